@@ -1,0 +1,24 @@
+# The arguments of dgst.read_log. Null leaves each to be recognised from the log.
+source: null          # a path or glob, if none is given on the command line
+format: null
+arrival: null
+departure: null
+duration: null
+start: null
+wait: null
+date: null
+group: null
+id: null
+covariates: null
+categorical: null
+tags: null
+unit: null
+dayfirst: null
+timezone: null
+time_format: null
+decimal: null
+until: null
+where: null
+sheet: null
+encoding: null
+max_failed: null

@@ -1,0 +1,21 @@
+defaults:
+  - common
+
+kind: adversarial
+recurrent: true       # Eq. 6
+deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
+hidden: 48            # D
+noise: 3              # the size of z
+window: 8             # steps of backpropagation through time
+
+warm_start: true      # first train on CRPS
+draws: 4              # draws per row for the CRPS
+
+adversarial_epochs: 6
+select: true          # stop early and keep the best weights by validation
+crps_weight: 5.0      # the CRPS term in the generator's adversarial loss
+critic_hidden: 64
+critic_steps: 3       # n_c
+penalty: 10.0         # lambda
+generator_learning_rate: 2.0e-4
+critic_learning_rate: 1.0e-3

@@ -1,0 +1,17 @@
+# What the network sees, besides the covariates.
+arrival_state: true   # the RPP's state h
+calendar: true        # the time of day and week
+load: false           # the number in the system, their ages, and recently finished durations
+groups: true          # the group, as one more category
+pairs: true           # an embedding for each frequent pair of categories
+numeric_bins: true    # a piecewise-linear encoding of each number
+
+width: 128
+depth: 2
+embedding: 32
+dropout: 0.05         # the chance that training shows a category as unseen
+
+batch_size: 512
+learning_rate: 3.0e-3
+weight_decay: 0.05
+averaging: 0.99       # the decay of the weights' moving average; 0 for none

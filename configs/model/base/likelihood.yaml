@@ -1,0 +1,6 @@
+defaults:
+  - common
+
+kind: likelihood
+family: lognormal
+components: 1

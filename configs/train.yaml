@@ -1,0 +1,14 @@
+defaults:
+  - common
+  - _self_
+  - data: file
+  - arrivals: rpp
+  - model: ras
+  - trainer: default
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+test_fraction: 0.1    # the last part of the log, held out for the scores
+draws: 100            # draws per customer for the scores

@@ -1,0 +1,3 @@
+from dgst.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,83 @@
+"""Sorts a command's words into paths, Hydra's flags and overrides, and quotes names for Hydra's grammar."""
+
+import glob
+import os
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from dgst.errors import InputError
+
+_OVERRIDE = re.compile(r"([+~]{0,2})([A-Za-z_][\w.@/-]*)=(.*)", re.DOTALL | re.ASCII)
+_FLAGS = {"-m", "--multirun", "--resolve", "--hydra-help"}
+_FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
+_DATA_TEXT = (
+    "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
+)
+_DATA_TEXT += "encoding cache url"
+_TEXT_KEYS = {"out", "history", "schedule", "policy", "network", *(f"data.{name}" for name in _DATA_TEXT.split())}
+_LIST_KEYS = {"data.covariates", "data.categorical", "data.tags"}
+_NEVER_SWEPT = {"out", "data.where", "data.decimal", "data.time_format"}
+
+
+def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
+    """The paths, and the arguments for Hydra."""
+    paths: list[str] = []
+    flags: list[str] = []
+    overrides: list[str] = []
+    sweeping = bool({"-m", "--multirun"} & set(words))
+    remaining = iter(words)
+    for word in remaining:
+        match = _OVERRIDE.fullmatch(word)
+        if word == "--":
+            paths += remaining
+        elif word in _FLAGS or (word.startswith("--") and word.partition("=")[0] in _FLAGS_WITH_VALUE and "=" in word):
+            flags.append(word)
+        elif word in _FLAGS_WITH_VALUE:
+            flags += [word, *filter(None, [next(remaining, None)])]
+        elif match and (match[2] in _TEXT_KEYS or not (os.path.exists(word) or glob.glob(word))):
+            overrides.append(f"{match[1]}{match[2]}={_value(match[2], match[3], sweeping)}")
+        elif re.fullmatch(r"~[a-z][\w.]*", word) and not os.path.exists(os.path.expanduser(word)):
+            overrides.append(word)
+        elif word.startswith("-") and not os.path.exists(word):
+            raise InputError(
+                f"Unknown option {word}. Settings are written key=value, as in out=run; see `dgst --help`."
+            )
+        else:
+            paths.append(word)
+    return paths, [*flags, *overrides] if not {"-i", "--info"} & set(flags) else [*overrides, *flags]
+
+
+def _value(key: str, text: str, sweeping: bool) -> str:
+    if text == "null" or key not in _TEXT_KEYS | _LIST_KEYS:
+        return text
+    if key in _LIST_KEYS:
+        lists = re.split(r"(?<=\]),(?=\[)", text) if sweeping else [text]
+        return ",".join(f"[{','.join(map(_quoted, _names(each)))}]" for each in lists)
+    if sweeping and key not in _NEVER_SWEPT:
+        return ",".join(map(_quoted, _split(text)))
+    quoted = len(text) > 1 and text[0] == text[-1] in "'\"" and text[0] not in text[1:-1]
+    return _quoted(text[1:-1] if quoted else text)
+
+
+def _names(text: str) -> list[str]:
+    return _split(text[1:-1] if text.startswith("[") and text.endswith("]") else text)
+
+
+def _split(text: str) -> list[str]:
+    """At commas that are outside quotes and brackets."""
+    parts = re.findall(r"""\s*("(?:[^"\\]|\\.)*"|'[^']*'|(?:\([^)]*\)|\[[^\]]*\]|[^,])+)\s*(?:,|$)""", text)
+    return [
+        re.sub(r'\\(["\\])', r"\1", part[1:-1]) if len(part) > 1 and part[0] == part[-1] in "'\"" else part.strip()
+        for part in parts
+        if part.strip()
+    ]
+
+
+def literal(text: str) -> str:
+    """``text`` such that OmegaConf does not interpolate it."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(literal(text), Quote.single).with_quotes()

@@ -1,0 +1,23 @@
+"""Results on standard output, and everything else on standard error."""
+
+import re
+import sys
+from collections.abc import Sequence
+
+
+def _printable(text: str) -> str:
+    """Text from a log must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(*lines: str) -> None:
+    print(_printable("\n".join(lines)), flush=True)
+
+
+def warn(text: str, level: str = "warning") -> None:
+    print(_printable(f"dgst: {level}: {text}"), file=sys.stderr, flush=True)
+
+
+def say_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    say(*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))

@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Any
+
+from dgst.cli.console import say, say_table
+from dgst.cli.inputs import history_log, open_model, read_aloud
+from dgst.cli.output import output_folder
+from dgst.evaluation.report import evaluation_page, score_rows
+from dgst.evaluation.scoring import Evaluation, assess
+from dgst.files import write_json
+from dgst.logs.log import Log
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    folder = output_folder(config, "evaluate")
+    model, paths = open_model("evaluate", paths)
+    log, warnings = read_aloud(config["data"], paths, model)
+    report(assess(model, log, history_log(config, model), config["draws"], config["seed"]), log, warnings, folder)
+
+
+def report(result: Evaluation, whole: Log, warnings: list[str], folder: Path) -> None:
+    write_json(folder / "metrics.json", result.metrics)
+    page = evaluation_page(result, whole, warnings)
+    path = page.write(folder)
+    say(*page.verdict, "")
+    say_table([["", result.model.name, "baseline"], *(row[:3] for row in score_rows(result))])
+    say("", f"Report: {path.resolve()}")

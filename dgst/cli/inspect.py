@@ -1,0 +1,17 @@
+from typing import Any
+
+from dgst.cli.console import say_table
+from dgst.logs.datasets import open_log
+from dgst.logs.summary import Advice, facts, removals
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    log, table = open_log(config["data"], paths)
+    rows = [*facts(log), *removals(log), *(("note", note) for note in log.reading.notes)]
+    if table is not None:
+        advice = Advice(log, table)
+        if advice.suggestion:
+            rows.append(("suggested covariates", f"{advice.suggestion}  (keep those known at arrival)"))
+        rows += [("avoid", f"{name!r} may give away the duration: {reason}") for name, reason in advice.avoid.items()]
+        rows += [("warning", warning) for warning in advice.warnings]
+    say_table(rows)

@@ -1,0 +1,1 @@
+"""Known laws of arrivals and service times."""

@@ -1,0 +1,19 @@
+"""The Kaplan-Meier estimate, which respects rows that are still open."""
+
+import numpy as np
+
+
+def kaplan_meier(durations: np.ndarray, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct finished durations, and the share of customers who stay longer than each.
+
+    An open row gives its age as its duration.
+    """
+    times, ended = np.unique(durations[~is_open], return_counts=True)
+    at_risk = len(durations) - np.searchsorted(np.sort(durations), times)
+    return times, np.cumprod(1 - ended / at_risk)
+
+
+def survival_quantiles(durations: np.ndarray, is_open: np.ndarray, count: int) -> np.ndarray:
+    """``count`` equally likely quantiles of the estimate; ``inf`` for the share that was never seen to finish."""
+    times, survival = kaplan_meier(durations, is_open)
+    return np.append(times, np.inf)[np.searchsorted(1 - survival, (np.arange(count) + 0.5) / count)]

@@ -1,0 +1,14 @@
+"""The number of customers in the system."""
+
+import numpy as np
+
+
+def mean_in_system(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Its average over time between each two ``edges``."""
+
+    def area(times: np.ndarray) -> np.ndarray:
+        times = np.sort(np.minimum(times, edges[-1]) - edges[0])
+        before = np.searchsorted(times, edges - edges[0])
+        return before * (edges - edges[0]) - np.append(0, np.cumsum(times))[before]
+
+    return np.diff(area(arrival) - area(departure)) / np.diff(edges)

@@ -1,0 +1,105 @@
+"""The look of every figure, and axes in human units. Nothing here touches pyplot's global state."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
+
+OBSERVED, MODEL, BASELINE = "#3d4654", "#d9541e", "#2a7fb8"
+_YEAR = 365.25 * DAY
+_ROUND_LENGTHS = [
+    [1e-3, 1, MINUTE, HOUR, 30 * DAY],
+    [1e-3, 1e-2, 0.1, 1, 10, MINUTE, 10 * MINUTE, HOUR, DAY, 7 * DAY, 30 * DAY, _YEAR, 10 * _YEAR],
+    [
+        1,
+        3,
+        10,
+        30,
+        *(MINUTE * n for n in (1, 3, 10, 30)),
+        *(HOUR * n for n in (1, 3, 8)),
+        *(DAY * n for n in (1, 3, 10, 30)),
+    ],
+    [1, 2, 5, 10, 20, *(MINUTE * n for n in (0.5, 1, 2, 5, 10, 20, 30)), *(HOUR * n for n in (1, 2, 4, 6, 12, 24, 48))],
+]
+_STYLE = {
+    "text.parse_math": False,  # a $ in a label from the log is a dollar
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+}
+
+
+@dataclass
+class Picture:
+    name: str
+    caption: str
+    wide: bool = False
+    png: bytes = b""
+
+
+@contextmanager
+def drawing(picture: Picture, columns: int = 1, rows: int = 1, height: float = 3.7) -> Iterator[Any]:
+    """Yield axes, then render them into ``picture``."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure((11 if picture.wide else 5.4, height * rows), layout="constrained")
+        yield figure.subplots(rows, columns)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    picture.png = buffer.getvalue()
+
+
+def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, title: str = "duration") -> None:
+    """Make ``which`` ("x" or "y") a logarithmic axis of lengths of time, with ticks such as 10 min."""
+    low, high = low / 1.1, high * 1.1
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high), f"{which}label": title})
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    plain = [decades[::2], decades, np.outer(decades, [1, 3]).ravel(), np.outer(decades, [1, 2, 5]).ravel()]
+    choices = [
+        [tick for tick in ticks if low <= tick <= high] for ticks in (_ROUND_LENGTHS if clock.seconds else plain)
+    ]
+    ticks = max(choices, key=lambda each: len(each) if len(each) <= 8 else 1 / len(each))
+    if len(ticks) < 2:
+        ticks = list(np.geomspace(low * 1.1, high / 1.1, 3))
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(FixedLocator(ticks))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: clock.length(value)))
+    if not clock.seconds:
+        axis.set_label_text(f"{title} (time units)")
+
+
+def time_axis(axes: Any, clock: Clock, times: np.ndarray) -> np.ndarray:
+    """Label the x axis, and return ``times`` as it wants them."""
+    if not clock.dated:
+        name, size = clock.unit(np.ptp(times) / 3)
+        axes.set_xlabel(f"time ({name})")
+        return times / size
+    locator = AutoDateLocator(minticks=3, maxticks=10)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return np.round(clock.wall(times) * 1e3).astype("int64").view("datetime64[ms]")
+
+
+def percent(value: float, _: Any = None) -> str:
+    return f"{100 * value:g}%"
+
+
+def short(text: str, width: int = 24) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= width else text[: width - 1] + "…"

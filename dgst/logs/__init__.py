@@ -1,0 +1,1 @@
+"""Logs of service systems: reading, generating and describing them."""

@@ -1,0 +1,181 @@
+"""From a table with roles to a log. Every row that does not make it is counted, with its reason."""
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.clock import DAY
+from dgst.logs.covariates import categories, read_covariates
+from dgst.logs.formats.layout import Layout
+from dgst.logs.log import Log, Reading, labelled
+from dgst.logs.options import Options, override
+from dgst.logs.table import Counts, Table, is_missing
+from dgst.logs.timeline import Timeline
+from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
+from dgst.logs.where import Where
+
+MAX_FAILED = 0.2
+
+
+def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Log:
+    return _Assembly(table, roles, options, layout).log()
+
+
+class _Assembly:
+    def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: Layout) -> None:
+        self.table, self.roles, self.options, self.layout = table, roles, options, layout
+        self.timeline = Timeline(table, roles, options)
+        self.clock, self.values = self.timeline.clock, dict(self.timeline.seconds)
+        self.values |= {role: self._lengths(role) for role in ("duration", "wait") if role in roles}
+        self.kept = np.ones(len(table), bool)
+
+    def log(self) -> Log:
+        table, values, arrival = self.table, self.values, self.values["arrival"]
+        wait = self._exact(values["start"] - arrival) if "start" in values else values.get("wait")
+        start = arrival if wait is None else arrival + np.nan_to_num(wait)
+        duration = values.get("duration", np.full(len(table), np.nan))
+        if "departure" in values:
+            duration = self._exact(values["departure"] - start)
+        parsed = {"arrival": arrival, "duration": duration} | ({} if wait is None else {"wait": wait})
+        if self.options.where is not None:
+            chosen = Where(table, self.timeline, parsed).select(self.options.where)
+            self._remove(table.left_out, "not selected by `where`", ~chosen)
+        until = None if self.options.until is None else self.timeline.moment("until", self.options.until)
+        if until is not None:
+            self._remove(table.left_out, "arrived after `until`", arrival > until)
+        customers = int(self.kept.sum()) + sum(entry["count"] for entry in table.set_aside.values())
+        for reason, rows in self.layout.unusable.items():
+            self._remove(table.set_aside, reason, rows)
+        self._check_rows(duration, wait)
+        self._stop_if_many_failed(customers)
+        self._remove_strays(arrival, start + duration)
+        kept = np.flatnonzero(self.kept)
+        kept = kept[np.argsort(arrival[kept], kind="stable")]
+        if until is None:
+            until = float(np.nanmax([np.nanmax(np.fmax(start, start + duration)[kept]), self.layout.until]))
+        if "group" in self.roles:
+            parsed["group"] = self._groups()
+        covariates, kinds = read_covariates(table, self.roles, self.options)
+        rows = pd.DataFrame(parsed | covariates, copy=False).take(kept)
+        reading = Reading(
+            table.source, self.layout.name, customers, self.roles, {}, table.notes, table.set_aside, table.left_out
+        )
+        ids = table.frame[self.roles["id"]] if "id" in self.roles else None
+        return Log(rows, until, self.clock, kinds, reading, ids)
+
+    def _exact(self, differences: np.ndarray) -> np.ndarray:
+        """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""
+        return differences.round(6) if self.clock.dated else np.where(np.abs(differences) < 1e-12, 0, differences)
+
+    def _lengths(self, role: str) -> np.ndarray:
+        name, options = self.roles[role], self.options
+        named = unit_in_name(name)
+        # With a wait and a duration in different units, `unit` can only be meant for the one that names none.
+        other = self.roles.get("wait" if role == "duration" else "duration")
+        unit = named if named and (not options.unit or (other and not unit_in_name(other))) else options.unit
+        size = unit_size(unit) or self.timeline.size
+        if unit is None and (self.roles["arrival"], name) == ("arrival", role) and self.clock.seconds and not size:
+            size = 1.0
+            self.table.note(f"Numbers in {name!r} were taken as seconds, as dgst writes them. `unit` changes that.")
+        lengths, bare = parse_durations(self.table.frame[name], size, options.decimal, self.table.semicolons)
+        if bare.any() and unit and unit != options.unit:
+            self.table.note(f"The unit of {name!r}, {unit}, was taken from its name.")
+        has_unit = bool(size) or (~bare & ~np.isnan(lengths)).any()
+        if self.clock.seconds and bare.any() and not size:
+            raise InputError(
+                f"The numbers in {name!r} have no unit. Set `unit`: "
+                + " or ".join(override("unit", each) for each in ("s", "min", "h", "d"))
+            )
+        if not self.clock.seconds and has_unit:
+            raise InputError(
+                f"{name!r} has a unit, but the numbers in {self.roles['arrival']!r} have none. Set `unit` to theirs, "
+                f"such as {override('unit', named or 's')}"
+            )
+        return lengths
+
+    def _remove(self, counts: Counts, reason: str, rows: np.ndarray, role: str | None = None) -> int:
+        rows = rows & self.kept
+        if rows.any():
+            self.table.count(counts, reason, rows, self.roles.get(role or ""))
+            self.kept &= ~rows
+        return int(rows.sum())
+
+    def _fail(self, reason: str, rows: np.ndarray, role: str | None = None) -> None:
+        self.table.failed += self._remove(self.table.set_aside, reason, rows, role)
+
+    def _check_rows(self, duration: np.ndarray, wait: np.ndarray | None) -> None:
+        ending = "departure" if "departure" in self.values else "duration"
+        for role, values in self.values.items():
+            absent = np.isnan(values)
+            missing = np.zeros_like(absent)
+            missing[absent] = is_missing(self.table.frame[self.roles[role]][absent])
+            if role == "arrival" or (role == ending and self.layout.complete):
+                self._fail(f"missing {role}", missing)
+            self._fail(f"unreadable {role}", absent & ~missing, role)
+        if wait is not None:
+            self._fail("negative wait", wait < 0, "start" if "start" in self.roles else "wait")
+            if ending == "departure":
+                # Without a start, the time to departure is waiting and service in unknown parts.
+                self._remove(
+                    self.table.set_aside, "left with no start of service", np.isnan(wait) & ~np.isnan(duration)
+                )
+        self._fail("negative duration", duration < 0, ending)
+
+    def _stop_if_many_failed(self, customers: int) -> None:
+        table, share = self.table, self.options.max_failed
+        allowed = max(MAX_FAILED * customers, min(2, customers // 3)) if share is None else share * customers
+        if table.failed <= allowed and self.kept.any():
+            return
+        reasons = "".join(
+            f"\n  {reason}: {entry['count']:,}, such as {', '.join(entry['examples'][:3])}"
+            for reason, entry in (table.set_aside | ({} if self.kept.any() else table.left_out)).items()
+        )
+        if not table.failed:
+            raise InputError(f"{table.source} has no customers left.{reasons}")
+        roles = ", ".join(f"{role} = {name!r}" for role, name in self.roles.items())
+        raise InputError(
+            f"{table.failed:,} of the {customers:,} rows of {table.source} cannot be used:{reasons}\nThe roles were "
+            f"{roles}. Check those, and `dayfirst` or `time_format`. To go on without these rows, add "
+            f"{override('max_failed', '1')}"
+        )
+
+    def _remove_strays(self, arrival: np.ndarray, departure: np.ndarray) -> None:
+        if not self.clock.dated:
+            return
+        first, last = _core(np.sort(arrival[self.kept]))
+        self._remove(self.table.set_aside, "stray date", (arrival < first) | (arrival > last), "arrival")
+        # Long stays are real, so a departure is stray only if years lie between it and all the others.
+        ends = np.sort(np.fmax(departure, arrival)[self.kept])
+        ends = np.append(last, ends[ends > last])
+        jumps = np.flatnonzero(np.diff(ends) > max(3 * (last - first), 3 * 365 * DAY))
+        if len(jumps) and len(ends) - 1 - jumps[0] <= max(1, 0.05 * self.kept.sum()):
+            self._remove(self.table.set_aside, "stray date", departure > ends[jumps[0]], "departure")
+
+    def _groups(self) -> pd.Series:
+        groups = categories(self.table.frame[self.roles["group"]])
+        if groups[self.kept].isna().any():
+            self.table.note(f"Rows with no {self.roles['group']!r} form one group, '(missing)'.")
+        if groups.isna().any():
+            named = labelled(groups)
+            return pd.Series(named.set_categories(named.categories.union(["(missing)"])).fillna("(missing)"))
+        return groups
+
+
+def _core(times: np.ndarray) -> tuple[float, float]:
+    """The first and last of sorted ``times``, but for a few at either end that lie far from all the rest."""
+    few = max(2, len(times) // 100) if len(times) >= 20 else 1
+    inner = times[few:-few]
+    if len(inner) < 4:
+        return times[0], times[-1]
+    silence = 10 * np.diff(inner).max()
+    far = max(np.ptp(inner) / 2, silence, 7 * DAY if len(times) >= 200 else 365 * DAY)
+
+    def strays(edge: np.ndarray) -> int:
+        """How many at the start of ``edge`` lie beyond a long gap, or trickle in over as long a time."""
+        gaps = np.diff(edge)
+        first = int(np.flatnonzero(gaps > far).max(initial=-1)) + 1
+        counts, reach = np.arange(1, len(edge)) - first, edge[1:] - edge[first]
+        trickle = (gaps > silence) & (reach > far) & (counts * np.ptp(inner) < 0.002 * len(inner) * reach)
+        return max(first, int(np.flatnonzero(trickle).max(initial=-1)) + 1)
+
+    return times[strays(times[: few + 1])], times[-1 - strays(-times[: -few - 2 : -1])]

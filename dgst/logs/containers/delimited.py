@@ -1,0 +1,189 @@
+"""CSV and its dialects. Every cell stays text, and every row keeps the number of its line."""
+
+import csv
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from dgst.errors import InputError
+from dgst.logs import limits
+from dgst.logs.containers.grid import HEADER_WITHIN, find_header, tidy, titles
+from dgst.logs.table import Table, add_count
+
+_SAMPLE = 2**20
+_WORKLOAD_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
+
+
+def read_delimited(name: str, data: bytes) -> Table:
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    for start in range(0, len(data) - limits.MAX_LINE, limits.MAX_LINE // 2):
+        if data.find(b"\n", start, start + limits.MAX_LINE) < 0:
+            raise InputError(f"{name} has a line longer than the limit of {limits.MAX_LINE // 2**20} MiB.")
+    lines = _first_lines(data)
+    comments = [line for line in lines if line.lstrip().startswith(";")]
+    if _WORKLOAD_ROW.fullmatch(next((line for line in lines if line.strip() and line not in comments), "")):
+        data = re.sub(rb"(?m)^[ \t]*;.*$", b"", data)
+        table = _read(name, _spaces_to_tabs(data), "\t")
+        table.comments = comments
+        return table
+    delimiter = _delimiter(lines)
+    if delimiter is None:
+        return _read(name, _spaces_to_tabs(data), "\t")
+    if any(f'{delimiter} "' in line for line in lines):
+        # A quote only opens a field at its very start, so the padding before it has to go.
+        mark = re.escape(delimiter.encode())
+        data = re.sub(rb'("[^"]*")|(?<=' + mark + rb') +(?=")', rb"\1", data)
+    return _read(name, data, delimiter)
+
+
+def _first_lines(data: bytes) -> list[str]:
+    end = data.find(b"\n", _SAMPLE)
+    return data[: end if end > 0 else None].decode().split("\n")[: 10 * HEADER_WITHIN]
+
+
+def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The records of ``lines``, and how many lines lie before each."""
+    previous = csv.field_size_limit(2 * limits.MAX_LINE)
+    reader, rows, before = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter), [], [0]
+    try:
+        for row in reader:
+            rows.append(row)
+            before.append(reader.line_num)
+    finally:
+        csv.field_size_limit(previous)
+    return rows, before
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    if declared := re.fullmatch(r'"?sep=([ -~\t])"?', lines[0]):
+        return declared[1]
+
+    def merit(delimiter: str) -> tuple[float, int]:
+        rows = [row for row in _split(lines, delimiter)[0] if any(row)]
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if not widths:
+            return 0, 0
+        width = widths.most_common(1)[0][0]
+        # Decimal commas split rows evenly too, but they do not split the header.
+        start, header = find_header(rows[: 2 * HEADER_WITHIN])
+        named = header is not None and len(header) >= max(width - 1, 2)
+        share = sum(len(row) > 1 for row in rows[start:]) / max(len(rows) - start, 1)
+        return (named + (share > 0.5) if share > 0.5 or start == len(rows) else 0), width
+
+    merits = {delimiter: merit(delimiter) for delimiter in "\t;|,"}
+    best = max(merits, key=lambda delimiter: merits[delimiter])
+    return best if merits[best][0] else None
+
+
+def _spaces_to_tabs(data: bytes) -> bytes:
+    data = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", data))
+    return re.sub(rb"(\d[-/.]\d+[-/.]\d+)\t(?=\d+:\d)", rb"\1 ", data)
+
+
+def _read(name: str, data: bytes, delimiter: str) -> Table:
+    rows, before = _split(_first_lines(data), delimiter)
+    start, header = find_header(rows[: 2 * HEADER_WITHIN])
+    usual = Counter(len(row) for row in rows[start:] if len(row) > 1).most_common(1)
+    width = len(header or []) or (usual[0][0] if usual else 1)
+    if usual and usual[0][0] > width:
+        if any(any(row[width:]) for row in rows[start:] if len(row) == usual[0][0]):
+            raise InputError(
+                f"The header of {name}, line {before[start]}, has {width} names, but its rows have {usual[0][0]} "
+                "fields. Name every column, and quote any value that holds the separator."
+            )
+        width = usual[0][0]
+    names, offset = titles(header, width, name), 0
+    for _ in range(before[start]):
+        offset = data.find(b"\n", offset) + 1 or len(data)
+    cells, odd = _parse(name, pa.py_buffer(data)[offset:], names, delimiter, b'"' in data)
+
+    # Records are numbered from the first one of data. Those of the wrong width are in `odd`, the rest in `cells`.
+    is_odd = np.zeros(len(cells) + len(odd), bool)
+    is_odd[list(odd)] = True
+    heights = np.ones(len(is_odd), np.int64)
+    if data.count(b"\n", offset) + (not data.endswith(b"\n")) > len(is_odd):
+        heights[~is_odd] += sum(pc.count_substring(column, "\n").to_numpy() for column in cells.columns)
+        heights[is_odd] += np.array([text.count("\n") for text in odd.values()], np.int64)
+    places = before[start] + 1 + np.cumsum(heights) - heights
+    if (heights > 1).any():
+        _refuse_open_quote(name, data, places[heights > 1], heights[heights > 1], delimiter, width)
+    table = Table(cells.to_pandas(), places[~is_odd], [name], semicolons=delimiter == ";")
+    if odd:
+        _mend(table, [_split(text.split("\n"), delimiter)[0][0] for text in odd.values()], places[is_odd])
+    return tidy(table, header, [row for row in rows[: max(start - 1, 0)] if not "".join(row).startswith("sep=")])
+
+
+def _parse(name: str, data: Any, names: list[str], delimiter: str, quoted: bool) -> tuple[Any, dict[int, str]]:
+    odd: dict[int, str] = {}
+
+    def remember(row: Any) -> str:
+        odd[row.number - 1] = row.text
+        return "skip"
+
+    types = dict.fromkeys(names, pa.large_string())
+    if not len(data):
+        return pa.schema(types).empty_table(), odd
+    try:
+        cells = arrow_csv.read_csv(
+            pa.BufferReader(data),
+            # With threads, Arrow cannot say which row had the wrong width.
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=limits.MAX_LINE),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=remember
+            ),
+            arrow_csv.ConvertOptions(column_types=types, check_utf8=False),
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"{name} cannot be read as a table; look for an unclosed quote. ({error!s:.200})") from error
+    return cells, odd
+
+
+def _refuse_open_quote(
+    name: str, data: bytes, places: np.ndarray, heights: np.ndarray, delimiter: str, width: int
+) -> None:
+    """A stray quote swallows the following records as text. Real text does not look like records, line after line."""
+    ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == 10), len(data))
+    mark = delimiter.encode()
+    for place, height in zip(places.tolist(), heights.tolist(), strict=True):
+        lines = data[ends[place - 2] + 1 if place > 1 else 0 : ends[min(place + height - 2, len(ends) - 1)]].split(
+            b"\n"
+        )
+        inside = [line for line in lines[1:50] if line]
+        alike = [line.count(mark) >= width - 1 and len(re.findall(rb"\d+", line)) > 1 for line in inside]
+        if inside and sum(alike) > 0.8 * len(inside) and (len(inside) > 1 or lines[0].count(mark) >= width - 1):
+            raise InputError(f"{name} has a quote on line {place} that is not closed there and swallows other rows.")
+
+
+def _mend(table: Table, rows: list[list[str]], places: np.ndarray) -> None:
+    """Put back rows that only lack or add empty cells at the end. Set the others aside."""
+    width = len(table.columns)
+    short = sum(1 < len(row) < width for row in rows)
+    # Some programs never write trailing empty cells. If this one does, a short row was cut off.
+    trims = short > 1 and not (table.frame.iloc[:, -1].eq("") & table.frame.iloc[:, 0].ne("")).any()
+    mended, kept = [], []
+    for row, place in zip(rows, places.tolist(), strict=True):
+        filled = [cell for cell in row if cell.strip()]
+        example = [f"line {place} ({' '.join(filled)!r:.60})"]
+        if len(filled) == 1 and len(row) == 1 and not re.match(r"\s*\d", row[0]):
+            add_count(table.left_out, "line of text", 1, example)
+        elif not filled or (len(row) > width and not "".join(row[width:]).strip()) or (trims and 1 < len(row) < width):
+            mended.append([*row, *[""] * width][:width])
+            kept.append(place)
+        else:
+            add_count(table.set_aside, "wrong number of fields", 1, example)
+            table.failed += 1
+    if trims:
+        table.note(f"{short:,} rows end early. Their last cells were taken as empty.")
+    if mended:
+        places = np.append(table.places, kept)
+        order = np.argsort(places, kind="stable")
+        whole = pd.concat([table.frame, pd.DataFrame(mended, columns=table.columns, dtype="str")], ignore_index=True)
+        table.frame, table.places = whole.iloc[order].reset_index(drop=True), places[order]
+        table.files = np.zeros(len(places), np.int16)

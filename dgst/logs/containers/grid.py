@@ -1,0 +1,86 @@
+"""Finding the table in a grid of cells: the header below any title, and the rows that are no records."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.table import MISSING, Table, column_names
+
+HEADER_WITHIN = 100
+_VALUE = re.compile(r"^[-+]?[.,]?\d[\d\s.,:/+-]*(?:$|[a-zA-Z]{1,3}\b)|\d:\d\d|\d[-/.]\d+[-/.]\d|\d,? \d{4}$")
+_DATE = re.compile(r"\d[-/. ]\w+[-/. ]\d")
+_TOTAL = re.compile(
+    r"\W*((grand|sub)[ -]?)?(totals?|totaal|totale|totalt|sum|summe|gesamt|average|mean|count|合計|итого)\b"
+    r"|\W*\d+ (rows?|records?)\b",
+    re.IGNORECASE,
+)
+
+
+def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
+    """The index of the first row of data, and the header if there is one."""
+    cells = [[cell.strip() for cell in row if cell.strip() not in MISSING] for row in rows]
+    values = [sum(bool(_VALUE.search(cell)) for cell in row) for row in cells]
+    filled = [index for index, row in enumerate(cells) if row]
+    if not filled:
+        return len(rows), None
+    width = max((len(rows[index]) for index in filled if values[index]), default=len(rows[filled[-1]]))
+    followed = {index: values[after] > 0 for index, after in zip(filled, filled[1:], strict=False)}
+
+    def merit(index: int) -> tuple[bool, int, bool, int]:
+        names = len(cells[index]) - values[index]
+        plausible = values[index] < 2 or names > 2 * values[index]
+        return plausible, names * (len(cells[index]) <= width + 1), followed.get(index, False), -index
+
+    best = max(filled[:HEADER_WITHIN], key=merit)
+    above = [index for index in filled if index < best and values[index] >= 2 and len(rows[index]) >= width]
+    same = [index for index in filled[:HEADER_WITHIN] if index > best and values[index] == values[best] > 0]
+    if not merit(best)[0] or len(above) > 5 or (values[best] >= 2 and same) or len(cells[best]) == values[best]:
+        return next(index for index in filled if values[index]), None
+    return best + 1, rows[best]
+
+
+def titles(header: list[str] | None, width: int, source: str) -> list[str]:
+    return column_names([*(header or []), *[""] * (width - len(header or []))], source)
+
+
+def from_rows(name: str, rows: list[list[str]], place_name: str) -> Table:
+    start, header = find_header(rows[: 2 * HEADER_WITHIN])
+    names = titles(header, max(map(len, rows), default=0), name)
+    frame = pd.DataFrame(rows[start:], columns=names, dtype="str")
+    return tidy(Table(frame, np.arange(start, len(rows)) + 1, [name], place_name), header, rows[: max(start - 1, 0)])
+
+
+def tidy(table: Table, header: list[str] | None, above: list[list[str]]) -> Table:
+    """Leave out blank rows, repeated headers and totals, and say so."""
+    if header is None:
+        table.note("There is no header, so the columns are named 'column 1', 'column 2' and so on.")
+    elif title_rows := sum(any(cell.strip() for cell in row) for row in above):
+        table.note(
+            f"{title_rows} row{'s' * (title_rows > 1)} above the header {'were' if title_rows > 1 else 'was'} skipped."
+        )
+    table.drop(table.left_out, "blank row", _rows_equal(table.frame, [""] * len(table.columns)))
+    if header:
+        repeated = _rows_equal(table.frame, [cell.strip() for cell in header])
+        table.drop(table.left_out, "repeated header", repeated)
+    totals = np.zeros(len(table), bool)
+    for row in range(max(len(table) - 10, 0), len(table)):
+        cells = [cell for cell in table.frame.iloc[row].dropna() if cell.strip()]
+        labelled = bool(_TOTAL.match(cells[0])) and not any(_DATE.search(cell) for cell in cells)
+        totals[row] = labelled and not table.frame.iloc[: min(row, 1000)].eq(cells[0]).to_numpy().any()
+    table.drop(table.left_out, "totals row", totals)
+    return table
+
+
+def _rows_equal(frame: pd.DataFrame, cells: list[str]) -> np.ndarray:
+    rows = None
+    for name, cell in zip(frame.columns, cells, strict=False):
+        column = frame[name] if rows is None else frame[name].iloc[rows]
+        same = (column.str.strip().str.lstrip("\ufeff").fillna("") == cell).to_numpy()
+        rows = np.flatnonzero(same) if rows is None else rows[same]
+        if not len(rows):
+            break
+    mask = np.zeros(len(frame), bool)
+    if rows is not None:
+        mask[rows] = True
+    return mask

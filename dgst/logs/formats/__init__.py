@@ -1,0 +1,38 @@
+"""Known formats, recognised from their content.
+
+Each module has ``recognise(table)``, and ``adapt(tables)``, which joins the files and returns them with a layout.
+"""
+
+from dgst.errors import InputError
+from dgst.logs.containers import CONTAINERS
+from dgst.logs.formats import bank, flights, github, own, stackexchange, taxi, workload
+from dgst.logs.formats.layout import Layout
+from dgst.logs.table import Table, concatenate
+
+FORMATS = {
+    "dgst": own,
+    "taxi": taxi,
+    "github": github,
+    "stackexchange": stackexchange,
+    "swf": workload,
+    "bank": bank,
+    "flights": flights,
+}
+
+
+def check_format(name: str | None) -> None:
+    if name is not None and name not in (known := ["table", *FORMATS, *CONTAINERS]):
+        raise InputError(f"Unknown `format` {name!r}. Choose from: {', '.join(known)}.")
+
+
+def interpret(tables: list[Table], name: str | None) -> tuple[Table, Layout]:
+    if name in FORMATS:
+        for table in tables:
+            if not FORMATS[name].recognise(table):
+                raise InputError(f"{table.source} lacks the columns of the `format` {name}. Leave `format` out.")
+    for each, module in FORMATS.items():
+        if name in (each, None, *CONTAINERS) and all(map(module.recognise, tables)):
+            table, layout = module.adapt(tables)
+            layout.name = each
+            return table, layout
+    return concatenate(tables), Layout()

@@ -1,0 +1,29 @@
+"""The Anonymous Bank call log of Guedj and Mandelbaum."""
+
+from dgst.logs.formats.layout import Layout
+from dgst.logs.options import Options
+from dgst.logs.table import Table, concatenate
+
+
+def recognise(table: Table) -> bool:
+    return all(table.find(name) for name in ("date", "vru_entry", "q_time", "outcome", "ser_time"))
+
+
+def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+    table = concatenate(tables)
+    outcome = table.frame[table.require("outcome", "format")].astype("str").str.strip().str.upper()
+    # The clocks of the voice unit and the agents disagree, so the recorded lengths are used and not their differences.
+    options = Options(
+        arrival="vru_entry",
+        date="date",
+        wait="q_time",
+        duration="ser_time",
+        id=table.find("call_id"),
+        categorical=[name for name in ("type", "priority") if table.find(name)],
+        unit="s",
+    )
+    unusable = {
+        "hung up before service": (outcome == "HANG").to_numpy(),
+        "phantom call": (outcome == "PHANTOM").to_numpy(),
+    }
+    return table, Layout(defaults=options, unusable=unusable, complete=True)

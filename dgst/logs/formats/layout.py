@@ -1,0 +1,51 @@
+"""What a known format says about its table."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+
+from dgst.logs.options import LISTS, Options
+from dgst.logs.table import key
+
+
+@dataclass
+class Layout:
+    """
+    Args:
+        defaults: The format's own options. Its covariates are only those known at arrival.
+        unusable: For each reason, a mask of customers who have no duration and are not open either.
+        complete: Whether every customer has left, so that a missing departure is a fault.
+        until: The end of observation, if the table shows it to be later than its last departure.
+    """
+
+    name: str = "table"
+    defaults: Options = field(default_factory=Options)
+    unusable: dict[str, np.ndarray] = field(default_factory=dict)
+    complete: bool = False
+    until: float = math.nan
+
+    def complete_options(self, given: Options) -> Options:
+        """``given``, with the format's defaults wherever they do not contradict it."""
+        defaults = {each.name: getattr(self.defaults, each.name) for each in fields(Options)}
+
+        def differs(role: str) -> bool:
+            return bool(getattr(given, role)) and key(getattr(given, role)) != key(defaults[role] or "")
+
+        dropped: list[str] = []
+        if differs("departure") or differs("duration"):
+            dropped += ["departure", "duration", "wait", "start"]
+        if given.start or given.wait:
+            dropped += ["start", "wait"]
+        if any(getattr(given, name) is not None for name in LISTS):
+            dropped += LISTS
+        options = replace(
+            given,
+            **{name: value for name, value in defaults.items() if getattr(given, name) is None and name not in dropped},
+        )
+        # A zone is a category, and tags are tags, also when the user lists them as covariates.
+        for name in ("categorical", "tags"):
+            usual = {key(column) for column in defaults[name] or []}
+            if also := [column for column in given.covariates or [] if key(column) in usual]:
+                setattr(options, name, [*(getattr(options, name) or []), *also])
+        return options

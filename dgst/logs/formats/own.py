@@ -1,0 +1,27 @@
+"""What ``Log.to_frame`` writes."""
+
+import pandas as pd
+
+from dgst.logs.formats.layout import Layout
+from dgst.logs.log import RESERVED
+from dgst.logs.options import Options
+from dgst.logs.table import Table, concatenate
+from dgst.logs.timeline import looks_numeric
+from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.numeric_times import numeric_format
+
+
+def recognise(table: Table) -> bool:
+    return table.columns[:3] == ["arrival", "duration", "open"]
+
+
+def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+    table = concatenate(tables)
+    roles = {role: role for role in ("arrival", "duration", "wait", "group") if role in table.frame}
+    arrival: pd.Series = table.frame["arrival"]
+    plain = looks_numeric(arrival) and not numeric_format("", parse_numbers(arrival, "."), True).startswith("epoch")
+    covariates = [name for name in table.columns if name not in RESERVED]
+    options = Options(covariates=covariates)
+    for role, name in (roles | ({"time_format": "number"} if plain else {})).items():
+        setattr(options, role, name)
+    return table, Layout(defaults=options)

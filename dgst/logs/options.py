@@ -1,0 +1,89 @@
+"""The arguments of ``read_log``, checked once."""
+
+import json
+import os
+import re
+import shlex
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from dgst.errors import InputError
+
+ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id")
+LISTS = ("covariates", "categorical", "tags")
+
+
+@dataclass
+class Options:
+    """See :func:`dgst.read_log`."""
+
+    format: str | None = None
+    arrival: str | None = None
+    departure: str | None = None
+    duration: str | None = None
+    start: str | None = None
+    wait: str | None = None
+    date: str | None = None
+    group: str | None = None
+    id: str | None = None
+    covariates: list[str] | None = None
+    categorical: list[str] | None = None
+    tags: list[str] | None = None
+    unit: str | None = None
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+    decimal: str | None = None
+    until: Any = None
+    where: Any = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    max_failed: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ROLES:
+            if (value := getattr(self, name)) is not None:
+                if not isinstance(value, str | int):
+                    raise InputError(f"`{name}` must be one column name; found {value!r}.")
+                setattr(self, name, str(value))
+        for name in LISTS:
+            if (value := getattr(self, name)) is not None:
+                many = pd.api.types.is_list_like(value)
+                setattr(self, name, list(dict.fromkeys(map(str, value))) if many else [str(value)])
+        if self.dayfirst not in (None, True, False):
+            raise InputError(f"`dayfirst` must be true or false; found {self.dayfirst!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"`decimal` must be '.' or ','; found {self.decimal!r}.")
+        if self.max_failed is not None and not (isinstance(self.max_failed, int | float) and 0 <= self.max_failed <= 1):
+            raise InputError(f"`max_failed` must be a share between 0 and 1; found {self.max_failed!r}.")
+        if self.start and self.wait:
+            raise InputError("Give `start` or `wait`, not both: each follows from the other.")
+        if self.departure and self.duration:
+            raise InputError("Give `departure` or `duration`, not both: each follows from the other.")
+        if self.timezone is not None:
+            self.timezone = str(self.timezone)
+            try:
+                pd.Timestamp(0, tz="UTC").tz_convert(self.timezone)
+            except (KeyError, ValueError, OSError) as error:
+                raise InputError(f"Unknown `timezone` {self.timezone!r}. Use a name such as Europe/Oslo.") from error
+
+    def reusable(self) -> dict[str, Any]:
+        """What was given and holds for another log of the same kind, not only for this file."""
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {
+            name: value
+            for name, value in given.items()
+            if value is not None and name not in ("until", "where", "sheet", "encoding", "format", "id", "max_failed")
+        }
+
+
+def list_override(key: str, names: list[str]) -> str:
+    plain = all(re.fullmatch(r"[\w .-]+", name) for name in names)
+    return override(key, ",".join(names) if plain else json.dumps(names, ensure_ascii=False))
+
+
+def override(key: str, value: str | os.PathLike[str]) -> str:
+    """The words to paste on the command line."""
+    return f"data.{key}={shlex.quote(str(value))}"

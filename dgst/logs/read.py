@@ -1,0 +1,109 @@
+"""``read_log``: from files or a DataFrame to a log."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.assemble import assemble
+from dgst.logs.containers import read_table
+from dgst.logs.formats import check_format, interpret
+from dgst.logs.log import Log
+from dgst.logs.options import Options
+from dgst.logs.roles import assign
+from dgst.logs.sources import expand, streams
+from dgst.logs.table import Table, from_frame
+from dgst.logs.values.durations import unit_size
+
+Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame
+
+
+def read_log(
+    source: Source,
+    *,
+    arrival: str | None = None,
+    departure: str | None = None,
+    duration: str | None = None,
+    start: str | None = None,
+    wait: str | None = None,
+    date: str | None = None,
+    group: str | None = None,
+    id: str | None = None,
+    covariates: Sequence[str] | None = None,
+    categorical: Sequence[str] | None = None,
+    tags: Sequence[str] | None = None,
+    unit: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    time_format: str | None = None,
+    decimal: str | None = None,
+    until: Any = None,
+    where: str | Mapping[str, Any] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    format: str | None = None,
+    max_failed: float | None = None,
+) -> Log:
+    """Read the log of a service system. What is left out is recognised, or the error says what to add.
+
+    Args:
+        source: A path, a folder, a glob, a list of paths or a DataFrame.
+        arrival: The column of arrival times.
+        departure, duration: When each customer left, or how long the service took. Empty means still open.
+        start, wait: When service began, or how long the customer waited for it.
+        date: The column of dates, if the times are clocks such as 14:05.
+        group: A column that separates systems, such as sites. They share one model.
+        id: A column that names each customer in predictions.
+        covariates: Columns known at arrival. Numbers are numeric, and text is categorical.
+        categorical, tags: Covariates that are labels, or lists of labels, whatever they look like.
+        unit: The unit of bare numbers: ms, s, min, h or d.
+        dayfirst: Whether 01/02/2024 is in February.
+        timezone: The zone of times that carry no offset, and of the time of day, such as "Europe/Oslo".
+        time_format: A strptime pattern, or epoch_s, epoch_ms, epoch_us, epoch_ns, excel, digits or number.
+        decimal: The decimal mark, "." or ",".
+        until: The end of observation. By default, the last time in the log.
+        where: The rows to keep: ``"type == 'PS' and size > 3"``, or ``{"type": "PS"}``.
+        sheet: The name of a worksheet, or its number from 0.
+        encoding: The text encoding, such as "cp1250".
+        format: A known format, a kind of file, or "table" to recognise none.
+        max_failed: The share of rows that may be unreadable before reading stops; 0.2 by default.
+    """
+    options = Options(**{name: value for name, value in locals().items() if name != "source"})
+    log, _ = read(source, options)
+    if counts := [f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items()]:
+        logging.getLogger("dgst").warning(
+            "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)
+        )
+    return log
+
+
+def read(source: Source, given: Options, new_customers: bool = False) -> tuple[Log, Table]:
+    """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
+    check_format(given.format)
+    unit_size(given.unit)
+    if isinstance(source, pd.DataFrame):
+        tables = [from_frame(source, "the DataFrame")]
+    else:
+        tables = [read_table(name, stream, given) for path in expand(source) for name, stream in streams(path)]
+    if not any(len(table) or table.failed for table in tables):
+        raise InputError(f"{tables[0].source if tables else source} is empty: it has no rows.")
+    table, layout = interpret(tables, given.format)
+    del tables
+    if not len(table):
+        reasons = ", ".join(
+            f"{entry['count']:,} {reason}" for reason, entry in (table.left_out | table.set_aside).items()
+        )
+        raise InputError(f"{table.source} has no customers: {reasons}.")
+    options = layout.complete_options(given)
+    if new_customers:
+        layout.complete = False
+        for role in ("departure", "duration", "start", "wait"):
+            if not table.find(getattr(options, role) or ""):
+                options = replace(options, **{role: None})
+    log = assemble(table, assign(table, options, layout.name != "table", new_customers), options, layout)
+    log.reading.options = given.reusable()
+    return log, table

@@ -1,0 +1,157 @@
+"""A log in words: how it was read, what it holds, and which columns could help or mislead."""
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.covariates import holds_lists
+from dgst.logs.log import Log
+from dgst.logs.options import list_override
+from dgst.logs.roles import content, meaning
+from dgst.logs.table import Counts, Table, is_missing, key, words
+from dgst.logs.values.numbers import parse_numbers
+
+_SAMPLE = 20_000
+_LABEL_WORDS = {"id", "code", "type", "zone", "class", "category", "user", "zip", "station", "priority", "queue"}
+# Words for what is only settled when the customer has left.
+_AFTERWARDS = {
+    "status",
+    "state",
+    "outcome",
+    "result",
+    "resolution",
+    "fare",
+    "tip",
+    "total",
+    "tolls",
+    "payment",
+    "score",
+}
+_AFTERWARDS |= {"surcharge", "extra", "kwh"}
+
+
+def facts(log: Log) -> list[tuple[str, str]]:
+    reading, clock, count = log.reading, log._clock, len(log)
+    finished = log._duration[~log._open]
+    aside = sum(entry["count"] for entry in reading.set_aside.values())
+    span = f"{clock.moment(log._arrival[0])} to {clock.moment(log._arrival[-1])}"
+    ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log._arrival_tick, log._duration_tick)]
+    rows = [
+        ("source", f"{reading.source} (format: {reading.format})"),
+        ("rows", f"{reading.rows:,} customers, {reading.rows - aside:,} kept, {aside:,} set aside"),
+        ("roles", ", ".join(f"{role} = {name!r}" for role, name in reading.roles.items())),
+        ("span", span + (f" ({clock.timezone})" if clock.timezone else "")),
+        ("observed until", clock.moment(log._until)),
+        ("resolution", f"arrivals {ticks[0]}, durations {ticks[1]}"),
+        ("ties", f"{np.mean(log._gap == 0):.1%} arrive with the one before; {np.sum(finished == 0):,} zero durations"),
+        ("open", f"{count - len(finished):,} ({1 - len(finished) / count:.1%})"),
+        ("duration quantiles", _quantiles(finished, log)),
+        ("wait quantiles", _quantiles(log._rows["wait"].dropna().to_numpy(), log) if "wait" in log._rows else ""),
+        ("groups", f"{len(np.unique(log._group)):,}" if "group" in log._rows else ""),
+        ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log._kinds.items()) or "none"),
+    ]
+    return [(name, text) for name, text in rows if text]
+
+
+def _quantiles(values: np.ndarray, log: Log) -> str:
+    if not len(values):
+        return "none has finished"
+    levels = {"min": 0, "10%": 0.1, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1}
+    found = dict(zip(levels, np.quantile(values, list(levels.values())), strict=True))
+    exact = f" ({found['median']:,.0f} s)" if log._clock.seconds and found["median"] >= 60 else ""
+    return ", ".join(f"{name} {log._clock.length(value)}{exact * (name == 'median')}" for name, value in found.items())
+
+
+def removals(log: Log) -> list[tuple[str, str]]:
+    def lines(heading: str, counts: Counts) -> list[tuple[str, str]]:
+        return [
+            (heading, f"{entry['count']:,} × {reason}: {', '.join(entry['examples'])}{', ...' * (entry['count'] > 5)}")
+            for reason, entry in counts.items()
+        ]
+
+    return lines("set aside", log.reading.set_aside) + lines("left out", log.reading.left_out)
+
+
+class Advice:
+    """What a sample of the table's other columns says about the duration.
+
+    Attributes:
+        warnings: For each covariate in use that seems to give the duration away, a sentence.
+        avoid: The unused columns that do, with the reason.
+        suggestion: The overrides that would add the promising ones.
+    """
+
+    def __init__(self, log: Log, table: Table, unused: bool = True) -> None:
+        step = len(log) // _SAMPLE + 1
+        self._duration = pd.Series(log._duration[::step]).rank(pct=True)
+        self._open = pd.Series(log._open[::step], dtype=float)
+        self.warnings: list[str] = []
+        self.avoid: dict[str, str] = {}
+        used = {key(name): kind for name, kind in log._kinds.items()}
+        promising: list[tuple[float, str, str]] = []
+        for name in table.columns:
+            if key(name) not in used and (name in log.reading.roles.values() or not unused):
+                continue
+            column = table.frame[name].take(log._rows.index[::step]).reset_index(drop=True)
+            kind = used.get(key(name)) or _kind(name, column)
+            if kind is None:
+                continue
+            strength, reason = self._weigh(name, column, kind)
+            if key(name) in used:
+                if reason:
+                    self.warnings.append(
+                        f"The covariate {name!r} may give away the duration: {reason}. Unless it is known at "
+                        "arrival, the scores will be too good to be true."
+                    )
+            elif reason:
+                self.avoid[name] = reason
+            elif strength > 0.005 or kind == "tags":
+                promising.append((strength, name, kind))
+        best = [(name, kind) for _, name, kind in sorted(promising, reverse=True)[:6]]
+        lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
+        chosen = {option: [n for n, k in [*log._kinds.items(), *best] if k == kind] for option, kind in lists.items()}
+        self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
+
+    def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:
+        """The share of the variance of duration ranks that the column explains, and why to avoid it."""
+        strength = self._explained(column, self._duration)
+        if kind == "numeric":
+            numbers = pd.Series(_numbers(column)).rank(pct=True)
+            both = numbers.notna() & self._duration.notna()
+            varies = numbers[both].nunique() > 1 and self._duration[both].nunique() > 1
+            correlation = numbers.corr(self._duration) if varies and both.sum() >= 10 else 0.0
+            strength = max(correlation**2 - 4 / max(both.sum(), 1), self._explained(numbers // 0.1, self._duration))
+            if abs(correlation) > 0.8:
+                return strength, f"its rank correlation with the duration is {correlation:.2f}"
+        telling = column if kind != "numeric" else pd.Series(is_missing(column))
+        if self._open.sum() >= 5 and self._explained(telling, self._open) > 0.9:
+            return strength, "it tells which rows are still open"
+        if strength > 0.98:
+            return strength, f"it explains {strength:.0%} of the duration"
+        if meaning(name) in ("departure", "duration") and "drop" not in key(name) and "requested" not in key(name):
+            return strength, "its name suggests the end of service"
+        return strength, "its name suggests an outcome" if set(words(name)) & _AFTERWARDS else ""
+
+    @staticmethod
+    def _explained(labels: pd.Series, values: pd.Series) -> float:
+        """Adjusted for the number of labels, so that an id explains nothing."""
+        known = values.notna()
+        groups = values[known].groupby(labels[known], dropna=False)
+        spare = known.sum() - groups.ngroups
+        if spare < 10 or not values.var() > 0:
+            return 0.0
+        return float(1 - ((values[known] - groups.transform("mean")) ** 2).sum() / spare / values.var())
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    return max((parse_numbers(column, mark) for mark in ".,"), key=lambda numbers: np.isfinite(numbers).sum())
+
+
+def _kind(name: str, column: pd.Series) -> str | None:
+    holds, distinct = content(column), column.nunique()
+    if holds not in ("number", "text") or distinct < 2:
+        return None
+    if holds_lists(column):
+        return "tags"
+    if holds == "number" and not set(words(name)) & _LABEL_WORDS:
+        return "numeric"
+    return "categorical" if distinct <= len(column) / 4 else None

@@ -1,0 +1,223 @@
+"""Puts the time columns of a table on one clock: day order, dates for bare clock times, and time zones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.clock import DAY, HOUR, Clock
+from dgst.logs.options import Options, override
+from dgst.logs.table import Table, as_text, is_missing, is_text
+from dgst.logs.values.durations import unit_in_name, unit_size
+from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.numeric_times import DESCRIPTIONS, NUMERIC_FORMATS, dated_numbers, doubt, numeric_format
+from dgst.logs.values.times import Times, offset_name, parse_times
+
+MOMENTS = ("arrival", "start", "departure")
+
+
+class Timeline:
+    """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading."""
+
+    def __init__(self, table: Table, roles: dict[str, str], options: Options) -> None:
+        self.table, self.roles, self.options = table, roles, options
+        self.size: float | None = None
+        self.order, self._form = "any", ""
+        if options.time_format and "%" not in options.time_format and options.time_format not in NUMERIC_FORMATS:
+            known = ", ".join(NUMERIC_FORMATS)
+            raise InputError(
+                f"`time_format` must be a strptime pattern or one of {known}; found {options.time_format!r}."
+            )
+        columns = {role: self._column(role) for role in roles if role in MOMENTS or role.endswith("date")}
+        numbers = {role: values for role, values in columns.items() if isinstance(values, np.ndarray)}
+        times = {role: values for role, values in columns.items() if isinstance(values, Times)}
+        if "arrival" in numbers and not any(each.readable.any() for each in times.values()):
+            self._plain(numbers | {role: each.under("day_first") for role, each in times.items()})
+        elif numbers:
+            role = next(iter(numbers))
+            raise InputError(
+                f"The column {roles[role]!r} holds plain numbers, but other time columns hold dates, so it cannot be "
+                f"`{role}`. Name another column, or use it as `duration` or `wait` with a `unit`."
+            )
+        else:
+            self._dated(times)
+
+    def moment(self, name: str, value: Any) -> float:
+        """An argument such as ``until``, on this clock."""
+        cell = as_text([value])
+        number = parse_numbers(cell, ".")
+        if not self.clock.dated:
+            found = number * (self.size or 1.0)
+        else:
+            form = numeric_format(name, number)
+            times = dated_numbers(number, form) if form in DESCRIPTIONS else parse_times(cell)
+            order = self.order
+            if order == "any":
+                order = self._day_order({name: times}, lambda order: [times.under(order), np.zeros(1)], str(value))
+            found = self.instants(times, order) + (np.nan if times.clock_only else 0)
+        if np.isnan(found[0]):
+            like = "a date and time such as 2024-05-31 18:00" if self.clock.dated else "a number, like the log's times"
+            raise InputError(f"`{name}` must be {like}; found {value!r}.")
+        return float(found[0])
+
+    def instants(self, times: Times, order: str) -> np.ndarray:
+        wall = times.under(order)
+        if not self.clock.timezone:
+            return wall
+        return np.where(np.isnan(times.offset), self.clock.from_wall(wall)[0], wall - times.offset)
+
+    def _column(self, role: str) -> Times | np.ndarray:
+        name, options = self.roles[role], self.options
+        column, form = self.table.frame[name], options.time_format
+        if form and "%" in form:
+            return parse_times(column, form if (role == "date") == ("date" in self.roles) else None)
+        if column.dtype.kind in "mM" or not looks_numeric(column):
+            return parse_times(column)
+        numbers = parse_numbers(column, options.decimal, self.table.semicolons)
+        if (
+            role.endswith("date")
+            and np.nanmin(numbers) >= 101
+            and np.nanmedian(numbers) > 55_000 > np.nanmax(numbers) / 20
+        ):
+            self.table.note(f"The dates in {name!r} were read as YYMMDD.")
+            return dated_numbers(numbers + np.where(numbers >= 690_000, 19e6, 20e6), "digits")
+        if "date" in self.roles and role in MOMENTS and not form and np.nanmax(numbers) <= 1:
+            return Times({"any": np.round(numbers * DAY, 3)}, clock_only=True)
+        form = form or numeric_format(name, numbers, options.unit is not None)
+        if form == "doubtful" and role != "arrival" and role in MOMENTS:
+            form = self._form or "excel"
+        if form == "doubtful":
+            raise doubt(name)
+        if role == "arrival":
+            self._form = form
+        if form == "number" or (role in MOMENTS and self._form == "number"):
+            return numbers
+        self.table.note(f"The numbers in {name!r} were read as {DESCRIPTIONS[form]}.")
+        return dated_numbers(numbers, form)
+
+    def _plain(self, numbers: dict[str, np.ndarray]) -> None:
+        name = self.roles["arrival"]
+        if "date" in self.roles:
+            raise InputError(f"With a `date` column, {name!r} must hold times of day such as 14:05, not numbers.")
+        unit = unit_in_name(name) or self.options.unit
+        self.size = unit_size(unit)
+        if self.size and not self.options.unit:
+            self.table.note(f"The unit of the times, {unit}, was taken from the name {name!r}.")
+        self.seconds = {role: values * (self.size or 1.0) for role, values in numbers.items()}
+        self.clock = Clock(seconds=self.size is not None)
+
+    def _dated(self, times: dict[str, Times]) -> None:
+        for note in (note for each in times.values() for note in each.notes):
+            self.table.note(note)
+        if times["arrival"].clock_only and "date" not in times:
+            if any(not each.clock_only and each.readable.any() for each in times.values()):
+                raise InputError(f"{self.roles['arrival']!r} has times of day but no dates. Name the `date` column.")
+            self.table.note("The times have no date, so all arrivals were taken to fall on one day.")
+            self.seconds, self.clock = self._walls(times, "any"), Clock(seconds=True)
+            return
+        if "date" in times and times["date"].clock_only:
+            raise InputError(f"The `date` column {self.roles['date']!r} has times of day, not dates.")
+        self.order = self._day_order(times, lambda order: list(self._walls(times, order).values()), None)
+        self._localise(self._walls(times, self.order), times)
+
+    def _walls(self, times: dict[str, Times], order: str) -> dict[str, np.ndarray]:
+        walls: dict[str, np.ndarray] = {}
+        for role in (role for role in MOMENTS if role in times):
+            wall = times[role].under(order)
+            date = times.get("date" if role == "arrival" else f"{role}_date")
+            if times[role].clock_only and date:
+                wall = date.under(order) // DAY * DAY + wall
+            elif times[role].clock_only and walls:
+                # The first such time after the one before it. A little earlier is an error, not a day-long stay.
+                before = np.fmax.reduce(list(walls.values()))
+                wall = before + (wall - before + HOUR) % DAY - HOUR
+            walls[role] = wall
+        return walls
+
+    def _day_order(self, times: dict[str, Times], read: Any, example: str | None) -> str:
+        unsure = {role: each for role, each in times.items() if "any" not in each.wall}
+        if not unsure:
+            return "any"
+        if self.options.dayfirst is not None:
+            return "day_first" if self.options.dayfirst else "month_first"
+        day, month, year = (
+            np.concatenate([each.wall[order] for each in unsure.values()])
+            for order in ("day_first", "month_first", "year_first")
+        )
+        has_day, has_month, has_year = ~np.isnan(day), ~np.isnan(month), ~np.isnan(year)
+        # 22-01-15 also reads as 22 January 2015, but then a month of rows is scattered over decades.
+        if has_year.sum() >= max(has_day.sum(), has_month.sum(), 1):
+            spans = [np.ptp(each[~np.isnan(each)]) for each in (day, month) if not np.isnan(each).all()]
+            if not spans or min(spans) > max(5 * np.ptp(year[has_year]), 300 * DAY):
+                self.table.note("Dates were read as year, month, day.")
+                return "year_first"
+        only_day, only_month = int((has_day & ~has_month).sum()), int((has_month & ~has_day).sum())
+        name = self.roles.get(next(iter(unsure)), next(iter(unsure)))
+        mend = f"Set `dayfirst`: {override('dayfirst', 'true')} or {override('dayfirst', 'false')}"
+        if min(only_day, only_month) > 0.02 * max(only_day, only_month):
+            raise InputError(
+                f"The dates in {name!r} mix two orders: {only_day:,} can only be day first and {only_month:,} only "
+                f"month first. Export them in one form. {mend} sets the others aside."
+            )
+        if only_day or only_month:
+            self.table.note(
+                f"Dates were read {'day' if only_day > only_month else 'month'} first, the order that fits."
+            )
+            return "day_first" if only_day > only_month else "month_first"
+        first, second = read("day_first"), read("month_first")
+        shift = np.concatenate(first) - np.concatenate(second)
+        if np.nanmax(shift, initial=-np.inf) > np.nanmin(shift, initial=np.inf):
+            if example is None:
+                wall = next(iter(unsure.values())).wall
+                row = int(np.argmax(np.abs(np.nan_to_num(wall["day_first"] - wall["month_first"])) > 0))
+                example = f"{self.table.frame[name].iloc[row]}, {self.table.place(row)},"
+            raise InputError(f"In {name!r}, the date {example} could be day first or month first. {mend}")
+        dotted = name in self.table.frame and bool(self.table.frame[name].head(100).str.match(r"\s*\d+\.").any())
+        if np.nanmax(np.abs(shift), initial=0):
+            self.table.note(
+                f"Dates were read {'day' if dotted else 'month'} first. The other order would change no duration or "
+                "gap, only the calendar date; `dayfirst` sets it."
+            )
+        return "day_first" if dotted else "month_first"
+
+    def _localise(self, walls: dict[str, np.ndarray], times: dict[str, Times]) -> None:
+        offsets = {role: np.broadcast_to(times[role].offset, wall.shape) for role, wall in walls.items()}
+        naive = {role: np.isnan(offsets[role]) & ~np.isnan(wall) for role, wall in walls.items()}
+        aware = [role for role, wall in walls.items() if (~naive[role] & ~np.isnan(wall)).any()]
+        zone = self.options.timezone
+        if aware and zone is None:
+            if mixed := [role for role in walls if naive[role].any()]:
+                raise InputError(
+                    f"Some times carry an offset from UTC, but {self.table.place(int(naive[mixed[0]].argmax()))} of "
+                    f"{self.roles[mixed[0]]!r} has none. Say which zone it is in with `timezone`, such as "
+                    f"{override('timezone', 'UTC')}"
+                )
+            zone = times[aware[0]].zone or offset_name(pd.Series(offsets[aware[0]]).mode().iloc[0])
+        self.clock, self.seconds = Clock(True, zone, True), walls
+        if zone is None:
+            return
+        early, late = {}, {}
+        for role, wall in walls.items():
+            local = self.clock.from_wall(wall) if naive[role].any() else (wall, wall)
+            early[role], late[role] = (np.where(naive[role], each, wall - offsets[role]) for each in local)
+        # When clocks go back an hour comes twice. Take the reading that gives the shortest stay that is possible.
+        last = list(walls)[-1]
+        only_after = (early[last] == late[last]) & (late["arrival"] <= early[last]) & (last != "arrival")
+        self.seconds = {"arrival": np.where(only_after, late["arrival"], early["arrival"])}
+        for role in list(walls)[1:]:
+            before = np.fmax.reduce(list(self.seconds.values()))
+            self.seconds[role] = np.where(early[role] < before, late[role], early[role])
+        if twice := int(np.logical_or.reduce([early[role] < late[role] for role in walls]).sum()):
+            self.table.note(f"{twice:,} rows fall in an hour that came twice. Each got its shortest possible duration.")
+
+
+def looks_numeric(column: pd.Series) -> bool:
+    if not is_text(column):
+        return column.dtype.kind in "iuf" and bool(column.notna().any())
+    sample = column.iloc[:: len(column) // 2000 + 1]
+    sample = sample[~is_missing(sample)]
+    if not len(sample):
+        sample = column[~is_missing(column)].head(2000)
+    numeric = ~np.isnan(parse_numbers(sample, ".")) | ~np.isnan(parse_numbers(sample, ","))
+    return bool(len(sample)) and numeric.mean() > 0.5

@@ -1,0 +1,127 @@
+"""One date or time of day, as people write it."""
+
+import datetime as dt
+import math
+import re
+from typing import NamedTuple
+
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        [
+            "jan january januar janvier janv enero ene jän januari gennaio janeiro",
+            "feb february februar février févr fév febrero februari febbraio fevereiro fev",
+            "mar march märz mär mrz mars marzo maart mrt março",
+            "apr april avril avr abril abr aprile",
+            "may mai mayo mei maggio maio maj",
+            "jun june juni juin junio giugno junho",
+            "jul july juli juillet juil julio luglio julho",
+            "aug august août agosto ago augustus augusti",
+            "sep sept september septembre septiembre settembre setembro set",
+            "oct october oktober okt octobre octubre ottobre outubro out",
+            "nov november novembre noviembre novembro",
+            "dec december dezember dez décembre déc diciembre dic dicembre dezembro desember des",
+        ],
+        1,
+    )
+    for name in names.split()
+}
+_FILLER = set(["mon", "tue", "tues", "wed", "thu", "thur", "thurs", "fri", "sat", "sun", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday"])
+_FILLER |= {"sunday", "t", "at", "of", "de", "um", "st", "nd", "rd", "th", "年", "月", "日", "년", "월", "일"}
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {"jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+
+_SUFFIX = (
+    r"\s*(?P<half>[ap])?(?(half)\.?\s?m\b\.?)(?:\s*uhr)?"
+    rf"\s*(?P<zone>{'|'.join(sorted(_ZONES, key=len, reverse=True))})?(?![a-z])"
+    r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?![-/.\d]))?(?:\s*[\[(][^\])]*[\])])?"
+)
+_AFTER_HOUR = r"(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,:](?P<fraction>\d+))?)?(?!\d)" + _SUFFIX
+AFTER_HOUR = re.compile(_AFTER_HOUR)
+_TIME = re.compile(r"(?<!\d)(?P<hour>\d\d?):" + _AFTER_HOUR)
+_REWRITES = [
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)"), r"\1-\2-\3 \4:\5:\6"),
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)(?!\d)"), r"\1-\2-\3"),
+    (re.compile(r"(?<=\d[ t])(\d\d?)[.h](\d\d)(?:\.(\d\d))?(?=$|[ z+]|\.\d+)"), r"\1:\2:\3"),
+    (re.compile(r"(?<![\d:.])(\d\d?) ?([ap]\.?m\b)"), r"\1:00 \2"),
+    (re.compile(r"(:\d\d):(?!\d)"), r"\1"),
+]
+_EPOCH = dt.date(1970, 1, 1).toordinal()
+
+
+class Stamp(NamedTuple):
+    """Days since 1970 under each order of day, month and year, then the time. NaN stands for none."""
+
+    day_first: float = math.nan
+    month_first: float = math.nan
+    year_first: float = math.nan
+    seconds: float = math.nan
+    offset: float = math.nan
+    clock_only: bool = False
+    short_year: bool = False
+
+
+def normalise(text: str) -> str:
+    return " ".join(text[:100].lower().replace("−", "-").split()).strip("'\"=")
+
+
+def parse_stamp(text: str) -> Stamp:
+    """A date, a time of day or both. Text that is neither gives NaN throughout."""
+    text = normalise(text)
+    if ":" not in text or text[:8].isdigit():
+        for pattern, replacement in _REWRITES:
+            text = pattern.sub(replacement, text)
+    seconds = offset = math.nan
+    if time := _TIME.search(text):
+        within, half, offset = after_hour(time)
+        hour = int(time["hour"])
+        if hour > (12 if half else 24) or (hour == 24 and within):
+            return Stamp()
+        seconds = (hour % 12 + 12 * (half == 2) if half else hour) * 3600 + within
+        text = f"{text[: time.start()]} {text[time.end() :]}"
+        if not text.strip():
+            return Stamp(seconds=seconds, offset=offset, clock_only=True)
+    days = _parse_date(text)
+    return Stamp(*days[:3], seconds, offset, False, bool(days[3])) if days else Stamp()
+
+
+def after_hour(time: re.Match[str]) -> tuple[float, int, float]:
+    """Seconds into the hour; 0 for a 24-hour clock, 1 for AM and 2 for PM; and the offset from UTC."""
+    within = int(time["minute"]) * 60 + float(f"{time['second'] or 0}.{time['fraction'] or 0}")
+    offset = _ZONES[time["zone"]] * 3600.0 if time["zone"] else math.nan
+    if time["sign"]:
+        offset = int(f"{time['sign']}1") * (int(time["hours"]) * 3600.0 + int(time["minutes"] or 0) * 60)
+        within = within if abs(offset) <= 14 * 3600 else math.nan
+    return within, {None: 0, "a": 1, "p": 2}[time["half"]], offset
+
+
+def _parse_date(text: str) -> tuple[float, float, float, bool] | None:
+    if re.search(r"[^\w\s,./-]", text):
+        return None
+    tokens = [token for token in re.findall(r"\d+|[^\W\d_]+", text) if token not in _FILLER]
+    numbers = [token for token in tokens if token.isdecimal()]
+    if len(tokens) != 3 or len(numbers) < 2 or any(len(number) not in (1, 2, 4) for number in numbers):
+        return None
+    short = any(len(number) == 4 and number.startswith("00") for number in numbers)
+    if len(numbers) == 2:
+        month = _MONTHS.get(next(token for token in tokens if not token.isdecimal()), 0)
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        days = _days(year, month, day)
+        return days, days, days, short
+    first, second, third = numbers
+    if len(first) == 4:
+        days = _days(first, second, third)
+        return days, days, days, short
+    year_first = _days(first, second, third) if len(first) == 2 and len(third) == 2 else math.nan
+    return _days(third, second, first), _days(third, first, second), year_first, short
+
+
+def _days(year: str, month: str | int, day: str) -> float:
+    number = int(year)
+    if number < 100:
+        number += 1900 if number >= 69 else 2000
+    try:
+        return dt.date(number, int(month), int(day)).toordinal() - _EPOCH if 1800 <= number < 2200 else math.nan
+    except ValueError:
+        return math.nan

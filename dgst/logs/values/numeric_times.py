@@ -1,0 +1,62 @@
+"""Moments written as numbers: Unix time, Excel's days, YYYYMMDD, or the log's own clock."""
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.clock import DAY
+from dgst.logs.options import override
+from dgst.logs.table import words
+from dgst.logs.values.times import Times, parse_times
+
+EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
+NUMERIC_FORMATS = (*EPOCHS, "excel", "digits", "number")
+DESCRIPTIONS = {name: f"Unix time in {name[6:]}" for name in EPOCHS} | {"excel": "Excel dates", "digits": "YYYYMMDD"}
+_EXCEL_1970 = 25569
+
+
+def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> str:
+    """Which of ``NUMERIC_FORMATS`` a column is in, or "doubtful" if it may be Excel dates or plain numbers."""
+    numbers = numbers[~np.isnan(numbers)]
+    numbers = numbers[:: len(numbers) // 5000 + 1]
+    if not len(numbers):
+        return "number"
+    low, high = np.quantile(numbers, [0.05, 0.95], method="nearest")
+    for digits in (1, 1e4, 1e6):
+        if low > 1.97e7 * digits and high < 2.1e7 * digits and _digits(numbers[:200]).readable.mean() > 0.95:
+            return "digits"
+    for epoch, per_second in EPOCHS.items():
+        if low > 3e8 * per_second and high < min(4.2e9 * per_second, 3 * low):
+            return epoch
+    if low < 32874 or high > 55000:  # Excel's 1990 and 2050
+        return "number"
+    return "excel" if "date" in words(name) or _whole_seconds(numbers) else "number" if has_unit else "doubtful"
+
+
+def doubt(name: str) -> InputError:
+    return InputError(
+        f"The numbers in the column {name!r} could be Excel dates or plain times. Say which with `time_format`: "
+        f"{override('time_format', 'excel')} or {override('time_format', 'number')}"
+    )
+
+
+def _whole_seconds(days: np.ndarray) -> bool:
+    """Whether these fractions of a day are whole seconds, as far as their decimals can tell."""
+    days = days[~np.isnan(days)]
+    decimals = next((count for count in range(9) if np.allclose(days, days.round(count), rtol=0, atol=1e-10)), 9)
+    off = np.abs(days * DAY - np.round(days * DAY))
+    return decimals > 3 and bool(np.mean(off < 0.6 * DAY * 10.0**-decimals + 1e-3) > 0.95)
+
+
+def _digits(numbers: np.ndarray) -> Times:
+    return parse_times(pd.Series(numbers))
+
+
+def dated_numbers(numbers: np.ndarray, form: str) -> Times:
+    if form == "digits":
+        return _digits(numbers)
+    if form == "excel":
+        seconds = np.round((numbers - _EXCEL_1970) * DAY, 0 if _whole_seconds(numbers) else 3)
+        return Times({"any": np.where((numbers > 60) & (numbers < 110_000), seconds, np.nan)})
+    seconds = numbers / EPOCHS[form]
+    return Times({"any": np.where(np.abs(seconds) < 7.2e9, seconds, np.nan)}, 0.0, zone="UTC")

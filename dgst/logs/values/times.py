@@ -1,0 +1,143 @@
+"""A column of moments. The order of day and month and the time zone stay open, to be settled across columns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgst.errors import InputError
+from dgst.logs.clock import DAY, HOUR
+from dgst.logs.table import as_text, distinct, is_text, trimmed
+from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, normalise, parse_stamp
+
+ORDERS = ("day_first", "month_first", "year_first")
+_EARLIEST, _LATEST = -5.3e9, 7.2e9  # about 1800 and 2200: anything else is a placeholder, not a time
+
+
+@dataclass
+class Times:
+    """
+    Args:
+        wall: Seconds since 1970 as written, under each of ``ORDERS`` or under "any". NaN where there is no reading.
+        offset: The written offset from UTC, in seconds: for each row, one for all, or NaN for none.
+        clock_only: Whether the column has times of day with no date. Then ``wall`` counts from midnight.
+        date_only: Whether it has dates with no time of day.
+        zone: The time zone, if the column names one.
+    """
+
+    wall: dict[str, np.ndarray]
+    offset: np.ndarray | float = np.nan
+    clock_only: bool = False
+    date_only: bool = False
+    zone: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def under(self, order: str) -> np.ndarray:
+        return self.wall["any"] if "any" in self.wall else self.wall[order]
+
+    @property
+    def readable(self) -> np.ndarray:
+        return np.logical_or.reduce([~np.isnan(wall) for wall in self.wall.values()])
+
+
+def parse_times(column: pd.Series, pattern: str | None = None) -> Times:
+    """Timestamps, or text in any usual form or in the strptime ``pattern``."""
+    if column.dtype.kind == "M":
+        return _from_timestamps(column)
+    values = trimmed(column if is_text(column) else as_text(column))
+    if pattern:
+        try:
+            stamps = pd.to_datetime(values.to_pandas(), format=pattern, errors="coerce", utc="%z" in pattern)
+        except ValueError as error:
+            raise InputError(f"The `time_format` {pattern!r} was refused: {error}") from error
+        return _from_timestamps(stamps)
+    return _iso(values) or _any_form(values)
+
+
+def _from_timestamps(column: pd.Series) -> Times:
+    zone = column.dt.tz
+    micros = (column.dt.tz_convert(None) if zone else column).dt.as_unit("us").to_numpy()
+    wall = micros.view("int64") / 1e6
+    wall[np.isnat(micros) | (wall < _EARLIEST) | (wall > _LATEST)] = np.nan
+    if zone is None:
+        return Times({"any": wall}, date_only=_all_midnight(wall))
+    name = str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "")
+    first = column.dropna().head(1)
+    fixed = offset_name(first.iloc[0].utcoffset().total_seconds()) if len(first) else "UTC"
+    return Times({"any": wall}, 0.0, zone=name or fixed)
+
+
+def offset_name(offset: float) -> str:
+    return (
+        f"UTC{'-' if offset < 0 else '+'}{abs(offset) // HOUR:02.0f}:{abs(offset) % HOUR // 60:02.0f}"
+        if offset
+        else "UTC"
+    )
+
+
+def _all_midnight(wall: np.ndarray) -> bool:
+    return not (wall[:1000] % DAY > 0).any() and not (wall % DAY > 0).any()
+
+
+def _iso(values: pa.ChunkedArray) -> Times | None:
+    """The fast path: Arrow reads a column that is ISO 8601 throughout, with no offset or all in UTC."""
+    utc = bool(pc.all(pc.ends_with(values, "Z")).as_py())
+    # Arrow spends long on every value that it rejects, so a sample goes first.
+    for part in (values.drop_null()[:50] if values.null_count else values[:50], values):
+        try:
+            stamps = pc.cast(part, pa.timestamp("us", "UTC" if utc else None))
+        except pa.ArrowInvalid:
+            return None
+    times = _from_timestamps(stamps.to_pandas())
+    return times if np.isnan(times.wall["any"]).sum() == values.null_count else None
+
+
+def _any_form(values: pa.ChunkedArray) -> Times:
+    """Cut each value at its first colon. Few distinct texts lie on either side, and each is parsed once."""
+    pieces = pc.split_pattern(values, ":", max_splits=1)
+    cut = pc.equal(pc.list_value_length(pieces), 2).fill_null(False).to_numpy()
+    pieces = pieces.filter(pa.array(cut))
+    head_codes, heads = distinct(pc.list_element(pieces, 0))
+    tail_codes, tails = distinct(pc.list_element(pieces, 1))
+    del pieces
+    matches = (AFTER_HOUR.fullmatch(normalise(tail)) for tail in tails)
+    within, half, offset = np.array([after_hour(m) if m else (np.nan, 0, np.nan) for m in matches]).reshape(-1, 3).T
+    head = _stamps([f"{text}:00" for text in heads])
+    hour, half = head["seconds"][head_codes] / HOUR, half.astype(np.int8)[tail_codes]
+    seconds = np.full(len(values), np.nan)
+    hour = np.where(hour > np.where(half, 12, 23), np.nan, np.where(half, hour % 12 + 12 * (half == 2), hour))
+    seconds[cut] = hour * HOUR + within[tail_codes]
+    offsets = np.full(len(values), np.nan)
+    offsets[cut] = offset[tail_codes]
+    codes = np.full(len(values), -1, np.int32)
+    codes[cut] = head_codes
+
+    # Whatever did not fit that shape is parsed whole: a date alone, or a year after the time.
+    rest = np.isnan(seconds) & values.is_valid().to_numpy()
+    rest_codes, texts = distinct(values.filter(pa.array(rest)))
+    whole = _stamps(texts)
+    codes[rest], seconds[rest], offsets[rest] = (
+        rest_codes + len(heads),
+        np.nan_to_num(whole["seconds"])[rest_codes],
+        whole["offset"][rest_codes],
+    )
+    parts = {name: np.concatenate([head[name], whole[name], [Stamp._field_defaults[name]]]) for name in head}
+    rows = np.bincount(codes[codes >= 0], minlength=len(parts["clock_only"]))
+    clock_only = parts["clock_only"] > 0
+    if rows[clock_only].sum() > rows.sum() / 2:
+        return Times({"any": np.where(clock_only[codes], seconds, np.nan)}, offsets, clock_only=True)
+    days = {order: parts[order] for order in ORDERS}
+    if all(np.array_equal(days["day_first"], each, equal_nan=True) for each in days.values()):
+        days = {"any": days["day_first"]}
+    times = Times({order: each[codes] * DAY + seconds for order, each in days.items()}, offsets)
+    times.date_only = not (seconds > 0).any()
+    if parts["short_year"][rows > 0].any():
+        times.notes.append("Years written like 0014 were read as 2014.")
+    return times
+
+
+def _stamps(texts: list[str]) -> dict[str, np.ndarray]:
+    fields = np.array([parse_stamp(text) for text in texts], float).reshape(-1, len(Stamp._fields))
+    return dict(zip(Stamp._fields, fields.T, strict=True))

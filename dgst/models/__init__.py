@@ -1,0 +1,1 @@
+"""Networks and their inputs in plain torch, with no training framework."""

@@ -1,0 +1,208 @@
+"""From a log to what the networks see. Everything is learned from training rows and known at arrival."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dgst.errors import InputError
+from dgst.logs.clock import DAY, HOUR, WEEK, Clock, spread
+from dgst.logs.log import Kind, Log, labelled, split_tags
+from dgst.models.covariates import Covariates
+from dgst.models.load import PER_SLOT, Load
+
+Inputs = dict[str, torch.Tensor]
+CALENDAR = 13
+_MAX_FOLLOWED = 4
+
+
+@dataclass
+class Features:
+    """The scalers and vocabularies of a model.
+
+    Args:
+        clock: The training log's clock.
+        arrival_tick, duration_tick: Its resolution.
+        center, scale: The mean and standard deviation of log durations.
+        bounds: The least and greatest standardised log duration that may be drawn, so that means are finite.
+        never: Whether a customer may never be served.
+        covariates: Ranks and vocabularies, with the group as one more category.
+        followed: The columns of each load slot besides the whole group; None without load inputs.
+        load_scaler: The mean, standard deviation, least and greatest of each load input.
+    """
+
+    clock: Clock
+    arrival_tick: float
+    duration_tick: float
+    center: float
+    scale: float
+    bounds: list[float]
+    never: bool
+    covariates: Covariates
+    followed: list[list[str]] | None
+    load_scaler: list[list[float]]
+
+    @classmethod
+    def fit(cls, log: Log, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
+        """Learn from ``log``. Only rows in the mask ``training`` earn a category its own embedding."""
+        tick = log._duration_tick
+        finished = log._duration[~log._open]
+        logs = np.log(np.maximum(finished, tick / 4))
+        center, scale = float(logs.mean()), max(float(logs.std()), min(tick / np.exp(logs.mean()), 1.0) / 3, 1e-9)
+        longest = max(finished.max(), log._limit[log._open].max(initial=0)) + tick / 2
+        shortest = max(finished.min() - tick / 2, tick / 100)
+        # Open rows say that the tail goes on beyond anything seen.
+        margin = 0.25 + 10 * min(log._open.mean(), 0.2)
+        bounds = [(np.log(shortest) - center) / scale - 0.25, (np.log(longest) - center) / scale + margin]
+        kinds: dict[str, Kind] = dict(log._kinds)
+        if groups and len(np.unique(log._group)) > 1:
+            kinds["group"] = "categorical"
+        covariates = Covariates.fit(log._rows[training], kinds, pairs)
+        followed = _followed(log) if load else None
+        self = cls(
+            log._clock, log._arrival_tick, tick, center, scale, bounds, _long_open(log), covariates, followed, []
+        )
+        if load:
+            seen = pd.DataFrame(self.follow(log).look(np.arange(len(log)))[:: len(log) // 200_000 + 1])
+            scaler = pd.DataFrame([seen.mean(), seen.std().clip(lower=0.05), seen.min(), seen.max()])
+            scaler.iloc[1] = scaler.iloc[1].fillna(1)
+            self.load_scaler = scaler.fillna(0).to_numpy(float).tolist()
+        return self
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Features":
+        return cls(**{**saved, "clock": Clock(**saved["clock"]), "covariates": Covariates(**saved["covariates"])})
+
+    @property
+    def load_size(self) -> int:
+        return 0 if self.followed is None else PER_SLOT * (1 + len(self.followed))
+
+    def check(self, log: Log, name: str = "log") -> None:
+        """Refuse a log that lacks what the model was trained on."""
+        if self.clock.dated and not log._clock.dated:
+            raise InputError(f"The model was trained on dates and times, but the {name}'s arrivals are bare numbers.")
+        if self.clock.seconds != log._clock.seconds:
+            units = {True: "seconds", False: "numbers with no unit"}
+            raise InputError(
+                f"The model's durations are {units[self.clock.seconds]}, but the {name}'s are "
+                f"{units[log._clock.seconds]}. Read both with the same `unit`."
+            )
+        for column, kind in self.covariates.kinds.items():
+            if column == "group":
+                if "group" not in log._rows:
+                    raise InputError(f"The model was trained on groups, but the {name} has none. Name its `group`.")
+            elif column not in log._kinds:
+                option = "categorical" if kind == "categorical" else "covariates"
+                raise InputError(f"The model needs the covariate {column!r}. Read the {name} with it in `{option}`.")
+            elif kind == "numeric" and log._kinds[column] != kind:
+                raise InputError(f"The model needs numbers in {column!r}, but the {name} has it as categories.")
+
+    def standardise(self, durations: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.maximum((np.log(durations) - self.center) / self.scale, self.bounds[0])
+
+    def durations(self, standardised: np.ndarray) -> np.ndarray:
+        """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
+        bounded = np.where(standardised == np.inf, np.inf, np.clip(standardised, *self.bounds))
+        return np.exp(self.center + self.scale * bounded.astype(float))
+
+    def inputs(self, log: Log) -> Inputs:
+        """Each customer's inputs, but for the arrival state. Every tensor has shape (n, width)."""
+        arrays = {"ranks": self.covariates.ranks(log._rows), "codes": self.covariates.codes(log._rows)}
+        if self.clock.dated:
+            arrays["calendar"] = calendar(log._wall(self.clock), self.arrival_tick)
+        if self.followed is not None:
+            arrays["load"] = self.scale_load(self.follow(log).look(np.arange(len(log))))
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
+        """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
+        limit = self.standardise(log._limit + self.duration_tick / 2)
+        seen = self.standardise(spread(log._duration, self.duration_tick, rng.random(len(log))))
+        return {
+            "target": torch.from_numpy(np.where(log._open, limit, seen)).float(),
+            "limit": torch.from_numpy(limit).float(),
+            "open": torch.from_numpy(log._open),
+        }
+
+    def follow(self, log: Log) -> Load:
+        return Load(
+            log._arrival - log._arrival[0],
+            log._departure - log._arrival[0],
+            self.load_values(log._duration),
+            self.load_keys(log._rows),
+            self.load_time,
+        )
+
+    @property
+    def load_time(self) -> float:
+        return float(np.exp(self.center - 2 * self.scale))
+
+    def load_values(self, durations: np.ndarray) -> np.ndarray:
+        return self.standardise(np.maximum(durations, self.duration_tick / 4))
+
+    def load_keys(self, rows: pd.DataFrame) -> np.ndarray:
+        """Shape (n, slots). Slots come from the log's own labels, so a category unseen in training has one too."""
+        group = pd.factorize(rows["group"])[0] if "group" in rows else np.zeros(len(rows), np.int64)
+        columns, used = [], 0
+        for names in [[], *(self.followed or [])]:
+            key = group
+            for name in names:
+                codes = _followed_codes(rows[name], self.covariates.kinds[name])
+                key = pd.factorize(key * (codes.max(initial=0) + 2) + codes + 1)[0]
+            columns.append(key + used)
+            used += key.max(initial=0) + 1
+        return np.stack(columns, axis=1)
+
+    def scale_load(self, seen: np.ndarray) -> np.ndarray:
+        """Standardise in place, within the range met in training. What was not there to see becomes the mean."""
+        mean, deviation, low, high = np.asarray(self.load_scaler, np.float32)
+        np.clip(seen, low, high, out=seen)
+        seen -= mean
+        seen /= deviation
+        np.copyto(seen, 0, where=np.isnan(seen))
+        return seen
+
+
+def calendar(wall: np.ndarray, tick: float) -> np.ndarray:
+    """Shape (n, 13): three harmonics of the time of day, then the weekday from Monday."""
+    out = np.zeros((len(wall), CALENDAR), np.float32)
+    if tick < DAY:
+        angle = (wall % DAY * (2 * np.pi / DAY)).astype(np.float32)[:, None] * np.arange(1, 4, dtype=np.float32)
+        out[:, :3], out[:, 3:6] = np.sin(angle), np.cos(angle)
+    out[np.arange(len(wall)), 6 + hour_of_week(wall) // 24] = 1
+    return out
+
+
+def hour_of_week(wall: np.ndarray) -> np.ndarray:
+    """From 0 at midnight before Monday. 1970 began on a Thursday."""
+    return ((wall + 3 * DAY) % WEEK // HOUR).astype(int) % 168
+
+
+def _long_open(log: Log) -> bool:
+    """Whether some customers have stayed far longer than finished ones take, and not merely met a split."""
+    long = log._rows["duration"].isna().to_numpy() & (log._limit > 2 * np.nanquantile(log._duration, 0.95))
+    return bool(long.sum() >= max(3, 0.002 * len(log)))
+
+
+def _followed(log: Log) -> list[list[str]]:
+    """The first few covariates that repeat, each on its own and then all together."""
+    repeating = [name for name, kind in log._kinds.items() if kind != "numeric"]
+    repeating += [
+        name for name, kind in log._kinds.items() if kind == "numeric" and log._rows[name].nunique() < len(log) / 20
+    ]
+    repeating = repeating[:_MAX_FOLLOWED]
+    return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else [])
+
+
+def _followed_codes(column: pd.Series, kind: Kind) -> np.ndarray:
+    if kind != "tags":
+        return pd.factorize(column)[0]
+    values = labelled(column)
+    first = pd.factorize(np.array(["".join(split_tags(joined)[:1]) for joined in values.categories], object))[0]
+    return np.append(first, -1)[values.codes]

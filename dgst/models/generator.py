@@ -1,0 +1,70 @@
+"""The adversarial models' generator, Eqs. 5 to 7, and their critic, Eq. 10."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu, softplus
+
+from dgst.models.context import Context
+from dgst.models.rpp import State, advance
+from dgst.models.service import Service
+
+
+class Generator(Service):
+    """Φ(z, h, x). RAS, AS, RATE and ATE differ in ``recurrent`` and in whether ``context`` sees the arrival state.
+
+    Args:
+        context: Gives (h, x), or a deeper encoding of them.
+        never: Whether a customer may never be served.
+        hidden: D, the size of u and of the generator's own state.
+        noise: The size of z in Eq. 5. Eq. 7 has one more source of its own.
+        recurrent: Whether to apply Eq. 6.
+        rescale: Whether the context also shifts and scales the result directly, which the paper does not have.
+    """
+
+    def __init__(
+        self, context: Context, never: bool, *, hidden: int, noise: int, recurrent: bool, rescale: bool
+    ) -> None:
+        super().__init__(context, never)
+        self.recurrent, self.noise = recurrent, noise
+        self.from_context = nn.Linear(context.width, hidden)
+        self.from_noise = nn.Linear(noise, hidden, bias=False)
+        self.rnn = nn.LSTM(hidden, hidden) if recurrent else None
+        self.out = nn.Linear(hidden, 1)
+        self.out_noise = nn.Parameter(torch.tensor(0.3))
+        self.rescale = nn.Linear(context.width, 2) if rescale else None
+
+    def served(
+        self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
+    ) -> tuple[Tensor, State | None]:
+        steps, sequences, _ = context.shape
+        z = torch.randn(steps, sequences, draws, self.noise + 1, generator=generator, device=context.device)
+        u = self.from_noise(z[..., 1:]).add_(self.from_context(context)[:, :, None]).relu_()  # Eq. 5
+        if self.rnn is not None:
+            u, state = advance(self.rnn, u.flatten(1, 2), state)  # Eq. 6
+        values = self.out(u).view(steps, sequences, draws) + self.out_noise * z[..., 0]  # Eq. 7, before its exp
+        if self.rescale is not None:
+            shift, scale = self.rescale(context).chunk(2, -1)
+            values = shift + softplus(scale + 1) * values
+        return values, state
+
+
+class Critic(nn.Module):
+    """f(s, h, x) of Eq. 10. It is feed-forward, because cuDNN has no double backward through an RNN."""
+
+    def __init__(self, context: Context, hidden: int) -> None:
+        super().__init__()
+        self.context = nn.Sequential(context, nn.Linear(context.width, hidden))
+        self.from_value = nn.Linear(1, hidden)
+        self.middle = nn.Linear(hidden, hidden)
+        self.out = nn.Linear(hidden, 1)
+
+    def forward(self, values: Tensor, context: Tensor) -> Tensor:
+        """Scores for ``values`` of shape (..., k), given the result of ``self.context``, shape (..., hidden)."""
+        first = torch.relu(self.from_value(values[..., None]) + context[..., None, :])
+        return self.out(silu(self.middle(first)))[..., 0]
+
+    def penalty(self, values: Tensor, context: Tensor) -> Tensor:
+        """The one-sided term of Eq. 10 at each of ``values``: max(0, |∂f/∂s| - 1)²."""
+        values = values.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(self(values, context).sum(), values, create_graph=True)
+        return torch.relu(slope.abs() - 1) ** 2

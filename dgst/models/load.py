@@ -1,0 +1,110 @@
+"""Load inputs: what could be seen of the system at the moment each customer arrived.
+
+A *slot* is a set of customers that is followed on its own: a whole group, or one category within it. Each customer
+belongs to a few slots. A departure counts only for arrivals strictly after it, so nothing looks ahead.
+"""
+
+import numpy as np
+
+from dgst.kernels import kernel
+from dgst.kernels.heap import pop, push
+
+# What a slot remembers.
+_PRESENT, _ARRIVAL_SUM, _FINISHED, _LAST, _FAST, _MEDIUM, _SLOW, _SQUARE, _LEFT_AT, _CAME_AT, _SEEN = range(11)
+PER_SLOT = 10
+
+
+@kernel
+def _finish(slot: np.ndarray, arrival: float, departure: float, value: float) -> None:
+    slot[_PRESENT] -= 1
+    slot[_ARRIVAL_SUM] = slot[_ARRIVAL_SUM] - arrival if slot[_PRESENT] else 0.0
+    slot[_FINISHED] += 1
+    slot[_LAST], slot[_LEFT_AT] = value, departure
+    # Each average is a plain mean until it has seen as many customers as it remembers.
+    even = 1 / slot[_FINISHED]
+    slot[_FAST] += max(even, 0.3) * (value - slot[_FAST])
+    slot[_MEDIUM] += max(even, 0.08) * (value - slot[_MEDIUM])
+    slot[_SQUARE] += max(even, 0.08) * (value * value - slot[_SQUARE])
+    slot[_SLOW] += max(even, 0.015) * (value - slot[_SLOW])
+
+
+@kernel
+def _look(slot: np.ndarray, now: float, scale: float, out: np.ndarray) -> None:
+    out[0] = np.log1p(slot[_PRESENT])
+    if slot[_PRESENT]:
+        out[1] = np.log1p(max(now - slot[_ARRIVAL_SUM] / slot[_PRESENT], 0.0) / scale)
+    if slot[_SEEN]:
+        out[2] = np.log1p((now - slot[_CAME_AT]) / scale)
+    # The count saturates, so that it says how far to trust the averages and not how old the log is.
+    out[3] = np.log1p(min(slot[_FINISHED], 30.0))
+    if slot[_FINISHED]:
+        out[4], out[5], out[6], out[7] = slot[_LAST], slot[_FAST], slot[_MEDIUM], slot[_SLOW]
+        out[8] = np.sqrt(max(slot[_SQUARE] - slot[_MEDIUM] ** 2, 0.0))
+        out[9] = np.log1p((now - slot[_LEFT_AT]) / scale)
+
+
+@kernel
+def _advance(
+    rows: np.ndarray,
+    previous: np.ndarray,
+    systems: np.ndarray,
+    arrival: np.ndarray,
+    departure: np.ndarray,
+    value: np.ndarray,
+    keys: np.ndarray,
+    slots: np.ndarray,
+    heap_times: np.ndarray,
+    heap_rows: np.ndarray,
+    heap_sizes: np.ndarray,
+    scale: float,
+) -> np.ndarray:
+    out = np.full((len(rows), keys.shape[1], PER_SLOT), np.nan, np.float32)
+    for i, row in enumerate(rows):
+        system, now = systems[i], arrival[row]
+        times, queued, mine = heap_times[system], heap_rows[system], slots[system]
+        # The customer before this one is scheduled only now: a simulation drew its duration in between.
+        last = previous[system]
+        if last >= 0 and np.isfinite(departure[last]):
+            push(times, queued, heap_sizes[system], departure[last], last)
+            heap_sizes[system] += 1
+        previous[system] = row
+        while heap_sizes[system] and times[0] < now:
+            gone = queued[0]
+            for key in keys[gone]:
+                _finish(mine[key], arrival[gone], departure[gone], value[gone])
+            pop(times, queued, heap_sizes[system])
+            heap_sizes[system] -= 1
+        for column, key in enumerate(keys[row]):
+            slot = mine[key]
+            _look(slot, now, scale, out[i, column])
+            slot[_PRESENT] += 1
+            slot[_ARRIVAL_SUM] += now
+            slot[_CAME_AT], slot[_SEEN] = now, 1.0
+    return out.reshape(len(rows), keys.shape[1] * PER_SLOT)
+
+
+class Load:
+    """Follows customers through one system, or through several copies of it.
+
+    Args:
+        arrival, departure: Times, shape (n,). An open customer's departure is ``inf``.
+        value: Standardised log durations, shape (n,).
+        keys: Each customer's slots, shape (n, slots per customer).
+        scale: The time that counts as short.
+
+    The arrays are kept, not copied: a simulation fills in a customer's departure and value after it has looked.
+    """
+
+    def __init__(
+        self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, scale: float
+    ) -> None:
+        self._customers = (arrival, departure, value, keys)
+        self._scale = scale
+        self._previous = np.full(1, -1)
+        self._slots = np.zeros((1, keys.max(initial=0) + 1, _SEEN + 1))
+        self._heap = (np.empty((1, len(arrival))), np.empty((1, len(arrival)), np.int64), np.zeros(1, np.int64))
+
+    def look(self, rows: np.ndarray, systems: np.ndarray | None = None) -> np.ndarray:
+        """Let ``rows`` arrive in turn and return what each saw, NaN where there was nothing to see."""
+        systems = np.zeros_like(rows) if systems is None else systems
+        return _advance(rows, self._previous, systems, *self._customers, self._slots, *self._heap, self._scale)

@@ -1,0 +1,53 @@
+"""The weekly profile of demand, as a change of clock.
+
+The point process runs on *operational time*, which passes faster in busy hours and almost stops when the system is
+closed. So λ(t) = pace(t) · λ*(operational time), and the likelihood stays exact.
+"""
+
+import numpy as np
+
+from dgst.logs.clock import DAY, HOUR, WEEK
+from dgst.models.features import hour_of_week
+
+FLAT = np.ones(168)
+
+
+def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
+    """The relative arrival rate in each hour of the week, shrunk to hour × weekday where counts are small."""
+    if tick > HOUR or np.ptp(wall) < DAY:
+        return FLAT
+    counts = np.bincount(hour_of_week(wall), minlength=168).reshape(7, 24)
+    hours = np.arange(wall.min() // HOUR, wall.max() // HOUR + 1) * HOUR
+    expected = np.bincount(hour_of_week(hours), minlength=168).reshape(7, 24) * (len(wall) / len(hours))
+    # Each pseudo-count is the number of arrivals at which the data and the simpler guess weigh the same.
+    pace = np.ones((7, 1)) * (counts.sum(0) + 3) / (expected.sum(0) + 3)
+    pace = pace * ((counts.sum(1) + 10) / ((expected * pace).sum(1) + 10))[:, None]
+    pace = pace * (counts + 20) / (expected * pace + 20)
+    return (pace / pace.mean()).ravel()
+
+
+class Profile:
+    def __init__(self, pace: np.ndarray) -> None:
+        self._pace = pace
+        self._hours = np.arange(169) * HOUR
+        self._passed = np.append(0, np.cumsum(pace)) * HOUR
+        self._flat = bool(np.all(pace == 1))
+
+    def pace(self, wall: np.ndarray) -> np.ndarray:
+        return self._pace[hour_of_week(wall)]
+
+    def operational(self, wall: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """The operational time that passes in ``gap`` seconds from ``wall``."""
+        return self._convert((wall + 3 * DAY) % WEEK, gap, self._hours, self._passed)
+
+    def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`operational`."""
+        start = np.interp((wall + 3 * DAY) % WEEK, self._hours, self._passed)
+        return self._convert(start, operational, self._passed, self._hours)
+
+    def _convert(self, start: np.ndarray, length: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        if self._flat:
+            return length
+        weeks, rest = np.divmod(start + length, source[-1])
+        converted = weeks * target[-1] + np.interp(rest, source, target) - np.interp(start, source, target)
+        return np.maximum(converted, 1e-9 * length)

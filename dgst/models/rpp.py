@@ -1,0 +1,144 @@
+"""The recurrent point process of Eqs. 1 to 4."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from dgst.errors import InputError
+from dgst.logs.clock import Clock, spread
+from dgst.logs.log import Log
+from dgst.models.features import CALENDAR, Inputs, calendar
+from dgst.models.laws import Exponentiated, Gompertz, Law, NormalMixture
+from dgst.models.profile import FLAT, Profile, fit_pace
+
+State = tuple[Tensor, Tensor]
+_CHUNK = 512
+
+
+def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
+    """``rows`` in pieces padded to one length, each with its true length.
+
+    Equal shapes mean equal rounding and equal random numbers, so a result never depends on how many rows follow.
+    """
+    for start in range(0, len(rows), length):
+        piece = rows[start : start + length]
+        yield np.pad(piece, (0, length - len(piece)), mode="edge"), len(piece)
+
+
+def advance(rnn: nn.LSTM, inputs: Tensor, state: State | None) -> tuple[Tensor, State]:
+    """``rnn(inputs, state)``. A single step, as in a simulation, is several times faster as a bare cell."""
+    if len(inputs) > 1 or state is None:
+        return rnn(inputs, state)
+    hidden, cell = torch.lstm_cell(inputs[0], (state[0][0], state[1][0]), *rnn.all_weights[0])  # type: ignore[arg-type]
+    return hidden[None], (hidden[None], cell[None])
+
+
+class RPP(nn.Module):
+    """An LSTM reads each gap (Eq. 3), and its state h gives the law of the next one.
+
+    Args:
+        clock, tick: The training log's clock and the resolution of its arrivals.
+        head: "intensity" for Eq. 2 with a floor, or "lognormal" for a mixture of log-normals.
+        hidden: The size of h.
+        components: The size of the mixture.
+        calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
+    """
+
+    pace: Tensor
+    scaler: Tensor
+
+    def __init__(
+        self, clock: Clock, tick: float, *, head: str, hidden: int, calendar: bool, components: int = 8
+    ) -> None:
+        super().__init__()
+        if head not in ("intensity", "lognormal"):
+            raise InputError(f"The arrivals' head must be intensity or lognormal; found {head!r}.")
+        self.clock, self.tick, self.hidden, self.intensity = clock, tick, hidden, head == "intensity"
+        self.calendar = calendar and clock.dated
+        self.rnn = nn.LSTM(3 + CALENDAR * self.calendar, hidden)
+        self.head = nn.Linear(hidden, 2 if self.intensity else 3 * components)
+        with torch.no_grad():
+            self.head.bias.copy_(torch.full((2,), -0.5) if self.intensity else NormalMixture.initial(components))
+        if self.intensity:
+            self.slope = nn.Parameter(torch.tensor(-0.3))
+        self.register_buffer("pace", torch.tensor(FLAT))
+        # The typical operational gap, then the mean and deviation of log gaps in that unit.
+        self.register_buffer("scaler", torch.tensor([1.0, 0.0, 1.0], dtype=torch.float64))
+
+    def fit_scalers(self, log: Log) -> None:
+        wall, tick = log._wall(self.clock), self.tick
+        if self.calendar:
+            self.pace.copy_(torch.tensor(fit_pace(wall, tick)))
+        known = ~np.isnan(log._gap)
+        gaps = np.maximum(log._gap[known], tick / 4)
+        gaps = self.profile.operational(wall[known] - log._gap[known], gaps)
+        # A long silence must not set the unit, so the mean leaves out the extremes.
+        unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
+        logs = np.log(gaps / unit)
+        self.scaler.copy_(torch.tensor([unit, logs.mean(), max(logs.std(), 0.1)]))
+
+    @cached_property
+    def profile(self) -> Profile:
+        """First used once ``pace`` is fitted or loaded."""
+        return Profile(self.pace.cpu().numpy().copy())
+
+    def encode(self, wall: np.ndarray, gap: np.ndarray, demand: float = 1.0) -> Tensor:
+        """The LSTM's input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
+
+        Where demand is scaled, gaps are scaled back, so that the process stays among the states it was trained on.
+        """
+        unit, mean, deviation = self.scaler.tolist()
+        tick, first = self.tick, np.isnan(gap)
+        gap = np.where(first, 0, gap)
+        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) * (demand / unit)
+        columns = [np.clip((np.log(passed) - mean) / deviation, -6, 6), np.log1p(np.minimum(passed, 400))]
+        out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
+        if self.calendar:
+            out = np.hstack([out, calendar(wall, tick)])
+        return torch.from_numpy(out).to(self.pace.device)
+
+    def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
+        """For each arrival, the gap that follows it in its group: the one-step shift lives here.
+
+        ``gap`` is in the network's unit, spread within the tick; ``known`` is false for a group's last arrival; and
+        ``jacobian`` turns a log density of ``gap`` into one per unit of the log's own time.
+        """
+        following = pd.Series(log._gap).groupby(log._group).shift(-1).to_numpy()
+        known = ~np.isnan(following)
+        real = spread(np.where(known, following, 0), self.tick, rng.random(len(log)))
+        wall, unit = log._wall(self.clock), self.scaler[0].item()
+        arrays = {
+            "gap": self.profile.operational(wall, real) / unit,
+            "real_gap": real,
+            "known": known,
+            "jacobian": np.log(self.profile.pace(wall + real) / unit),
+        }
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """Eq. 3 over inputs of shape (steps, sequences, width)."""
+        return advance(self.rnn, encoded, state)
+
+    def law(self, hidden: Tensor) -> Law:
+        """The law of the next gap, in the network's unit."""
+        out = self.head(hidden).double()
+        if self.intensity:
+            return Gompertz(out[..., 0], self.slope.double(), out[..., 1])
+        return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
+
+    @torch.no_grad()
+    def states(self, log: Log) -> Tensor:
+        """The state h after each arrival, shape (n, hidden)."""
+        encoded = self.encode(log._wall(self.clock), log._gap)
+        out = encoded.new_empty(len(log), self.hidden)
+        for _, rows in log._sequences():
+            state: Any = None
+            for piece, length in chunks(rows, _CHUNK):
+                hidden, state = self(encoded[piece][:, None], state)
+                out[piece[:length]] = hidden[:length, 0]
+        return out

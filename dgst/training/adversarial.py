@@ -1,0 +1,89 @@
+"""The generator's stages: a warm start on CRPS, and Algorithm 1."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dgst.models.build import Settings
+from dgst.models.features import Inputs
+from dgst.models.generator import Critic, Generator
+from dgst.training.stage import Stage, weighted_mean
+
+_VALIDATION_DRAWS = 24
+
+
+def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
+    """The unbiased ensemble CRPS of ``draws``, shape (..., k), which are already capped at ``limit``.
+
+    With probability ``never`` the draw is the limit itself. That part is exact, and so has a gradient.
+    """
+    count = draws.shape[-1]
+    miss = (draws - target[..., None]).abs().mean(-1)
+    ranks = torch.arange(1 - count, count, 2, device=draws.device, dtype=draws.dtype)
+    half_spread = draws.sort(-1).values @ ranks / (count * (count - 1))
+    if never is None:
+        return miss - half_spread
+    served = 1 - never
+    between = never * served * (limit - draws.mean(-1))
+    return served * miss + never * (limit - target) - served**2 * half_spread - between
+
+
+class WarmStart(Stage):
+    """CRPS is a proper score that needs only draws, and it converges far sooner than the adversarial game."""
+
+    measure = "standardised log-CRPS"
+
+    def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
+        """Draws capped at the end of observation, as the log's own durations are, and the chance of never."""
+        context = network.context(batch)
+        values, self.state = network.served(context, draws, self.generator, self.carried(batch))
+        logit = network.never_logit(context)
+        return torch.minimum(values, batch["limit"][..., None]), None if logit is None else logit.sigmoid()
+
+    def loss(self, network: Generator, batch: Inputs) -> Tensor:
+        values, never = self.generate(network, batch, self.settings["draws"] if self.training else _VALIDATION_DRAWS)
+        return capped_crps(values, batch["target"], batch["limit"], never)
+
+
+class Adversarial(WarmStart):
+    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10."""
+
+    def __init__(
+        self, name: str, network: Generator, critic: Critic, settings: Settings, seed: int, patience: int | None
+    ) -> None:
+        super().__init__(name, network, settings, seed, patience)
+        self.critic = critic
+
+    def configure_optimizers(self) -> Any:
+        rates = (self.settings["generator_learning_rate"], self.settings["critic_learning_rate"])
+        return [
+            torch.optim.Adam(network.parameters(), rate, betas=(0.5, 0.9), fused=True)
+            for network, rate in zip((self.network, self.critic), rates, strict=True)
+        ]
+
+    def improve(self, batch: Inputs) -> Tensor:
+        generator_optimizer, critic_optimizer = self.trainer.optimizers
+        steps, weight = self.settings["critic_steps"], batch["weight"]
+        # The generator stands still while the critic learns, so one pass makes the draws of all these steps.
+        values, never = self.generate(self.network, batch, max(steps, self.settings["draws"]))
+        for step in range(steps):
+            self.descend(critic_optimizer, self.critic_loss(batch, values[..., step].detach(), never))
+        with torch.no_grad():
+            context = self.critic.context(batch)
+        score = self.critic(values, context).mean(-1)
+        if never is not None:
+            score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context)[..., 0]
+        crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
+        self.descend(generator_optimizer, self.settings["crps_weight"] * crps - weighted_mean(score, weight))
+        return crps
+
+    def critic_loss(self, batch: Inputs, fake: Tensor, never: Tensor | None) -> Tensor:
+        real = batch["target"]
+        mix, coin = torch.rand(2, *real.shape, generator=self.generator, device=real.device)
+        if never is not None:
+            fake = torch.where(coin < never, batch["limit"], fake)
+        context = self.critic.context(batch)
+        fake_score, real_score = self.critic(torch.stack([fake, real], -1), context).unbind(-1)
+        penalty = self.critic.penalty(torch.lerp(fake, real, mix)[..., None], context)[..., 0]
+        return weighted_mean(fake_score - real_score + self.settings["penalty"] * penalty, batch["weight"])

@@ -1,0 +1,108 @@
+"""Batches for truncated backpropagation through time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from dgst.logs.log import Log
+from dgst.models.features import Inputs
+
+# An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
+_MIN_STEPS, _MAX_STEPS = 20, 200
+_BLOCKS, _MAX_BLOCK = 50, 4000
+
+
+def validation_rows(count: int) -> np.ndarray:
+    """A mask of five stretches of time, a tenth of the rows in all. The last stretch ends the log.
+
+    Stretches, because neighbours resemble each other. Five, because in the last alone the longest stays are all
+    still open, and because training should see recent rows too.
+    """
+    mask = np.zeros(count, bool)
+    for end in np.linspace(0, count, 6)[1:].round().astype(int):
+        mask[end - min(max(count // _BLOCKS, 1), _MAX_BLOCK) : end] = True
+    return mask
+
+
+class Sequences(pl.LightningDataModule):
+    """Cuts each group into windows. A batch holds one window from each of several *lanes*.
+
+    A lane walks through consecutive windows, so a recurrent network carries its state from batch to batch. Every
+    tensor of a batch has shape (window, lanes, ...), but for ``fresh``, shape (lanes,): those that start anew.
+
+    Args:
+        log: Gives the groups.
+        tensors: One row per customer.
+        weight: Each row's weight in training; zero for validation rows and rows with no target.
+        validation: The mask of rows to validate on.
+        window: Steps per batch. With 1, rows are simply shuffled.
+        batch_size: Rows per batch.
+    """
+
+    def __init__(
+        self,
+        log: Log,
+        tensors: Inputs,
+        weight: np.ndarray,
+        validation: np.ndarray,
+        *,
+        window: int,
+        batch_size: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.tensors, self.seed = tensors, seed
+        # Row -1 is padding, and picks the zero at the end.
+        self.weights = [torch.from_numpy(np.append(each, 0).astype(np.float32)) for each in (weight, validation)]
+        if window == 1:
+            self.windows, self.first = np.arange(len(log))[:, None], np.ones(len(log), bool)
+        else:
+            parts = [np.pad(rows, (0, -len(rows) % window), constant_values=-1) for _, rows in log._sequences()]
+            self.windows = np.concatenate(parts).reshape(-1, window)
+            self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
+        self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
+        self.lanes = min(max(batch_size // window, 1), len(self.used[0]))
+        self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, _MAX_STEPS))
+
+    def train_dataloader(self) -> "_Batches":
+        return _Batches(self, training=True)
+
+    def val_dataloader(self) -> "_Batches":
+        return _Batches(self, training=False)
+
+    def training_plan(self) -> np.ndarray:
+        """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
+        used, trainer = self.used[0], self.trainer
+        assert trainer is not None
+        rng = np.random.default_rng([self.seed, trainer.current_epoch])
+        if self.windows.shape[1] == 1:
+            picked = rng.choice(used, min(len(used), self.steps * self.lanes), replace=False)
+            return np.resize(picked, (self.steps, self.lanes))
+        starts = ((np.arange(self.lanes) + rng.random(self.lanes)) * len(used) / self.lanes).astype(int)
+        return used[(starts + np.arange(self.steps)[:, None]) % len(used)]
+
+    def validation_plan(self) -> np.ndarray:
+        used = self.used[1]
+        lanes = max(min(len(used), 4096) if self.windows.shape[1] == 1 else min(len(used) // 8, 32), 1)
+        return np.pad(used, (0, -len(used) % lanes), constant_values=-1).reshape(lanes, -1).T
+
+
+class _Batches:
+    def __init__(self, data: Sequences, training: bool) -> None:
+        self.data, self.training = data, training
+
+    def __len__(self) -> int:
+        return self.data.steps if self.training else len(self.data.validation_plan())
+
+    def __iter__(self) -> Iterator[Inputs]:
+        data = self.data
+        plan = data.training_plan() if self.training else data.validation_plan()
+        fresh = data.first[plan] | (np.diff(plan, axis=0, prepend=-3) != 1)
+        weight = data.weights[0 if self.training else 1]
+        for windows, anew in zip(plan, fresh, strict=True):
+            rows = torch.from_numpy(np.where(windows >= 0, data.windows[windows].T, -1).copy())
+            flat = rows.flatten().clamp(min=0)
+            batch = {name: each.index_select(0, flat).unflatten(0, rows.shape) for name, each in data.tensors.items()}
+            yield batch | {"weight": weight[rows], "fresh": torch.from_numpy(anew)}

@@ -1,0 +1,27 @@
+"""The stages that maximise a likelihood."""
+
+from torch import Tensor
+
+from dgst.models.features import Inputs
+from dgst.models.likelihood import Likelihood
+from dgst.models.rpp import RPP
+from dgst.training.stage import Stage
+
+
+class ArrivalsStage(Stage):
+    """Eq. 4."""
+
+    measure = "negative log-likelihood"
+    tolerance = 1e-3
+
+    def loss(self, network: RPP, batch: Inputs) -> Tensor:
+        hidden, self.state = network(batch["encoded"], self.carried(batch))
+        return -(network.law(hidden).log_prob(batch["gap"]) + batch["jacobian"]).float()
+
+
+class LikelihoodStage(Stage):
+    measure = "negative log-likelihood"
+    tolerance = 1e-3
+
+    def loss(self, network: Likelihood, batch: Inputs) -> Tensor:
+        return -network.log_likelihood(network.context(batch), batch["target"], batch["open"]).float()

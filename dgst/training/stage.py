@@ -1,0 +1,145 @@
+"""What every training stage does: average the weights, validate, keep the best, slow down and stop."""
+
+import copy
+import math
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from dgst.errors import InputError
+from dgst.models.build import Settings
+from dgst.models.features import Inputs
+from dgst.models.model import seeded
+from dgst.models.rpp import State
+
+
+def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
+    return (torch.where(weight > 0, values, 0) * weight).sum() / weight.sum().clamp(min=1e-6)
+
+
+class Stage(pl.LightningModule):
+    """Trains ``network`` on the per-row ``loss`` of a subclass. Afterwards ``best`` holds the weights to keep.
+
+    Args:
+        name: What users see beside the progress bar.
+        settings: With ``learning_rate``, ``weight_decay`` and ``averaging``, the decay of the weights' moving average.
+        patience: Stop after this many epochs without a gain. None runs every epoch and keeps the last weights.
+    """
+
+    measure = "loss"
+    tolerance = 2e-4
+
+    def __init__(self, name: str, network: nn.Module, settings: Settings, seed: int, patience: int | None) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.stage_name, self.settings, self.seed, self.patience = name, settings, seed, patience
+        self.network: Any = network.train()
+        self.average: Any = copy.deepcopy(network).requires_grad_(False)
+        self.best: Any = copy.deepcopy(self.average)
+        self.record: dict[str, Any] = {"best": math.inf, "kept": 0, "stale": 0, "steps": 0, "done": False}
+        self.curve: list[list[float]] = []
+        self.state: State | None = None
+
+    def loss(self, network: Any, batch: Inputs) -> Tensor:
+        """Shape (window, lanes). It is minimised in training and decides what is kept."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> Any:
+        rate, decay = self.settings["learning_rate"], self.settings["weight_decay"]
+        return torch.optim.AdamW(self.network.parameters(), rate, weight_decay=decay, fused=True)
+
+    def carried(self, batch: Inputs) -> State | None:
+        """The state that the last batch left, forgotten in lanes that start anew."""
+        if self.state is None:
+            return None
+        keep = (~batch["fresh"]).repeat_interleave(self.state[0].shape[1] // len(batch["fresh"]))[:, None]
+        return self.state[0].detach() * keep, self.state[1].detach() * keep
+
+    def descend(self, optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
+        parameters = optimizer.param_groups[0]["params"]
+        optimizer.zero_grad()
+        loss.backward(inputs=parameters)
+        size = nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True)
+        self._require_finite((loss.detach() + size).item())
+        optimizer.step()
+
+    def on_train_epoch_start(self) -> None:
+        self._restart("training", self.current_epoch)
+        torch.manual_seed(self.generator.initial_seed() + 1)  # dropout
+        self.training_sum = torch.zeros((), device=self.device)
+        if self.patience is None:
+            assert self.trainer.max_epochs
+            self._scale_rates(1 - self.current_epoch / self.trainer.max_epochs)
+
+    def training_step(self, batch: Inputs, index: int) -> None:
+        self.training_sum += self.improve(batch).detach()
+        self.record["steps"] += 1
+        steps = self.record["steps"]
+        pace = 1 - min(self.settings["averaging"], steps / (steps + 9))
+        with torch.no_grad():
+            torch._foreach_lerp_(self._averaged, self._trained, pace)
+
+    def on_train_start(self) -> None:
+        self._averaged, self._trained = list(self.average.parameters()), list(self.network.parameters())
+
+    def improve(self, batch: Inputs) -> Tensor:
+        loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
+        self.descend(self.trainer.optimizers[0], loss)
+        return loss
+
+    def on_validation_epoch_start(self) -> None:
+        # The same noise in every epoch, so that a difference in the score is one in the weights.
+        self._restart("validation")
+        self.validation_sums = torch.zeros(2, device=self.device)
+
+    def validation_step(self, batch: Inputs, index: int) -> None:
+        weight = batch["weight"]
+        self.validation_sums[0] += weighted_mean(self.loss(self.average, batch), weight) * weight.sum()
+        self.validation_sums[1] += weight.sum()
+
+    def on_validation_epoch_end(self) -> None:
+        score = (self.validation_sums[0] / self.validation_sums[1]).item()
+        self._require_finite(score)
+        training = self.training_sum.item() / self.trainer.num_training_batches
+        self.curve.append([training, score])
+        for logger in self.loggers:
+            names = (f"{self.stage_name}/training", f"{self.stage_name}/validation")
+            logger.log_metrics({"epoch": len(self.curve), names[0]: training, names[1]: score}, self.record["steps"])
+        record = self.record
+        record["stale"] = 0 if score < record["best"] - self.tolerance else record["stale"] + 1
+        if score < record["best"] or self.patience is None:
+            record.update(best=score, kept=len(self.curve))
+            self.best.load_state_dict(self.average.state_dict())
+        if self.patience is not None and record["stale"] and record["stale"] % 2 == 0:
+            record["slowed"] = record.get("slowed", 0) + 1
+            self._scale_rates(0.4 ** record["slowed"])
+        stale = self.patience is not None and (record["stale"] >= self.patience or record.get("slowed", 0) > 3)
+        record["done"] = stale or len(self.curve) == self.trainer.max_epochs
+        self.trainer.should_stop |= record["done"]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["stage"] = {"record": dict(self.record), "curve": self.curve}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.record, self.curve = checkpoint["stage"]["record"], checkpoint["stage"]["curve"]
+
+    def summary(self) -> dict[str, Any]:
+        """The training curve, as a model keeps it. ``kept`` is the epoch whose weights were kept, or 0 for none."""
+        return {"stage": self.stage_name, "measure": self.measure, "curve": self.curve, "kept": self.record["kept"]}
+
+    def _restart(self, *stream: str | int) -> None:
+        self.state, self.generator = None, seeded(self.seed, *stream, device=self.device)
+
+    def _scale_rates(self, factor: float) -> None:
+        for optimizer in self.trainer.optimizers:
+            optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
+
+    def _require_finite(self, value: float) -> None:
+        if not math.isfinite(value):
+            raise InputError(
+                f"The loss is not finite in epoch {self.current_epoch + 1} of the stage {self.stage_name!r}, so no "
+                "model was saved. Lower `arrivals.learning_rate` or `model.learning_rate`, and check the log with "
+                "`dgst inspect`."
+            )
