@@ -12,7 +12,16 @@ from dgst.cli.arguments import literal
 from dgst.errors import InputError
 from dgst.files import write_text
 
-_RESULTS = ["model", "policy", "metrics.json", "metrics.csv", "report.html", "predictions.csv", "simulated.parquet", "schedule.csv"]
+_RESULTS = [
+    "model",
+    "policy",
+    "metrics.json",
+    "metrics.csv",
+    "report.html",
+    "predictions.csv",
+    "simulated.parquet",
+    "schedule.csv",
+]
 _HEADER = "# The settings of this dgst run.\n"
 
 

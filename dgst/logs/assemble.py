@@ -175,7 +175,8 @@ def _core(times: np.ndarray) -> tuple[float, float]:
         gaps = np.diff(edge)
         first = int(np.flatnonzero(gaps > far).max(initial=-1)) + 1
         counts, reach = np.arange(1, len(edge)) - first, edge[1:] - edge[first]
-        trickle = (gaps > silence) & (reach > far) & (counts * np.ptp(inner) < 0.002 * len(inner) * reach)
+        apart = (gaps > silence / 10) & (edge[-1] - edge[:-1] > 3 * DAY)
+        trickle = apart & (reach > far) & (counts * np.ptp(inner) < 0.002 * len(inner) * reach)
         return max(first, int(np.flatnonzero(trickle).max(initial=-1)) + 1)
 
     return times[strays(times[: few + 1])], times[-1 - strays(-times[: -few - 2 : -1])]

@@ -14,18 +14,18 @@ from dgst.logs.values.times import Times, parse_times
 
 # The first meaning whose words appear in a name wins.
 _MEANINGS = {
-    "decoy": "due updated update modified scheduled sched expected planned estimated deadline birth dob last sla target "
-    "exported promised id count number code station location fee cost price amount",
+    "decoy": "due updated update modified scheduled sched expected planned estimated deadline birth dob last "
+    "sla target exported promised id count number code station location fee cost price amount",
     "departure": "departure departed depart closed close closing end ended ending finish finished completed complete "
     "completion resolved resolution solved dropoff drop exit exited left leave discharge discharged checkout out done "
     "stop stopped plugout delivered returned return hangup disconnect endtime stoptime enddate outtime ende fin",
-    "arrival": "arrival arrivals arrived arrive created creation create opened open submitted submit submission received "
-    "requested request pickup entered entry reported queued enqueued admitted admission admit checkin in posted asked "
-    "plugin logged ordered raised registered intime ankunft eingang",
+    "arrival": "arrival arrivals arrived arrive created creation create opened open submitted submit submission "
+    "received requested request pickup entered entry reported queued enqueued admitted admission admit checkin in "
+    "posted asked plugin logged ordered raised registered intime ankunft eingang",
     "start": "start started starting begin began starttime startdate answered beginn début inicio",
     "wait": "wait waiting waited queue queueing",
-    "duration": "duration durations elapsed length service handle handling talk processing runtime run latency stay los "
-    "turnaround tripduration took spent dauer durée duración",
+    "duration": "duration durations elapsed length service handle handling talk processing runtime run latency "
+    "stay los turnaround tripduration took spent dauer durée duración",
 }
 _ID_WORDS = {"id", "key", "number", "no", "nr", "ticket", "ref", "reference", "uuid", "customer", "case", "job"}
 _GENERIC = {"date", "time", "day", "at", "of", "clock", "hour", "tm", "dt"}

@@ -9,6 +9,9 @@ from dgst.models.rpp import State, advance
 from dgst.models.service import Service
 
 
+_REACH, _KNOTS = 4.0, 65
+
+
 class Generator(Service):
     """Φ(z, h, x). RAS, AS, RATE and ATE differ in ``recurrent`` and in whether ``context`` sees the arrival state.
 
@@ -16,9 +19,10 @@ class Generator(Service):
         context: Gives (h, x), or a deeper encoding of them.
         never: Whether a customer may never be served.
         hidden: D, the size of u and of the generator's own state.
-        noise: The size of z in Eq. 5. Eq. 7 has one more source of its own.
+        noise: The size of z.
         recurrent: Whether to apply Eq. 6.
-        rescale: Whether the context also shifts and scales the result directly, which the paper does not have.
+        rescale: Whether to add what the paper does not have: a shift and a scale straight from the context, and a
+            piecewise-linear function of z that all customers share, which can hold a rare and distant mode.
     """
 
     def __init__(
@@ -30,22 +34,32 @@ class Generator(Service):
         self.from_noise = nn.Linear(noise, hidden, bias=False)
         self.rnn = nn.LSTM(hidden, hidden) if recurrent else None
         self.out = nn.Linear(hidden, 1)
-        self.out_noise = nn.Parameter(torch.tensor(0.3))
+        self.out_noise = nn.Parameter(torch.eye(noise)[0] / 2)
         self.rescale = nn.Linear(context.width, 2) if rescale else None
+        if rescale:
+            self.steps = nn.Parameter(torch.zeros(_KNOTS - 1))
+
+    def forward(self, context: Tensor, z: Tensor, state: State | None) -> tuple[Tensor, State | None]:
+        """Standardised log durations for noise ``z`` of shape (steps, sequences, draws, noise)."""
+        u = self.from_noise(z).add_(self.from_context(context)[:, :, None]).relu_()  # Eq. 5
+        if self.rnn is not None:
+            u, state = advance(self.rnn, u.flatten(1, 2), state)  # Eq. 6
+        values = self.out(u).view(z.shape[:-1]) + z @ self.out_noise  # Eq. 7, before its exp
+        if self.rescale is not None:
+            shift, scale = self.rescale(context).chunk(2, -1)
+            values = shift + softplus(scale + 0.5) * values + self._shared(z[..., 0])
+        return values, state
+
+    def _shared(self, z: Tensor) -> Tensor:
+        place = ((z + _REACH) * ((_KNOTS - 1) / (2 * _REACH))).clamp(0, _KNOTS - 1.001)
+        knot, heights = place.long(), self.steps.cumsum(0)
+        return (heights - heights[_KNOTS // 2])[knot] + self.steps[knot] * (place - knot - 1)
 
     def served(
         self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        steps, sequences, _ = context.shape
-        z = torch.randn(steps, sequences, draws, self.noise + 1, generator=generator, device=context.device)
-        u = self.from_noise(z[..., 1:]).add_(self.from_context(context)[:, :, None]).relu_()  # Eq. 5
-        if self.rnn is not None:
-            u, state = advance(self.rnn, u.flatten(1, 2), state)  # Eq. 6
-        values = self.out(u).view(steps, sequences, draws) + self.out_noise * z[..., 0]  # Eq. 7, before its exp
-        if self.rescale is not None:
-            shift, scale = self.rescale(context).chunk(2, -1)
-            values = shift + softplus(scale + 1) * values
-        return values, state
+        z = torch.randn(*context.shape[:-1], draws, self.noise, generator=generator, device=context.device)
+        return self(context, z, state)
 
 
 class Critic(nn.Module):

@@ -64,6 +64,9 @@ class RPP(nn.Module):
         self.head = nn.Linear(hidden, 2 if self.intensity else 3 * components)
         with torch.no_grad():
             self.head.bias.copy_(torch.full((2,), -0.5) if self.intensity else NormalMixture.initial(components))
+            # Some cells start with a long memory, which the level of demand needs and gradients are slow to find.
+            memory = torch.linspace(0, 5.5, hidden)
+            self.rnn.bias_hh_l0[: 2 * hidden] += torch.cat([-memory, memory])  # type: ignore[index]
         if self.intensity:
             self.slope = nn.Parameter(torch.tensor(-0.3))
         self.register_buffer("pace", torch.tensor(FLAT))

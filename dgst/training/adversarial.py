@@ -8,9 +8,11 @@ from torch import Tensor
 from dgst.models.build import Settings
 from dgst.models.features import Inputs
 from dgst.models.generator import Critic, Generator
+from dgst.models.laws import uniform
 from dgst.training.stage import Stage, weighted_mean
 
 _VALIDATION_DRAWS = 24
+_WIDTH, _SOFTEN = 1.4, 0.004
 
 
 def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
@@ -29,9 +31,7 @@ def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | No
     return served * miss + never * (limit - target) - served**2 * half_spread - between
 
 
-class WarmStart(Stage):
-    """CRPS is a proper score that needs only draws, and it converges far sooner than the adversarial game."""
-
+class _GeneratorStage(Stage):
     measure = "standardised log-CRPS"
 
     def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
@@ -42,11 +42,42 @@ class WarmStart(Stage):
         return torch.minimum(values, batch["limit"][..., None]), None if logit is None else logit.sigmoid()
 
     def loss(self, network: Generator, batch: Inputs) -> Tensor:
-        values, never = self.generate(network, batch, self.settings["draws"] if self.training else _VALIDATION_DRAWS)
+        values, never = self.generate(network, batch, _VALIDATION_DRAWS)
         return capped_crps(values, batch["target"], batch["limit"], never)
 
 
-class Adversarial(WarmStart):
+class WarmStart(_GeneratorStage):
+    """CRPS in its quantile form: the draw for noise z is scored as the quantile at level Φ(z).
+
+    It is a proper score, and converges far sooner than the adversarial game. Plain CRPS hardly feels the tails, so
+    the gradient is that of a weighted one, which is proper too: z is drawn wider, and extreme levels count more.
+    """
+
+    def improve(self, batch: Inputs) -> Tensor:
+        network, target, limit = self.network, batch["target"][..., None], batch["limit"][..., None]
+        context = network.context(batch)
+        logit, draws = network.never_logit(context), self.settings["draws"]
+        # Where some are never served the far tail is unseen anyway, and their share needs the plain score.
+        width = _WIDTH if logit is None else 1.0
+        even = (uniform(context[..., 0], draws, self.generator) + torch.arange(draws, device=self.device)) / draws
+        first = (width * torch.special.ndtri(even.clamp(max=1 - 1e-6))).clamp(-4, 4)
+        z = torch.randn(*first.shape, network.noise, generator=self.generator, device=self.device)
+        z[..., 0] = first
+        values, self.state = network(context, z, self.carried(batch))
+        miss, level = target - torch.minimum(values, limit), torch.special.ndtr(first)
+        if logit is None:
+            loss = 2 * miss * (level - (miss < 0).float())
+            crps = loss * width * torch.exp(-(first**2) * (1 - width**-2) / 2)
+            loss = loss * (4 * level * (1 - level) + _SOFTEN).rsqrt()
+        else:
+            never = logit.sigmoid()[..., None]
+            loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
+            crps = loss = (1 - never) * loss + never**2 * (limit - target)
+        self.descend(self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]))
+        return weighted_mean(crps.mean(-1), batch["weight"])
+
+
+class Adversarial(_GeneratorStage):
     """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10."""
 
     def __init__(

@@ -12,7 +12,6 @@ class ArrivalsStage(Stage):
     """Eq. 4."""
 
     measure = "negative log-likelihood"
-    tolerance = 1e-3
 
     def loss(self, network: RPP, batch: Inputs) -> Tensor:
         hidden, self.state = network(batch["encoded"], self.carried(batch))

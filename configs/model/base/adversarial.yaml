@@ -5,7 +5,7 @@ kind: adversarial
 recurrent: true       # Eq. 6
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
 hidden: 48            # D
-noise: 3              # the size of z
+noise: 1              # the size of z
 window: 8             # steps of backpropagation through time
 
 warm_start: true      # first train on CRPS

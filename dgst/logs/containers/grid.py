@@ -1,6 +1,7 @@
 """Finding the table in a grid of cells: the header below any title, and the rows that are no records."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
     if not filled:
         return len(rows), None
     width = max((len(rows[index]) for index in filled if values[index]), default=len(rows[filled[-1]]))
-    followed = {index: values[after] > 0 for index, after in zip(filled, filled[1:], strict=False)}
+    followed = {index: values[after] > 0 for index, after in pairwise(filled)}
 
     def merit(index: int) -> tuple[bool, int, bool, int]:
         names = len(cells[index]) - values[index]

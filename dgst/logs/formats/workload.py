@@ -10,7 +10,10 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
 
-_FIELDS = ["job", "submit_time", "wait_time", "run_time", "processors", "cpu_time", "memory", "requested_processors", "requested_time", "requested_memory", "status", "user", "user_group", "executable", "queue", "partition", "preceding_job", "think_time"]
+_FIELDS = (
+    "job submit_time wait_time run_time processors cpu_time memory requested_processors requested_time "
+    "requested_memory status user user_group executable queue partition preceding_job think_time"
+).split()
 
 
 def recognise(table: Table) -> bool:

@@ -26,7 +26,7 @@ _MONTHS = {
     )
     for name in names.split()
 }
-_FILLER = set(["mon", "tue", "tues", "wed", "thu", "thur", "thurs", "fri", "sat", "sun", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday"])
+_FILLER = set("mon tue tues wed thu thur thurs fri sat sun monday tuesday wednesday thursday friday saturday".split())
 _FILLER |= {"sunday", "t", "at", "of", "de", "um", "st", "nd", "rd", "th", "年", "月", "日", "년", "월", "일"}
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}

@@ -1,0 +1,25 @@
+# @package _global_
+# Only what the paper has: its inputs (h, x), Eqs. 5 to 7 as printed, and Algorithm 1 alone.
+arrivals:
+  calendar: false
+  averaging: 0
+
+model:
+  calendar: false
+  load: false
+  groups: false
+  pairs: false
+  numeric_bins: false
+  dropout: 0
+  averaging: 0
+
+  # These matter to the adversarial models only.
+  deep_generator: false
+  warm_start: false
+  select: false
+  crps_weight: 0
+  noise: 4
+  critic_steps: 5
+  adversarial_epochs: 20
+  generator_learning_rate: 2.0e-3
+  critic_learning_rate: 2.0e-3

@@ -1,0 +1,6 @@
+defaults:
+  - base/adversarial@_here_
+  - _self_
+
+name: as
+recurrent: false

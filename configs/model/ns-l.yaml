@@ -1,0 +1,6 @@
+defaults:
+  - base/likelihood@_here_
+  - _self_
+
+name: ns-l
+family: lognormal

@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import quick_fit
+from scipy import stats
+
+import dgst
+from dgst.models.arrival_paths import run_arrivals, state_after
+
+
+@pytest.fixture(scope="module")
+def office():
+    """Poisson arrivals, 20 an hour from 9 to 17 and none at night, for three weeks."""
+    rng = np.random.default_rng(0)
+    seconds = np.sort(rng.integers(0, 21, 3360) * 86400 + rng.uniform(9, 17, 3360) * 3600).round()
+    frame = pd.DataFrame({"arrival": pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s"), "duration": 60.0})
+    return dgst.read_log(frame, timezone="Europe/Oslo").split(0.2)
+
+
+@pytest.mark.parametrize("head", ["rpp", "lognormal"])
+def test_the_likelihood_nears_that_of_the_true_process(office, head):
+    train, test = office
+    model = quick_fit(train, "nte-l", f"arrivals={head}", "trainer.max_epochs=8")
+    scores = dgst.evaluate(model, test, train, draws=2)["arrivals"]
+    assert scores["nll"] == pytest.approx(1 + np.log(180), abs=0.1)
+    assert scores["ks"] < 0.06 and scores["poisson"]["ks"] > 0.25
+    assert scores["poisson"]["nll"] == pytest.approx(1 + np.log(np.diff(test._arrival).mean()), abs=1e-3)
+
+
+def test_the_density_of_a_real_gap_has_mass_one(office):
+    train, _ = office
+    network = quick_fit(train, "nte-l")._arrivals
+    wall, gaps = train._wall(network.clock)[159], np.arange(0.5, 3 * 86400)
+    passed = network.profile.operational(np.full_like(gaps, wall), gaps) / network.scaler[0].item()
+    with torch.no_grad():
+        density = network.law(network.states(train)[159]).log_prob(torch.tensor(passed)).exp().numpy()
+    assert (density * network.profile.pace(wall + gaps)).sum() / network.scaler[0].item() == pytest.approx(1, abs=2e-3)
+
+
+def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office):
+    train, _ = office
+    model = quick_fit(train, "nte-l", "trainer.max_epochs=4")
+    network, last = model._arrivals, train._arrival[-1:]
+    state = state_after(network, train, train._clock, np.arange(len(train)))
+    _, times = run_arrivals(
+        network, state, last, last, last + 14 * 86400, train._clock, torch.Generator().manual_seed(0)
+    )
+    stamps = train._clock.stamps(times)
+    assert len(times) == pytest.approx(14 * 160, rel=0.12)
+    assert stamps.dt.hour.between(9, 16).mean() > 0.97
+    simulated = dgst.read_log(pd.DataFrame({"arrival": stamps, "duration": 60.0}))
+    assert dgst.evaluate(model, simulated, train, draws=2)["arrivals"]["ks"] < stats.kstwo.ppf(0.999, len(times))

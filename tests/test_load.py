@@ -1,0 +1,22 @@
+import numpy as np
+
+from dgst.models.load import PER_SLOT, Load
+
+
+def test_load_inputs_are_those_of_a_direct_count():
+    rng = np.random.default_rng(0)
+    arrival = rng.integers(0, 3, 400).cumsum().astype(float)
+    departure = np.where(rng.random(400) < 0.05, np.inf, arrival + rng.integers(0, 12, 400))
+    value, kind = rng.standard_normal(400), rng.integers(1, 4, 400)
+    keys = np.stack([np.zeros(400, int), kind], axis=1)
+    seen = Load(arrival, departure, value, keys, 2.0).look(np.arange(400)).reshape(400, 2, PER_SLOT)
+    for row, now in enumerate(arrival):
+        for column in range(2):
+            earlier = np.flatnonzero(keys[:row, column] == keys[row, column])
+            present, gone = earlier[departure[earlier] >= now], earlier[departure[earlier] < now]
+            gone = gone[np.argsort(departure[gone], kind="stable")]
+            age = np.log1p((now - arrival[present]).mean() / 2) if len(present) else np.nan
+            expected = [np.log1p(len(present)), age, value[gone[-1]] if len(gone) else np.nan]
+            np.testing.assert_allclose(seen[row, column, [0, 1, 4]], expected, atol=1e-6)
+            if 0 < len(gone) < 60:
+                np.testing.assert_allclose(seen[row, column, 7], value[gone].mean(), atol=1e-6)
