@@ -58,7 +58,14 @@ class _Assembly:
         covariates, kinds = read_covariates(table, self.roles, self.options)
         rows = pd.DataFrame(parsed | covariates, copy=False).take(kept)
         reading = Reading(
-            table.source, self.layout.name, customers, self.roles, {}, table.notes, table.set_aside, table.left_out
+            table.source,
+            self.layout.name,
+            customers,
+            self.roles,
+            {},
+            list(table.notes),
+            table.set_aside,
+            table.left_out,
         )
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
         return Log(rows, until, self.clock, kinds, reading, ids)

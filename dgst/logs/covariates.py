@@ -39,7 +39,8 @@ def read_covariates(
                 row = int(unreadable.argmax())
                 table.note(
                     f"{unreadable.sum():,} values of {source!r} are no numbers and count as missing, such as "
-                    f"{column.iloc[row]!r:.40} on {table.place(row)}. If they are labels, list it under `categorical`."
+                    f"{column.iloc[row]!r:.40} on {table.place(row)}. If they are labels, list it under `categorical`.",
+                    doubtful=True,
                 )
             columns[name], kinds[name] = pd.Series(numbers), "numeric"
         else:

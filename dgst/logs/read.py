@@ -73,7 +73,9 @@ def read_log(
         max_failed: The share of rows that may be unreadable before reading stops; 0.2 by default.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
-    log, _ = read(source, options)
+    log, table = read(source, options)
+    for note in (note for note, doubtful in table.notes.items() if doubtful):
+        logging.getLogger("dgst").warning("%s: %s", table.source, note)
     if counts := [f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items()]:
         logging.getLogger("dgst").warning(
             "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)

@@ -92,6 +92,7 @@ class Table:
         names: The files, which ``files`` indexes for each row.
         semicolons: Whether a file was separated by semicolons, which goes with decimal commas.
         comments: Lines above the table that its format gives a meaning.
+        notes: Every guess and conversion, and whether it could well be wrong.
         left_out: Records that are no customers. set_aside: Customers that cannot be used. Both by reason.
         failed: How many of the latter could not be read.
         absent: For a column that some file lacks, that file.
@@ -105,7 +106,7 @@ class Table:
     files: np.ndarray = field(default_factory=lambda: np.empty(0, np.int16))
     semicolons: bool = False
     comments: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: dict[str, bool] = field(default_factory=dict)
     left_out: Counts = field(default_factory=dict)
     set_aside: Counts = field(default_factory=dict)
     failed: int = 0
@@ -140,19 +141,18 @@ class Table:
     def require(self, name: str, role: str) -> str:
         column = self.find(name)
         if column is None:
-            close = difflib.get_close_matches(name, self.columns, 1)
+            close = difflib.get_close_matches(name, self.columns, 1, 0.7)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             listed = ", ".join(map(repr, self.columns[:60]))
             raise InputError(f"{self.source} has no column {name!r} for `{role}`.{hint} Its columns: {listed}.")
         if column in self.absent:
             raise InputError(f"{self.absent[column]} has no column {column!r} for `{role}`, unlike the other files.")
         if f"{column} (2)" in self.frame and not self.frame[column].equals(self.frame[f"{column} (2)"]):
-            self.note(f"Several columns are named {column!r}. The first is `{role}`; the next is '{column} (2)'.")
+            self.note(f"Several columns are named {column!r}. The first is `{role}`; the next is '{column} (2)'.", True)
         return column
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def note(self, text: str, doubtful: bool = False) -> None:
+        self.notes[text] = doubtful
 
     def place(self, row: int) -> str:
         where = f"{self.place_name} {self.places[row]}"
@@ -254,7 +254,7 @@ def concatenate(tables: list[Table]) -> Table:
         tables[0].place_name,
         np.repeat(np.arange(len(tables)), [len(table) for table in tables]),
         semicolons=any(table.semicolons for table in tables),
-        notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
+        notes={note: doubtful for table in tables for note, doubtful in table.notes.items()},
         failed=sum(table.failed for table in tables),
         absent=absent,
         categorical=tables[0].categorical,

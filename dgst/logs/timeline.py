@@ -113,7 +113,7 @@ class Timeline:
         if times["arrival"].clock_only and "date" not in times:
             if any(not each.clock_only and each.readable.any() for each in times.values()):
                 raise InputError(f"{self.roles['arrival']!r} has times of day but no dates. Name the `date` column.")
-            self.table.note("The times have no date, so all arrivals were taken to fall on one day.")
+            self.table.note("The times have no date, so all arrivals were taken to fall on one day.", doubtful=True)
             self.seconds, self.clock = self._walls(times, "any"), Clock(seconds=True)
             return
         if "date" in times and times["date"].clock_only:

@@ -35,7 +35,7 @@ def read_table(name: str, stream: io.BufferedReader, options: Options) -> Table:
         raise InputError(f"{name} is empty.")
     table = read_json(name, data) if kind in ("json", "jsonl") else read_delimited(name, data)
     if note:
-        table.note(note)
+        table.note(note, doubtful=True)
     return table
 
 
@@ -47,7 +47,7 @@ def _kind(head: bytes) -> str:
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if re.match(rb"<(\?xml|!|posts|html)", text, re.IGNORECASE):
         return "xml"
-    return "json" if re.match(rb'\{\s*["}]|\[\s*[\[\]{]', text) else "csv"
+    return "json" if re.match(rb'((//|```).*\s*)?(\{\s*["}]|\[\s*[\[\]{])', text) else "csv"
 
 
 def _read_parquet(name: str, data: bytes) -> Table:

@@ -20,6 +20,9 @@ def to_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, str | 
     note = None
     encoding = encoding or next((each for mark, each in _MARKS if data.startswith(mark)), None) or _wide(data[:4096])
     if encoding is None and not data.isascii() and not _is_utf8(data):
+        text = data.decode(errors="replace")
+        if (broken := text.count("\ufffd")) < len(re.findall(r"[^\0-\x7f]", text[: 2**20])) / 5:
+            return to_utf8(name, text.encode(), None)[0], f"{broken:,} bytes are not UTF-8 and were replaced by \ufffd."
         encoding = _code_page(data)
         note = f"The text is not UTF-8 and was read as {encoding}. If names look wrong, set `encoding`."
     if encoding is not None:
@@ -59,7 +62,8 @@ def _code_page(data: bytes) -> str:
     sample = b"\n".join([line for line in lines if not line.isascii()][:500])
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
     # Accents come one or two at a time. Statistical detection is only reliable on whole words of another script.
-    if runs and sum(runs) / len(runs) > 1.8:
+    leads = len(re.findall(rb"[\x81-\x90]", sample))  # common in Shift JIS, and rare in Western text
+    if runs and (sum(runs) / len(runs) > 1.8 or leads > max(0.3 * sum(runs), 3 * sample.count(b"\x80"), 3)):
         import charset_normalizer
 
         if best := charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best():

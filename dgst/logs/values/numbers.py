@@ -25,13 +25,13 @@ def parse_numbers(column: pd.Series, decimal: str | None = None, semicolons: boo
 
     Args:
         decimal: The decimal mark, or None to tell it from the column.
-        semicolons: Whether the file was separated by semicolons, which makes "1.234" doubtful.
+        semicolons: Whether the file was separated by semicolons, which goes with decimal commas.
     """
     if not is_text(column):
         numbers = column.to_numpy(float) if column.dtype.kind in "iufb" else np.full(len(column), np.nan)
         return np.where(np.isfinite(numbers), numbers, np.nan)
     values = trimmed(column)
-    if decimal == "." or (decimal is None and not semicolons):
+    if decimal == "." or (decimal is None and not _may_be_thousands(values)):
         try:
             return parse_numbers(pd.Series(pc.cast(values, pa.float64()).to_numpy()))
         except pa.ArrowInvalid:
@@ -47,6 +47,15 @@ def parse_numbers(column: pd.Series, decimal: str | None = None, semicolons: boo
         ]
     )
     return parse_numbers(pd.Series(np.append(numbers, np.nan)[codes]))
+
+
+def _may_be_thousands(values: pa.ChunkedArray) -> bool:
+    """Whether every point in the column is placed like that of 1.234."""
+    for part in (values[:1000], values):
+        pointed = part.filter(pc.match_substring(part, "."))
+        if pc.all(pc.match_substring_regex(pointed, r"^-?[1-9]\d{0,2}\.\d{3}$")).as_py() is False:
+            return False
+    return len(pointed) > 0
 
 
 def _bare(text: str) -> str:
@@ -68,7 +77,7 @@ def _decimal_mark(name: str, texts: list[str], semicolons: bool) -> str:
     mark = "," if "," in both[0] else "."
     whole = [len(text.lstrip("-+")) for text in texts if text.lstrip("-+").isdigit()]
     thousands = bool(whole) and max(whole) <= 3
-    if (mark == "." and not (semicolons and thousands)) or (mark == "," and semicolons and not thousands):
+    if (mark == "." and not thousands) or (mark == "," and semicolons and not thousands):
         return mark
     if mark == "," and thousands and not semicolons:
         return "."

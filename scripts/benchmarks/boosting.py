@@ -1,0 +1,51 @@
+"""The peer for accuracy: LightGBM quantile regression on log durations, with defaults and early stopping."""
+
+import lightgbm
+import numpy as np
+import pandas as pd
+
+from dgst import Log
+from dgst.logs.log import labelled
+from dgst.models.features import Features, hour_of_week
+
+LEVELS = np.arange(0.025, 1, 0.05)
+
+
+def inputs(train: Log, test: Log, load: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Covariates, hour and weekday. With ``load``, also recent gaps and every load input that dgst's models see."""
+    joined, rows = test._after(train)
+    wall = joined._wall(joined._clock)
+    columns = {"hour": wall % 86400 / 3600, "weekday": hour_of_week(wall) // 24}
+    for name, kind in joined._kinds.items():
+        columns[name] = joined._rows[name].to_numpy() if kind == "numeric" else labelled(joined._rows[name])
+    if load:
+        gaps = pd.Series(np.log1p(joined._gap))
+        columns |= {f"gaps{span}": gaps.ewm(span=span).mean().to_numpy() for span in (1, 5, 50)}
+        features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
+        seen = features.follow(joined).look(np.arange(len(joined)))
+        columns |= {f"load{place}": column for place, column in enumerate(seen.T)}
+    frame = pd.DataFrame(columns)
+    return frame[: len(train)], frame.iloc[rows]
+
+
+def boosted_draws(train: Log, test: Log, load: bool, draws: int = 100) -> np.ndarray:
+    """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
+    known, unknown = inputs(train, test, load)
+    usable = train._duration > 0
+    known, target = known[usable], np.log(train._duration[usable])
+    cut = int(0.9 * len(known))
+    fitted = lightgbm.Dataset(known[:cut], target[:cut], params={"verbose": -1})
+    held = fitted.create_valid(known[cut:], target[cut:])
+    quantiles = [
+        lightgbm.train(
+            {"objective": "quantile", "alpha": level, "verbose": -1, "seed": 0},
+            fitted,
+            2000,
+            valid_sets=[held],
+            callbacks=[lightgbm.early_stopping(30, verbose=False)],
+        ).predict(unknown)
+        for level in LEVELS
+    ]
+    levels = np.random.default_rng(0).random((len(unknown), draws))
+    rows = np.sort(quantiles, axis=0).T
+    return np.exp([np.interp(level, LEVELS, row) for level, row in zip(levels, rows, strict=True)])
