@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -52,6 +53,21 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(plain(content), indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, frame: Any) -> None:
+    """Write a DataFrame such that a spreadsheet shows its text as text, and never runs it as a formula."""
+    frame = frame.rename(columns=_defused)
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            frame.isetitem(place, frame.iloc[:, place].astype(object).map(_defused))
+    with staged(path) as scratch:
+        frame.to_csv(scratch, index=False, float_format="%.10g", compression=None, lineterminator="\r\n")
+
+
+def _defused(cell: Any) -> Any:
+    risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[\d.]+", cell)
+    return f"'{cell}" if risky else cell
 
 
 def plain(value: Any) -> Any:

@@ -14,8 +14,8 @@ from dgst.errors import InputError, positive_number, whole_number
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 _COUNTS = {
-    1: "hidden width embedding components noise window batch_size critic_steps critic_hidden max_epochs patience",
-    0: "depth adversarial_epochs",
+    1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden max_epochs patience",
+    0: "depth adversarial_steps",
     2: "draws",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select"
@@ -62,12 +62,12 @@ def check_training(config: dict[str, Any]) -> None:
             for least, keys in _COUNTS.items():
                 if key in keys.split():
                     whole_number(name, value, least)
-            if key.endswith("learning_rate"):
+            if key.endswith("learning_rate") or key == "recency":
                 positive_number(name, value)
             if key in _SWITCHES.split() and not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false; found {value!r}.")
             if key in _RANGES and not (isinstance(value, int | float) and 0 <= value < _RANGES[key]):
                 raise InputError(f"{name} must be at least 0 and below {_RANGES[key]:g}; found {value!r}.")
     model = config["model"]
-    if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_epochs"]):
-        raise InputError("With model.warm_start=false, model.adversarial_epochs must be at least 1.")
+    if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
+        raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")

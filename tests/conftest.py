@@ -40,7 +40,7 @@ def halves():
 
 @pytest.fixture(scope="session")
 def trained(halves):
-    return dgst.fit(halves[0], overrides=["trainer.max_epochs=8", "model.adversarial_epochs=1"], progress=False)
+    return dgst.fit(halves[0], overrides=["trainer.max_epochs=8", "model.adversarial_steps=20"], progress=False)
 
 
 @pytest.fixture(scope="session")

@@ -9,11 +9,12 @@ def test_load_inputs_are_those_of_a_direct_count():
     departure = np.where(rng.random(400) < 0.05, np.inf, arrival + rng.integers(0, 12, 400))
     value, kind = rng.standard_normal(400), rng.integers(1, 4, 400)
     keys = np.stack([np.zeros(400, int), kind], axis=1)
-    seen = Load(arrival, departure, value, keys, 2.0).look(np.arange(400)).reshape(400, 2, PER_SLOT)
+    seen = Load(arrival, departure, value, keys, 2.0, 9.0).look(np.arange(400)).reshape(400, 2, PER_SLOT)
     for row, now in enumerate(arrival):
         for column in range(2):
             earlier = np.flatnonzero(keys[:row, column] == keys[row, column])
             present, gone = earlier[departure[earlier] >= now], earlier[departure[earlier] < now]
+            present = present[now - arrival[present] <= 9]
             gone = gone[np.argsort(departure[gone], kind="stable")]
             age = np.log1p((now - arrival[present]).mean() / 2) if len(present) else np.nan
             expected = [np.log1p(len(present)), age, value[gone[-1]] if len(gone) else np.nan]

@@ -65,7 +65,7 @@ def test_a_bad_setting_is_a_clear_error(halves, overrides, message):
 
 
 def test_too_few_rows_are_refused():
-    with pytest.raises(dgst.InputError, match="Too few rows.*20 have finished"):
+    with pytest.raises(dgst.InputError, match=r"Too few rows.*20 have finished"):
         dgst.fit(read_shop(shop(20)))
     with pytest.raises(dgst.InputError, match="read_log"):
         dgst.fit(shop())

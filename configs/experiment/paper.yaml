@@ -12,6 +12,11 @@ model:
   numeric_bins: false
   dropout: 0
   averaging: 0
+  recency: 1
+  members: 1
+  embedding: 32
+  weight_decay: 0.05
+  learning_rate: 3.0e-3
 
   # These matter to the adversarial models only.
   deep_generator: false
@@ -19,7 +24,9 @@ model:
   select: false
   crps_weight: 0
   noise: 4
+  window: 8
+  batch_size: 256
   critic_steps: 5
-  adversarial_epochs: 20
+  adversarial_steps: 1000
   generator_learning_rate: 2.0e-3
   critic_learning_rate: 2.0e-3

@@ -3,5 +3,6 @@ defaults:
   - _self_
 
 name: mixture
-components: 10
 load: true
+components: 10
+members: 3

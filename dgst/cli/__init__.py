@@ -15,6 +15,13 @@ VERBS = {
     ),
     "train": ("[LOG...]", "Fit arrivals and service times, and score the last tenth", "calls.csv out=run model=ras"),
     "evaluate": ("MODEL LOG...", "Score a model on a log", "run february.csv out=feb history=january.csv"),
+    "predict": ("MODEL LOG...", "Give each customer's mean and quantiles, and time left", "run today.csv out=today"),
+    "compare": ("[LOG...]", "Train several models on one split", "calls.csv models=ras,ate,ns-l seeds=3 out=table"),
+    "simulate": (
+        "MODEL [LOG...]",
+        "Generate futures, continuing the log",
+        "run calls.csv horizon=7d paths=50 demand=1.2",
+    ),
 }
 _KEYS = """\
 Common keys:

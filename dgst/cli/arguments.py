@@ -16,7 +16,7 @@ _DATA_TEXT = (
 )
 _DATA_TEXT += "encoding cache url"
 _TEXT_KEYS = {"out", "history", "schedule", "policy", "network", *(f"data.{name}" for name in _DATA_TEXT.split())}
-_LIST_KEYS = {"data.covariates", "data.categorical", "data.tags"}
+_LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "models"}
 _NEVER_SWEPT = {"out", "data.where", "data.decimal", "data.time_format"}
 
 

@@ -1,6 +1,7 @@
 """Hands a verb to Hydra, which composes its config and runs it once or in a sweep."""
 
 import os
+import re
 import sys
 from importlib import import_module
 from unittest import mock
@@ -14,6 +15,8 @@ from dgst.settings import CONFIG_ERRORS, explain, resolved
 
 
 def launch(verb: str, words: list[str]) -> None:
+    if verb == "compare":
+        words = [re.sub(r"^model=", "models=", word) for word in words]
     paths, arguments = sort_words(words)
 
     @hydra.main("pkg://dgst.configs", verb, version_base="1.3")

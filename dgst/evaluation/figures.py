@@ -13,7 +13,7 @@ from dgst.evaluation.plots import BASELINE, MODEL, OBSERVED, Picture, drawing, l
 from dgst.evaluation.scores import Tally
 from dgst.evaluation.scoring import Evaluation
 from dgst.logs.clock import DAY, HOUR, snap, spread
-from dgst.logs.log import labelled
+from dgst.logs.log import Log, labelled
 from dgst.models.arrival_paths import run_arrivals, state_after
 from dgst.models.model import BURN_IN, seeded
 
@@ -55,14 +55,14 @@ def generated_quantiles(tally: Tally) -> np.ndarray:
     return np.quantile(np.maximum(tally.cap(tally.kept), tally.log._duration_tick / 4), LEVELS)
 
 
-def draw_quantiles(axes: Any, tally: Tally, curves: dict[str, tuple[np.ndarray, dict[str, Any]]]) -> None:
-    seen = np.quantile(np.maximum(tally.observed, tally.log._duration_tick / 4), LEVELS)
+def draw_quantiles(axes: Any, log: Log, curves: dict[str, tuple[np.ndarray, dict[str, Any]]]) -> None:
+    seen = np.quantile(np.maximum(log._observed, log._duration_tick / 4), LEVELS)
     low, high = seen[0] / 1.5, seen[-1] * 1.5
     axes.plot([low, high], [low, high], color=OBSERVED, lw=1)
     for name, (quantiles, style) in curves.items():
         axes.plot(seen, quantiles, label=name, **style)
-    length_axis(axes, "x", tally.log._clock, low, high, "observed quantile")
-    length_axis(axes, "y", tally.log._clock, low, high, "generated quantile")
+    length_axis(axes, "x", log._clock, low, high, "observed quantile")
+    length_axis(axes, "y", log._clock, low, high, "generated quantile")
 
 
 def quantiles(result: Evaluation) -> Picture:
@@ -72,7 +72,7 @@ def quantiles(result: Evaluation) -> Picture:
         result.model.name: (generated_quantiles(result.tally), {"color": MODEL, "marker": "o", "ls": "", "ms": 3.5}),
     }
     with drawing(picture) as axes:
-        draw_quantiles(axes, result.tally, curves)
+        draw_quantiles(axes, result.log, curves)
         axes.set_title("Q-Q plot")
         axes.legend()
     return picture
@@ -111,7 +111,7 @@ def tail(result: Evaluation) -> Picture:
 def calibration(result: Evaluation) -> Picture:
     picture = Picture(
         "calibration",
-        "Where each observation fell among its own draws (PIT). Flat is right, a U is overconfident, a slope is biased.",
+        "Where each observation fell among its draws (PIT). Flat is right, a U is overconfident, a slope biased.",
     )
     edges = np.linspace(0, 1, 21 if len(result.log) >= 1000 else 11)
     with drawing(picture) as axes:

@@ -80,7 +80,7 @@ def evaluation_page(result: Evaluation, whole: Log, warnings: Sequence[str] = ()
     log, name = result.log, result.model.name
     shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
     scored = (
-        f"On {len(log):,} customers from {log._clock.moment(log._arrival[0])} to {log._clock.moment(log._arrival[-1])}. "
+        f"On {len(log):,} customers, {log._span}. "
         "Lower is better, except for coverage. The baseline for durations resamples those of the training log."
     )
     sections = [

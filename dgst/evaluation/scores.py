@@ -47,7 +47,7 @@ class Tally:
 
     def __post_init__(self) -> None:
         log = self.log
-        self.observed = np.where(log._open, log._limit, log._duration)
+        self.observed = log._observed
         self.jitter = np.random.default_rng([self.seed, 2]).random(len(log))
         self.error, self.crps, self.log_crps, self.pit = np.empty((4, len(log)))
         self.kept = np.empty((len(log), int(np.clip(_KEPT_DRAWS // len(log), 1, self.draws))))

@@ -63,8 +63,7 @@ class Log:
         return len(self._rows)
 
     def __repr__(self) -> str:
-        span = f", {self._clock.moment(self._arrival[0])} to {self._clock.moment(self._arrival[-1])}"
-        return f"Log({len(self):,} customers, {self._open.sum():,} open{span}, covariates={list(self._kinds)})"
+        return f"Log({len(self):,} customers, {self._open.sum():,} open, {self._span}, covariates={list(self._kinds)})"
 
     @property
     def reading(self) -> Reading:
@@ -98,6 +97,10 @@ class Log:
         train = replace(self, _rows=self._rows.iloc[:cut], _until=float(self._arrival[cut]))
         return train, replace(self, _rows=self._rows.iloc[cut:])
 
+    @property
+    def _span(self) -> str:
+        return f"{self._clock.moment(self._arrival[0])} to {self._clock.moment(self._arrival[-1])}"
+
     @cached_property
     def _arrival(self) -> np.ndarray:
         return self._rows["arrival"].to_numpy(float)
@@ -128,6 +131,11 @@ class Log:
     def _limit(self) -> np.ndarray:
         """The longest duration that could have been seen for each customer: an open one's age."""
         return np.fmax(np.maximum(self._until - self._start, 0), self._duration)
+
+    @cached_property
+    def _observed(self) -> np.ndarray:
+        """The duration, or for an open customer the age."""
+        return np.where(self._open, self._limit, self._duration)
 
     @cached_property
     def _group(self) -> np.ndarray:

@@ -33,13 +33,12 @@ def facts(log: Log) -> list[tuple[str, str]]:
     reading, clock, count = log.reading, log._clock, len(log)
     finished = log._duration[~log._open]
     aside = sum(entry["count"] for entry in reading.set_aside.values())
-    span = f"{clock.moment(log._arrival[0])} to {clock.moment(log._arrival[-1])}"
     ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log._arrival_tick, log._duration_tick)]
     rows = [
         ("source", f"{reading.source} (format: {reading.format})"),
         ("rows", f"{reading.rows:,} customers, {reading.rows - aside:,} kept, {aside:,} set aside"),
         ("roles", ", ".join(f"{role} = {name!r}" for role, name in reading.roles.items())),
-        ("span", span + (f" ({clock.timezone})" if clock.timezone else "")),
+        ("span", log._span + (f" ({clock.timezone})" if clock.timezone else "")),
         ("observed until", clock.moment(log._until)),
         ("resolution", f"arrivals {ticks[0]}, durations {ticks[1]}"),
         ("ties", f"{np.mean(log._gap == 0):.1%} arrive with the one before; {np.sum(finished == 0):,} zero durations"),

@@ -23,7 +23,7 @@ _ORDERINGS: dict[type, _Compare] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+_MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _SIGNS = {"=": ast.Eq, "==": ast.Eq, "!=": ast.NotEq, "<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE}
 _SIMPLE = re.compile(r"""\s*([^=!<>`]+?)\s*(==|=|!=|<=|>=|<|>)\s*("[^"]*"|'[^']*'|[^=<>"']*?)\s*""")
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![=!<>])(=)(?!=)|(&+|\bAND\b)|(\|+|\bOR\b)""")

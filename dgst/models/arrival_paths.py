@@ -55,7 +55,7 @@ def run_arrivals(
             gap = np.maximum(gap, np.ceil((start - last) / tick) * tick)
         now = now + gap
         if not (going := now < end).all():
-            paths, now, end, gap, before = (each[going] for each in (paths, now, end, gap, before))
+            paths, now, end, gap, before = paths[going], now[going], end[going], gap[going], before[going]
             state = (state[0][:, going], state[1][:, going])
         found_paths.append(paths)
         found_times.append(now)

@@ -30,7 +30,8 @@ class Features:
         never: Whether a customer may never be served.
         covariates: Ranks and vocabularies, with the group as one more category.
         followed: The columns of each load slot besides the whole group; None without load inputs.
-        load_scaler: The mean, standard deviation, least and greatest of each load input.
+        long_stay: The age at which a customer stops counting towards the load.
+        load_scaler: The mean, standard deviation and usual range of each load input.
     """
 
     clock: Clock
@@ -42,6 +43,7 @@ class Features:
     never: bool
     covariates: Covariates
     followed: list[list[str]] | None
+    long_stay: float
     load_scaler: list[list[float]]
 
     @classmethod
@@ -51,7 +53,7 @@ class Features:
         finished = log._duration[~log._open]
         logs = np.log(np.maximum(finished, tick / 4))
         center, scale = float(logs.mean()), max(float(logs.std()), min(tick / np.exp(logs.mean()), 1.0) / 3, 1e-9)
-        longest = max(finished.max(), log._limit[log._open].max(initial=0)) + tick / 2
+        longest = log._observed.max() + tick / 2
         shortest = max(finished.min() - tick / 2, tick / 100)
         # Open rows say that the tail goes on beyond anything seen.
         margin = 0.25 + 10 * min(log._open.mean(), 0.2)
@@ -61,14 +63,14 @@ class Features:
             kinds["group"] = "categorical"
         covariates = Covariates.fit(log._rows[training], kinds, pairs)
         followed = _followed(log) if load else None
-        self = cls(
-            log._clock, log._arrival_tick, tick, center, scale, bounds, _long_open(log), covariates, followed, []
-        )
+        stay = float(np.quantile((log._departure - log._arrival)[~log._open], 0.99)) + tick
+        clock, never = log._clock, _long_open(log)
+        self = cls(clock, log._arrival_tick, tick, center, scale, bounds, never, covariates, followed, stay, [])
         if load:
             seen = pd.DataFrame(self.follow(log).look(np.arange(len(log)))[:: len(log) // 200_000 + 1])
-            scaler = pd.DataFrame([seen.mean(), seen.std().clip(lower=0.05), seen.min(), seen.max()])
-            scaler.iloc[1] = scaler.iloc[1].fillna(1)
-            self.load_scaler = scaler.fillna(0).to_numpy(float).tolist()
+            # The inputs are logarithms, so a small spread is not blown up, and a rare extreme is not extrapolated to.
+            scaler = [seen.mean(), seen.std().fillna(0).clip(lower=0.3), seen.quantile(0.002), seen.quantile(0.998)]
+            self.load_scaler = pd.DataFrame(scaler).fillna(0).to_numpy(float).tolist()
         return self
 
     def to_json(self) -> dict[str, Any]:
@@ -108,7 +110,7 @@ class Features:
 
     def durations(self, standardised: np.ndarray) -> np.ndarray:
         """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
-        bounded = np.where(standardised == np.inf, np.inf, np.clip(standardised, *self.bounds))
+        bounded = np.where(standardised == np.inf, np.inf, standardised.clip(self.bounds[0], self.bounds[1]))
         return np.exp(self.center + self.scale * bounded.astype(float))
 
     def inputs(self, log: Log) -> Inputs:
@@ -131,22 +133,14 @@ class Features:
         }
 
     def follow(self, log: Log) -> Load:
-        return Load(
-            log._arrival - log._arrival[0],
-            log._departure - log._arrival[0],
-            self.load_values(log._duration),
-            self.load_keys(log._rows),
-            self.load_time,
-        )
-
-    @property
-    def load_time(self) -> float:
-        return float(np.exp(self.center - 2 * self.scale))
+        origin, short = log._arrival[0], float(np.exp(self.center - 2 * self.scale))
+        times = (log._arrival - origin, log._departure - origin)
+        return Load(*times, self.load_values(log._duration), self._load_keys(log._rows), short, self.long_stay)
 
     def load_values(self, durations: np.ndarray) -> np.ndarray:
         return self.standardise(np.maximum(durations, self.duration_tick / 4))
 
-    def load_keys(self, rows: pd.DataFrame) -> np.ndarray:
+    def _load_keys(self, rows: pd.DataFrame) -> np.ndarray:
         """Shape (n, slots). Slots come from the log's own labels, so a category unseen in training has one too."""
         group = pd.factorize(rows["group"])[0] if "group" in rows else np.zeros(len(rows), np.int64)
         columns, used = [], 0

@@ -8,7 +8,6 @@ from dgst.models.context import Context
 from dgst.models.rpp import State, advance
 from dgst.models.service import Service
 
-
 _REACH, _KNOTS = 4.0, 65
 
 

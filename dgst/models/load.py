@@ -15,9 +15,13 @@ PER_SLOT = 10
 
 
 @kernel
-def _finish(slot: np.ndarray, arrival: float, departure: float, value: float) -> None:
+def _leave(slot: np.ndarray, arrival: float) -> None:
     slot[_PRESENT] -= 1
     slot[_ARRIVAL_SUM] = slot[_ARRIVAL_SUM] - arrival if slot[_PRESENT] else 0.0
+
+
+@kernel
+def _learn(slot: np.ndarray, departure: float, value: float) -> None:
     slot[_FINISHED] += 1
     slot[_LAST], slot[_LEFT_AT] = value, departure
     # Each average is a plain mean until it has seen as many customers as it remembers.
@@ -29,54 +33,62 @@ def _finish(slot: np.ndarray, arrival: float, departure: float, value: float) ->
 
 
 @kernel
-def _look(slot: np.ndarray, now: float, scale: float, out: np.ndarray) -> None:
+def _look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
     out[0] = np.log1p(slot[_PRESENT])
     if slot[_PRESENT]:
-        out[1] = np.log1p(max(now - slot[_ARRIVAL_SUM] / slot[_PRESENT], 0.0) / scale)
+        out[1] = np.log1p(max(now - slot[_ARRIVAL_SUM] / slot[_PRESENT], 0.0) / short)
     if slot[_SEEN]:
-        out[2] = np.log1p((now - slot[_CAME_AT]) / scale)
+        out[2] = np.log1p((now - slot[_CAME_AT]) / short)
     # The count saturates, so that it says how far to trust the averages and not how old the log is.
     out[3] = np.log1p(min(slot[_FINISHED], 30.0))
     if slot[_FINISHED]:
         out[4], out[5], out[6], out[7] = slot[_LAST], slot[_FAST], slot[_MEDIUM], slot[_SLOW]
         out[8] = np.sqrt(max(slot[_SQUARE] - slot[_MEDIUM] ** 2, 0.0))
-        out[9] = np.log1p((now - slot[_LEFT_AT]) / scale)
+        out[9] = np.log1p((now - slot[_LEFT_AT]) / short)
 
 
 @kernel
 def _advance(
     rows: np.ndarray,
-    previous: np.ndarray,
     systems: np.ndarray,
     arrival: np.ndarray,
     departure: np.ndarray,
     value: np.ndarray,
     keys: np.ndarray,
+    previous: np.ndarray,
     slots: np.ndarray,
     heap_times: np.ndarray,
     heap_rows: np.ndarray,
     heap_sizes: np.ndarray,
-    scale: float,
+    short: float,
+    long: float,
 ) -> np.ndarray:
     out = np.full((len(rows), keys.shape[1], PER_SLOT), np.nan, np.float32)
-    for i, row in enumerate(rows):
-        system, now = systems[i], arrival[row]
-        times, queued, mine = heap_times[system], heap_rows[system], slots[system]
+    for place, row in enumerate(rows):
+        system, now = systems[place], arrival[row]
+        times, queued, mine, size = heap_times[system], heap_rows[system], slots[system], heap_sizes[system]
         # The customer before this one is scheduled only now: a simulation drew its duration in between.
         last = previous[system]
-        if last >= 0 and np.isfinite(departure[last]):
-            push(times, queued, heap_sizes[system], departure[last], last)
-            heap_sizes[system] += 1
-        previous[system] = row
-        while heap_sizes[system] and times[0] < now:
-            gone = queued[0]
+        if last >= 0:
+            push(times, queued, size, min(departure[last], arrival[last] + long), last)
+            size += 1
+        while size and times[0] < now:
+            time, item = times[0], queued[0]
+            pop(times, queued, size)
+            size -= 1
+            gone = item if item >= 0 else ~item
             for key in keys[gone]:
-                _finish(mine[key], arrival[gone], departure[gone], value[gone])
-            pop(times, queued, heap_sizes[system])
-            heap_sizes[system] -= 1
+                if item >= 0:
+                    _leave(mine[key], arrival[gone])
+                if time == departure[gone]:
+                    _learn(mine[key], time, value[gone])
+            if time < departure[gone] < np.inf:
+                push(times, queued, size, departure[gone], ~gone)
+                size += 1
+        previous[system], heap_sizes[system] = row, size
         for column, key in enumerate(keys[row]):
             slot = mine[key]
-            _look(slot, now, scale, out[i, column])
+            _look(slot, now, short, out[place, column])
             slot[_PRESENT] += 1
             slot[_ARRIVAL_SUM] += now
             slot[_CAME_AT], slot[_SEEN] = now, 1.0
@@ -84,27 +96,38 @@ def _advance(
 
 
 class Load:
-    """Follows customers through one system, or through several copies of it.
+    """Follows customers through one system, or through several futures of it.
 
     Args:
         arrival, departure: Times, shape (n,). An open customer's departure is ``inf``.
         value: Standardised log durations, shape (n,).
         keys: Each customer's slots, shape (n, slots per customer).
-        scale: The time that counts as short.
+        short: The time that counts as short.
+        long: The age at which a customer stops counting as present. Otherwise those who never leave would pile up,
+            and the inputs would drift away from anything seen in training.
 
     The arrays are kept, not copied: a simulation fills in a customer's departure and value after it has looked.
     """
 
     def __init__(
-        self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, scale: float
+        self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, short: float, long: float
     ) -> None:
-        self._customers = (arrival, departure, value, keys)
-        self._scale = scale
-        self._previous = np.full(1, -1)
-        self._slots = np.zeros((1, keys.max(initial=0) + 1, _SEEN + 1))
-        self._heap = (np.empty((1, len(arrival))), np.empty((1, len(arrival)), np.int64), np.zeros(1, np.int64))
+        self.arrival, self.departure, self.value, self._keys = arrival, departure, value, keys
+        self._limits = (short, long)
+        heap = (np.empty((1, len(arrival))), np.empty((1, len(arrival)), np.int64), np.zeros(1, np.int64))
+        self._state = (np.full(1, -1), np.zeros((1, keys.max(initial=0) + 1, _SEEN + 1)), *heap)
 
     def look(self, rows: np.ndarray, systems: np.ndarray | None = None) -> np.ndarray:
         """Let ``rows`` arrive in turn and return what each saw, NaN where there was nothing to see."""
         systems = np.zeros_like(rows) if systems is None else systems
-        return _advance(rows, self._previous, systems, *self._customers, self._slots, *self._heap, self._scale)
+        return _advance(
+            rows, systems, self.arrival, self.departure, self.value, self._keys, *self._state, *self._limits
+        )
+
+    def branch(self, systems: int, room: int) -> None:
+        """Turn the one system into that many copies, each with room for that many more customers."""
+        previous, slots, times, rows, sizes = self._state
+        heaps = [np.empty((systems, sizes[0] + room + 1), each.dtype) for each in (times, rows)]
+        for new, old in zip(heaps, (times, rows), strict=True):
+            new[:, : sizes[0]] = old[:, : sizes[0]]
+        self._state = (previous.repeat(systems), slots.repeat(systems, 0), heaps[0], heaps[1], sizes.repeat(systems))

@@ -13,11 +13,11 @@ from torch import nn
 
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log, require_log
+from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_service
 from dgst.models.features import Features, Inputs
 from dgst.models.rpp import RPP, chunks
 from dgst.models.saving import read_folder, write_folder
-from dgst.models.service import Service
 
 # How many customers of the history a recurrent generator reads before the first one that is asked for.
 BURN_IN = 64
@@ -42,7 +42,7 @@ class Model:
     """Made by :func:`dgst.fit` or :func:`dgst.load`."""
 
     def __init__(
-        self, config: Settings, features: Features, arrivals: RPP, service: Service, trained: dict[str, Any]
+        self, config: Settings, features: Features, arrivals: RPP, service: Blend, trained: dict[str, Any]
     ) -> None:
         self._config, self._features, self._trained = config, features, trained
         self._arrivals, self._service = arrivals, service
@@ -123,8 +123,9 @@ def load(path: str | os.PathLike[str]) -> Model:
         config, features = description["config"], Features.from_json(description["features"])
         with torch.random.fork_rng(devices=[]):
             arrivals = build_arrivals(config["arrivals"], features)
-            service = build_service(config["model"], features, arrivals.hidden)
-        model = Model(config, features, arrivals, service, description["trained"])
+            kinds = description["trained"]["members"]
+            members = [build_service(config["model"] | {"kind": kind}, features, arrivals.hidden) for kind in kinds]
+        model = Model(config, features, arrivals, Blend(members, [1.0] * len(members)), description["trained"])
         model._networks.load_state_dict(weights)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The model at {path} is damaged: its description does not fit its weights.") from error

@@ -34,7 +34,7 @@ def advance(rnn: nn.LSTM, inputs: Tensor, state: State | None) -> tuple[Tensor, 
     """``rnn(inputs, state)``. A single step, as in a simulation, is several times faster as a bare cell."""
     if len(inputs) > 1 or state is None:
         return rnn(inputs, state)
-    hidden, cell = torch.lstm_cell(inputs[0], (state[0][0], state[1][0]), *rnn.all_weights[0])  # type: ignore[arg-type]
+    hidden, cell = torch.lstm_cell(inputs[0], (state[0][0], state[1][0]), *rnn.all_weights[0])
     return hidden[None], (hidden[None], cell[None])
 
 
@@ -66,7 +66,7 @@ class RPP(nn.Module):
             self.head.bias.copy_(torch.full((2,), -0.5) if self.intensity else NormalMixture.initial(components))
             # Some cells start with a long memory, which the level of demand needs and gradients are slow to find.
             memory = torch.linspace(0, 5.5, hidden)
-            self.rnn.bias_hh_l0[: 2 * hidden] += torch.cat([-memory, memory])  # type: ignore[index]
+            self.rnn.get_parameter("bias_hh_l0")[: 2 * hidden] += torch.cat([-memory, memory])
         if self.intensity:
             self.slope = nn.Parameter(torch.tensor(-0.3))
         self.register_buffer("pace", torch.tensor(FLAT))

@@ -14,15 +14,15 @@ _MIN_STEPS, _MAX_STEPS = 20, 200
 _BLOCKS, _MAX_BLOCK = 50, 4000
 
 
-def validation_rows(count: int) -> np.ndarray:
-    """A mask of five stretches of time, a tenth of the rows in all. The last stretch ends the log.
+def validation_rows(count: int, fold: int = 0) -> np.ndarray:
+    """A mask of five stretches of time, a tenth of the rows in all. In fold 0 the last ends the log.
 
     Stretches, because neighbours resemble each other. Five, because in the last alone the longest stays are all
     still open, and because training should see recent rows too.
     """
     mask = np.zeros(count, bool)
-    for end in np.linspace(0, count, 6)[1:].round().astype(int):
-        mask[end - min(max(count // _BLOCKS, 1), _MAX_BLOCK) : end] = True
+    for end in (np.linspace(0, count, 6)[1:] - 3 * fold % 10 * count / _BLOCKS).round().astype(int):
+        mask[max(end - min(max(count // _BLOCKS, 1), _MAX_BLOCK), 0) : end] = True
     return mask
 
 

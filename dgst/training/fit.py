@@ -9,6 +9,7 @@ import torch
 from dgst.distributions.survival import survival_quantiles
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log, require_log
+from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_critic, build_service
 from dgst.models.features import Features, Inputs
 from dgst.models.generator import Generator
@@ -17,6 +18,7 @@ from dgst.models.rpp import RPP
 from dgst.models.service import Service
 from dgst.settings import check_training, compose
 from dgst.training.adversarial import Adversarial, WarmStart
+from dgst.training.blending import blend_share
 from dgst.training.data import Sequences, validation_rows
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.runner import Runner
@@ -48,32 +50,33 @@ def train(log: Log, runner: Runner, arrivals: RPP | None = None) -> Model:
     with torch.random.fork_rng(devices=[]):
         training = _Training(log, runner)
         arrivals = arrivals or training.arrivals()
-        tensors = training.features.inputs(log) | {"state": arrivals.states(log)}
-        tensors |= training.features.targets(log, np.random.default_rng([config["seed"], 1]))
-        service = training.service(config["model"], tensors, arrivals.hidden)
-    quantiles = survival_quantiles(np.where(log._open, log._limit, log._duration), log._open, 1000)
+        service = training.services(arrivals)
+    quantiles = survival_quantiles(log._observed, log._open, 1000)
     if not training.features.never:
-        quantiles = np.minimum(quantiles, max(np.nanmax(log._duration), log._limit[log._open].max(initial=0)))
+        quantiles = np.minimum(quantiles, log._observed.max())
     trained = {
         "rows": len(log),
         "span": [log._arrival[0], log._arrival[-1]],
-        "roles": log._reading.roles,
-        "format": log._reading.format,
-        "options": log._reading.options,
+        "options": log.reading.options,
         "quantiles": quantiles.tolist(),
         "stages": training.stages,
+        "members": ["adversarial" if isinstance(member, Generator) else "likelihood" for member in service.members],
     }
     kept = {key: config[key] for key in ("seed", "arrivals", "model")}
     return Model(kept, training.features, arrivals, service, trained)
+
+
+def train_arrivals(log: Log, runner: Runner) -> RPP:
+    with torch.random.fork_rng(devices=[]):
+        return _Training(log, runner).arrivals()
 
 
 class _Training:
     def __init__(self, log: Log, runner: Runner) -> None:
         self.log, self.runner, self.config = log, runner, runner.config
         self.patience = self.config["trainer"]["patience"]
-        self.validation = validation_rows(len(log))
-        model = self.config["model"]
-        self.features = Features.fit(log, ~self.validation, **{key: model[key] for key in ("load", "pairs", "groups")})
+        switches = {key: self.config["model"][key] for key in ("load", "pairs", "groups")}
+        self.features = Features.fit(log, ~validation_rows(len(log)), **switches)
         self.stages: list[dict[str, Any]] = []
 
     def arrivals(self) -> RPP:
@@ -81,10 +84,10 @@ class _Training:
         network = build_arrivals(settings, self.features)
         network.fit_scalers(log)
         tensors = network.targets(log, np.random.default_rng(seed))
-        known = tensors.pop("known").numpy()
+        known, validation = tensors.pop("known").numpy(), validation_rows(len(log))
         del tensors["real_gap"]
         tensors["encoded"] = network.encode(log._wall(network.clock), log._gap)
-        fitted, held = known & ~self.validation, known & self.validation
+        fitted, held = known & ~validation, known & validation
         if not fitted.any() or not held.any():
             fitted = held = known
         data = Sequences(
@@ -93,37 +96,57 @@ class _Training:
         self._run(ArrivalsStage("arrivals", network, settings, seed, self.patience), data)
         return network
 
-    def service(self, settings: Settings, tensors: Inputs, state_size: int) -> Service:
-        seed = self._seed("service")
+    def services(self, arrivals: RPP) -> Blend:
+        settings = self.config["model"]
+        tensors = self.features.inputs(self.log) | {"state": arrivals.states(self.log)}
+        tensors |= self.features.targets(self.log, np.random.default_rng([self.config["seed"], 1]))
+        counts = {settings["kind"]: settings["members"]}
+        if settings["kind"] == "blend":
+            counts = {"likelihood": settings["members"], "adversarial": settings["generators"]}
+        families = [
+            [self._service(settings | {"kind": kind}, tensors, fold, count > 1) for fold in range(count)]
+            for kind, count in counts.items()
+        ]
+        shares = [1.0]
+        if len(families) == 2:
+            # Only the first of each family has not seen the first fold's validation rows.
+            share = blend_share(families[0][0], families[1][0], self.log, tensors, self.config["seed"])
+            shares = [share, 1 - share]
+        kept = [(each, share / len(family)) for family, share in zip(families, shares, strict=True) for each in family]
+        return Blend([each for each, share in kept if share], [share for _, share in kept if share])
+
+    def _service(self, settings: Settings, tensors: Inputs, fold: int, numbered: bool) -> Service:
+        seed, suffix = self._seed(settings["kind"], fold), f" {fold + 1}" * numbered
+        state_size, validation = tensors["state"].shape[1], validation_rows(len(self.log), fold)
         network = build_service(settings, self.features, state_size)
         data = Sequences(
             self.log,
             tensors,
-            ~self.validation,
-            self.validation,
+            ~validation * np.geomspace(1 / settings["recency"], 1, len(self.log)),
+            validation,
             window=settings["window"] if network.recurrent else 1,
             batch_size=settings["batch_size"],
             seed=seed,
         )
         if not isinstance(network, Generator):
-            self._run(LikelihoodStage("service times", network, settings, seed, self.patience), data)
+            self._run(LikelihoodStage(f"likelihood{suffix}", network, settings, seed, self.patience), data)
             return network
         best = float("inf")
         if settings["warm_start"]:
-            best = self._run(WarmStart("warm start", network, settings, seed, self.patience), data)
-        if settings["adversarial_epochs"]:
-            self._seed("critic")
-            critic = build_critic(settings, self.features, state_size)
+            best = self._run(WarmStart(f"warm start{suffix}", network, settings, seed, self.patience), data)
+        if settings["adversarial_steps"]:
+            self._seed("critic", fold)
+            critic, patience = build_critic(settings, self.features, state_size), self.patience
             stage = Adversarial(
-                "adversarial", network, critic, settings, seed, self.patience if settings["select"] else None
+                f"adversarial{suffix}", network, critic, settings, seed, patience if settings["select"] else None
             )
             # The warm start's weights stay unless the game improves on them.
             stage.record["best"] = best
-            self._run(stage, data, settings["adversarial_epochs"])
+            self._run(stage, data, -(-settings["adversarial_steps"] // data.steps))
         return network
 
-    def _seed(self, name: str) -> int:
-        seed = seeded(self.config["seed"], name).initial_seed()
+    def _seed(self, *stream: str | int) -> int:
+        seed = seeded(self.config["seed"], *stream).initial_seed()
         torch.manual_seed(seed)
         return seed
 

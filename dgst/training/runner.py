@@ -27,11 +27,13 @@ class Runner:
         config: The whole configuration.
         folder: Where curves and checkpoints go; None writes nothing.
         progress: Whether to show a bar for each stage.
+        label: What to put before each stage's name there.
     """
 
     config: Settings
     folder: Path | None = None
     progress: bool = True
+    label: str = ""
 
     def run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         """Train, then leave the weights to keep in the stage's network."""
@@ -40,7 +42,10 @@ class Runner:
         slug = stage.stage_name.replace(" ", "-")
         checkpoint = self.folder / "checkpoints" / f"{slug}.ckpt" if self.folder else None
         logger = CSVLogger(self.folder, name="curves", version=slug) if self.folder else False
-        with _quiet(), progress_bar(stage.stage_name, options["max_epochs"] * data.steps, self.progress) as update:
+        with (
+            _quiet(),
+            progress_bar(self.label + stage.stage_name, options["max_epochs"] * data.steps, self.progress) as update,
+        ):
             fixed = {"num_sanity_val_steps": 0, "enable_progress_bar": False, "enable_model_summary": False}
             try:
                 trainer = pl.Trainer(
@@ -57,7 +62,7 @@ class _Watch(pl.Callback):
     def __init__(self, update: Callable[..., None], checkpoint: Path | None) -> None:
         self.update, self.checkpoint = update, checkpoint
 
-    def on_train_batch_end(self, trainer: pl.Trainer, stage: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int) -> None:
         self.update(completed=stage.record["steps"])
 
     def on_train_epoch_end(self, trainer: pl.Trainer, stage: Any) -> None:

@@ -12,7 +12,8 @@ import sys, numpy as np, pyarrow as pa, pyarrow.compute as pc, pyarrow.csv
 path, form, count = sys.argv[1], sys.argv[2], int(sys.argv[3])
 rng = np.random.default_rng(0)
 opened = 1_700_000_000 + rng.integers(0, 6 * count, count)
-times = [pc.strftime(pa.array(each, pa.timestamp("s")), form) for each in (opened, opened + rng.integers(0, 3000, count))]
+closed = opened + rng.integers(0, 3000, count)
+times = [pc.strftime(pa.array(each, pa.timestamp("s")), form) for each in (opened, closed)]
 columns = [np.arange(count), *times, rng.integers(1, 260, count), rng.random(count).round(3)]
 table = pa.table(columns, ["id", "opened", "closed", "zone", "size"])
 pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))

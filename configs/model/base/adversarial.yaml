@@ -6,12 +6,12 @@ recurrent: true       # Eq. 6
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
 hidden: 48            # D
 noise: 1              # the size of z
-window: 8             # steps of backpropagation through time
+window: 4             # steps of backpropagation through time
 
 warm_start: true      # first train on CRPS
 draws: 4              # draws per row for the CRPS
 
-adversarial_epochs: 6
+adversarial_steps: 300  # generator updates, rounded up to whole epochs
 select: true          # stop early and keep the best weights by validation
 crps_weight: 5.0      # the CRPS term in the generator's adversarial loss
 critic_hidden: 64

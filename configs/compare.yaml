@@ -1,0 +1,17 @@
+defaults:
+  - common
+  - _self_
+  - data: file
+  - arrivals: rpp
+  - model: auto         # it has every key, and a model.KEY override reaches all models
+  - trainer: default
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+models: [ras, as, rate, ate, ns-l, nte-l]
+seeds: 3              # how many, counted from `seed`, or a list
+resume: true          # keep the models that `out` already holds
+test_fraction: 0.1
+draws: 100

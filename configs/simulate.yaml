@@ -1,0 +1,11 @@
+defaults:
+  - common
+  - _self_
+  - data: file
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+horizon: null         # such as 7d; if null, a week, or 2,000 arrivals where the log has no dates
+paths: 50
+demand: 1.0           # multiplies the rate of arrivals
+start: null           # the end of the log, or of the training log, if null

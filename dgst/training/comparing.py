@@ -1,0 +1,71 @@
+"""Several models on one split with one point process. What is finished is kept, so a run can be taken up again."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.evaluation.figures import generated_quantiles
+from dgst.evaluation.scoring import assess
+from dgst.files import write_json
+from dgst.logs.log import Log
+from dgst.models.build import Settings
+from dgst.models.model import load
+from dgst.training.fit import train, train_arrivals
+from dgst.training.runner import Runner
+
+
+def fingerprint(log: Log, *settings: Any) -> str:
+    """Differs if the log or any setting does."""
+    digest = hashlib.sha256(pd.util.hash_pandas_object(log._rows).to_numpy().tobytes())
+    digest.update(json.dumps([log._until, log._kinds, *settings], sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+class Comparison:
+    def __init__(self, first: Log, last: Log, configs: list[Settings], folder: Path, reuse: bool) -> None:
+        self.first, self.last = first, last
+        self.jobs = {folder / "models" / f"{each['model']['name']}-{each['seed']}": each for each in configs}
+        self.done: dict[Path, dict[str, Any]] = {}
+        for place, config in self.jobs.items():
+            if reuse and (place / "result.json").is_file():
+                self.done[place] = json.loads((place / "result.json").read_text(encoding="utf-8"))
+                if self.done[place]["fingerprint"] != self._fingerprint(config):
+                    raise InputError(
+                        f"{place} is from another log or other settings. Change `out`, or add overwrite=true."
+                    )
+        # Any finished model has the shared point process, also one that is not asked for this time.
+        earlier = sorted(folder.glob("models/*/result.json")) if reuse else []
+        self.source = earlier[0].parent if earlier else None
+        if earlier and json.loads(earlier[0].read_text(encoding="utf-8"))["shared"] != self._shared(configs[0]):
+            raise InputError(f"{folder} is from another log or other settings. Change `out`, or add overwrite=true.")
+        for stale in [] if reuse else folder.glob("models/*/result.json"):
+            stale.unlink()
+
+    def _shared(self, config: Settings) -> str:
+        return fingerprint(self.first, fingerprint(self.last), config["arrivals"], config["trainer"], config["draws"])
+
+    def _fingerprint(self, config: Settings) -> str:
+        return fingerprint(self.last, self._shared(config), config["model"])
+
+    def run(self, seed: int) -> list[dict[str, Any]]:
+        """For each model and seed: its ``metrics``, and its ``quantiles`` for the Q-Q plot."""
+        arrivals = load(self.source)._arrivals if self.source else None
+        for place, config in self.jobs.items():
+            if place not in self.done:
+                arrivals = arrivals or train_arrivals(self.first, Runner(config | {"seed": seed}))
+                model = train(self.first, Runner(config, label=f"{place.name} "), arrivals)
+                model.save(place / "model")
+                result = assess(model, self.last, self.first, config["draws"], config["seed"])
+                self.done[place] = {
+                    "fingerprint": self._fingerprint(config),
+                    "shared": self._shared(config),
+                    "seed": config["seed"],
+                    "metrics": result.metrics,
+                    "quantiles": generated_quantiles(result.tally),
+                }
+                write_json(place / "result.json", self.done[place])
+        return [self.done[place] for place in self.jobs]

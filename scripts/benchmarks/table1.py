@@ -1,0 +1,39 @@
+"""Table 1 of the paper: every model with only the paper's inputs and losses, on seven logs.
+
+Usage: table1.py [FOLDER]. It resumes in that folder, and prints the tables of docs/paper.md.
+"""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+from measure import DGST, command, real, taxi
+
+FAMILIES = [f"{kind}-{family}" for kind in ("nte", "ns") for family in "gepcl"]
+MODELS = [*FAMILIES, "ate", "as", "rate", "ras"]
+LOGS = {
+    **{name.upper(): [f"data={name}", "data.size=30000"] for name in ("nh-pt", "nh-ps", "h-pt", "h-ps")},
+    "GitHub": [real("github/facebook_react.csv"), real("github/vercel_next.js.csv")],
+    "Taxi": [taxi(1)],
+    "Stack Exchange": [real("stackexchange/travel_Posts.csv.gz")],
+}
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/table1")
+columns = {}
+for name, log in LOGS.items():
+    out = folder / name.lower().replace(" ", "-")
+    command(*DGST, "compare", *log, "experiment=paper", f"models={','.join(MODELS)}", "seeds=2", f"out={out}")
+    table = pd.read_csv(out / "metrics.csv", index_col="model")
+    # Like the paper, show each parametric kind by its family with the best KS.
+    best = [table.ks[[each for each in FAMILIES if each.startswith(kind)]].idxmin() for kind in ("nte", "ns")]
+    columns[name] = table.loc[[*best, "ate", "as", "rate", "ras", "resample"]]
+
+for score in ("ks", "log_crps", "error"):
+    print(f"\n| {score} | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
+    for place, model in enumerate(["NTE", "NS", "ATE", "AS", "RATE", "RAS", "Resample"]):
+        rows = [table.iloc[place] for table in columns.values()]
+        form = ".3g" if score == "error" else ".3f"
+        cells = [
+            f"{row[score]:{form}} ± {row[f'{score}_sd']:{form}}" + f" ({row.name[-1]})" * (place < 2) for row in rows
+        ]
+        print(f"| {model} | {' | '.join(cells)} |")
