@@ -14,12 +14,12 @@ from dgst.errors import InputError, positive_number, whole_number
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 _COUNTS = {
-    1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden max_epochs patience",
     0: "depth adversarial_steps",
-    2: "draws",
+    1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
+    "max_epochs patience draws",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select"
-_RANGES = {"averaging": 1, "dropout": 1, "weight_decay": 100, "penalty": 1e6, "crps_weight": 1e6}
+_RANGES = {"averaging": 1, "dropout": 1, "weight_decay": 100, "sparsity": 100, "penalty": 1e6, "crps_weight": 1e6}
 
 # Where the jobs of a sweep go. Hydra asks several times, and must always get the same answer.
 _SWEEP = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-sweep"

@@ -1,5 +1,6 @@
 """What every model promises, on a log with groups, ties, zeros, missing values, tags and open rows."""
 
+import warnings
 from importlib import resources
 
 import numpy as np
@@ -69,3 +70,15 @@ def test_only_the_time_to_event_models_are_blind_to_arrivals(model):
 def test_a_log_where_everyone_left_never_draws_inf(trained, halves):
     assert halves[0].to_frame()["open"].any()
     assert np.isfinite(trained.sample(halves[1], 500)).all()
+
+
+def test_it_predicts_and_simulates(model):
+    log = read(awkward())
+    predictions = model.predict(log, draws=60)
+    assert len(predictions) == len(log) and (predictions["q05"] <= predictions["q95"]).all()
+    assert predictions.query("open")["remaining_never"].mean() > predictions["never"].mean()
+    with warnings.catch_warnings(action="ignore"):
+        for history in (log, None):
+            futures = model.simulate("30min", 3, history)
+            assert set(futures["group"]) == {"north", "south"} and (futures["duration"] > 0).all()
+            assert {tuple(tags) for tags in futures["labels"]} == {(), ("a",), ("a", "b")}

@@ -12,6 +12,7 @@ model:
   numeric_bins: false
   dropout: 0
   averaging: 0
+  sparsity: 0
   recency: 1
   members: 1
   embedding: 32

@@ -15,7 +15,15 @@ _DATA_TEXT = (
     "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
 )
 _DATA_TEXT += "encoding cache url"
-_TEXT_KEYS = {"out", "history", "schedule", "policy", "network", *(f"data.{name}" for name in _DATA_TEXT.split())}
+_TEXT_KEYS = {
+    "out",
+    "history",
+    "start",
+    "schedule",
+    "policy",
+    "network",
+    *(f"data.{name}" for name in _DATA_TEXT.split()),
+}
 _LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "models"}
 _NEVER_SWEPT = {"out", "data.where", "data.decimal", "data.time_format"}
 

@@ -23,7 +23,7 @@ def summarise(results: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame
     }.values()
     each = pd.DataFrame(rows)[["model", "seed", *SCORES]].astype(dict.fromkeys(SCORES, float))
     groups = each.groupby("model", sort=False)[SCORES]
-    table = groups.mean().join(groups.std(), rsuffix="_sd")[[name + end for name in SCORES for end in ("", "_sd")]]
+    table = groups.mean().join(groups.std().add_suffix("_sd"))[[name + end for name in SCORES for end in ("", "_sd")]]
     table.insert(0, "seeds", groups.size())
     return each, table.reset_index()
 

@@ -15,7 +15,8 @@ from dgst.evaluation.scoring import Evaluation
 from dgst.logs.clock import DAY, HOUR, snap, spread
 from dgst.logs.log import Log, labelled
 from dgst.models.arrival_paths import run_arrivals, state_after
-from dgst.models.model import BURN_IN, seeded
+from dgst.models.rpp import BURN_IN
+from dgst.models.seeds import seeded
 
 LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])
 

@@ -9,7 +9,7 @@ from dgst.logs.covariates import categories, read_covariates
 from dgst.logs.formats.layout import Layout
 from dgst.logs.log import Log, Reading, labelled
 from dgst.logs.options import Options, override
-from dgst.logs.table import Counts, Table, is_missing
+from dgst.logs.table import Counts, Table, as_text, is_missing
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.where import Where
@@ -68,7 +68,9 @@ class _Assembly:
             table.left_out,
         )
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
-        return Log(rows, until, self.clock, kinds, reading, ids)
+        if ids is not None and ids.dtype.kind == "f":
+            ids = as_text(ids).rename(ids.name)
+        return Log(rows, until, self.clock, kinds, reading, ids, self.options.until is not None)
 
     def _exact(self, differences: np.ndarray) -> np.ndarray:
         """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""

@@ -1,6 +1,6 @@
 """The log of a service system: one row per customer, in arrival order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -49,7 +49,8 @@ class Log:
 
     ``_rows`` has ``arrival`` and ``duration``, then ``wait`` and ``group`` where known, then the covariates. Its
     index is each customer's place in the input. Its durations may run past ``_until``, the end of observation:
-    ``_duration`` hides those, and they come to light only when this log is the history of a later one.
+    ``_duration`` hides those, and they come to light only when this log is the history of a later one. ``_cut``
+    says that ``_until`` was chosen, so that arrivals too were watched up to it.
     """
 
     _rows: pd.DataFrame
@@ -58,6 +59,7 @@ class Log:
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _reading: Reading = field(default_factory=Reading)
     _ids: pd.Series | None = None
+    _cut: bool = False
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -94,7 +96,7 @@ class Log:
         if not len(cuts):
             raise InputError(f"A split needs at least two different arrival times; this log has {len(self)} at one.")
         cut = int(cuts[np.abs(cuts - len(self) * (1 - fraction)).argmin()])
-        train = replace(self, _rows=self._rows.iloc[:cut], _until=float(self._arrival[cut]))
+        train = replace(self, _rows=self._rows.iloc[:cut], _until=float(self._arrival[cut]), _cut=True)
         return train, replace(self, _rows=self._rows.iloc[cut:])
 
     @property
@@ -181,17 +183,28 @@ class Log:
         past = history._rows
         # A history that runs on into this log holds some of its customers, who must not count twice.
         repeated = (history._arrival >= self._arrival[0]) & np.isin(history._arrival, self._arrival)
-        past = past[~repeated & (history._arrival <= self._arrival[-1])].reindex(columns=self._rows.columns)
-        columns = {name: stack_columns([past[name], self._rows[name]]) for name in self._rows}
-        rows = pd.DataFrame(columns).sort_values("arrival", kind="stable")
+        past = past[~repeated & (history._arrival <= self._arrival[-1])]
+        rows = stack_frames([past, self._rows]).sort_values("arrival", kind="stable")
         return replace(self, _rows=rows, _ids=None), np.flatnonzero(rows.index >= len(past))
 
+    def _take(self, rows: np.ndarray) -> "Log":
+        return replace(self, _rows=self._rows.iloc[rows])
 
-def stack_columns(parts: list[pd.Series]) -> pd.Series:
-    """Concatenate columns, matching categories by their labels."""
-    if not isinstance(parts[-1].dtype, pd.CategoricalDtype):
-        return pd.concat(parts, ignore_index=True)
-    return pd.Series(pd.api.types.union_categoricals([labelled(part) for part in parts]))
+
+def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate rows under the columns of the last part, matching categories by their labels."""
+    columns = {}
+    for name, dtype in parts[-1].dtypes.items():
+        pieces = [part[name] if name in part else pd.Series(np.nan, part.index) for part in parts]
+        if not isinstance(dtype, pd.CategoricalDtype):
+            columns[name] = pd.concat(pieces, ignore_index=True)
+            continue
+        alike = all(
+            isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.dtype == dtype.categories.dtype
+            for each in pieces
+        )
+        columns[name] = pd.Series(pd.api.types.union_categoricals(pieces if alike else list(map(labelled, pieces))))
+    return pd.DataFrame(columns)
 
 
 def label(value: Any) -> str:

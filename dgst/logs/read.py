@@ -47,6 +47,7 @@ def read_log(
     encoding: str | None = None,
     format: str | None = None,
     max_failed: float | None = None,
+    new_customers: bool = False,
 ) -> Log:
     """Read the log of a service system. What is left out is recognised, or the error says what to add.
 
@@ -71,9 +72,10 @@ def read_log(
         encoding: The text encoding, such as "cp1250".
         format: A known format, a kind of file, or "table" to recognise none.
         max_failed: The share of rows that may be unreadable before reading stops; 0.2 by default.
+        new_customers: Whether the log may lack a departure or duration, as one to predict for does.
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "source"})
-    log, table = read(source, options)
+    options = Options(**{name: value for name, value in locals().items() if name not in ("source", "new_customers")})
+    log, table = read(source, options, new_customers)
     for note in (note for note, doubtful in table.notes.items() if doubtful):
         logging.getLogger("dgst").warning("%s: %s", table.source, note)
     if counts := [f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items()]:

@@ -39,6 +39,19 @@ def generate(settings: dict[str, Any]) -> Log:
     return Log(rows, float((arrivals + durations).max()), _reading=reading)
 
 
+def mean_queue_length(hawkes: Hawkes, service: PhaseType, times: np.ndarray) -> np.ndarray:
+    """Eq. 14, summed over the phases.
+
+    It solves m' = β(λ* - m) + αm and q' = ωm + Sᵀq in one matrix exponential, which has no singular case.
+    """
+    from scipy.linalg import expm
+
+    flow = np.zeros((len(service.start) + 2,) * 2)
+    flow[1, :2] = hawkes.decay * hawkes.baseline, hawkes.jump - hawkes.decay
+    flow[2:, 1], flow[2:, 2:] = service.start, service.rates.T
+    return (expm(times[:, None, None] * flow)[:, 2:, :2] @ [1, hawkes.initial]).sum(1)
+
+
 def _require_stable(hawkes: Hawkes, work: PhaseType, capacity: float) -> None:
     rate = hawkes.baseline / (1 - hawkes.jump / hawkes.decay)
     if hawkes.inhibition:  # there is no closed form

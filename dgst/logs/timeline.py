@@ -15,6 +15,7 @@ from dgst.logs.values.numeric_times import DESCRIPTIONS, NUMERIC_FORMATS, dated_
 from dgst.logs.values.times import Times, offset_name, parse_times
 
 MOMENTS = ("arrival", "start", "departure")
+_EXAMPLES = {True: "a date and time such as 2024-05-31 18:00", False: "a number, like the log's times"}
 
 
 class Timeline:
@@ -57,8 +58,7 @@ class Timeline:
                 order = self._day_order({name: times}, lambda order: [times.under(order), np.zeros(1)], str(value))
             found = self.instants(times, order) + (np.nan if times.clock_only else 0)
         if np.isnan(found[0]):
-            like = "a date and time such as 2024-05-31 18:00" if self.clock.dated else "a number, like the log's times"
-            raise InputError(f"`{name}` must be {like}; found {value!r}.")
+            raise InputError(f"`{name}` must be {_EXAMPLES[self.clock.dated]}; found {value!r}.")
         return float(found[0])
 
     def instants(self, times: Times, order: str) -> np.ndarray:
@@ -210,6 +210,16 @@ class Timeline:
             self.seconds[role] = np.where(early[role] < before, late[role], early[role])
         if twice := int(np.logical_or.reduce([early[role] < late[role] for role in walls]).sum()):
             self.table.note(f"{twice:,} rows fall in an hour that came twice. Each got its shortest possible duration.")
+
+
+def moment_of(name: str, value: Any, clock: Clock) -> float:
+    """An argument such as ``start`` on the clock of a log that has already been read."""
+    table = Table(pd.DataFrame({name: as_text([value])}), np.ones(1, int), [f"`{name}`"])
+    options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
+    line = Timeline(table, {"arrival": name}, options)
+    if line.clock.dated != clock.dated or np.isnan(line.seconds["arrival"][0]):
+        raise InputError(f"`{name}` must be {_EXAMPLES[clock.dated]}; found {value!r}.")
+    return float(line.seconds["arrival"][0])
 
 
 def looks_numeric(column: pd.Series) -> bool:

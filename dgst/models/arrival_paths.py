@@ -7,19 +7,31 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError
-from dgst.logs.clock import HOUR, Clock
+from dgst.logs.clock import HOUR, WEEK, Clock
 from dgst.logs.log import Log
 from dgst.models.laws import Law, uniform
-from dgst.models.rpp import RPP, State
+from dgst.models.rpp import BURN_IN, RPP, State
 
 MAX_CUSTOMERS = 50_000_000
+_MEMORY = 2000  # arrivals of a history that the point process reads
 
 
 @torch.no_grad()
-def state_after(network: RPP, log: Log, clock: Clock, rows: np.ndarray) -> State:
-    """The network's state once it has read ``rows`` of one group."""
-    encoded = network.encode(clock.wall(log._arrival[rows]), log._gap[rows])
-    return network(encoded[:, None])[1]
+def state_after(network: RPP, log: Log, clock: Clock, rows: np.ndarray | None = None, paths: int = 1) -> State:
+    """The network's state once it has read ``rows`` of one group, by default the whole log, once for each path."""
+    rows = np.arange(len(log))[-_MEMORY:] if rows is None else rows
+    hidden, cell = network(network.encode(clock.wall(log._arrival[rows]), log._gap[rows])[:, None])[1]
+    return hidden.repeat(1, paths, 1), cell.repeat(1, paths, 1)
+
+
+@torch.no_grad()
+def primed_state(network: RPP, clock: Clock, time: float, rate: float, paths: int, rng: np.random.Generator) -> State:
+    """The state after a made-up past of Poisson arrivals up to ``time``, which tells the network a group's rate."""
+    before = -np.cumsum(rng.exponential(1 / rate, (BURN_IN + 1, paths)), axis=0)[::-1]
+    now, reach = clock.wall(np.array([time])), np.ceil(-before.min() / WEEK) * WEEK
+    walls = now - reach + network.profile.real(now - reach, reach + before - before[-1])
+    gaps = np.round(np.diff(walls, axis=0) / network.tick) * network.tick
+    return network(network.encode(walls[1:].ravel(), gaps.ravel()).unflatten(0, gaps.shape))[1]
 
 
 @torch.inference_mode()

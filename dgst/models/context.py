@@ -23,6 +23,7 @@ class Context(nn.Module):
     """
 
     rare: Tensor
+    doubt: Tensor
     edges: Tensor
 
     def __init__(
@@ -46,9 +47,12 @@ class Context(nn.Module):
             "calendar": CALENDAR * (calendar and features.clock.dated),
             "load": features.load_size * load,
         }
-        self.dropout = dropout
+        self.dropout, self.shared = dropout, sum(sizes.values())
         self.names = [name for name, size in sizes.items() if size]
         self.register_buffer("rare", torch.tensor(covariates.rare_codes, dtype=torch.int32), persistent=False)
+        # A field with a handful of labels is well learned, and seldom meets a new one.
+        doubt = (torch.tensor(covariates.vocabulary_sizes, dtype=torch.float32) / 50).clamp(0.05, 1)
+        self.register_buffer("doubt", doubt, persistent=False)
         self.register_buffer("edges", torch.arange(_BINS * numeric_bins, dtype=torch.float32), persistent=False)
         self.embed = nn.Embedding(covariates.n_codes, embedding, padding_idx=0) if covariates.fields else None
         size = 1 + sum(sizes.values()) + len(covariates.knots) * (2 + len(self.edges))
@@ -62,6 +66,12 @@ class Context(nn.Module):
             size = width
         self.layers, self.width = nn.Sequential(*layers), size
 
+    def input_sizes(self) -> Tensor:
+        """The sum, over the arrival state, calendar and load inputs, of the norm of each one's first weights."""
+        if not self.layers:
+            return self.edges.new_zeros(())
+        return self.layers.get_parameter("0.weight")[:, 1 : 1 + self.shared].norm(dim=0).sum()
+
     def forward(self, inputs: Inputs) -> Tensor:
         """Shape (..., width)."""
         ranks = inputs["ranks"]
@@ -74,7 +84,7 @@ class Context(nn.Module):
         if self.embed is not None:
             codes = inputs["codes"]
             if self.training and self.dropout:
-                hidden = torch.rand(codes.shape, device=codes.device) < self.dropout
+                hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.doubt
                 codes = torch.where(hidden & (codes > 0), self.rare, codes)
             parts.append(self.embed(codes).sum(-2))
         return self.layers(torch.cat(parts, -1))

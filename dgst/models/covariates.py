@@ -53,6 +53,12 @@ class Covariates:
         return [start for start, names in zip(starts, self.fields, strict=False) for _ in range(self._width(names))]
 
     @property
+    def vocabulary_sizes(self) -> list[int]:
+        """For each column of :meth:`codes`."""
+        fields = zip(self.fields, self.vocabularies, strict=True)
+        return [len(vocabulary) for names, vocabulary in fields for _ in range(self._width(names))]
+
+    @property
     def n_codes(self) -> int:
         return self._starts()[-1]
 

@@ -1,6 +1,7 @@
 """From a log to what the networks see. Everything is learned from training rows and known at arrival."""
 
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock, spread
 from dgst.logs.log import Kind, Log, labelled, split_tags
 from dgst.models.covariates import Covariates
-from dgst.models.load import PER_SLOT, Load
+from dgst.models.load import PER_SLOT, Load, rescale
 
 Inputs = dict[str, torch.Tensor]
 CALENDAR = 13
@@ -115,11 +116,16 @@ class Features:
 
     def inputs(self, log: Log) -> Inputs:
         """Each customer's inputs, but for the arrival state. Every tensor has shape (n, width)."""
+        if self.followed is None:
+            return self.fixed_inputs(log)
+        seen = self.scale_load(self.follow(log).look(np.arange(len(log))))
+        return self.fixed_inputs(log) | {"load": torch.from_numpy(seen)}
+
+    def fixed_inputs(self, log: Log) -> Inputs:
+        """Those that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log._rows), "codes": self.covariates.codes(log._rows)}
         if self.clock.dated:
             arrays["calendar"] = calendar(log._wall(self.clock), self.arrival_tick)
-        if self.followed is not None:
-            arrays["load"] = self.scale_load(self.follow(log).look(np.arange(len(log))))
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
@@ -155,12 +161,11 @@ class Features:
 
     def scale_load(self, seen: np.ndarray) -> np.ndarray:
         """Standardise in place, within the range met in training. What was not there to see becomes the mean."""
-        mean, deviation, low, high = np.asarray(self.load_scaler, np.float32)
-        np.clip(seen, low, high, out=seen)
-        seen -= mean
-        seen /= deviation
-        np.copyto(seen, 0, where=np.isnan(seen))
-        return seen
+        return rescale(seen, *self._load_scaler)
+
+    @cached_property
+    def _load_scaler(self) -> list[np.ndarray]:
+        return list(np.array(self.load_scaler, np.float32))
 
 
 def calendar(wall: np.ndarray, tick: float) -> np.ndarray:

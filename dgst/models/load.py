@@ -95,6 +95,16 @@ def _advance(
     return out.reshape(len(rows), keys.shape[1] * PER_SLOT)
 
 
+@kernel
+def rescale(seen: np.ndarray, mean: np.ndarray, deviation: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    for row in seen:
+        for place, value in enumerate(row):
+            row[place] = (
+                0 if np.isnan(value) else (min(max(value, low[place]), high[place]) - mean[place]) / deviation[place]
+            )
+    return seen
+
+
 class Load:
     """Follows customers through one system, or through several futures of it.
 
@@ -124,10 +134,24 @@ class Load:
             rows, systems, self.arrival, self.departure, self.value, self._keys, *self._state, *self._limits
         )
 
-    def branch(self, systems: int, room: int) -> None:
-        """Turn the one system into that many copies, each with room for that many more customers."""
+    def branch(self, waiting: np.ndarray, copies: np.ndarray, room: int) -> None:
+        """Turn the one system into several.
+
+        Args:
+            waiting: The rows that have arrived with no known departure.
+            copies: Shape (systems, len(waiting)): the rows that stand for them in each system, with a departure.
+            room: How many more customers each system will see.
+        """
         previous, slots, times, rows, sizes = self._state
-        heaps = [np.empty((systems, sizes[0] + room + 1), each.dtype) for each in (times, rows)]
-        for new, old in zip(heaps, (times, rows), strict=True):
-            new[:, : sizes[0]] = old[:, : sizes[0]]
-        self._state = (previous.repeat(systems), slots.repeat(systems, 0), heaps[0], heaps[1], sizes.repeat(systems))
+        items, systems = np.append(rows[0, : sizes[0]], previous[previous >= 0]), len(copies)
+        counted = np.isin(waiting, items)
+        known = np.tile(items[~np.isin(items, waiting)], (systems, 1))
+        items = np.hstack([known, np.where(counted, copies, ~copies)])
+        customers = np.where(items >= 0, items, ~items)
+        expiry = np.where(items >= 0, self.arrival[customers] + self._limits[1], np.inf)
+        times = np.minimum(self.departure[customers], expiry)
+        # A sorted array is a heap.
+        order = np.lexsort((items, times), axis=1)
+        times, items = (np.pad(np.take_along_axis(each, order, 1), [(0, 0), (0, room + 1)]) for each in (times, items))
+        sizes = np.full(systems, order.shape[1])
+        self._state = (np.full(systems, -1), slots.repeat(systems, 0), times, items, sizes)

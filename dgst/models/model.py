@@ -1,13 +1,13 @@
 """A trained model: scalers, the point process and a service-time network."""
 
 import os
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
@@ -16,11 +16,13 @@ from dgst.logs.log import Log, require_log
 from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_service
 from dgst.models.features import Features, Inputs
-from dgst.models.rpp import RPP, chunks
+from dgst.models.prediction import predict
+from dgst.models.rpp import BURN_IN, RPP, chunks
 from dgst.models.saving import read_folder, write_folder
+from dgst.models.seeds import seeded
+from dgst.models.simulation import simulate
 
-# How many customers of the history a recurrent generator reads before the first one that is asked for.
-BURN_IN = 64
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
 
 
 @dataclass
@@ -30,12 +32,6 @@ class Prepared:
     joined: Log
     rows: np.ndarray
     inputs: Inputs
-
-
-def seeded(seed: int, *names: str | int, device: torch.device | str = "cpu") -> torch.Generator:
-    """A generator for the stream that ``names`` pick out of ``seed``."""
-    keys = [zlib.crc32(name.encode(errors="replace")) if isinstance(name, str) else name for name in names]
-    return torch.Generator(device).manual_seed(int(np.random.SeedSequence([seed, *keys]).generate_state(1)[0]))
 
 
 class Model:
@@ -74,6 +70,47 @@ class Model:
         for rows, block in self._blocks(prepared, draws, seed):
             out[rows] = block
         return out
+
+    def predict(
+        self,
+        log: Log,
+        history: Log | None = None,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """One row for each customer, in the order of the input and indexed by its place there.
+
+        The columns are the id, ``arrival``, ``mean`` and ``q05`` to ``q95``, all as known at arrival. For customers
+        still ``open``, the ``remaining_`` columns give the time left at their ``age``. A model in which some are never
+        served adds the chance ``never``, and its means are among those who are.
+        """
+        return predict(self, log, quantiles, draws, history, seed)
+
+    def simulate(
+        self,
+        horizon: Any = None,
+        paths: int = 50,
+        history: Log | None = None,
+        seed: int = 0,
+        *,
+        demand: float = 1.0,
+        start: Any = None,
+        include_open: bool = False,
+    ) -> pd.DataFrame:
+        """Generate futures, with a row for each customer: ``path``, ``arrival``, ``duration`` and the covariates.
+
+        Args:
+            horizon: How long, such as "7d"; a number is in the log's unit. By default a week, or 2,000 arrivals
+                where the log has no dates.
+            paths: How many independent futures.
+            history: A log to continue. Without it the system starts empty.
+            demand: Multiplies the rate of arrivals. A warning says when the load leaves the range seen in training.
+            start: When to begin; by default at the end of ``history``, or else of the training log.
+            include_open: Whether to list the customers of ``history`` who are present at the start too.
+        """
+        return simulate(self, horizon, paths, history, seed, demand, start).user_frame(include_open)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder ``path``, whole or not at all."""
@@ -117,8 +154,15 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Open a saved model: its folder, or the run folder above it."""
-    description, weights = read_folder(Path(path).expanduser(), "model")
+    """Open a saved model: its folder, the run folder above it, or the name of a pretrained one."""
+    folder, names = Path(path).expanduser(), sorted(each.parent.name for each in PRETRAINED.glob("*/model"))
+    if str(path) in names and not any((folder / name).exists() for name in ("model", "model.json")):
+        folder = PRETRAINED / path
+    elif not os.path.exists(folder):
+        raise InputError(
+            f"No saved model at {path}, and no pretrained one of that name. Those are: {', '.join(names)}."
+        )
+    description, weights = read_folder(folder, "model")
     try:
         config, features = description["config"], Features.from_json(description["features"])
         with torch.random.fork_rng(devices=[]):

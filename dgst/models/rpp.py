@@ -18,6 +18,7 @@ from dgst.models.profile import FLAT, Profile, fit_pace
 
 State = tuple[Tensor, Tensor]
 _CHUNK = 512
+BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
 
 
 def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:

@@ -73,7 +73,7 @@ class WarmStart(_GeneratorStage):
             never = logit.sigmoid()[..., None]
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
-        self.descend(self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]))
+        self.descend(self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]) + self.prior())
         return weighted_mean(crps.mean(-1), batch["weight"])
 
 
@@ -97,7 +97,7 @@ class Adversarial(_GeneratorStage):
         generator_optimizer, critic_optimizer = self.trainer.optimizers
         steps, weight = self.settings["critic_steps"], batch["weight"]
         # The generator stands still while the critic learns, so one pass makes the draws of all these steps.
-        values, never = self.generate(self.network, batch, max(steps, self.settings["draws"]))
+        values, never = self.generate(self.network, batch, max(steps, self.settings["draws"], 2))
         for step in range(steps):
             self.descend(critic_optimizer, self.critic_loss(batch, values[..., step].detach(), never))
         with torch.no_grad():

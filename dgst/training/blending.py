@@ -5,7 +5,7 @@ import torch
 
 from dgst.logs.log import Log
 from dgst.models.features import Inputs
-from dgst.models.model import seeded
+from dgst.models.seeds import seeded
 from dgst.models.service import Service
 from dgst.training.adversarial import capped_crps
 from dgst.training.data import validation_rows

@@ -53,7 +53,7 @@ class Sequences(pl.LightningDataModule):
         seed: int,
     ) -> None:
         super().__init__()
-        self.tensors, self.seed = tensors, seed
+        self.tensors, self.seed, self.rows = tensors, seed, len(log)
         # Row -1 is padding, and picks the zero at the end.
         self.weights = [torch.from_numpy(np.append(each, 0).astype(np.float32)) for each in (weight, validation)]
         if window == 1:

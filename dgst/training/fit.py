@@ -13,9 +13,12 @@ from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_critic, build_service
 from dgst.models.features import Features, Inputs
 from dgst.models.generator import Generator
-from dgst.models.model import Model, seeded
+from dgst.models.model import Model
+from dgst.models.population import fit_population
 from dgst.models.rpp import RPP
+from dgst.models.seeds import seeded
 from dgst.models.service import Service
+from dgst.models.simulation import crowding
 from dgst.settings import check_training, compose
 from dgst.training.adversarial import Adversarial, WarmStart
 from dgst.training.blending import blend_share
@@ -51,19 +54,28 @@ def train(log: Log, runner: Runner, arrivals: RPP | None = None) -> Model:
         training = _Training(log, runner)
         arrivals = arrivals or training.arrivals()
         service = training.services(arrivals)
-    quantiles = survival_quantiles(log._observed, log._open, 1000)
-    if not training.features.never:
-        quantiles = np.minimum(quantiles, log._observed.max())
-    trained = {
-        "rows": len(log),
-        "span": [log._arrival[0], log._arrival[-1]],
-        "options": log.reading.options,
-        "quantiles": quantiles.tolist(),
+    trained = _describe(log, training.features) | {
         "stages": training.stages,
         "members": ["adversarial" if isinstance(member, Generator) else "likelihood" for member in service.members],
     }
     kept = {key: config[key] for key in ("seed", "arrivals", "model")}
     return Model(kept, training.features, arrivals, service, trained)
+
+
+def _describe(log: Log, features: Features) -> dict[str, Any]:
+    """What a model remembers of its log, for baselines and simulations."""
+    quantiles = survival_quantiles(log._observed, log._open, 1000)
+    span, groups = log._arrival[-1] - log._arrival[0], dict(log._sequences())
+    crowds = [crowding(log._arrival[rows], log._departure[rows], features.long_stay) for rows in groups.values()]
+    return {
+        "rows": len(log),
+        "span": [float(log._arrival[0]), float(log._arrival[-1])],
+        "options": log.reading.options,
+        "quantiles": (quantiles if features.never else np.minimum(quantiles, log._observed.max())).tolist(),
+        "rates": {name: len(rows) / span for name, rows in groups.items()},
+        "crowd": np.quantile(np.concatenate(crowds), [0.001, 0.999]).tolist(),
+        "population": fit_population(log),
+    }
 
 
 def train_arrivals(log: Log, runner: Runner) -> RPP:

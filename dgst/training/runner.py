@@ -37,6 +37,7 @@ class Runner:
 
     def run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         """Train, then leave the weights to keep in the stage's network."""
+        stage.rows = data.rows
         options = {key: value for key, value in self.config["trainer"].items() if key != "patience"}
         options["max_epochs"] = min(options["max_epochs"], max_epochs or options["max_epochs"])
         slug = stage.stage_name.replace(" ", "-")

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from dgst.errors import InputError
 from dgst.models.build import Settings
 from dgst.models.features import Inputs
-from dgst.models.model import seeded
 from dgst.models.rpp import State
+from dgst.models.seeds import seeded
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -41,6 +41,7 @@ class Stage(pl.LightningModule):
         self.record: dict[str, Any] = {"best": math.inf, "kept": 0, "stale": 0, "steps": 0, "done": False}
         self.curve: list[list[float]] = []
         self.state: State | None = None
+        self.rows = 1
 
     def loss(self, network: Any, batch: Inputs) -> Tensor:
         """Shape (window, lanes). It is minimised in training and decides what is kept."""
@@ -86,8 +87,13 @@ class Stage(pl.LightningModule):
 
     def improve(self, batch: Inputs) -> Tensor:
         loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
-        self.descend(self.trainer.optimizers[0], loss)
+        self.descend(self.trainer.optimizers[0], loss + self.prior())
         return loss
+
+    def prior(self) -> Tensor | float:
+        """A group lasso that switches off the inputs that a small log cannot tell from noise."""
+        strength = self.settings.get("sparsity")
+        return strength / self.rows**0.5 * self.network.context.input_sizes() if strength else 0.0
 
     def on_validation_epoch_start(self) -> None:
         # The same noise in every epoch, so that a difference in the score is one in the weights.

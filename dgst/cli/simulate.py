@@ -1,0 +1,34 @@
+from typing import Any
+
+from dgst.cli.console import say, warn
+from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.output import output_folder
+from dgst.evaluation.forecast import back_test, forecast_page
+from dgst.files import staged, write_json
+from dgst.logs.datasets import names_a_log
+from dgst.models.simulation import simulate
+from dgst.progress import progress_bar
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    folder = output_folder(config, "simulate")
+    model, paths = open_model("simulate", paths)
+    log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    with progress_bar("simulating", None):
+        futures = simulate(
+            model, config["horizon"], config["paths"], log, config["seed"], config["demand"], config["start"]
+        )
+    if futures.warning:
+        warn(futures.warning)
+    for name, rows in {"simulated": futures.new, "carried": futures.carried}.items():
+        if len(rows) or name == "simulated":
+            with staged(folder / f"{name}.parquet") as scratch:
+                futures.frame(rows).to_parquet(scratch, index=False)
+    check = None
+    if log is not None:
+        with progress_bar("back-test", None):
+            check = back_test(model, log, futures.end - futures.start, min(futures.paths, 30), config["seed"])
+    page, metrics = forecast_page(model, futures, log, check)
+    write_json(folder / "metrics.json", metrics)
+    path = page.write(folder)
+    say(*page.verdict, "", f"Report: {path.resolve()}")
