@@ -105,8 +105,9 @@ def forecast_page(model: Model, futures: Futures, log: Log | None, check: Course
         "in_system": course.present.mean(),
     }
     verdict = [
-        f"In the {clock.length(futures.end - futures.start)} from {clock.moment(futures.start)}, expect {totals.mean():,.0f} "
-        f"arrivals (90% of paths: {low:,.0f} to {high:,.0f}) and on average {course.present.mean():,.1f} in the system."
+        f"In the {clock.length(futures.end - futures.start)} from {clock.moment(futures.start)}, expect "
+        f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f}) and on average "
+        f"{course.present.mean():,.1f} in the system."
     ]
     origin = "From an empty system." if log is None else "Continuing the log, with the customers who were present."
     sections = [Section("Futures", pictures=[course.picture("futures", origin)])]
@@ -117,7 +118,7 @@ def forecast_page(model: Model, futures: Futures, log: Log | None, check: Course
         verdict.append(
             f"Back-test on {found['start']} to {found['end']}: {found['arrivals']:,.0f} arrivals simulated against "
             f"{found['observed_arrivals']:,} observed, and {found['in_system']:,.1f} in the system against "
-            f"{found['observed_in_system']:,.1f}. The 90% band held {found['band_coverage']:.0%} of the observed counts."
+            f"{found['observed_in_system']:,.1f}. The 90% band held {found['band_coverage']:.0%} of the counts."
         )
         caption = "Held-out time, simulated at ordinary demand from what came before."
         sections.append(Section("Back-test", pictures=[check.picture("back_test", caption, log)]))

@@ -124,8 +124,8 @@ def _strain(crowds: np.ndarray, usual: list[float]) -> str | None:
     if not len(crowds) or (outside := np.mean((crowds > usual[1]) | (crowds < usual[0]))) < 0.05:
         return None
     return (
-        f"The load leaves the range seen in training: {outside:.0%} of simulated customers find fewer than {usual[0]:.0f} "
-        f"or more than {usual[1]:.0f} others present. Their durations are an extrapolation."
+        f"The load leaves the range seen in training: {outside:.0%} of simulated customers find fewer than "
+        f"{usual[0]:.0f} or more than {usual[1]:.0f} others present. Their durations are an extrapolation."
     )
 
 

@@ -7,30 +7,33 @@ import pandas as pd
 from dgst import Log
 from dgst.logs.log import labelled
 from dgst.models.features import Features, hour_of_week
+from dgst.models.load import PER_SLOT
 
 LEVELS = np.arange(0.025, 1, 0.05)
+# plain: covariates, hour and weekday. load: also recent gaps and the whole system's load inputs.
+# category load: also the load inputs of each category, which is everything that dgst's models see.
+COLUMNS = ("plain", "load", "category load")
 
 
-def inputs(train: Log, test: Log, load: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Covariates, hour and weekday. With ``load``, also recent gaps and every load input that dgst's models see."""
+def inputs(train: Log, test: Log, column: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     joined, rows = test._after(train)
     wall = joined._wall(joined._clock)
     columns = {"hour": wall % 86400 / 3600, "weekday": hour_of_week(wall) // 24}
     for name, kind in joined._kinds.items():
         columns[name] = joined._rows[name].to_numpy() if kind == "numeric" else labelled(joined._rows[name])
-    if load:
+    if column != "plain":
         gaps = pd.Series(np.log1p(joined._gap))
         columns |= {f"gaps{span}": gaps.ewm(span=span).mean().to_numpy() for span in (1, 5, 50)}
         features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
         seen = features.follow(joined).look(np.arange(len(joined)))
-        columns |= {f"load{place}": column for place, column in enumerate(seen.T)}
+        columns |= {f"load{place}": each for place, each in enumerate(seen.T[: PER_SLOT if column == "load" else None])}
     frame = pd.DataFrame(columns)
     return frame[: len(train)], frame.iloc[rows]
 
 
-def boosted_draws(train: Log, test: Log, load: bool, draws: int = 100) -> np.ndarray:
+def boosted_draws(train: Log, test: Log, column: str, draws: int = 100) -> np.ndarray:
     """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
-    known, unknown = inputs(train, test, load)
+    known, unknown = inputs(train, test, column)
     usable = train._duration > 0
     known, target = known[usable], np.log(train._duration[usable])
     cut = int(0.9 * len(known))

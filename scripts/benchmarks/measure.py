@@ -23,6 +23,14 @@ def taxi(month: int) -> Path:
     return real(f"taxi/green_tripdata_2022-{month:02}.parquet")
 
 
+def system(name: str, *overrides: str) -> Any:
+    """A synthetic log."""
+    from dgst.logs.synthetic import generate
+    from dgst.settings import compose
+
+    return generate(compose("inspect", [f"data={name}", *overrides])["data"])
+
+
 def command(*words: Any) -> tuple[float, float]:
     """The seconds and the peak gigabytes of a command."""
     start = time.perf_counter()
