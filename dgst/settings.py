@@ -19,7 +19,15 @@ _COUNTS = {
     "max_epochs patience draws",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select"
-_RANGES = {"averaging": 1, "dropout": 1, "weight_decay": 100, "sparsity": 100, "penalty": 1e6, "crps_weight": 1e6}
+_RANGES = {
+    "averaging": 1,
+    "dropout": 1,
+    "weight_decay": 100,
+    "sparsity": 1e6,
+    "penalty": 1e6,
+    "queue_loss": 1e6,
+    "crps_weight": 1e6,
+}
 
 # Where the jobs of a sweep go. Hydra asks several times, and must always get the same answer.
 _SWEEP = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-sweep"

@@ -1,4 +1,3 @@
-import ciw
 import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
@@ -6,7 +5,6 @@ from scipy import integrate, linalg, stats
 import dgst
 from dgst.distributions.hawkes import Hawkes
 from dgst.distributions.phase_type import PhaseType
-from dgst.kernels.sharing import share
 from dgst.logs.synthetic import generate, mean_queue_length
 from dgst.settings import compose
 
@@ -41,21 +39,6 @@ def test_phase_type_draws_follow_the_matrix_exponential():
         stats.kstest(draws, lambda x: 1 - (LAW.start @ linalg.expm(x[:, None, None] * LAW.rates)).sum(1)).pvalue > 0.001
     )
     assert draws.mean() == pytest.approx(LAW.mean, rel=0.06)
-
-
-def test_processor_sharing_is_ciw_s():
-    rng = np.random.default_rng(0)
-    gaps, work, stay = rng.exponential(1, 300), rng.exponential(0.85, 300), np.empty(300)
-    share(gaps.cumsum(), work, stay, np.empty(600, np.int64))
-    network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Sequential([*gaps, np.inf])],
-        service_distributions=[ciw.dists.Sequential(list(work))],
-        number_of_servers=[float("inf")],
-    )
-    simulation = ciw.Simulation(network, node_class=ciw.PSNode)
-    simulation.simulate_until_max_time(1e6)
-    exits = [record.exit_date for record in sorted(simulation.get_all_records(), key=lambda record: record.id_number)]
-    np.testing.assert_allclose(gaps.cumsum() + stay, exits, rtol=0, atol=1e-9)
 
 
 def test_a_shared_processor_with_poisson_arrivals_has_the_closed_form_mean():

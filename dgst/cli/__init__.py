@@ -22,6 +22,22 @@ VERBS = {
         "Generate futures, continuing the log",
         "run calls.csv horizon=7d paths=50 demand=1.2",
     ),
+    "staff": (
+        "MODEL [LOG...]",
+        "Find the fewest servers per period for a target",
+        "run calls.csv level=0.8 within=20s",
+    ),
+    "distributions": ("LOG...", "Fit and rank classical distributions", "calls.csv of=duration"),
+    "calibrate": (
+        "[LOG...]",
+        "Recover service times from indirect observations",
+        "waits.csv arrival_rate=0.6 servers=1",
+    ),
+    "control": (
+        "",
+        "Train or evaluate a scheduling or admission policy",
+        "network=criss-cross policy=neural out=cross",
+    ),
 }
 _KEYS = """\
 Common keys:

@@ -18,6 +18,7 @@ _DATA_TEXT += "encoding cache url"
 _TEXT_KEYS = {
     "out",
     "history",
+    "column",
     "start",
     "schedule",
     "policy",

@@ -89,14 +89,7 @@ def read(source: Source, given: Options, new_customers: bool = False) -> tuple[L
     """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
     check_format(given.format)
     unit_size(given.unit)
-    if isinstance(source, pd.DataFrame):
-        tables = [from_frame(source, "the DataFrame")]
-    else:
-        tables = [read_table(name, stream, given) for path in expand(source) for name, stream in streams(path)]
-    if not any(len(table) or table.failed for table in tables):
-        raise InputError(f"{tables[0].source if tables else source} is empty: it has no rows.")
-    table, layout = interpret(tables, given.format)
-    del tables
+    table, layout = interpret(read_tables(source, given), given.format)
     if not len(table):
         reasons = ", ".join(
             f"{entry['count']:,} {reason}" for reason, entry in (table.left_out | table.set_aside).items()
@@ -111,3 +104,13 @@ def read(source: Source, given: Options, new_customers: bool = False) -> tuple[L
     log = assemble(table, assign(table, options, layout.name != "table", new_customers), options, layout)
     log.reading.options = given.reusable()
     return log, table
+
+
+def read_tables(source: Source, options: Options) -> list[Table]:
+    if isinstance(source, pd.DataFrame):
+        tables = [from_frame(source, "the DataFrame")]
+    else:
+        tables = [read_table(name, stream, options) for path in expand(source) for name, stream in streams(path)]
+    if not any(len(table) or table.failed for table in tables):
+        raise InputError(f"{tables[0].source if tables else source} is empty: it has no rows.")
+    return tables

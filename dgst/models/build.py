@@ -15,7 +15,7 @@ Settings = dict[str, Any]
 
 def build_arrivals(settings: Settings, features: Features) -> RPP:
     options = {key: settings[key] for key in ("head", "hidden", "calendar", "components") if key in settings}
-    return RPP(features.clock, features.arrival_tick, **options)
+    return RPP(features.clock, features.arrival_tick, features.span, **options)
 
 
 def build_service(settings: Settings, features: Features, state_size: int) -> Service:

@@ -26,6 +26,7 @@ class Features:
     Args:
         clock: The training log's clock.
         arrival_tick, duration_tick: Its resolution.
+        span: Its length, which decides whether days and weeks can be learned.
         center, scale: The mean and standard deviation of log durations.
         bounds: The least and greatest standardised log duration that may be drawn, so that means are finite.
         never: Whether a customer may never be served.
@@ -38,6 +39,7 @@ class Features:
     clock: Clock
     arrival_tick: float
     duration_tick: float
+    span: float
     center: float
     scale: float
     bounds: list[float]
@@ -65,8 +67,8 @@ class Features:
         covariates = Covariates.fit(log._rows[training], kinds, pairs)
         followed = _followed(log) if load else None
         stay = float(np.quantile((log._departure - log._arrival)[~log._open], 0.99)) + tick
-        clock, never = log._clock, _long_open(log)
-        self = cls(clock, log._arrival_tick, tick, center, scale, bounds, never, covariates, followed, stay, [])
+        timing, never = (log._clock, log._arrival_tick, tick, float(np.ptp(log._arrival))), _long_open(log)
+        self = cls(*timing, center, scale, bounds, never, covariates, followed, stay, [])
         if load:
             seen = pd.DataFrame(self.follow(log).look(np.arange(len(log)))[:: len(log) // 200_000 + 1])
             # The inputs are logarithms, so a small spread is not blown up, and a rare extreme is not extrapolated to.
@@ -114,6 +116,9 @@ class Features:
         bounded = np.where(standardised == np.inf, np.inf, standardised.clip(self.bounds[0], self.bounds[1]))
         return np.exp(self.center + self.scale * bounded.astype(float))
 
+    def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
+        return (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
+
     def inputs(self, log: Log) -> Inputs:
         """Each customer's inputs, but for the arrival state. Every tensor has shape (n, width)."""
         if self.followed is None:
@@ -125,7 +130,7 @@ class Features:
         """Those that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log._rows), "codes": self.covariates.codes(log._rows)}
         if self.clock.dated:
-            arrays["calendar"] = calendar(log._wall(self.clock), self.arrival_tick)
+            arrays["calendar"] = calendar(log._wall(self.clock), self.arrival_tick, self.span)
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
@@ -168,13 +173,17 @@ class Features:
         return list(np.array(self.load_scaler, np.float32))
 
 
-def calendar(wall: np.ndarray, tick: float) -> np.ndarray:
-    """Shape (n, 13): three harmonics of the time of day, then the weekday from Monday."""
+def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
+    """Shape (n, 13): three harmonics of the time of day, then the weekday from Monday.
+
+    A cycle that training, over its ``span``, did not see repeat is left at zero. It would only be extrapolated.
+    """
     out = np.zeros((len(wall), CALENDAR), np.float32)
-    if tick < DAY:
+    if tick < DAY < span:
         angle = (wall % DAY * (2 * np.pi / DAY)).astype(np.float32)[:, None] * np.arange(1, 4, dtype=np.float32)
         out[:, :3], out[:, 3:6] = np.sin(angle), np.cos(angle)
-    out[np.arange(len(wall)), 6 + hour_of_week(wall) // 24] = 1
+    if span > 9 * DAY:
+        out[np.arange(len(wall)), 6 + hour_of_week(wall) // 24] = 1
     return out
 
 

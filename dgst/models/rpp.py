@@ -43,7 +43,7 @@ class RPP(nn.Module):
     """An LSTM reads each gap (Eq. 3), and its state h gives the law of the next one.
 
     Args:
-        clock, tick: The training log's clock and the resolution of its arrivals.
+        clock, tick, span: The training log's clock, the resolution of its arrivals, and its length.
         head: "intensity" for Eq. 2 with a floor, or "lognormal" for a mixture of log-normals.
         hidden: The size of h.
         components: The size of the mixture.
@@ -54,12 +54,13 @@ class RPP(nn.Module):
     scaler: Tensor
 
     def __init__(
-        self, clock: Clock, tick: float, *, head: str, hidden: int, calendar: bool, components: int = 8
+        self, clock: Clock, tick: float, span: float, *, head: str, hidden: int, calendar: bool, components: int = 8
     ) -> None:
         super().__init__()
         if head not in ("intensity", "lognormal"):
             raise InputError(f"The arrivals' head must be intensity or lognormal; found {head!r}.")
         self.clock, self.tick, self.hidden, self.intensity = clock, tick, hidden, head == "intensity"
+        self.span = span
         self.calendar = calendar and clock.dated
         self.rnn = nn.LSTM(3 + CALENDAR * self.calendar, hidden)
         self.head = nn.Linear(hidden, 2 if self.intensity else 3 * components)
@@ -103,7 +104,7 @@ class RPP(nn.Module):
         columns = [np.clip((np.log(passed) - mean) / deviation, -6, 6), np.log1p(np.minimum(passed, 400))]
         out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
         if self.calendar:
-            out = np.hstack([out, calendar(wall, tick)])
+            out = np.hstack([out, calendar(wall, tick, self.span)])
         return torch.from_numpy(out).to(self.pace.device)
 
     def targets(self, log: Log, rng: np.random.Generator) -> Inputs:

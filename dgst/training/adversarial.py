@@ -1,5 +1,6 @@
 """The generator's stages: a warm start on CRPS, and Algorithm 1."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -33,6 +34,10 @@ def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | No
 
 class _GeneratorStage(Stage):
     measure = "standardised log-CRPS"
+    queue_loss: Callable[[Generator, torch.Generator], Tensor] | None = None
+
+    def queue_term(self) -> Tensor | float:
+        return self.settings["queue_loss"] * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
 
     def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
         """Draws capped at the end of observation, as the log's own durations are, and the chance of never."""
@@ -73,7 +78,9 @@ class WarmStart(_GeneratorStage):
             never = logit.sigmoid()[..., None]
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
-        self.descend(self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]) + self.prior())
+        self.descend(
+            self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.queue_term()
+        )
         return weighted_mean(crps.mean(-1), batch["weight"])
 
 
@@ -106,7 +113,9 @@ class Adversarial(_GeneratorStage):
         if never is not None:
             score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context)[..., 0]
         crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
-        self.descend(generator_optimizer, self.settings["crps_weight"] * crps - weighted_mean(score, weight))
+        self.descend(
+            generator_optimizer, self.settings["crps_weight"] * crps - weighted_mean(score, weight) + self.queue_term()
+        )
         return crps
 
     def critic_loss(self, batch: Inputs, fake: Tensor, never: Tensor | None) -> Tensor:

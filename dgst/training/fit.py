@@ -24,6 +24,7 @@ from dgst.training.adversarial import Adversarial, WarmStart
 from dgst.training.blending import blend_share
 from dgst.training.data import Sequences, validation_rows
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+from dgst.training.queue_loss import QueueLoss, check_queue_log
 from dgst.training.runner import Runner
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
@@ -50,6 +51,8 @@ def train(log: Log, runner: Runner, arrivals: RPP | None = None) -> Model:
     config = runner.config
     check_training(config)
     check_trainable(log)
+    if config["model"].get("queue_loss"):
+        check_queue_log(log)
     with torch.random.fork_rng(devices=[]):
         training = _Training(log, runner)
         arrivals = arrivals or training.arrivals()
@@ -143,17 +146,20 @@ class _Training:
         if not isinstance(network, Generator):
             self._run(LikelihoodStage(f"likelihood{suffix}", network, settings, seed, self.patience), data)
             return network
-        best = float("inf")
+        best, queue_loss = float("inf"), None
+        if settings["queue_loss"]:
+            queue_loss = QueueLoss(self.log, self.features, tensors, ~validation, settings["servers"])
         if settings["warm_start"]:
-            best = self._run(WarmStart(f"warm start{suffix}", network, settings, seed, self.patience), data)
+            warm = WarmStart(f"warm start{suffix}", network, settings, seed, self.patience)
+            warm.queue_loss = queue_loss
+            best = self._run(warm, data)
         if settings["adversarial_steps"]:
             self._seed("critic", fold)
-            critic, patience = build_critic(settings, self.features, state_size), self.patience
-            stage = Adversarial(
-                f"adversarial{suffix}", network, critic, settings, seed, patience if settings["select"] else None
-            )
+            critic = build_critic(settings, self.features, state_size)
+            patience = self.patience if settings["select"] else None
+            stage = Adversarial(f"adversarial{suffix}", network, critic, settings, seed, patience)
             # The warm start's weights stay unless the game improves on them.
-            stage.record["best"] = best
+            stage.record["best"], stage.queue_loss = best, queue_loss
             self._run(stage, data, -(-settings["adversarial_steps"] // data.steps))
         return network
 

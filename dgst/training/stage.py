@@ -93,7 +93,7 @@ class Stage(pl.LightningModule):
     def prior(self) -> Tensor | float:
         """A group lasso that switches off the inputs that a small log cannot tell from noise."""
         strength = self.settings.get("sparsity")
-        return strength / self.rows**0.5 * self.network.context.input_sizes() if strength else 0.0
+        return strength / self.rows * self.network.context.input_sizes() if strength else 0.0
 
     def on_validation_epoch_start(self) -> None:
         # The same noise in every epoch, so that a difference in the score is one in the weights.

@@ -33,6 +33,5 @@ for path in ("github/vercel_next.js.csv", "stackexchange/travel_Posts.csv.gz"):
             log._limit.max() > DAYS * 86400, share[np.searchsorted(times, DAYS * 86400, "right") - 1], np.nan
         )
         draws = model.sample(log, history=history)
-        print(
-            f"  {title}: Kaplan-Meier {seen.round(3)}, mixture {np.round([np.mean(draws > day * 86400) for day in DAYS], 3)}"
-        )
+        learned = np.array([np.mean(draws > day * 86400) for day in DAYS])
+        print(f"  {title}: Kaplan-Meier {seen.round(3)}, mixture {learned.round(3)}")

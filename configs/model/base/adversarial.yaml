@@ -11,6 +11,9 @@ window: 4             # steps of backpropagation through time
 warm_start: true      # first train on CRPS
 draws: 4              # draws per row for the CRPS
 
+queue_loss: 0.0       # the weight of a loss on simulated FIFO waits; the log needs a start or a wait
+servers: null         # for that loss; the most that the log shows busy at once if null
+
 adversarial_steps: 300  # generator updates, rounded up to whole epochs
 select: true          # stop early and keep the best weights by validation
 crps_weight: 5.0      # the CRPS term in the generator's adversarial loss

@@ -15,6 +15,6 @@ dropout: 0.25         # the chance that training shows a category as unseen
 batch_size: 512
 learning_rate: 2.0e-3
 weight_decay: 0.5
-sparsity: 0.0         # a group lasso on the arrival state, calendar and load inputs
+sparsity: 8.0         # a group lasso on the arrival state, calendar and load inputs, divided by the rows
 recency: 3.0          # how many times more the last row counts than the first
 averaging: 0.99       # the decay of the weights' moving average; 0 for none

@@ -1,0 +1,53 @@
+"""One way to draw from everything that can stand for a distribution."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from dgst.errors import InputError, whole_number
+
+
+def sample(source: Any, shape: Sequence[int], seed: int = 0) -> Tensor:
+    """Seeded draws, with a pathwise gradient if ``source`` has one.
+
+    Args:
+        source: A law or an arrival process of this package, a torch or frozen scipy distribution, a number, or a
+            trained model, which gives the durations of its own simulated customers.
+    """
+    from dgst.distributions.arrivals import TimeVaryingPoisson
+
+    seed, shape = whole_number("seed", seed), tuple(shape)
+    if isinstance(source, TimeVaryingPoisson):
+        return source.sample(shape, seed)
+    if isinstance(source, Real):
+        return torch.full(shape, float(source), dtype=torch.float64, device="cpu")
+    if hasattr(source, "rvs"):
+        return torch.from_numpy(np.array(source.rvs(size=shape, random_state=np.random.default_rng(seed)), float))
+    if hasattr(source, "simulate"):
+        return _from_model(source, shape, seed)
+    law = source() if isinstance(source, nn.Module) else source
+    if not isinstance(law, Distribution) or law.batch_shape or law.event_shape:
+        raise InputError(
+            f"Expected one distribution of a number, such as dgst.distributions.Exponential(2.0); found {source!r:.80}."
+        )
+    # torch distributions take no generator, so the global one is borrowed and put back.
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        return law.rsample(shape) if law.has_rsample else law.sample(shape)
+
+
+def _from_model(model: Any, shape: tuple[int, ...], seed: int) -> Tensor:
+    from dgst.logs.clock import WEEK
+
+    rate = sum(model._trained["rates"].values())
+    horizon = max(min(WEEK, 10_000 / rate), 500 / rate) if model._features.clock.dated else 1000 / rate
+    with warnings.catch_warnings(action="ignore"):
+        pool = model.simulate(horizon, 20, seed=seed)["duration"].to_numpy()
+    return torch.from_numpy(np.random.default_rng(seed).choice(pool, math.prod(shape))).view(shape)

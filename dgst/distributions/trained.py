@@ -1,0 +1,40 @@
+"""A trained model as an input of the queue layer."""
+
+import torch
+from torch import Tensor, nn
+
+from dgst.errors import InputError, whole_number
+from dgst.logs.log import Log
+from dgst.models.model import Model
+from dgst.models.seeds import seeded
+
+
+class Trained(nn.Module):
+    """The model's service times for the customers of ``log``, with gradients that reach its networks.
+
+    Its parameters are those of the model itself, so optimising them changes the model. A likelihood model's draws
+    carry no gradient to its mixture weights.
+
+    Attributes:
+        arrivals: The customers' clock times, shape (customers,).
+    """
+
+    arrivals: Tensor
+
+    def __init__(self, model: Model, log: Log, history: Log | None = None) -> None:
+        super().__init__()
+        prepared = model._prepare(log, history)
+        if model._features.never:
+            raise InputError("In this model some customers are never served, and no queue could get past them.")
+        if len(list(log._sequences())) > 1:
+            raise InputError("A queue holds one system, but the log has several groups. Select one with `where`.")
+        self.service, self._features = model._service, model._features
+        self._inputs = {name: each[torch.from_numpy(prepared.rows), None] for name, each in prepared.inputs.items()}
+        self.register_buffer("arrivals", torch.tensor(log._arrival, device="cpu"))
+
+    def forward(self, runs: int = 1, seed: int = 0) -> Tensor:
+        """Service times of shape (runs, customers)."""
+        generator = seeded(whole_number("seed", seed), device=self.arrivals.device)
+        inputs = {name: each.to(self.arrivals.device) for name, each in self._inputs.items()}
+        values, _ = self.service.sample(inputs, whole_number("runs", runs, 1), generator)
+        return self._features.differentiable_durations(values[:, 0].T)

@@ -1,0 +1,1 @@
+"""From data and models to decisions: calibration, staffing and sensitivity."""

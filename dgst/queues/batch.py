@@ -1,0 +1,109 @@
+"""Inputs of the queue layer, checked once and laid out for the kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.errors import InputError
+from dgst.kernels.fifo import first_fault
+
+
+def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.double()
+    try:
+        return torch.tensor(np.asarray(values, float), device=device or "cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers; found {type(values).__name__}.") from error
+
+
+def array(values: Tensor) -> np.ndarray:
+    return values.detach().numpy()
+
+
+@dataclass
+class Batch:
+    """
+    Args:
+        arrivals: Shape (..., customers), on the caller's device.
+        lengths: The real customers of each run, shape (runs,).
+        valid: Their mask, or None if there is no padding.
+    """
+
+    arrivals: Tensor
+    lengths: np.ndarray
+    valid: Tensor | None
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, arrivals: Any, services: Tensor, lengths: Any) -> "Batch":
+        """``services``, of shape (..., customers), decide the batch's shape together with ``arrivals``."""
+        arrivals = as_tensor("arrivals", arrivals, services.device)
+        if arrivals.device != services.device:
+            raise InputError(f"arrivals are on {arrivals.device} and services on {services.device}. Use one device.")
+        try:
+            if not arrivals.ndim or not services.ndim or arrivals.shape[-1] != services.shape[-1]:
+                raise RuntimeError
+            shape = torch.broadcast_shapes(arrivals.shape, services.shape)
+        except RuntimeError:
+            raise InputError(
+                f"arrivals and services must both have shape (..., customers); found {tuple(arrivals.shape)} and "
+                f"{tuple(services.shape)}."
+            ) from None
+        counts, valid = np.full(shape[:-1].numel(), shape[-1]), None
+        if lengths is not None:
+            given = as_tensor("lengths", lengths).cpu()
+            if given.shape != shape[:-1] or not ((given >= 0) & (given <= shape[-1]) & (given == given.round())).all():
+                raise InputError(
+                    f"lengths must have shape {tuple(shape[:-1])}, with whole numbers from 0 to {shape[-1]}."
+                )
+            counts = given.long().flatten().numpy()
+            valid = torch.arange(shape[-1], device=arrivals.device) < given.to(arrivals.device)[..., None]
+        batch = cls(arrivals.expand(shape), counts, valid, torch.promote_types(arrivals.dtype, services.dtype))
+        batch.check("arrivals", batch.arrivals, ordered=True)
+        batch.arrivals = batch.clean(batch.arrivals)
+        coarse = arrivals.dtype != torch.float64 and arrivals.numel() and not arrivals.is_meta
+        if coarse and batch.arrivals.abs().max() > 1e8:
+            raise InputError(f"arrivals this large have lost their seconds in {arrivals.dtype}. Make them float64.")
+        return batch
+
+    def each(self, name: str, values: Any, checked: bool = True) -> Tensor:
+        """``values`` with one for each customer, and zeros for padding."""
+        values = as_tensor(name, values, self.arrivals.device)
+        try:
+            values = values.expand(self.arrivals.shape)
+        except RuntimeError:
+            raise InputError(
+                f"{name} must have shape {tuple(self.arrivals.shape)}; found {tuple(values.shape)}."
+            ) from None
+        if checked:
+            self.check(name, values)
+        return self.clean(values)
+
+    def clean(self, values: Tensor) -> Tensor:
+        return values if self.valid is None else torch.where(self.valid, values, 0)
+
+    def flat(self, values: Tensor) -> Tensor:
+        """Shape (runs, all else), float64, contiguous and on the CPU."""
+        size = values.shape[self.arrivals.ndim - 1 :].numel()
+        return values.to("cpu", torch.float64).reshape(len(self.lengths), size).contiguous()
+
+    def restore(self, values: Tensor, *extra: int) -> Tensor:
+        dtype = self.dtype if values.is_floating_point() else None
+        return values.view(*self.arrivals.shape, *extra).to(self.arrivals.device, dtype)
+
+    def check(self, name: str, values: Tensor, ordered: bool = False) -> None:
+        if values.is_meta or not values.numel():
+            return
+        flat = array(self.flat(values))
+        each = flat.shape[1] // self.arrivals.shape[-1]
+        run, place = first_fault(flat, self.lengths * each, ordered)
+        if run >= 0:
+            rule = "finite clock times, sorted within each run" if ordered else "finite and not negative"
+            hint = " Mark padding with `lengths`." if not np.isfinite(flat[run, place]) else ""
+            raise InputError(
+                f"{name} must be {rule}; found {flat[run, place]} for customer {place // each} of run {run}.{hint}"
+            )

@@ -1,0 +1,196 @@
+"""Open networks of stations, with tandem, probabilistic and feedback routing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from dgst.distributions.sources import sample
+from dgst.errors import InputError, whole_number
+from dgst.kernels.events import FIFO
+from dgst.queues.batch import Batch, as_tensor
+from dgst.queues.functions import EventWaits
+from dgst.queues.results import Estimate, Run
+from dgst.queues.stations import RULES, Station, customer_options
+
+_MAX_CELLS = 10**9
+
+
+@dataclass(frozen=True)
+class NetworkRun:
+    """``routes``, ``wait`` and ``service`` have shape (..., customers, visits); the rest (..., customers).
+
+    Attributes:
+        routes: The station of each visit, and -1 once the customer has left.
+        served: Whether the customer completed the route.
+    """
+
+    arrival: Tensor
+    routes: Tensor
+    wait: Tensor
+    service: Tensor
+    served: Tensor
+    _stations: Sequence[Station]
+    _visit_served: Tensor
+    _valid: Tensor | None
+
+    @property
+    def stay(self) -> Tensor:
+        return self.wait.sum(-1) + self.service.sum(-1)
+
+    @property
+    def departure(self) -> Tensor:
+        """The exit from the network."""
+        return self.arrival + self.stay
+
+    def station(self, number: int) -> Run:
+        """The visits to one station, by customer and then by visit, with the others as padding."""
+        stays = (self.wait + self.service).cumsum(-1)
+        ready = self.arrival[..., None] + nn.functional.pad(stays[..., :-1], (1, 0))
+        here, station = (self.routes == number).flatten(-2), self._stations[number]
+        arrival, wait, service = (torch.where(here, each.flatten(-2), 0) for each in (ready, self.wait, self.service))
+        servers = math.inf if station.discipline == "infinite_server" else station.servers
+        return Run(arrival, wait, service, service, servers, here, here & self._visit_served.flatten(-2))
+
+    def records(self) -> pd.DataFrame:
+        """One row for each visit."""
+        parts = [self.station(number).records().assign(station=number) for number in range(len(self._stations))]
+        rows = pd.concat(parts).sort_values(["run", "customer"], ignore_index=True)
+        rows["customer"], visit = np.divmod(rows["customer"], self.routes.shape[-1])
+        rows.insert(2, "visit", visit)
+        return rows
+
+    def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
+        """Those of :meth:`Run.statistics` for the network as a whole. :meth:`station` has each station's."""
+        service = self.service.sum(-1)
+        return Run(self.arrival, self.wait.sum(-1), service, service, math.inf, self._valid, self.served).statistics(
+            confidence
+        )
+
+
+class Network(nn.Module):
+    """
+    Args:
+        stations: Any but processor sharing.
+        routing: ``routing[i][j]`` is the chance of going from station i to j; the rest leave. By default a tandem.
+        entry: The chance of entering at each station. By default everyone enters at the first.
+    """
+
+    def __init__(self, stations: Sequence[Station], routing: Any = None, entry: Any = None) -> None:
+        super().__init__()
+        count = len(stations)
+        if not count or not all(
+            isinstance(each, Station) and each.discipline != "processor_sharing" for each in stations
+        ):
+            raise InputError("A network needs a list of Station objects, none with processor sharing.")
+        self.stations = list(stations)
+        self.routing = (
+            np.eye(count, k=1) if routing is None else as_tensor("routing", routing).detach().cpu().double().numpy()
+        )
+        self.entry = np.eye(count)[0] if entry is None else as_tensor("entry", entry).detach().cpu().double().numpy()
+        if (
+            self.routing.shape != (count, count)
+            or not (self.routing >= 0).all()
+            or (self.routing.sum(1) > 1 + 1e-6).any()
+        ):
+            raise InputError(f"routing must be a {count} by {count} matrix of chances whose rows sum to at most 1.")
+        if self.entry.shape != (count,) or not (self.entry >= 0).all() or abs(self.entry.sum() - 1) > 1e-6:
+            raise InputError(f"entry must be {count} chances that sum to 1.")
+        if np.abs(np.linalg.eigvals(self.routing)).max() > 1 - 1e-6:
+            raise InputError("With this routing some customers never leave. Let a row of each loop sum to less than 1.")
+
+    def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
+        """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
+        rng, count = np.random.default_rng(whole_number("seed", seed)), math.prod(shape)
+        onward, going = self.routing.cumsum(1), np.arange(count)
+        places = np.searchsorted(self.entry.cumsum()[:-1], rng.random(count), "right")
+        steps = [(going, places)]
+        while True:
+            places = (rng.random(len(going))[:, None] >= onward[places]).sum(1)
+            going, places = going[places < len(onward)], places[places < len(onward)]
+            if not len(going):
+                break
+            steps.append((going, places))
+            if len(steps) * count > _MAX_CELLS:
+                raise InputError("The routes are too long to hold for so many customers. Use fewer at a time.")
+        routes = np.full((count, len(steps)), -1, np.int16)
+        for visit, (going, places) in enumerate(steps):
+            routes[going, visit] = places
+        return torch.from_numpy(routes).view(*shape, len(steps))
+
+    def forward(
+        self,
+        arrivals: Any,
+        services: Any,
+        routes: Any = None,
+        *,
+        seed: int = 0,
+        lengths: Any = None,
+        patience: Any = None,
+        priorities: Any = None,
+    ) -> NetworkRun:
+        """
+        Args:
+            arrivals: Sorted clock times of shape (..., customers).
+            services: A list with a distribution for each station, or a tensor with the time of each visit.
+            routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
+            patience: A customer leaves the network rather than wait longer than this at any station.
+        """
+        arrivals = as_tensor("arrivals", arrivals)
+        routes = self.sample_routes(arrivals.shape, seed) if routes is None else self._checked(routes, arrivals)
+        batch = Batch.of(arrivals, arrivals, lengths)
+        routes = routes.to(arrivals.device)
+        if batch.valid is not None:
+            routes = torch.where(batch.valid[..., None], routes, -1)
+        if isinstance(services, list | tuple) and not isinstance(services[0], list | tuple):
+            services = self._draw(services, routes, seed).to(arrivals.dtype)
+        services = as_tensor("services", services, arrivals.device)
+        if services.shape != routes.shape:
+            raise InputError(
+                f"services must have the routes' shape {tuple(routes.shape)}; found {tuple(services.shape)}."
+            )
+        services = torch.where(routes >= 0, services, 0)
+        batch.check("services", services)
+        needed = any(station.discipline == "priority" for station in self.stations)
+        options = customer_options(batch, patience, priorities, needed)
+        rules = [
+            (RULES[each.discipline], each.servers) if each.discipline in RULES else (FIFO, 2**62)
+            for each in self.stations
+        ]
+        flat = batch.flat(services)
+        plan = routes.cpu().reshape(flat.shape).contiguous().numpy()
+        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules)
+        wait, served = (batch.restore(each, routes.shape[-1]) for each in results)
+        completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
+        if not completed.all():
+            reached = nn.functional.pad(served[..., :-1], (1, 0), value=True)
+            routes, services = torch.where(reached, routes, -1), torch.where(served, services, 0)
+        return NetworkRun(batch.arrivals, routes, wait, services, completed, self.stations, served, batch.valid)
+
+    def _checked(self, routes: Any, arrivals: Tensor) -> Tensor:
+        routes = routes if isinstance(routes, Tensor) else as_tensor("routes", routes)
+        if routes.shape[:-1] != arrivals.shape or not routes.shape[-1]:
+            raise InputError(f"routes must have shape {(*arrivals.shape, 'visits')}; found {tuple(routes.shape)}.")
+        whole = routes.to(torch.int16)
+        resumed = (whole[..., :-1] < 0) & (whole[..., 1:] >= 0)
+        if ((whole != routes) | (whole < -1) | (whole >= len(self.stations))).any() or resumed.any():
+            raise InputError(f"A route lists stations from 0 to {len(self.stations) - 1}, and then only -1.")
+        return whole
+
+    def _draw(self, laws: Sequence[Any], routes: Tensor, seed: int) -> Tensor:
+        if len(laws) != len(self.stations):
+            raise InputError(
+                f"services needs a distribution for each of the {len(self.stations)} stations; found {len(laws)}."
+            )
+        places = [(routes.flatten() == number).nonzero()[:, 0] for number in range(len(laws))]
+        streams = np.random.SeedSequence(seed).generate_state(len(laws)).tolist()
+        draws = [
+            sample(law, (len(at),), stream).double().to(routes.device)
+            for law, at, stream in zip(laws, places, streams, strict=True)
+        ]
+        return draws[0].new_zeros(routes.numel()).index_put((torch.cat(places),), torch.cat(draws)).view(routes.shape)

@@ -1,0 +1,120 @@
+"""What happened at a station: a record for each customer, and statistics with intervals over the runs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dgst.queues.shifts import Shifts, server_time
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A statistic in each of several independent runs, with a Student t interval for its mean."""
+
+    runs: Tensor
+    confidence: float = 0.95
+
+    @property
+    def mean(self) -> Tensor:
+        """Differentiable. Runs in which the statistic is undefined are left out."""
+        return self.runs.nanmean()
+
+    @property
+    def margin(self) -> float:
+        """Half the width of the interval; NaN for a single run."""
+        from scipy.special import stdtrit
+
+        values = self.runs.detach()[~self.runs.isnan()]
+        if len(values) < 2:
+            return math.nan
+        return float(stdtrit(len(values) - 1, (1 + self.confidence) / 2) * values.std().item() / len(values) ** 0.5)
+
+    @property
+    def low(self) -> float:
+        return self.mean.item() - self.margin
+
+    @property
+    def high(self) -> float:
+        return self.mean.item() + self.margin
+
+    def __repr__(self) -> str:
+        return f"{self.mean.item():.4g} ± {self.margin:.2g}"
+
+
+def per_run(total: Tensor, count: Tensor) -> Tensor:
+    """``total / count``, NaN where ``count`` is 0, with a gradient that stays finite."""
+    return torch.where(count > 0, total / torch.where(count > 0, count, 1), torch.nan)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Tensors of shape (..., customers), with zeros for padding.
+
+    Attributes:
+        arrival: The clock time of arrival.
+        wait: The time until service or abandonment; ``inf`` if no server ever comes.
+        service: The time in service. A shared processor stretches it beyond the work, and an abandoner's is 0.
+    """
+
+    arrival: Tensor
+    wait: Tensor
+    service: Tensor
+    _work: Tensor
+    _servers: float | Shifts
+    _valid: Tensor | None = None
+    _served: Tensor | None = None
+
+    @property
+    def start(self) -> Tensor:
+        return self.arrival + self.wait
+
+    @property
+    def stay(self) -> Tensor:
+        """The time in the system. Unlike ``departure - arrival``, it loses no digits to a large clock."""
+        return self.wait + self.service
+
+    @property
+    def departure(self) -> Tensor:
+        return self.arrival + self.stay
+
+    @property
+    def valid(self) -> Tensor:
+        """False for padding."""
+        return torch.ones_like(self.arrival, dtype=torch.bool) if self._valid is None else self._valid
+
+    @property
+    def served(self) -> Tensor:
+        return self.valid if self._served is None else self._served
+
+    def records(self) -> pd.DataFrame:
+        """One row for each customer of each run."""
+        valid = self.valid.reshape(-1, self.arrival.shape[-1]).cpu().numpy()
+        columns = dict(zip(("run", "customer"), np.nonzero(valid), strict=True))
+        for name in ("arrival", "wait", "start", "service", "departure", "served"):
+            columns[name] = getattr(self, name).detach().cpu().numpy().reshape(valid.shape)[valid]
+        return pd.DataFrame(columns)
+
+    def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
+        """Means over customers, and over the time from a run's first arrival to its last departure."""
+        left = self.valid & self.wait.isfinite()
+        wait, stay, work = (torch.where(left, each, 0) for each in (self.wait, self.stay, self._work))
+        count = left.sum(-1)
+        first = torch.where(count > 0, torch.where(left, self.arrival, torch.inf).amin(-1), 0)
+        length = torch.where(left, self.arrival - first[..., None] + stay, 0).amax(-1)
+        values = {
+            "wait": per_run(wait.sum(-1), count),
+            "longest_wait": wait.amax(-1),
+            "stay": per_run(stay.sum(-1), count),
+            "delayed": per_run((wait > 0).sum(-1).to(wait.dtype), count),
+            "unserved": per_run((self.valid & ~self.served).sum(-1).to(wait.dtype), self.valid.sum(-1)),
+            "queue_length": per_run(wait.sum(-1), length),
+            "in_system": per_run(stay.sum(-1), length),
+            "throughput": per_run(self.served.sum(-1).to(wait.dtype), length),
+        }
+        if self._servers != math.inf:
+            values["utilisation"] = per_run(work.sum(-1), server_time(self._servers, first, first + length))
+        return {name: Estimate(each.flatten(), confidence) for name, each in values.items()}

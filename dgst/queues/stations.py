@@ -1,0 +1,138 @@
+"""Single stations.
+
+Every function takes ``arrivals``, sorted clock times, and service times, both of shape (..., customers). Leading
+dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
+padded run. ``servers`` is a number or :class:`Shifts`. A customer whose wait would exceed ``patience`` abandons.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dgst.errors import InputError
+from dgst.kernels import events
+from dgst.kernels.fifo import MAX_SERVERS
+from dgst.queues.batch import Batch, as_tensor
+from dgst.queues.functions import EventWaits, FifoWaits, SharedStays
+from dgst.queues.results import Run
+from dgst.queues.shifts import Shifts, check_servers
+
+RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
+
+
+def _inputs(arrivals: Any, services: Any, lengths: Any, name: str = "services") -> tuple[Batch, Tensor]:
+    services = as_tensor(name, services, getattr(arrivals, "device", None) if isinstance(arrivals, Tensor) else None)
+    batch = Batch.of(arrivals, services, lengths)
+    return batch, batch.each(name, services)
+
+
+def fifo(arrivals: Any, services: Any, servers: int | Shifts = 1, *, lengths: Any = None, patience: Any = None) -> Run:
+    """First come, first served."""
+    servers = check_servers(servers)
+    if isinstance(servers, Shifts) or servers > MAX_SERVERS or patience is not None:
+        return _by_events("fifo", arrivals, services, servers, lengths, patience, None)
+    batch, services = _inputs(arrivals, services, lengths)
+    if servers == 1 and services.device.type != "cpu":
+        wait = batch.clean(lindley(batch.arrivals, services))
+    else:
+        wait = batch.restore(FifoWaits.apply(batch.flat(batch.arrivals), batch.flat(services), batch.lengths, servers))
+    return Run(batch.arrivals, wait, services, services, servers, batch.valid)
+
+
+def lindley(arrivals: Tensor, services: Tensor) -> Tensor:
+    """The waits at one FIFO server, with no loop and so on any device."""
+    slack = arrivals - arrivals[..., :1] - (services.cumsum(-1) - services)
+    return slack.cummax(-1).values - slack
+
+
+def lifo(arrivals: Any, services: Any, servers: int | Shifts = 1, *, lengths: Any = None, patience: Any = None) -> Run:
+    """Last come, first served. A service that has begun is not interrupted."""
+    return _by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None)
+
+
+def priority(
+    arrivals: Any,
+    services: Any,
+    priorities: Any,
+    servers: int | Shifts = 1,
+    *,
+    lengths: Any = None,
+    patience: Any = None,
+) -> Run:
+    """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
+    return _by_events("priority", arrivals, services, check_servers(servers), lengths, patience, priorities)
+
+
+def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None) -> Run:
+    """One processor of speed 1, shared equally. Nobody waits, and ``service`` is the stretched time."""
+    batch, work = _inputs(arrivals, work, lengths, "work")
+    stay = batch.restore(SharedStays.apply(batch.flat(batch.arrivals), batch.flat(work), batch.lengths))
+    return Run(batch.arrivals, 0 * stay, stay, work, 1, batch.valid)
+
+
+def infinite_server(arrivals: Any, services: Any, *, lengths: Any = None) -> Run:
+    """Nobody waits. This is the paper's G/G/∞."""
+    batch, services = _inputs(arrivals, services, lengths)
+    return Run(batch.arrivals, 0 * services, services, services, math.inf, batch.valid)
+
+
+def customer_options(batch: Batch, patience: Any, priorities: Any, needed: bool) -> tuple[Tensor | None, Tensor | None]:
+    """Patience and priorities as the event kernel takes them."""
+    if needed and priorities is None:
+        raise InputError("A priority station needs `priorities`, one number for each customer.")
+    if patience is not None:
+        patience = batch.each("patience", patience, checked=False)
+        batch.check("patience", patience.nan_to_num(nan=math.nan))  # inf is for those who never give up
+    if priorities is not None:
+        priorities = batch.each("priorities", priorities, checked=False)
+        if priorities.isnan().any():
+            raise InputError("priorities must be numbers; found NaN.")
+    return None if patience is None else batch.flat(patience), None if priorities is None else batch.flat(priorities)
+
+
+def _by_events(
+    rule: str, arrivals: Any, services: Any, servers: int | Shifts, lengths: Any, patience: Any, priorities: Any
+) -> Run:
+    batch, services = _inputs(arrivals, services, lengths)
+    flat, options = batch.flat(batch.arrivals), customer_options(batch, patience, priorities, rule == "priority")
+    routes = np.zeros(flat.shape, np.int16)
+    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, [(RULES[rule], servers)])
+    wait, served = map(batch.restore, results)
+    services = torch.where(served, services, 0)
+    return Run(batch.arrivals, wait, services, services, servers, batch.valid, served)
+
+
+class Station(nn.Module):
+    """A station as a layer. It has no parameters, and is also the part that a :class:`Network` is built from.
+
+    Args:
+        discipline: fifo, lifo, priority, processor_sharing or infinite_server.
+    """
+
+    def __init__(self, discipline: str = "fifo", servers: int | Shifts = 1) -> None:
+        super().__init__()
+        if discipline not in (known := [*RULES, "processor_sharing", "infinite_server"]):
+            raise InputError(f"The discipline must be one of {', '.join(known)}; found {discipline!r}.")
+        if discipline not in RULES and servers != 1:
+            raise InputError(f"A station with {discipline} takes no number of servers.")
+        self.discipline, self.servers = discipline, check_servers(servers)
+
+    def extra_repr(self) -> str:
+        return f"{self.discipline!r}, servers={self.servers}"
+
+    def forward(
+        self, arrivals: Any, services: Any, *, lengths: Any = None, patience: Any = None, priorities: Any = None
+    ) -> Run:
+        if priorities is not None and self.discipline != "priority":
+            raise InputError(f"A station with {self.discipline} takes no priorities.")
+        if self.discipline == "fifo":
+            return fifo(arrivals, services, self.servers, lengths=lengths, patience=patience)
+        if self.discipline in RULES:
+            return _by_events(self.discipline, arrivals, services, self.servers, lengths, patience, priorities)
+        if patience is not None:
+            raise InputError(f"Nobody waits at a station with {self.discipline}, so it takes no patience.")
+        function = processor_sharing if self.discipline == "processor_sharing" else infinite_server
+        return function(arrivals, services, lengths=lengths)

@@ -1,0 +1,110 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import quick_fit
+
+import dgst
+from dgst import distributions, queues
+from dgst.models.seeds import seeded
+from dgst.training.queue_loss import QueueLoss
+
+HUMPS = distributions.GaussianMixture([0.5, 2.0], [0.1, 0.25], [2, 1]).requires_grad_(False)
+
+
+def station(shape, rate, law, servers=1):
+    return queues.fifo(
+        distributions.Poisson(rate).sample(shape, 10).detach(), distributions.sample(law, shape, 11).detach(), servers
+    )
+
+
+def error(found, true):
+    return queues.wasserstein(*(distributions.sample(each, (100_000,)) for each in (found, true))).item()
+
+
+def test_waits_give_back_a_two_humped_law():
+    fit = dgst.calibrate(arrival_rate=0.6, waits=station((40, 500), 0.6, HUMPS).wait, starts=2)
+    assert error(fit.service, HUMPS) < 0.1 < 0.25 < error(distributions.Exponential(1.0), HUMPS)
+    assert fit.matches and isinstance(fit.service, torch.distributions.Distribution)
+
+
+def test_a_mean_wait_identifies_an_exponential_and_no_free_law():
+    fit = dgst.calibrate(arrival_rate=0.5, mean_wait=1.2**2 * 0.5 / 0.4, family="exponential", starts=2)
+    assert fit.service.mean.item() == pytest.approx(1.2, rel=0.03) and fit.identified
+    assert not dgst.calibrate(arrival_rate=0.5, mean_wait=1.8, starts=2).identified
+
+
+def test_a_wrong_family_does_not_match():
+    assert not dgst.calibrate(
+        arrival_rate=0.6, waits=station((40, 500), 0.6, HUMPS).wait, family="exponential", starts=1
+    ).matches
+
+
+def test_the_case_study_matches_its_moments_and_says_it_is_not_identified(cli):
+    out, _ = cli("calibrate", "starts=2", "out=case")
+    metrics = json.loads(Path("case/metrics.json").read_text())
+    assert (
+        "do not identify" in out and metrics["matches"] and metrics["stations"][0]["mean"] == pytest.approx(1, abs=0.06)
+    )
+
+
+def test_exits_give_back_a_tandem_and_its_arrivals(cli):
+    arrivals = distributions.TimeVaryingPoisson([0.4, 1.5], 30.0).sample((400, 50), 1)
+    tandem = queues.Network([queues.Station(), queues.Station()])
+    exits = tandem(arrivals, [distributions.Exponential(0.5), distributions.Exponential(0.9)]).departure.detach()
+    pd.DataFrame({"run": np.repeat(np.arange(400), 50), "exit": exits.flatten()}).to_csv("exits.csv", index=False)
+    cli("calibrate", "exits.csv", "servers=[1,1]", "family=exponential", "starts=1", "periods=5", "out=fit")
+    metrics = json.loads(Path("fit/metrics.json").read_text())
+    assert sorted(each["mean"] for each in metrics["stations"]) == pytest.approx([0.5, 0.9], rel=0.15)
+    assert metrics["arrivals"]["rates"][0] == pytest.approx(0.4, rel=0.15) and max(metrics["arrivals"]["rates"]) > 1.2
+
+
+def test_a_fifo_log_is_inverted_exactly(cli):
+    run = station((300,), 2.5, HUMPS, 3)
+    frame = run.records()[["arrival", "departure"]]
+    fit = dgst.calibrate(dgst.read_log(frame), servers=3)
+    np.testing.assert_allclose(fit.service.values, run.service.sort().values, atol=1e-9)
+    frame.to_csv("log.csv", index=False)
+    assert "inverted exactly" in cli("calibrate", "log.csv", "servers=3")[0]
+    assert "cannot be a FIFO station" in cli("calibrate", "log.csv", "servers=2", status=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "exactly one"),
+        ({"waits": np.ones((2, 50))}, "arrival_rate"),
+        ({"waits": np.zeros((2, 50)), "arrival_rate": 1}, "Nobody waited"),
+        ({"waits": -np.ones((2, 50)), "arrival_rate": 1}, "not negative"),
+        ({"mean_wait": 1, "arrival_rate": 1, "family": "gauss"}, "family"),
+    ],
+)
+def test_a_bad_calibration_is_a_clear_error(arguments, message):
+    with pytest.raises(dgst.InputError, match=message):
+        dgst.calibrate(**arguments)
+
+
+def test_the_queue_loss_reaches_the_generator_and_is_zero_for_the_true_times(halves):
+    records = station((800,), 2.6, HUMPS, 3).records()
+    log = dgst.read_log(records[["arrival", "service", "wait"]])
+    plain, queued = (quick_fit(log, "ras", f"model.queue_loss={weight}") for weight in (0, 5))
+    assert not np.array_equal(plain.sample(log, 2), queued.sample(log, 2))
+
+    network, features = plain._service.members[0], plain._features
+    truth = torch.tensor(features.standardise(log._duration))[:, None]
+    loss = QueueLoss(log, features, plain._prepare(log, None).inputs | {"truth": truth}, np.ones(800, bool), None)
+    assert loss.servers == 3 and torch.autograd.grad(loss(network, seeded(0)), network.out.weight)[0].abs().sum() > 0
+
+    class Oracle:
+        def context(self, inputs):
+            return inputs["truth"]
+
+        def served(self, context, draws, generator, state):
+            return context.expand(-1, -1, draws), None
+
+    assert loss(Oracle(), seeded(0)).item() == pytest.approx(0, abs=1e-6)
+    with pytest.raises(dgst.InputError, match="customers wait"):
+        quick_fit(halves[1], "ras", "model.queue_loss=1")
