@@ -13,7 +13,7 @@ wait_variance: null
 horizon: null         # the moments are of those who arrive by this time; null for the steady state
 
 arrival_rate: null    # learned from exits, or taken from an arrival column beside waits, if null
-periods: 8            # pieces of a learned arrival rate
+period: null          # how long a learned rate stays constant; an eighth of a run if null
 servers: 1            # a list, such as [1,2], is a tandem
 routing: null         # a matrix of chances between those stations
 ordered: true         # whether waits are in the order of arrival

@@ -56,7 +56,7 @@ def test_exits_give_back_a_tandem_and_its_arrivals(cli):
     tandem = queues.Network([queues.Station(), queues.Station()])
     exits = tandem(arrivals, [distributions.Exponential(0.5), distributions.Exponential(0.9)]).departure.detach()
     pd.DataFrame({"run": np.repeat(np.arange(400), 50), "exit": exits.flatten()}).to_csv("exits.csv", index=False)
-    cli("calibrate", "exits.csv", "servers=[1,1]", "family=exponential", "starts=1", "periods=5", "out=fit")
+    cli("calibrate", "exits.csv", "servers=[1,1]", "family=exponential", "starts=1", "period=30", "out=fit")
     metrics = json.loads(Path("fit/metrics.json").read_text())
     assert sorted(each["mean"] for each in metrics["stations"]) == pytest.approx([0.5, 0.9], rel=0.15)
     assert metrics["arrivals"]["rates"][0] == pytest.approx(0.4, rel=0.15) and max(metrics["arrivals"]["rates"]) > 1.2

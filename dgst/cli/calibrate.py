@@ -24,7 +24,7 @@ _PASSED = (
     "wait_variance",
     "horizon",
     "arrival_rate",
-    "periods",
+    "period",
     "servers",
     "ordered",
     "family",

@@ -6,12 +6,16 @@ from dgst.lazy import lazy_names
 
 if TYPE_CHECKING:
     from dgst.distributions.arrivals import DoublyStochastic, Poisson, TimeVaryingPoisson
+    from dgst.distributions.classical import Empirical, Pooled, Replay, Resample, Theoretical
+    from dgst.distributions.fitting import rank
     from dgst.distributions.learnable import Categorical, Exponential, GaussianMixture, QuantileFunction, Weibull
     from dgst.distributions.sources import sample
     from dgst.distributions.trained import Trained
 
 _HOMES = {
     "arrivals": "DoublyStochastic Poisson TimeVaryingPoisson",
+    "classical": "Empirical Pooled Replay Resample Theoretical",
+    "fitting": "rank",
     "learnable": "Categorical Exponential GaussianMixture QuantileFunction Weibull",
     "sources": "sample",
     "trained": "Trained",
@@ -19,13 +23,19 @@ _HOMES = {
 __all__ = [
     "Categorical",
     "DoublyStochastic",
+    "Empirical",
     "Exponential",
     "GaussianMixture",
     "Poisson",
+    "Pooled",
     "QuantileFunction",
+    "Replay",
+    "Resample",
+    "Theoretical",
     "TimeVaryingPoisson",
     "Trained",
     "Weibull",
+    "rank",
     "sample",
 ]
 __getattr__ = lazy_names(__name__, {name: home for home, names in _HOMES.items() for name in names.split()})

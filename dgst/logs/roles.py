@@ -187,6 +187,7 @@ class _Guess:
         elif len(waits) == 1 and (
             self.holds[waits[0]] == "length"
             or self.holds[arrival] == "number"
+            or (arrival, waits[0]) == ("arrival", "wait")
             or unit_in_name(waits[0])
             or self.options.unit
         ):

@@ -9,6 +9,7 @@ from dgst.models.rpp import State, advance
 from dgst.models.service import Service
 
 _REACH, _KNOTS = 4.0, 65
+_PACE = 6.0  # makes the shared function learn faster than the rest, since only rare rows move its ends
 
 
 class Generator(Service):
@@ -24,6 +25,8 @@ class Generator(Service):
             piecewise-linear function of z that all customers share, which can hold a rare and distant mode.
     """
 
+    stretch: Tensor
+
     def __init__(
         self, context: Context, never: bool, *, hidden: int, noise: int, recurrent: bool, rescale: bool
     ) -> None:
@@ -35,6 +38,8 @@ class Generator(Service):
         self.out = nn.Linear(hidden, 1)
         self.out_noise = nn.Parameter(torch.eye(noise)[0] / 2)
         self.rescale = nn.Linear(context.width, 2) if rescale else None
+        # How much wider than in training z is drawn, below and above zero.
+        self.register_buffer("stretch", torch.ones(2))
         if rescale:
             self.steps = nn.Parameter(torch.zeros(_KNOTS - 1))
 
@@ -51,14 +56,16 @@ class Generator(Service):
 
     def _shared(self, z: Tensor) -> Tensor:
         place = ((z + _REACH) * ((_KNOTS - 1) / (2 * _REACH))).clamp(0, _KNOTS - 1.001)
-        knot, heights = place.long(), self.steps.cumsum(0)
-        return (heights - heights[_KNOTS // 2])[knot] + self.steps[knot] * (place - knot - 1)
+        knot, heights = place.long(), (steps := _PACE * self.steps).cumsum(0)
+        return (heights - heights[_KNOTS // 2])[knot] + steps[knot] * (place - knot - 1)
 
     def served(
         self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
         z = torch.randn(*context.shape[:-1], draws, self.noise, generator=generator, device=context.device)
-        return self(context, z, state)
+        # The far tails are already those of all training rows together, so the stretch fades out towards them.
+        room = z * (1 - z.abs() / 3).clamp_(0, 0.45) / 0.45
+        return self(context, z + room * (torch.where(z < 0, *self.stretch) - 1), state)
 
 
 class Critic(nn.Module):

@@ -72,7 +72,7 @@ def simulate(
     if history is not None:
         features.check(require_log("history", history), "history")
     clock = features.clock if history is None else history._local(features.clock)
-    begin, history = _beginning(model, history, None if start is None else moment_of("start", start, clock))
+    begin, history = beginning(model, history, None if start is None else moment_of("start", start, clock))
     pasts = {} if history is None else {name: history._take(rows) for name, rows in history._sequences()}
     rates = (
         trained["rates"]
@@ -102,7 +102,7 @@ def simulate(
     )
 
 
-def _beginning(model: "Model", history: Log | None, start: float | None) -> tuple[float, Log | None]:
+def beginning(model: "Model", history: Log | None, start: float | None) -> tuple[float, Log | None]:
     """When the futures begin, and the history as it was known then."""
     if history is None:
         usual = model._trained["span"][1] if model._features.clock.dated else 0.0

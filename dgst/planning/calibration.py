@@ -22,6 +22,8 @@ from dgst.planning.observations import Exits, Moments, Observation, Waits
 
 FAMILIES = ("quantile", "exponential", "weibull", "mixture", "categorical")
 _SHAPES = (1.0, 4.0, 0.7, 2.0)  # of the Weibull law that each start begins from
+# With exits alone, a slow server and slow arrivals look alike, so starts also differ in the load at the peak.
+_PEAK_LOADS = (1.0, 0.7, 0.95, 0.4)
 _AGREEMENT = 0.1
 
 
@@ -83,7 +85,7 @@ def calibrate(
     horizon: float | None = None,
     exits: Any = None,
     servers: Any = 1,
-    periods: int = 8,
+    period: float | None = None,
     ordered: bool = True,
     family: str | None = None,
     starts: int = 3,
@@ -98,7 +100,7 @@ def calibrate(
         mean_wait, wait_variance: Moments of the waits of those who arrive by ``horizon``, or in the steady state.
         exits: Shape (runs, customers): clock times of leaving, each run from empty at time 0.
         servers: A number. With ``exits`` also a list, for a tandem, or a :class:`dgst.queues.Network`.
-        periods: How many constant pieces a learned arrival rate has.
+        period: How long a learned arrival rate stays constant; by default an eighth of a run.
         ordered: Whether ``waits`` are in the order of arrival, which tells much more than their distribution.
         family: quantile, exponential, weibull, mixture or categorical. By default quantile, and weibull for ``exits``.
         starts: How many different starting points to descend from.
@@ -122,7 +124,7 @@ def calibrate(
     if exits is not None:
         observation = Exits(exits, _network(servers))
         if not known:
-            arrivals = _rough_arrivals(observation, whole_number("periods", periods, 1))
+            arrivals = _rough_arrivals(observation, positive_number("period", period or observation.end / 8))
     elif waits is not None:
         observation = Waits(waits, rate, whole_number("servers", servers, 1), ordered)
     else:
@@ -150,8 +152,8 @@ def _network(servers: Any) -> queues.Network:
     )
 
 
-def _rough_arrivals(observation: Exits, periods: int) -> TimeVaryingPoisson:
-    edges = np.linspace(0, observation.end, periods + 1)
+def _rough_arrivals(observation: Exits, period: float) -> TimeVaryingPoisson:
+    edges = period * np.arange(min(np.ceil(observation.end / period - 1e-9), 500) + 1)
     counts = np.histogram(observation.exits.numpy(), edges)[0] / len(observation.exits)
     return TimeVaryingPoisson(np.maximum(counts, 0.05 * counts.mean()) / edges[1], edges[1])
 
@@ -178,6 +180,8 @@ def _descend(
     # In a network each start lets another station be the slowest.
     stations = len(observation.means)
     scales = np.roll(np.geomspace(1, 0.5, stations), place) * np.exp(0.05 * rng.standard_normal(stations) * (place > 0))
+    if isinstance(observation, Exits):
+        scales = scales * _PEAK_LOADS[place % len(_PEAK_LOADS)]
     shape = _SHAPES[place % len(_SHAPES)] ** (1 if stations == 1 else 0.4)
     laws = nn.ModuleList(
         _initial(family, mean * scale, shape) for mean, scale in zip(observation.means, scales, strict=True)

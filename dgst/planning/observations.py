@@ -81,7 +81,9 @@ class Observation:
 def _runs(name: str, values: Any) -> Tensor:
     try:
         found = torch.atleast_2d(
-            torch.tensor(np.array(values.detach().cpu() if isinstance(values, Tensor) else values, float), device="cpu")
+            torch.tensor(
+                np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values, float), device="cpu"
+            )
         )
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of shape (runs, customers). Pad short runs with NaN.") from error
@@ -177,7 +179,7 @@ class Exits(Observation):
         if self.count < 10:
             raise InputError(f"Each run of exits needs at least 10 customers; some have {self.count}.")
         self.network, self.exits = network, exits[counts >= self.count, : self.count]
-        self.observed, self.runs = self.exits.diff().flatten(), len(self.exits) * _copies(self.exits.numel(), 2)
+        self.observed, self.runs = self.exits.diff().flatten(), len(self.exits) * _copies(self.exits.numel(), 3)
         self.blocks = torch.arange(self.count - 1, device="cpu").tensor_split(
             int(np.clip(self.exits.numel() // 3000, 1, min(8, self.count // 5)))
         )
@@ -193,9 +195,7 @@ class Exits(Observation):
         busiest = (
             self.observed.view(len(self.exits), -1).mean(0).unfold(0, max(self.count // 8, 1), 1).mean(1).min().item()
         )
-        self.means = [
-            0.7 * busiest * (each.servers if isinstance(each.servers, int) else 1) for each in network.stations
-        ]
+        self.means = [busiest * (each.servers if isinstance(each.servers, int) else 1) for each in network.stations]
 
     def _steps(self, exits: Tensor) -> Tensor:
         return exits[:, self.marks].diff(prepend=exits.new_zeros(len(exits), 1))

@@ -21,7 +21,7 @@ from dgst.models.service import Service
 from dgst.models.simulation import crowding
 from dgst.settings import check_training, compose
 from dgst.training.adversarial import Adversarial, WarmStart
-from dgst.training.blending import blend_share
+from dgst.training.held_out import blend_share, widen
 from dgst.training.data import Sequences, validation_rows
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.queue_loss import QueueLoss, check_queue_log
@@ -125,7 +125,9 @@ class _Training:
         shares = [1.0]
         if len(families) == 2:
             # Only the first of each family has not seen the first fold's validation rows.
-            share = blend_share(families[0][0], families[1][0], self.log, tensors, self.config["seed"])
+            share = blend_share(
+                families[0][0], families[1][0], self.log, tensors, validation_rows(len(self.log)), self.config["seed"]
+            )
             shares = [share, 1 - share]
         kept = [(each, share / len(family)) for family, share in zip(families, shares, strict=True) for each in family]
         return Blend([each for each, share in kept if share], [share for _, share in kept if share])
@@ -161,6 +163,8 @@ class _Training:
             # The warm start's weights stay unless the game improves on them.
             stage.record["best"], stage.queue_loss = best, queue_loss
             self._run(stage, data, -(-settings["adversarial_steps"] // data.steps))
+        if settings["warm_start"] and settings["select"]:
+            widen(network, self.log, tensors, validation, seed)
         return network
 
     def _seed(self, *stream: str | int) -> int:

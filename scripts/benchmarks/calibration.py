@@ -16,19 +16,24 @@ for seed in range(3):
     show(f"waits, seed {seed}: Wasserstein error over the mean (identified: {fit.identified})", error.item(), most=0.06)
     show("    seconds", seconds, most=60)
 
-RATES, MEANS = [0.4, 1.6, 0.8, 0.3], [0.5, 0.9]
-for seed in range(2):
-    arrivals = distributions.TimeVaryingPoisson(RATES, 40.0).sample((400, 120), 300 + seed)
-    tandem = queues.Network([queues.Station(), queues.Station()])
-    exits = tandem(arrivals, [distributions.Exponential(mean) for mean in MEANS], seed=400 + seed).departure
-    seconds, fit = timed(lambda: dgst.calibrate(exits=exits, servers=[1, 1], seed=seed))  # noqa: B023
-    # Exit times cannot tell the order of two exponential servers, so the means are sorted.
-    for found, mean in zip(np.sort([law.mean.item() for law in fit.services]), MEANS, strict=True):
-        show(f"exits, seed {seed}, {seconds:.0f} s: the mean {mean}, recovered over true", found / mean, 0.9, 1.1)
-    assert fit.arrivals is not None
-    print(
-        "    arrival rates",
-        torch.round(fit.arrivals.rates, decimals=2).tolist(),
-        "spread of means",
-        np.round(fit.mean_spread, 2),
+RUSH, LULL = (distributions.TimeVaryingPoisson(rates, 10.0) for rates in ([1.5, 0.8, 0.3, 0.6], [0.3, 1.5, 0.8, 0.6]))
+MEANS = [0.6, 0.9]
+CASES = {
+    "regular service, arrivals learned": (RUSH, 2.0, {"period": 10.0}),
+    "exponential service, arrivals known": (RUSH, 1.0, {"arrival_rate": RUSH, "family": "exponential"}),
+    "exponential service, arrivals learned": (RUSH, 1.0, {"period": 10.0, "family": "exponential"}),
+    "the same after a quiet start": (LULL, 1.0, {"period": 10.0, "family": "exponential"}),
+}
+for title, (process, shape_parameter, options) in CASES.items():
+    tandem, laws = (
+        queues.Network([queues.Station()] * 2),
+        [distributions.Weibull(mean, shape_parameter) for mean in MEANS],
     )
+    exits = tandem(process.sample((4000, 30), 300), laws, seed=400).departure
+    seconds, fit = timed(lambda: dgst.calibrate(exits=exits, servers=[1, 1], **options))  # noqa: B023
+    print(
+        f"exits, {title}: {seconds:.0f} s, spread of means {np.round(fit.mean_spread, 2)}, rates {np.round(fit.arrivals.rates.tolist(), 2)}"
+    )
+    # Exit times hardly tell the order of the stations, so the means are sorted.
+    for found, mean in zip(np.sort([law.mean.item() for law in fit.services]), MEANS, strict=True):
+        show(f"    the mean {mean}, recovered over true", found / mean, 0.9, 1.1)

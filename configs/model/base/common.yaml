@@ -9,12 +9,12 @@ numeric_bins: true    # a piecewise-linear encoding of each number
 members: 1            # networks in the ensemble, each validated on other rows
 width: 128
 depth: 2
-embedding: 16
-dropout: 0.25         # the chance that training shows a category as unseen
+embedding: 32
+dropout: 0.2          # the chance that training shows a category as unseen
 
 batch_size: 512
 learning_rate: 2.0e-3
-weight_decay: 0.5
-sparsity: 8.0         # a group lasso on the arrival state, calendar and load inputs, divided by the rows
+weight_decay: 0.3
+sparsity: 5.0         # a group lasso on the arrival state, calendar and load inputs, divided by the rows
 recency: 3.0          # how many times more the last row counts than the first
 averaging: 0.99       # the decay of the weights' moving average; 0 for none

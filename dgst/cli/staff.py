@@ -1,0 +1,57 @@
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from dgst.cli.console import say, warn
+from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.output import output_folder
+from dgst.errors import InputError
+from dgst.evaluation.staffing import staffing_page
+from dgst.files import write_csv, write_json
+from dgst.logs.datasets import names_a_log
+from dgst.logs.options import Options
+from dgst.logs.read import read_tables
+from dgst.logs.table import concatenate
+from dgst.logs.timeline import moment_of
+from dgst.logs.values.numbers import parse_numbers
+from dgst.models.model import Model
+from dgst.planning.staffing import staff
+from dgst.progress import progress_bar
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    folder = output_folder(config, "staff")
+    model, paths = open_model("staff", paths)
+    log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    arguments = {name: value for name, value in config.items() if name not in ("out", "overwrite", "data")}
+    if isinstance(config["schedule"], str):
+        arguments |= _schedule(config["schedule"], config, model)
+    with progress_bar("staffing", None), warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = staff(model, log, **arguments)
+    for text in result.warnings:
+        warn(text)
+    write_csv(folder / "schedule.csv", result.schedule)
+    write_json(folder / "metrics.json", result.metrics)
+    page = staffing_page(result)
+    path = page.write(folder)
+    say(*page.verdict[: -len(result.warnings) or None], "", f"Report: {path.resolve()}")
+
+
+def _schedule(text: str, config: dict[str, Any], model: Model) -> dict[str, Any]:
+    """Numbers of servers, or a file of them. Its column ``start``, as in schedule.csv, gives the periods."""
+    if re.fullmatch(r"\[?[\d, ]+\]?", text):
+        return {"schedule": [int(count) for count in re.findall(r"\d+", text)]}
+    table = concatenate(read_tables(text, Options()))
+    found: dict[str, Any] = {"schedule": parse_numbers(table.frame[table.require("servers", "schedule")])}
+    if (column := table.find("start")) and len(table) > 1:
+        clock = model._features.clock
+        starts = np.array([moment_of("start", each, clock) for each in table.frame[column]])
+        if not np.allclose(np.diff(starts), period := (starts[-1] - starts[0]) / (len(starts) - 1), rtol=1e-3):
+            raise InputError(
+                f"The periods of {table.source} must follow each other at equal steps, with 0 servers when closed."
+            )
+        given = {"start": table.frame[column][0], "period": period, "horizon": period * len(starts)}
+        found |= {name: value for name, value in given.items() if config[name] is None}
+    return found

@@ -1,0 +1,96 @@
+"""The classical input models, as torch distributions: the data themselves, their CDF, a histogram, a family."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.distributions.shapes import ByInversion, PiecewiseLinear, PointMasses, numbers
+from dgst.errors import InputError
+
+
+class Resample(PointMasses):
+    """Each draw is one of the observations, picked at random."""
+
+    def __init__(self, observations: Any) -> None:
+        values, counts = numbers("observations", observations).unique(return_counts=True)
+        super().__init__(values, counts.double() / counts.sum())
+
+
+class Replay(Resample):
+    """Every run along the last dimension gets the observations in their own order, again from the first if need be."""
+
+    def __init__(self, observations: Any) -> None:
+        super().__init__(observations)
+        self.observations = numbers("observations", observations)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        shape = tuple(sample_shape)
+        places = torch.arange(shape[-1] if shape else 1, device=self.observations.device) % len(self.observations)
+        return self.observations[places].expand(shape or (1,)).reshape(shape).clone()
+
+
+class Empirical(PiecewiseLinear):
+    """The CDF runs straight between the sorted observations, with the height (i - 1) / (n - 1) at the i-th."""
+
+    def __init__(self, observations: Any) -> None:
+        values = numbers("observations", observations).sort().values
+        if len(values) < 2:
+            raise InputError("An empirical distribution needs at least 2 observations.")
+        super().__init__(values, torch.linspace(0, 1, len(values), dtype=torch.float64, device=values.device))
+
+
+class Pooled(PiecewiseLinear):
+    """A histogram: a bin by its count, then a uniform value between its ``edges``."""
+
+    def __init__(self, edges: Any, counts: Any) -> None:
+        edges, counts = numbers("edges", edges), numbers("counts", counts)
+        if len(edges) != len(counts) + 1 or (edges.diff() <= 0).any() or not counts.any():
+            raise InputError("Pooled data need increasing edges, one more than counts, and a count above 0.")
+        super().__init__(edges, torch.cat([counts.new_zeros(1), counts.cumsum(0)]) / counts.sum())
+
+
+class Theoretical(ByInversion):
+    """A family of scipy.stats with its parameters, as in ``Theoretical("gamma", a=2, scale=3)``.
+
+    A time cannot be negative, so a family that reaches below zero is cut off there.
+
+    Args:
+        step: Multiplies the draws, as a discrete family that counts minutes needs.
+    """
+
+    def __init__(self, family: str, step: float = 1.0, **parameters: float) -> None:
+        from scipy import stats
+
+        super().__init__(torch.zeros((), device="cpu"))
+        if not isinstance(getattr(stats, family, None), stats.rv_continuous | stats.rv_discrete):
+            raise InputError(
+                f"scipy.stats has no family {family!r}. Try expon, gamma, weibull_min, lognorm or poisson."
+            )
+        try:
+            self.frozen = getattr(stats, family)(**parameters)
+        except TypeError as error:
+            raise InputError(
+                f"{family} takes the parameters {getattr(stats, family).shapes}; found {parameters}."
+            ) from error
+        self.step, self._below = step, float(self.frozen.cdf(-1e-300))
+        if not self._below < 1:
+            raise InputError(f"{family} with {parameters} is not a law of times. Check the parameters.")
+
+    @property
+    def mean(self) -> Tensor:
+        mean = self.frozen.expect(lb=0, conditional=True) if self._below else self.frozen.mean()
+        return self._tensor(self.step * mean)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        levels = np.maximum(self._below + (1 - self._below) * value.detach().cpu().double().numpy(), 1e-300)
+        return self._tensor(self.step * np.maximum(self.frozen.ppf(levels), 0))
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return self._tensor(
+            (self.frozen.cdf(value.detach().cpu().numpy() / self.step) - self._below) / (1 - self._below)
+        ).clamp(min=0)
+
+    def _tensor(self, values: Any) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -1,0 +1,188 @@
+"""Fitting and ranking the classical families, with open rows and a ticking clock.
+
+The likelihood is that of the bin each value falls in, so discrete and continuous families compare fairly and a zero
+is no spike. An open row contributes its chance of lasting that long.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from dgst.distributions.families import FAMILIES, Family, Glance
+from dgst.errors import InputError, whole_number
+from dgst.evaluation.scores import uniform_ks
+from dgst.logs.clock import tick_of
+from dgst.logs.log import Log
+
+_BINS, _REPLICATES, _EXCEEDANCES, _HOPELESS = 80, 99, 10, 0.01
+
+
+@dataclass
+class Sample:
+    """
+    Args:
+        values: Each rounded to the ``tick``; an open row's age.
+        limits: The most that could have been seen of each.
+    """
+
+    values: np.ndarray
+    is_open: np.ndarray
+    limits: np.ndarray
+    tick: float
+
+    @classmethod
+    def of(cls, source: Any, of: str) -> "Sample":
+        if isinstance(source, Log):
+            if of == "duration":
+                limits = source._limit if source._open.any() else np.full(len(source), np.inf)
+                return cls(source._observed, source._open, limits, source._duration_tick)._checked()
+            if of != "gap" and (of != "wait" or "wait" not in source._rows):
+                raise InputError(f"`of` must be duration, gap, or wait if the log has one; found {of!r}.")
+            values, seconds = source._gap if of == "gap" else source._rows["wait"].to_numpy(), source._clock.seconds
+            values = values[~np.isnan(values)]
+        else:
+            try:
+                values, seconds = np.ravel(np.asarray(source, float)), False
+            except (TypeError, ValueError) as error:
+                raise InputError("Distributions are fitted to a Log or to an array of numbers.") from error
+        return cls(
+            values, np.zeros(len(values), bool), np.full(len(values), np.inf), tick_of(values, seconds)
+        )._checked()
+
+    def _checked(self) -> "Sample":
+        finished = self.values[~self.is_open]
+        if len(finished) < 10 or not (np.isfinite(finished) & (finished >= 0)).all():
+            raise InputError(
+                f"Fitting needs at least 10 finished values, finite and not negative; found {len(finished)}."
+            )
+        if np.ptp(finished) < self.tick / 2:
+            raise InputError(f"Every finished value is {finished[0]:g}, so there is nothing to fit: use that constant.")
+        return self
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each true value lies between."""
+        ticks = np.round(self.values / self.tick)
+        low = np.where(self.is_open, np.floor(self.values / self.tick + 1e-9) + 0.5, ticks - 0.5)
+        return np.maximum(low, 0) * self.tick, np.where(self.is_open, np.inf, ticks + 0.5) * self.tick
+
+
+class _Fit:
+    """One family fitted to one sample."""
+
+    def __init__(self, family: Family, sample: Sample, start: np.ndarray | None = None) -> None:
+        self.family, self.sample, self.scipy = family, sample, getattr(stats, family.scipy)
+        self.step = sample.tick if family.discrete else 1.0
+        low, high = sample.bounds()
+        finished = ~sample.is_open
+        ends = np.quantile(high[finished], np.linspace(0, 1, _BINS), method="nearest")
+        tails = np.geomspace(ends[0], ends[-1], 30)
+        ages = (
+            np.quantile(low[sample.is_open], np.linspace(0, 1, _BINS), method="nearest") if sample.is_open.any() else []
+        )
+        edges = np.unique(np.round(np.concatenate([ends, tails, ages]) / sample.tick - 0.5) + 0.5) * sample.tick
+        edges = np.unique([0.0, low[finished].min(), *edges, np.inf])
+        first = np.searchsorted(edges, low + sample.tick / 4, "right") - 1
+        ended, aged = (np.bincount(first[rows], minlength=len(edges) - 1) for rows in (finished, sample.is_open))
+        values = np.maximum(sample.values, sample.tick / 4) / self.step
+        reach = (low[finished].min(), max(high[finished].max(), low.max()))
+        if family.discrete:
+            values, reach = (
+                sample.values / self.step,
+                (round(reach[0] / self.step + 0.25), round(reach[1] / self.step - 0.25)),
+            )
+        logs = np.log(np.maximum(values, 1e-300))
+        self.glance = Glance(values.mean(), values.std(), logs.mean(), logs.std(), *reach)
+
+        def cost(free: np.ndarray) -> float:
+            self.parameters = family.parameters(free.clip(-200, 200), self.glance)
+            longer = self.survival(edges)
+            chances = np.log(np.maximum([-np.diff(longer), longer[:-1]], 1e-300))
+            return float(np.nan_to_num(-(chances[0] @ ended + chances[1] @ aged), nan=1e300))
+
+        start = (
+            np.array(family.start(self.glance))
+            if start is None or len(start) != len(family.start(self.glance))
+            else start
+        )
+        with np.errstate(all="ignore"):
+            simplex = np.vstack([start, start + 0.4 * np.eye(len(start))])
+            options = {
+                "initial_simplex": simplex,
+                "xatol": 5e-3 if len(start) == 1 else 0.2,
+                "fatol": 1e-3,
+                "maxfev": 200 * len(start),
+            }
+            self.free = optimize.minimize(cost, start, method="Nelder-Mead", options=options).x
+            self.log_likelihood = -cost(self.free)
+
+    def survival(self, edges: np.ndarray) -> np.ndarray:
+        """Everything below the first tick is recorded as zero, so an edge at zero has all the mass above it."""
+        return np.where(edges > 0, self.scipy.sf(edges / self.step, **self.parameters), 1.0)
+
+    def statistics(self, rng: np.random.Generator) -> np.ndarray:
+        """KS and chi-squared of each value's level, drawn within its bounds. For the true law those are uniform."""
+        upper, lower = (self.survival(each) for each in self.sample.bounds())
+        levels = 1 - (lower + rng.random(len(lower)) * (upper - lower))
+        cells = int(np.clip(2 * len(levels) ** 0.4, 2, min(len(levels) // 5, 100)))
+        counts = np.histogram(levels, cells, (0, 1))[0]
+        return np.array([uniform_ks(levels), ((counts - counts.mean()) ** 2).sum() / counts.mean(), cells])
+
+    def p_values(self, found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """By a parametric bootstrap that refits each replicate, and stops early once the answer is plain.
+
+        Fitting makes both statistics smaller, so the textbook p-values are upper bounds. Where those are already
+        below 0.01, they are returned.
+        """
+        sample = self.sample
+        textbook = np.array(
+            [stats.kstwobign.sf(found[0] * len(sample.values) ** 0.5), stats.chi2.sf(found[1], found[2] - 1)]
+        )
+        wanted, exceeded, tries = textbook > _HOPELESS, np.zeros(2), np.zeros(2)
+        while (going := wanted & (exceeded < _EXCEEDANCES) & (tries < _REPLICATES)).any():
+            drawn = self.step * self.scipy.rvs(size=len(sample.values), random_state=rng, **self.parameters)
+            drawn = np.round(np.maximum(drawn, 0) / sample.tick) * sample.tick
+            again = Sample(np.minimum(drawn, sample.limits), drawn > sample.limits, sample.limits, sample.tick)
+            usable = len(np.unique(drawn[~again.is_open])) > 1
+            exceeded += going & (
+                _Fit(self.family, again, self.free).statistics(rng)[:2] >= found[:2] if usable else True
+            )
+            tries += going
+        sequential = np.where(exceeded < _EXCEEDANCES, (exceeded + 1) / (tries + 1), exceeded / np.maximum(tries, 1))
+        return np.where(wanted, sequential, textbook)
+
+    def code(self) -> str:
+        arguments = ", ".join(
+            f"{name}={value if isinstance(value, int) else f'{value:.6g}'}" for name, value in self.parameters.items()
+        )
+        line = f"scipy.stats.{self.family.scipy}({arguments}).rvs(size=1000)"
+        return line if self.step == 1 else f"{line} * {self.step:g}"
+
+
+def rank(source: Any, of: str = "duration", seed: int = 0) -> pd.DataFrame:
+    """Fit every family that suits the data, and return one row for each, the lowest AIC first.
+
+    Args:
+        source: A log, or an array of numbers.
+        of: What to fit of a log: duration, gap or wait.
+
+    The ``scipy``, ``step`` and ``parameters`` of a row are the arguments of :class:`Theoretical`, and ``code`` is a
+    line that draws from it.
+    """
+    sample, rng, rows = Sample.of(source, of), np.random.default_rng(whole_number("seed", seed)), []
+    top = sample.values.max() / sample.tick
+    for name, family in FAMILIES.items():
+        if family.discrete and (sample.tick < 1 or top > (1 if name == "bernoulli" else 1e7)):
+            continue
+        fit = _Fit(family, sample)
+        found = fit.statistics(rng)
+        size = family.size - (name == "beta" and len(fit.free) == 2)
+        row = {"family": name, "aic": 2 * size - 2 * fit.log_likelihood, "log_likelihood": fit.log_likelihood}
+        row |= dict(zip(("ks", "chi2", "ks_p", "chi2_p"), (*found[:2], *fit.p_values(found, rng)), strict=True))
+        parameters = {key: value if isinstance(value, int) else float(value) for key, value in fit.parameters.items()}
+        rows.append(row | {"scipy": family.scipy, "step": fit.step, "parameters": parameters, "code": fit.code()})
+    table = pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)
+    table.insert(2, "delta_aic", table["aic"] - table["aic"][0])
+    return table

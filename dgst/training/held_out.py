@@ -1,0 +1,55 @@
+"""What is decided on the validation rows once the networks are trained."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.logs.log import Log
+from dgst.models.features import Inputs
+from dgst.models.generator import Generator
+from dgst.models.seeds import seeded
+from dgst.models.service import Service
+from dgst.training.adversarial import capped_crps
+
+_DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
+
+
+def _draws(
+    networks: list[Service], log: Log, tensors: Inputs, validation: np.ndarray, seed: int
+) -> Iterator[tuple[Inputs, list[Tensor]]]:
+    generator = seeded(seed, "held out")
+    rows = np.concatenate([rows[validation[rows]] for _, rows in log._sequences()])
+    for piece in torch.from_numpy(rows).split(512):
+        batch = {name: tensor[piece, None] for name, tensor in tensors.items()}
+        yield batch, [network.sample(batch, _DRAWS, generator)[0] for network in networks]
+
+
+@torch.no_grad()
+def blend_share(first: Service, second: Service, log: Log, tensors: Inputs, validation: np.ndarray, seed: int) -> float:
+    """The weight of ``first``, in tenths, that gives the blend the best CRPS."""
+    totals = np.zeros(3)
+    for batch, draws in _draws([first, second], log, tensors, validation, seed):
+        one, other = (torch.minimum(each, batch["limit"][..., None]) for each in draws)
+        scores = [capped_crps(each, batch["target"], batch["limit"], None).sum() for each in (one, other)]
+        # Half the energy distance. Each score already holds its own network's spread.
+        misses = sum((each - batch["target"][..., None]).abs().mean(-1).sum() for each in (one, other))
+        between = (one[..., None] - other[..., None, :]).abs().mean((-1, -2)).sum()
+        totals += torch.stack([*scores, between - misses + scores[0] + scores[1]]).numpy()
+    shares = np.linspace(0, 1, 11)
+    return float(shares[np.argmin(shares * totals[0] + (1 - shares) * (totals[1] - shares * totals[2]))])
+
+
+@torch.no_grad()
+def widen(network: Generator, log: Log, tensors: Inputs, validation: np.ndarray, seed: int) -> None:
+    """A network is too sure of rows it has not seen. Stretch its noise until 5% fall beyond either 5% quantile."""
+    beyond, possible = np.full(2, 0.05 * 400), np.full(2, 400.0)  # few rows change little
+    for batch, (draws,) in _draws([network], log, tensors, validation, seed):
+        ends = draws.sort(-1).values[..., [1, -2]]
+        seen = ends < batch["limit"][..., None]
+        outside = torch.stack([batch["target"] < ends[..., 0], batch["target"] > ends[..., 1]], -1)
+        beyond += (outside & seen).sum((0, 1)).numpy()
+        possible += seen.sum((0, 1)).numpy()
+    levels = torch.special.ndtri(torch.from_numpy(np.append(np.minimum(beyond / possible, 0.3), 0.05)))
+    network.stretch.copy_((levels[2] / levels[:2]).clamp(1, 1.4))
