@@ -8,9 +8,10 @@ from dgst.lazy import lazy_names
 if TYPE_CHECKING:
     from dgst import control, distributions, queues
     from dgst.evaluation.scoring import evaluate
+    from dgst.loading import load
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
-    from dgst.models.model import Model, load
+    from dgst.models.model import Model
     from dgst.planning.calibration import calibrate
     from dgst.planning.sensitivity import sensitivity
     from dgst.planning.staffing import staff
@@ -42,7 +43,7 @@ __getattr__ = lazy_names(
         "distributions": "distributions",
         "evaluate": "evaluation.scoring",
         "fit": "training.fit",
-        "load": "models.model",
+        "load": "loading",
         "queues": "queues",
         "read_log": "logs.read",
         "sensitivity": "planning.sensitivity",

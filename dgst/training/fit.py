@@ -21,8 +21,8 @@ from dgst.models.service import Service
 from dgst.models.simulation import crowding
 from dgst.settings import check_training, compose
 from dgst.training.adversarial import Adversarial, WarmStart
-from dgst.training.held_out import blend_share, widen
 from dgst.training.data import Sequences, validation_rows
+from dgst.training.held_out import blend_share, widen
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.queue_loss import QueueLoss, check_queue_log
 from dgst.training.runner import Runner

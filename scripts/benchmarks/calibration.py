@@ -1,7 +1,6 @@
 """Recovering a two-humped service law from waits, and a tandem from its exit times."""
 
 import numpy as np
-import torch
 from measure import show, timed
 
 import dgst
@@ -31,9 +30,8 @@ for title, (process, shape_parameter, options) in CASES.items():
     )
     exits = tandem(process.sample((4000, 30), 300), laws, seed=400).departure
     seconds, fit = timed(lambda: dgst.calibrate(exits=exits, servers=[1, 1], **options))  # noqa: B023
-    print(
-        f"exits, {title}: {seconds:.0f} s, spread of means {np.round(fit.mean_spread, 2)}, rates {np.round(fit.arrivals.rates.tolist(), 2)}"
-    )
+    spreads, rates = (np.round(each, 2) for each in (fit.mean_spread, fit.arrivals.rates.tolist()))
+    print(f"exits, {title}: {seconds:.0f} s, spread of means {spreads}, rates {rates}")
     # Exit times hardly tell the order of the stations, so the means are sorted.
     for found, mean in zip(np.sort([law.mean.item() for law in fit.services]), MEANS, strict=True):
         show(f"    the mean {mean}, recovered over true", found / mean, 0.9, 1.1)

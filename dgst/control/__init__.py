@@ -1,0 +1,21 @@
+"""Scheduling and admission policies for multi-class networks, learned through the simulator (PATHWISE)."""
+
+from dgst.control.compiled import simulate
+from dgst.control.learning import Costs, evaluate, train
+from dgst.control.networks import JobClass, Network, network
+from dgst.control.plain import Estimator
+from dgst.control.policies import Policy, load, policy
+
+__all__ = [
+    "Costs",
+    "Estimator",
+    "JobClass",
+    "Network",
+    "Policy",
+    "evaluate",
+    "load",
+    "network",
+    "policy",
+    "simulate",
+    "train",
+]

@@ -1,0 +1,134 @@
+"""Training a policy, and measuring its long-run cost."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from dgst.control import compiled, policies
+from dgst.control.networks import Network
+from dgst.control.plain import Estimator
+from dgst.control.policies import RULES, Policy
+from dgst.errors import InputError, positive_number, whole_number
+from dgst.kernels.pathwise import GREEDY, SAMPLE
+from dgst.progress import progress_bar
+from dgst.queues.results import Estimate
+
+_EVENTS_AT_ONCE = 2_000_000
+_EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of training
+
+
+@dataclass(frozen=True)
+class Costs:
+    """
+    Attributes:
+        cost, margin: The mean cost per unit of time, and half its 95% interval.
+        runs: That of each run.
+        rejections: Jobs turned away per unit of time.
+    """
+
+    cost: float
+    margin: float
+    runs: np.ndarray
+    rejections: float
+
+    def __repr__(self) -> str:
+        return f"Costs({self.cost:.4g} ± {self.margin:.2g})"
+
+
+def _require(network: Any, policy: Any) -> None:
+    if not isinstance(network, Network) or not isinstance(policy, Policy):
+        raise InputError("Expected a network from control.network, and a policy from control.policy or control.train.")
+
+
+@torch.no_grad()
+def evaluate(network: Network, policy: Policy, events: int = 200_000, runs: int = 100, seed: int = 0) -> Costs:
+    """The cost per unit of time over ``events`` events from empty. At each, every server draws one class to serve.
+
+    No seed here gives random numbers that training has used.
+    """
+    _require(network, policy)
+    events, runs, seed = whole_number("events", events, 1), whole_number("runs", runs, 1), whole_number("seed", seed)
+    mode, (sizes, *tensors) = GREEDY if policy.name in RULES else SAMPLE, compiled.pack(policy.layers(network))
+    tensors += [buffers := compiled.buffers_of(network, policy), torch.from_numpy(network.speed)]
+    network.require_stable(buffers.isfinite().numpy())
+    step, parts = max(_EVENTS_AT_ONCE // events, 2), []
+    for first in range(0, runs, step):
+        seeds: list[tuple[int, ...]] = [(seed, run, _EVALUATION) for run in range(first, min(first + step, runs))]
+        parts.append(
+            compiled.forward(network, sizes, tensors, mode, *compiled.draws(network, events, seeds, mode), False)[0]
+        )
+    cost, time, rejected = np.concatenate(parts).T
+    return Costs(
+        float(np.mean(cost / time)),
+        Estimate(torch.from_numpy(cost / time)).margin,
+        cost / time,
+        float(np.mean(rejected / time)),
+    )
+
+
+def train(
+    network: Network,
+    policy: Policy | str = "neural",
+    seed: int = 0,
+    *,
+    updates: int = 600,
+    events: int = 20_000,
+    paths: int = 2,
+    learning_rate: float | None = None,
+    estimator: Estimator | str = "pathwise",
+    progress: bool = True,
+) -> Policy:
+    """Learn a scheduling policy, and the buffer size of each class that has a rejection cost.
+
+    Args:
+        policy: A name, or a policy to go on from, which is left unchanged.
+        updates: Steps of Adam, each on ``paths`` fresh episodes of ``events`` events.
+        learning_rate: Its start; it falls to zero. By default 0.005 for the neural policy and 0.05 for a soft rule.
+        estimator: See :func:`simulate`.
+    """
+    if isinstance(policy, str) and isinstance(network, Network):
+        policy = policies.policy(policy, network, seed=seed)
+    _require(network, policy)
+    assert isinstance(policy, Policy)
+    learner, updates, seed = copy.deepcopy(policy), whole_number("updates", updates, 1), whole_number("seed", seed)
+    weights, limited = list(learner.parameters()), torch.from_numpy(network.limited)
+    if not weights and not limited.any():
+        raise InputError(f"The rule {policy.name} has nothing to learn. Use its soft form, or give a `rejection` cost.")
+    if limited.any() and (estimator in ("ipa", "reinforce") or getattr(estimator, "beta", 1) == 0):
+        raise InputError("Buffer sizes have a gradient only under the pathwise estimator.")
+    if limited.any() and learner.sizes is None:
+        learner.sizes, learner.classes = torch.where(limited, 1.0, torch.inf).double(), len(network)
+    rate = positive_number("learning_rate", learning_rate or (0.005 if policy.name == "neural" else 0.05))
+    optimizer = torch.optim.Adam([{"params": weights}], rate, betas=(0.8, 0.9))
+    sizes, streams = [], np.random.SeedSequence(seed).generate_state(updates).tolist()
+    with progress_bar("policy", updates, progress) as update, torch.enable_grad():
+        for step, stream in enumerate(streams):
+            optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / updates))
+            if learner.sizes is not None:
+                learner.sizes = learner.sizes.detach().requires_grad_()
+            cost, time = compiled.simulate(network, learner, events, paths, seed=stream, estimator=estimator)
+            learner.curve.append((cost / time).mean().item())
+            optimizer.zero_grad()
+            (cost / time.detach()).mean().backward()
+            if not np.isfinite(learner.curve[-1]):
+                raise InputError(f"The cost is not finite in update {step + 1}. Lower `learning_rate`.")
+            if (
+                weights
+                and (
+                    size := torch.nn.utils.get_total_norm([each.grad for each in weights if each.grad is not None])
+                ).isfinite()
+            ):
+                # The gradient's length means little and has wild outliers, so only its direction is used.
+                torch.nn.utils.clip_grads_with_norm_(weights, 1e-3, size)
+                optimizer.step()
+            if learner.sizes is not None and learner.sizes.grad is not None:
+                sizes.append((learner.sizes.detach() - limited * learner.sizes.grad.nan_to_num().sign()).clamp(min=0))
+                learner.sizes = sizes[-1]
+            update(advance=1, note=f"cost {np.mean(learner.curve[-20:]):.4g}")
+    if learner.sizes is not None:
+        learner.sizes = (torch.stack(sizes[len(sizes) // 2 :]).mean(0).round() if sizes else learner.sizes).detach()
+    learner.zero_grad()
+    return learner

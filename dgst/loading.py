@@ -1,0 +1,17 @@
+"""``dgst.load``: anything that dgst has saved."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a model or a policy from its folder or the run folder above it, or a pretrained model by its name."""
+    folder = Path(path).expanduser()
+    if any(os.path.isfile(place / "policy.json") for place in (folder, folder / "policy")):
+        from dgst.control import load as load_policy
+
+        return load_policy(path)
+    from dgst.models.model import load as load_model
+
+    return load_model(path)
