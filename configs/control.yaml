@@ -13,7 +13,7 @@ training:
   events: 20000       # in each episode
   paths: 2            # episodes for each update
   learning_rate: null
-  estimator: pathwise # pathwise, ipa or reinforce
+  estimator: null     # pathwise, ipa or reinforce; if null, ipa unless there are buffers to learn
 
 pathwise:             # where that estimator's gradients flow
   beta: 10.0

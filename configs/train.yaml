@@ -10,5 +10,6 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+resume: false         # continue the run in `out` from its checkpoints
 test_fraction: 0.1    # the last part of the log, held out for the scores
 draws: 100            # draws per customer for the scores

@@ -34,9 +34,15 @@ def staged(target: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
+def previous(folder: Path) -> Path:
+    """Where a folder waits while it is replaced. After a kill at that very moment, it is still there."""
+    return folder.with_name(f".{folder.name}.previous")
+
+
 def _swap_folder(new: Path, target: Path) -> None:
     # A rename cannot replace a folder that has files in it.
-    old = new.with_suffix(".previous")
+    old = previous(target)
+    shutil.rmtree(old, ignore_errors=True)
     target.rename(old)
     try:
         new.rename(target)

@@ -16,7 +16,7 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 _COUNTS = {
     0: "depth adversarial_steps",
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
-    "max_epochs patience draws",
+    "max_epochs patience draws devices num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select"
 _RANGES = {

@@ -10,6 +10,7 @@ from dgst.errors import InputError, whole_number
 from dgst.evaluation.comparison import comparison_page, summarise
 from dgst.files import write_csv
 from dgst.settings import check_training, resolved
+from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
 
 
@@ -27,7 +28,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     write_csv(folder / "seeds.csv", each)
     write_csv(folder / "metrics.csv", table)
     page = comparison_page(results, table, last, log, warnings)
-    path = page.write(folder)
+    with tracked(config, folder):
+        path = page.write(folder)
     say(*page.verdict, "")
     say_table([page.sections[0].header, *page.sections[0].rows])
     say("", f"Report: {path.resolve()}")

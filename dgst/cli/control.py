@@ -24,7 +24,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         policy = control.policy(name, network, hidden=config["hidden"], seed=seed)
         if name not in RULES or network.limited.any():
             training = dict(config["training"])
-            if training["estimator"] == "pathwise":
+            if training["estimator"] == "pathwise" or (training["estimator"] is None and network.limited.any()):
                 training["estimator"] = control.Estimator(**config["pathwise"])
             policy = control.train(network, policy, seed, **training)
         policy.save(folder / "policy")

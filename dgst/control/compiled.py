@@ -44,7 +44,7 @@ def simulate(
         raise InputError(f"The estimator must be pathwise, ipa or reinforce; found {estimator!r}.")
     cuts = estimator if isinstance(estimator, Estimator) else Estimator.ipa() if estimator == "ipa" else Estimator()
     mode = GREEDY if policy.name in RULES else SAMPLE if estimator == "reinforce" else SHARE
-    if whole_number("events", events, 1) * whole_number("paths", paths, 1) * len(network) * 4 > _MAX_TAPE:
+    if whole_number("events", events, 1) * whole_number("paths", paths, 1) * len(network) * 6 > _MAX_TAPE:
         raise InputError("That many events and paths do not fit on a tape. Use fewer for each gradient.")
     noise, coins = draws(network, events, [(whole_number("seed", seed), path) for path in range(paths)], mode)
     place = device or "cpu"
@@ -74,11 +74,13 @@ def buffers_of(network: Network, policy: Policy) -> Tensor:
 
 
 def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int) -> tuple[np.ndarray, np.ndarray]:
-    noise = np.empty((len(seeds), 2 * len(network) + events))
+    """Each clock has its own stream, so that under any policy the same jobs arrive and bring the same work."""
+    noise = np.zeros((len(seeds), 2 * len(network), events + 1))
     coins = np.empty((len(seeds), events * (mode == SAMPLE), len(network.servers)))
     for path, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
-        rng.standard_exponential(out=noise[path])
+        for clock in np.flatnonzero([*network.rates.any(1), *[True] * len(network)]):
+            rng.standard_exponential(out=noise[path, clock])
         rng.random(out=coins[path])
     return noise, coins
 
@@ -103,13 +105,13 @@ def forward(
     weights, biases, buffers, speed = (each.detach().contiguous().numpy().copy() for each in tensors)
     arrays, policy = (*network.arrays()[:2], speed, *network.arrays()[3:]), (sizes, weights, biases, buffers)
     paths, n = len(noise), len(network)
-    steps = (noise.shape[1] - 2 * n) * taped
+    steps = (noise.shape[2] - 1) * taped
     tape = (*(np.empty((paths, steps, width)) for width in (n, 2 * n, n)), np.empty((paths, steps), np.int32))
     totals = np.empty((paths, 3))
     across(
         pathwise.forward,
         paths,
-        10 * noise.shape[1],
+        10 * noise.shape[2],
         torch.get_num_threads(),
         arrays,
         policy,

@@ -16,7 +16,7 @@ from dgst.kernels.pathwise import GREEDY, SAMPLE
 from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
 
-_EVENTS_AT_ONCE = 2_000_000
+_DRAWS_AT_ONCE = 8_000_000
 _EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of training
 
 
@@ -54,7 +54,7 @@ def evaluate(network: Network, policy: Policy, events: int = 200_000, runs: int 
     mode, (sizes, *tensors) = GREEDY if policy.name in RULES else SAMPLE, compiled.pack(policy.layers(network))
     tensors += [buffers := compiled.buffers_of(network, policy), torch.from_numpy(network.speed)]
     network.require_stable(buffers.isfinite().numpy())
-    step, parts = max(_EVENTS_AT_ONCE // events, 2), []
+    step, parts = 2 * max(_DRAWS_AT_ONCE // (4 * len(network) * events), 1), []
     for first in range(0, runs, step):
         seeds: list[tuple[int, ...]] = [(seed, run, _EVALUATION) for run in range(first, min(first + step, runs))]
         parts.append(
@@ -78,7 +78,7 @@ def train(
     events: int = 20_000,
     paths: int = 2,
     learning_rate: float | None = None,
-    estimator: Estimator | str = "pathwise",
+    estimator: Estimator | str | None = None,
     progress: bool = True,
 ) -> Policy:
     """Learn a scheduling policy, and the buffer size of each class that has a rejection cost.
@@ -86,8 +86,9 @@ def train(
     Args:
         policy: A name, or a policy to go on from, which is left unchanged.
         updates: Steps of Adam, each on ``paths`` fresh episodes of ``events`` events.
-        learning_rate: Its start; it falls to zero. By default 0.005 for the neural policy and 0.05 for a soft rule.
-        estimator: See :func:`simulate`.
+        learning_rate: Its start; it falls to zero. By default 0.003 for the neural policy and 0.05 for a soft rule.
+        estimator: See :func:`simulate`. By default "ipa", which learns better schedules, and "pathwise" where
+            there are buffers to learn.
     """
     if isinstance(policy, str) and isinstance(network, Network):
         policy = policies.policy(policy, network, seed=seed)
@@ -97,11 +98,12 @@ def train(
     weights, limited = list(learner.parameters()), torch.from_numpy(network.limited)
     if not weights and not limited.any():
         raise InputError(f"The rule {policy.name} has nothing to learn. Use its soft form, or give a `rejection` cost.")
+    estimator = estimator or ("pathwise" if limited.any() else "ipa")
     if limited.any() and (estimator in ("ipa", "reinforce") or getattr(estimator, "beta", 1) == 0):
         raise InputError("Buffer sizes have a gradient only under the pathwise estimator.")
     if limited.any() and learner.sizes is None:
         learner.sizes, learner.classes = torch.where(limited, 1.0, torch.inf).double(), len(network)
-    rate = positive_number("learning_rate", learning_rate or (0.005 if policy.name == "neural" else 0.05))
+    rate = positive_number("learning_rate", learning_rate or (0.003 if policy.name == "neural" else 0.05))
     optimizer = torch.optim.Adam([{"params": weights}], rate, betas=(0.8, 0.9))
     sizes, streams = [], np.random.SeedSequence(seed).generate_state(updates).tolist()
     with progress_bar("policy", updates, progress) as update, torch.enable_grad():

@@ -47,7 +47,7 @@ def run(
     noise: Tensor,
     coins: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Each path's total cost and time. ``noise`` has an exponential draw for each clock at the start and each event."""
+    """Each path's total cost and time. ``noise``, shape (paths, 2n, events + 1), has each clock's own draws."""
     n, paths = len(network), len(noise)
     holding, rejection, routing, tables, rates = map(
         noise.new_tensor, (network.holding, network.rejection, network.routing, network.tables, network.rates)
@@ -57,15 +57,16 @@ def run(
     server = torch.tensor(network.server, device=noise.device)
     earlier = (server[:, None] == server).to(noise.dtype).triu(1)
 
-    def fresh(draws: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
-        place = draws.T * KNOTS_PER_UNIT
+    def fresh(used: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
+        place = noise.gather(2, used[..., None])[..., 0].T * KNOTS_PER_UNIT
         knot = place.long().clamp(max=tables.shape[1] - 2)
         mass, work = torch.lerp(tables.gather(1, knot), tables.gather(1, knot + 1), place - knot).chunk(2)
         return _gaps(rates, network.period, now.detach(), mass).T, work.T
 
     x, (cost, now) = noise.new_zeros(paths, n), noise.new_zeros(2, paths)
-    gaps, work = fresh(noise[:, : 2 * n], now)
-    for step in range(noise.shape[1] - 2 * n):
+    used = noise.new_zeros(paths, 2 * n, dtype=torch.long)
+    gaps, work = fresh(used, now)
+    for step in range(noise.shape[2] - 1):
         u = shares(network, layers, x, mode == GREEDY)
         if mode == SAMPLE:
             left = coins[:, step, server] - u @ earlier
@@ -82,7 +83,7 @@ def run(
         after = after.relu() if estimator.cut_empty else after
         overflow = (after - buffers).relu()
         cost, now, x = cost + x @ holding * lapse + overflow @ rejection, now + lapse, after - overflow
-        new_gaps, new_work = fresh(noise[:, 2 * n + step, None].expand(-1, 2 * n), now)
+        new_gaps, new_work = fresh(used := used + hard.long(), now)
         gaps = gaps - lapse[:, None] + hard[:, :n] * new_gaps
         work = work - rate * lapse[:, None] + hard[:, n:] * new_work
         gaps, work = gaps.detach() if estimator.cut_arrivals else gaps, work.detach() if estimator.cut_work else work

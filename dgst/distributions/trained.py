@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log
+from dgst.models.inputs import gather
 from dgst.models.model import Model
 from dgst.models.seeds import seeded
 
@@ -29,7 +30,7 @@ class Trained(nn.Module):
         if len(list(log._sequences())) > 1:
             raise InputError("A queue holds one system, but the log has several groups. Select one with `where`.")
         self.service, self._features = model._service, model._features
-        self._inputs = {name: each[torch.from_numpy(prepared.rows), None] for name, each in prepared.inputs.items()}
+        self._inputs = gather(prepared.inputs, torch.from_numpy(prepared.rows)[:, None])
         self.register_buffer("arrivals", torch.tensor(log._arrival, device="cpu"))
 
     def forward(self, runs: int = 1, seed: int = 0) -> Tensor:

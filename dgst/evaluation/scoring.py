@@ -62,7 +62,7 @@ def _score_arrivals(model: Model, prepared: Prepared, rng: np.random.Generator) 
     likelihood, survival = [], []
     with torch.no_grad():
         for block in torch.from_numpy(rows).split(8 * _BLOCK):
-            law, gap = network.law(prepared.inputs["state"][block]), targets["gap"][block]
+            law, gap = network.law(prepared.inputs["state"][block].float()), targets["gap"][block]
             likelihood.append(law.log_prob(gap) + targets["jacobian"][block])
             survival.append(law.log_survival(gap))
     pit = -np.expm1(torch.cat(survival).numpy())

@@ -101,10 +101,11 @@ def forward(
     present, best, total = np.empty(servers, np.int64), np.empty(servers, np.int64), np.empty(servers)
     for path in range(first, last):
         x, work, now, cost, rejected = np.zeros(n), np.empty(n), 0.0, 0.0, 0
+        used = np.zeros(2 * n, np.int64)
         for j in range(n):
-            tau[j] = _gap(rates, j, period, 0.0, _fresh(tables, j, noise[path, j])) if rates[j].any() else NEVER
-            work[j] = _fresh(tables, n + j, noise[path, n + j])
-        for step in range(noise.shape[1] - 2 * n):
+            tau[j] = _gap(rates, j, period, 0.0, _fresh(tables, j, noise[path, j, 0])) if rates[j].any() else NEVER
+            work[j] = _fresh(tables, n + j, noise[path, n + j, 0])
+        for step in range(noise.shape[2] - 1):
             present[:], contested = 0, False
             for j in range(n):
                 u[j] = x[j] > 0
@@ -147,7 +148,8 @@ def forward(
             for j in range(n):
                 tau[j] -= lapse
                 work[j] -= u[j] * speed[j] * lapse
-            drawn, joined = _fresh(tables, event, noise[path, 2 * n + step]), event
+            used[event] += 1
+            drawn, joined = _fresh(tables, event, noise[path, event, used[event]]), event
             if event < n:
                 tau[event] = _gap(rates, event, period, now, drawn)
             else:

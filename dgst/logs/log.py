@@ -187,7 +187,7 @@ class Log:
         rows = stack_frames([past, self._rows]).sort_values("arrival", kind="stable")
         return replace(self, _rows=rows, _ids=None), np.flatnonzero(rows.index >= len(past))
 
-    def _take(self, rows: np.ndarray) -> "Log":
+    def _take(self, rows: np.ndarray | slice) -> "Log":
         return replace(self, _rows=self._rows.iloc[rows])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs
 from dgst.models.laws import uniform
 from dgst.models.service import Service
 

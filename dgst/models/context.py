@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from dgst.models.features import CALENDAR, Features, Inputs
+from dgst.models.features import CALENDAR, Features
+from dgst.models.inputs import Inputs
 
 _BINS = 16
 

@@ -12,9 +12,9 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock, spread
 from dgst.logs.log import Kind, Log, labelled, split_tags
 from dgst.models.covariates import Covariates
-from dgst.models.load import PER_SLOT, Load, rescale
+from dgst.models.inputs import Inputs, collect, pieces
+from dgst.models.load import PER_SLOT, Load
 
-Inputs = dict[str, torch.Tensor]
 CALENDAR = 13
 _MAX_FOLLOWED = 4
 
@@ -70,7 +70,8 @@ class Features:
         timing, never = (log._clock, log._arrival_tick, tick, float(np.ptp(log._arrival))), _long_open(log)
         self = cls(*timing, center, scale, bounds, never, covariates, followed, stay, [])
         if load:
-            seen = pd.DataFrame(self.follow(log).look(np.arange(len(log)))[:: len(log) // 200_000 + 1])
+            follower, step = self.follow(log), len(log) // 200_000 + 1
+            seen = pd.DataFrame(np.vstack([follower.look(rows)[::step].copy() for rows in pieces(0, len(log))]))
             # The inputs are logarithms, so a small spread is not blown up, and a rare extreme is not extrapolated to.
             scaler = [seen.mean(), seen.std().fillna(0).clip(lower=0.3), seen.quantile(0.002), seen.quantile(0.998)]
             self.load_scaler = pd.DataFrame(scaler).fillna(0).to_numpy(float).tolist()
@@ -119,19 +120,24 @@ class Features:
     def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
         return (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
 
-    def inputs(self, log: Log) -> Inputs:
-        """Each customer's inputs, but for the arrival state. Every tensor has shape (n, width)."""
-        if self.followed is None:
-            return self.fixed_inputs(log)
-        seen = self.scale_load(self.follow(log).look(np.arange(len(log))))
-        return self.fixed_inputs(log) | {"load": torch.from_numpy(seen)}
+    def inputs(self, log: Log, first: int = 0) -> Inputs:
+        """The inputs of customers from row ``first`` on, but for the arrival state. Each has shape (n, width)."""
+        found = self.fixed_inputs(log._take(slice(first, None)))
+        if self.followed is not None:
+            load = self.follow(log)
+            for rows in pieces(0, first):
+                load.look(rows)
+            found["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
+        return found
 
     def fixed_inputs(self, log: Log) -> Inputs:
         """Those that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log._rows), "codes": self.covariates.codes(log._rows)}
+        found = {name: torch.from_numpy(array) for name, array in arrays.items()}
         if self.clock.dated:
-            arrays["calendar"] = calendar(log._wall(self.clock), self.arrival_tick, self.span)
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+            wall = log._wall(self.clock)
+            found["calendar"] = collect(0, len(log), lambda rows: calendar(wall[rows], self.arrival_tick, self.span))
+        return found
 
     def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
         """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
@@ -165,8 +171,11 @@ class Features:
         return np.stack(columns, axis=1)
 
     def scale_load(self, seen: np.ndarray) -> np.ndarray:
-        """Standardise in place, within the range met in training. What was not there to see becomes the mean."""
-        return rescale(seen, *self._load_scaler)
+        """Standardise, within the range met in training. What was not there to see becomes the mean."""
+        mean, deviation, low, high = self._load_scaler
+        seen = (np.minimum(np.maximum(seen, low), high) - mean) / deviation
+        seen[np.isnan(seen)] = 0
+        return seen
 
     @cached_property
     def _load_scaler(self) -> list[np.ndarray]:

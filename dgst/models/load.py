@@ -95,16 +95,6 @@ def _advance(
     return out.reshape(len(rows), keys.shape[1] * PER_SLOT)
 
 
-@kernel
-def rescale(seen: np.ndarray, mean: np.ndarray, deviation: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    for row in seen:
-        for place, value in enumerate(row):
-            row[place] = (
-                0 if np.isnan(value) else (min(max(value, low[place]), high[place]) - mean[place]) / deviation[place]
-            )
-    return seen
-
-
 class Load:
     """Follows customers through one system, or through several futures of it.
 
@@ -130,9 +120,8 @@ class Load:
     def look(self, rows: np.ndarray, systems: np.ndarray | None = None) -> np.ndarray:
         """Let ``rows`` arrive in turn and return what each saw, NaN where there was nothing to see."""
         systems = np.zeros_like(rows) if systems is None else systems
-        return _advance(
-            rows, systems, self.arrival, self.departure, self.value, self._keys, *self._state, *self._limits
-        )
+        advance = _advance.briefly if self._keys.size <= 5000 and len(self._state[0]) == 1 else _advance
+        return advance(rows, systems, self.arrival, self.departure, self.value, self._keys, *self._state, *self._limits)
 
     def branch(self, waiting: np.ndarray, copies: np.ndarray, room: int) -> None:
         """Turn the one system into several.

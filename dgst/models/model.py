@@ -15,12 +15,11 @@ from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log, require_log
 from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_service
-from dgst.models.features import Features, Inputs
-from dgst.models.prediction import predict
+from dgst.models.features import Features
+from dgst.models.inputs import Inputs, gather
 from dgst.models.rpp import BURN_IN, RPP, chunks
-from dgst.models.saving import read_folder, write_folder
+from dgst.models.saving import places, read_folder, write_folder
 from dgst.models.seeds import seeded
-from dgst.models.simulation import simulate
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 
@@ -86,6 +85,8 @@ class Model:
         still ``open``, the ``remaining_`` columns give the time left at their ``age``. A model in which some are never
         served adds the chance ``never``, and its means are among those who are.
         """
+        from dgst.models.prediction import predict
+
         return predict(self, log, quantiles, draws, history, seed)
 
     def simulate(
@@ -110,6 +111,8 @@ class Model:
             start: When to begin; by default at the end of ``history``, or else of the training log.
             include_open: Whether to list the customers of ``history`` who are present at the start too.
         """
+        from dgst.models.simulation import simulate
+
         return simulate(self, horizon, paths, history, seed, demand, start).user_frame(include_open)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -129,7 +132,12 @@ class Model:
             if ("group" in history._rows) != ("group" in log._rows):
                 raise InputError("The log and its history must both have a `group`, or neither.")
         joined, rows = log._after(history)
-        return Prepared(joined, rows, self._features.inputs(joined) | {"state": self._arrivals.states(joined)})
+        # Of the history, only the customers that a recurrent generator reads are kept.
+        own = np.zeros(len(joined), bool)
+        own[rows] = True
+        first = min(each[max(own[each].argmax() - BURN_IN, 0)] for _, each in joined._sequences() if own[each].any())
+        inputs = self._features.inputs(joined, first) | {"state": self._arrivals.states(joined, first)}
+        return Prepared(joined._take(slice(first, None)), rows - first, inputs)
 
     def _blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield row numbers of the log with their draws, a few at a time."""
@@ -144,9 +152,8 @@ class Model:
             rows = rows[max(wanted[0] - BURN_IN, 0) :] if self._service.recurrent else rows[wanted]
             generator, state = seeded(seed, name), None
             for piece, count in chunks(rows, length):
-                index = torch.from_numpy(piece)[:, None]
                 with torch.no_grad():
-                    inputs = {key: tensor[index] for key, tensor in prepared.inputs.items()}
+                    inputs = gather(prepared.inputs, torch.from_numpy(piece)[:, None])
                     values, state = self._service.sample(inputs, draws, generator, state)
                 own = place[piece[:count]]
                 if (own >= 0).any():
@@ -158,7 +165,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     folder, names = Path(path).expanduser(), sorted(each.parent.name for each in PRETRAINED.glob("*/model"))
     if str(path) in names and not any((folder / name).exists() for name in ("model", "model.json")):
         folder = PRETRAINED / path
-    elif not os.path.exists(folder):
+    elif not any(map(os.path.exists, places(folder, "model"))):
         raise InputError(
             f"No saved model at {path}, and no pretrained one of that name. Those are: {', '.join(names)}."
         )

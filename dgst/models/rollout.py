@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from dgst.logs.log import Log, stack_frames
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs, gather
 from dgst.models.load import Load
 from dgst.models.remaining import beyond
-from dgst.models.rpp import BURN_IN, State
+from dgst.models.rpp import State
 
 if TYPE_CHECKING:
     from dgst.models.model import Model
@@ -88,7 +88,7 @@ class Rollout:
             alive = steps < self.counts
             rows = np.where(alive, self.first + steps, 0)
             with torch.inference_mode():
-                inputs = {name: tensor[torch.from_numpy(rows)] for name, tensor in fixed.items()}
+                inputs = gather(fixed, torch.from_numpy(rows))
                 encoded = network.encode(wall[rows.ravel()], gap[rows.ravel()]).unflatten(0, rows.shape)
                 inputs["state"], self.arrival_state = network(encoded, self.arrival_state)
                 if self.load is None:
@@ -123,7 +123,9 @@ class Rollout:
 
     def _burn_in(self, draws: int, generator: torch.Generator) -> None:
         if self.past is not None and self.model._service.recurrent:
-            inputs: dict[str, Any] = self.model._prepare(self.past, None).inputs
+            prepared = self.model._prepare(
+                self.past._take(slice(-1, None)), self.past._take(slice(-1)) if len(self.past) > 1 else None
+            )
+            rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, len(self.counts))
             with torch.inference_mode():
-                recent = {name: each[-BURN_IN:, None].expand(-1, len(self.counts), -1) for name, each in inputs.items()}
-                self._draw(recent, draws, generator)
+                self._draw(gather(prepared.inputs, rows), draws, generator)

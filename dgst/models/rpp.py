@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from dgst.errors import InputError
 from dgst.logs.clock import Clock, spread
 from dgst.logs.log import Log
-from dgst.models.features import CALENDAR, Inputs, calendar
+from dgst.models.features import CALENDAR, calendar
+from dgst.models.inputs import Inputs, collect, storage
 from dgst.models.laws import Exponentiated, Gompertz, Law, NormalMixture
 from dgst.models.profile import FLAT, Profile, fit_pace
 
@@ -136,14 +137,18 @@ class RPP(nn.Module):
             return Gompertz(out[..., 0], self.slope.double(), out[..., 1])
         return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
 
+    def encode_all(self, log: Log) -> Tensor:
+        wall = log._wall(self.clock)
+        return collect(0, len(log), lambda rows: self.encode(wall[rows], log._gap[rows]))
+
     @torch.no_grad()
-    def states(self, log: Log) -> Tensor:
-        """The state h after each arrival, shape (n, hidden)."""
-        encoded = self.encode(log._wall(self.clock), log._gap)
-        out = encoded.new_empty(len(log), self.hidden)
+    def states(self, log: Log, first: int = 0) -> Tensor:
+        """The state h after each arrival from row ``first`` on, shape (n, hidden)."""
+        encoded, out = self.encode_all(log), storage(len(log) - first, self.hidden)
         for _, rows in log._sequences():
             state: Any = None
             for piece, length in chunks(rows, _CHUNK):
-                hidden, state = self(encoded[piece][:, None], state)
-                out[piece[:length]] = hidden[:length, 0]
+                hidden, state = self(encoded[piece][:, None].float(), state)
+                wanted = np.flatnonzero(piece[:length] >= first)
+                out[piece[wanted] - first] = hidden[wanted, 0].to(out.dtype)
         return out

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dgst import __version__
 from dgst.errors import InputError
-from dgst.files import plain, staged
+from dgst.files import plain, previous, staged
 
 FORMAT = 1
 WEIGHTS = "weights.safetensors"
@@ -29,10 +29,15 @@ def write_folder(path: Path, what: str, description: dict[str, Any], weights: di
         (folder / name).write_text(json.dumps(plain(header | description), allow_nan=False), encoding="utf-8")
 
 
+def places(path: Path, what: str) -> list[Path]:
+    own = [path.resolve(), path.resolve() / what]
+    return [*own, *(previous(each) for each in own if each.name and not each.exists())]
+
+
 def read_folder(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Open the folder itself, or the run folder above it."""
     name = f"{what}.json"
-    folder = next((place for place in (path, path / what) if (place / name).is_file()), None)
+    folder = next((place for place in places(path, what) if (place / name).is_file()), None)
     if folder is None:
         raise InputError(f"No saved {what} at {path}: expected a folder with {name}, or the run folder above it.")
     try:

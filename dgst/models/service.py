@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dgst.models.context import Context
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs
 from dgst.models.laws import uniform
 from dgst.models.rpp import State
 

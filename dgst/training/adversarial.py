@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dgst.models.build import Settings
-from dgst.models.features import Inputs
 from dgst.models.generator import Critic, Generator
+from dgst.models.inputs import Inputs
 from dgst.models.laws import uniform
 from dgst.training.stage import Stage, weighted_mean
 

@@ -1,11 +1,8 @@
 """Several models on one split with one point process. What is finished is kept, so a run can be taken up again."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from dgst.errors import InputError
 from dgst.evaluation.figures import generated_quantiles
@@ -14,15 +11,9 @@ from dgst.files import write_json
 from dgst.logs.log import Log
 from dgst.models.build import Settings
 from dgst.models.model import load
+from dgst.training.checkpoints import fingerprint
 from dgst.training.fit import train, train_arrivals
 from dgst.training.runner import Runner
-
-
-def fingerprint(log: Log, *settings: Any) -> str:
-    """Differs if the log or any setting does."""
-    digest = hashlib.sha256(pd.util.hash_pandas_object(log._rows).to_numpy().tobytes())
-    digest.update(json.dumps([log._until, log._kinds, *settings], sort_keys=True).encode())
-    return digest.hexdigest()
 
 
 class Comparison:

@@ -1,13 +1,14 @@
 """Batches for truncated backpropagation through time."""
 
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 
 from dgst.logs.log import Log
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs, gather
 
 # An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
 _MIN_STEPS, _MAX_STEPS = 20, 200
@@ -76,7 +77,7 @@ class Sequences(pl.LightningDataModule):
         """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
         used, trainer = self.used[0], self.trainer
         assert trainer is not None
-        rng = np.random.default_rng([self.seed, trainer.current_epoch])
+        rng = np.random.default_rng([self.seed, len(cast(Any, trainer.lightning_module).curve)])
         if self.windows.shape[1] == 1:
             picked = rng.choice(used, min(len(used), self.steps * self.lanes), replace=False)
             return np.resize(picked, (self.steps, self.lanes))
@@ -99,10 +100,13 @@ class _Batches:
     def __iter__(self) -> Iterator[Inputs]:
         data = self.data
         plan = data.training_plan() if self.training else data.validation_plan()
+        if (trainer := data.trainer) is not None and trainer.world_size > 1:
+            # Each process takes some of the lanes, so a step sees the same rows however many there are.
+            plan = np.pad(plan, [(0, 0), (0, -plan.shape[1] % trainer.world_size)], constant_values=-1)
+            plan = plan[:, trainer.global_rank :: trainer.world_size]
         fresh = data.first[plan] | (np.diff(plan, axis=0, prepend=-3) != 1)
         weight = data.weights[0 if self.training else 1]
         for windows, anew in zip(plan, fresh, strict=True):
             rows = torch.from_numpy(np.where(windows >= 0, data.windows[windows].T, -1).copy())
-            flat = rows.flatten().clamp(min=0)
-            batch = {name: each.index_select(0, flat).unflatten(0, rows.shape) for name, each in data.tensors.items()}
+            batch = gather(data.tensors, rows.clamp(min=0))
             yield batch | {"weight": weight[rows], "fresh": torch.from_numpy(anew)}

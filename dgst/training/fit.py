@@ -1,6 +1,7 @@
 """From a log to a model: scalers, then arrivals, then service times on the frozen arrival states."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log, require_log
 from dgst.models.blend import Blend
 from dgst.models.build import Settings, build_arrivals, build_critic, build_service
-from dgst.models.features import Features, Inputs
+from dgst.models.features import Features
 from dgst.models.generator import Generator
+from dgst.models.inputs import Inputs
 from dgst.models.model import Model
 from dgst.models.population import fit_population
 from dgst.models.rpp import RPP
@@ -25,8 +27,10 @@ from dgst.training.data import Sequences, validation_rows
 from dgst.training.held_out import blend_share, widen
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.queue_loss import QueueLoss, check_queue_log
+from dgst.training.ranks import helpers
 from dgst.training.runner import Runner
 from dgst.training.stage import Stage
+from dgst.training.tracking import tracked
 from dgst.training.trainable import check_trainable
 
 
@@ -43,7 +47,8 @@ def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = 
     if isinstance(overrides, str):
         raise InputError(f"overrides must be a list of key=value strings, such as [{overrides!r}].")
     config = compose("train", [f"model={model}", f"seed={whole_number('seed', seed)}", *overrides])
-    return train(require_log("log", log), Runner(config, progress=progress))
+    with tracked(config) as loggers:
+        return train(require_log("log", log), Runner(config, progress=progress, loggers=loggers))
 
 
 def train(log: Log, runner: Runner, arrivals: RPP | None = None) -> Model:
@@ -53,7 +58,7 @@ def train(log: Log, runner: Runner, arrivals: RPP | None = None) -> Model:
     check_trainable(log)
     if config["model"].get("queue_loss"):
         check_queue_log(log)
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), helpers(config["trainer"], partial(train, log, Runner(config), arrivals)):
         training = _Training(log, runner)
         arrivals = arrivals or training.arrivals()
         service = training.services(arrivals)
@@ -82,7 +87,8 @@ def _describe(log: Log, features: Features) -> dict[str, Any]:
 
 
 def train_arrivals(log: Log, runner: Runner) -> RPP:
-    with torch.random.fork_rng(devices=[]):
+    job = partial(train_arrivals, log, Runner(runner.config))
+    with torch.random.fork_rng(devices=[]), helpers(runner.config["trainer"], job):
         return _Training(log, runner).arrivals()
 
 
@@ -101,7 +107,7 @@ class _Training:
         tensors = network.targets(log, np.random.default_rng(seed))
         known, validation = tensors.pop("known").numpy(), validation_rows(len(log))
         del tensors["real_gap"]
-        tensors["encoded"] = network.encode(log._wall(network.clock), log._gap)
+        tensors["encoded"] = network.encode_all(log)
         fitted, held = known & ~validation, known & validation
         if not fitted.any() or not held.any():
             fitted = held = known
@@ -173,6 +179,6 @@ class _Training:
         return seed
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> float:
-        self.runner.run(stage, data, max_epochs)
+        self.runner.fit(stage, data, max_epochs)
         self.stages.append(stage.summary())
         return stage.record["best"]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dgst.logs.log import Log
-from dgst.models.features import Inputs
 from dgst.models.generator import Generator
+from dgst.models.inputs import Inputs, gather
 from dgst.models.seeds import seeded
 from dgst.models.service import Service
 from dgst.training.adversarial import capped_crps
@@ -22,7 +22,7 @@ def _draws(
     generator = seeded(seed, "held out")
     rows = np.concatenate([rows[validation[rows]] for _, rows in log._sequences()])
     for piece in torch.from_numpy(rows).split(512):
-        batch = {name: tensor[piece, None] for name, tensor in tensors.items()}
+        batch = gather(tensors, piece[:, None])
         yield batch, [network.sample(batch, _DRAWS, generator)[0] for network in networks]
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs
 from dgst.models.likelihood import Likelihood
 from dgst.models.rpp import RPP
 from dgst.training.stage import Stage

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log
-from dgst.models.features import Features, Inputs
+from dgst.models.features import Features
 from dgst.models.generator import Generator
+from dgst.models.inputs import Inputs, gather
 from dgst.queues import fifo
 from dgst.training.adversarial import capped_crps
 
@@ -55,7 +56,9 @@ class QueueLoss:
     def __call__(self, network: Generator, generator: torch.Generator) -> Tensor:
         picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=generator.device).cpu()
         rows = self.firsts[picks, None] + torch.arange(_LENGTH, device="cpu")
-        context = network.context({name: each[rows.T].to(generator.device) for name, each in self.tensors.items()})
+        context = network.context(
+            {name: each.to(generator.device) for name, each in gather(self.tensors, rows.T).items()}
+        )
         services = self.features.differentiable_durations(network.served(context, _DRAWS, generator, None)[0]).cpu()
         # The backlog enters as one stand-in customer for each server, at the head of the stretch.
         backlog = torch.from_numpy(np.array([self._backlog(first) for first in rows[:, 0].tolist()]))

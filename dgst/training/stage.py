@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 
 from dgst.errors import InputError
 from dgst.models.build import Settings
-from dgst.models.features import Inputs
+from dgst.models.inputs import Inputs
 from dgst.models.rpp import State
 from dgst.models.seeds import seeded
+from dgst.training.checkpoints import Checkpoint
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -38,10 +40,12 @@ class Stage(pl.LightningModule):
         self.network: Any = network.train()
         self.average: Any = copy.deepcopy(network).requires_grad_(False)
         self.best: Any = copy.deepcopy(self.average)
-        self.record: dict[str, Any] = {"best": math.inf, "kept": 0, "stale": 0, "steps": 0, "done": False}
+        self.record: dict[str, Any] = {"best": math.inf, "kept": 0, "stale": 0, "slowed": 0, "steps": 0, "done": False}
         self.curve: list[list[float]] = []
         self.state: State | None = None
-        self.rows = 1
+        # The runner sets these.
+        self.rows, self.epochs = 1, 1
+        self.resumed: Checkpoint | None = None
 
     def loss(self, network: Any, batch: Inputs) -> Tensor:
         """Shape (window, lanes). It is minimised in training and decides what is kept."""
@@ -62,17 +66,27 @@ class Stage(pl.LightningModule):
         parameters = optimizer.param_groups[0]["params"]
         optimizer.zero_grad()
         loss.backward(inputs=parameters)
+        if (world := self.trainer.world_size) > 1:
+            for parameter in parameters:
+                parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            # The loss goes along, so that all processes stop together if it is not finite in one.
+            flat = torch.cat([loss.detach().view(1), *(each.grad.flatten() for each in parameters)]) / world
+            torch.distributed.all_reduce(flat)
+            loss, *gradients = flat.split([1, *(each.numel() for each in parameters)])
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad.copy_(gradient.view_as(parameter))
         size = nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True)
         self._require_finite((loss.detach() + size).item())
         optimizer.step()
 
     def on_train_epoch_start(self) -> None:
-        self._restart("training", self.current_epoch)
+        self._restart("training", len(self.curve))
         torch.manual_seed(self.generator.initial_seed() + 1)  # dropout
         self.training_sum = torch.zeros((), device=self.device)
         if self.patience is None:
-            assert self.trainer.max_epochs
-            self._scale_rates(1 - self.current_epoch / self.trainer.max_epochs)
+            self._scale_rates(1 - len(self.curve) / self.epochs)
+        else:
+            self._scale_rates(0.4 ** self.record["slowed"])
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
@@ -81,9 +95,6 @@ class Stage(pl.LightningModule):
         pace = 1 - min(self.settings["averaging"], steps / (steps + 9))
         with torch.no_grad():
             torch._foreach_lerp_(self._averaged, self._trained, pace)
-
-    def on_train_start(self) -> None:
-        self._averaged, self._trained = list(self.average.parameters()), list(self.network.parameters())
 
     def improve(self, batch: Inputs) -> Tensor:
         loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
@@ -106,7 +117,8 @@ class Stage(pl.LightningModule):
         self.validation_sums[1] += weight.sum()
 
     def on_validation_epoch_end(self) -> None:
-        score = (self.validation_sums[0] / self.validation_sums[1]).item()
+        total, count = self.trainer.strategy.reduce(self.validation_sums, reduce_op="sum")
+        score = (total / count).item()
         self._require_finite(score)
         training = self.training_sum.item() / self.trainer.num_training_batches
         self.curve.append([training, score])
@@ -119,24 +131,49 @@ class Stage(pl.LightningModule):
             record.update(best=score, kept=len(self.curve))
             self.best.load_state_dict(self.average.state_dict())
         if self.patience is not None and record["stale"] and record["stale"] % 2 == 0:
-            record["slowed"] = record.get("slowed", 0) + 1
-            self._scale_rates(0.4 ** record["slowed"])
-        stale = self.patience is not None and (record["stale"] >= self.patience or record.get("slowed", 0) > 3)
-        record["done"] = stale or len(self.curve) == self.trainer.max_epochs
+            record["slowed"] += 1
+        stale = self.patience is not None and (record["stale"] >= self.patience or record["slowed"] > 3)
+        record["done"] = stale or len(self.curve) == self.epochs
         self.trainer.should_stop |= record["done"]
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["stage"] = {"record": dict(self.record), "curve": self.curve}
+    def checkpoint(self) -> Checkpoint:
+        """Enough to go on exactly as if never stopped, since all random numbers follow from the seed and the epoch."""
+        tensors = dict(self.state_dict())
+        for number, optimizer in enumerate(self.trainer.optimizers):
+            for place, state in optimizer.state_dict()["state"].items():
+                tensors |= {f"optimizer.{number}.{place}.{key}": value for key, value in state.items()}
+        return {"record": self.record, "curve": self.curve}, tensors
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.record, self.curve = checkpoint["stage"]["record"], checkpoint["stage"]["curve"]
+    def on_fit_start(self) -> None:
+        self._averaged, self._trained = list(self.average.parameters()), list(self.network.parameters())
+        if (resumed := self.trainer.strategy.broadcast(self.resumed)) is None:
+            return
+        description, tensors = resumed
+        self.record, self.curve = description["record"], description["curve"]
+        self.load_state_dict({name: each for name, each in tensors.items() if not name.startswith("optimizer.")})
+        for number, optimizer in enumerate(self.trainer.optimizers):
+            state: dict[int, dict[str, Tensor]] = {}
+            for name in filter(re.compile(rf"optimizer\.{number}\.").match, tensors):
+                _, _, place, key = name.split(".")
+                state.setdefault(int(place), {})[key] = tensors[name]
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        self.trainer.should_stop = self.record["done"]
+
+    def on_train_end(self) -> None:
+        if self.trainer.world_size > 1:
+            every = torch.as_tensor(self.all_gather(nn.utils.parameters_to_vector(self._trained).detach()))
+            if not (every == every[0]).all():
+                raise RuntimeError(f"The processes ended the stage {self.stage_name!r} with different weights.")
 
     def summary(self) -> dict[str, Any]:
         """The training curve, as a model keeps it. ``kept`` is the epoch whose weights were kept, or 0 for none."""
         return {"stage": self.stage_name, "measure": self.measure, "curve": self.curve, "kept": self.record["kept"]}
 
     def _restart(self, *stream: str | int) -> None:
-        self.state, self.generator = None, seeded(self.seed, *stream, device=self.device)
+        self.state, self.generator = (
+            None,
+            seeded(self.seed, *stream, *[self.global_rank] * (self.global_rank > 0), device=self.device),
+        )
 
     def _scale_rates(self, factor: float) -> None:
         for optimizer in self.trainer.optimizers:
@@ -145,7 +182,7 @@ class Stage(pl.LightningModule):
     def _require_finite(self, value: float) -> None:
         if not math.isfinite(value):
             raise InputError(
-                f"The loss is not finite in epoch {self.current_epoch + 1} of the stage {self.stage_name!r}, so no "
+                f"The loss is not finite in epoch {len(self.curve) + 1} of the stage {self.stage_name!r}, so no "
                 "model was saved. Lower `arrivals.learning_rate` or `model.learning_rate`, and check the log with "
                 "`dgst inspect`."
             )

@@ -15,8 +15,8 @@ LEVELS = np.arange(0.025, 1, 0.05)
 COLUMNS = ("plain", "load", "category load")
 
 
-def inputs(train: Log, test: Log, column: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    joined, rows = test._after(train)
+def inputs(train: Log, log: Log, history: Log | None, column: str) -> pd.DataFrame:
+    joined, rows = log._after(history)
     wall = joined._wall(joined._clock)
     columns = {"hour": wall % 86400 / 3600, "weekday": hour_of_week(wall) // 24}
     for name, kind in joined._kinds.items():
@@ -27,13 +27,12 @@ def inputs(train: Log, test: Log, column: str) -> tuple[pd.DataFrame, pd.DataFra
         features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
         seen = features.follow(joined).look(np.arange(len(joined)))
         columns |= {f"load{place}": each for place, each in enumerate(seen.T[: PER_SLOT if column == "load" else None])}
-    frame = pd.DataFrame(columns)
-    return frame[: len(train)], frame.iloc[rows]
+    return pd.DataFrame(columns).iloc[rows]
 
 
 def boosted_draws(train: Log, test: Log, column: str, draws: int = 100) -> np.ndarray:
     """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
-    known, unknown = inputs(train, test, column)
+    known, unknown = inputs(train, train, None, column), inputs(train, test, train, column)
     usable = train._duration > 0
     known, target = known[usable], np.log(train._duration[usable])
     cut = int(0.9 * len(known))

@@ -65,7 +65,7 @@ from dgst import queues
 from dgst.kernels import fifo
 work = torch.rand(int(sys.argv[1]), dtype=torch.float64, requires_grad=True)
 queues.fifo(work.detach().cumsum(0), work, 10).wait.sum().backward()
-assert not fifo.forward.stats.cache_misses
+assert not fifo.forward.compiled.stats.cache_misses
 """
 memory = [command(sys.executable, "-c", FRESH, count)[1] for count in (10, COUNT, 10 * COUNT)]
 for count, peak in zip((COUNT, 10 * COUNT), memory[1:], strict=True):
