@@ -25,7 +25,9 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     scores = dgst.evaluate(model, test, train, draws=2)["arrivals"]
     assert scores["nll"] == pytest.approx(1 + np.log(180), abs=0.1)
     assert scores["ks"] < 0.06 and scores["poisson"]["ks"] > 0.25
-    assert scores["poisson"]["nll"] == pytest.approx(1 + np.log(np.diff(test._arrival).mean()), abs=1e-3)
+    assert scores["poisson"]["nll"] == pytest.approx(
+        1 + np.log(np.diff(test._arrival, prepend=train._arrival[-1]).mean()), abs=1e-3
+    )
 
 
 def test_the_density_of_a_real_gap_has_mass_one(office):

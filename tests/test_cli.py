@@ -84,7 +84,7 @@ def test_a_mistake_exits_2_and_leaves_no_model(cli, words, message):
     for name, count in {"header": 0, "few": 20, "log": 200}.items():
         shop(200)[:count].to_csv(f"{name}.csv", index=False)
     out, err = cli(*words, "out=run", status=2)
-    assert message in err and "Traceback" not in err and not out
+    assert message in err and "Traceback" not in err and "Error executing" not in err and not out
     assert not list(Path().glob("run/*model*"))
 
 

@@ -4,14 +4,21 @@ import os
 import re
 import sys
 from importlib import import_module
+from typing import Any
 from unittest import mock
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from dgst.cli.arguments import sort_words
 from dgst.errors import InputError
 from dgst.settings import CONFIG_ERRORS, explain, resolved
+
+
+class _Mistake(BaseException):
+    """Carries a user's mistake past Hydra, which would put a line of its own before the message."""
 
 
 def launch(verb: str, words: list[str]) -> None:
@@ -21,7 +28,12 @@ def launch(verb: str, words: list[str]) -> None:
 
     @hydra.main("pkg://dgst.configs", verb, version_base="1.3")
     def job(config: DictConfig) -> None:
-        import_module(f"dgst.cli.{verb}").run(paths, resolved(config))
+        try:
+            import_module(f"dgst.cli.{verb}").run(paths, resolved(config))
+        except (InputError, OSError, *CONFIG_ERRORS) as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            raise _Mistake from error
 
     # Hydra reads sys.argv, and without the variable it would print a traceback for a user's mistake.
     with (
@@ -30,5 +42,6 @@ def launch(verb: str, words: list[str]) -> None:
     ):
         try:
             job()
-        except CONFIG_ERRORS as error:
-            raise (error.__cause__ if isinstance(error.__cause__, InputError) else explain(error)) from error
+        except (_Mistake, *CONFIG_ERRORS) as caught:
+            error: Any = caught.__cause__ if isinstance(caught, _Mistake) else caught
+            raise explain(error) if isinstance(error, CONFIG_ERRORS) else error from None

@@ -14,6 +14,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     frame = model.predict(log, history, quantiles=config["quantiles"], draws=config["draws"], seed=config["seed"])
     write_csv(folder / "predictions.csv", frame)
     unit = "seconds" if log._clock.seconds else "the log's own unit"
-    waiting = f" and the time left for {frame['open'].sum():,} open ones" if "open" in frame else ""
+    waiting = (
+        f" and the time left for {frame['open'].sum():,} open ones" if "open" in frame and frame["open"].any() else ""
+    )
     say(f"Predicted durations for {len(frame):,} customers{waiting}, in {unit}.")
     say(f"Predictions: {(folder / 'predictions.csv').resolve()}")

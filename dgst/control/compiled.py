@@ -55,9 +55,7 @@ def simulate(
     if device is not None:
         if mode == SAMPLE and torch.is_grad_enabled():
             raise InputError("REINFORCE has gradients only on the compiled path. Leave `device` out.")
-        return plain.run(
-            network, layers, buffers, speed, mode, cuts, *(torch.tensor(each, device=device) for each in (noise, coins))
-        )
+        return plain.run(network, layers, buffers, speed, mode, cuts, speed.new_tensor(noise), speed.new_tensor(coins))
     if mode == SAMPLE:
         return _reinforce(network, layers, buffers, speed, noise, coins)
     sizes, weights, biases = pack(layers)

@@ -33,7 +33,7 @@ class Policy(nn.Module):
         self.sizes: Tensor | None = None
         self.curve: list[float] = []
         count = classes or 0
-        shapes = [(count,)] if name.startswith("soft") else []
+        shapes: list[tuple[int, ...]] = [(count,)] if name.startswith("soft") else []
         if name == "neural":
             shapes = [shape for pair in pairwise([count, *hidden, count]) for shape in (pair, pair[1:])]
         self.weights = nn.ParameterList(torch.zeros(shape, dtype=torch.float64, device="cpu") for shape in shapes)

@@ -51,7 +51,7 @@ def _absorb(
 ) -> np.ndarray:
     times = np.zeros(count)
     for customer in range(count):
-        phase = min(np.searchsorted(start, rng.random(), "right"), len(start) - 1)
+        phase = np.searchsorted(start[:-1], rng.random(), "right")
         while phase < len(start):
             times[customer] += rng.standard_exponential() / leaving[phase]
             phase = np.searchsorted(moves[phase], rng.random(), "right")

@@ -38,7 +38,7 @@ def take(values: Tensor, places: Tensor) -> Tensor:
 class ByInversion(Distribution):
     """Draws are ``icdf`` of uniform numbers on the device of ``anchor``."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.nonnegative
 
     def __init__(self, anchor: Tensor) -> None:

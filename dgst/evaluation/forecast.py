@@ -17,6 +17,11 @@ from dgst.models.simulation import Futures, departures, simulate
 _BINS = {MINUTE: "minute", 10 * MINUTE: "10 minutes", HOUR: "hour", DAY: "day", WEEK: "week"}
 
 
+def _band(values: np.ndarray) -> np.ndarray:
+    """What one more path would fall inside 90% of the time, given at least 19."""
+    return np.quantile(values, [0.05, 0.95], axis=0, method="weibull")
+
+
 @dataclass
 class Course:
     """Arrivals and the mean number in the system between each two ``edges``, shape (paths, bins)."""
@@ -53,7 +58,7 @@ class Course:
         with drawing(picture, rows=2, height=2.8) as grid:
             for place, (axes, values) in enumerate(zip(grid, (self.arrivals, self.present), strict=True)):
                 times = time_axis(axes, self.futures.like._clock, self.edges[:-1] + np.diff(self.edges) / 2)
-                axes.fill_between(times, *np.quantile(values, [0.05, 0.95], axis=0), color=MODEL, alpha=0.25, lw=0)
+                axes.fill_between(times, *_band(values), color=MODEL, alpha=0.25, lw=0)
                 axes.plot(times, values.mean(0), color=MODEL, label="simulated")
                 if log is not None:
                     axes.plot(times, self.observed(log)[place], color=OBSERVED, lw=1, label="observed")
@@ -79,7 +84,7 @@ def back_test(model: Model, log: Log, length: float, paths: int, seed: int) -> C
 def agreement(course: Course, log: Log) -> dict[str, Any]:
     """How a simulation compares with what happened in the same period."""
     arrivals, present = course.observed(log)
-    low, high = np.quantile(course.arrivals, [0.05, 0.95], axis=0)
+    low, high = _band(course.arrivals)
     expected = course.arrivals.mean(0)
     return {
         "start": log._clock.moment(course.edges[0]),
@@ -98,14 +103,14 @@ def agreement(course: Course, log: Log) -> dict[str, Any]:
 def forecast_page(model: Model, futures: Futures, log: Log | None, check: Course | None) -> tuple[Page, dict[str, Any]]:
     course, clock = Course.of(futures), futures.like._clock
     totals = np.bincount(futures.new["path"], minlength=futures.paths)
-    low, high = np.quantile(totals, [0.05, 0.95])
+    low, high = _band(totals)
     metrics: dict[str, Any] = {
         "arrivals": totals.mean(),
         "arrivals_90": [low, high],
         "in_system": course.present.mean(),
     }
     verdict = [
-        f"In the {clock.length(futures.end - futures.start)} from {clock.moment(futures.start)}, expect "
+        f"Over {clock.length(futures.end - futures.start)} from {clock.moment(futures.start)}, expect "
         f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f}) and on average "
         f"{course.present.mean():,.1f} in the system."
     ]

@@ -34,7 +34,8 @@ def _learning(policy: Policy, rules: dict[str, Costs]) -> Picture:
 def _actions(network: Network, policy: Policy) -> Picture:
     """For classes that share a server: the effort each gets, against its own queue and the one that matters next."""
     rivals = {
-        j: [k for k in np.flatnonzero(network.server == server) if k != j] for j, server in enumerate(network.server)
+        j: [int(k) for k in np.flatnonzero(network.server == server) if k != j]
+        for j, server in enumerate(network.server)
     }
     shown = [j for j in rivals if rivals[j]][:_PANELS]
     if not shown:

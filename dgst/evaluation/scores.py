@@ -14,7 +14,7 @@ def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The unbiased ensemble CRPS of each row of ``draws``, which must be sorted along the row."""
     count = draws.shape[1]
     half_spread = (draws * np.arange(1.0 - count, count, 2)).sum(1) / (count * (count - 1))
-    return np.abs(draws - observed[:, None]).mean(1) - half_spread
+    return np.maximum(np.abs(draws - observed[:, None]).mean(1) - half_spread, 0)  # only rounding goes below
 
 
 def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from dgst.errors import InputError, whole_number
@@ -48,15 +49,26 @@ def assess(model: Model, log: Log, history: Log | None, draws: int, seed: int) -
     rng, quantiles = np.random.default_rng([seed, 3]), model._resample
     for rows in np.array_split(np.arange(len(log)), len(log) // _BLOCK + 1):
         resample.add(rows, rng.choice(quantiles, (len(rows), draws)))
-    arrivals, pit = _score_arrivals(model, prepared, rng)
+    arrivals, pit = _score_arrivals(
+        model, prepared, history is not None and history._cut and history._until >= log._arrival[0], rng
+    )
     metrics = {"model": model.name, "rows": len(log), "open": int(log._open.sum()), **tally.scores()}
     return Evaluation(model, log, tally, resample, pit, metrics | {"resample": resample.scores(), "arrivals": arrivals})
 
 
-def _score_arrivals(model: Model, prepared: Prepared, rng: np.random.Generator) -> tuple[dict[str, Any], np.ndarray]:
-    """Nats per gap between the log's own customers, and the time-rescaling KS, for the RPP and a Poisson fit."""
+def _score_arrivals(
+    model: Model, prepared: Prepared, contiguous: bool, rng: np.random.Generator
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Nats per gap that ends in the log, and the time-rescaling KS, for the RPP and a Poisson fit.
+
+    A gap that began in the history counts only if that is ``contiguous``, so that no arrival can be missing.
+    """
     network, targets = model._arrivals, model._arrivals.targets(prepared.joined, rng)
-    rows = prepared.rows[targets["known"].numpy()[prepared.rows]]
+    before = (
+        pd.Series(np.arange(len(prepared.joined))).groupby(prepared.joined._group).shift().to_numpy()[prepared.rows]
+    )
+    rows = before[~np.isnan(before)].astype(int)
+    rows = rows if contiguous else rows[np.isin(rows, prepared.rows)]
     if not len(rows):
         return {"nll": None, "ks": None, "poisson": {"nll": None, "ks": None}}, np.empty(0)
     likelihood, survival = [], []
@@ -66,8 +78,8 @@ def _score_arrivals(model: Model, prepared: Prepared, rng: np.random.Generator) 
             likelihood.append(law.log_prob(gap) + targets["jacobian"][block])
             survival.append(law.log_survival(gap))
     pit = -np.expm1(torch.cat(survival).numpy())
-    # One rate for each group, fitted to these very gaps. One more gap of the overall mean steadies small groups.
+    # One rate for each group, fitted to these very gaps. Ten more of the overall mean steady small groups.
     gaps, group = targets["real_gap"].numpy()[rows], prepared.joined._group[rows]
-    mean = ((np.bincount(group, gaps) + gaps.mean()) / (np.bincount(group) + 1))[group]
+    mean = ((np.bincount(group, gaps) + 10 * gaps.mean()) / (np.bincount(group) + 10))[group]
     poisson = {"nll": float(np.mean(np.log(mean) + gaps / mean)), "ks": uniform_ks(-np.expm1(-gaps / mean))}
     return {"nll": -torch.cat(likelihood).mean().item(), "ks": uniform_ks(pit), "poisson": poisson}, pit

@@ -118,7 +118,7 @@ def _unpack(
                 if entry.isfile() and _is_data(entry.name):
                     yield from inner(f"{name}/{entry.name}", tar.extractfile(entry))
     elif head.startswith(b"PK\x03\x04"):
-        whole = stream if stream.seekable() else io.BufferedReader(io.BytesIO(read_all(name, stream)))
+        whole: Any = stream if stream.seekable() else io.BufferedReader(io.BytesIO(read_all(name, stream)))
         with zipfile.ZipFile(whole) as archive:
             members = [each for each in archive.infolist() if not each.is_dir()]
             if len(members) > limits.MAX_FILES:

@@ -65,7 +65,7 @@ class Generator(Service):
         z = torch.randn(*context.shape[:-1], draws, self.noise, generator=generator, device=context.device)
         # The far tails are already those of all training rows together, so the stretch fades out towards them.
         room = z * (1 - z.abs() / 3).clamp_(0, 0.45) / 0.45
-        return self(context, z + room * (torch.where(z < 0, *self.stretch) - 1), state)
+        return self(context, z + room * (torch.where(z < 0, self.stretch[0], self.stretch[1]) - 1), state)
 
 
 class Critic(nn.Module):

@@ -115,7 +115,7 @@ class Load:
         self.arrival, self.departure, self.value, self._keys = arrival, departure, value, keys
         self._limits = (short, long)
         heap = (np.empty((1, len(arrival))), np.empty((1, len(arrival)), np.int64), np.zeros(1, np.int64))
-        self._state = (np.full(1, -1), np.zeros((1, keys.max(initial=0) + 1, _SEEN + 1)), *heap)
+        self._state: tuple[np.ndarray, ...] = (np.full(1, -1), np.zeros((1, keys.max(initial=0) + 1, _SEEN + 1)), *heap)
 
     def look(self, rows: np.ndarray, systems: np.ndarray | None = None) -> np.ndarray:
         """Let ``rows`` arrive in turn and return what each saw, NaN where there was nothing to see."""

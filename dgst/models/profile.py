@@ -19,11 +19,17 @@ def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
     counts = np.bincount(hour_of_week(wall), minlength=168).reshape(7, 24)
     hours = np.arange(wall.min() // HOUR, wall.max() // HOUR + 1) * HOUR
     expected = np.bincount(hour_of_week(hours), minlength=168).reshape(7, 24) * (len(wall) / len(hours))
-    # Each pseudo-count is the number of arrivals at which the data and the simpler guess weigh the same.
-    pace = np.ones((7, 1)) * (counts.sum(0) + 3) / (expected.sum(0) + 3)
-    pace = pace * ((counts.sum(1) + 10) / ((expected * pace).sum(1) + 10))[:, None]
-    pace = pace * (counts + 20) / (expected * pace + 20)
+    pace = np.ones((7, 1)) * _factors(counts.sum(0), expected.sum(0), 3)
+    pace = pace * _factors(counts.sum(1), (expected * pace).sum(1), 10)[:, None]
+    pace = pace * _factors(counts, expected * pace, 20)
     return (pace / pace.mean()).ravel()
+
+
+def _factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
+    """Empirical Bayes: the less the counts vary beyond Poisson noise, the nearer to 1 their factors stay."""
+    variance = ((counts - expected) ** 2 - expected).sum() / (expected**2).sum()
+    weight = max(least, 1 / max(variance, 1e-6))
+    return (counts + weight) / (expected + weight)
 
 
 class Profile:

@@ -52,6 +52,7 @@ class Rollout:
         self.arrival_state = state
         self.service_state: Any = None
         self.past, self.first = past, np.cumsum(counts) - counts
+        self.load: Load | None
         self.load, self.offset = self._follow(pending) if self.features.followed is not None else (None, 0)
 
     def _follow(self, pending: np.ndarray) -> tuple[Load, int]:

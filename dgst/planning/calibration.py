@@ -200,7 +200,7 @@ def _descend(
         with torch.no_grad():  # a wild trial step must not overflow
             wild = any(each.abs().max() > 60 for each in parameters)
         loss = (
-            sum(each.square().sum() for each in parameters) * 1e6
+            nn.utils.parameters_to_vector(parameters).square().sum() * 1e6
             if wild
             else observation.loss(observation.simulate(arrivals, [law() for law in laws], seed)) / observation.noise
         )

@@ -64,7 +64,8 @@ class Sequences(pl.LightningDataModule):
             self.windows = np.concatenate(parts).reshape(-1, window)
             self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
         self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
-        self.lanes = min(max(batch_size // window, 1), len(self.used[0]))
+        # On a small log the batches shrink, or the first epoch would already have overfitted.
+        self.lanes = max(min(batch_size // window, len(self.used[0]) // 8), 1)
         self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, _MAX_STEPS))
 
     def train_dataloader(self) -> "_Batches":

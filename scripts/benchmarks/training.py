@@ -42,6 +42,6 @@ with tempfile.TemporaryDirectory() as scratch:
 arrivals = Hawkes().sample(50_000, np.random.default_rng(0))
 train, test = dgst.read_log(pd.DataFrame({"arrival": arrivals, "duration": 1.0})).split(0.2)
 scores = dgst.evaluate(dgst.fit(train, "nte-e", progress=False), test, train)["arrivals"]
-true = hawkes_nll(Hawkes(), arrivals)[len(train) + 1 :].mean()
+true = hawkes_nll(Hawkes(), arrivals)[len(train) :].mean()
 show("Hawkes: RPP's nats per event above the true process", scores["nll"] - true, most=0.03)
 show("Hawkes: a Poisson fit's", scores["poisson"]["nll"] - true)
