@@ -30,19 +30,22 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     )
 
 
-def test_the_density_of_a_real_gap_has_mass_one(office):
+def test_the_chances_of_all_gaps_sum_to_one(office):
     train, _ = office
-    network = quick_fit(train, "nte-l")._arrivals
-    wall, gaps = train._wall(network.clock)[159], np.arange(0.5, 3 * 86400)
-    passed = network.profile.operational(np.full_like(gaps, wall), gaps) / network.scaler[0].item()
+    network, gaps = quick_fit(train, "nte-l")._arrivals, np.arange(3 * 86400.0)
+    # Each made-up pair of customers is a group that begins where the 160th real arrival did.
+    arrival = train._clock.stamps(train._arrival[159] + np.concatenate([0 * gaps, gaps]))
+    pairs = dgst.read_log(pd.DataFrame({"arrival": arrival, "duration": 1, "pair": np.tile(gaps, 2)}), group="pair")
+    targets = {name: each[network.targets(pairs)["known"]] for name, each in network.targets(pairs).items()}
     with torch.no_grad():
-        density = network.law(network.states(train)[159]).log_prob(torch.tensor(passed)).exp().numpy()
-    assert (density * network.profile.pace(wall + gaps)).sum() / network.scaler[0].item() == pytest.approx(1, abs=2e-3)
+        density = network.log_likelihood(network.states(train)[159], targets).exp()
+    assert (density * targets["width"]).sum().item() == pytest.approx(1, abs=2e-3)
 
 
-def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office):
+@pytest.mark.parametrize("head", ["rpp", "lognormal"])
+def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office, head):
     train, _ = office
-    model = quick_fit(train, "nte-l", "trainer.max_epochs=4")
+    model = quick_fit(train, "nte-l", "trainer.max_epochs=4", f"arrivals={head}")
     network, last = model._arrivals, train._arrival[-1:]
     state = state_after(network, train, train._clock, np.arange(len(train)))
     _, times = run_arrivals(

@@ -9,7 +9,6 @@ from conftest import quick_fit, read_shop, shop
 from scipy import stats
 
 import dgst
-from dgst.models import load
 from dgst.models.remaining import beyond
 
 
@@ -105,22 +104,32 @@ def test_open_customers_are_carried_on(halves, trained):
     assert (carried["arrival"] + pd.to_timedelta(carried["duration"], "s") > start).all()
 
 
-def test_a_simulation_sees_the_load_that_training_would(halves, trained, monkeypatch):
-    looks, look = [], load.Load.look
-
-    def watched(self, rows, systems=None):
-        seen = look(self, rows, systems)
-        looks.extend([] if systems is None else seen[systems == 1].copy())
-        return seen
-
-    monkeypatch.setattr(load.Load, "look", watched)
-    path = trained.simulate("2h", paths=3, history=halves[0], include_open=True).query("path == 1").drop(columns="path")
+@pytest.mark.parametrize(
+    "preset",
+    [["ras"], ["as", "model.load=true"], ["ras", "model.deep_generator=false"], ["mixture", "model.components=1"]],
+)
+@pytest.mark.filterwarnings("ignore:The load leaves")
+def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):
+    """With all noise fixed, a simulated path must be what `sample` gives for that same path as a log."""
+    model = quick_fit(halves[0], *preset, "model.members=1")
+    monkeypatch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
+    monkeypatch.setattr(torch, "rand", lambda shape, **options: torch.full(shape, 0.7, dtype=options["dtype"]))
+    path = model.simulate("2h", paths=3, history=halves[0], include_open=True).query("path == 1").drop(columns="path")
     whole = read_shop(pd.concat([halves[0].to_frame().query("not open").drop(columns="open"), path]))
-    expected = look(trained._features.follow(whole), np.arange(len(whole)))[len(halves[0]) :]
-    assert len(looks) > 50
-    torch.testing.assert_close(
-        torch.tensor(np.array(looks)), torch.tensor(expected), equal_nan=True, atol=1e-4, rtol=1e-4
-    )
+    past, future = whole._take(slice(len(halves[0]))), whole._take(slice(len(halves[0]), None))
+    assert len(future) > 50 and future._duration.std() > 1
+    np.testing.assert_allclose(future._duration, model.sample(future, 1, past)[:, 0], rtol=1e-3)
+
+
+def test_a_simulated_blend_draws_what_sampling_does():
+    frame = shop(1500)
+    frame.loc[::4, "closed"] = pd.NaT
+    log = read_shop(frame)
+    model = quick_fit(log, "auto", "model.members=2", "model.generators=1", "trainer.max_epochs=2")
+    path = model.simulate("3d", paths=1).drop(columns="path")
+    draws = model.sample(read_shop(path.replace(np.inf, np.nan)), 5)
+    assert np.isinf(path["duration"]).mean() == pytest.approx(np.isinf(draws).mean(), abs=0.02)
+    assert stats.ks_2samp(path["duration"], draws.ravel()).statistic < 0.03
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
+from dgst.models.features import hour_of_week
 from dgst.models.laws import Exponentiated, Gompertz, NormalMixture
 from dgst.models.likelihood import LogGamma, LogLomax
 from dgst.models.profile import Profile
@@ -72,6 +73,9 @@ def test_operational_time_is_the_integral_of_the_pace():
     profile = Profile(pace / pace.mean())
     wall, gap = 1.7e9 + rng.integers(0, 10**6, 5), rng.integers(1, 10**6, 5)
     passed = profile.operational(wall, gap)
-    by_seconds = [profile.pace(start + np.arange(length) + 0.5).sum() for start, length in zip(wall, gap, strict=True)]
+    by_seconds = [
+        (pace / pace.mean())[hour_of_week(start + np.arange(length) + 0.5)].sum()
+        for start, length in zip(wall, gap, strict=True)
+    ]
     np.testing.assert_allclose(passed, by_seconds, rtol=1e-8)
     np.testing.assert_allclose(profile.real(wall, passed), gap, rtol=1e-8)

@@ -1,6 +1,7 @@
 import numpy as np
 
-from dgst.models.load import PER_SLOT, Load
+from dgst.kernels.load import PER_SLOT
+from dgst.models.load import Load
 
 
 def test_load_inputs_are_those_of_a_direct_count():

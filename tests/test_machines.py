@@ -65,7 +65,7 @@ def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
 def test_no_tensor_is_made_on_the_default_device(halves, name):
     log, model = halves[1], quick_fit(halves[1], name)
     settings, network, rng = model._config["model"], model._service.members[0].train(), np.random.default_rng(0)
-    tensors = model._prepare(log, None).inputs | model._features.targets(log, rng) | model._arrivals.targets(log, rng)
+    tensors = model._prepare(log, None).inputs | model._features.targets(log, rng) | model._arrivals.targets(log)
     batch = inputs.gather(tensors | {"encoded": model._arrivals.encode_all(log)}, torch.arange(32).view(4, 8))
     batch |= {"weight": torch.ones(4, 8), "fresh": torch.ones(8, dtype=torch.bool)}
     stages = [ArrivalsStage("", model._arrivals, model._config["arrivals"], 0, 1)]

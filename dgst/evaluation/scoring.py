@@ -9,7 +9,9 @@ import torch
 
 from dgst.errors import InputError, whole_number
 from dgst.evaluation.scores import Tally, uniform_ks
+from dgst.logs.clock import tick_bounds
 from dgst.logs.log import Log
+from dgst.models.inputs import gather
 from dgst.models.model import Model, Prepared
 
 _BLOCK = 8192
@@ -63,23 +65,31 @@ def _score_arrivals(
 
     A gap that began in the history counts only if that is ``contiguous``, so that no arrival can be missing.
     """
-    network, targets = model._arrivals, model._arrivals.targets(prepared.joined, rng)
-    before = (
-        pd.Series(np.arange(len(prepared.joined))).groupby(prepared.joined._group).shift().to_numpy()[prepared.rows]
-    )
-    rows = before[~np.isnan(before)].astype(int)
-    rows = rows if contiguous else rows[np.isin(rows, prepared.rows)]
+    network, targets = model._arrivals, model._arrivals.targets(prepared.joined)
+    joined = prepared.joined
+    before = pd.Series(np.arange(len(joined))).groupby(joined._group).shift().to_numpy()[prepared.rows]
+    scored = ~np.isnan(before) if contiguous else np.isin(before, prepared.rows)
+    rows, ending = before[scored].astype(int), prepared.rows[scored]
     if not len(rows):
         return {"nll": None, "ks": None, "poisson": {"nll": None, "ks": None}}, np.empty(0)
-    likelihood, survival = [], []
+    parts = []
     with torch.no_grad():
         for block in torch.from_numpy(rows).split(8 * _BLOCK):
-            law, gap = network.law(prepared.inputs["state"][block].float()), targets["gap"][block]
-            likelihood.append(law.log_prob(gap) + targets["jacobian"][block])
-            survival.append(law.log_survival(gap))
-    pit = -np.expm1(torch.cat(survival).numpy())
+            batch = gather(targets | {"state": prepared.inputs["state"]}, block)
+            law = network.law(batch["state"])
+            ends = [law.log_survival(batch[end]).exp() for end in ("low", "high")]
+            parts.append(torch.stack([network.log_likelihood(batch["state"], batch), *ends]))
     # One rate for each group, fitted to these very gaps. Ten more of the overall mean steady small groups.
-    gaps, group = targets["real_gap"].numpy()[rows], prepared.joined._group[rows]
+    low, high = tick_bounds(joined._gap[ending], network.tick)
+    gaps, group = (low + high) / 2, joined._group[rows]
     mean = ((np.bincount(group, gaps) + 10 * gaps.mean()) / (np.bincount(group) + 10))[group]
-    poisson = {"nll": float(np.mean(np.log(mean) + gaps / mean)), "ks": uniform_ks(-np.expm1(-gaps / mean))}
-    return {"nll": -torch.cat(likelihood).mean().item(), "ks": uniform_ks(pit), "poisson": poisson}, pit
+    poisson = (
+        np.log(-np.expm1((low - high) / mean) / (high - low)) - low / mean,
+        np.exp(-low / mean),
+        np.exp(-high / mean),
+    )
+    jitter, found = rng.random(len(rows)), []
+    for likelihood, longer, shorter in (torch.cat(parts, 1).numpy(), poisson):
+        pit = 1 - shorter - jitter * (longer - shorter)
+        found.append(({"nll": -float(likelihood.mean()), "ks": uniform_ks(pit)}, pit))
+    return {**found[0][0], "poisson": found[1][0]}, found[0][1]

@@ -86,9 +86,14 @@ def tick_of(values: np.ndarray, seconds: bool) -> float:
     return float(1e-6 * min(1.0, np.median(np.abs(values))))
 
 
+def tick_bounds(values: np.ndarray, tick: float) -> tuple[np.ndarray, np.ndarray]:
+    """The range of lengths that round to each recorded one."""
+    return np.maximum(values - tick / 2, 0), values + tick / 2
+
+
 def spread(values: np.ndarray, tick: float, uniform: np.ndarray) -> np.ndarray:
     """Place each recorded length within the tick that rounds to it, so that a zero becomes a small positive."""
-    low, high = np.maximum(values - tick / 2, 0), values + tick / 2
+    low, high = tick_bounds(values, tick)
     return high - uniform * (high - low)
 
 

@@ -1,18 +1,20 @@
 """Letting the point process run freely, on many paths at once."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from dgst.errors import InputError
+from dgst.kernels import futures
+from dgst.kernels.threads import across
 from dgst.logs.clock import HOUR, WEEK, Clock
 from dgst.logs.log import Log
+from dgst.models.features import cycles
 from dgst.models.laws import Law, uniform
+from dgst.models.packing import linear_weights, lstm_weights
 from dgst.models.rpp import BURN_IN, RPP, State
 
-MAX_CUSTOMERS = 50_000_000
+MAX_CUSTOMERS, _AT_ONCE = 50_000_000, 200_000
 _MEMORY = 2000  # arrivals of a history that the point process reads
 
 
@@ -54,40 +56,55 @@ def run_arrivals(
         demand: How many times faster than usual operational time passes.
     """
     profile, tick, unit = network.profile, network.tick, network.scaler[0].item() / demand
-    wall = _wall_lookup(clock, last.min(), end.max())
-    paths, now, made = np.arange(len(last)), last, 0
-    found_paths, found_times = [paths[:0]], [now[:0]]
-    waited = torch.from_numpy(profile.operational(wall(last), np.maximum(start - last, 0)) / unit)
-    while len(paths):
-        law = network.law(state[0][0])
-        drawn = law.sample(1, generator)[:, 0] if made else _beyond(law, waited, generator)
-        before = wall(now)
-        gap = np.round(profile.real(before, drawn.numpy() * unit) / tick) * tick
-        if not made:
-            gap = np.maximum(gap, np.ceil((start - last) / tick) * tick)
-        now = now + gap
-        if not (going := now < end).all():
-            paths, now, end, gap, before = paths[going], now[going], end[going], gap[going], before[going]
-            state = (state[0][:, going], state[1][:, going])
-        found_paths.append(paths)
-        found_times.append(now)
-        made += len(paths)
-        if made > MAX_CUSTOMERS:
+    waited = torch.from_numpy(profile.operational(clock.wall(last), np.maximum(start - last, 0)) / unit)
+    gaps = profile.real(clock.wall(last), _beyond(network.law(state[0][0]), waited, generator).numpy() * unit)
+    gaps = np.maximum(np.round(gaps / tick), np.ceil((start - last) / tick)) * tick
+    origin, hidden = last.min() // HOUR * HOUR, state[0][0].numpy()
+    offsets = (
+        np.zeros(1) if clock.timezone in (None, "UTC") else clock.offset(np.arange(origin, end.max() + HOUR, HOUR))
+    )
+    daily, weekly = cycles(tick, network.span) if network.calendar else (False, False)
+    timing = (profile.passed, profile.flat, float(tick), int(daily), int(weekly), origin, offsets)
+    # The scaled unit also scales gaps back for the LSTM, which so stays among the states it was trained on.
+    slope, scaler = network.slope.item() if network.intensity else 0.0, (unit, *network.scaler[1:].tolist())
+    packed = (lstm_weights(network.rnn), linear_weights(network.head), slope, scaler)
+    lanes = (
+        np.pad(hidden, [(0, 0), (network.rnn.input_size, 0)]),
+        state[1][0].numpy().copy(),
+        last.astype(float),
+        gaps,
+    )
+    rng, found, steps = (
+        np.random.default_rng(torch.randint(2**62, (), generator=generator, device="cpu").item()),
+        [],
+        64,
+    )
+    while not found or (lanes[2] + gaps < end).any():
+        shape, steps = (len(last), steps), min(2 * steps, max(_AT_ONCE // len(last), 64))
+        noise = (
+            rng.standard_exponential((*shape, 2))
+            if network.intensity
+            else np.stack([rng.random(shape), rng.standard_normal(shape)], -1)
+        )
+        times = np.full(shape, np.nan)
+        across(
+            futures.arrivals,
+            len(last),
+            20 * shape[1],
+            torch.get_num_threads(),
+            packed,
+            timing,
+            lanes,
+            end,
+            noise,
+            times,
+        )
+        found.append((np.nonzero(~np.isnan(times))[0], times[~np.isnan(times)]))
+        if sum(len(paths) for paths, _ in found) > MAX_CUSTOMERS:
             raise InputError(
                 f"The simulation passed {MAX_CUSTOMERS:,} customers. Shorten `horizon` or use fewer `paths`."
             )
-        if len(paths):
-            state = network(network.encode(before + gap, gap, demand)[None], state)[1]
-    return np.concatenate(found_paths), np.concatenate(found_times)
-
-
-def _wall_lookup(clock: Clock, first: float, last: float) -> Callable[[np.ndarray], np.ndarray]:
-    """``clock.wall``, without pandas in every step."""
-    if clock.timezone in (None, "UTC"):
-        return lambda times: times
-    origin = first // HOUR * HOUR
-    offsets = clock.offset(np.arange(origin, last + HOUR, HOUR))
-    return lambda times: times + offsets[((times - origin) // HOUR).astype(int)]
+    return np.concatenate([paths for paths, _ in found]), np.concatenate([times for _, times in found])
 
 
 def _beyond(law: Law, waited: Tensor, generator: torch.Generator) -> Tensor:

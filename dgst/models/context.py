@@ -75,6 +75,9 @@ class Context(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         """Shape (..., width)."""
+        return self.layers(self.joined(inputs))
+
+    def joined(self, inputs: Inputs) -> Tensor:
         ranks = inputs["ranks"]
         missing = ranks < 0
         # The constant keeps the first layer alive in a model with no inputs at all.
@@ -88,4 +91,4 @@ class Context(nn.Module):
                 hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.doubt
                 codes = torch.where(hidden & (codes > 0), self.rare, codes)
             parts.append(self.embed(codes).sum(-2))
-        return self.layers(torch.cat(parts, -1))
+        return torch.cat(parts, -1)

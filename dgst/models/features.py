@@ -9,11 +9,12 @@ import pandas as pd
 import torch
 
 from dgst.errors import InputError
+from dgst.kernels.load import PER_SLOT
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock, spread
 from dgst.logs.log import Kind, Log, labelled, split_tags
 from dgst.models.covariates import Covariates
 from dgst.models.inputs import Inputs, collect, pieces
-from dgst.models.load import PER_SLOT, Load
+from dgst.models.load import Load
 
 CALENDAR = 13
 _MAX_FOLLOWED = 4
@@ -172,26 +173,29 @@ class Features:
 
     def scale_load(self, seen: np.ndarray) -> np.ndarray:
         """Standardise, within the range met in training. What was not there to see becomes the mean."""
-        mean, deviation, low, high = self._load_scaler
+        mean, deviation, low, high = self.load_arrays
         seen = (np.minimum(np.maximum(seen, low), high) - mean) / deviation
         seen[np.isnan(seen)] = 0
         return seen
 
     @cached_property
-    def _load_scaler(self) -> list[np.ndarray]:
-        return list(np.array(self.load_scaler, np.float32))
+    def load_arrays(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.array(self.load_scaler, np.float32))
+
+
+def cycles(tick: float, span: float) -> tuple[bool, bool]:
+    """Whether training, over its ``span``, saw the day and the week repeat. If not, their inputs stay at zero."""
+    return tick < DAY < span, span > 9 * DAY
 
 
 def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
-    """Shape (n, 13): three harmonics of the time of day, then the weekday from Monday.
-
-    A cycle that training, over its ``span``, did not see repeat is left at zero. It would only be extrapolated.
-    """
+    """Shape (n, 13): three harmonics of the time of day, then the weekday from Monday."""
     out = np.zeros((len(wall), CALENDAR), np.float32)
-    if tick < DAY < span:
+    daily, weekly = cycles(tick, span)
+    if daily:
         angle = (wall % DAY * (2 * np.pi / DAY)).astype(np.float32)[:, None] * np.arange(1, 4, dtype=np.float32)
         out[:, :3], out[:, 3:6] = np.sin(angle), np.cos(angle)
-    if span > 9 * DAY:
+    if weekly:
         out[np.arange(len(wall)), 6 + hour_of_week(wall) // 24] = 1
     return out
 

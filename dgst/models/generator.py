@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
 from dgst.models.context import Context
-from dgst.models.rpp import State, advance
+from dgst.models.rpp import State
 from dgst.models.service import Service
 
 _REACH, _KNOTS = 4.0, 65
@@ -47,14 +47,14 @@ class Generator(Service):
         """Standardised log durations for noise ``z`` of shape (steps, sequences, draws, noise)."""
         u = self.from_noise(z).add_(self.from_context(context)[:, :, None]).relu_()  # Eq. 5
         if self.rnn is not None:
-            u, state = advance(self.rnn, u.flatten(1, 2), state)  # Eq. 6
+            u, state = self.rnn(u.flatten(1, 2), state)  # Eq. 6
         values = self.out(u).view(z.shape[:-1]) + z @ self.out_noise  # Eq. 7, before its exp
         if self.rescale is not None:
             shift, scale = self.rescale(context).chunk(2, -1)
-            values = shift + softplus(scale + 0.5) * values + self._shared(z[..., 0])
+            values = shift + softplus(scale + 0.5) * values + self.shared(z[..., 0])
         return values, state
 
-    def _shared(self, z: Tensor) -> Tensor:
+    def shared(self, z: Tensor) -> Tensor:
         place = ((z + _REACH) * ((_KNOTS - 1) / (2 * _REACH))).clamp(0, _KNOTS - 1.001)
         knot, heights = place.long(), (steps := _PACE * self.steps).cumsum(0)
         return (heights - heights[_KNOTS // 2])[knot] + steps[knot] * (place - knot - 1)
@@ -62,10 +62,13 @@ class Generator(Service):
     def served(
         self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        z = torch.randn(*context.shape[:-1], draws, self.noise, generator=generator, device=context.device)
+        return self(context, self.draw_noise((*context.shape[:-1], draws), generator), state)
+
+    def draw_noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        z = torch.randn(*shape, self.noise, generator=generator, device=self.stretch.device)
         # The far tails are already those of all training rows together, so the stretch fades out towards them.
         room = z * (1 - z.abs() / 3).clamp_(0, 0.45) / 0.45
-        return self(context, z + room * (torch.where(z < 0, self.stretch[0], self.stretch[1]) - 1), state)
+        return z + room * (torch.where(z < 0, self.stretch[0], self.stretch[1]) - 1)
 
 
 class Critic(nn.Module):

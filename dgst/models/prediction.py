@@ -18,7 +18,7 @@ from dgst.models.seeds import seeded
 if TYPE_CHECKING:
     from dgst.models.model import Model
 
-_PATHS = 10
+_PATHS = 5
 
 
 def predict(
@@ -71,13 +71,22 @@ def _new_customers(
     if history is not None and (earlier := history._arrival <= log._arrival[0]).any():
         known = replace(history._take(np.flatnonzero(earlier)), _until=min(history._until, log._arrival[0]))
         pasts = {name: known._take(rows) for name, rows in known._sequences()}
+    durations = np.empty((_PATHS, len(log)))
     for name, rows in log._sequences():
-        generator, past, state = seeded(seed, name), pasts.get(name), None
-        future = log._take(np.tile(rows, _PATHS))
+        generator, past, state = seeded(seed, "new", name), pasts.get(name), None
         if past is not None:
             state = state_after(model._arrivals, past, past._local(model._features.clock), paths=_PATHS)
+        future = log._take(np.tile(rows, _PATHS))
+        if "wait" in future._rows:
+            future = replace(future, _rows=future._rows.fillna({"wait": 0}))
         pending = pending_durations(model, past, _PATHS, generator.initial_seed())
-        for places, block in Rollout(model, past, pending, future, np.full(_PATHS, len(rows)), state).run(
-            -(-draws // _PATHS), generator
-        ):
-            yield rows[places[::_PATHS]], block.reshape(len(places) // _PATHS, -1)
+        rollout = Rollout(model, past, pending, future, np.full(_PATHS, len(rows)), state)
+        durations[:, rows] = rollout.run(generator).reshape(_PATHS, -1)
+    filled = (replace(log, _rows=log._rows.assign(duration=each), _until=np.finfo(float).max / 2) for each in durations)
+    streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
+    blocks = [
+        model._blocks(model._prepare(each, history), -(-draws // _PATHS), stream)
+        for each, stream in zip(filled, streams, strict=True)
+    ]
+    for parts in zip(*blocks, strict=True):
+        yield parts[0][0], np.hstack([block for _, block in parts])

@@ -34,25 +34,21 @@ def _factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarr
 
 class Profile:
     def __init__(self, pace: np.ndarray) -> None:
-        self._pace = pace
         self._hours = np.arange(169) * HOUR
-        self._passed = np.append(0, np.cumsum(pace)) * HOUR
-        self._flat = bool(np.all(pace == 1))
-
-    def pace(self, wall: np.ndarray) -> np.ndarray:
-        return self._pace[hour_of_week(wall)]
+        self.passed = np.append(0, np.cumsum(pace)) * HOUR
+        self.flat = bool(np.all(pace == 1))
 
     def operational(self, wall: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """The operational time that passes in ``gap`` seconds from ``wall``."""
-        return self._convert((wall + 3 * DAY) % WEEK, gap, self._hours, self._passed)
+        return self._convert((wall + 3 * DAY) % WEEK, gap, self._hours, self.passed)
 
     def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`operational`."""
-        start = np.interp((wall + 3 * DAY) % WEEK, self._hours, self._passed)
-        return self._convert(start, operational, self._passed, self._hours)
+        start = np.interp((wall + 3 * DAY) % WEEK, self._hours, self.passed)
+        return self._convert(start, operational, self.passed, self._hours)
 
     def _convert(self, start: np.ndarray, length: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-        if self._flat:
+        if self.flat:
             return length
         weeks, rest = np.divmod(start + length, source[-1])
         converted = weeks * target[-1] + np.interp(rest, source, target) - np.interp(start, source, target)

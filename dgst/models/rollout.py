@@ -1,20 +1,24 @@
 """Durations for customers who have none yet. Each one's load inputs come from the durations drawn before it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from dgst.kernels import futures
+from dgst.kernels.threads import across
 from dgst.logs.log import Log, stack_frames
-from dgst.models.inputs import Inputs, gather
+from dgst.models.inputs import gather
 from dgst.models.load import Load
+from dgst.models.packing import PackedBlend
 from dgst.models.remaining import beyond
 from dgst.models.rpp import State
 
 if TYPE_CHECKING:
     from dgst.models.model import Model
+
+_AT_ONCE = 16_384
 
 
 def pending_durations(model: "Model", past: Log | None, paths: int, seed: int) -> np.ndarray:
@@ -50,7 +54,6 @@ class Rollout:
     ) -> None:
         self.model, self.features, self.future, self.counts = model, model._features, future, counts
         self.arrival_state = state
-        self.service_state: Any = None
         self.past, self.first = past, np.cumsum(counts) - counts
         self.load: Load | None
         self.load, self.offset = self._follow(pending) if self.features.followed is not None else (None, 0)
@@ -74,59 +77,43 @@ class Rollout:
         load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max())
         return load, len(past) + len(copies)
 
-    def run(self, draws: int, generator: torch.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield rows of ``future`` and their draws. A row's first draw is what happens to that customer."""
-        future, network, paths = self.future, self.model._arrivals, len(self.counts)
-        wall = future._wall(self.features.clock)
-        gap = np.diff(future._arrival, prepend=np.nan)
+    @torch.inference_mode()
+    def run(self, generator: torch.Generator) -> np.ndarray:
+        """The duration of each row of ``future``."""
+        future, network, paths, features = self.future, self.model._arrivals, len(self.counts), self.features
+        wall, gap = future._wall(features.clock), np.diff(future._arrival, prepend=np.nan)
         starts = self.first[self.counts > 0]
         gap[starts] = np.nan if self.past is None else future._arrival[starts] - self.past._arrival[-1]
-        fixed = self.features.fixed_inputs(future)
-        self._burn_in(draws, generator)
-        length = int(np.clip(32768 // (paths * draws), 1, 256))
+        fixed = features.fixed_inputs(future)
+        waits = future._rows["wait"].to_numpy() if "wait" in future._rows else np.zeros(len(future))
+        service, state, out = self.model._service, self._burn_in(generator), np.empty(len(future))
+        if self.load is not None:
+            packed = PackedBlend(service, features.load_size)
+            floor, state = features.load_values(np.zeros(1))[0], packed.state(state, paths)
+            scalers = (features.load_arrays, features.center, features.scale, tuple(features.bounds), floor)
+        length = max(_AT_ONCE // paths, 1)
         for begin in range(0, self.counts.max(), length):
             steps = np.arange(begin, min(begin + length, self.counts.max()))[:, None]
             alive = steps < self.counts
             rows = np.where(alive, self.first + steps, 0)
-            with torch.inference_mode():
-                inputs = gather(fixed, torch.from_numpy(rows))
-                encoded = network.encode(wall[rows.ravel()], gap[rows.ravel()]).unflatten(0, rows.shape)
-                inputs["state"], self.arrival_state = network(encoded, self.arrival_state)
-                if self.load is None:
-                    durations = self._draw(inputs, draws, generator)
-                else:
-                    durations = self._step_through(self.load, inputs, rows, alive, draws, generator)
-            yield rows[alive], durations[alive]
+            inputs = gather(fixed, torch.from_numpy(rows))
+            encoded = network.encode(wall[rows.ravel()], gap[rows.ravel()]).unflatten(0, rows.shape)
+            inputs["state"], self.arrival_state = network(encoded, self.arrival_state)
+            if self.load is None:
+                drawn, state = service.sample(inputs, 1, generator, state)
+                values = drawn[..., 0].numpy()
+            else:
+                values = np.empty(rows.shape)
+                chunk = (np.where(alive, self.offset + rows, -1), waits[rows], *packed.chunk(inputs, generator))
+                arguments = (packed.arrays, scalers, self.load.customers, self.load.systems, state, chunk, values)
+                across(futures.services, paths, 100 * len(rows), torch.get_num_threads(), *arguments)
+            out[rows[alive]] = features.durations(values[alive])
+        return out
 
-    def _draw(self, inputs: Inputs, draws: int, generator: torch.Generator) -> np.ndarray:
-        values, self.service_state = self.model._service.sample(inputs, draws, generator, self.service_state)
-        return self.features.durations(values.numpy())
-
-    def _step_through(
-        self, load: Load, inputs: Inputs, rows: np.ndarray, alive: np.ndarray, draws: int, generator: torch.Generator
-    ) -> np.ndarray:
-        durations = np.empty((*rows.shape, draws))
-        seen = np.zeros((1, len(self.counts), self.features.load_size), np.float32)
-        waits = np.nan_to_num(self.future._rows["wait"].to_numpy()[rows]) if "wait" in self.future._rows else 0 * rows
-        steps = [
-            dict(zip(inputs, each, strict=True)) for each in zip(*(t.split(1) for t in inputs.values()), strict=True)
-        ]
-        for step, (now, going) in enumerate(zip(steps, alive, strict=True)):
-            paths = np.flatnonzero(going)
-            arriving = self.offset + rows[step, paths]
-            seen[0, paths] = self.features.scale_load(load.look(arriving, paths))
-            now["load"] = torch.from_numpy(seen)
-            durations[step] = self._draw(now, draws, generator)[0]
-            lasting = durations[step, paths, 0]
-            load.departure[arriving] = load.arrival[arriving] + waits[step, paths] + lasting
-            load.value[arriving] = self.features.load_values(lasting)
-        return durations
-
-    def _burn_in(self, draws: int, generator: torch.Generator) -> None:
-        if self.past is not None and self.model._service.recurrent:
-            prepared = self.model._prepare(
-                self.past._take(slice(-1, None)), self.past._take(slice(-1)) if len(self.past) > 1 else None
-            )
-            rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, len(self.counts))
-            with torch.inference_mode():
-                self._draw(gather(prepared.inputs, rows), draws, generator)
+    def _burn_in(self, generator: torch.Generator) -> Any:
+        past = self.past
+        if past is None or not self.model._service.recurrent:
+            return None
+        prepared = self.model._prepare(past._take(slice(-1, None)), past._take(slice(-1)) if len(past) > 1 else None)
+        rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, len(self.counts))
+        return self.model._service.sample(gather(prepared.inputs, rows), 1, generator)[1]

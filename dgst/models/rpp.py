@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.logs.clock import Clock, spread
+from dgst.logs.clock import Clock, tick_bounds
 from dgst.logs.log import Log
 from dgst.models.features import CALENDAR, calendar
 from dgst.models.inputs import Inputs, collect, storage
@@ -30,14 +30,6 @@ def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
     for start in range(0, len(rows), length):
         piece = rows[start : start + length]
         yield np.pad(piece, (0, length - len(piece)), mode="edge"), len(piece)
-
-
-def advance(rnn: nn.LSTM, inputs: Tensor, state: State | None) -> tuple[Tensor, State]:
-    """``rnn(inputs, state)``. A single step, as in a simulation, is several times faster as a bare cell."""
-    if len(inputs) > 1 or state is None:
-        return rnn(inputs, state)
-    hidden, cell = torch.lstm_cell(inputs[0], (state[0][0], state[1][0]), *rnn.all_weights[0])
-    return hidden[None], (hidden[None], cell[None])
 
 
 class RPP(nn.Module):
@@ -93,42 +85,40 @@ class RPP(nn.Module):
         """First used once ``pace`` is fitted or loaded."""
         return Profile(self.pace.cpu().numpy().copy())
 
-    def encode(self, wall: np.ndarray, gap: np.ndarray, demand: float = 1.0) -> Tensor:
-        """The LSTM's input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
-
-        Where demand is scaled, gaps are scaled back, so that the process stays among the states it was trained on.
-        """
+    def encode(self, wall: np.ndarray, gap: np.ndarray) -> Tensor:
+        """The LSTM's input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first)."""
         unit, mean, deviation = self.scaler.tolist()
         tick, first = self.tick, np.isnan(gap)
         gap = np.where(first, 0, gap)
-        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) * (demand / unit)
+        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) / unit
         columns = [np.clip((np.log(passed) - mean) / deviation, -6, 6), np.log1p(np.minimum(passed, 400))]
         out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
         if self.calendar:
             out = np.hstack([out, calendar(wall, tick, self.span)])
         return torch.from_numpy(out).to(self.pace.device)
 
-    def targets(self, log: Log, rng: np.random.Generator) -> Inputs:
+    def targets(self, log: Log) -> Inputs:
         """For each arrival, the gap that follows it in its group: the one-step shift lives here.
 
-        ``gap`` is in the network's unit, spread within the tick; ``known`` is false for a group's last arrival; and
-        ``jacobian`` turns a log density of ``gap`` into one per unit of the log's own time.
+        A recorded gap stands for all that round to it. Those lie between ``low`` and ``high`` in the network's unit,
+        a range ``width`` long in the log's. ``known`` is false for a group's last arrival.
         """
         following = pd.Series(log._gap).groupby(log._group).shift(-1).to_numpy()
-        known = ~np.isnan(following)
-        real = spread(np.where(known, following, 0), self.tick, rng.random(len(log)))
+        ends = tick_bounds(np.nan_to_num(following), self.tick)
         wall, unit = log._wall(self.clock), self.scaler[0].item()
-        arrays = {
-            "gap": self.profile.operational(wall, real) / unit,
-            "real_gap": real,
-            "known": known,
-            "jacobian": np.log(self.profile.pace(wall + real) / unit),
-        }
+        low, high = (np.maximum(self.profile.operational(wall, each) / unit, 1e-30) for each in ends)
+        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~np.isnan(following)}
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def log_likelihood(self, hidden: Tensor, targets: Inputs) -> Tensor:
+        """Eq. 4's terms: the mean density of Eq. 1 over each gap's tick, so that a tie earns nothing from a spike."""
+        law = self.law(hidden)
+        below, above = law.log_survival(targets["low"]), law.log_survival(targets["high"])
+        return below + (-torch.expm1((above - below).clamp(max=-1e-300)) / targets["width"]).log()
 
     def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Eq. 3 over inputs of shape (steps, sequences, width)."""
-        return advance(self.rnn, encoded, state)
+        return self.rnn(encoded, state)
 
     def law(self, hidden: Tensor) -> Law:
         """The law of the next gap, in the network's unit."""

@@ -160,12 +160,10 @@ class _Group:
         if past is not None:
             past = replace(past, _rows=past._rows.reindex(columns=rows.columns), _kinds=self.like._kinds)
         pending, counts = pending_durations(model, self.past, paths, self.seed), np.bincount(path, minlength=paths)
-        durations = np.empty(len(rows))
         if len(rows):
-            rollout = Rollout(model, past, pending, replace(self.like, _rows=rows), counts, state)
-            for places, block in rollout.run(1, self.generator):
-                durations[places] = block[:, 0]
-        rows["duration"] = durations
+            rows["duration"] = Rollout(model, past, pending, replace(self.like, _rows=rows), counts, state).run(
+                self.generator
+            )
         rows.insert(0, "path", path[order])
         cuts = np.cumsum(counts)[:-1]
         each_path = zip(np.split(arrival[order], cuts), np.split(departures(rows), cuts), strict=True)

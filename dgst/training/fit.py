@@ -104,9 +104,8 @@ class _Training:
         settings, log, seed = self.config["arrivals"], self.log, self._seed("arrivals")
         network = build_arrivals(settings, self.features)
         network.fit_scalers(log)
-        tensors = network.targets(log, np.random.default_rng(seed))
+        tensors = network.targets(log)
         known, validation = tensors.pop("known").numpy(), validation_rows(len(log))
-        del tensors["real_gap"]
         tensors["encoded"] = network.encode_all(log)
         fitted, held = known & ~validation, known & validation
         if not fitted.any() or not held.any():

@@ -15,7 +15,7 @@ class ArrivalsStage(Stage):
 
     def loss(self, network: RPP, batch: Inputs) -> Tensor:
         hidden, self.state = network(batch["encoded"], self.carried(batch))
-        return -(network.law(hidden).log_prob(batch["gap"]) + batch["jacobian"]).float()
+        return -network.log_likelihood(hidden, batch).float()
 
 
 class LikelihoodStage(Stage):

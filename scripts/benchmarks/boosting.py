@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 
 from dgst import Log
+from dgst.kernels.load import PER_SLOT
 from dgst.logs.log import labelled
 from dgst.models.features import Features, hour_of_week
-from dgst.models.load import PER_SLOT
 
 LEVELS = np.arange(0.025, 1, 0.05)
 # plain: covariates, hour and weekday. load: also recent gaps and the whole system's load inputs.
