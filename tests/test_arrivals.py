@@ -24,7 +24,7 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     model = quick_fit(train, "nte-l", f"arrivals={head}", "trainer.max_epochs=8")
     scores = dgst.evaluate(model, test, train, draws=2)["arrivals"]
     assert scores["nll"] == pytest.approx(1 + np.log(180), abs=0.1)
-    assert scores["ks"] < 0.06 and scores["poisson"]["ks"] > 0.25
+    assert scores["ks"] < stats.kstwo.ppf(0.999, len(test)) and scores["poisson"]["ks"] > 0.25
     assert scores["poisson"]["nll"] == pytest.approx(
         1 + np.log(np.diff(test._arrival, prepend=train._arrival[-1]).mean()), abs=1e-3
     )

@@ -8,7 +8,8 @@ def test_load_inputs_are_those_of_a_direct_count():
     rng = np.random.default_rng(0)
     arrival = rng.integers(0, 3, 400).cumsum().astype(float)
     departure = np.where(rng.random(400) < 0.05, np.inf, arrival + rng.integers(0, 12, 400))
-    value, kind = rng.standard_normal(400), rng.integers(1, 4, 400)
+    # Those who leave together have one value, so that their order does not matter.
+    value, kind = np.sin(np.nan_to_num(departure)), rng.integers(1, 4, 400)
     keys = np.stack([np.zeros(400, int), kind], axis=1)
     seen = Load(arrival, departure, value, keys, 2.0, 9.0).look(np.arange(400)).reshape(400, 2, PER_SLOT)
     for row, now in enumerate(arrival):

@@ -20,9 +20,9 @@ class kernel:
         import numba
 
         try:
-            return numba.njit(cache=True, nogil=True)(self.function)
+            return numba.njit(cache=True, nogil=True, error_model="numpy")(self.function)
         except RuntimeError:
-            return numba.njit(nogil=True)(self.function)
+            return numba.njit(nogil=True, error_model="numpy")(self.function)
 
     @property
     def _numba_type_(self) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgst.kernels import kernel
 from dgst.kernels.load import PER_SLOT, arrive
-from dgst.kernels.networks import accumulate, lstm, mixture_draw, sigmoid, softplus
+from dgst.kernels.networks import accumulate, lstm, mixture_draw, silu, softplus
 
 _HOUR, _DAY, _WEEK = 3600.0, 86400.0, 604800.0
 
@@ -129,8 +129,7 @@ def services(
                     active[0, place] = fixed[member, step, path, place]
                 accumulate(loads, len(loads), weights[member, 0], active[0], sizes[member, 1])
                 while top + 1 < layers and sizes[member, top + 2]:
-                    for place in range(sizes[member, top + 1]):
-                        active[top, place] *= sigmoid(active[top, place])
+                    silu(active[top], sizes[member, top + 1])
                     top += 1
                     for place in range(sizes[member, top + 1]):
                         active[top, place] = biases[member, top, place]
@@ -152,6 +151,10 @@ def services(
                         found += readouts[member, unit] * both[size + unit]
                     found = result[1] + softplus(result[2] + 0.5) * found + own[1]
                 if member == picks[step, path]:
-                    drawn = np.inf if coins[step, path] < sigmoid(result[0]) else min(max(found, bounds[0]), bounds[1])
+                    drawn = (
+                        np.inf
+                        if coins[step, path] * (1 + math.exp(-result[0])) < 1
+                        else min(max(found, bounds[0]), bounds[1])
+                    )
             out[step, path], value[row] = drawn, max(drawn, floor)
             departure[row] = arrival[row] + waits[step, path] + math.exp(center + scale * drawn)

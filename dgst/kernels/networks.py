@@ -1,6 +1,7 @@
 """One step of a network on one row of float32, for simulations, where torch's overhead per step would dominate."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,27 @@ def accumulate(inputs: np.ndarray, count: int, weights: np.ndarray, out: np.ndar
 
 
 @kernel
-def sigmoid(x: np.float32) -> np.float32:
-    return np.float32(1) / (np.float32(1) + np.exp(-x))
+def tanh(x: Any) -> Any:
+    """Lambert's continued fraction, within 1e-4. Unlike the library's function, a loop over it vectorises."""
+    x = min(max(x, np.float32(-4.97)), np.float32(4.97))
+    square = x * x
+    above = np.float32(135135) + square * (np.float32(17325) + square * (np.float32(378) + square))
+    return (
+        x
+        * above
+        / (np.float32(135135) + square * (np.float32(62370) + square * (np.float32(3150) + np.float32(28) * square)))
+    )
+
+
+@kernel
+def sigmoid(x: Any) -> Any:
+    return np.float32(0.5) + np.float32(0.5) * tanh(np.float32(0.5) * x)
+
+
+@kernel
+def silu(values: np.ndarray, count: int) -> None:
+    for place in range(np.uint64(count)):
+        values[place] *= sigmoid(values[place])
 
 
 @kernel
@@ -33,14 +53,15 @@ def softplus(x: float) -> float:
 @kernel
 def lstm(both: np.ndarray, cell: np.ndarray, weights: np.ndarray, gates: np.ndarray) -> None:
     """``both`` holds the input and then the hidden state, which is updated. The last row of ``weights`` is the bias."""
-    size, one, two = len(cell), np.float32(1), np.float32(2)
-    for place in range(4 * size):
+    size = len(cell)
+    for place in range(np.uint64(4 * size)):
         gates[place] = weights[-1, place]
     accumulate(both, len(both), weights, gates, 4 * size)
-    for unit in range(size):
-        new = sigmoid(gates[unit]) * (two * sigmoid(two * gates[2 * size + unit]) - one)
-        cell[unit] = sigmoid(gates[size + unit]) * cell[unit] + new
-        both[len(both) - size + unit] = sigmoid(gates[3 * size + unit]) * (two * sigmoid(two * cell[unit]) - one)
+    parts, hidden = gates.reshape(4, size), both[-size:]
+    for unit in range(np.uint64(size)):
+        cell[unit] = sigmoid(parts[1, unit]) * cell[unit] + sigmoid(parts[0, unit]) * tanh(parts[2, unit])
+    for unit in range(np.uint64(size)):
+        hidden[unit] = sigmoid(parts[3, unit]) * tanh(cell[unit])
 
 
 @kernel

@@ -133,9 +133,11 @@ class _Training:
             share = blend_share(
                 families[0][0], families[1][0], self.log, tensors, validation_rows(len(self.log)), self.config["seed"]
             )
+            # That estimate is noisy, so it goes only halfway from counting every network alike.
+            share = (share + len(families[0]) / sum(counts.values())) / 2
             shares = [share, 1 - share]
         kept = [(each, share / len(family)) for family, share in zip(families, shares, strict=True) for each in family]
-        return Blend([each for each, share in kept if share], [share for _, share in kept if share])
+        return Blend([each for each, _ in kept], [share for _, share in kept])
 
     def _service(self, settings: Settings, tensors: Inputs, fold: int, numbered: bool) -> Service:
         seed, suffix = self._seed(settings["kind"], fold), f" {fold + 1}" * numbered
