@@ -12,16 +12,20 @@ from torch import Tensor
 
 from dgst.errors import InputError
 from dgst.files import staged
-from dgst.logs.log import Log
+from dgst.logs.log import Log, label
 from dgst.models.saving import FORMAT
 
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
 
 
 def fingerprint(log: Log, *settings: Any) -> str:
-    """Differs if the log or any setting does."""
-    digest = hashlib.sha256(pd.util.hash_pandas_object(log._rows).to_numpy().tobytes())
-    digest.update(json.dumps([log._until, log._kinds, *settings], sort_keys=True).encode())
+    """Differs if the log or any setting does. It rests on no library's hashing, which could change between versions."""
+    digest = hashlib.sha256(json.dumps([log._until, log._kinds, *settings], sort_keys=True).encode())
+    for _, column in log._rows.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            digest.update(json.dumps([label(each) for each in column.cat.categories]).encode())
+            column = column.cat.codes
+        digest.update(column.fillna(-1).to_numpy("<f8").tobytes())
     return digest.hexdigest()
 
 

@@ -33,6 +33,20 @@ def beside(title: str, ours: float, peer: Callable[[], Any], least: float) -> No
     show(f"{title}: {COUNT / ours / 1e6:.1f}M a second, over {theirs / 1e3:.0f}k", COUNT / ours / theirs, least=least)
 
 
+# A child's peak memory starts from its parent's, so this comes first.
+seconds(queues.fifo, ARRIVALS[:9], WORK[:9])
+FRESH = """
+import sys, torch
+from dgst import queues
+from dgst.kernels import fifo
+work = torch.rand(int(sys.argv[1]), dtype=torch.float64, requires_grad=True)
+queues.fifo(work.detach().cumsum(0), work, 10).wait.sum().backward()
+assert not fifo.forward.compiled.stats.cache_misses
+"""
+memory = [command(sys.executable, "-c", FRESH, count)[1] for count in (COUNT, 3 * COUNT, 10 * COUNT)]
+for count, peak in zip((3 * COUNT, 10 * COUNT), memory[1:], strict=True):
+    show(f"bytes per further customer up to {count:,}, with kernels from the cache", (peak - memory[0]) * 1e9 / (count - COUNT))
+
 for servers, least in ((1, 500), (10, 500), (100, 300)):
     ours = seconds(partial(queues.fifo, servers=servers), ARRIVALS, servers * WORK)
     peer = partial(simpy_departures, ARRIVALS[:PEER].tolist(), (servers * WORK[:PEER]).tolist(), servers)
@@ -58,15 +72,3 @@ for threads in (1, 2):
     torch.set_num_threads(threads)
     speeds.append(seconds(station, arrivals.reshape(100, -1), work.reshape(100, -1)))
 show("a batch on two threads, times faster than on one", speeds[0] / speeds[1])
-
-FRESH = """
-import sys, torch
-from dgst import queues
-from dgst.kernels import fifo
-work = torch.rand(int(sys.argv[1]), dtype=torch.float64, requires_grad=True)
-queues.fifo(work.detach().cumsum(0), work, 10).wait.sum().backward()
-assert not fifo.forward.compiled.stats.cache_misses
-"""
-memory = [command(sys.executable, "-c", FRESH, count)[1] for count in (10, COUNT, 10 * COUNT)]
-for count, peak in zip((COUNT, 10 * COUNT), memory[1:], strict=True):
-    show(f"bytes per customer at {count:,}, with kernels from the cache", (peak - memory[0]) * 1e9 / count)

@@ -1,0 +1,58 @@
+"""What earlier releases saved still opens, and the pretrained models work."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import read_shop, shop
+
+import dgst
+from dgst import control
+from dgst.models.model import PRETRAINED
+
+FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
+
+
+def test_a_model_of_format_1():
+    model, log = dgst.load(FORMAT_1 / "model"), read_shop(shop(6, seed=5))
+    np.testing.assert_allclose(np.median(model.sample(log, 20_000), axis=1), EXPECTED["medians"], rtol=0.02)
+    assert dgst.evaluate(model, log)["arrivals"]["nll"] == pytest.approx(EXPECTED["nll"], rel=1e-4)
+    assert len(model.simulate("10h", paths=5)) / 5 == pytest.approx(600, rel=0.15)
+
+
+def test_a_policy_of_format_1():
+    policy = dgst.load(FORMAT_1 / "policy")
+    np.testing.assert_allclose(policy(control.network("criss-cross"), [4, 9, 2]).detach(), EXPECTED["shares"])
+    assert policy.sizes.tolist() == [30, np.inf, 20]
+
+
+def test_a_checkpoint_of_format_1(cli):
+    shop(300).to_csv("log.csv", index=False)
+    shutil.copytree(FORMAT_1 / "checkpoints", "run/checkpoints")
+    _, err = cli("train", "log.csv", *EXPECTED["command"], "out=run", "resume=true")
+    assert dgst.load("run")._trained["stages"][0]["curve"] == EXPECTED["curve"] and "resumed after epoch 2" in err
+
+
+@pytest.mark.parametrize("name", ["h-pt", "h-ps", "nh-pt", "nh-ps"])
+def test_a_pretrained_model_fits_fresh_data(name, cli):
+    cli("evaluate", name, f"data={name}", "data.size=3000", "data.seed=9", "draws=20", "out=scores")
+    scores = json.loads(Path("scores/metrics.json").read_text())
+    assert scores["pit_ks"] < 0.05 and scores["log_crps"] < (0.9 if name.endswith("ps") else 1.02) * scores["resample"]["log_crps"]
+
+
+def test_the_taxi_model_knows_its_zones():
+    trips = dgst.load("nyc-taxi").simulate("1d", paths=2)
+    assert len(trips) / 2 == pytest.approx(2300, rel=0.2) and np.isfinite(trips["duration"]).all()
+    medians = trips.groupby(trips["PULocationID"].astype(float) == trips["DOLocationID"].astype(float))["duration"].median()
+    assert medians[True] < 420 and 660 < medians[False] < 960
+
+
+def test_each_pretrained_model_is_small_and_has_a_card():
+    folders = list(PRETRAINED.iterdir())
+    assert len(folders) == 5
+    for folder in folders:
+        assert sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()) < 2_000_000
+        assert "Credit" in (folder / "card.md").read_text()
