@@ -9,7 +9,7 @@ policy: neural        # a name to train, a fixed rule, or a saved policy to eval
 hidden: [32, 32]      # of the neural policy
 
 training:
-  updates: 600
+  updates: 1000
   events: 20000       # in each episode
   paths: 2            # episodes for each update
   learning_rate: null

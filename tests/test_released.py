@@ -40,13 +40,18 @@ def test_a_checkpoint_of_format_1(cli):
 def test_a_pretrained_model_fits_fresh_data(name, cli):
     cli("evaluate", name, f"data={name}", "data.size=3000", "data.seed=9", "draws=20", "out=scores")
     scores = json.loads(Path("scores/metrics.json").read_text())
-    assert scores["pit_ks"] < 0.05 and scores["log_crps"] < (0.9 if name.endswith("ps") else 1.02) * scores["resample"]["log_crps"]
+    assert (
+        scores["pit_ks"] < 0.05
+        and scores["log_crps"] < (0.9 if name.endswith("ps") else 1.02) * scores["resample"]["log_crps"]
+    )
 
 
 def test_the_taxi_model_knows_its_zones():
     trips = dgst.load("nyc-taxi").simulate("1d", paths=2)
     assert len(trips) / 2 == pytest.approx(2300, rel=0.2) and np.isfinite(trips["duration"]).all()
-    medians = trips.groupby(trips["PULocationID"].astype(float) == trips["DOLocationID"].astype(float))["duration"].median()
+    medians = trips.groupby(trips["PULocationID"].astype(float) == trips["DOLocationID"].astype(float))[
+        "duration"
+    ].median()
     assert medians[True] < 420 and 660 < medians[False] < 960
 
 

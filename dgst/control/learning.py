@@ -74,7 +74,7 @@ def train(
     policy: Policy | str = "neural",
     seed: int = 0,
     *,
-    updates: int = 600,
+    updates: int = 1000,
     events: int = 20_000,
     paths: int = 2,
     learning_rate: float | None = None,

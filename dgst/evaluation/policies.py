@@ -9,6 +9,7 @@ import torch
 from dgst.control import Costs, Network, Policy
 from dgst.evaluation.page import Page, Section
 from dgst.evaluation.plots import BASELINE, MODEL, OBSERVED, Picture, drawing, short
+from dgst.queues import Estimate
 
 _REACH, _PANELS = 25, 6
 
@@ -69,7 +70,12 @@ def _actions(network: Network, policy: Policy) -> Picture:
 def policy_page(network: Network, policy: Policy, own: Costs, rules: dict[str, Costs]) -> tuple[Page, dict[str, Any]]:
     name, best = min(rules.items(), key=lambda item: item[1].cost)
     relation = f"{abs(1 - own.cost / max(best.cost, 1e-300)):.0%} {'below' if own.cost < best.cost else 'above'}"
-    relation = "level with" if abs(own.cost - best.cost) <= np.hypot(own.margin, best.margin) else relation
+    # Every policy met the same jobs, so the runs are compared in pairs.
+    relation = (
+        "level with"
+        if abs(own.cost - best.cost) <= Estimate(torch.from_numpy(own.runs - best.runs)).margin
+        else relation
+    )
     verdict = [
         f"The {policy.name} policy costs {own.cost:.4g} ± {own.margin:.2g}, {relation} the best fixed rule, {name}."
     ]

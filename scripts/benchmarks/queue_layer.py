@@ -45,7 +45,10 @@ assert not fifo.forward.compiled.stats.cache_misses
 """
 memory = [command(sys.executable, "-c", FRESH, count)[1] for count in (COUNT, 3 * COUNT, 10 * COUNT)]
 for count, peak in zip((3 * COUNT, 10 * COUNT), memory[1:], strict=True):
-    show(f"bytes per further customer up to {count:,}, with kernels from the cache", (peak - memory[0]) * 1e9 / (count - COUNT))
+    show(
+        f"bytes per further customer up to {count:,}, with kernels from the cache",
+        (peak - memory[0]) * 1e9 / (count - COUNT),
+    )
 
 for servers, least in ((1, 500), (10, 500), (100, 300)):
     ours = seconds(partial(queues.fifo, servers=servers), ARRIVALS, servers * WORK)
