@@ -58,7 +58,16 @@ def test_two_digit_years_first():
     ("written", "unit"),
     [
         (text, None)
-        for text in ("1:20:00", "0 days 01:20:00", "1h 20m", "1 hour, 20 minutes", "PT1H20M", "80min", "4,800 s")
+        for text in (
+            "1:20:00",
+            "0-01:20:00",
+            "0 days 01:20:00",
+            "1h 20m",
+            "1 hour, 20 minutes",
+            "PT1H20M",
+            "80min",
+            "4,800 s",
+        )
     ]
     + [
         (pd.Timedelta("80min"), None),
@@ -123,6 +132,19 @@ def test_a_date_column_with_clocks_that_cross_midnight():
     assert frame.iloc[0][["arrival", "wait", "duration"]].tolist() == [pd.Timestamp("2024-03-14 23:50"), 480, 720]
     columns = {"Start Date": ["2024-03-14"], "Start Time": ["9:00"], "End Date": ["2024-03-16"], "End Time": ["10:00"]}
     assert durations(**columns) == [49 * 3600]
+
+
+def test_clocks_written_as_numbers():
+    assert durations(date="2024-03-14", start=[930, 2350], end=[1015, 20]) == [2700, 1800]
+    assert durations(date="2024-03-14", start=[93010], end=[101500]) == [2690]
+    with pytest.raises(dgst.InputError, match="time_format=number"):
+        read(date="2024-03-14", start=[570, 1390], end=[615, 1420])
+
+
+def test_a_unix_time_of_zero_is_no_departure():
+    assert list(read(arrival=1710421509, departure=[1710421609, 0, 1710421619]).reading.set_aside) == [
+        "negative duration"
+    ]
 
 
 def test_guesses_are_said_and_decoys_passed_over():

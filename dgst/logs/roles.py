@@ -120,6 +120,10 @@ class _Guess:
         for role in ("arrival", "start", "departure"):
             if self.holds.get(roles.get(role, "")) == "clock":
                 self._date(role)
+        # Numbers beside a column of dates start again each day, so they must not pass for a running clock.
+        dates = [name for name in self._holding("date") if meaning(name) in (None, "arrival", "start")]
+        if self.holds[roles["arrival"]] == "number" and dates and not self.options.time_format:
+            roles.setdefault("date", dates[0])
         if "id" not in roles and (names := [name for name in self._free() if self._is_id(name)]):
             roles["id"] = names[0]
 

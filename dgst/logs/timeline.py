@@ -11,7 +11,14 @@ from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, is_missing, is_text
 from dgst.logs.values.durations import unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
-from dgst.logs.values.numeric_times import DESCRIPTIONS, NUMERIC_FORMATS, dated_numbers, doubt, numeric_format
+from dgst.logs.values.numeric_times import (
+    DESCRIPTIONS,
+    NUMERIC_FORMATS,
+    clock_numbers,
+    dated_numbers,
+    doubt,
+    numeric_format,
+)
 from dgst.logs.values.times import Times, offset_name, parse_times
 
 MOMENTS = ("arrival", "start", "departure")
@@ -82,8 +89,9 @@ class Timeline:
         ):
             self.table.note(f"The dates in {name!r} were read as YYMMDD.")
             return dated_numbers(numbers + np.where(numbers >= 690_000, 19e6, 20e6), "digits")
-        if "date" in self.roles and role in MOMENTS and not form and np.nanmax(numbers) <= 1:
-            return Times({"any": np.round(numbers * DAY, 3)}, clock_only=True)
+        if "date" in self.roles and role in MOMENTS and not form and (clocks := clock_numbers(numbers)):
+            self.table.note(f"The numbers in {name!r} were read as times of day.")
+            return clocks
         form = form or numeric_format(name, numbers, options.unit is not None)
         if form == "doubtful" and role != "arrival" and role in MOMENTS:
             form = self._form or "excel"
@@ -99,7 +107,10 @@ class Timeline:
     def _plain(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
         if "date" in self.roles:
-            raise InputError(f"With a `date` column, {name!r} must hold times of day such as 14:05, not numbers.")
+            raise InputError(
+                f"Beside the dates in {self.roles['date']!r}, {name!r} must hold times of day such as 14:05. If it is a "
+                f"running clock that needs no dates, add {override('time_format', 'number')}"
+            )
         unit = unit_in_name(name) or self.options.unit
         self.size = unit_size(unit)
         if self.size and not self.options.unit:

@@ -27,7 +27,7 @@ UNITS = {
 }
 _AMOUNT = r"\d+(?:[.,]\d+)?"
 _PART = re.compile(rf"({_AMOUNT})\s*([^\W\d]+)\.?[\s,]*(?:and\s+)?")
-_CLOCK = re.compile(r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[.: ]))?(\d+):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[-.: ]))?(\d+):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
 _TWO_FIELDS = re.compile(r"(\d+):([0-5]\d(?:[.,]\d+)?)")
 
 

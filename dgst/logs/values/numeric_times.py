@@ -17,7 +17,7 @@ _EXCEL_1970 = 25569
 
 def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> str:
     """Which of ``NUMERIC_FORMATS`` a column is in, or "doubtful" if it may be Excel dates or plain numbers."""
-    numbers = numbers[~np.isnan(numbers)]
+    numbers = numbers[numbers > 0]  # among Unix times, 0 and -1 stand for none
     numbers = numbers[:: len(numbers) // 5000 + 1]
     if not len(numbers):
         return "number"
@@ -31,6 +31,20 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
     if low < 32874 or high > 55000:  # Excel's 1990 and 2050
         return "number"
     return "excel" if "date" in words(name) or _whole_seconds(numbers) else "number" if has_unit else "doubtful"
+
+
+def clock_numbers(numbers: np.ndarray) -> Times | None:
+    """Times of day written as HHMM, as HHMMSS, or as Excel's fractions of a day. None if they are not."""
+    known = numbers[~np.isnan(numbers)]
+    if known.min() < 0 or known.max() > 240_000:
+        return None
+    if known.max() <= 1:
+        return Times({"any": np.round(numbers * DAY, 3)}, clock_only=True)
+    six = numbers * (100 if known.max() <= 2400 else 1)
+    hours, minutes, seconds = six // 10_000, six // 100 % 100, six % 100
+    if known.max() < 100 or (known % 1).any() or (minutes > 59).any() or (seconds > 59).any():
+        return None
+    return Times({"any": hours * 3600 + minutes * 60 + seconds}, clock_only=True)
 
 
 def doubt(name: str) -> InputError:
