@@ -40,6 +40,11 @@ class Timeline:
         columns = {role: self._column(role) for role in roles if role in MOMENTS or role.endswith("date")}
         numbers = {role: values for role, values in columns.items() if isinstance(values, np.ndarray)}
         times = {role: values for role, values in columns.items() if isinstance(values, Times)}
+        if "arrival" in numbers and "date" in roles:
+            raise InputError(
+                f"Beside the dates in {roles['date']!r}, {roles['arrival']!r} must hold times of day such as 14:05. "
+                f"If it is a running clock that needs no dates, add {override('time_format', 'number')}"
+            )
         if "arrival" in numbers and not any(each.readable.any() for each in times.values()):
             self._plain(numbers | {role: each.under("day_first") for role, each in times.items()})
         elif numbers:
@@ -106,11 +111,6 @@ class Timeline:
 
     def _plain(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
-        if "date" in self.roles:
-            raise InputError(
-                f"Beside the dates in {self.roles['date']!r}, {name!r} must hold times of day such as 14:05. If it is a "
-                f"running clock that needs no dates, add {override('time_format', 'number')}"
-            )
         unit = unit_in_name(name) or self.options.unit
         self.size = unit_size(unit)
         if self.size and not self.options.unit:
