@@ -112,6 +112,7 @@ def test_open_customers_are_carried_on(halves, trained):
 def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):
     """With all noise fixed, a simulated path must be what `sample` gives for that same path as a log."""
     model = quick_fit(halves[0], *preset, "model.members=1")
+    monkeypatch.setattr("dgst.models.load._ANCHORED", np.inf)
     monkeypatch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
     monkeypatch.setattr(torch, "rand", lambda shape, **options: torch.full(shape, 0.7, dtype=options["dtype"]))
     path = model.simulate("2h", paths=3, history=halves[0], include_open=True).query("path == 1").drop(columns="path")

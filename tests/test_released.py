@@ -55,6 +55,11 @@ def test_the_taxi_model_knows_its_zones():
     assert medians[True] < 420 and 660 < medians[False] < 960
 
 
+def test_a_long_simulation_from_empty_does_not_drift():
+    durations = dgst.load("nyc-taxi").simulate("70d", paths=1)["duration"].to_numpy()
+    assert [np.median(part) for part in np.array_split(durations, 5)] == pytest.approx([710] * 5, rel=0.12)
+
+
 def test_each_pretrained_model_is_small_and_has_a_card():
     folders = list(PRETRAINED.iterdir())
     assert len(folders) == 5

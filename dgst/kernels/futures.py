@@ -106,7 +106,7 @@ def services(
     weights, biases, sizes, recurrent, components, cores, readouts = members
     (mean, deviation, low, high), center, scale, bounds, floor = scalers
     rows, waits, fixed, noise, picks, coins = chunk
-    (boths, cells), (arrival, departure, value, keys, _, _) = state, customers
+    (boths, cells), (arrival, departure, value, keys, _, _, _) = state, customers
     size, layers = cells.shape[2], sizes.shape[1] - 1
     seen, gates = np.empty((keys.shape[1], PER_SLOT), np.float32), np.empty(4 * size, np.float32)
     active, loads = np.empty((layers, biases.shape[2]), np.float32), seen.reshape(-1)

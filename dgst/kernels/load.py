@@ -23,7 +23,7 @@ def _leave(slot: np.ndarray, arrival: float) -> None:
 
 
 @kernel
-def _learn(slot: np.ndarray, departure: float, value: float) -> None:
+def _learn(slot: np.ndarray, departure: float, value: float, anchored: float) -> None:
     slot[_FINISHED] += 1
     slot[_LAST], slot[_LEFT_AT] = value, departure
     # Each average is a plain mean until it has seen as many customers as it remembers.
@@ -31,7 +31,8 @@ def _learn(slot: np.ndarray, departure: float, value: float) -> None:
     slot[_FAST] += max(even, 0.3) * (value - slot[_FAST])
     slot[_MEDIUM] += max(even, 0.08) * (value - slot[_MEDIUM])
     slot[_SQUARE] += max(even, 0.08) * (value * value - slot[_SQUARE])
-    slot[_SLOW] += max(even, 0.015) * (value - slot[_SLOW])
+    if slot[_FINISHED] <= anchored:
+        slot[_SLOW] += max(even, 0.015) * (value - slot[_SLOW])
 
 
 @kernel
@@ -52,7 +53,7 @@ def _look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
 @kernel
 def arrive(row: int, system: int, customers: Any, systems: Any, out: np.ndarray) -> None:
     """Bring ``system`` up to the arrival of ``row``, and write what it sees into ``out``, NaN for nothing."""
-    arrival, departure, value, keys, short, long = customers
+    arrival, departure, value, keys, short, long, anchored = customers
     previous, slots, heap_times, heap_rows, heap_sizes = systems
     now, times, queued, mine, size = (
         arrival[row],
@@ -75,7 +76,7 @@ def arrive(row: int, system: int, customers: Any, systems: Any, out: np.ndarray)
             if item >= 0:
                 _leave(mine[keys[gone, column]], arrival[gone])
             if time == departure[gone]:
-                _learn(mine[keys[gone, column]], time, value[gone])
+                _learn(mine[keys[gone, column]], time, value[gone], anchored if column else np.inf)
         if time < departure[gone] < np.inf:
             push(times, queued, size, departure[gone], ~gone)
             size += 1

@@ -131,6 +131,18 @@ class Features:
             found["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
         return found
 
+    def forget(self, log: Log, load: torch.Tensor, rng: np.random.Generator) -> None:
+        """For training: in stretches that make up about a quarter of the rows, restart the categories' load inputs.
+
+        Otherwise a category with little history would always be a rare one, and a model run without a history, when
+        all have little, would take every customer for a rare one.
+        """
+        for length in (5000, 500, 50) if self.followed else ():
+            length = min(length, len(log) // 10)
+            for first in rng.integers(len(log) - length, size=len(log) // (10 * length)).tolist():
+                seen = self.follow(log._take(slice(first, first + length))).look(np.arange(length))
+                load[first : first + length, PER_SLOT:] = torch.from_numpy(self.scale_load(seen)[:, PER_SLOT:])
+
     def fixed_inputs(self, log: Log) -> Inputs:
         """Those that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log._rows), "codes": self.covariates.codes(log._rows)}

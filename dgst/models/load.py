@@ -1,8 +1,14 @@
 """Load inputs: the number in the system, their ages, and recently finished durations."""
 
+from typing import Any
+
 import numpy as np
 
 from dgst.kernels.load import MEMORY, PER_SLOT, arrive_in_turn
+
+# In a simulation, a category's slowest average stops moving after this many customers. The networks trust it almost
+# fully, so fed with their own draws it would carry any small bias ever further.
+_ANCHORED = 10.0
 
 
 class Load:
@@ -22,7 +28,7 @@ class Load:
     def __init__(
         self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, short: float, long: float
     ) -> None:
-        self.customers = (arrival, departure, value, keys, short, long)
+        self.customers: tuple[Any, ...] = (arrival, departure, value, keys, short, long, np.inf)
         heap = (np.empty((1, len(arrival))), np.empty((1, len(arrival)), np.int64), np.zeros(1, np.int64))
         self.systems: tuple[np.ndarray, ...] = (np.full(1, -1), np.zeros((1, keys.max(initial=0) + 1, MEMORY)), *heap)
 
@@ -41,7 +47,8 @@ class Load:
             copies: Shape (systems, len(waiting)): the rows that stand for them in each system, with a departure.
             room: How many more customers each system will see.
         """
-        arrival, departure, *_, long = self.customers
+        self.customers = (*self.customers[:-1], _ANCHORED)
+        arrival, departure, *_, long, _ = self.customers
         previous, slots, times, rows, sizes = self.systems
         items, systems = np.append(rows[0, : sizes[0]], previous[previous >= 0]), len(copies)
         counted = np.isin(waiting, items)

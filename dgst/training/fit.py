@@ -120,6 +120,8 @@ class _Training:
         settings = self.config["model"]
         tensors = self.features.inputs(self.log) | {"state": arrivals.states(self.log)}
         tensors |= self.features.targets(self.log, np.random.default_rng([self.config["seed"], 1]))
+        if settings["load"]:
+            self.features.forget(self.log, tensors["load"], np.random.default_rng([self.config["seed"], 2]))
         counts = {settings["kind"]: settings["members"]}
         if settings["kind"] == "blend":
             counts = {"likelihood": settings["members"], "adversarial": settings["generators"]}

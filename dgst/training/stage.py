@@ -88,6 +88,9 @@ class Stage(pl.LightningModule):
         else:
             self._scale_rates(0.4 ** self.record["slowed"])
 
+    def transfer_batch_to_device(self, batch: Inputs, device: torch.device, dataloader_idx: int) -> Inputs:
+        return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
+
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
         self.record["steps"] += 1

@@ -28,3 +28,5 @@ show(f"a year in {seconds:.0f} s: the quietest week over February's mean", weeks
 for quarter, part in enumerate(np.split(weeks.to_numpy()[:52], 4), 1):
     show(f"quarter {quarter}: arrivals over February's", part[:, 0].mean() / (len(real) / 4), 0.9, 1.1)
     show(f"quarter {quarter}: median duration over February's", part[:, 1].mean() / real["duration"].median(), 0.9, 1.1)
+cold = model.simulate("364d", paths=1)["duration"]
+show("the same from empty: the last quarter's", cold[-len(cold) // 4 :].median() / real["duration"].median(), 0.9, 1.1)
