@@ -77,7 +77,7 @@ def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int
     coins = np.empty((len(seeds), events * (mode == SAMPLE), len(network.servers)))
     for path, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
-        for clock in np.flatnonzero([*network.rates.any(1), *[True] * len(network)]):
+        for clock in np.flatnonzero(np.append(network.rates.any(1), np.ones(len(network)))):
             rng.standard_exponential(out=noise[path, clock])
         rng.random(out=coins[path])
     return noise, coins

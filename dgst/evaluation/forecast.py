@@ -109,8 +109,9 @@ def forecast_page(model: Model, futures: Futures, log: Log | None, check: Course
         "arrivals_90": [low, high],
         "in_system": course.present.mean(),
     }
+    length = clock.length(futures.end - futures.start) + " time units" * (not clock.seconds)
     verdict = [
-        f"Over {clock.length(futures.end - futures.start)} from {clock.moment(futures.start)}, expect "
+        f"Over {length} from {clock.moment(futures.start)}, expect "
         f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f}) and on average "
         f"{course.present.mean():,.1f} in the system."
     ]

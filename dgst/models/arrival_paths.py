@@ -74,11 +74,8 @@ def run_arrivals(
         last.astype(float),
         gaps,
     )
-    rng, found, steps = (
-        np.random.default_rng(torch.randint(2**62, (), generator=generator, device="cpu").item()),
-        [],
-        64,
-    )
+    rng, steps = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu"))), 64
+    found: list[tuple[np.ndarray, np.ndarray]] = []
     while not found or (lanes[2] + gaps < end).any():
         shape, steps = (len(last), steps), min(2 * steps, max(_AT_ONCE // len(last), 64))
         noise = (

@@ -195,7 +195,7 @@ def _describe(
                 counts @ lengths / (HOUR if clock.seconds else 1)
             ),
             "service_level": float(overall),
-            "service_level_95": [float(overall - margin), float(min(overall + margin, 1))],
+            "service_level_95": [float(max(overall - margin, 0)), float(min(overall + margin, 1))],
             "mean_wait": float(wait.sum() / max(everyone.sum(), 1)),
             "unserved": float(1 - served.sum() / max(everyone.sum(), 1)),
         }
