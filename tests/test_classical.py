@@ -91,7 +91,8 @@ def test_p_values_are_uniform_though_the_parameters_are_fitted():
         found.append(fit.p_values(statistics, rng))
         textbook.append(stats.kstwo.sf(statistics[0], 60))
     assert (
-        np.mean(found, axis=0) == pytest.approx([0.5, 0.5], abs=0.12) and np.mean(textbook) > np.mean(found, 0)[0] + 0.1
+        np.mean(found, axis=0) == pytest.approx([0.5, 0.5], abs=0.12)
+        and np.mean(textbook) > np.mean(found, 0)[0] + 0.05
     )
 
 

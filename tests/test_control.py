@@ -127,7 +127,7 @@ def buffered_cost(size):
     ],
 )
 def test_costs_are_the_closed_forms(network, policy, exact):
-    assert control.evaluate(network, policy, 50_000, 20).cost == pytest.approx(exact, rel=0.02)
+    assert control.evaluate(network, policy, 100_000, 100).cost == pytest.approx(exact, rel=0.01)
 
 
 def test_the_built_in_networks_have_their_published_loads():

@@ -174,7 +174,7 @@ def far_cell():
 
 
 REFUSED = {
-    "unpacks to more than": lambda: bz2.compress(b"1,2\n" * 20_000_000),
+    "unpacks to more than": lambda: gzip.compress(b"1,2\n" * 20_000_000),
     "packed more than": lambda: gzip.compress(gzip.compress(gzip.compress(CSV.encode()))),
     "nested deeper": lambda: '[{"a":' * 100_000,
     "line longer": lambda: "a," * (limits.MAX_LINE + 9),

@@ -17,6 +17,7 @@ from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
 
 _DRAWS_AT_ONCE = 8_000_000
+_CANDIDATES, _VALIDATION = 10, 1 << 60
 _EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of training
 
 
@@ -106,6 +107,7 @@ def train(
     rate = positive_number("learning_rate", learning_rate or (0.003 if policy.name == "neural" else 0.05))
     optimizer = torch.optim.Adam([{"params": weights}], rate, betas=(0.8, 0.9))
     sizes, streams = [], np.random.SeedSequence(seed).generate_state(updates).tolist()
+    average, candidates = copy.deepcopy(learner), []
     with progress_bar("policy", updates, progress) as update, torch.enable_grad():
         for step, stream in enumerate(streams):
             optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / updates))
@@ -129,8 +131,16 @@ def train(
             if learner.sizes is not None and learner.sizes.grad is not None:
                 sizes.append((learner.sizes.detach() - limited * learner.sizes.grad.nan_to_num().sign()).clamp(min=0))
                 learner.sizes = sizes[-1]
+            for averaged, weight in zip(average.parameters(), weights, strict=True):
+                averaged.data.lerp_(weight.detach(), max(0.04, 4 / (step + 4)))
+            if learner.sizes is None and (step + 1) * _CANDIDATES % updates < _CANDIDATES:
+                found = evaluate(network, average, max(updates * events * paths // 200, 1), 16, _VALIDATION + seed)
+                candidates.append((found.cost, copy.deepcopy(average.state_dict())))
             update(advance=1, note=f"cost {np.mean(learner.curve[-20:]):.4g}")
     if learner.sizes is not None:
         learner.sizes = (torch.stack(sizes[len(sizes) // 2 :]).mean(0).round() if sizes else learner.sizes).detach()
+    # Training shares capacity while evaluation draws actions, so the last policy is not always the best.
+    if candidates:
+        learner.load_state_dict(min(candidates, key=lambda candidate: candidate[0])[1])
     learner.zero_grad()
     return learner

@@ -115,8 +115,10 @@ class Features:
 
     def durations(self, standardised: np.ndarray) -> np.ndarray:
         """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
-        bounded = np.where(standardised == np.inf, np.inf, standardised.clip(self.bounds[0], self.bounds[1]))
-        return np.exp(self.center + self.scale * bounded.astype(float))
+        bounded = np.where(
+            standardised == np.inf, np.inf, standardised.astype(float).clip(self.bounds[0], self.bounds[1])
+        )
+        return np.exp(self.center + self.scale * bounded)
 
     def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
         return (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
