@@ -29,9 +29,9 @@ def _learn(slot: np.ndarray, departure: float, value: float, anchored: float) ->
     # Each average is a plain mean until it has seen as many customers as it remembers.
     even = 1 / slot[_FINISHED]
     slot[_FAST] += max(even, 0.3) * (value - slot[_FAST])
-    slot[_MEDIUM] += max(even, 0.08) * (value - slot[_MEDIUM])
-    slot[_SQUARE] += max(even, 0.08) * (value * value - slot[_SQUARE])
     if slot[_FINISHED] <= anchored:
+        slot[_MEDIUM] += max(even, 0.08) * (value - slot[_MEDIUM])
+        slot[_SQUARE] += max(even, 0.08) * (value * value - slot[_SQUARE])
         slot[_SLOW] += max(even, 0.015) * (value - slot[_SLOW])
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from dgst.kernels.load import MEMORY, PER_SLOT, arrive_in_turn
 
-# In a simulation, a category's slowest average stops moving after this many customers. The networks trust it almost
-# fully, so fed with their own draws it would carry any small bias ever further.
+# In a simulation, a category's slow averages stop moving after this many customers. The networks trust them almost
+# fully, so fed with the networks' own draws they would carry any small bias ever further.
 _ANCHORED = 10.0
 
 
