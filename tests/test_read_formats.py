@@ -181,3 +181,13 @@ def test_a_real_log(real, name, rows, still_open, median, set_aside):
 
 def test_a_log_of_only_open_issues_is_refused_for_training(cli, real):
     assert "32 are still open" in cli("train", real / "github/rails_rest_api.json", status=2)[1]
+
+
+def test_only_a_chosen_covariate_is_said_to_give_the_duration_away(cli):
+    zones = np.random.default_rng(0).integers(1, 6, 200)
+    pickup = pd.date_range("2022-01-03", periods=200, freq="min")
+    trips = {"lpep_pickup_datetime": pickup, "lpep_dropoff_datetime": pickup + pd.to_timedelta(zones, "min")}
+    pd.DataFrame(trips | {"PULocationID": 1, "DOLocationID": zones, "miles": zones}).to_csv("trips.csv")
+    assert "The covariate" not in cli("inspect", "trips.csv")[0]
+    out = cli("inspect", "trips.csv", "data.covariates=miles,DOLocationID")[0]
+    assert "The covariate 'miles'" in out and "The covariate 'DOLocationID'" not in out

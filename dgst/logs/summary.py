@@ -95,6 +95,8 @@ class Advice:
             if kind is None:
                 continue
             strength, reason = self._weigh(name, column, kind)
+            if key(name) in table.foreknown:
+                reason = ""
             if key(name) in used:
                 if reason:
                     self.warnings.append(

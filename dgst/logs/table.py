@@ -97,6 +97,7 @@ class Table:
         failed: How many of the latter could not be read.
         absent: For a column that some file lacks, that file.
         categorical: Columns that were stored as categories.
+        foreknown: The keys of columns that the table's format vouches are known at arrival.
     """
 
     frame: pd.DataFrame
@@ -112,6 +113,7 @@ class Table:
     failed: int = 0
     absent: dict[str, str] = field(default_factory=dict)
     categorical: set[str] = field(default_factory=set)
+    foreknown: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if len(self.files) != len(self.frame):

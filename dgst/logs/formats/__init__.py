@@ -7,7 +7,8 @@ from dgst.errors import InputError
 from dgst.logs.containers import CONTAINERS
 from dgst.logs.formats import bank, flights, github, own, stackexchange, taxi, workload
 from dgst.logs.formats.layout import Layout
-from dgst.logs.table import Table, concatenate
+from dgst.logs.options import LISTS
+from dgst.logs.table import Table, concatenate, key
 
 FORMATS = {
     "dgst": own,
@@ -34,5 +35,7 @@ def interpret(tables: list[Table], name: str | None) -> tuple[Table, Layout]:
         if name in (each, None, *CONTAINERS) and all(map(module.recognise, tables)):
             table, layout = module.adapt(tables)
             layout.name = each
+            if module is not own:  # whose covariates are whatever its writer chose
+                table.foreknown = {key(column) for kind in LISTS for column in getattr(layout.defaults, kind) or []}
             return table, layout
     return concatenate(tables), Layout()
