@@ -33,7 +33,7 @@ def read_table(name: str, stream: io.BufferedReader, options: Options) -> Table:
     data, note = to_utf8(name, data, options.encoding)
     if not data or data.isspace():
         raise InputError(f"{name} is empty.")
-    table = read_json(name, data) if kind in ("json", "jsonl") else read_delimited(name, data)
+    table = read_json(name, data, options.sheet) if kind in ("json", "jsonl") else read_delimited(name, data)
     if note:
         table.note(note, doubtful=True)
     return table

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ import pyarrow.csv as arrow_csv
 
 from dgst.errors import InputError
 from dgst.logs import limits
-from dgst.logs.containers.grid import HEADER_WITHIN, find_header, tidy, titles
+from dgst.logs.containers.grid import HEADER_WITHIN, find_header, from_rows, tidy, titles
 from dgst.logs.table import Table, add_count
 
 _SAMPLE = 2**20
+_RULER = re.compile(r" *-{2,}( +-+)+ *")
 _WORKLOAD_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
 
 
@@ -33,6 +35,9 @@ def read_delimited(name: str, data: bytes) -> Table:
         table = _read(name, _spaces_to_tabs(data), "\t")
         table.comments = comments
         return table
+    for above, line in pairwise(takewhile(lambda line: '"' not in line, lines[:HEADER_WITHIN])):
+        if _RULER.fullmatch(line) and len(above.split()) >= len(line.split()) and _are_parted(above, line):
+            return _read_ruled(name, data, line)
     delimiter = _delimiter(lines)
     if delimiter is None:
         return _read(name, _spaces_to_tabs(data), "\t")
@@ -41,6 +46,20 @@ def read_delimited(name: str, data: bytes) -> Table:
         mark = re.escape(delimiter.encode())
         data = re.sub(rb'("[^"]*")|(?<=' + mark + rb') +(?=")', rb"\1", data)
     return _read(name, data, delimiter)
+
+
+def _are_parted(header: str, ruler: str) -> bool:
+    return not re.search(r"[,;|\t]", header) and all(
+        name == " " for name, dash in zip(header, ruler, strict=False) if dash == " "
+    )
+
+
+def _read_ruled(name: str, data: bytes, ruler: str) -> Table:
+    """Columns of fixed width, which the dashes under the header mark out. Cells may be empty or hold spaces."""
+    edges = [0, *(dashes.start() for dashes in re.finditer(r"-+", ruler)), None]
+    spans = list(pairwise(edges[:1] + edges[2:]))
+    lines = data.decode().removesuffix("\n").split("\n")
+    return from_rows(name, [[line[start:end].strip() for start, end in spans] for line in lines], "line")
 
 
 def _first_lines(data: bytes) -> list[str]:
@@ -171,7 +190,7 @@ def _mend(table: Table, rows: list[list[str]], places: np.ndarray) -> None:
     for row, place in zip(rows, places.tolist(), strict=True):
         filled = [cell for cell in row if cell.strip()]
         example = [f"line {place} ({' '.join(filled)!r:.60})"]
-        if len(filled) == 1 and len(row) == 1 and not re.match(r"\s*\d", row[0]):
+        if len(filled) == 1 and len(row) == 1 and not re.match(r"\s*\d(?!\d* rows?\b)", row[0]):
             add_count(table.left_out, "line of text", 1, example)
         elif not filled or (len(row) > width and not "".join(row[width:]).strip()) or (trims and 1 < len(row) < width):
             mended.append([*row, *[""] * width][:width])

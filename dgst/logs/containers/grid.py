@@ -20,7 +20,7 @@ _TOTAL = re.compile(
 
 def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
     """The index of the first row of data, and the header if there is one."""
-    cells = [[cell.strip() for cell in row if cell.strip() not in MISSING] for row in rows]
+    cells = [[cell.strip() for cell in row if cell.strip() not in MISSING] * (not _is_rule(row)) for row in rows]
     values = [sum(bool(_VALUE.search(cell)) for cell in row) for row in cells]
     filled = [index for index, row in enumerate(cells) if row]
     if not filled:
@@ -39,6 +39,10 @@ def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
     if not merit(best)[0] or len(above) > 5 or (values[best] >= 2 and same) or len(cells[best]) == values[best]:
         return next(index for index in filled if values[index]), None
     return best + 1, rows[best]
+
+
+def _is_rule(row: list[str]) -> bool:
+    return bool(re.fullmatch(r"[-=+: ]*--[-=+: ]*", "".join(row)[:1000]))
 
 
 def titles(header: list[str] | None, width: int, source: str) -> list[str]:
@@ -61,6 +65,8 @@ def tidy(table: Table, header: list[str] | None, above: list[list[str]]) -> Tabl
             f"{title_rows} row{'s' * (title_rows > 1)} above the header {'were' if title_rows > 1 else 'was'} skipped."
         )
     table.drop(table.left_out, "blank row", _rows_equal(table.frame, [""] * len(table.columns)))
+    if len(table) and _is_rule(rule := table.frame.iloc[0].fillna("").tolist()):
+        table.drop(table.left_out, "ruled line", _rows_equal(table.frame, [cell.strip() for cell in rule]))
     if header:
         repeated = _rows_equal(table.frame, [cell.strip() for cell in header])
         table.drop(table.left_out, "repeated header", repeated)

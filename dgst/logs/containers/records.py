@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,35 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs import limits
-from dgst.logs.table import Table, add_count, as_text, column_names
+from dgst.logs.containers.grid import from_rows
+from dgst.logs.options import override
+from dgst.logs.table import Table, add_count, as_text, cell_text, column_names
 
+_TIME = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|^/Date\(")
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
-def read_json(name: str, data: bytes) -> Table:
-    text = data.decode()
+def read_json(name: str, data: bytes, sheet: str | int | None) -> Table:
     try:
-        documents, lines, broken = _documents(name, text)
-        as_lines = len(documents) + len(broken) > 1 and not any(map(_is_page, documents))
-        records = documents if as_lines else [record for each in documents for record in _records(each, 0)]
-        flat = [dict(_flatten(record, "", 0)) if isinstance(record, dict) else {} for record in records]
+        documents, lines, broken = _documents(name, data.decode())
+        as_lines = len(documents) + len(broken) > 1 and not _are_pages(documents)
+        if rows := _grid(documents if as_lines or len(documents) != 1 else documents[0]):
+            table = from_rows(name, rows, "record")
+        else:
+            finder = _Finder(name, sheet)
+            records = documents if as_lines else [record for each in documents for record in finder.records(each, 0)]
+            table = _table(name, records, lines if as_lines else range(1, len(records) + 1))
+            if finder.joined:
+                table.note("Several arrays of like records were read as one. The column 'array' names each record's.")
     except RecursionError as error:
         raise InputError(f"{name} is nested deeper than the limit of {limits.MAX_NESTING} levels.") from error
+    add_count(table.set_aside, "line is not JSON", len(broken), [f"line {line}" for line in broken[:5]])
+    table.failed = len(broken)
+    return table
+
+
+def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
+    flat = [dict(_flatten(record, "", 0)) if isinstance(record, dict) else {} for record in records]
     keys = list(dict.fromkeys(key for record in flat for key in record))
     if not keys:
         raise InputError(f"{name} holds no records. Expected an array of objects, or one object on each line.")
@@ -31,10 +47,7 @@ def read_json(name: str, data: bytes) -> Table:
     frame = pd.DataFrame(
         {title: _column([each.get(key) for each in flat]) for title, key in zip(names, keys, strict=True)}
     )
-    table = Table(frame, np.array(lines) if as_lines else np.arange(1, len(flat) + 1), [name], "record")
-    add_count(table.set_aside, "line is not JSON", len(broken), [f"line {line}" for line in broken[:5]])
-    table.failed = len(broken)
-    return table
+    return Table(frame, np.array(places), [name], "record")
 
 
 def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
@@ -56,44 +69,114 @@ def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
     return documents, lines, broken
 
 
-def _is_page(document: Any) -> bool:
-    """Whether this wraps records, as opposed to being one: a record has a time or a number among its own values."""
-    if not isinstance(document, dict):
-        return isinstance(document, list)
-    return (
-        any(name in document and isinstance(document[name], list | dict) for name in ("items", "data"))
-        and not any(isinstance(value, str) and re.search(r"\d:\d\d", value) for value in document.values())
-        and len(document) <= 5
-        and any(isinstance(value, list) and value and isinstance(value[0], dict) for value in document.values())
+def _grid(document: Any) -> list[list[str]] | None:
+    """The cells of an array of arrays, bare or as pandas and spreadsheets wrap it."""
+    if isinstance(document, dict):
+        header = [document["columns"]] if isinstance(document.get("columns"), list) else []
+        rows = document.get("data", document.get("values"))
+        document = [*header, *rows] if isinstance(rows, list) else None
+    if not isinstance(document, list) or not all(isinstance(row, list) for row in document):
+        return None
+    if not any(document) or any(isinstance(cell, list | dict) for cell in next(filter(None, document))):
+        return None
+    width = max(map(len, document))
+    return [[cell_text(cell) or "" for cell in row] + [""] * (width - len(row)) for row in document]
+
+
+def _arrays(document: dict[str, Any]) -> dict[str, list[Any]]:
+    return {
+        name: value
+        for name, value in document.items()
+        if isinstance(value, list) and value and isinstance(value[0], dict)
+    }
+
+
+def _is_timed(record: Any) -> bool:
+    """Whether a date, a clock or a Unix time is among a record's own values."""
+    return isinstance(record, dict) and any(
+        _TIME.search(value[:40]) if isinstance(value, str) else isinstance(value, int | float) and value > 1e9
+        for _, value in _flatten(record, "", 0)
     )
 
 
-def _records(document: Any, depth: int) -> list[Any]:
-    if depth > limits.MAX_NESTING:
-        raise RecursionError
-    if isinstance(document, list):
-        if document and all(isinstance(row, list) and not any(isinstance(x, dict) for x in row) for row in document):
-            if any(isinstance(cell, list) for cell in document[0]):
-                return _records(document[0], depth + 1)
-            return [dict(zip(map(str, document[0]), row, strict=False)) for row in document[1:]]
-        pages = [_records(item, depth + 1) if _is_page(item) else [item] for item in document]
-        return [record for page in pages for record in page]
-    if not isinstance(document, dict) or not document:
-        return []
-    values = list(document.values())
-    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
-        return _records([document["columns"], *document["data"]], depth + 1)
-    lists = [value for value in values if isinstance(value, list) and value and isinstance(value[0], dict)]
-    if all(isinstance(value, list) for value in values) and not lists and len(set(map(len, values))) == 1:
-        return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
-    if lists:
-        return max(lists, key=len)
-    nested = [value for value in values if isinstance(value, dict)]
-    if len(nested) == len(values) > 1 and all(value.keys() == values[0].keys() for value in values):
-        by_column = all(str(row).isdigit() for row in values[0])
-        return [{name: column[row] for name, column in document.items()} for row in values[0]] if by_column else values
-    inner = max((_records(value, depth + 1) for value in nested), key=len, default=[])
-    return inner if len(inner) > 1 else [document]
+def _is_page(document: Any) -> bool:
+    """Whether this wraps records, as opposed to being one: it has no time of its own, and they have."""
+    if not isinstance(document, dict):
+        return isinstance(document, list)
+    arrays = _arrays(document)
+    inner = any(_is_timed(array[0]) for array in arrays.values()) or (
+        len(document) <= 5 and bool({"items", "data"} & set(arrays))
+    )
+    if not inner and len(document) == 1 and isinstance(document.get("data"), dict):
+        return _wraps(document["data"])
+    return inner and not _is_timed(document)
+
+
+def _are_pages(items: list[Any]) -> bool:
+    """Among records, one that merely lacks its times is no page."""
+    return all(_is_page(item) or not _is_timed(item) for item in items) and any(map(_is_page, items))
+
+
+def _wraps(document: dict[str, Any]) -> bool:
+    """Whether a page lies below single keys, as in GraphQL's replies."""
+    inner = list(document.values())
+    return _is_page(document) or (len(inner) == 1 and isinstance(inner[0], dict) and _wraps(inner[0]))
+
+
+@dataclass
+class _Finder:
+    """Finds the records in a document. ``sheet`` names their array where there are several."""
+
+    name: str
+    sheet: str | int | None
+    joined: bool = False
+
+    def records(self, document: Any, depth: int) -> list[Any]:
+        if depth > limits.MAX_NESTING:
+            raise RecursionError
+        if isinstance(document, list):
+            paged = _are_pages(document)
+            pages = [self._page(item, depth) if paged and _is_page(item) else [item] for item in document]
+            return [record for page in pages for record in page]
+        if not isinstance(document, dict) or not document:
+            return []
+        values = list(document.values())
+        if arrays := _arrays(document):
+            return self._choose(arrays)
+        if all(isinstance(value, list) for value in values) and len(set(map(len, values))) == 1:
+            return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
+        nested = [value for value in values if isinstance(value, dict)]
+        if len(nested) == len(values) > 1 and all(value.keys() & values[0].keys() for value in values):
+            if all(str(row).isdigit() for row in values[0]):
+                rows = dict.fromkeys(row for column in values for row in column)
+                return [{name: column.get(row) for name, column in document.items()} for row in rows]
+            if not all(map(_is_page, values)):
+                return values
+        inner = {name: self.records(value, depth + 1) for name, value in document.items() if isinstance(value, dict)}
+        inner = {name: records for name, records in inner.items() if len(records) > 1}
+        return self._choose(inner) if inner else [document]
+
+    def _page(self, page: Any, depth: int) -> list[Any]:
+        """Its records, each with the page's own labels, such as a site."""
+        labels = (
+            {name: value for name, value in page.items() if isinstance(value, str)} if isinstance(page, dict) else {}
+        )
+        return [labels | each if isinstance(each, dict) else each for each in self.records(page, depth + 1)]
+
+    def _choose(self, arrays: dict[str, list[Any]]) -> list[Any]:
+        if str(self.sheet) in arrays:
+            return arrays[str(self.sheet)]
+        arrays = {name: array for name, array in arrays.items() if any(map(_is_timed, array[:20]))} or arrays
+        if len(arrays) == 1:
+            return next(iter(arrays.values()))
+        fields = [{field for each in array if isinstance(each, dict) for field in each} for array in arrays.values()]
+        if all(each == fields[0] for each in fields):
+            self.joined = True
+            return [
+                {"array": name} | each if isinstance(each, dict) else each for name in arrays for each in arrays[name]
+            ]
+        choices = "".join(f"\n  {override('sheet', name)}" for name in list(arrays)[:20])
+        raise InputError(f"{self.name} has several arrays of records. Choose one with `sheet`:{choices}")
 
 
 def _flatten(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:

@@ -17,14 +17,16 @@ UNITS = {
         1e-9: "ns nanos nanosecond nanoseconds",
         1e-6: "us µs μs micros microsecond microseconds",
         1e-3: "ms msec msecs millis millisecond milliseconds",
-        1.0: "s sec secs second seconds sek sekunden",
-        MINUTE: "m min mins minute minutes minuten minutos",
-        HOUR: "h hr hrs hour hours std stunden",
-        DAY: "d day days tage",
+        1.0: "s sec secs second seconds sek sekunden secondes segundos 秒 초",
+        MINUTE: "m min mins minute minutes minuten minutos minuti 分 分钟 분 мин",
+        HOUR: "h hr hrs hour hours std stunde stunden heure heures hora horas 時間 小时 시간 ч",
+        DAY: "d day days tag tage jour jours día días 天",
         WEEK: "w wk week weeks",
     }.items()
     for spelling in spellings.split()
 }
+_OTHER_SENSE = set("m w us std hour day minute week stunde heure hora tag jour día 時間 시간".split())
+_ONE_SENSE = set("milliseconds seconds minutes hours days ms sec secs mins hrs".split())
 _AMOUNT = r"\d+(?:[.,]\d+)?"
 _PART = re.compile(rf"({_AMOUNT})\s*([^\W\d]+)\.?[\s,]*(?:and\s+)?")
 _CLOCK = re.compile(r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[-.: ]))?(\d+):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
@@ -40,9 +42,9 @@ def unit_size(unit: str | None) -> float | None:
 def unit_in_name(name: str) -> str | None:
     """The unit that a name such as "Duration_hours" or "time (min)" ends with."""
     parts = words(name)
-    if parts and parts[-1] in UNITS and parts[-1] not in ("m", "w", "us", "std", "hour", "day", "minute", "week"):
+    if parts and parts[-1] in UNITS and parts[-1] not in _OTHER_SENSE:
         return parts[-1]
-    return next((part for part in parts if part in ("seconds", "minutes", "hours", "days")), None)
+    return next((part for part in parts if part in _ONE_SENSE), None)
 
 
 def parse_length(text: str) -> float:
@@ -74,16 +76,27 @@ def parse_durations(
     if is_text(column) and not bare.all():
         codes, texts = distinct(trimmed(column[~bare]))
         worded = [parse_length(text[:200]) for text in texts]
+        first = _first_field(str(column.name), texts, worded) or size
         for place, text in enumerate(texts):
             if fields := _TWO_FIELDS.fullmatch(text):
-                if size not in (HOUR, MINUTE):
+                if first not in (HOUR, MINUTE):
                     raise InputError(
                         f"In the column {column.name!r}, {text!r} could be hours and minutes or minutes and seconds. "
                         f"Set `unit` to that of the first field: {override('unit', 'h')} or {override('unit', 'min')}"
                     )
-                worded[place] = (int(fields[1]) + float(fields[2].replace(",", ".")) / 60) * size
+                worded[place] = (int(fields[1]) + float(fields[2].replace(",", ".")) / 60) * first
         lengths[~bare] = np.append(worded, np.nan)[codes]
     return lengths, bare
+
+
+def _first_field(name: str, texts: list[str], lengths: list[float]) -> float | None:
+    """The unit of the 5 in 5:30, if the column's name or its other values show it."""
+    if pattern := re.search(r"\b(h+:mm|m+:ss)\b(?!:)", re.sub(r"h+:mm:ss", "", name.lower())):
+        return HOUR if pattern[1].startswith("h") else MINUTE
+    # Stopwatches add the hours once there are any: 54:00, then 1:02:00.
+    short = [int(fields[1]) for text in texts if (fields := _TWO_FIELDS.fullmatch(text))]
+    long = [length for text, length in zip(texts, lengths, strict=True) if short and _CLOCK.fullmatch(text)]
+    return MINUTE if long and HOUR <= min(long) < DAY and max(short) < 60 else None
 
 
 def length_of(name: str, value: str | float, seconds: bool) -> float:

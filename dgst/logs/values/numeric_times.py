@@ -34,12 +34,15 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
 
 
 def clock_numbers(numbers: np.ndarray) -> Times | None:
-    """Times of day written as HHMM, as HHMMSS, or as Excel's fractions of a day. None if they are not."""
+    """Times of day written as HHMM, as HHMMSS, as HH.MM, or as Excel's fractions of a day. None if they are not."""
     known = numbers[~np.isnan(numbers)]
-    if known.min() < 0 or known.max() > 240_000:
+    if not len(known) or known.min() < 0 or known.max() > 240_000:
         return None
     if known.max() <= 1:
         return Times({"any": np.round(numbers * DAY, 3)}, clock_only=True)
+    # Decimal hours would show, among ten different fractions, one of .60 or more.
+    if known.max() <= 24 and np.allclose(known, known.round(2)) and len(np.unique((known % 1).round(2))) >= 10:
+        numbers, known = (numbers * 100).round(), (known * 100).round()
     six = numbers * (100 if known.max() <= 2400 else 1)
     hours, minutes, seconds = six // 10_000, six // 100 % 100, six % 100
     if known.max() < 100 or (known % 1).any() or (minutes > 59).any() or (seconds > 59).any():

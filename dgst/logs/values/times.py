@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR
 from dgst.logs.table import as_text, distinct, is_text, trimmed
-from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, normalise, parse_stamp
+from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, foreign_zone, normalise, parse_stamp
 
 ORDERS = ("day_first", "month_first", "year_first")
-_EARLIEST, _LATEST = -5.3e9, 7.2e9  # about 1800 and 2200: anything else is a placeholder, not a time
+_EARLIEST, _LATEST = -5.3e9, 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
 
 
 @dataclass
@@ -53,7 +53,14 @@ def parse_times(column: pd.Series, pattern: str | None = None) -> Times:
         except ValueError as error:
             raise InputError(f"The `time_format` {pattern!r} was refused: {error}") from error
         return _from_timestamps(stamps)
-    return _iso(values) or _any_form(values)
+    first = pc.index(values.is_valid(), True).as_py()
+    zone = foreign_zone(values[first].as_py()) if first >= 0 else None
+    if zone:
+        values = pc.replace_substring(values, f" {zone}", "")
+    times = _iso(values) or _any_form(values)
+    if zone:
+        times.notes.append(f"Times in {zone} were taken as written. If its clocks change, set `timezone`.")
+    return times
 
 
 def _from_timestamps(column: pd.Series) -> Times:
