@@ -17,6 +17,7 @@ dayfirst: null
 timezone: null
 time_format: null
 decimal: null
+still_open: null
 until: null
 where: null
 sheet: null

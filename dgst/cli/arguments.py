@@ -25,7 +25,7 @@ _TEXT_KEYS = {
     "network",
     *(f"data.{name}" for name in _DATA_TEXT.split()),
 }
-_LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "models"}
+_LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "data.still_open", "models"}
 _NEVER_SWEPT = {"out", "data.where", "data.decimal", "data.time_format"}
 
 

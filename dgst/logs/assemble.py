@@ -6,10 +6,13 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.covariates import categories, read_covariates
+from dgst.logs.doubts import doubt_order, doubt_overlap, doubt_placeholder
 from dgst.logs.formats.layout import Layout
 from dgst.logs.log import Log, Reading, labelled
+from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
-from dgst.logs.table import Counts, Table, as_text, is_missing
+from dgst.logs.roles import content
+from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.where import Where
@@ -24,6 +27,9 @@ def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layo
 class _Assembly:
     def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: Layout) -> None:
         self.table, self.roles, self.options, self.layout = table, roles, options, layout
+        for role, name in roles.items():
+            if options.still_open and role not in ("arrival", "date", "group", "id"):
+                table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], options.still_open))
         self.timeline = Timeline(table, roles, options)
         self.clock, self.values = self.timeline.clock, dict(self.timeline.seconds)
         self.values |= {role: self._lengths(role) for role in ("duration", "wait") if role in roles}
@@ -43,14 +49,17 @@ class _Assembly:
         until = None if self.options.until is None else self.timeline.moment("until", self.options.until)
         if until is not None:
             self._remove(table.left_out, "arrived after `until`", arrival > until)
+        self.chosen = self.kept.copy()
         customers = int(self.kept.sum()) + sum(entry["count"] for entry in table.set_aside.values())
         for reason, rows in self.layout.unusable.items():
             self._remove(table.set_aside, reason, rows)
         self._check_rows(duration, wait)
         self._stop_if_many_failed(customers)
         self._remove_strays(arrival, start + duration)
+        self._stop_if_many_failed(customers)
         kept = np.flatnonzero(self.kept)
         kept = kept[np.argsort(arrival[kept], kind="stable")]
+        doubt_overlap(table, arrival, kept)
         if until is None:
             until = float(np.nanmax([np.nanmax(np.fmax(start, start + duration)[kept]), self.layout.until]))
         if "group" in self.roles:
@@ -79,9 +88,12 @@ class _Assembly:
     def _lengths(self, role: str) -> np.ndarray:
         name, options = self.roles[role], self.options
         named = unit_in_name(name)
-        # With a wait and a duration in different units, `unit` can only be meant for the one that names none.
-        other = self.roles.get("wait" if role == "duration" else "duration")
-        unit = named if named and (not options.unit or (other and not unit_in_name(other))) else options.unit
+        # Among columns in different units, `unit` can only be meant for one that names none.
+        others = ["wait", "duration", *([] if self.clock.dated else ["arrival"])]
+        unnamed = any(not unit_in_name(self.roles[other]) for other in others if other in self.roles)
+        unit = named if named and (not options.unit or unnamed) else options.unit
+        if named and unit_size(unit) != unit_size(named):
+            self.table.note(f"{name!r} was read in {unit}, as `unit` says, and not in {named}.", doubtful=True)
         size = unit_size(unit) or self.timeline.size
         if unit is None and (self.roles["arrival"], name) == ("arrival", role) and self.clock.seconds and not size:
             size = 1.0
@@ -94,6 +106,7 @@ class _Assembly:
             raise InputError(
                 f"The numbers in {name!r} have no unit. Set `unit`: "
                 + " or ".join(override("unit", each) for each in ("s", "min", "h", "d"))
+                + ("" if getattr(options, role) else f"\nThat column is only a guess; `{role}` names another.")
             )
         if not self.clock.seconds and has_unit:
             raise InputError(
@@ -118,8 +131,12 @@ class _Assembly:
             absent = np.isnan(values)
             missing = np.zeros_like(absent)
             missing[absent] = is_missing(self.table.frame[self.roles[role]][absent])
+            if role == ending and missing.any():
+                self._fail(f"missing {role}", missing & self._has_left())
             if role == "arrival" or (role == ending and self.layout.complete):
                 self._fail(f"missing {role}", missing)
+            if role != "arrival":
+                self._doubt(role, (absent & ~missing) | (duration < 0 if role == ending else False))
             self._fail(f"unreadable {role}", absent & ~missing, role)
         if wait is not None:
             self._fail("negative wait", wait < 0, "start" if "start" in self.roles else "wait")
@@ -128,7 +145,21 @@ class _Assembly:
                 self._remove(
                     self.table.set_aside, "left with no start of service", np.isnan(wait) & ~np.isnan(duration)
                 )
+        doubt_order(self.table, self.roles, duration)
         self._fail("negative duration", duration < 0, ending)
+
+    def _doubt(self, role: str, rejected: np.ndarray) -> None:
+        if (rejected := rejected & self.chosen).any():
+            doubt_placeholder(self.table, self.roles[role], rejected)
+
+    def _has_left(self) -> np.ndarray:
+        """Who has a date or time of departure in another column, and so is not open."""
+        frame, names = self.table.frame, [self.roles.get("departure_date")]
+        if "duration" in self.roles and not self.options.duration:
+            names = [name for name in frame if meaning(name) == "departure" and content(frame[name]) == "moment"]
+        if len(names) != 1 or names[0] is None:
+            return np.zeros(len(frame), bool)
+        return ~is_missing(frame[names[0]]) & ~holds_any(frame[names[0]], self.options.still_open or [])
 
     def _stop_if_many_failed(self, customers: int) -> None:
         table, share = self.table, self.options.max_failed
@@ -142,9 +173,10 @@ class _Assembly:
         if not table.failed:
             raise InputError(f"{table.source} has no customers left.{reasons}")
         roles = ", ".join(f"{role} = {name!r}" for role, name in self.roles.items())
+        doubts = "".join(f"{note}\n" for note, doubtful in table.notes.items() if doubtful)
         raise InputError(
-            f"{table.failed:,} of the {customers:,} rows of {table.source} cannot be used:{reasons}\nThe roles were "
-            f"{roles}. Check those, and `dayfirst` or `time_format`. To go on without these rows, add "
+            f"{table.failed:,} of the {customers:,} rows of {table.source} cannot be used:{reasons}\n{doubts}"
+            f"The roles were {roles}. Check those, and `dayfirst` or `time_format`. To go on without these rows, add "
             f"{override('max_failed', '1')}"
         )
 
@@ -157,8 +189,14 @@ class _Assembly:
         ends = np.sort(np.fmax(departure, arrival)[self.kept])
         ends = np.append(last, ends[ends > last])
         jumps = np.flatnonzero(np.diff(ends) > max(3 * (last - first), 3 * 365 * DAY))
-        if len(jumps) and len(ends) - 1 - jumps[0] <= max(1, 0.05 * self.kept.sum()):
-            self._remove(self.table.set_aside, "stray date", departure > ends[jumps[0]], "departure")
+        if not len(jumps):
+            return
+        late = departure > ends[jumps[0]]
+        if "departure" in self.roles and np.ptp(ends[jumps[0] + 1 :]) < DAY:  # one date for all, such as 2099-12-31
+            self._doubt("departure", late)
+            self._fail("stray date", late, "departure")
+        elif len(ends) - 1 - jumps[0] <= max(1, 0.05 * self.kept.sum()):
+            self._remove(self.table.set_aside, "stray date", late, "departure")
 
     def _groups(self) -> pd.Series:
         groups = categories(self.table.frame[self.roles["group"]])

@@ -36,6 +36,7 @@ class Options:
     timezone: str | None = None
     time_format: str | None = None
     decimal: str | None = None
+    still_open: list[str] | None = None
     until: Any = None
     where: Any = None
     sheet: str | int | None = None
@@ -48,7 +49,7 @@ class Options:
                 if not isinstance(value, str | int):
                     raise InputError(f"`{name}` must be one column name; found {value!r}.")
                 setattr(self, name, str(value))
-        for name in LISTS:
+        for name in (*LISTS, "still_open"):
             if (value := getattr(self, name)) is not None:
                 many = pd.api.types.is_list_like(value)
                 setattr(self, name, list(dict.fromkeys(map(str, value))) if many else [str(value)])
@@ -80,7 +81,7 @@ class Options:
 
 
 def list_override(key: str, names: list[str]) -> str:
-    plain = all(re.fullmatch(r"[\w .-]+", name) for name in names)
+    plain = all(re.fullmatch(r"[\w .:-]+", name) for name in names)
     return override(key, ",".join(names) if plain else json.dumps(names, ensure_ascii=False))
 
 

@@ -41,6 +41,7 @@ def read_log(
     timezone: str | None = None,
     time_format: str | None = None,
     decimal: str | None = None,
+    still_open: Sequence[str] | None = None,
     until: Any = None,
     where: str | Mapping[str, Any] | None = None,
     sheet: str | int | None = None,
@@ -66,9 +67,10 @@ def read_log(
         timezone: The zone of times that carry no offset, and of the time of day, such as "Europe/Oslo".
         time_format: A strptime pattern, or epoch_s, epoch_ms, epoch_us, epoch_ns, excel, digits or number.
         decimal: The decimal mark, "." or ",".
+        still_open: Values that mean "not yet" as an empty departure does, such as "Unknown" or "9999-12-31".
         until: The end of observation. By default, the last time in the log.
         where: The rows to keep: ``"type == 'PS' and size > 3"``, or ``{"type": "PS"}``.
-        sheet: The name of a worksheet, or its number from 0.
+        sheet: The name of a worksheet or of a JSON array, or a worksheet's number from 0.
         encoding: The text encoding, such as "cp1250".
         format: A known format, a kind of file, or "table" to recognise none.
         max_failed: The share of rows that may be unreadable before reading stops; 0.2 by default.

@@ -4,45 +4,16 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
+from dgst.logs.clock import DAY, MINUTE, tick_of
+from dgst.logs.names import GENERIC, ID_WORDS, is_wait, may_be_length, stem
+from dgst.logs.names import meaning as meaning
 from dgst.logs.options import ROLES, Options, override
 from dgst.logs.table import Table, is_missing, is_text, key, words
-from dgst.logs.timeline import looks_numeric
-from dgst.logs.values.durations import UNITS, parse_length, unit_in_name
+from dgst.logs.timeline import MOMENTS, looks_numeric
+from dgst.logs.values.durations import parse_length, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
-from dgst.logs.values.numeric_times import DESCRIPTIONS, numeric_format
+from dgst.logs.values.numeric_times import DESCRIPTIONS, clock_numbers, numeric_format
 from dgst.logs.values.times import Times, parse_times
-
-# The first meaning whose words appear in a name wins.
-_MEANINGS = {
-    "decoy": "due updated update modified scheduled sched expected planned estimated deadline birth dob last "
-    "sla target exported promised id count number code station location fee cost price amount",
-    "departure": "departure departed depart closed close closing end ended ending finish finished completed complete "
-    "completion resolved resolution solved dropoff drop exit exited left leave discharge discharged checkout out done "
-    "stop stopped plugout delivered returned return hangup disconnect endtime stoptime enddate outtime ende fin",
-    "arrival": "arrival arrivals arrived arrive created creation create opened open submitted submit submission "
-    "received requested request pickup entered entry reported queued enqueued admitted admission admit checkin in "
-    "posted asked plugin logged ordered raised registered intime ankunft eingang",
-    "start": "start started starting begin began starttime startdate answered beginn début inicio",
-    "wait": "wait waiting waited queue queueing",
-    "duration": "duration durations elapsed length service handle handling talk processing runtime run latency "
-    "stay los turnaround tripduration took spent dauer durée duración",
-}
-_ID_WORDS = {"id", "key", "number", "no", "nr", "ticket", "ref", "reference", "uuid", "customer", "case", "job"}
-_GENERIC = {"date", "time", "day", "at", "of", "clock", "hour", "tm", "dt"}
-
-
-def meaning(name: str) -> str | None:
-    parts = set(words(name))
-    if parts & {"duration", "elapsed"} and not parts & {"wait", "waiting", "queue", *_MEANINGS["decoy"].split()}:
-        return "duration"
-    found = next((each for each, spellings in _MEANINGS.items() if parts & set(spellings.split())), None)
-    if (
-        found not in ("decoy", "wait")
-        and parts & {"seconds", "minutes", "hours", "days"}
-        and parts & {"in", "to", "open"}
-    ):
-        return "duration" if not parts & {"arrival", "departure", "start", "end"} else found
-    return found or ("duration" if unit_in_name(name) and parts & {"time", *UNITS} >= parts - {"charge"} else None)
 
 
 def content(column: pd.Series) -> str:
@@ -54,14 +25,14 @@ def content(column: pd.Series) -> str:
     if not len(sample):
         return "empty"
     if sample.dtype.kind == "m":
-        return "length"
+        return "number" if meaning(str(column.name)) in MOMENTS else "length"
     if looks_numeric(sample):
         numbers = np.fmax(parse_numbers(sample, "."), parse_numbers(sample, ",") if is_text(sample) else np.nan)
         if is_text(sample) and not np.isnan(plain := parse_numbers(sample, ".")).any():
             numbers = plain
         form = numeric_format(str(column.name), numbers)
         name = set(words(str(column.name)))
-        timely = meaning(str(column.name)) in ("arrival", "start", "departure") or name & {*_GENERIC, "timestamp", "ts"}
+        timely = meaning(str(column.name)) in MOMENTS or name & {*GENERIC, "timestamp", "ts"}
         if "date" in name and (form in ("digits", "excel") or numbers.min() > 55_000) and numbers.max() < 1e8:
             return "date" if (numbers % 1 == 0).all() else "moment"
         return "moment" if form in DESCRIPTIONS and timely else "number"
@@ -105,8 +76,31 @@ class _Guess:
             for name in self._holding("text", "number", "length"):
                 if parse_times(table.frame[name].head(300), options.time_format).readable.any():
                     self.holds[name] = "moment"
-        dates = self._holding("date")
-        self.dates = {name: date for name in self._holding("clock") if (date := _date_of(name, dates))}
+        self._join_calendar()
+        self.sample = table.frame.iloc[:: len(table) // 300 + 1]
+        self.dates = self._pair_dates()
+
+    def _join_calendar(self) -> None:
+        """Make the dates for clock times out of columns for year, month and day."""
+        parts = {part: name for part in ("year", "month", "day") if (name := self.table.find(part))}
+        if len(parts) == 3 and self._holding("clock") and not self._holding("date"):
+            numbers = {part: parse_numbers(self.table.frame[name], ".") for part, name in parts.items()}
+            name = "-".join(parts.values())
+            self.table.frame[name] = pd.to_datetime(pd.DataFrame(numbers), errors="coerce")
+            self.holds[name] = content(self.table.frame[name])
+
+    def _pair_dates(self) -> dict[str, str]:
+        """For each column of clock times, its own column of dates: one named like it, or the one before it."""
+        dates = [name for name, holds in self.holds.items() if holds == "date"]
+        stems = {stem(date) for date in dates} - {""}
+        for name, holds in self.holds.items():
+            if holds == "number" and stem(name) in stems and "time" in key(name) and not self.options.time_format:
+                self.holds[name] = "clock" if clock_numbers(parse_numbers(self.sample[name], ".")) else holds
+        clocks = [name for name, holds in self.holds.items() if holds == "clock"]
+        before = dict(zip(self.table.columns[1:], self.table.columns, strict=False))
+        in_pairs = len(clocks) > 1 and all(before.get(clock) in dates for clock in clocks)
+        paired = {clock: _date_of(clock, dates) or (before[clock] if in_pairs else None) for clock in clocks}
+        return {clock: date for clock, date in paired.items() if date}
 
     def run(self, new_customers: bool) -> None:
         roles = self.roles
@@ -117,9 +111,13 @@ class _Guess:
             self._ending(new_customers)
         if not all_given and not {"start", "wait"} & set(roles):
             self._waiting()
-        for role in ("arrival", "start", "departure"):
-            if self.holds.get(roles.get(role, "")) == "clock":
+        if not self.options.arrival:
+            self._earlier()
+        for role in (role for role in MOMENTS if role in roles):
+            if self.holds[roles[role]] == "clock":
                 self._date(role)
+            elif clocks := [clock for clock in self._free() if self.dates.get(clock) == roles[role]]:
+                self.table.note(f"{roles[role]!r} has no time of day. For that, use {override(role, clocks[0])}", True)
         # Numbers beside a column of dates start again each day, so they must not pass for a running clock.
         dates = [name for name in self._holding("date") if meaning(name) in (None, "arrival", "start")]
         if self.holds[roles["arrival"]] == "number" and dates and not self.options.time_format:
@@ -148,9 +146,13 @@ class _Guess:
 
     def _arrival(self) -> str:
         times = self._times()
-        for wanted in ("arrival", "start"):
-            if named := [name for name in times if meaning(name) == wanted]:
-                return self._only("arrival", named)
+        # A moment named for the queue is when the customer joined it.
+        for wanted in ("arrival", "wait", "start"):
+            named = [name for name in times if meaning(name) == wanted]
+            if wanted == "wait":
+                named = [name for name in named if self.holds[name] == "moment" and "queue" in key(name)]
+            if named:
+                return self._only("arrival", [name for name in named if "answer" not in key(name)] or named)
         unnamed = [name for name in times if meaning(name) is None and self.holds[name] != "number"]
         unnamed = unnamed or [name for name in times if key(name) in ("time", "t", "timestamp")]
         if len(unnamed) == len(times) == 2:
@@ -162,6 +164,8 @@ class _Guess:
         named = [name for name in times if meaning(name) == "departure"]
         named = named or [name for name in self._holding("empty") if meaning(name) == "departure"]
         lengths = [name for name in self._holding("number", "length") if meaning(name) == "duration"]
+        taken = [name for name in self._free() if may_be_length(name) and self._is_length(name)]
+        named, lengths = [name for name in named if name not in taken], [*lengths, *(set(taken) - set(lengths))]
         lengths = lengths or [name for name in self._holding("length") if meaning(name) is None]
         if not named and not lengths:
             lengths = [name for name in self._holding("empty") if meaning(name) == "duration"]
@@ -169,25 +173,69 @@ class _Guess:
         coarse = [self.holds[name] for name in named] in (["date"], ["empty"]) and len(lengths) == 1
         if named and not coarse:
             self.roles["departure"] = self._only("departure", named)
+            self._finer()
         elif lengths:
             self.roles["duration"] = self._only("duration", lengths)
         elif len(times) == 1 and meaning(times[0]) is None and self._precedes(self.roles["arrival"], times[0]):
             self.roles["departure"] = times[0]
         elif not new_customers:
             choices = [override("departure", name) for name in times]
-            choices += [override("duration", name) for name in self._holding("number", "length")]
+            lengths = self._holding("number", "length", "clock")
+            choices += [override("duration", name) for name in lengths if meaning(name) != "decoy"]
             raise self._undecided("`departure` or the `duration`", choices)
+
+    def _is_length(self, name: str) -> bool:
+        """Times of day follow those of the arrivals. Lengths written the same way do not."""
+        arrival = self.roles["arrival"]
+        if self.holds[name] != "clock" or name in self.dates:
+            return self.holds[name] == "length" or self.holds[name] == "number" != self.holds[arrival]
+        clock = self._seconds(name)
+        return bool(pd.Series((clock - self._seconds(arrival)) % DAY).median() > pd.Series(clock).median())
+
+    def _seconds(self, name: str) -> np.ndarray:
+        """A sample of a column of times, in whichever day order reads more of it."""
+        return min(parse_times(self.sample[name]).wall.values(), key=lambda wall: np.isnan(wall).sum())
+
+    def _finer(self) -> None:
+        """Where the times are rounded, as for privacy, a duration that agrees with them is better."""
+        pair = [self.roles[role] for role in ("arrival", "departure")]
+        if any(self.holds[name] != "moment" for name in pair):
+            return
+        stays = self._seconds(pair[1]) - self._seconds(pair[0])
+        if (tick := tick_of(stays, True)) < 5 * MINUTE:
+            return
+        for name in self._holding("number"):
+            lengths = parse_numbers(self.sample[name], self.options.decimal or ".") * (
+                unit_size(unit_in_name(name)) or 0
+            )
+            if lengths.any() and np.mean(np.abs(lengths - stays) <= tick) > 0.9 and tick_of(lengths, True) < tick:
+                self.roles["duration"] = name
+                self.table.note(f"The times in {self.roles.pop('departure')!r} are rounded, so {name!r} was used.")
+                return
+
+    def _earlier(self) -> None:
+        arrival = self.roles["arrival"]
+        for name in self._holding("moment") if self.holds[arrival] == "moment" else []:
+            if meaning(name) is None and "." not in name and self._precedes(name, arrival):
+                self.table.note(
+                    f"{name!r} comes before {arrival!r}. If customers arrive then, add {override('arrival', name)}",
+                    True,
+                )
 
     def _waiting(self) -> None:
         arrival = self.roles["arrival"]
         starts = [name for name in self._times() if meaning(name) == "start"]
-        waits = [
-            name
-            for name in self._holding("number", "length")
-            if set(words(name)) - {"time", *UNITS} in ({"wait"}, {"waiting"})
-        ]
-        if len(starts) == 1 and meaning(arrival) == "arrival" and self._precedes(arrival, starts[0], clocks=True):
+        starts = _outermost(starts)
+        waits = [name for name in self._holding("number", "length") if is_wait(name)]
+        if (
+            len(starts) == 1
+            and (meaning(arrival) in ("arrival", "wait") or "answer" in key(starts[0]))
+            and (self.holds[starts[0]] != "date" or self.holds[arrival] == "date")  # a bare date is a plan
+            and self._precedes(arrival, starts[0], clocks=True)
+        ):
             self.roles["start"] = starts[0]
+        elif waits and set(words(self.roles.get("duration", ""))) & {"total", "stay", "los", "turnaround"}:
+            self.table.note(f"{waits[0]!r} was not used, since {self.roles['duration']!r} seems to include it.")
         elif len(waits) == 1 and (
             self.holds[waits[0]] == "length"
             or self.holds[arrival] == "number"
@@ -209,7 +257,7 @@ class _Guess:
             self.roles["date"] = self._only("date", [name for name in dates if meaning(name) != "decoy"], dates)
 
     def _precedes(self, first: str, second: str, clocks: bool = False) -> bool:
-        rows = self.table.frame.iloc[:: len(self.table) // 300 + 1]
+        rows = self.sample
         if self.holds[first] == "clock" or self.holds[second] == "clock":
             return clocks
         if looks_numeric(rows[first]):
@@ -222,13 +270,13 @@ class _Guess:
 
     def _is_id(self, name: str) -> bool:
         parts, sample = words(name), self.table.frame[name].head(5000)
-        named = bool(parts) and parts[-1] in _ID_WORDS and self.holds[name] in ("number", "text")
+        named = bool(parts) and parts[-1] in ID_WORDS and self.holds[name] in ("number", "text")
         return named and sample.nunique() >= 0.98 * len(sample)
 
     def _only(self, role: str, names: list[str], others: list[str] | None = None) -> str:
-        if len(names) != 1:
+        if len(_outermost(names)) != 1:
             raise self._undecided(f"`{role}`", [override(role, name) for name in names or others or []])
-        return names[0]
+        return _outermost(names)[0]
 
     def _undecided(self, what: str, choices: list[str]) -> InputError:
         start = f"Cannot tell which column of {self.table.source} is the {what}."
@@ -240,8 +288,13 @@ class _Guess:
         )
 
 
+def _outermost(names: list[str]) -> list[str]:
+    """Without those that repeat a record's own field for something inside it, as user.created_at does."""
+    return [name for name in names if "." not in name or name.rpartition(".")[2] not in names]
+
+
 def _date_of(clock: str, dates: list[str]) -> str | None:
     """The date column named like this column of clock times, as "End Date" is like "End Time"."""
-    alike = [date for date in dates if set(words(date)) - _GENERIC == set(words(clock)) - _GENERIC]
+    alike = [date for date in dates if stem(date) == stem(clock)]
     alike = alike or [date for date in dates if meaning(date) == meaning(clock) is not None]
     return alike[0] if len(alike) == 1 else None

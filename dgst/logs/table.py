@@ -56,6 +56,14 @@ def is_missing(column: pd.Series) -> np.ndarray:
     return trimmed(column).is_null().to_numpy() if is_text(column) else column.isna().to_numpy()
 
 
+def holds_any(column: pd.Series, texts: list[str]) -> np.ndarray:
+    """Which cells are one of ``texts``, whatever the column's type."""
+    if is_text(column):
+        return column.str.strip().str.lower().isin([text.strip().lower() for text in texts]).to_numpy()
+    codes, values = pd.factorize(column)
+    return np.append(as_text(values).isin(texts), False)[codes]
+
+
 def distinct(values: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
     """Each value's place in a list of the distinct ones; -1 for null. Slow parsers then run once for each."""
     unique = pc.unique(values).drop_null()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, Clock
+from dgst.logs.doubts import doubt_clocks
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, is_missing, is_text
 from dgst.logs.values.durations import unit_in_name, unit_size
@@ -84,6 +85,9 @@ class Timeline:
         column, form = self.table.frame[name], options.time_format
         if form and "%" in form:
             return parse_times(column, form if (role == "date") == ("date" in self.roles) else None)
+        if column.dtype.kind == self.table.frame[self.roles["arrival"]].dtype.kind == "m" and "date" not in self.roles:
+            self.size = 1.0
+            return column.dt.total_seconds().to_numpy(float)
         if column.dtype.kind in "mM" or not looks_numeric(column):
             return parse_times(column)
         numbers = parse_numbers(column, options.decimal, self.table.semicolons)
@@ -94,7 +98,8 @@ class Timeline:
         ):
             self.table.note(f"The dates in {name!r} were read as YYMMDD.")
             return dated_numbers(numbers + np.where(numbers >= 690_000, 19e6, 20e6), "digits")
-        if "date" in self.roles and role in MOMENTS and not form and (clocks := clock_numbers(numbers)):
+        beside_date = role in MOMENTS and bool({"date", f"{role}_date"} & set(self.roles))
+        if beside_date and not form and (clocks := clock_numbers(numbers)):
             self.table.note(f"The numbers in {name!r} were read as times of day.")
             return clocks
         form = form or numeric_format(name, numbers, options.unit is not None)
@@ -106,11 +111,20 @@ class Timeline:
             self._form = form
         if form == "number" or (role in MOMENTS and self._form == "number"):
             return numbers
+        if is_text(column) and column.head(100).str.fullmatch(r"\d[.,]\d{1,5}E\+\d\d").mean() > 0.5:
+            raise InputError(
+                f"A spreadsheet has rounded the times in {name!r} to numbers such as {column.iloc[0]}. Export it again."
+            )
+        if column.dtype == np.float32:
+            self.table.note(f"{name!r} is float32, which holds such times only to a few minutes.", doubtful=True)
         self.table.note(f"The numbers in {name!r} were read as {DESCRIPTIONS[form]}.")
         return dated_numbers(numbers, form)
 
     def _plain(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
+        if self.size:
+            self.seconds, self.clock = numbers, Clock(seconds=True)
+            return
         unit = unit_in_name(name) or self.options.unit
         self.size = unit_size(unit)
         if self.size and not self.options.unit:
@@ -130,7 +144,9 @@ class Timeline:
         if "date" in times and times["date"].clock_only:
             raise InputError(f"The `date` column {self.roles['date']!r} has times of day, not dates.")
         self.order = self._day_order(times, lambda order: list(self._walls(times, order).values()), None)
-        self._localise(self._walls(times, self.order), times)
+        walls = self._walls(times, self.order)
+        doubt_clocks(self.table, self.roles, walls)
+        self._localise(walls, times)
 
     def _walls(self, times: dict[str, Times], order: str) -> dict[str, np.ndarray]:
         walls: dict[str, np.ndarray] = {}

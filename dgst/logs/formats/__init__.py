@@ -5,7 +5,7 @@ Each module has ``recognise(table)``, and ``adapt(tables)``, which joins the fil
 
 from dgst.errors import InputError
 from dgst.logs.containers import CONTAINERS
-from dgst.logs.formats import bank, flights, github, own, stackexchange, taxi, workload
+from dgst.logs.formats import bank, flights, github, own, slurm, stackexchange, taxi, workload
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import LISTS
 from dgst.logs.table import Table, concatenate, key
@@ -16,6 +16,7 @@ FORMATS = {
     "github": github,
     "stackexchange": stackexchange,
     "swf": workload,
+    "slurm": slurm,
     "bank": bank,
     "flights": flights,
 }

@@ -37,6 +37,8 @@ class Layout:
             dropped += ["departure", "duration", "wait", "start"]
         if given.start or given.wait:
             dropped += ["start", "wait"]
+        if given.arrival and key(given.arrival) == key(defaults["start"] or ""):
+            dropped += ["start"]
         if any(getattr(given, name) is not None for name in LISTS):
             dropped += LISTS
         options = replace(

@@ -1,0 +1,54 @@
+"""Warnings about readings that are valid but could well be wrong."""
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.clock import DAY, HOUR
+from dgst.logs.options import list_override, override
+from dgst.logs.table import Table, cell_text
+
+_SAMPLE = 20_000
+
+
+def doubt_clocks(table: Table, roles: dict[str, str], walls: dict[str, np.ndarray]) -> None:
+    """Times of day that were lost in the export, in whole or in part."""
+    clocks = {role: wall[:: len(wall) // _SAMPLE + 1] % DAY for role, wall in walls.items()}
+    hours = pd.Series(np.concatenate(list(clocks.values())) // HOUR).dropna()
+    if len(hours) >= 30 and (hours.min(), hours.max()) == (1, 12):
+        table.note("The hours run from 1 to 12 only. If AM and PM were lost, export the times again.", doubtful=True)
+    ends = pd.Series(clocks.get("departure", []), dtype=float).dropna()
+    if len(ends) >= 5 and not ends.any() and (clocks["arrival"] > 0).mean() > 0.5:
+        table.note(
+            f"{roles['departure']!r} has no time of day, so each departure counts from the midnight before it.", True
+        )
+
+
+def doubt_order(table: Table, roles: dict[str, str], duration: np.ndarray) -> None:
+    """A bus departs before it arrives, and a book is checked out before it is checked in."""
+    if "departure" in roles and (duration < 0).sum() > 9 * (duration > 0).sum():
+        swapped = f"{override('arrival', roles['departure'])} {override('departure', roles['arrival'])}"
+        table.note(f"If the two times are the other way round, add {swapped}", doubtful=True)
+
+
+def doubt_placeholder(table: Table, name: str, rejected: np.ndarray) -> None:
+    """One value in most of the ``rejected`` cells, such as Unknown or 9999-12-31, may stand for "not yet"."""
+    counts = table.frame[name][rejected].value_counts()
+    if len(counts) and counts.iloc[0] > max(1, rejected.sum() / 2):
+        value = str(cell_text(counts.index[0])).strip()
+        table.note(f"If {value!r} in {name!r} means not yet, add {list_override('still_open', [value])}", True)
+
+
+def doubt_overlap(table: Table, arrival: np.ndarray, kept: np.ndarray) -> None:
+    """Exports of overlapping periods. ``kept`` lists the rows in order of arrival."""
+    if len(table.names) == 1:
+        return
+    shared = (np.diff(arrival[kept]) == 0) & (np.diff(table.files[kept]) != 0)
+    rows = kept[np.isin(arrival[kept], arrival[kept[1:][shared]])][: 10 * _SAMPLE]
+    cells = table.frame.iloc[rows]
+    repeated = (
+        cells.duplicated()
+        & ~cells.set_index(table.files[rows]).reset_index(allow_duplicates=True).duplicated().to_numpy()
+    )
+    if repeated.any():
+        place = table.place(rows[repeated.argmax()])
+        table.note(f"{repeated.sum():,} rows, such as {place}, are also in another file, and count twice.", True)
