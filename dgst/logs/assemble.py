@@ -15,6 +15,7 @@ from dgst.logs.roles import content
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
+from dgst.logs.values.times import LATEST
 from dgst.logs.where import Where
 
 MAX_FAILED = 0.2
@@ -105,7 +106,7 @@ class _Assembly:
         if self.clock.seconds and bare.any() and not size:
             raise InputError(
                 f"The numbers in {name!r} have no unit. Set `unit`: "
-                + " or ".join(override("unit", each) for each in ("s", "min", "h", "d"))
+                + " or ".join(override("unit", each) for each in ("s", "ms", "min", "h", "d"))
                 + ("" if getattr(options, role) else f"\nThat column is only a guess; `{role}` names another.")
             )
         if not self.clock.seconds and has_unit:
@@ -147,6 +148,9 @@ class _Assembly:
                 )
         doubt_order(self.table, self.roles, duration)
         self._fail("negative duration", duration < 0, ending)
+        if self.clock.dated:
+            end = self.values["arrival"] + np.nan_to_num(duration) + (0 if wait is None else np.nan_to_num(wait))
+            self._fail("ends centuries later", end > LATEST, ending)
 
     def _doubt(self, role: str, rejected: np.ndarray) -> None:
         if (rejected := rejected & self.chosen).any():

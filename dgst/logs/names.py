@@ -29,9 +29,11 @@ ID_WORDS = {"id", "key", "number", "no", "nr", "ticket", "ref", "reference", "uu
 
 
 def meaning(name: str) -> str | None:
-    """One of decoy, departure, arrival, start, wait and duration, or None."""
+    """One of the keys of ``_MEANINGS``, "gap" for the time since the arrival before, or None."""
     listed = words(name)
     parts = {*listed, *(re.sub(r"(?<=..)(datetime|date|time)$", "", word) for word in listed)}
+    if re.search(r"interarrival|(between|since)(last|previous)?arrival|arrival(gap|interval)", key(name)):
+        return "gap"
     if parts & {"duration", "elapsed"} and not parts & (_MEANINGS["wait"] | _MEANINGS["decoy"]):
         return "duration"
     found = next((each for each, spellings in _MEANINGS.items() if parts & spellings), None)

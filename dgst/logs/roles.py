@@ -24,6 +24,8 @@ def content(column: pd.Series) -> str:
     sample = sample[~is_missing(sample)]
     if not len(sample):
         return "empty"
+    if meaning(str(column.name)) == "gap":
+        return "number"
     if sample.dtype.kind == "m":
         return "number" if meaning(str(column.name)) in MOMENTS else "length"
     if looks_numeric(sample):
@@ -40,6 +42,10 @@ def content(column: pd.Series) -> str:
     if times.readable.mean() > 0.3:
         if times.clock_only:
             return "length" if meaning(str(column.name)) in ("duration", "wait") else "clock"
+        if meaning(str(column.name)) == "duration" and np.nanmax(times.under("day_first"), initial=-1) // DAY in range(
+            365
+        ):
+            return "length"
         return "date" if times.date_only else "moment"
     lengths = [
         not np.isnan(parse_length(text[:200])) or text.replace(":", "", 1).isdigit() for text in sample.astype(str)
@@ -141,18 +147,19 @@ class _Guess:
         if "arrival" in self.roles:
             return self._holding("number") if self.holds[self.roles["arrival"]] == "number" else dated
         meant = [name for name in dated if self.holds[name] != "date" or meaning(name) in ("arrival", "start")]
-        numbered = [name for name in self._holding("number") if meaning(name) in ("arrival", "start")]
+        numbered = [name for name in self._holding("number") if meaning(name) in ("arrival", "gap", "start")]
         return dated if meant or (dated and not numbered) else self._holding("number")
 
     def _arrival(self) -> str:
         times = self._times()
         # A moment named for the queue is when the customer joined it.
-        for wanted in ("arrival", "wait", "start"):
+        for wanted in ("arrival", "wait", "gap", "start"):
             named = [name for name in times if meaning(name) == wanted]
             if wanted == "wait":
                 named = [name for name in named if self.holds[name] == "moment" and "queue" in key(name)]
             if named:
-                return self._only("arrival", [name for name in named if "answer" not in key(name)] or named)
+                plain = [name for name in named if "answer" not in key(name)]
+                return self._only("arrival", plain or named)
         unnamed = [name for name in times if meaning(name) is None and self.holds[name] != "number"]
         unnamed = unnamed or [name for name in times if key(name) in ("time", "t", "timestamp")]
         if len(unnamed) == len(times) == 2:
@@ -283,8 +290,11 @@ class _Guess:
         if choices:
             return InputError("\n  ".join([f"{start} Add one of:", *choices[:20]]))
         listed = ", ".join(map(repr, self.table.columns[:60]))
+        unread = [name for name in self._holding("text") if meaning(name) in (*MOMENTS, "duration")]
+        cells = {name: self.table.frame[name][~is_missing(self.table.frame[name])].iloc[0] for name in unread[:2]}
+        shown = "".join(f" {name!r} holds {cell!r:.60}." for name, cell in cells.items())
         return InputError(
-            f"{start} No other column holds times; `time_format` takes an unusual form. Columns: {listed}."
+            f"{start} No other column holds times; `time_format` takes an unusual form.{shown} Columns: {listed}."
         )
 
 

@@ -44,7 +44,8 @@ def expand(source: Any) -> list[Path]:
         else:
             paths = [Path(name) for name in sorted(glob.glob(str(path), recursive=True)) if os.path.isfile(name)]
         if not paths:
-            raise InputError(f"No file found at {each}.")
+            hint = f" For those in its subfolders, give the glob '{path / '**' / '*'}'." if os.path.isdir(path) else ""
+            raise InputError(f"No file found at {each}.{hint}")
         found.update({file.resolve(): file for file in paths})
     if not 0 < len(found) <= limits.MAX_FILES:
         raise InputError(f"A log is read from 1 to {limits.MAX_FILES:,} files; found {len(found):,}.")

@@ -18,7 +18,7 @@ from dgst.logs import limits
 from dgst.logs.log import TAG_SEPARATOR
 
 _MISSING = (
-    "|na|n/a|n.a.|#n/a|<na>|nan|nat|none|null|(null)|nil|\\n|-|--|---|–|—|.|(blank)|(empty)|missing|undefined|"
+    "|na|n/a|n.a.|#n/a|<na>|nan|nat|none|null|(null)|nil|\\n|-|--|---|–|—|.|(blank)|(empty)|''|missing|undefined|"
     "0000-00-00|0000-00-00 00:00:00|0001-01-01t00:00:00z|0001-01-01 00:00:00|0001-01-01t00:00:00"
 ).split("|")
 MISSING = frozenset(spelling for word in _MISSING for spelling in (word, word.upper(), word.title())) | {"NaN", "NaT"}

@@ -8,9 +8,10 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, Clock
 from dgst.logs.doubts import doubt_clocks
+from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, is_missing, is_text
-from dgst.logs.values.durations import unit_in_name, unit_size
+from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import (
     DESCRIPTIONS,
@@ -19,6 +20,7 @@ from dgst.logs.values.numeric_times import (
     dated_numbers,
     doubt,
     numeric_format,
+    refuse_digits,
 )
 from dgst.logs.values.times import Times, offset_name, parse_times
 
@@ -83,6 +85,10 @@ class Timeline:
     def _column(self, role: str) -> Times | np.ndarray:
         name, options = self.roles[role], self.options
         column, form = self.table.frame[name], options.time_format
+        if role == "arrival" and meaning(name) == "gap":
+            return self._add_up(column)
+        if role == "date":
+            column = self._fill_down(column)
         if form and "%" in form:
             return parse_times(column, form if (role == "date") == ("date" in self.roles) else None)
         if column.dtype.kind == self.table.frame[self.roles["arrival"]].dtype.kind == "m" and "date" not in self.roles:
@@ -109,6 +115,13 @@ class Timeline:
             raise doubt(name)
         if role == "arrival":
             self._form = form
+            if (
+                not options.time_format
+                and form in ("number", "epoch_s")
+                and "date" not in self.roles
+                and not (options.unit or unit_in_name(name))
+            ):
+                refuse_digits(name, numbers, form)
         if form == "number" or (role in MOMENTS and self._form == "number"):
             return numbers
         if is_text(column) and column.head(100).str.fullmatch(r"\d[.,]\d{1,5}E\+\d\d").mean() > 0.5:
@@ -120,6 +133,22 @@ class Timeline:
         self.table.note(f"The numbers in {name!r} were read as {DESCRIPTIONS[form]}.")
         return dated_numbers(numbers, form)
 
+    def _add_up(self, column: pd.Series) -> np.ndarray:
+        gaps, bare = parse_durations(column, None, self.options.decimal, self.table.semicolons)
+        self.table.note(
+            f"{column.name!r} holds the gaps between arrivals, which were added up in the order of the rows."
+        )
+        self.size, self._form = None if bare.any() else 1.0, "number"
+        return pd.Series(gaps).mask(gaps < 0).cumsum().to_numpy()
+
+    def _fill_down(self, dates: pd.Series) -> pd.Series:
+        """Sheets kept by hand give each date once, or in a merged cell."""
+        blank = is_missing(dates)
+        if blank[0] or blank.mean() < 0.3 or dates[~blank].duplicated().any():
+            return dates
+        self.table.note(f"{blank.sum():,} rows with no {dates.name!r} were given that of the row above.", doubtful=True)
+        return dates.mask(blank).ffill()
+
     def _plain(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
         if self.size:
@@ -129,7 +158,8 @@ class Timeline:
         self.size = unit_size(unit)
         if self.size and not self.options.unit:
             self.table.note(f"The unit of the times, {unit}, was taken from the name {name!r}.")
-        self.seconds = {role: values * (self.size or 1.0) for role, values in numbers.items()}
+        sizes = {role: self.size and (unit_size(unit_in_name(self.roles[role])) or self.size) for role in numbers}
+        self.seconds = {role: values * (sizes[role] or 1.0) for role, values in numbers.items()}
         self.clock = Clock(seconds=self.size is not None)
 
     def _dated(self, times: dict[str, Times]) -> None:
@@ -158,7 +188,9 @@ class Timeline:
             elif times[role].clock_only and walls:
                 # The first such time after the one before it. A little earlier is an error, not a day-long stay.
                 before = np.fmax.reduce(list(walls.values()))
-                wall = before + (wall - before + HOUR) % DAY - HOUR
+                first = times["arrival"].under(order)
+                midnight = walls["arrival"] - (first if times["arrival"].clock_only else first % DAY)
+                wall = np.where(wall >= DAY, midnight + wall, before + (wall - before + HOUR) % DAY - HOUR)
             walls[role] = wall
         return walls
 

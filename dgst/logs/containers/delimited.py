@@ -18,6 +18,7 @@ from dgst.logs.containers.grid import HEADER_WITHIN, find_header, from_rows, tid
 from dgst.logs.table import Table, add_count
 
 _SAMPLE = 2**20
+_WRAPPED = re.compile(r'"(?=.*[,;|\t])(?:[^"]|"")*+"')
 _RULER = re.compile(r" *-{2,}( +-+)+ *")
 _WORKLOAD_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
 
@@ -39,6 +40,9 @@ def read_delimited(name: str, data: bytes) -> Table:
         if _RULER.fullmatch(line) and len(above.split()) >= len(line.split()) and _are_parted(above, line):
             return _read_ruled(name, data, line)
     delimiter = _delimiter(lines)
+    if delimiter is None and all(_WRAPPED.fullmatch(line) for line in lines if line) and any(lines):
+        # A spreadsheet that expected another separator has saved each line as one cell.
+        return read_delimited(name, re.sub(rb'(?m)^"|"$|"(")', rb"\1", data))
     if delimiter is None:
         return _read(name, _spaces_to_tabs(data), "\t")
     if any(f'{delimiter} "' in line for line in lines):

@@ -1,8 +1,10 @@
 """Excel and OpenDocument workbooks."""
 
+import datetime as dt
 import io
 import re
 import zipfile
+from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook
 
@@ -13,6 +15,8 @@ from dgst.logs.options import override
 from dgst.logs.table import Table, cell_text
 
 _CELL = re.compile(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)(\d+)"[^>]*?(?<!/)>')
+_UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_TEXT_DATE = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b")
 _TIME = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d")
 
 
@@ -20,9 +24,14 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
     try:
         errors = _scan(name, data) if data.startswith(b"PK") else False
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        grids = {title: _grid(book, title) for title in _chosen(name, book.sheet_names, sheet)}
+        cells = {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in _chosen(name, book.sheet_names, sheet)
+        }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be opened as a workbook: {error}") from error
+    swapped = {title: _swap_back(rows) for title, rows in cells.items()}
+    grids = {title: [list(map(_text, row)) for row in rows] for title, rows in cells.items()}
     grids = {title: rows for title, rows in grids.items() if any(map(any, rows))}
     if not grids:
         raise InputError(f"{name} is empty.")
@@ -34,6 +43,12 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
     if errors:
         _mark_errors(grids[title], data, book.sheet_names.index(title))
     table = from_rows(name, grids[title], "row")
+    if swapped[title]:
+        table.note(
+            f"Excel seems to have swapped day and month in {swapped[title]:,} cells, and left the other dates as text. "
+            "They were swapped back.",
+            doubtful=True,
+        )
     if len(grids) > 1:
         table.note(f"Read the sheet {title!r}, the only one with times in it.")
     return table
@@ -49,9 +64,30 @@ def _chosen(name: str, titles: list[str], sheet: str | int | None) -> list[str]:
     raise InputError(f"{name} has no `sheet` {sheet!r}. Its sheets, counted from 0: {', '.join(map(repr, titles))}.")
 
 
-def _grid(book: CalamineWorkbook, title: str) -> list[list[str]]:
-    rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-    return [[cell_text(cell) or "" for cell in row] for row in rows]
+def _text(cell: Any) -> str:
+    # A time of 24 hours or more that is shown as a clock comes as a date in January 1900.
+    if isinstance(cell, dt.datetime) and (cell.year, cell.month) == (1900, 1):
+        cell -= dt.datetime(1899, 12, 31)
+    return cell_text(cell) or ""
+
+
+def _swap_back(rows: list[list[Any]]) -> int:
+    """Excel in another locale converts the dates that fit its own day order, wrongly, and leaves the others as text."""
+    count = 0
+    for place, column in enumerate(zip(*rows, strict=False)):
+        dates = {row: cell for row, cell in enumerate(column) if isinstance(cell, dt.date)}
+        if not dates or any(date.day > 12 for date in dates.values()):
+            continue
+        texts = [found for cell in column if isinstance(cell, str) and (found := _TEXT_DATE.match(cell))]
+        fields = [sorted(map(int, found.groups())) for found in texts]
+        # Later days of the same months are among the texts, which shows that a date's "day" is its month.
+        months = {month for month, _ in fields}
+        as_day, as_month = (sum(getattr(date, part) in months for date in dates.values()) for part in ("day", "month"))
+        if len(fields) >= 3 and all(day > 12 for _, day in fields) and (as_day > as_month or len(months) == 12):
+            for row, date in dates.items():
+                rows[row][place] = date.replace(month=date.day, day=date.month)
+            count += len(dates)
+    return count
 
 
 def _column_number(letters: bytes) -> int:
@@ -59,7 +95,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _scan(name: str, data: bytes) -> bool:
-    """Refuse a sheet whose rectangle is too large to hold, and say whether any cell holds an error."""
+    """Refuse a sheet whose rectangle is too large to hold, and say whether any cell lacks its value."""
     errors = False
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for member in archive.namelist():
@@ -69,19 +105,21 @@ def _scan(name: str, data: bytes) -> bool:
                 columns = max(map(_column_number, {letters for letters, _ in cells}), default=0)
                 if columns * max((int(row) for _, row in cells), default=0) > limits.MAX_CELLS:
                     raise InputError(f"A sheet of {name} spans more than the limit of {limits.MAX_CELLS:,} cells.")
-                errors |= b't="e"' in content
+                errors |= b't="e"' in content or bool(_UNCALCULATED.search(content))
     return errors
 
 
 def _mark_errors(rows: list[list[str]], data: bytes, sheet: int) -> None:
-    """Calamine reads #VALUE! as an empty cell, which as a departure would mean still open."""
+    """Calamine reads #VALUE! and a formula that was never calculated as empty, which would mean still open."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         link = re.findall(rb'<(?:\w+:)?sheet\b[^>]*?:id="([^"]+)"', archive.read("xl/workbook.xml"))[sheet]
         links = re.findall(rb"<Relationship\b[^>]*>", archive.read("xl/_rels/workbook.xml.rels"))
         target = next(re.findall(rb'Target="([^"]+)"', each)[0] for each in links if b'Id="%s"' % link in each)
         content = archive.read("xl/" + target.decode().removeprefix("/xl/"))
     for cell in _CELL.finditer(content):
-        if b't="e"' in cell[0] and (value := re.search(rb"v>(#[^<]*)<", content[cell.end() : cell.end() + 10_000])):
+        inner = content[cell.end() : content.find(b"c>", cell.end()) + 2]
+        error = re.search(rb"v>(#[^<]*)<", inner) if b't="e"' in cell[0] else None
+        if error or (b't="str"' not in cell[0] and _UNCALCULATED.search(inner)):
             row, column = int(cell[2]) - 1, _column_number(cell[1]) - 1
             if row < len(rows) and column < len(rows[row]):
-                rows[row][column] = value[1].decode(errors="replace")
+                rows[row][column] = error[1].decode(errors="replace") if error else "#NOT CALCULATED"

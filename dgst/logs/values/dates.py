@@ -112,10 +112,11 @@ def _parse(text: str) -> Stamp | None:
     if time := _TIME.search(text):
         within, half, offset = after_hour(time)
         hour = int(time["hour"])
-        if hour > (12 if half else 24) or (hour == 24 and within):
+        text = f"{text[: time.start()]} {text[time.end() :]}"
+        # A clock alone may run on past midnight, as 25:10 does in a timetable.
+        if hour > 12 if half else hour * 3600 + within > 86400 and text.strip():
             return None
         seconds = (hour % 12 + 12 * (half == 2) if half else hour) * 3600 + within
-        text = f"{text[: time.start()]} {text[time.end() :]}"
         if not text.strip():
             return Stamp(seconds=seconds, offset=offset, clock_only=True)
     days = _parse_date(text)

@@ -9,6 +9,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
 from dgst.logs.options import override
 from dgst.logs.table import distinct, is_text, trimmed, words
+from dgst.logs.values.dates import parse_stamp
 from dgst.logs.values.numbers import parse_numbers
 
 UNITS = {
@@ -54,6 +55,8 @@ def parse_length(text: str) -> float:
     if clock := _CLOCK.fullmatch(text):
         days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups("0"))
         return sign * (days * DAY + hours * HOUR + minutes * MINUTE + seconds)
+    if stamp := re.fullmatch(r"(1970-\d\d-\d\d) (\d\d:\d\d:\d\d)", text):  # as ServiceNow writes lengths
+        return sign * (parse_stamp(stamp[1]).day_first * DAY + parse_length(stamp[2]))
     if iso := re.fullmatch(r"p((?:[\d.,]+[wd])*)(?:t(.+))?", text):
         text = iso[1] + (iso[2] or "")
     text = re.sub(r"^(\d+ ?h ?[0-5]\d)$", r"\1m", text)

@@ -10,8 +10,11 @@ from dgst.logs.table import words
 from dgst.logs.values.times import Times, parse_times
 
 EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
-NUMERIC_FORMATS = (*EPOCHS, "excel", "digits", "number")
+NUMERIC_FORMATS = (*EPOCHS, "excel", "ticks", "digits", "number")
 DESCRIPTIONS = {name: f"Unix time in {name[6:]}" for name in EPOCHS} | {"excel": "Excel dates", "digits": "YYYYMMDD"}
+DESCRIPTIONS["ticks"] = ".NET ticks"
+# Each with the number of distinct values that would not all fit it by chance.
+_PATTERNS = {"%y%m%d%H%M%S": 20, "%y%m%d%H%M": 30, "%d%m%Y": 5, "%m%d%Y": 5, "%H%M": 30}
 _EXCEL_1970 = 25569
 
 
@@ -25,6 +28,8 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
     for digits in (1, 1e4, 1e6):
         if low > 1.97e7 * digits and high < 2.1e7 * digits and _digits(numbers[:200]).readable.mean() > 0.95:
             return "digits"
+    if low > 6.3e17 and high < 6.5e17:
+        return "ticks"
     for epoch, per_second in EPOCHS.items():
         if low > 3e8 * per_second and high < min(4.2e9 * per_second, 3 * low):
             return epoch
@@ -57,6 +62,23 @@ def doubt(name: str) -> InputError:
     )
 
 
+def refuse_digits(name: str, numbers: np.ndarray, form: str) -> None:
+    """Stop if numbers that pass for ``form`` also spell dates or clocks, such as 2403141305 or 1305."""
+    sample = np.unique(numbers[:: len(numbers) // 300 + 1])
+    sample = sample[~np.isnan(sample)]
+    if not len(sample) or (sample % 1).any() or sample[0] < 0 or sample[-1] < 100:
+        return
+    for pattern, least in _PATTERNS.items():
+        width = len(pattern) + 2 * pattern.count("Y")
+        varied = "Y" in pattern or len(np.unique(sample % 100)) >= 10
+        possible = len(sample) >= least and varied and 10.0 ** (width - 2) <= sample[-1] < 10.0**width
+        if possible and parse_times(pd.Series(sample), pattern).readable.all():
+            raise InputError(
+                f"The numbers in the column {name!r}, such as {sample[-1]:.0f}, may spell a date or a time of day. "
+                f"Say how with `time_format`: {override('time_format', pattern)} or {override('time_format', form)}"
+            )
+
+
 def _whole_seconds(days: np.ndarray) -> bool:
     """Whether these fractions of a day are whole seconds, as far as their decimals can tell."""
     days = days[~np.isnan(days)]
@@ -75,5 +97,9 @@ def dated_numbers(numbers: np.ndarray, form: str) -> Times:
     if form == "excel":
         seconds = np.round((numbers - _EXCEL_1970) * DAY, 0 if _whole_seconds(numbers) else 3)
         return Times({"any": np.where((numbers > 60) & (numbers < 110_000), seconds, np.nan)})
+    if form == "ticks":
+        return Times(
+            {"any": np.where((numbers > 6e17) & (numbers < 7e17), (numbers / 1e7 - 62135596800).round(3), np.nan)}
+        )
     seconds = numbers / EPOCHS[form]
     return Times({"any": np.where(np.abs(seconds) < 7.2e9, seconds, np.nan)}, 0.0, zone="UTC")

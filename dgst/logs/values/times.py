@@ -1,5 +1,6 @@
 """A column of moments. The order of day and month and the time zone stay open, to be settled across columns."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,11 +10,12 @@ import pyarrow.compute as pc
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR
-from dgst.logs.table import as_text, distinct, is_text, trimmed
+from dgst.logs.table import as_text, distinct, is_text, trimmed, words
 from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, foreign_zone, normalise, parse_stamp
 
 ORDERS = ("day_first", "month_first", "year_first")
-_EARLIEST, _LATEST = -5.3e9, 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
+EARLIEST, LATEST = -5.3e9, 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
+_NO_DATE = (-25569, -25568, -25567)  # 1899-12-30 to 1900-01-01, the days that programs give to a bare clock
 
 
 @dataclass
@@ -44,10 +46,28 @@ class Times:
 
 def parse_times(column: pd.Series, pattern: str | None = None) -> Times:
     """Timestamps, or text in any usual form or in the strptime ``pattern``."""
+    times = _parse_times(column, pattern)
+    wall = times.under("day_first")
+    days = wall[:: len(wall) // 1000 + 1] // DAY
+    if not times.date_only and any((days == day).any() and (days[~np.isnan(days)] == day).all() for day in _NO_DATE):
+        clocks = np.where(np.isin(wall // DAY, _NO_DATE), wall % DAY, np.nan)
+        times.wall, times.clock_only = {"any": clocks}, True
+    if _in_utc(str(column.name)) and np.isnan(times.offset).all():
+        times.offset, times.zone = 0.0, "UTC"
+    return times
+
+
+def _in_utc(name: str) -> bool:
+    return bool({"utc", "gmt"} & set(words(name))) and not re.search(r"[-+−] ?\d", name)
+
+
+def _parse_times(column: pd.Series, pattern: str | None) -> Times:
     if column.dtype.kind == "M":
         return _from_timestamps(column)
     values = trimmed(column if is_text(column) else as_text(column))
     if pattern:
+        if re.fullmatch(r"(%[YymdHMS])+", pattern):  # a number has lost its leading zeros
+            values = pc.utf8_lpad(values, len(pattern) + 2 * pattern.count("Y"), "0")
         try:
             stamps = pd.to_datetime(values.to_pandas(), format=pattern, errors="coerce", utc="%z" in pattern)
         except ValueError as error:
@@ -67,7 +87,7 @@ def _from_timestamps(column: pd.Series) -> Times:
     zone = column.dt.tz
     micros = (column.dt.tz_convert(None) if zone else column).dt.as_unit("us").to_numpy()
     wall = micros.view("int64") / 1e6
-    wall[np.isnat(micros) | (wall < _EARLIEST) | (wall > _LATEST)] = np.nan
+    wall[np.isnat(micros) | (wall < EARLIEST) | (wall > LATEST)] = np.nan
     if zone is None:
         return Times({"any": wall}, date_only=_all_midnight(wall))
     name = str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "")
