@@ -42,7 +42,7 @@ def test_classical_laws_serve_in_a_network():
         distributions.Theoretical("norm", loc=0, scale=1),
     ]
     run = queues.Network([queues.Station("infinite_server")] * 3)(torch.arange(6000.0), laws)
-    assert run.service.mean(0).tolist() == pytest.approx([np.mean(MORTGAGES), 1.5, (2 / np.pi) ** 0.5], rel=0.03)
+    assert run.service.mean(0).tolist() == pytest.approx([np.mean(MORTGAGES), 1.5, (2 * np.pi) ** -0.5], rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -112,3 +112,23 @@ def test_the_distributions_command(cli):
     assert np.median(draws) == pytest.approx(np.exp(4.5), rel=0.08) and Path("fits/qq.png").is_file()
     frame.assign(closed=frame["opened"] + pd.Timedelta("5min")).to_csv("constant.csv", index=False)
     assert "use that constant" in cli("distributions", "constant.csv", status=2)[1]
+
+
+def test_a_family_that_reaches_below_zero_draws_what_was_fitted():
+    values = np.random.default_rng(0).normal(1, 4, 4000).clip(0)
+    fit = _Fit(FAMILIES["normal"], Sample.of(values, "duration"))
+    law = distributions.Theoretical("norm", **fit.parameters)
+    for draws in (distributions.sample(law, 4000).numpy(), eval(fit.code().replace("1000", "4000, random_state=1"))):
+        assert draws.min() == 0 and stats.wasserstein_distance(draws, values) < 0.15
+    assert [law.mean, law.variance] == pytest.approx([values.mean(), values.var()], rel=0.05)
+
+
+def test_a_theoretical_law_counts_in_its_steps():
+    law, value = distributions.Theoretical("poisson", 0.1, mu=2), torch.tensor(0.3, dtype=torch.float64)
+    assert [law.cdf(value), law.log_prob(value)] == pytest.approx([stats.poisson.cdf(3, 2), stats.poisson.logpmf(3, 2)])
+
+
+def test_values_far_in_the_lower_tail_count():
+    values = np.random.default_rng(0).normal(400, 70, 2000).round()
+    fit = _Fit(FAMILIES["poisson"], Sample.of(pd.to_timedelta(values, "s"), "duration"))
+    assert fit.parameters["mu"] == pytest.approx(values.mean(), rel=0.01)

@@ -92,3 +92,11 @@ def test_an_endless_zero_delay_loop_is_an_error():
 def test_a_bad_graph_is_a_clear_error(delay, rule, message):
     with pytest.raises(dgst.InputError, match=message):
         queues.EventGraph().vertex("a").edge("run", "a", delay).run({"mean": 1}, {}, **rule)
+
+
+def test_what_must_be_a_function_is_checked():
+    graph = queues.multi_server_graph()
+    with pytest.raises(dgst.InputError, match="function of the state"):
+        graph.edge("run", "arrive", attributes={"queue": 1})
+    with pytest.raises(dgst.InputError, match="functions by name"):
+        graph.run({"mean_gap": 1, "mean_service": 1}, {"queue": "queue"}, until=1)

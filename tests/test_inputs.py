@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
+import dgst
 from dgst import distributions, queues
 
 LAWS = {
@@ -96,3 +97,43 @@ def test_a_trained_model_feeds_the_layer_and_gets_gradients(trained, halves):
     wait = queues.fifo(source.arrivals, services, 6).wait.mean()
     assert gradient(wait, source).abs().sum() > 0
     assert distributions.sample(trained, (3000,)).mean().item() == pytest.approx(halves[0]._observed.mean(), rel=0.15)
+    assert torch.equal(distributions.sample(source, (2, 10, len(halves[1]))).flatten(0, 1), services)
+
+
+def test_arrivals_and_services_with_one_seed_are_independent():
+    arrivals, services = (
+        distributions.Poisson(1.0).sample((20, 5000)),
+        distributions.Exponential(0.5).sample((20, 5000)),
+    )
+    assert queues.fifo(arrivals, services).wait.mean().item() == pytest.approx(0.5, rel=0.08)
+
+
+def test_nobody_arrives_at_a_rate_of_zero():
+    process = distributions.TimeVaryingPoisson([0, 2, 0], 10.0, cyclic=True)
+    times = process.sample((500, 70))
+    assert (times % 30 // 10 == 1).all() and (times < 30).sum().item() / 500 == pytest.approx(20, rel=0.05)
+    assert gradient(times.mean(), process).isfinite().all() and process.log_prob(times).isfinite().all()
+
+
+def test_losses_take_arrays_and_keep_their_gradient_finite():
+    values = torch.tensor([[1.0, 2.0, torch.nan]] * 4, requires_grad=True)
+    loss = queues.moment_loss(values, 1.0, 1.0, valid=~values.isnan()) + queues.wasserstein(values[0, :2], [1, 2], 2)
+    assert torch.autograd.grad(loss, values)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: distributions.sample(1.0, (-1,)),
+        lambda: distributions.sample(stats.gamma, 3),
+        lambda: distributions.TimeVaryingPoisson([1, 0], 1.0),
+        lambda: distributions.QuantileFunction(stats.expon()),
+        lambda: distributions.Theoretical("gamma", a="two"),
+        lambda: distributions.Theoretical("poisson", -1, mu=2),
+        lambda: distributions.rank([*range(20), np.nan]),
+        lambda: queues.moment_loss(np.ones((4, 5)), 0),
+    ],
+)
+def test_a_bad_input_is_a_clear_error(call):
+    with pytest.raises(dgst.InputError):
+        call()

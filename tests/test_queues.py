@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from peers import ciw_departures, simpy_departures
@@ -149,6 +150,31 @@ def test_a_jackson_network():
         within(run.station(station).statistics(0.999)["in_system"], load / (1 - load))
 
 
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_timestamps_and_timedeltas_count_in_seconds(zone):
+    times = pd.Series(pd.date_range("2024-01-01", periods=3, freq="s", tz=zone))
+    run = queues.fifo(times, pd.to_timedelta([5, 5, 5], "s"), queues.Shifts(times[:2], [1, 2]))
+    assert run.wait.tolist() == [0, 0, 3] and run.arrival[0] == times[0].timestamp()
+
+
+def test_reversed_views_constants_and_any_number_of_servers():
+    assert queues.fifo(np.array([2.0, 1, 0])[::-1], 2).wait.tolist() == [0, 1, 2]
+    for servers in (10**30, queues.Shifts([0], [1e30])):
+        assert not queues.fifo([0, 1, 2], 2, servers).wait.any()
+
+
+def test_a_run_without_customers_has_no_statistics():
+    for run in (queues.fifo([], []), queues.lifo([], []), queues.Network([queues.Station()])([], [1.0])):
+        assert run.records().empty and all(each.mean.isnan() for each in run.statistics().values())
+
+
+def test_a_network_takes_each_station_s_times_and_replays_in_every_run():
+    arrivals, services = inputs(2, 50)
+    run = queues.Network([queues.Station()] * 2)(arrivals, [services, distributions.Replay([0.2, 0.5, 1.5])])
+    second = torch.tensor([0.2, 0.5, 1.5], dtype=torch.float64).repeat(17)[:50]
+    same(run.departure, queues.fifo(queues.fifo(arrivals, services).departure, second).departure)
+
+
 def test_without_servers_nobody_is_served():
     run = queues.fifo([0.0, 5.0], [1.0, 1.0], queues.Shifts([0, 2], [1, 0]))
     assert run.wait.tolist() == [0, math.inf] and run.statistics()["unserved"].mean == 0.5
@@ -166,6 +192,11 @@ def test_without_servers_nobody_is_served():
         (lambda: queues.fifo([0], [1], lengths=2), "lengths"),
         (lambda: queues.fifo([0], [1], patience=-1), "patience"),
         (lambda: queues.fifo(torch.tensor([1.7e9]), [1]), "float64"),
+        (lambda: queues.fifo(np.float32([1.7e9]), [1]), "float64"),
+        (lambda: queues.fifo([0], [1]).statistics(95), "confidence"),
+        (lambda: queues.Network(queues.Station()), "list of Station"),
+        (lambda: queues.Network([queues.Station()])([0], [1.0]).station(-1), "station"),
+        (lambda: queues.Network([queues.Station()])([0], [distributions.Poisson()]), "arrival process"),
         (lambda: queues.Station("priority")([0], [1]), "priorities"),
         (lambda: queues.Shifts([1, 0], [1, 1]), "increasing"),
         (lambda: queues.Network([queues.Station()], [[1]]), "never leave"),

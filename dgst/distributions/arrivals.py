@@ -3,23 +3,28 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dgst.distributions.arrays import sizes
 from dgst.distributions.learnable import log_parameter
+from dgst.distributions.shapes import numbers
 from dgst.errors import InputError, positive_number, whole_number
 
 
 class TimeVaryingPoisson(nn.Module):
-    """The rate is ``rates[k]`` in the k-th ``period``. After the last, it stays or, if ``cyclic``, starts again."""
+    """The rate is ``rates[k]`` in the k-th ``period``. After the last, it stays or, if ``cyclic``, starts again.
+
+    A rate of 0 is a closed period, and stays 0 in training.
+    """
 
     def __init__(self, rates: Any, period: float, cyclic: bool = False) -> None:
         super().__init__()
-        self.log_rates, self.period, self.cyclic = (
-            log_parameter("rates", rates),
-            positive_number("period", period),
-            cyclic,
-        )
+        rates = numbers("rates", rates).detach()
+        if not (rates.any() if cyclic else rates[-1]):
+            raise InputError("Arrivals must go on for ever: the last rate must be above 0, or any one if cyclic=True.")
+        self.log_rates, self.period, self.cyclic = nn.Parameter(rates.log()), positive_number("period", period), cyclic
 
     @property
     def rates(self) -> Tensor:
@@ -27,8 +32,10 @@ class TimeVaryingPoisson(nn.Module):
 
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Clock times of shape (..., customers): a Poisson process of rate 1, through the inverse of ∫λ."""
-        generator = torch.Generator(self.log_rates.device).manual_seed(whole_number("seed", seed))
-        mass = self.log_rates.new_empty(tuple(shape)).exponential_(generator=generator).cumsum(-1)
+        # A stream of their own, or the gaps would equal the service times that were drawn with the same seed.
+        stream = int(np.random.SeedSequence([whole_number("seed", seed), 1]).generate_state(1)[0])
+        generator = torch.Generator(self.log_rates.device).manual_seed(stream)
+        mass = self.log_rates.new_empty(sizes(shape)).exponential_(generator=generator).cumsum(-1)
         rates = self._drawn_rates(mass.shape[:-1], generator)
         if rates.shape[-1] == 1:
             return mass / rates
@@ -71,7 +78,10 @@ class DoublyStochastic(TimeVaryingPoisson):
         super().__init__(rates, period)
         if not 0 <= persistence <= 1:
             raise InputError(f"persistence must lie between 0 and 1; found {persistence!r}.")
-        self.log_volatility, self.persistence = log_parameter("volatility", volatility), persistence
+        self.log_volatility, self.persistence = (
+            log_parameter("volatility", positive_number("volatility", volatility)),
+            persistence,
+        )
 
     def log_prob(self, times: Tensor) -> Tensor:
         raise InputError("Doubly stochastic arrivals have no closed density. Use their pathwise gradient.")

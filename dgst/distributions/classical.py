@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.distributions.arrays import floats, sizes
 from dgst.distributions.shapes import ByInversion, PiecewiseLinear, PointMasses, numbers
-from dgst.errors import InputError
+from dgst.errors import InputError, positive_number
 
 
 class Resample(PointMasses):
@@ -26,7 +27,7 @@ class Replay(Resample):
         self.observations = numbers("observations", observations)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = tuple(sample_shape)
+        shape = sizes(sample_shape)
         places = torch.arange(shape[-1] if shape else 1, device=self.observations.device) % len(self.observations)
         return self.observations[places].expand(shape or (1,)).reshape(shape).clone()
 
@@ -54,7 +55,7 @@ class Pooled(PiecewiseLinear):
 class Theoretical(ByInversion):
     """A family of scipy.stats with its parameters, as in ``Theoretical("gamma", a=2, scale=3)``.
 
-    A time cannot be negative, so a family that reaches below zero is cut off there.
+    A time cannot be negative, so a draw below zero becomes zero, as in the fits of :func:`rank`.
 
     Args:
         step: Multiplies the draws, as a discrete family that counts minutes needs.
@@ -64,33 +65,51 @@ class Theoretical(ByInversion):
         from scipy import stats
 
         super().__init__(torch.zeros((), device="cpu"))
-        if not isinstance(getattr(stats, family, None), stats.rv_continuous | stats.rv_discrete):
+        if not isinstance(getattr(stats, str(family), None), stats.rv_continuous | stats.rv_discrete):
             raise InputError(
                 f"scipy.stats has no family {family!r}. Try expon, gamma, weibull_min, lognorm or poisson."
             )
+        named = getattr(stats, family)
+        self.step, self._discrete = positive_number("step", step), isinstance(named, stats.rv_discrete)
         try:
-            self.frozen = getattr(stats, family)(**parameters)
+            self.frozen = named(**parameters)
+            self._below = float(self.frozen.cdf(-0.5 if self._discrete else -1e-300))
         except TypeError as error:
-            raise InputError(
-                f"{family} takes the parameters {getattr(stats, family).shapes}; found {parameters}."
-            ) from error
-        self.step, self._below = step, float(self.frozen.cdf(-1e-300))
+            takes = ", ".join(filter(None, [named.shapes, "loc", "scale" * (not self._discrete)]))
+            raise InputError(f"{family} takes one number for each of {takes}; found {parameters}.") from error
         if not self._below < 1:
             raise InputError(f"{family} with {parameters} is not a law of times. Check the parameters.")
 
+    def _moment(self, order: int) -> Tensor:
+        found = self.frozen.moment(order) if self._below < 1e-12 else self.frozen.expect(lambda x: x**order, lb=0)
+        return self._tensor(self.step**order * found)
+
     @property
     def mean(self) -> Tensor:
-        mean = self.frozen.expect(lb=0, conditional=True) if self._below else self.frozen.mean()
-        return self._tensor(self.step * mean)
+        return self._moment(1)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moment(2) - self.mean**2
 
     def icdf(self, value: Tensor) -> Tensor:
-        levels = np.maximum(self._below + (1 - self._below) * value.detach().cpu().double().numpy(), 1e-300)
+        levels = np.maximum(floats("value", value), 1e-300)
         return self._tensor(self.step * np.maximum(self.frozen.ppf(levels), 0))
 
+    def _steps(self, value: Tensor) -> np.ndarray:
+        steps = floats("value", value) / self.step
+        return steps.round(9) if self._discrete else steps  # 0.3 / 0.1 is just short of 3
+
     def cdf(self, value: Tensor) -> Tensor:
-        return self._tensor(
-            (self.frozen.cdf(value.detach().cpu().numpy() / self.step) - self._below) / (1 - self._below)
-        ).clamp(min=0)
+        steps = self._steps(value)
+        return self._tensor(self.frozen.cdf(steps) * (steps >= 0))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        steps = self._steps(value)
+        found = self.frozen.logpmf(steps) if self._discrete else self.frozen.logpdf(steps) - np.log(self.step)
+        if self._below:
+            found = np.where(steps == 0, self.frozen.logcdf(0), found)
+        return self._tensor(np.where(steps < 0, -np.inf, found))
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from dgst.distributions.arrays import floats
 from dgst.distributions.families import FAMILIES, Family, Glance
 from dgst.errors import InputError, whole_number
 from dgst.evaluation.scores import uniform_ks
@@ -44,20 +45,17 @@ class Sample:
             values, seconds = source._gap if of == "gap" else source._rows["wait"].to_numpy(), source._clock.seconds
             values = values[~np.isnan(values)]
         else:
-            try:
-                values, seconds = np.ravel(np.asarray(source, float)), False
-            except (TypeError, ValueError) as error:
-                raise InputError("Distributions are fitted to a Log or to an array of numbers.") from error
+            values, seconds = floats("What is not a Log", source).ravel(), False
         return cls(
             values, np.zeros(len(values), bool), np.full(len(values), np.inf), tick_of(values, seconds)
         )._checked()
 
     def _checked(self) -> "Sample":
         finished = self.values[~self.is_open]
-        if len(finished) < 10 or not (np.isfinite(finished) & (finished >= 0)).all():
-            raise InputError(
-                f"Fitting needs at least 10 finished values, finite and not negative; found {len(finished)}."
-            )
+        if len(bad := finished[~(np.isfinite(finished) & (finished >= 0))]):
+            raise InputError(f"Values must be finite and not negative. Remove the {len(bad):,} such as {bad[0]:g}.")
+        if len(finished) < 10:
+            raise InputError(f"Fitting needs at least 10 finished values; found {len(finished)}.")
         if np.ptp(finished) < self.tick / 2:
             raise InputError(f"Every finished value is {finished[0]:g}, so there is nothing to fit: use that constant.")
         return self
@@ -99,7 +97,11 @@ class _Fit:
         def cost(free: np.ndarray) -> float:
             self.parameters = family.parameters(free.clip(-200, 200), self.glance)
             longer = self.survival(edges)
-            chances = np.log(np.maximum([-np.diff(longer), longer[:-1]], 1e-300))
+            inside = -np.diff(longer)
+            if (lost := (longer[1:] > 1 - 1e-9) & (ended > 0)).any():  # rounded away, far in the lower tail
+                shorter = np.where(edges > 0, self.scipy.cdf(edges / self.step, **self.parameters), 0.0)
+                inside = np.where(lost, np.diff(shorter), inside)
+            chances = np.log(np.maximum([inside, longer[:-1]], 1e-300))
             return float(np.nan_to_num(-(chances[0] @ ended + chances[1] @ aged), nan=1e300))
 
         start = (
@@ -158,6 +160,7 @@ class _Fit:
             f"{name}={value if isinstance(value, int) else f'{value:.6g}'}" for name, value in self.parameters.items()
         )
         line = f"scipy.stats.{self.family.scipy}({arguments}).rvs(size=1000)"
+        line += ".clip(0)" * bool(self.scipy.cdf(-self.sample.tick / self.step / 2, **self.parameters) > 1e-9)
         return line if self.step == 1 else f"{line} * {self.step:g}"
 
 

@@ -1,5 +1,6 @@
 """Laws of a service time with parameters to learn. Calling one gives its current torch distribution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgst.distributions.shapes import FoldedMixture, PiecewiseLinear, PointMasses, numbers
+from dgst.distributions.sources import sample
 from dgst.errors import InputError, positive_number, whole_number
 
 
@@ -22,7 +24,13 @@ def _weights(weights: Any, count: int) -> nn.Parameter:
     return logits
 
 
-class Exponential(nn.Module):
+class Law(nn.Module):
+    def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
+        """Seeded draws, with a pathwise gradient if the law has one."""
+        return sample(self(), shape, seed)
+
+
+class Exponential(Law):
     def __init__(self, mean: float = 1.0) -> None:
         super().__init__()
         self.log_mean = log_parameter("mean", positive_number("mean", mean))
@@ -31,7 +39,7 @@ class Exponential(nn.Module):
         return torch.distributions.Exponential((-self.log_mean[0]).exp(), validate_args=False)
 
 
-class Weibull(nn.Module):
+class Weibull(Law):
     """With ``shape`` 1 it is exponential, and with a larger one more regular."""
 
     def __init__(self, mean: float = 1.0, shape: float = 1.0) -> None:
@@ -46,7 +54,7 @@ class Weibull(nn.Module):
         )
 
 
-class Categorical(nn.Module):
+class Categorical(Law):
     """Fixed ``values`` with learnable weights. Train it with :func:`dgst.queues.score_function`."""
 
     values: Tensor
@@ -62,7 +70,7 @@ class Categorical(nn.Module):
         return PointMasses(self.values, self.logits.softmax(0))
 
 
-class GaussianMixture(nn.Module):
+class GaussianMixture(Law):
     """A mixture of normals, kept positive by folding it at zero."""
 
     def __init__(self, means: Any, deviations: Any, weights: Any = None) -> None:
@@ -76,24 +84,36 @@ class GaussianMixture(nn.Module):
         return FoldedMixture(self.logits.softmax(0), self.log_means.exp(), self.log_deviations.exp())
 
 
-class QuantileFunction(nn.Module):
+class QuantileFunction(Law):
     """A free piecewise-linear quantile function, with closer knots in the upper tail.
 
     Args:
-        like: A torch distribution to start from; by default the exponential with mean 1.
+        like: A law or a torch distribution to start from; by default the exponential with mean 1.
         pieces: How many equal pieces the body has.
     """
 
     levels: Tensor
+    first_mean: Tensor
 
-    def __init__(self, like: Distribution | None = None, pieces: int = 24) -> None:
+    def __init__(self, like: Law | Distribution | None = None, pieces: int = 24) -> None:
         super().__init__()
         body = torch.arange(whole_number("pieces", pieces, 1), dtype=torch.float64, device="cpu") / pieces
         tail = 1 - body.new_tensor([1 / 2, 1 / 5, 1 / 15, 1 / 60, 0]) / pieces
         self.register_buffer("levels", torch.cat([body, tail]))
-        values = (like or Exponential()()).icdf(self.levels.clamp(1e-3, 1 - 1e-4)).detach()
+        like = like or Exponential()
+        try:
+            values = (like() if isinstance(like, Law) else like).icdf(self.levels.clamp(1e-3, 1 - 1e-4)).detach()
+        except (AttributeError, NotImplementedError) as error:
+            raise InputError(f"`like` must have an icdf, as Empirical and Theoretical do; found {like!r}.") from error
         steps = values.diff(prepend=values.new_zeros(1))
         self.log_steps = log_parameter("quantiles", steps.clamp(min=1e-3 * values.mean().item()))
+        # A queue feels the mean far more than the shape, so the mean has a parameter of its own, which moves slowly.
+        self.register_buffer("first_mean", self._shape().mean.detach())
+        self.growth = nn.Parameter(body.new_zeros(()))
+
+    def _shape(self) -> PiecewiseLinear:
+        return PiecewiseLinear(self.log_steps.exp().cumsum(0), self.levels)
 
     def forward(self) -> Distribution:
-        return PiecewiseLinear(self.log_steps.exp().cumsum(0), self.levels)
+        shape, mean = self._shape(), self.first_mean * (0.1 * self.growth).exp()
+        return PiecewiseLinear(shape.values * mean / shape.mean, self.levels)

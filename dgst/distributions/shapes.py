@@ -3,21 +3,17 @@
 import math
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from dgst.distributions.arrays import floats, sizes
 from dgst.errors import InputError
 
 
 def numbers(name: str, values: Any, positive: bool = False) -> Tensor:
     """``values`` as a float64 vector that is finite and not negative."""
-    try:
-        found = values.double() if isinstance(values, Tensor) else torch.tensor(np.asarray(values, float), device="cpu")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers; found {values!r:.80}.") from error
-    found = found.flatten()
+    found = (values.double() if isinstance(values, Tensor) else torch.from_numpy(floats(name, values))).flatten()
     if not len(found) or not (found.isfinite() & (found > 0 if positive else found >= 0)).all():
         raise InputError(f"{name} must be one or more finite numbers, {'above' if positive else 'at least'} 0.")
     return found
@@ -46,7 +42,7 @@ class ByInversion(Distribution):
         self._anchor = anchor
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.icdf(torch.rand(tuple(sample_shape), dtype=torch.float64, device=self._anchor.device))
+        return self.icdf(torch.rand(sizes(sample_shape), dtype=torch.float64, device=self._anchor.device))
 
 
 class PiecewiseLinear(ByInversion):

@@ -11,27 +11,28 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from dgst.distributions.arrays import sizes
 from dgst.errors import InputError, whole_number
 
 
 def sample(source: Any, shape: Sequence[int], seed: int = 0) -> Tensor:
     """Seeded draws, with a pathwise gradient if ``source`` has one.
 
+    Laws drawn with one seed share their random numbers, so give independent inputs different seeds.
+
     Args:
         source: A law or an arrival process of this package, a torch or frozen scipy distribution, a number, or a
             trained model, which gives the durations of its own simulated customers.
     """
-    from dgst.distributions.arrivals import TimeVaryingPoisson
-
-    seed, shape = whole_number("seed", seed), tuple(shape)
-    if isinstance(source, TimeVaryingPoisson):
-        return source.sample(shape, seed)
+    seed, shape = whole_number("seed", seed), sizes(shape)
     if isinstance(source, Real):
         return torch.full(shape, float(source), dtype=torch.float64, device="cpu")
-    if hasattr(source, "rvs"):
+    if hasattr(source, "rvs") and not getattr(source, "numargs", 0):  # a family that lacks its shapes is no law yet
         return torch.from_numpy(np.array(source.rvs(size=shape, random_state=np.random.default_rng(seed)), float))
     if hasattr(source, "simulate"):
         return _from_model(source, shape, seed)
+    if isinstance(source, nn.Module) and callable(own := getattr(source, "sample", None)):
+        return own(shape, seed)
     law = source() if isinstance(source, nn.Module) else source
     if not isinstance(law, Distribution) or law.batch_shape or law.event_shape:
         raise InputError(

@@ -1,8 +1,12 @@
 """A trained model as an input of the queue layer."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
+from dgst.distributions.arrays import sizes
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log
 from dgst.models.inputs import gather
@@ -39,3 +43,9 @@ class Trained(nn.Module):
         inputs = {name: each.to(self.arrivals.device) for name, each in self._inputs.items()}
         values, _ = self.service.sample(inputs, whole_number("runs", runs, 1), generator)
         return self._features.differentiable_durations(values[:, 0].T)
+
+    def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
+        shape = sizes(shape)
+        if shape[-1:] != self.arrivals.shape:
+            raise InputError(f"The shape must end in the log's {len(self.arrivals)} customers; found {shape}.")
+        return self(math.prod(shape[:-1]), seed).reshape(shape)

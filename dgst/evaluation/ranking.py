@@ -44,7 +44,7 @@ def ranking_page(table: pd.DataFrame, log: Log, of: str) -> Page:
             axes.tick_params("x", labelrotation=40)
 
     def chance(value: float) -> str:
-        return "< 0.001" if value < 0.001 else f"{value:.3f}"
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
 
     header = ["family", "ΔAIC", "KS", "KS p", "chi-squared", "chi-squared p", "scipy"]
     rows = [

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.distributions.arrays import floats
 from dgst.errors import InputError
 from dgst.kernels.fifo import first_fault
 
@@ -14,10 +15,16 @@ from dgst.kernels.fifo import first_fault
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
-    try:
-        return torch.tensor(np.asarray(values, float), device=device or "cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor or an array of numbers; found {type(values).__name__}.") from error
+    return torch.from_numpy(floats(name, values)).to(device or "cpu")
+
+
+def clock_times(values: Any, device: torch.device | None = None) -> Tensor:
+    """Arrivals, unless their type is too coarse for them."""
+    times, kind = as_tensor("arrivals", values, device), str(getattr(values, "dtype", ""))
+    coarse = kind.lower().endswith(("float32", "float16")) and not times.is_meta
+    if coarse and (times.isfinite() & (times.abs() > 1e8)).any():
+        raise InputError(f"arrivals this large have lost their seconds in {kind}. Keep them in float64 from the start.")
+    return times
 
 
 def array(values: Tensor) -> np.ndarray:
@@ -41,11 +48,11 @@ class Batch:
     @classmethod
     def of(cls, arrivals: Any, services: Tensor, lengths: Any) -> "Batch":
         """``services``, of shape (..., customers), decide the batch's shape together with ``arrivals``."""
-        arrivals = as_tensor("arrivals", arrivals, services.device)
+        arrivals = clock_times(arrivals, services.device)
         if arrivals.device != services.device:
             raise InputError(f"arrivals are on {arrivals.device} and services on {services.device}. Use one device.")
         try:
-            if not arrivals.ndim or not services.ndim or arrivals.shape[-1] != services.shape[-1]:
+            if not arrivals.ndim or (services.ndim and arrivals.shape[-1] != services.shape[-1]):
                 raise RuntimeError
             shape = torch.broadcast_shapes(arrivals.shape, services.shape)
         except RuntimeError:
@@ -65,9 +72,6 @@ class Batch:
         batch = cls(arrivals.expand(shape), counts, valid, torch.promote_types(arrivals.dtype, services.dtype))
         batch.check("arrivals", batch.arrivals, ordered=True)
         batch.arrivals = batch.clean(batch.arrivals)
-        coarse = arrivals.dtype != torch.float64 and arrivals.numel() and not arrivals.is_meta
-        if coarse and batch.arrivals.abs().max() > 1e8:
-            raise InputError(f"arrivals this large have lost their seconds in {arrivals.dtype}. Make them float64.")
         return batch
 
     def each(self, name: str, values: Any, checked: bool = True) -> Tensor:

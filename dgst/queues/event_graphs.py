@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import count as counter
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -59,6 +60,7 @@ class EventGraph:
         """Add an event. ``change(state)`` alters the state in place."""
         if self._changes.get(name) is not None:
             raise InputError(f"The graph already has a vertex {name!r}.")
+        _check_functions(change=change)
         self._changes[name] = change
         return self
 
@@ -83,6 +85,7 @@ class EventGraph:
         for name in (source, target):
             if name not in self._changes:
                 raise InputError(f"The graph has no vertex {name!r}. Add it before its edges.")
+        _check_functions(condition=condition, attributes=attributes)
         edges = [*self._edges, _Edge(source, target, delay, condition, priority, attributes)]
         instant = TopologicalSorter[str]()
         for edge in edges:
@@ -119,6 +122,10 @@ class EventGraph:
             until: Stop at this time.
         """
         self._check_rules(events, count, until)
+        if not isinstance(parameters, Mapping) or not all(isinstance(each, Real) for each in parameters.values()):
+            raise InputError(f"parameters must be numbers by name, such as {{'mean': 2.0}}; found {parameters!r}.")
+        if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
+            raise InputError("measures must be functions by name, such as {'queue': lambda state: state.queue}.")
         names, rng = list(parameters), np.random.default_rng(whole_number("seed", seed))
         duals = SimpleNamespace(
             **{name: Dual(float(parameters[name]), row) for name, row in zip(names, np.eye(len(names)), strict=True)}
@@ -180,10 +187,18 @@ class EventGraph:
             whole_number("count", count[1], 1)
 
 
+def _check_functions(**given: Any) -> None:
+    for name, function in given.items():
+        if function is not None and not callable(function):
+            raise InputError(
+                f"`{name}` must be a function of the state, such as lambda state: ...; found {function!r}."
+            )
+
+
 def _delay(edge: _Edge, state: Any, parameters: Any, rng: np.random.Generator) -> tuple[float, Any]:
     try:
         delay, derivative = parts(edge.delay(state, parameters, rng) if callable(edge.delay) else edge.delay)
-    except (TypeError, AttributeError) as error:
+    except (TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(
             f"The delay from {edge.source!r} to {edge.target!r} failed: {error}. Write it as a formula in the "
             "parameters, such as parameters.mean * rng.exponential()."

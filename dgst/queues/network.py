@@ -10,12 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from dgst.distributions.arrays import sizes
+from dgst.distributions.arrivals import TimeVaryingPoisson
 from dgst.distributions.sources import sample
 from dgst.errors import InputError, whole_number
 from dgst.kernels.events import FIFO
-from dgst.queues.batch import Batch, as_tensor
+from dgst.queues.batch import Batch, as_tensor, clock_times
 from dgst.queues.functions import EventWaits
 from dgst.queues.results import Estimate, Run
+from dgst.queues.shifts import UNLIMITED
 from dgst.queues.stations import RULES, Station, customer_options
 
 _MAX_CELLS = 10**9
@@ -50,6 +53,8 @@ class NetworkRun:
 
     def station(self, number: int) -> Run:
         """The visits to one station, by customer and then by visit, with the others as padding."""
+        if whole_number("The station", number) >= len(self._stations):
+            raise InputError(f"The stations are numbered 0 to {len(self._stations) - 1}; found {number}.")
         stays = (self.wait + self.service).cumsum(-1)
         ready = self.arrival[..., None] + nn.functional.pad(stays[..., :-1], (1, 0))
         here, station = (self.routes == number).flatten(-2), self._stations[number]
@@ -83,7 +88,7 @@ class Network(nn.Module):
 
     def __init__(self, stations: Sequence[Station], routing: Any = None, entry: Any = None) -> None:
         super().__init__()
-        count = len(stations)
+        count = len(stations) if isinstance(stations, Sequence | nn.ModuleList) else 0
         if not count or not all(
             isinstance(each, Station) and each.discipline != "processor_sharing" for each in stations
         ):
@@ -104,8 +109,12 @@ class Network(nn.Module):
         if np.abs(np.linalg.eigvals(self.routing)).max() > 1 - 1e-6:
             raise InputError("With this routing some customers never leave. Let a row of each loop sum to less than 1.")
 
+    def extra_repr(self) -> str:
+        return f"{self.stations}, routing={self.routing.tolist()}"
+
     def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
+        shape = sizes(shape)
         rng, count = np.random.default_rng(whole_number("seed", seed)), math.prod(shape)
         onward, going = self.routing.cumsum(1), np.arange(count)
         places = np.searchsorted(self.entry.cumsum()[:-1], rng.random(count), "right")
@@ -137,18 +146,21 @@ class Network(nn.Module):
         """
         Args:
             arrivals: Sorted clock times of shape (..., customers).
-            services: A list with a distribution for each station, or a tensor with the time of each visit.
+            services: For each station a distribution, or a tensor with each customer's time there. Or else one tensor
+                of the routes' shape, with the time of each visit.
             routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
             patience: A customer leaves the network rather than wait longer than this at any station.
         """
-        arrivals = as_tensor("arrivals", arrivals)
+        arrivals, seed = clock_times(arrivals), whole_number("seed", seed)
         routes = self.sample_routes(arrivals.shape, seed) if routes is None else self._checked(routes, arrivals)
         batch = Batch.of(arrivals, arrivals, lengths)
         routes = routes.to(arrivals.device)
         if batch.valid is not None:
             routes = torch.where(batch.valid[..., None], routes, -1)
-        if isinstance(services, list | tuple) and not isinstance(services[0], list | tuple):
-            services = self._draw(services, routes, seed).to(arrivals.dtype)
+        if isinstance(services, list | tuple | nn.ModuleList) and not any(
+            isinstance(each, list | tuple) for each in services
+        ):
+            services = self._draw(services, batch, routes, seed).to(arrivals.dtype)
         services = as_tensor("services", services, arrivals.device)
         if services.shape != routes.shape:
             raise InputError(
@@ -159,7 +171,7 @@ class Network(nn.Module):
         needed = any(station.discipline == "priority" for station in self.stations)
         options = customer_options(batch, patience, priorities, needed)
         rules = [
-            (RULES[each.discipline], each.servers) if each.discipline in RULES else (FIFO, 2**62)
+            (RULES[each.discipline], each.servers) if each.discipline in RULES else (FIFO, UNLIMITED)
             for each in self.stations
         ]
         flat = batch.flat(services)
@@ -182,15 +194,23 @@ class Network(nn.Module):
             raise InputError(f"A route lists stations from 0 to {len(self.stations) - 1}, and then only -1.")
         return whole
 
-    def _draw(self, laws: Sequence[Any], routes: Tensor, seed: int) -> Tensor:
+    def _draw(self, laws: Any, batch: Batch, routes: Tensor, seed: int) -> Tensor:
         if len(laws) != len(self.stations):
             raise InputError(
                 f"services needs a distribution for each of the {len(self.stations)} stations; found {len(laws)}."
             )
-        places = [(routes.flatten() == number).nonzero()[:, 0] for number in range(len(laws))]
-        streams = np.random.SeedSequence(seed).generate_state(len(laws)).tolist()
-        draws = [
-            sample(law, (len(at),), stream).double().to(routes.device)
-            for law, at, stream in zip(laws, places, streams, strict=True)
-        ]
+        places, draws = [], []
+        for number, stream in enumerate(np.random.SeedSequence(seed).generate_state(len(laws)).tolist()):
+            law, here = laws[number], routes == number
+            if isinstance(law, TimeVaryingPoisson):
+                raise InputError("An arrival process gives clock times, not service times. Use Exponential(mean).")
+            if isinstance(law, Tensor | np.ndarray | pd.Series):
+                times = batch.each("services", law)[..., None].expand(here.shape)[here]
+            else:  # drawn run by run, as Replay needs
+                counts = here.sum((-1, -2)).reshape(-1, 1)
+                used = torch.arange(int(counts.max()) if len(counts) else 0, device=routes.device) < counts
+                times = sample(law, used.shape, stream).to(routes.device)
+                times = times.flatten() if used.all() else times[used]
+            places.append(here.flatten().nonzero()[:, 0])
+            draws.append(times.double())
         return draws[0].new_zeros(routes.numel()).index_put((torch.cat(places),), torch.cat(draws)).view(routes.shape)

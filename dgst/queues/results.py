@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from dgst.errors import InputError
 from dgst.queues.shifts import Shifts, server_time
 
 
@@ -17,6 +19,10 @@ class Estimate:
 
     runs: Tensor
     confidence: float = 0.95
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.confidence, Real) or not 0 < self.confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, such as 0.95; found {self.confidence!r}.")
 
     @property
     def mean(self) -> Tensor:
@@ -48,6 +54,12 @@ class Estimate:
 def per_run(total: Tensor, count: Tensor) -> Tensor:
     """``total / count``, NaN where ``count`` is 0, with a gradient that stays finite."""
     return torch.where(count > 0, total / torch.where(count > 0, count, 1), torch.nan)
+
+
+def _largest(values: Tensor, counted: Tensor) -> Tensor:
+    """Of each run, or 0 if it has no ``counted`` values."""
+    found = torch.where(counted, values, -torch.inf)
+    return torch.where(counted.any(-1), nn.functional.pad(found, (0, 1), value=-torch.inf).amax(-1), 0)
 
 
 @dataclass(frozen=True)
@@ -92,7 +104,7 @@ class Run:
 
     def records(self) -> pd.DataFrame:
         """One row for each customer of each run."""
-        valid = self.valid.reshape(-1, self.arrival.shape[-1]).cpu().numpy()
+        valid = self.valid.reshape(self.arrival.shape[:-1].numel(), self.arrival.shape[-1]).cpu().numpy()
         columns = dict(zip(("run", "customer"), np.nonzero(valid), strict=True))
         for name in ("arrival", "wait", "start", "service", "departure", "served"):
             columns[name] = getattr(self, name).detach().cpu().numpy().reshape(valid.shape)[valid]
@@ -103,11 +115,11 @@ class Run:
         left = self.valid & self.wait.isfinite()
         wait, stay, work = (torch.where(left, each, 0) for each in (self.wait, self.stay, self._work))
         count = left.sum(-1)
-        first = torch.where(count > 0, torch.where(left, self.arrival, torch.inf).amin(-1), 0)
-        length = torch.where(left, self.arrival - first[..., None] + stay, 0).amax(-1)
+        first = -_largest(-self.arrival, left)
+        length = _largest(self.arrival - first[..., None] + stay, left)
         values = {
             "wait": per_run(wait.sum(-1), count),
-            "longest_wait": wait.amax(-1),
+            "longest_wait": torch.where(count > 0, _largest(wait, left), torch.nan),
             "stay": per_run(stay.sum(-1), count),
             "delayed": per_run((wait > 0).sum(-1).to(wait.dtype), count),
             "unserved": per_run((self.valid & ~self.served).sum(-1).to(wait.dtype), self.valid.sum(-1)),

@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.distributions.arrays import floats
 from dgst.errors import InputError, whole_number
+
+UNLIMITED = 2**53  # the most servers that the kernels count
 
 
 class Shifts:
@@ -16,10 +19,7 @@ class Shifts:
     """
 
     def __init__(self, times: Any, servers: Any) -> None:
-        try:
-            self.times, self.servers = (np.array(each, float, ndmin=1) for each in (times, servers))
-        except (TypeError, ValueError) as error:
-            raise InputError("Shifts takes two lists of numbers: times and servers.") from error
+        self.times, self.servers = np.atleast_1d(floats("times", times), floats("servers", servers))
         if self.times.ndim != 1 or self.times.shape != self.servers.shape or not len(self.times):
             raise InputError(
                 f"Shifts needs one number of servers for each time; found {self.servers.shape} for {self.times.shape}."
@@ -28,13 +28,14 @@ class Shifts:
             raise InputError("The times of Shifts must be finite and increasing.")
         if not (np.isfinite(self.servers) & (self.servers >= 0) & (self.servers == self.servers.round())).all():
             raise InputError("The servers of Shifts must be whole numbers of at least 0.")
+        self.servers = self.servers.clip(max=UNLIMITED)
 
     def __repr__(self) -> str:
         return f"Shifts({self.times.tolist()}, {self.servers.astype(int).tolist()})"
 
 
 def check_servers(servers: int | Shifts) -> int | Shifts:
-    return servers if isinstance(servers, Shifts) else whole_number("servers", servers, 1)
+    return servers if isinstance(servers, Shifts) else min(whole_number("servers", servers, 1), UNLIMITED)
 
 
 def server_time(servers: float | Shifts, start: Tensor, end: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 Every function takes ``arrivals``, sorted clock times, and service times, both of shape (..., customers). Leading
 dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
 padded run. ``servers`` is a number or :class:`Shifts`. A customer whose wait would exceed ``patience`` abandons.
+One number can stand for every customer's service time or patience. Timestamps and timedeltas count in seconds.
 """
 
 import math
