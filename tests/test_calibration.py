@@ -34,20 +34,41 @@ def test_waits_give_back_a_two_humped_law():
 def test_a_mean_wait_identifies_an_exponential_and_no_free_law():
     fit = dgst.calibrate(arrival_rate=0.5, mean_wait=1.2**2 * 0.5 / 0.4, family="exponential", starts=2)
     assert fit.service.mean.item() == pytest.approx(1.2, rel=0.03) and fit.identified
-    assert not dgst.calibrate(arrival_rate=0.5, mean_wait=1.8, starts=2).identified
+    with pytest.warns(UserWarning, match="do not identify"):
+        assert not dgst.calibrate(arrival_rate=0.5, mean_wait=1.8, starts=2).identified
 
 
 def test_a_wrong_family_does_not_match():
-    assert not dgst.calibrate(
-        arrival_rate=0.6, waits=station((40, 500), 0.6, HUMPS).wait, family="exponential", starts=1
-    ).matches
+    with pytest.warns(UserWarning, match="No start reproduces"):
+        fit = dgst.calibrate(
+            arrival_rate=0.6, waits=station((40, 500), 0.6, HUMPS).wait, family="exponential", starts=2
+        )
+    assert not fit.matches and not fit.identified
+
+
+def test_a_few_waits_identify_nothing():
+    with pytest.warns(UserWarning, match="rough"):
+        assert not dgst.calibrate(
+            arrival_rate=0.6, waits=station((80,), 0.6, HUMPS).wait, family="exponential"
+        ).identified
+
+
+def test_waits_at_several_servers_give_back_the_law():
+    fit = dgst.calibrate(arrival_rate=2.4, waits=station((20, 1000), 2.4, HUMPS, 3).wait, servers=3, starts=1)
+    assert error(fit.service, HUMPS) < 0.1
+
+
+def test_a_short_mean_wait_at_many_servers():
+    wait = queues.erlang_c(30, 22) / 8
+    fit = dgst.calibrate(arrival_rate=22, mean_wait=wait, servers=30, family="exponential", starts=1)
+    assert fit.service.mean.item() == pytest.approx(1, rel=0.03)
 
 
 def test_the_case_study_matches_its_moments_and_says_it_is_not_identified(cli):
-    out, _ = cli("calibrate", "starts=2", "out=case")
+    _, err = cli("calibrate", "starts=1", "out=case")
     metrics = json.loads(Path("case/metrics.json").read_text())
     assert (
-        "do not identify" in out and metrics["matches"] and metrics["stations"][0]["mean"] == pytest.approx(1, abs=0.06)
+        "do not identify" in err and metrics["matches"] and metrics["stations"][0]["mean"] == pytest.approx(1, abs=0.06)
     )
 
 
@@ -69,7 +90,18 @@ def test_a_fifo_log_is_inverted_exactly(cli):
     np.testing.assert_allclose(fit.service.values, run.service.sort().values, atol=1e-9)
     frame.to_csv("log.csv", index=False)
     assert "inverted exactly" in cli("calibrate", "log.csv", "servers=3")[0]
-    assert "cannot be a FIFO station" in cli("calibrate", "log.csv", "servers=2", status=2)[1]
+    assert "It takes servers=3" in cli("calibrate", "log.csv", "servers=2", status=2)[1]
+
+
+def test_inversion_keeps_runs_apart_and_ties_in_order_and_checks_known_starts(cli):
+    rng = np.random.default_rng(0)
+    services = rng.integers(1, 30, (3, 200))
+    records = queues.fifo(10 * rng.poisson(0.6, (3, 200)).cumsum(1), services, 3).records()
+    fit = dgst.calibrate(dgst.read_log(records[["run", "arrival", "departure"]], group="run"), servers=3)
+    np.testing.assert_allclose(fit.service.probs, np.unique(services, return_counts=True)[1] / 600)
+    records.to_csv("log.csv", index=False)
+    assert "own starts" not in cli("calibrate", "log.csv", "servers=3")[1]
+    assert "own starts" in cli("calibrate", "log.csv", "servers=6")[1]
 
 
 @pytest.mark.parametrize(
@@ -80,6 +112,11 @@ def test_a_fifo_log_is_inverted_exactly(cli):
         ({"waits": np.zeros((2, 50)), "arrival_rate": 1}, "Nobody waited"),
         ({"waits": -np.ones((2, 50)), "arrival_rate": 1}, "not negative"),
         ({"mean_wait": 1, "arrival_rate": 1, "family": "gauss"}, "family"),
+        ({"waits": np.ones((60, 1)), "arrival_rate": 1}, "more than one in a run"),
+        ({"waits": np.ones((2, 50)), "arrival_rate": 1, "horizon": 9}, "goes with mean_wait"),
+        ({"waits": np.ones((2, 50)), "arrival_rate": 1, "servers": [1, 1]}, "from exits"),
+        ({"mean_wait": 1, "arrival_rate": 1, "horizon": 1e9}, "steady state"),
+        ({"exits": 1.7e9 + np.arange(60)}, "opening time"),
     ],
 )
 def test_a_bad_calibration_is_a_clear_error(arguments, message):

@@ -1,3 +1,4 @@
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dgst.logs.values.numbers import parse_numbers
 from dgst.planning.calibration import calibrate
 from dgst.progress import progress_bar
 
+_RUNS = ("run", "path", "replication")
 _PASSED = (
     "mean_wait",
     "wait_variance",
@@ -40,17 +42,26 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     if config["routing"] is not None:
         stations = [queues.Station(servers=each) for each in np.ravel(config["servers"]).tolist()]
         arguments["servers"] = queues.Network(stations, config["routing"])
+    remarks = []
     if names_a_log(config["data"], paths):
         arguments |= _observations(paths, config)
     elif config["mean_wait"] is None:
-        warn("No observations were given, so this is the case study: M/M/1 at a rate of 0.95 until time 500.", "note")
+        if given := [name for name in ("wait_variance", "horizon", "arrival_rate") if config[name] is not None]:
+            raise InputError(f"`{given[0]}` needs observations. Add a file, or `mean_wait`.")
+        if arguments["servers"] != 1:
+            raise InputError("`servers` and `routing` need observations. Add a file, or `mean_wait`.")
+        remarks = ["This is the case study: M/M/1 with a mean service time of 1, at a rate of 0.95 until time 500."]
+        warn("No observations were given, so this runs the case study.", "note")
         arguments |= _case_study(config["seed"]) | {"family": config["family"] or "categorical"}
-    with progress_bar("calibrating", None):
+    with progress_bar("calibrating", None), warnings.catch_warnings(action="ignore", category=UserWarning):
         fit = calibrate(**arguments)
     page, metrics = calibration_page(fit)
+    page.verdict[1:1] = remarks
     write_json(folder / "metrics.json", metrics)
     path = page.write(folder)
-    say(*page.verdict, "", f"Report: {path.resolve()}")
+    for text in fit.warnings:
+        warn(text)
+    say(*(text for text in page.verdict if text not in fit.warnings), "", f"Report: {path.resolve()}")
 
 
 def _case_study(seed: int) -> dict[str, Any]:
@@ -63,7 +74,7 @@ def _case_study(seed: int) -> dict[str, Any]:
 
 def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     data, observed = config["data"], config["observed"]
-    if observed == "departures" or not (paths or data.get("source")) or data.get("departure") or data.get("duration"):
+    if not (paths or data.get("source")) or data.get("departure") or data.get("duration"):
         return {"log": read_aloud(data, paths)[0]}
     options = Options(sheet=data["sheet"], encoding=data["encoding"], decimal=data["decimal"])
     table = concatenate(read_tables(paths or data["source"], options))
@@ -73,13 +84,12 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     }
     meant["wait"] += [name for name in table.columns if key(name) == "waits"]
     meant["departure"] += [name for name in table.columns if key(name) == "exits"]
+    whole = (meant["arrival"] or not meant["wait"] + meant["departure"]) and (
+        meant["departure"] or meant["duration"] or not meant["wait"]
+    )
+    if observed == "departures" or (observed is None and config["column"] is None and whole):
+        return {"log": read_aloud(data | {"group": data["group"] or table.find(*_RUNS)}, paths)[0]}
     if observed is None:
-        if (
-            config["column"] is None
-            and (meant["arrival"] or not meant["wait"] + meant["departure"])
-            and (meant["departure"] or meant["duration"] or not meant["wait"])
-        ):
-            return {"log": read_aloud(data, paths)[0]}
         if config["column"] is not None or bool(meant["wait"]) == bool(meant["departure"]):
             raise InputError("Say what the file holds: observed=waits or observed=exits.")
         observed = "waits" if meant["wait"] else "exits"
@@ -92,7 +102,7 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             f"Name the column of {observed} with column=NAME. The candidates: {', '.join(map(repr, names))}."
         )
-    group = table.require(data["group"], "group") if data["group"] else table.find("run", "path", "replication")
+    group = table.require(data["group"], "group") if data["group"] else table.find(*_RUNS)
     rows = pd.DataFrame(
         {"run": pd.factorize(table.frame[group])[0] if group else 0, "value": _numbers(table, names[0], options)}
     )

@@ -7,20 +7,26 @@ import torch
 
 from dgst.evaluation.page import Page, Section
 from dgst.evaluation.plots import BASELINE, MODEL, OBSERVED, Picture, drawing
-from dgst.planning.calibration import Calibration
+from dgst.planning.calibration import AGREEMENT, Calibration, matched
 
 _LEVELS = torch.linspace(0.005, 0.995, 199, dtype=torch.float64, device="cpu")
 
 
+def _length(fit: Calibration, value: torch.Tensor) -> str:
+    return f"{value.item():.4g}{' s' * fit._clock.seconds}"
+
+
 def _verdict(fit: Calibration) -> list[str]:
-    means, several = " and ".join(f"{law.mean.item():.4g}" for law in fit.services), len(fit.services) > 1
-    sentences = [f"The mean service time{'s are' if several else ' is'} {means}."]
+    means, several = " and ".join(_length(fit, law.mean) for law in fit.services), len(fit.services) > 1
+    sentences = [f"The mean service time{'s are' if several else ' is'} {means}.", fit._source]
     fitting = sum(each.fits for each in fit.starts)
     if fit.exact:
-        return [*sentences, "Every service time was inverted exactly, given FIFO order and that number of servers."]
+        given = "Every service time was inverted exactly, given FIFO order and that number of servers throughout."
+        return [*sentences, given, *fit.warnings]
+    sentences += fit.warnings
     if not fit.matches:
-        sentences.append("No start reproduces the observations. Check the arrival rate, the servers and the family.")
-    if fitting < 2:
+        return sentences
+    if fitting < 2 and not fit.warnings:
         sentences.append(
             "Only one start fits this well, so it is not known whether another law would too. Add `starts`."
         )
@@ -28,7 +34,7 @@ def _verdict(fit: Calibration) -> list[str]:
         sentences.append(
             f"{fitting} starts fit and agree to {max(fit.spread):.0%} of the mean, so the law is identified."
         )
-    else:
+    elif max(fit.spread) > AGREEMENT:
         sentences.append(
             f"The data do not identify the law: {fitting} starts fit equally well, yet differ by up to "
             f"{max(fit.spread):.0%} of the mean. Their means differ by up to {max(fit.mean_spread):.0%}."
@@ -39,18 +45,23 @@ def _verdict(fit: Calibration) -> list[str]:
 def _pictures(fit: Calibration) -> list[Picture]:
     pictures = []
     for station in range(len(fit.services)):
-        pictures.append(Picture(f"service{station + 1}", "The law that each start found. Dotted ones fit worse."))
+        caption = (
+            "The inverted service times." if fit.exact else "The law that each start found. Dotted ones fit worse."
+        )
+        pictures.append(Picture(f"service{station + 1}", caption))
         with drawing(pictures[-1]) as axes:
             for place, start in reversed(list(enumerate(fit.starts))):
                 style = {"color": BASELINE if place else MODEL, "ls": "-" if start.fits else ":"}
                 axes.plot(
-                    start.services[station].icdf(_LEVELS),
+                    matched(start.services, fit.services)[station].icdf(_LEVELS),
                     _LEVELS,
                     label=["best", "others", None][min(place, 2)],
                     **style,
                 )
-            axes.set(title=f"Station {station + 1}", xlabel="service time", ylabel="share at most this long")
-            axes.legend()
+            unit = " (s)" * fit._clock.seconds
+            axes.set(title=f"Station {station + 1}", xlabel=f"service time{unit}", ylabel="share at most this long")
+            if len(fit.starts) > 1:
+                axes.legend(loc="lower right")
     if fit._observed is not None and fit._simulated is not None:
         pictures.append(
             Picture("qq", "Waits, or gaps between exits, as observed and as the best start simulates them.")
@@ -85,6 +96,7 @@ def calibration_page(fit: Calibration) -> tuple[Page, dict[str, Any]]:
         "identified": fit.identified,
         "matches": fit.matches,
         "exact": fit.exact,
+        "warnings": fit.warnings,
         "stations": stations,
         "starts": starts,
     }
@@ -98,8 +110,13 @@ def calibration_page(fit: Calibration) -> tuple[Page, dict[str, Any]]:
         ]
         for each in fit.starts
     ]
-    sections = [
-        Section("Laws", pictures=_pictures(fit)),
-        Section("Starts", header=["loss", "fits", "mean ± standard deviation"], rows=rows),
+    levels = _LEVELS.new_tensor([0.05, 0.25, 0.5, 0.75, 0.95])
+    laws = [
+        [str(number), *(_length(fit, each) for each in (law.mean, law.variance.sqrt(), *law.icdf(levels)))]
+        for number, law in enumerate(fit.services, 1)
     ]
+    header = ["station", "mean", "standard deviation", *(f"{level:.0%}" for level in levels)]
+    sections = [Section("Laws", header=header, rows=laws, pictures=_pictures(fit))]
+    if not fit.exact:
+        sections.append(Section("Starts", header=["loss", "fits", "mean ± standard deviation"], rows=rows))
     return Page("Calibration", _verdict(fit), sections), metrics

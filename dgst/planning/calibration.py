@@ -1,7 +1,8 @@
 """Service times from indirect observations, by descending through the simulator."""
 
 import copy
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from itertools import permutations
 from typing import Any
 
@@ -11,20 +12,25 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgst import queues
-from dgst.distributions import learnable
 from dgst.distributions.arrivals import Poisson, TimeVaryingPoisson
 from dgst.distributions.shapes import PointMasses
-from dgst.distributions.sources import sample
 from dgst.errors import InputError, positive_number, whole_number
-from dgst.kernels.fifo import invert
+from dgst.logs.clock import Clock
 from dgst.logs.log import Log, require_log
+from dgst.planning.descent import descend
+from dgst.planning.inversion import inverted
 from dgst.planning.observations import Exits, Moments, Observation, Waits
 
 FAMILIES = ("quantile", "exponential", "weibull", "mixture", "categorical")
-_SHAPES = (1.0, 4.0, 0.7, 2.0)  # of the Weibull law that each start begins from
-# With exits alone, a slow server and slow arrivals look alike, so starts also differ in the load at the peak.
-_PEAK_LOADS = (1.0, 0.7, 0.95, 0.4)
-_AGREEMENT = 0.1
+AGREEMENT = 0.1
+_ENOUGH = 400  # observations: with fewer, chance alone moves the law by more than that
+_NEEDS = {
+    "arrival_rate": ("waits", "mean_wait", "exits"),
+    "family": ("waits", "mean_wait", "exits"),
+    "wait_variance": ("mean_wait",),
+    "horizon": ("mean_wait",),
+    "period": ("exits",),
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Calibration:
             best one's, as a share of its mean. Stations that could trade places are matched first.
         matches: Whether the best start reproduces the observations.
         exact: Whether the service times were inverted exactly and not fitted.
+        warnings: Reasons to doubt the result.
     """
 
     starts: list[Start]
@@ -53,6 +60,9 @@ class Calibration:
     mean_spread: list[float]
     matches: bool = True
     exact: bool = False
+    warnings: list[str] = field(default_factory=list)
+    _source: str = ""
+    _clock: Clock = field(default_factory=Clock)
     _observed: Tensor | None = None
     _simulated: Tensor | None = None
 
@@ -71,8 +81,9 @@ class Calibration:
 
     @property
     def identified(self) -> bool:
-        """Whether at least two starts fit, and all that do agree on every law to a tenth of its mean."""
-        return self.exact or (sum(each.fits for each in self.starts) > 1 and max(self.spread) <= _AGREEMENT)
+        """Whether there is no warning, at least two starts fit, and those agree on every law to a tenth of its mean."""
+        agree = sum(each.fits for each in self.starts) > 1 and max(self.spread) <= AGREEMENT
+        return not self.warnings and (self.exact or agree)
 
 
 def calibrate(
@@ -105,17 +116,25 @@ def calibrate(
         family: quantile, exponential, weibull, mixture or categorical. By default quantile, and weibull for ``exits``.
         starts: How many different starting points to descend from.
     """
-    if sum(each is not None for each in (log, waits, mean_wait, exits)) != 1:
+    kinds = {"a log": log, "waits": waits, "mean_wait": mean_wait, "exits": exits}
+    if len(seen := [name for name, value in kinds.items() if value is not None]) != 1:
         raise InputError("Give exactly one of a log, `waits`, `mean_wait` and `exits`.")
+    for name, value in zip(_NEEDS, (arrival_rate, family, wait_variance, horizon, period), strict=True):
+        if value is not None and seen[0] not in _NEEDS[name]:
+            raise InputError(f"`{name}` goes with {' or '.join(_NEEDS[name])}, not with {seen[0]}. Leave it out.")
+    if exits is None and isinstance(servers, list | tuple | queues.Network):
+        raise InputError(f"A network is calibrated from exits. With {seen[0]}, `servers` must be one number.")
     if log is not None:
-        return _exact(require_log("log", log), whole_number("servers", servers, 1))
+        return _announced(_exact(require_log("log", log), whole_number("servers", servers, 1)))
+    if arrival_rate is None and exits is None:
+        raise InputError(f"With {seen[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
     starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed)
     family = family or ("quantile" if exits is None else "weibull")
     if family not in FAMILIES or (family == "categorical" and mean_wait is None):
         raise InputError(
             f"`family` must be one of {', '.join(FAMILIES)}, the last only with `mean_wait`; found {family!r}."
         )
-    known = arrival_rate is not None or exits is None
+    known = arrival_rate is not None
     observation: Observation
     if known:
         given = isinstance(arrival_rate, TimeVaryingPoisson)
@@ -138,10 +157,16 @@ def calibrate(
     streams = np.random.SeedSequence(seed).generate_state(starts + 1).tolist()
     with torch.enable_grad():
         results = [
-            _descend(observation, copy.deepcopy(arrivals), family, place, stream)
+            descend(observation, copy.deepcopy(arrivals), family, place, stream)
             for place, stream in enumerate(streams[1:])
         ]
-    return _compare(observation, results, streams[0])
+    return _announced(_compare(observation, results, streams[0]))
+
+
+def _announced(fit: Calibration) -> Calibration:
+    for text in fit.warnings:
+        warnings.warn(text, stacklevel=3)
+    return fit
 
 
 def _network(servers: Any) -> queues.Network:
@@ -158,76 +183,18 @@ def _rough_arrivals(observation: Exits, period: float) -> TimeVaryingPoisson:
     return TimeVaryingPoisson(np.maximum(counts, 0.05 * counts.mean()) / edges[1], edges[1])
 
 
-def _initial(family: str, mean: float, shape: float) -> nn.Module:
-    weibull = learnable.Weibull(mean, shape)
-    if family == "weibull":
-        return weibull
-    if family == "exponential":
-        return learnable.Exponential(mean)
-    if family == "quantile":
-        return learnable.QuantileFunction(weibull())
-    if family == "mixture":
-        means = weibull().icdf(torch.tensor([0.15, 0.5, 0.85], dtype=torch.float64, device="cpu")).detach()
-        return learnable.GaussianMixture(means, means * 0.4 / shape)
-    edges = torch.linspace(0, 6 * mean, 25, dtype=torch.float64, device="cpu")
-    return learnable.Categorical((edges[1:] + edges[:-1]) / 2, weibull().cdf(edges).diff().detach() + 1e-4)
+def _quantiles(laws: list[Distribution]) -> Tensor:
+    levels = (torch.arange(2000, dtype=torch.float64, device="cpu") + 0.5) / 2000
+    return torch.stack([law.icdf(levels) for law in laws])
 
 
-def _descend(
-    observation: Observation, arrivals: TimeVaryingPoisson, family: str, place: int, seed: int
-) -> tuple[TimeVaryingPoisson, nn.ModuleList]:
-    rng = np.random.default_rng(seed)
-    # In a network each start lets another station be the slowest.
-    stations = len(observation.means)
-    scales = np.roll(np.geomspace(1, 0.5, stations), place) * np.exp(0.05 * rng.standard_normal(stations) * (place > 0))
-    if isinstance(observation, Exits):
-        scales = scales * _PEAK_LOADS[place % len(_PEAK_LOADS)]
-    shape = _SHAPES[place % len(_SHAPES)] ** (1 if stations == 1 else 0.4)
-    laws = nn.ModuleList(
-        _initial(family, mean * scale, shape) for mean, scale in zip(observation.means, scales, strict=True)
-    )
-    if family == "categorical":
-        assert isinstance(observation, Moments)
-        _by_score_function(observation, arrivals, laws[0], rng)
-        return arrivals, laws
-    parameters = [each for each in (*arrivals.parameters(), *laws.parameters()) if each.requires_grad]
-    optimizer = torch.optim.LBFGS(
-        parameters, max_iter=60, max_eval=70, tolerance_change=2e-3, history_size=30, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        with torch.no_grad():  # a wild trial step must not overflow
-            wild = any(each.abs().max() > 60 for each in parameters)
-        loss = (
-            nn.utils.parameters_to_vector(parameters).square().sum() * 1e6
-            if wild
-            else observation.loss(observation.simulate(arrivals, [law() for law in laws], seed)) / observation.noise
-        )
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
-    return arrivals, laws
-
-
-def _by_score_function(
-    observation: Moments, arrivals: TimeVaryingPoisson, law: nn.Module, rng: np.random.Generator
-) -> None:
-    """Categorical weights have no pathwise gradient, so this is stochastic descent with fresh runs at every step."""
-    steps, shape = 150, (max(observation.shape[0] // 3, 8), observation.shape[1])
-    optimizer = torch.optim.Adam(law.parameters(), 0.05)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for seed in rng.integers(2**31, size=steps).tolist():
-        times, services = arrivals.sample(shape, seed), sample(law, shape, seed + 1)
-        waits, counted = queues.fifo(times, services, observation.servers).wait, observation.counted(times)
-        relevant = counted if observation.horizon else torch.ones_like(counted)
-        log_probs = torch.where(relevant, law().log_prob(services), 0)
-        optimizer.zero_grad()
-        queues.moment_loss(waits, observation.mean, observation.variance, valid=counted, log_probs=log_probs).backward()
-        nn.utils.clip_grad_norm_(law.parameters(), 1.0)
-        optimizer.step()
-        schedule.step()
+def matched(laws: list[Distribution], best: list[Distribution]) -> list[Distribution]:
+    """``laws`` in the order nearest to ``best``, since exits hardly tell which station is which."""
+    if not 1 < len(laws) <= 5:
+        return laws
+    own, other = _quantiles(laws), _quantiles(best)
+    order = min(permutations(range(len(laws))), key=lambda each: (own[list(each)] - other).abs().sum().item())
+    return [laws[place] for place in order]
 
 
 @torch.no_grad()
@@ -245,41 +212,56 @@ def _compare(
         Start(laws[at], results[at][0].requires_grad_(False), losses[at], losses[at] <= 1.5 * min(losses) + tolerance)
         for at in order
     ]
-    levels = (torch.arange(2000, dtype=torch.float64, device="cpu") + 0.5) / 2000
-    best, *others = (torch.stack([law.icdf(levels) for law in each.services]) for each in found if each.fits)
+    best, *others = (_quantiles(matched(each.services, found[0].services)) for each in found if each.fits)
     spread = mean_spread = best.new_zeros(len(best))
     for other in others:
-        orders = [list(each) for each in permutations(range(len(best)))] if len(best) <= 5 else [list(range(len(best)))]
-        other = min((other[each] for each in orders), key=lambda moved: (moved - best).abs().sum().item())
         spread = torch.maximum(spread, (other - best).abs().mean(1) / best.mean(1))
         mean_spread = torch.maximum(mean_spread, (other.mean(1) / best.mean(1) - 1).abs())
     shown = simulated[order[0]].diff() if isinstance(observation, Exits) else simulated[order[0]]
-    matches = min(losses) <= 5 * tolerance
+    matches, notes = min(losses) <= 5 * tolerance, []
+    if isinstance(observation, Waits):
+        shown = shown[observation.valid]
+    if not matches:
+        unordered = " If the waits are not in the order of arrival, set `ordered` to false."
+        notes.append(
+            "No start reproduces the observations. Check the arrival rate, the servers and the family."
+            + unordered * (isinstance(observation, Waits) and observation.ordered)
+        )
+    if observation.evidence < _ENOUGH:
+        notes.append(
+            f"Only {observation.evidence} observations depend on a service time, so the law is rough even where the "
+            f"starts agree. It takes about {_ENOUGH}."
+        )
+    free = sum(each.numel() for each in results[0][1].parameters())
+    if isinstance(observation, Moments) and free > 1 + (observation.variance is not None):
+        notes.append(
+            "Moments of the waits do not identify a law with more parameters than there are moments. Use "
+            "family=exponential, or family=weibull with `wait_variance`, if either is true."
+        )
+    source = observation.describe(simulated[order[0]])
     return Calibration(
-        found, spread.tolist(), mean_spread.tolist(), matches, False, observation.observed, shown.flatten()
+        found,
+        spread.tolist(),
+        mean_spread.tolist(),
+        matches,
+        False,
+        notes,
+        source,
+        Clock(),
+        observation.observed,
+        shown.flatten(),
     )
 
 
 def _exact(log: Log, servers: int) -> Calibration:
-    found = []
-    for _, rows in log._sequences():
-        arrival, departure = log._arrival[rows] - log._arrival[0], (log._start - log._arrival[0] + log._duration)[rows]
-        departure = np.where(log._open[rows], np.inf, departure)
-        # Of those who arrived within one tick, the one who left first is taken to have come first.
-        order = np.lexsort((departure, arrival))
-        with np.errstate(invalid="ignore"):
-            found.append(
-                (departure[order] - invert(arrival[order], departure[order], servers))[np.isfinite(departure[order])]
-            )
-    services = np.concatenate(found)
-    if not len(services):
-        raise InputError("No customer of the log has left, so there are no service times to recover.")
-    if impossible := int((services < -1.5 * log._duration_tick).sum()):
-        raise InputError(
-            f"This cannot be a FIFO station with servers={servers}: {impossible:,} customers left before a server "
-            "could have been free for them. Raise `servers`, or check that service is in the order of arrival."
+    services = inverted(log, servers)
+    values, counts = torch.from_numpy(services).unique(return_counts=True)
+    start, length = Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0), log._clock.length
+    notes, own = [], np.nanmean(log._duration)
+    if "wait" in log._rows and abs(services.mean() - own) > 0.02 * own + log._duration_tick / 2:
+        notes.append(
+            f"The log's own starts give a mean service time of {length(own)}, not {length(services.mean())}. Either "
+            f"there were not always {servers} servers, or they spend time between customers."
         )
-    values, counts = torch.from_numpy(np.maximum(services, 0)).unique(return_counts=True)
-    return Calibration(
-        [Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0)], [0.0], [0.0], exact=True
-    )
+    source = f"{len(services):,} customers have left, and servers={servers}."
+    return Calibration([start], [0.0], [0.0], exact=True, warnings=notes, _source=source, _clock=log._clock)

@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dgst import queues
+from dgst.distributions.arrays import floats
 from dgst.distributions.arrivals import TimeVaryingPoisson
 from dgst.distributions.shapes import FoldedMixture, PiecewiseLinear, take
 from dgst.errors import InputError
+from dgst.queues.theory import erlang_mean
 
 _SIMULATED = (60_000, 250_000)  # the least and most customers in one evaluation
 
@@ -41,7 +43,6 @@ class Histogram:
         found = np.quantile(positive, levels[1:]) if len(positive) else [1.0]
         self.knots = torch.from_numpy(np.unique([0.0, *found]))
         self.target = self.shares(observed)
-        self.noise = len(self.knots) / observed.numel()
 
     def shares(self, values: Tensor) -> Tensor:
         values = values.flatten().clamp(0, self.knots[-1].item())
@@ -60,11 +61,13 @@ class Observation:
     Attributes:
         means: A first guess at each station's mean service time.
         noise: About what the loss of the true inputs would be.
+        evidence: How many of the observations depend on a service time.
     """
 
     means: list[float]
     noise: float
     observed: Tensor | None = None
+    evidence: float = np.inf
 
     @property
     def tolerance(self) -> float:
@@ -77,20 +80,18 @@ class Observation:
     def loss(self, simulated: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def describe(self, simulated: Tensor) -> str:
+        """What was observed, beside what the fit gives."""
+        raise NotImplementedError
+
 
 def _runs(name: str, values: Any) -> Tensor:
-    try:
-        found = torch.atleast_2d(
-            torch.tensor(
-                np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values, float), device="cpu"
-            )
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of shape (runs, customers). Pad short runs with NaN.") from error
+    found = torch.atleast_2d(torch.from_numpy(floats(f"{name}, with NaN to pad short runs,", values)))
     missing = found.isnan()
-    if found.ndim != 2 or (~missing).sum() < 50:
+    if found.ndim != 2 or (~missing).sum() < 50 or missing[:, 1:].all():
         raise InputError(
-            f"{name} must have shape (runs, customers) and at least 50 values; found {tuple(found.shape)}."
+            f"{name} must have shape (runs, customers) with at least 50 values, and more than one in a run; "
+            f"found {tuple(found.shape)}."
         )
     if (found[~missing] < 0).any() or found.isinf().any() or (missing[:, :-1] & ~missing[:, 1:]).any():
         raise InputError(f"{name} must be finite and not negative, with NaN only as padding at the end of a run.")
@@ -99,6 +100,10 @@ def _runs(name: str, values: Any) -> Tensor:
 
 def _copies(count: int, times: int) -> int:
     return max(round(np.clip(times * count, *_SIMULATED) / count), 1)
+
+
+def _rises(waits: Tensor, lag: int) -> Tensor:
+    return waits[:, lag:] - waits[:, :-lag]
 
 
 class _AtOneStation(Observation):
@@ -121,13 +126,21 @@ class Waits(_AtOneStation):
         if not (self.observed > 0).any():
             raise InputError("Nobody waited, so the waits say nothing about the service times.")
         # Long runs forget their empty start, so more and shorter ones serve as well.
-        pattern = valid[:, : _SIMULATED[1]]
-        pattern = pattern[:: -(-int(pattern.sum()) // _SIMULATED[1])]
-        self.valid = pattern.repeat(_copies(int(pattern.sum()), 3), 1)
+        most = _SIMULATED[1] if servers == 1 else 100_000  # several servers take more steps
+        pattern = valid[:, :most]
+        pattern = pattern[:: -(-int(pattern.sum()) // most)]
+        self.valid = pattern.repeat(_copies(int(pattern.sum()), 3 if servers == 1 else 1), 1)
         super().__init__(servers, (len(self.valid), self.valid.shape[1]))
-        knots = int(np.clip((self.observed > 0).sum().item() ** 0.33, 4, 40))
-        self.levels, self.rises = Histogram(self.observed, knots), Histogram(waits.diff()[valid[:, 1:]], knots)
-        self.noise = self.levels.noise + self.rises.noise
+        self.evidence = (self.observed > 0).sum().item()
+        knots = int(np.clip(self.evidence**0.33, 4, 40))
+        # With c servers, a service time shows in the wait of someone about c places later.
+        lags = sorted({1, -(-servers // 2), min(servers, 2), servers})
+        self.levels = Histogram(self.observed, knots)
+        self.rises = {
+            lag: Histogram(_rises(waits, lag)[valid[:, lag:]], knots) for lag in lags if self.valid[:, lag:].any()
+        }
+        histograms = [self.levels, *self.rises.values()]
+        self.noise = sum(len(each.knots) for each in histograms) / min(len(self.observed), int(self.valid.sum()))
         self.means = [
             servers
             / rate
@@ -136,24 +149,40 @@ class Waits(_AtOneStation):
 
     def loss(self, simulated: Tensor) -> Tensor:
         padded = not self.valid.all()
-        waits, rises = (
-            (simulated[self.valid], simulated.diff()[self.valid[:, 1:]]) if padded else (simulated, simulated.diff())
-        )
+        waits = simulated[self.valid] if padded else simulated
         assert self.observed is not None
         # Waits are strongly correlated, so their histogram is noisier than that of the rises, and counts for less.
         loss = self.levels(waits) + 0.05 * ((waits.mean() + 1e-12).log() - self.observed.mean().log()) ** 2
-        return 0.3 * loss + self.rises(rises) if self.ordered else loss
+        if not self.ordered:
+            return loss
+        return 0.3 * loss + sum(
+            histogram(_rises(simulated, lag)[self.valid[:, lag:]] if padded else _rises(simulated, lag))
+            for lag, histogram in self.rises.items()
+        )
+
+    def describe(self, simulated: Tensor) -> str:
+        assert self.observed is not None
+        return (
+            f"The {len(self.observed):,} waits have a mean of {self.observed.mean():.4g}, "
+            f"and the fit gives {simulated[self.valid].mean():.4g}."
+        )
 
 
 class Moments(_AtOneStation):
     """The mean, and perhaps the variance, of the waits of those who arrive by ``horizon``, or in the steady state."""
 
     def __init__(self, mean: float, variance: float | None, rate: float, servers: int, horizon: float | None) -> None:
-        customers = 10_000 if horizon is None else int(rate * horizon + 5 * (rate * horizon) ** 0.5 + 5)
+        if horizon is not None and not 2 <= rate * horizon <= _SIMULATED[1]:
+            raise InputError(
+                f"`horizon` must hold from 2 to {_SIMULATED[1]:,} arrivals; found {rate * horizon:,.3g}. Give it in "
+                "the unit of `arrival_rate`, or leave it out for the steady state."
+            )
+        customers = (
+            max(10_000, 50 * servers) if horizon is None else int(rate * horizon + 5 * (rate * horizon) ** 0.5 + 5)
+        )
         super().__init__(servers, (max(_SIMULATED[1] // customers, 4), customers))
         self.mean, self.variance, self.horizon, self.noise = mean, variance, horizon, 1e-2
-        load = mean * rate / servers
-        self.means = [servers / rate * min(((load**2 + 4 * load) ** 0.5 - load) / 2, 0.99)]  # exact for M/M/1
+        self.means = [min(erlang_mean(servers, rate, mean), 0.99 * servers / rate)]
 
     def counted(self, arrivals: Tensor) -> Tensor:
         if self.horizon is None:
@@ -167,6 +196,12 @@ class Moments(_AtOneStation):
         loss = ((simulated.mean() + 1e-12) / self.mean).log() ** 2
         return loss if self.variance is None else loss + ((simulated.var() + 1e-12) / self.variance).log() ** 2
 
+    def describe(self, simulated: Tensor) -> str:
+        text = f"The mean wait is {self.mean:.4g}, and the fit gives {simulated.mean():.4g}."
+        if self.variance is None:
+            return text
+        return f"{text} The variance is {self.variance:.4g}, and the fit gives {simulated.var():.4g}."
+
 
 class Exits(Observation):
     """When customers left a network that started empty at time 0."""
@@ -179,6 +214,13 @@ class Exits(Observation):
         if self.count < 10:
             raise InputError(f"Each run of exits needs at least 10 customers; some have {self.count}.")
         self.network, self.exits = network, exits[counts >= self.count, : self.count]
+        first, span = self.exits[:, 0].mean().item(), (self.exits[:, -1] - self.exits[:, 0]).mean().item()
+        if not first < 10 * span:
+            raise InputError(
+                f"exits must count from the moment each run began empty, but the first comes at {first:.4g} and the "
+                f"others within {span:.4g} of it. Subtract each run's opening time."
+            )
+        self.evidence = self.exits.numel()
         self.observed, self.runs = self.exits.diff().flatten(), len(self.exits) * _copies(self.exits.numel(), 3)
         self.blocks = torch.arange(self.count - 1, device="cpu").tensor_split(
             int(np.clip(self.exits.numel() // 3000, 1, min(8, self.count // 5)))
@@ -195,6 +237,7 @@ class Exits(Observation):
         busiest = (
             self.observed.view(len(self.exits), -1).mean(0).unfold(0, max(self.count // 8, 1), 1).mean(1).min().item()
         )
+        busiest = max(busiest, 1e-3 * span / self.count)  # a coarse clock can tie a whole stretch
         self.means = [busiest * (each.servers if isinstance(each.servers, int) else 1) for each in network.stations]
 
     def _steps(self, exits: Tensor) -> Tensor:
@@ -218,3 +261,9 @@ class Exits(Observation):
         spread = self.steps.var(0) if len(self.steps) >= 10 else (self.end / self.count) ** 2 * spans
         pace = ((self._steps(simulated).mean(0) - self.steps.mean(0)) ** 2 / (spread + 1e-12)).sum()
         return shapes / len(self.blocks) + pace / self.count
+
+    def describe(self, simulated: Tensor) -> str:
+        return (
+            f"The first {self.count:,} exits of {len(self.exits):,} runs were compared. The last of them comes at "
+            f"{self.end:.4g} on average, and the fit gives {simulated[:, -1].mean():.4g}."
+        )
