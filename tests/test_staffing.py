@@ -86,3 +86,45 @@ def test_sensitivities_are_the_closed_form_s(servers):
         assert table.set_index(["output", "input"])["elasticity"]["mean wait", "service variability"] == pytest.approx(
             1, abs=0.03
         )
+
+
+def test_sensitivities_with_abandonment_are_erlang_a_s():
+    rng, shape = np.random.default_rng(2), (20, 5000)
+    arrivals, services, patience = (
+        rng.exponential(1, shape).cumsum(1),
+        rng.exponential(4.5, shape),
+        rng.exponential(4, shape),
+    )
+    table = dgst.sensitivity(arrivals, services, 5, patience=patience.astype("float32"))
+
+    def log_wait(rate, mean, patience):
+        present = np.arange(1, 200)
+        queue = (present - 5).clip(0)
+        chances = np.cumprod(rate / (present.clip(max=5) / mean + queue / patience))
+        return np.log(chances @ queue / (1 + chances.sum()) / rate)
+
+    exact = [(log_wait(*[1, 4.5, 4] * (1 + 1e-6 * one)) - log_wait(1, 4.5, 4)) / 1e-6 for one in np.eye(3)]
+    found = table.query("output == 'mean wait' and input != 'service variability'")
+    assert found["elasticity"].tolist() == pytest.approx(exact, rel=0.08)
+
+
+def test_a_quiet_system_is_not_closed(centre):
+    plan = dgst.staff(centre, horizon="4h", start="2024-04-08 02:00", demand=0.002)
+    assert (plan.schedule["arrivals"] < 0.3).all() and plan.metrics["service_level"] > 0.8
+
+
+def test_a_backlog_left_for_after_the_horizon_gets_a_warning(centre):
+    with pytest.warns(UserWarning, match="after the horizon"):
+        dgst.staff(centre, horizon="2h", within="1d", paths=5)
+
+
+def test_other_periods_make_up_for_those_at_the_limit():
+    rng = np.random.default_rng(0)
+    arrivals = np.sort(np.hstack([rng.uniform(0, 9000, (40, 150)), rng.uniform(7200, 9000, (40, 30))]))
+    demand = Demand(arrivals, rng.exponential(120, (40, 180)), None, np.full(40, 180), 1800.0 * np.arange(6), 20)
+    with pytest.raises(dgst.InputError, match="cannot be met"):
+        fewest_servers(demand, 0.75, None, 5)
+    servers = fewest_servers(demand, 0.75, np.zeros(5, int), 5)
+    assert servers.max() == 5 and demand.met(servers).sum() >= 0.75 * 180
+    with pytest.raises(dgst.InputError, match="cannot be met"):
+        fewest_servers(demand, 0.75, np.zeros(5, int), 3)

@@ -6,7 +6,6 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dgst.evaluation.page import Page, Section
 from dgst.evaluation.plots import BASELINE, MODEL, OBSERVED, Picture, drawing, percent, time_axis
-from dgst.planning.schedules import CLOSED
 from dgst.planning.sensitivity import CASES
 from dgst.planning.staffing import Staffing
 
@@ -28,9 +27,9 @@ def _verdict(result: Staffing) -> list[str]:
         f"With {cost(metrics)} and at most {result.schedule['servers'].max()} at once, {metrics['service_level']:.1%} "
         f"are served within {clock.length(metrics['within'])} (95% interval {low:.1%} to {high:.1%}). "
         + (
-            f"That misses the target of {metrics['level']:.0%}."
+            f"That misses the target of {100 * metrics['level']:g}%."
             if high < metrics["level"]
-            else f"The target is {metrics['level']:.0%}."
+            else f"The target is {100 * metrics['level']:g}%."
         ),
         f"Erlang C asks for {cost(metrics['erlang_c'])}, which gives "
         f"{metrics['erlang_c']['service_level']:.1%} on the same futures.",
@@ -54,7 +53,7 @@ def _schedule(result: Staffing) -> Picture:
         time_axis(bottom, result._clock, result._edges)
         levels = (
             table[["low", "high", "service_level", "erlang_c_service_level"]]
-            .where(table["arrivals"] >= CLOSED)
+            .where((table["servers"] > 0) | (table["arrivals"] >= 1))
             .to_numpy()
             .T
         )
@@ -87,8 +86,8 @@ def staffing_page(result: Staffing) -> Page:
             f"{row.case}: {CASES[row.case]}",
             row.output,
             row.input,
-            f"{row.elasticity:+.2f}",
-            f"{row.low:+.2f} to {row.high:+.2f}",
+            f"{row.elasticity:+z.2f}",
+            f"{row.low:+z.2f} to {row.high:+z.2f}",
         ]
         for row in result.sensitivities.sort_values("elasticity", key=abs, ascending=False).itertuples()
     ]

@@ -8,7 +8,8 @@ from dgst import queues
 from dgst.errors import InputError
 from dgst.queues.theory import erlang_servers
 
-CLOSED = 0.2  # a period that expects fewer arrivals than this gets no server
+# A period gets no server if it expects fewer arrivals than this, and under this share of the typical customer's period.
+_CLOSED, _QUIET = 0.2, 0.1
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Demand:
         self._cells = (np.arange(len(valid))[:, None] * (len(self.edges) - 1) + self.period)[self.counted]
         self.counts = self.totals(np.ones(valid.shape))
         self.expected = self.counts.mean(0)
+        typical = self.expected @ self.expected / max(self.expected.sum(), 1e-9)
+        self.is_open = (self.expected >= min(_CLOSED, _QUIET * typical)) & (self.expected > 0)
         self.mean_service = self.totals(self.services).sum(0) / np.maximum(self.counts.sum(0), 1)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -61,11 +64,11 @@ class Demand:
         return self.totals(self.outcome(servers)[0]).mean(0)
 
     def erlang(self, level: float) -> np.ndarray:
-        periods = zip(self.expected, np.diff(self.edges), self.mean_service, strict=True)
+        periods = zip(self.is_open, self.expected, np.diff(self.edges), self.mean_service, strict=True)
         return np.array(
             [
-                0 if count < CLOSED else erlang_servers(count / length, max(mean, 1e-12), level, self.within)
-                for count, length, mean in periods
+                erlang_servers(count / length, max(mean, 1e-12), level, self.within) if is_open else 0
+                for is_open, count, length, mean in periods
             ]
         )
 
@@ -75,24 +78,29 @@ def fewest_servers(demand: Demand, level: float, pools: np.ndarray | None, most:
 
     With ``pools``, which labels the periods, it is then thinned for as long as each pool as a whole meets ``level``.
     """
-    is_open, needed = demand.expected >= CLOSED, level * demand.expected - 1e-9
+    is_open, needed = demand.is_open, level * demand.expected - 1e-9
     most = most or int(demand.lengths.max()) + 1
     if not is_open.any():
-        raise InputError("Hardly anyone arrives in a period of this length. Make `period` longer.")
+        raise InputError("Hardly anyone arrives within the horizon. Check `start`, `horizon` and `demand`.")
+    servers, places = np.minimum(demand.erlang(level), most), np.arange(len(is_open))
+    while ((short := is_open & (demand.met(servers) < needed)) & (servers < most)).any():
+        servers = servers + (short & (servers < most))
+    if short.any() and pools is not None:  # other periods may make up for those at the limit
 
-    def repaired(servers: np.ndarray) -> np.ndarray:
-        while (short := is_open & (demand.met(servers) < needed)).any():
-            if (stuck := short & (servers >= most)).any() and not (short & ~stuck).any():
-                place = int(stuck.argmax())
-                load = demand.expected[place] * demand.mean_service[place] / np.diff(demand.edges)[place]
-                raise InputError(
-                    f"The target cannot be met with max_servers={most}: {stuck.sum()} periods miss it, the first with "
-                    f"work for {load:.1f} servers. Raise `max_servers`, or lower `level`."
-                )
-            servers = servers + (short & ~stuck)
-        return servers
+        def behind(servers: np.ndarray) -> np.ndarray:
+            return (np.bincount(pools, demand.met(servers) - needed) < 0)[pools] & np.isin(pools, pools[short])
 
-    servers, places = repaired(np.minimum(demand.erlang(level), most)), np.arange(len(is_open))
+        while (raised := behind(servers) & is_open & (servers < most)).any():
+            servers = servers + raised
+        if not (short := short & behind(servers)).any():
+            return _thinned(demand, servers, level, pools)
+    if short.any():
+        place = int(short.argmax())
+        load = demand.expected[place] * demand.mean_service[place] / np.diff(demand.edges)[place]
+        raise InputError(
+            f"The target cannot be met with max_servers={most}: {short.sum()} periods miss it, the first with "
+            f"work for {load:.1f} servers. Raise `max_servers`, or lower `level`."
+        )
     # Neighbours affect each other, so only every third period is tried at a time.
     trying = servers > 1
     while trying.any():

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from dgst import queues
 from dgst.errors import InputError
 from dgst.queues.batch import Batch, as_tensor
+from dgst.queues.stations import customer_options
 
 INPUTS = ("arrival rate", "mean service time", "service variability", "patience")
 OUTPUTS = ("mean wait", "time in system", "queue length", "utilisation")
 CASES = {1: "less than the input", 2: "about as much", 3: "much more"}
+_STEP = 0.02
 
 
 def sensitivity(
@@ -22,36 +25,42 @@ def sensitivity(
 
     Each row has an ``output``, an ``input``, the ``elasticity`` with its ``low`` and ``high``, and its ``case``: 1
     below 0.8 in size, 3 above 1.25, and 2 between. Variability is the standard deviation at a fixed mean. With shifts
-    or abandonment the gradient misses jumps, and the figures are rough.
+    the gradient misses small jumps, and the figures are rough. With ``patience`` it would miss most of the effect, so
+    the same customers are run again with each input 2% higher and lower.
     """
     batch = Batch.of(arrivals, services := as_tensor("services", services).detach().double(), lengths)
-    if batch.arrivals.ndim != 2 or len(batch.arrivals) < 2:
+    if len(batch.lengths) < 2 or not batch.lengths.any():
         raise InputError(
-            f"Intervals need the shape (runs, customers) with 2 runs or more; found {tuple(batch.arrivals.shape)}."
+            "Intervals need the shape (runs, customers), with 2 runs or more and some customers; "
+            f"found {tuple(batch.arrivals.shape)}."
         )
-    services = batch.each("services", services)
-    mean = services.sum() / max(batch.lengths.sum(), 1)
-    with torch.enable_grad():
-        # Each run has its own copy of each factor, so one backward pass gives every run's derivatives.
-        factors = services.new_ones(len(INPUTS), len(services), 1, requires_grad=True)
+    times, services = batch.flat(batch.arrivals).detach(), batch.flat(batch.each("services", services))
+    limits, _ = customer_options(batch, patience, None, False)
+    mean = services.sum() / batch.lengths.sum()
+
+    def outputs(factors: Tensor) -> Tensor:
         rate, length, variability, endurance = factors
         # Faster arrivals are slower everything else on a compressed clock. That keeps each customer in the same shift.
-        work = (services + (variability - 1) * (services - mean)) * length * rate
-        limits = (
-            None
-            if patience is None
-            else batch.each("patience", patience, checked=False).clamp(max=1e100) * endurance * rate
-        )
-        found = queues.fifo(batch.arrivals.detach(), work, servers, lengths=lengths, patience=limits).statistics()
-        outputs = [
-            found["wait"].runs / rate[:, 0],
-            found["stay"].runs / rate[:, 0],
-            found["queue_length"].runs,
-            found["utilisation"].runs,
-        ]
-        slopes = [torch.autograd.grad(each.nansum(), factors, retain_graph=True)[0][..., 0] for each in outputs]
+        work = (services + (variability - 1) * (services - mean)).clamp(min=0) * length * rate
+        limit = None if limits is None else limits.detach() * endurance * rate
+        found = queues.fifo(times, work, servers, lengths=batch.lengths, patience=limit).statistics()
+        wait, stay, queue, busy = (found[name].runs for name in ("wait", "stay", "queue_length", "utilisation"))
+        return torch.stack([wait / rate[:, 0], stay / rate[:, 0], queue, busy])
+
+    # Each run has its own copy of each factor, so one backward pass gives every run's derivatives.
+    factors = services.new_ones(len(INPUTS), len(services), 1)
+    factors[1] += 1e-9  # where events tie a derivative has two sides, and this picks that of longer services
+    with torch.enable_grad():
+        found = outputs(factors.requires_grad_(limits is None))
+        if limits is None:
+            slopes = torch.stack(
+                [torch.autograd.grad(each.nansum(), factors, retain_graph=True)[0][..., 0] for each in found]
+            )
+        else:
+            steps = _STEP * torch.eye(len(INPUTS), dtype=torch.float64, device="cpu")[..., None, None]
+            slopes = torch.stack([outputs(factors + step) - outputs(factors - step) for step in steps], 1) / (2 * _STEP)
     rows = []
-    for output, values, derivatives in zip(OUTPUTS, outputs, slopes, strict=True):
+    for output, values, derivatives in zip(OUTPUTS, found, slopes, strict=True):
         known = ~values.isnan()
         values = values.detach()[known]
         for name, slope in zip(INPUTS[: 3 + (patience is not None)], derivatives[:, known], strict=False):

@@ -1,6 +1,7 @@
 """From a trained model and a waiting target to the servers for each period."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass
 from numbers import Real
@@ -72,6 +73,8 @@ def staff(
         patience: The mean of an exponential time after which a waiting customer gives up, and counts as a miss.
         schedule: Servers to score instead: one number, or one for each period, repeated to fill the horizon.
     """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model; found {type(model).__name__}. Get one from dgst.fit or dgst.load.")
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(
             f"`level` must be a share between 0 and 1, such as 0.8; found {level!r}. No staff can promise 100%."
@@ -91,7 +94,7 @@ def staff(
     )
     within = (
         0.0
-        if within in (0, "0s")
+        if re.fullmatch(r"0[0.:]* ?[a-z]*", str(within))
         else length_of("within", within or (20 if clock.seconds else mean / 10), clock.seconds)
     )
     if period is None:
@@ -114,6 +117,8 @@ def staff(
     )
     endurance = None if patience is None else length_of("patience", patience, clock.seconds)
     judged = _demand(futures.new, range(paths), edges, within, endurance, [seed, 0])
+    if not judged.counts.any():
+        raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
     if schedule is None:
         pools = {
             "period": None,
@@ -125,6 +130,11 @@ def staff(
     else:
         servers, erlang = _given(schedule, len(edges) - 1), judged.erlang(level)
     result = _describe(judged, servers, erlang, clock, {"level": level, "within": within})
+    if schedule is None and result.metrics["service_level_95"][1] < level:
+        result.warnings.append(
+            "The schedule misses the target on futures that the search did not see. Raise `paths`, or make `period` "
+            "longer if many arrive in closed periods."
+        )
     result.warnings.extend(filter(None, [_double_counting(model), futures.warning]))
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
@@ -213,6 +223,11 @@ def _describe(
         notes.append(
             f"The system is overloaded in {overloaded.sum()} of {len(servers)} periods, first at "
             f"{clock.moment(demand.edges[first])}, with work for {load[first]:.1f} and {servers[first]} on duty."
+        )
+    elif demand.patience is None and load @ lengths > servers @ lengths:
+        notes.append(
+            f"The system is overloaded: the schedule covers {servers @ lengths / (load @ lengths):.0%} of the work. "
+            "The rest is done after hours or after the horizon, by servers that are not counted."
         )
     return Staffing(
         table, metrics | {"sensitivities": elasticities.to_dict("records")}, elasticities, notes, clock, demand.edges
