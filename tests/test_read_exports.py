@@ -173,6 +173,7 @@ def test_the_suggested_override_works_when_pasted(cli, columns, opened):
         ({"opened": CAME, "closed": LATE.dt.date}, {}, "no time of day"),
         ({"call_time": CAME, "arrived": LEFT, "cleared": LATE}, {}, "data.arrival=call_time"),
         ({"opened": CAME, "duration_min": STAY}, {"unit": "s"}, "not in min"),
+        ({"opened": CAME, "duration_s": STAY, "censored": LAST}, {}, "such as row 41"),
     ],
 )
 def test_a_doubtful_reading_gets_a_warning(caplog, columns, options, warning):

@@ -5,13 +5,13 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY
+from dgst.logs.content import content
 from dgst.logs.covariates import categories, read_covariates
-from dgst.logs.doubts import doubt_order, doubt_overlap, doubt_placeholder
+from dgst.logs.doubts import doubt_flags, doubt_order, doubt_overlap, doubt_placeholder
 from dgst.logs.formats.layout import Layout
 from dgst.logs.log import Log, Reading, labelled
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
-from dgst.logs.roles import content
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
@@ -60,6 +60,8 @@ class _Assembly:
         self._stop_if_many_failed(customers)
         kept = np.flatnonzero(self.kept)
         kept = kept[np.argsort(arrival[kept], kind="stable")]
+        if "duration" in self.roles:
+            doubt_flags(table, self.kept & ~np.isnan(duration))
         doubt_overlap(table, arrival, kept)
         if until is None:
             until = float(np.nanmax([np.nanmax(np.fmax(start, start + duration)[kept]), self.layout.until]))

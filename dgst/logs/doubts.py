@@ -5,9 +5,13 @@ import pandas as pd
 
 from dgst.logs.clock import DAY, HOUR
 from dgst.logs.options import list_override, override
-from dgst.logs.table import Table, cell_text
+from dgst.logs.table import Table, cell_text, holds_any
 
 _SAMPLE = 20_000
+_OPEN_MARKS = {
+    ("censored", "is_censored", "is_open"): ["1", "True", "yes"],
+    ("status", "state"): ["open", "running", "in progress", "ongoing"],
+}
 
 
 def doubt_clocks(table: Table, roles: dict[str, str], walls: dict[str, np.ndarray]) -> None:
@@ -36,6 +40,19 @@ def doubt_placeholder(table: Table, name: str, rejected: np.ndarray) -> None:
     if len(counts) and counts.iloc[0] > max(1, rejected.sum() / 2):
         value = str(cell_text(counts.index[0])).strip()
         table.note(f"If {value!r} in {name!r} means not yet, add {list_override('still_open', [value])}", True)
+
+
+def doubt_flags(table: Table, finished: np.ndarray) -> None:
+    """Some exports give open rows their age so far, or zero, and mark them in another column."""
+    rows = np.flatnonzero(finished)[-_SAMPLE:]
+    for names, marks in _OPEN_MARKS.items():
+        name = table.find(*names)
+        if name and (marked := holds_any(table.frame[name].iloc[rows], marks)).any():
+            table.note(
+                f"{name!r} marks some rows as open, such as {table.place(rows[marked.argmax()])}, but they have a "
+                "duration and count as finished. Empty it to make them open.",
+                doubtful=True,
+            )
 
 
 def doubt_overlap(table: Table, arrival: np.ndarray, kept: np.ndarray) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from dgst.logs.content import content
 from dgst.logs.covariates import holds_lists
 from dgst.logs.log import Log
 from dgst.logs.names import meaning
 from dgst.logs.options import list_override
-from dgst.logs.roles import content
 from dgst.logs.table import Counts, Table, is_missing, key, words
 from dgst.logs.values.numbers import parse_numbers
 
