@@ -117,6 +117,8 @@ def test_inversion_keeps_runs_apart_and_ties_in_order_and_checks_known_starts(cl
         ({"waits": np.ones((2, 50)), "arrival_rate": 1, "servers": [1, 1]}, "from exits"),
         ({"mean_wait": 1, "arrival_rate": 1, "horizon": 1e9}, "steady state"),
         ({"exits": 1.7e9 + np.arange(60)}, "opening time"),
+        ({"exits": np.arange(60), "period": 0.01}, "period"),
+        ({"waits": np.ones((2, 50)), "arrival_rate": 1, "ordered": "no"}, "true or false"),
     ],
 )
 def test_a_bad_calibration_is_a_clear_error(arguments, message):
@@ -139,9 +141,19 @@ def test_the_queue_loss_reaches_the_generator_and_is_zero_for_the_true_times(hal
         def context(self, inputs):
             return inputs["truth"]
 
-        def served(self, context, draws, generator, state):
+        def served(self, inputs, context, draws, generator, state):
             return context.expand(-1, -1, draws), None
 
     assert loss(Oracle(), seeded(0)).item() == pytest.approx(0, abs=1e-6)
     with pytest.raises(dgst.InputError, match="customers wait"):
         quick_fit(halves[1], "ras", "model.queue_loss=1")
+
+
+@pytest.mark.parametrize("column", ["wait", "start"])
+def test_waits_are_read_beside_dated_arrivals(column, cli):
+    records = station((2, 1000), 0.01, distributions.Exponential(60.0)).records()
+    for name in ("arrival", "start"):
+        records[name] = pd.Timestamp("2024-01-01") + pd.to_timedelta(records[name].round(), "s")
+    records[["run", "arrival", column]].to_csv("log.csv", index=False)
+    assert "in 2 runs" in cli("calibrate", "log.csv", "data.unit=s", "family=exponential", "starts=1", "out=fit")[1]
+    assert json.loads(Path("fit/metrics.json").read_text())["stations"][0]["mean"] == pytest.approx(60, rel=0.08)

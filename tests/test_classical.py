@@ -132,3 +132,8 @@ def test_values_far_in_the_lower_tail_count():
     values = np.random.default_rng(0).normal(400, 70, 2000).round()
     fit = _Fit(FAMILIES["poisson"], Sample.of(pd.to_timedelta(values, "s"), "duration"))
     assert fit.parameters["mu"] == pytest.approx(values.mean(), rel=0.01)
+
+
+def test_a_file_of_durations_alone(cli):
+    pd.DataFrame({"wash": np.random.default_rng(0).lognormal(3, 2, 1000)}).to_csv("timed.csv", index=False)
+    assert "lognormal fits the durations best" in cli("distributions", "timed.csv")[0]

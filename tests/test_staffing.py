@@ -60,6 +60,7 @@ def test_the_staff_command_finds_and_scores_schedules(centre, cli):
     out, err = cli(*words, "horizon=4h", "schedule=3")
     assert "misses the target" in out and "overloaded" in err
     assert "cannot be met with max_servers=4" in cli(*words, "horizon=4h", "max_servers=4", status=2)[1]
+    assert "30 min long" in cli(*words, "schedule=plan/schedule.csv", "period=1h", status=2)[1]
     assert "between 0 and 1" in cli(*words, "level=1", status=2)[1]
 
 

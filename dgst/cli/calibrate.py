@@ -8,18 +8,21 @@ from dgst import distributions, queues
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
+from dgst.distributions.arrays import floats
 from dgst.errors import InputError
 from dgst.evaluation.calibration import calibration_page
 from dgst.files import write_json
 from dgst.logs.datasets import names_a_log
+from dgst.logs.log import Log
+from dgst.logs.names import meaning
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
-from dgst.logs.roles import meaning
 from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.planning.calibration import calibrate
 from dgst.progress import progress_bar
 
+_PLURALS = {"waits": "wait", "exits": "departure"}
 _RUNS = ("run", "path", "replication")
 _PASSED = (
     "mean_wait",
@@ -40,8 +43,9 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     if config["observed"] not in (None, "departures", "waits", "exits"):
         raise InputError(f"`observed` must be departures, waits or exits; found {config['observed']!r}.")
     if config["routing"] is not None:
-        stations = [queues.Station(servers=each) for each in np.ravel(config["servers"]).tolist()]
-        arguments["servers"] = queues.Network(stations, config["routing"])
+        counts, routing = config["servers"], np.atleast_2d(floats("routing", config["routing"]))
+        counts = counts if isinstance(counts, list) else [counts] * len(routing)
+        arguments["servers"] = queues.Network([queues.Station(servers=each) for each in counts], routing)
     remarks = []
     if names_a_log(config["data"], paths):
         arguments |= _observations(paths, config)
@@ -73,46 +77,59 @@ def _case_study(seed: int) -> dict[str, Any]:
 
 
 def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
-    data, observed = config["data"], config["observed"]
-    if not (paths or data.get("source")) or data.get("departure") or data.get("duration"):
+    data, observed, column = config["data"], config["observed"], config["column"]
+    if not (paths or data.get("source")) or data.get("format"):
         return {"log": read_aloud(data, paths)[0]}
     options = Options(sheet=data["sheet"], encoding=data["encoding"], decimal=data["decimal"])
     table = concatenate(read_tables(paths or data["source"], options))
-    meant = {
-        role: [name for name in table.columns if meaning(name) == role]
-        for role in ("arrival", "wait", "departure", "duration")
-    }
-    meant["wait"] += [name for name in table.columns if key(name) == "waits"]
-    meant["departure"] += [name for name in table.columns if key(name) == "exits"]
-    whole = (meant["arrival"] or not meant["wait"] + meant["departure"]) and (
-        meant["departure"] or meant["duration"] or not meant["wait"]
+    group = table.require(data["group"], "group") if data["group"] else table.find(*_RUNS)
+    data, columns = data | {"group": group}, [name for name in table.columns if name != group]
+    arrival, start, wait, departure, duration = (
+        [data[role]] if data[role] else [name for name in columns if (meaning(name) or _PLURALS.get(key(name))) == role]
+        for role in ("arrival", "start", "wait", "departure", "duration")
     )
-    if observed == "departures" or (observed is None and config["column"] is None and whole):
-        return {"log": read_aloud(data | {"group": data["group"] or table.find(*_RUNS)}, paths)[0]}
     if observed is None:
-        if config["column"] is not None or bool(meant["wait"]) == bool(meant["departure"]):
+        if column is not None or (wait and departure and not arrival):
             raise InputError("Say what the file holds: observed=waits or observed=exits.")
-        observed = "waits" if meant["wait"] else "exits"
-    names = (
-        [config["column"]]
-        if config["column"]
-        else meant["wait" if observed == "waits" else "departure"] or table.columns
-    )
-    if len(names) != 1:
+        if (wait or (arrival and start)) and not departure + duration:
+            observed = "waits"
+        else:
+            observed = "exits" if departure and not arrival + start + duration else "departures"
+    if observed == "departures":
+        return {"log": read_aloud(data, paths)[0]}
+    names = [column] if column else (wait if observed == "waits" else departure)
+    if observed == "waits" and arrival and len(names or start) == 1:
+        # Up to the start of service the file is a log, whose durations are the waits.
+        roles = dict.fromkeys(("start", "wait", "departure", "duration"))
+        roles["duration" if names else "departure"] = (names or start)[0]
+        return _logged_waits(read_aloud(data | roles, paths)[0], config["arrival_rate"])
+    if len(names := names or columns) != 1:
         raise InputError(
             f"Name the column of {observed} with column=NAME. The candidates: {', '.join(map(repr, names))}."
         )
-    group = table.require(data["group"], "group") if data["group"] else table.find(*_RUNS)
-    rows = pd.DataFrame(
-        {"run": pd.factorize(table.frame[group])[0] if group else 0, "value": _numbers(table, names[0], options)}
-    )
-    found: dict[str, Any] = {}
-    if observed == "waits" and len(meant["arrival"]) == 1 and config["arrival_rate"] is None:
-        rows = rows.assign(arrival=_numbers(table, meant["arrival"][0], options)).sort_values("arrival", kind="stable")
-        found["arrival_rate"] = 1 / rows.groupby("run")["arrival"].diff().mean()
-    warn(f"Read {len(rows):,} {observed} from {names[0]!r}, in {rows['run'].nunique():,} runs from empty.", "note")
+    for name in ("where", "until", "unit"):
+        if data[name] is not None:
+            raise InputError(f"data.{name} needs a log with arrivals. Prepare the {observed} in the file itself.")
+    runs = pd.factorize(table.frame[group])[0] if group else np.zeros(len(table), int)
+    return {observed: _padded(_numbers(table, names[0], options), runs, f"{observed} from {names[0]!r}")}
+
+
+def _logged_waits(log: Log, rate: Any) -> dict[str, Any]:
+    # A run ends at its first customer who is still waiting.
+    known = ~pd.Series(log._open).groupby(log._group).cummax().to_numpy()
+    if known.sum() < 0.9 * len(log):
+        raise InputError("Some customers never began service. Leave them out with data.where.")
+    waits = _padded(log._duration[known], log._group[known], "waits" + " in seconds" * log._clock.seconds)
+    if rate is None and (gap := np.nanmean(log._gap) if len(log) > len(waits) else 0) > 0:
+        warn(f"The arrivals are taken to be Poisson, at their mean rate of {(rate := 1 / gap):.4g}.", "note")
+    return {"waits": waits, "arrival_rate": rate}
+
+
+def _padded(values: np.ndarray, runs: np.ndarray, what: str) -> np.ndarray:
+    rows = pd.DataFrame({"run": runs, "value": values})
     padded = rows.assign(place=rows.groupby("run").cumcount()).pivot(index="run", columns="place", values="value")
-    return found | {observed: padded.to_numpy()}
+    warn(f"Read {len(rows):,} {what}, in {len(padded):,} run{'s' * (len(padded) != 1)} from empty.", "note")
+    return padded.to_numpy()
 
 
 def _numbers(table: Table, name: str, options: Options) -> np.ndarray:

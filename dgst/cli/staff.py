@@ -15,6 +15,7 @@ from dgst.logs.options import Options
 from dgst.logs.read import read_tables
 from dgst.logs.table import concatenate
 from dgst.logs.timeline import moment_of
+from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
 from dgst.models.model import Model
 from dgst.planning.staffing import staff
@@ -47,11 +48,18 @@ def _schedule(text: str, config: dict[str, Any], model: Model) -> dict[str, Any]
     found: dict[str, Any] = {"schedule": parse_numbers(table.frame[table.require("servers", "schedule")])}
     if (column := table.find("start")) and len(table) > 1:
         clock = model._features.clock
-        starts = np.array([moment_of("start", each, clock) for each in table.frame[column]])
+        try:
+            starts = np.array([moment_of("start", each, clock) for each in table.frame[column]])
+        except InputError as error:
+            raise InputError(f"In {table.source}, {error} Or drop the column, and set `start` and `period`.") from None
         if not np.allclose(np.diff(starts), period := (starts[-1] - starts[0]) / (len(starts) - 1), rtol=1e-3):
             raise InputError(
                 f"The periods of {table.source} must follow each other at equal steps, with 0 servers when closed."
             )
+        if config["period"] is not None and not np.isclose(
+            length_of("period", config["period"], clock.seconds), period, 1e-3
+        ):
+            raise InputError(f"The periods of {table.source} are {clock.length(period)} long. Leave out `period`.")
         given = {"start": table.frame[column][0], "period": period, "horizon": period * len(starts)}
         found |= {name: value for name, value in given.items() if config[name] is None}
     return found

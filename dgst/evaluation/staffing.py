@@ -13,7 +13,7 @@ _CASE_COLOURS = {1: "#9aa3b0", 2: BASELINE, 3: MODEL}
 
 
 def _verdict(result: Staffing) -> list[str]:
-    metrics, clock = result.metrics, result._clock
+    metrics, clock, edges = result.metrics, result._clock, result._edges
 
     def cost(found: dict[str, float]) -> str:
         return (
@@ -33,6 +33,8 @@ def _verdict(result: Staffing) -> list[str]:
         ),
         f"Erlang C asks for {cost(metrics['erlang_c'])}, which gives "
         f"{metrics['erlang_c']['service_level']:.1%} on the same futures.",
+        f"The schedule runs from {clock.moment(edges[0])} to {clock.moment(edges[-1])}, in periods of "
+        f"{clock.length(edges[1] - edges[0])}.",
     ]
     if metrics["unserved"] >= 0.0005:
         sentences.append(f"{metrics['unserved']:.1%} give up, or come when no server is on duty.")

@@ -128,6 +128,8 @@ def calibrate(
         return _announced(_exact(require_log("log", log), whole_number("servers", servers, 1)))
     if arrival_rate is None and exits is None:
         raise InputError(f"With {seen[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
+    if ordered not in (True, False):
+        raise InputError(f"`ordered` must be true or false; found {ordered!r}.")
     starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed)
     family = family or ("quantile" if exits is None else "weibull")
     if family not in FAMILIES or (family == "categorical" and mean_wait is None):
@@ -178,7 +180,9 @@ def _network(servers: Any) -> queues.Network:
 
 
 def _rough_arrivals(observation: Exits, period: float) -> TimeVaryingPoisson:
-    edges = period * np.arange(min(np.ceil(observation.end / period - 1e-9), 500) + 1)
+    if (count := np.ceil(observation.end / period - 1e-9)) > 500:
+        raise InputError(f"That is {count:,.0f} arrival rates to learn, past the limit of 500. Make `period` longer.")
+    edges = period * np.arange(max(count, 1) + 1)
     counts = np.histogram(observation.exits.numpy(), edges)[0] / len(observation.exits)
     return TimeVaryingPoisson(np.maximum(counts, 0.05 * counts.mean()) / edges[1], edges[1])
 
@@ -256,12 +260,12 @@ def _compare(
 def _exact(log: Log, servers: int) -> Calibration:
     services = inverted(log, servers)
     values, counts = torch.from_numpy(services).unique(return_counts=True)
-    start, length = Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0), log._clock.length
+    start = Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0)
     notes, own = [], np.nanmean(log._duration)
     if "wait" in log._rows and abs(services.mean() - own) > 0.02 * own + log._duration_tick / 2:
         notes.append(
-            f"The log's own starts give a mean service time of {length(own)}, not {length(services.mean())}. Either "
+            f"The log's own starts give a mean service time of {own:.4g}{' s' * log._clock.seconds}. Either "
             f"there were not always {servers} servers, or they spend time between customers."
         )
-    source = f"{len(services):,} customers have left, and servers={servers}."
+    source = f"It comes from the {len(services):,} customers who have left, at {servers} server{'s' * (servers > 1)}."
     return Calibration([start], [0.0], [0.0], exact=True, warnings=notes, _source=source, _clock=log._clock)

@@ -56,8 +56,10 @@ def descend(
         _stochastic(laws[0], lambda fresh: observation.loss(observation.simulate(arrivals, [laws[0]()], fresh)), rng)
         return arrivals, laws
     parameters = [each for each in (*arrivals.parameters(), *laws.parameters()) if each.requires_grad]
+    # The tolerance also bounds the step, and moments are matched along a narrow valley.
+    tolerance = 1e-5 if isinstance(observation, Moments) else 2e-3
     optimizer = torch.optim.LBFGS(
-        parameters, max_iter=60, max_eval=70, tolerance_change=2e-3, history_size=30, line_search_fn="strong_wolfe"
+        parameters, max_iter=60, max_eval=70, tolerance_change=tolerance, history_size=30, line_search_fn="strong_wolfe"
     )
 
     def closure() -> Tensor:
