@@ -73,6 +73,7 @@ def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, ti
     choices = [
         [tick for tick in ticks if low <= tick <= high] for ticks in (_ROUND_LENGTHS if clock.seconds else plain)
     ]
+    choices = [_apart(each, np.log(high / low) / (9 if which == "x" else 16)) for each in choices]
     ticks = max(choices, key=lambda each: len(each) if len(each) <= 8 else 1 / len(each))
     if len(ticks) < 2:
         ticks = list(np.geomspace(low * 1.1, high / 1.1, 3))
@@ -82,6 +83,14 @@ def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, ti
     axis.set_major_formatter(FuncFormatter(lambda value, _: clock.length(value)))
     if not clock.seconds:
         axis.set_label_text(f"{title} (time units)")
+
+
+def _apart(ticks: list[float], room: float) -> list[float]:
+    """Without those whose label would run into the next one."""
+    kept = ticks[-1:]
+    for tick in ticks[-2::-1]:
+        kept = [tick, *kept] if np.log(kept[0] / tick) >= room else kept
+    return kept
 
 
 def time_axis(axes: Any, clock: Clock, times: np.ndarray) -> np.ndarray:
