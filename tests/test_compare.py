@@ -30,6 +30,11 @@ def test_compare_shares_one_point_process_and_resumes(cli):
     assert "no model named 'gan'" in cli(*WORDS, "models=gan", status=2)[1]
 
 
+def test_a_launcher_s_processes_do_not_write_over_each_other(cli, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert "Start it alone" in cli(*WORDS, status=2)[1] and not Path("table").exists()
+
+
 def test_the_paper_s_models_have_only_its_inputs(cli):
     cli(*WORDS, "seeds=1", "experiment=paper", "models=ras,ate,ns-g,nte-g")
     seen = {

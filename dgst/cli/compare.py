@@ -10,11 +10,14 @@ from dgst.errors import InputError, whole_number
 from dgst.evaluation.comparison import comparison_page, summarise
 from dgst.files import write_csv
 from dgst.settings import check_training, resolved
+from dgst.training.ranks import launched
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
+    if launched():
+        raise InputError("compare does not run under torchrun or srun. Start it alone; trainer.devices adds processes.")
     folder = output_folder(config, "compare")
     configs = _configs(config)
     log, warnings = training_log(config, paths)

@@ -22,7 +22,7 @@ def rank() -> int:
     return int(os.environ.get("SLURM_PROCID", 0))
 
 
-def _launched() -> bool:
+def launched() -> bool:
     return "LOCAL_RANK" in os.environ or (int(os.environ.get("SLURM_NTASKS", 1)) > 1 and "SLURM_PROCID" in os.environ)
 
 
@@ -33,13 +33,13 @@ def processes(trainer: dict[str, Any]) -> int:
 @contextmanager
 def helpers(trainer: dict[str, Any], job: Callable[[], Any]) -> Iterator[None]:
     """Within this block the other processes of this machine run ``job``, unless a launcher has started them."""
-    if _launched():
+    if launched():
         given = int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_NTASKS") or processes(trainer))
         if given != processes(trainer):
             raise InputError(
                 f"The launcher started {given} processes. trainer.devices times trainer.num_nodes must be that too."
             )
-    if processes(trainer) == 1 or _launched():
+    if processes(trainer) == 1 or launched():
         yield
         return
     if trainer["num_nodes"] > 1:
