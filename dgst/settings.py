@@ -18,11 +18,12 @@ _COUNTS = {
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
     "max_epochs patience draws devices num_nodes",
 }
-_SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select"
+_SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
 _RANGES = {
     "averaging": 1,
     "dropout": 1,
     "weight_decay": 100,
+    "muon_weight_decay": 100,
     "sparsity": 1e6,
     "penalty": 1e6,
     "queue_loss": 1e6,
@@ -70,6 +71,8 @@ def check_training(config: dict[str, Any]) -> None:
             for least, keys in _COUNTS.items():
                 if key in keys.split():
                     whole_number(name, value, least)
+            if key == "muon_learning_rate" and value is None:
+                continue
             if key.endswith("learning_rate") or key == "recency":
                 positive_number(name, value)
             if key in _SWITCHES.split() and not isinstance(value, bool):

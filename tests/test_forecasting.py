@@ -106,7 +106,13 @@ def test_open_customers_are_carried_on(halves, trained):
 
 @pytest.mark.parametrize(
     "preset",
-    [["ras"], ["as", "model.load=true"], ["ras", "model.deep_generator=false"], ["mixture", "model.components=1"]],
+    [
+        ["ras"],
+        ["as", "model.load=true"],
+        ["ras", "model.deep_generator=false"],
+        ["mixture", "model.components=1"],
+        ["mixture", "model.components=4"],
+    ],
 )
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):

@@ -45,12 +45,29 @@ def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatc
     assert written == [stage for stage in ("arrivals", "warm-start", "adversarial") for _ in range(3)]
     assert weights("run") == weights("whole")
 
-    assert "other settings" in cli(*WORDS, "out=run", "resume=true", "seed=1", status=2)[1]
+    assert "Go on with seed=0," in cli(*WORDS, "out=run", "resume=true", "seed=1", status=2)[1]
+    assert "another log" in cli(*WORDS, "out=run", "resume=true", "data.seed=1", status=2)[1]
     checkpoint = Path("run/checkpoints/arrivals.safetensors")
     safetensors.torch.save_file({}, checkpoint, {"dgst": json.dumps({"format": 99, "run": ""})})
     assert "Upgrade" in cli(*WORDS, "out=run", "resume=true", status=2)[1]
     checkpoint.write_bytes(b"\x80\x04 a pickle")
     assert "damaged" in cli(*WORDS, "out=run", "resume=true", status=2)[1]
+    assert weights("run") == weights("whole")
+
+
+def test_a_mixture_resumes_with_both_its_optimisers(cli, monkeypatch):
+    words, write = [*WORDS, "model=mixture", "model.members=1"], runner.write_checkpoint
+    cli(*words, "out=whole")
+
+    def interrupting(path, *arguments):
+        write(path, *arguments)
+        if path.stem == "likelihood":
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "write_checkpoint", interrupting)
+        cli(*words, "out=run", status=130)
+    assert "resumed after epoch 3" in cli(*words, "out=run", "resume=true")[1]
     assert weights("run") == weights("whole")
 
 

@@ -7,6 +7,7 @@ from conftest import quick_fit, read_shop, shop
 from hydra.core.global_hydra import GlobalHydra
 
 import dgst
+from dgst.training.muon import Muon
 
 
 def test_ras_nears_the_true_law(trained, halves):
@@ -78,3 +79,27 @@ def test_sampling_checks_its_inputs(trained, halves):
         trained.sample(dgst.read_log(pd.DataFrame({"arrival": [1, 2], "duration": [1, 1]})))
     with pytest.raises(dgst.InputError, match="draws"):
         trained.sample(halves[1], draws=0)
+
+
+def test_muon_steps_along_the_polar_factor():
+    gradient = torch.randn(30, 12, generator=torch.Generator().manual_seed(0))
+    weight = torch.zeros(30, 12)
+    weight.grad = gradient
+    Muon([weight], 1 / (0.2 * 30**0.5), 0).step()
+    left, _, right = torch.linalg.svd(gradient, full_matrices=False)
+    inner = -left.T @ weight @ right.T
+    assert 0.6 < inner.diag().min() and inner.diag().max() < 1.25 and (inner - inner.diag().diag()).abs().max() < 1e-3
+
+
+def test_anchors_let_a_mixture_repeat_a_user_s_last_job():
+    rng = np.random.default_rng(0)
+    user = rng.integers(20, size=3000)
+    sizes = np.exp(rng.normal(3, 1.5, (20, 300)))
+    batch = pd.Series(rng.random(3000) < 0.1).groupby(user).cumsum()
+    frame = pd.DataFrame({"arrival": 1e4 * np.arange(3000), "duration": sizes[user, batch], "user": user})
+    train, test = dgst.read_log(frame, categorical=["user"]).split(0.2)
+    scores = [
+        dgst.evaluate(quick_fit(train, "mixture", "model.members=1", word), test, train)["log_crps"]
+        for word in ("model.anchors=true", "model.anchors=false")
+    ]
+    assert scores[0] < 0.97 * scores[1]

@@ -18,6 +18,7 @@ model:
   embedding: 32
   weight_decay: 0.05
   learning_rate: 3.0e-3
+  muon_learning_rate: null
 
   # These matter to the adversarial models only.
   deep_generator: false

@@ -8,7 +8,7 @@ from dgst.cli.output import output_folder, write_config
 from dgst.errors import InputError, whole_number
 from dgst.evaluation.scoring import assess
 from dgst.settings import check_training
-from dgst.training.checkpoints import Checkpoint, fingerprint, read_checkpoint
+from dgst.training.checkpoints import Checkpoint, describe_run, read_checkpoint
 from dgst.training.ranks import rank
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
@@ -20,8 +20,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     whole_number("draws", config["draws"], 2)
     log, warnings = training_log(config, paths)
     first, last = split_for_training(log, config["test_fraction"])
-    trainer = {key: config["trainer"][key] for key in ("max_epochs", "patience")}
-    identity = fingerprint(first, config["seed"], config["arrivals"], config["model"], trainer)
+    identity = describe_run(first, config)
     resumed = _checkpoints(folder, config, identity) if folder else {}
     # Lightning is slow to import, so every mistake above is reported before it.
     from dgst.training.fit import train
@@ -37,7 +36,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         report(assess(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
 
 
-def _checkpoints(folder: Path, config: dict[str, Any], identity: str) -> dict[str, Checkpoint]:
+def _checkpoints(folder: Path, config: dict[str, Any], identity: dict[str, Any]) -> dict[str, Checkpoint]:
     found = sorted(folder.glob("checkpoints/*.safetensors"))
     if not config["resume"]:
         if found and not config["overwrite"]:

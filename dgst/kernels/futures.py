@@ -103,7 +103,7 @@ def services(
 
     The first layer's sum over every input but the load, and all that depends on noise alone, come made in ``chunk``.
     """
-    weights, biases, sizes, recurrent, components, cores, readouts = members
+    weights, biases, sizes, recurrent, components, anchors, cores, readouts = members
     (mean, deviation, low, high), center, scale, bounds, floor = scalers
     rows, waits, fixed, noise, picks, coins = chunk
     (boths, cells), (arrival, departure, value, keys, _, _, _) = state, customers
@@ -139,6 +139,9 @@ def services(
                 # The last layer gives the logit of never, and then the mixture, or the shift, the scale and Eq. 5.
                 result, own = active[top], noise[member, step, path]
                 if components[member]:
+                    for part, place in enumerate(anchors[member]):
+                        if place >= 0:
+                            result[1 + components[member] + part] += mean[place] + deviation[place] * loads[place]
                     found = mixture_draw(result[1:], components[member], own[0], own[1])
                 else:
                     both = boths[member, path]

@@ -14,6 +14,7 @@ from dgst.kernels.heap import pop, push
 # What a slot remembers.
 _PRESENT, _ARRIVAL_SUM, _FINISHED, _LAST, _FAST, _MEDIUM, _SLOW, _SQUARE, _LEFT_AT, _CAME_AT, _SEEN = range(11)
 MEMORY, PER_SLOT = 11, 10
+ANCHORS = (7, 4, 5)  # where `_look` puts the slow average, the last duration and the fast average
 
 
 @kernel

@@ -21,7 +21,10 @@ def build_arrivals(settings: Settings, features: Features) -> RPP:
 def build_service(settings: Settings, features: Features, state_size: int) -> Service:
     if settings["kind"] == "likelihood":
         context = _context(settings, features, state_size, settings["depth"])
-        return Likelihood(context, features, family=settings["family"], components=settings["components"])
+        anchors = settings["anchors"] and settings["load"] and settings["family"] == "lognormal"
+        return Likelihood(
+            context, features, family=settings["family"], components=settings["components"], anchors=anchors
+        )
     if settings["kind"] == "adversarial":
         deep = settings["deep_generator"]
         return Generator(

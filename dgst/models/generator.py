@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
 from dgst.models.context import Context
+from dgst.models.inputs import Inputs
 from dgst.models.rpp import State
 from dgst.models.service import Service
 
@@ -60,7 +61,7 @@ class Generator(Service):
         return (heights - heights[_KNOTS // 2])[knot] + steps[knot] * (place - knot - 1)
 
     def served(
-        self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
+        self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
         return self(context, self.draw_noise((*context.shape[:-1], draws), generator), state)
 

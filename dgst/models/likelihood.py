@@ -5,8 +5,10 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, softplus
 
 from dgst.errors import InputError
+from dgst.kernels.load import ANCHORS, PER_SLOT
 from dgst.models.context import Context
 from dgst.models.features import Features
+from dgst.models.inputs import Inputs
 from dgst.models.laws import Law, NormalMixture, uniform
 from dgst.models.rpp import State
 from dgst.models.service import Service
@@ -70,9 +72,16 @@ class Likelihood(Service):
         features: The model's scalers.
         family: gamma, exponential, pareto, chi-square or lognormal.
         components: The number of log-normals to mix.
+        anchors: Whether up to three of them count from the slow average, the last and the fast average of the
+            durations of customers with the same covariates. A network copies an input only roughly, which is too
+            little where jobs repeat.
     """
 
-    def __init__(self, context: Context, features: Features, *, family: str, components: int = 1) -> None:
+    anchors: Tensor
+    anchor_scaler: Tensor
+    pace: Tensor
+
+    def __init__(self, context: Context, features: Features, *, family: str, components: int, anchors: bool) -> None:
         super().__init__(context, features.never)
         if family not in _PARAMETERS:
             raise InputError(f"The family must be one of {', '.join(_PARAMETERS)}; found {family!r}.")
@@ -81,10 +90,21 @@ class Likelihood(Service):
         with torch.no_grad():
             self.head.weight.mul_(0.1)
             self.head.bias.copy_(NormalMixture.initial(components) if family == "lognormal" else torch.tensor(0.0))
+        # One component always stays free.
+        places = [features.load_size - PER_SLOT + place for place in ANCHORS[: (components - 1) * anchors]]
+        self.anchored = slice(components, components + len(places))
+        scaler = torch.tensor([[features.load_scaler[row][place] for place in places] for row in (0, 1)])
+        pace = torch.ones(self.head.out_features)
+        pace[self.anchored] = 0.3
+        for name, value in (("anchors", torch.tensor(places).long()), ("anchor_scaler", scaler), ("pace", pace)):
+            self.register_buffer(name, value, persistent=False)
 
-    def law(self, context: Tensor) -> Law:
+    def law(self, context: Tensor, inputs: Inputs) -> Law:
         """The law of the standardised log duration of a customer who is served."""
         out = self.head(context)
+        if len(self.anchors):
+            out, (mean, deviation) = out * self.pace, self.anchor_scaler
+            out[..., self.anchored] += mean + deviation * inputs["load"][..., self.anchors]
         if self.family == "lognormal":
             return NormalMixture(out)
         first, last = out[..., 0], out[..., -1]
@@ -99,9 +119,10 @@ class Likelihood(Service):
             return LogGamma(shape, shape.log() - log_mean, self.scale)
         return LogLomax(shape, first * self.scale + shape.log(), self.scale)
 
-    def log_likelihood(self, context: Tensor, target: Tensor, is_open: Tensor) -> Tensor:
+    def log_likelihood(self, batch: Inputs) -> Tensor:
         """The density of a finished row, and the chance that an open one lasts at least this long."""
-        law = self.law(context)
+        context, target, is_open = self.context(batch), batch["target"], batch["open"]
+        law = self.law(context, batch)
         result = law.log_prob(target)
         if is_open.any():
             result = torch.where(is_open, law.log_survival(target), result)
@@ -111,6 +132,6 @@ class Likelihood(Service):
         return torch.where(is_open, torch.logaddexp(result, logsigmoid(logit).to(result.dtype)), result)
 
     def served(
-        self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
+        self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        return self.law(context).sample(draws, generator).float(), None
+        return self.law(context, inputs).sample(draws, generator).float(), None

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from dgst.errors import InputError
+from dgst.kernels.load import ANCHORS
 from dgst.models.blend import Blend
 from dgst.models.generator import Generator
 from dgst.models.inputs import Inputs
@@ -40,7 +41,7 @@ def _layers(member: Any) -> list[tuple[Tensor, Tensor]]:
     if isinstance(member, Generator):
         heads = [of(member.rescale, 0.0, _UNIT_SCALE), of(member.from_context)]
     elif member.family == "lognormal":
-        heads = [of(member.head)]
+        heads = [(member.head.weight * member.pace[:, None], member.head.bias * member.pace)]
     else:
         raise InputError(
             f"A {member.family} model with load inputs cannot be simulated. Train it with model.load=false."
@@ -75,7 +76,11 @@ class PackedBlend:
         components = np.array(
             [0 if isinstance(each, Generator) else each.head.out_features // 3 for each in self.members]
         )
-        self.arrays = (weights, biases, sizes, recurrent, components, cores, readouts)
+        anchors = np.full((count, len(ANCHORS)), -1)
+        for places, member in zip(anchors, self.members, strict=True):
+            if not isinstance(member, Generator):
+                places[: len(member.anchors)] = member.anchors.numpy()
+        self.arrays = (weights, biases, sizes, recurrent, components, anchors, cores, readouts)
 
     def state(self, states: list[Any] | None, paths: int) -> tuple[np.ndarray, np.ndarray]:
         boths, cells = (np.zeros((len(self.members), paths, parts * self.hidden), np.float32) for parts in (2, 1))

@@ -25,7 +25,7 @@ class Service(nn.Module):
         return None if self.never is None else self.never(context)[..., 0]
 
     def served(
-        self, context: Tensor, draws: int, generator: torch.Generator, state: State | None
+        self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
         """Draws of shape (steps, sequences, draws), given that the customer is served, and the next state."""
         raise NotImplementedError
@@ -35,7 +35,7 @@ class Service(nn.Module):
     ) -> tuple[Tensor, State | None]:
         """Like :meth:`served`, with ``inf`` for a customer who never is."""
         context = self.context(inputs)
-        values, state = self.served(context, draws, generator, state)
+        values, state = self.served(inputs, context, draws, generator, state)
         values = values.nan_to_num(nan=float("nan"))
         if (logit := self.never_logit(context)) is not None:
             values = values.masked_fill(uniform(logit, draws, generator) < logit.sigmoid()[..., None], torch.inf)

@@ -42,7 +42,7 @@ class _GeneratorStage(Stage):
     def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
         """Draws capped at the end of observation, as the log's own durations are, and the chance of never."""
         context = network.context(batch)
-        values, self.state = network.served(context, draws, self.generator, self.carried(batch))
+        values, self.state = network.served(batch, context, draws, self.generator, self.carried(batch))
         logit = network.never_logit(context)
         return torch.minimum(values, batch["limit"][..., None]), None if logit is None else logit.sigmoid()
 
@@ -79,7 +79,7 @@ class WarmStart(_GeneratorStage):
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
         self.descend(
-            self.trainer.optimizers[0], weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.queue_term()
+            self.trainer.optimizers, weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.queue_term()
         )
         return weighted_mean(crps.mean(-1), batch["weight"])
 
@@ -106,7 +106,7 @@ class Adversarial(_GeneratorStage):
         # The generator stands still while the critic learns, so one pass makes the draws of all these steps.
         values, never = self.generate(self.network, batch, max(steps, self.settings["draws"], 2))
         for step in range(steps):
-            self.descend(critic_optimizer, self.critic_loss(batch, values[..., step].detach(), never))
+            self.descend([critic_optimizer], self.critic_loss(batch, values[..., step].detach(), never))
         with torch.no_grad():
             context = self.critic.context(batch)
         score = self.critic(values, context).mean(-1)
@@ -114,7 +114,8 @@ class Adversarial(_GeneratorStage):
             score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context)[..., 0]
         crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
         self.descend(
-            generator_optimizer, self.settings["crps_weight"] * crps - weighted_mean(score, weight) + self.queue_term()
+            [generator_optimizer],
+            self.settings["crps_weight"] * crps - weighted_mean(score, weight) + self.queue_term(),
         )
         return crps
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from dgst.errors import InputError
 from dgst.files import staged
 from dgst.logs.log import Log, label
+from dgst.models.build import Settings
 from dgst.models.saving import FORMAT
 
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
@@ -29,19 +30,28 @@ def fingerprint(log: Log, *settings: Any) -> str:
     return digest.hexdigest()
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint, run: str) -> None:
+def describe_run(log: Log, config: Settings) -> Settings:
+    """What must be the same for a run to go on: the log, and each setting by its key."""
+    keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
+    keys += [("trainer", "max_epochs"), ("trainer", "patience")]
+    return {"log": fingerprint(log), "seed": config["seed"]} | {f"{a}.{b}": config[a][b] for a, b in keys}
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint, run: Settings) -> None:
     tensors = {name: tensor.detach().cpu().clone() for name, tensor in checkpoint[1].items()}
     data = safetensors.torch.save(tensors, {"dgst": json.dumps({"format": FORMAT, "run": run, **checkpoint[0]})})
     with staged(path) as scratch:
         scratch.write_bytes(data)
 
 
-def read_checkpoint(path: Path, run: str) -> Checkpoint:
+def read_checkpoint(path: Path, run: Settings) -> Checkpoint:
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads(file.metadata()["dgst"])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        newer, other = description["format"] > FORMAT, description["run"] != run
+        newer = description["format"] > FORMAT
+        # A key that the checkpoint lacks came with a later release, and does not stand in the way.
+        other = {} if newer else {key: was for key, was in dict(description["run"]).items() if run.get(key) != was}
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged or is no checkpoint of dgst. Delete it to train that stage again."
@@ -50,8 +60,9 @@ def read_checkpoint(path: Path, run: str) -> Checkpoint:
         raise InputError(
             f"{path} has format {description['format']}, and this dgst reads up to {FORMAT}. Upgrade dgst."
         )
+    if "log" in other:
+        raise InputError(f"{path} is from another log. Repeat the first command, or choose another `out`.")
     if other:
-        raise InputError(
-            f"{path} is from another log or other settings. Repeat the first command, or choose another `out`."
-        )
+        words = " ".join(f"{key}={json.dumps(was)}" for key, was in other.items()).replace('"', "")
+        raise InputError(f"{path} is from other settings. Go on with {words}, or choose another `out`.")
     return description, tensors

@@ -23,4 +23,4 @@ class LikelihoodStage(Stage):
     tolerance = 1e-3
 
     def loss(self, network: Likelihood, batch: Inputs) -> Tensor:
-        return -network.log_likelihood(network.context(batch), batch["target"], batch["open"]).float()
+        return -network.log_likelihood(batch).float()

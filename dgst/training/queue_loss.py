@@ -56,10 +56,9 @@ class QueueLoss:
     def __call__(self, network: Generator, generator: torch.Generator) -> Tensor:
         picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=generator.device).cpu()
         rows = self.firsts[picks, None] + torch.arange(_LENGTH, device="cpu")
-        context = network.context(
-            {name: each.to(generator.device) for name, each in gather(self.tensors, rows.T).items()}
-        )
-        services = self.features.differentiable_durations(network.served(context, _DRAWS, generator, None)[0]).cpu()
+        inputs = {name: each.to(generator.device) for name, each in gather(self.tensors, rows.T).items()}
+        drawn, _ = network.served(inputs, network.context(inputs), _DRAWS, generator, None)
+        services = self.features.differentiable_durations(drawn).cpu()
         # The backlog enters as one stand-in customer for each server, at the head of the stretch.
         backlog = torch.from_numpy(np.array([self._backlog(first) for first in rows[:, 0].tolist()]))
         arrivals = torch.cat([0 * backlog, self.arrival[rows] - self.arrival[rows[:, :1]]], 1)

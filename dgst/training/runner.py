@@ -42,7 +42,7 @@ class Runner:
         progress: Whether to show a bar for each stage.
         label: What to put before each stage's name there.
         loggers: Where curves go besides.
-        run: The fingerprint of the log and the settings, for the checkpoints.
+        run: What identifies the log and the settings, for the checkpoints.
         resumed: The checkpoints to go on from, by the name of their file.
     """
 
@@ -51,7 +51,7 @@ class Runner:
     progress: bool = True
     label: str = ""
     loggers: list[Logger] = field(default_factory=list)
-    run: str = ""
+    run: Settings = field(default_factory=dict)
     resumed: dict[str, Checkpoint] = field(default_factory=dict)
 
     def fit(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
@@ -87,7 +87,7 @@ class _DataParallel(DDPStrategy):
 
 
 class _Watch(pl.Callback):
-    def __init__(self, update: Callable[..., None], checkpoint: Path | None, run: str) -> None:
+    def __init__(self, update: Callable[..., None], checkpoint: Path | None, run: Settings) -> None:
         self.update, self.checkpoint, self.run = update, checkpoint, run
 
     def on_train_batch_end(self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int) -> None:

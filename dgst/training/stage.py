@@ -15,6 +15,7 @@ from dgst.models.inputs import Inputs
 from dgst.models.rpp import State
 from dgst.models.seeds import seeded
 from dgst.training.checkpoints import Checkpoint
+from dgst.training.muon import Muon
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -53,7 +54,13 @@ class Stage(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         rate, decay = self.settings["learning_rate"], self.settings["weight_decay"]
-        return torch.optim.AdamW(self.network.parameters(), rate, weight_decay=decay, fused=True)
+        muon_rate = self.settings.get("muon_learning_rate")
+        hidden = {layer.weight: None for layer in self.network.context.layers[::2]} if muon_rate else {}
+        others = [each for each in self.network.parameters() if each not in hidden]
+        adam = torch.optim.AdamW(others, rate, weight_decay=decay, fused=True)
+        return (
+            [adam, Muon(list(hidden), muon_rate, self.settings["muon_weight_decay"])] if muon_rate and hidden else adam
+        )
 
     def carried(self, batch: Inputs) -> State | None:
         """The state that the last batch left, forgotten in lanes that start anew."""
@@ -62,9 +69,10 @@ class Stage(pl.LightningModule):
         keep = (~batch["fresh"]).repeat_interleave(self.state[0].shape[1] // len(batch["fresh"]))[:, None]
         return self.state[0].detach() * keep, self.state[1].detach() * keep
 
-    def descend(self, optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
-        parameters = optimizer.param_groups[0]["params"]
-        optimizer.zero_grad()
+    def descend(self, optimizers: list[torch.optim.Optimizer], loss: Tensor) -> None:
+        parameters = [each for optimizer in optimizers for each in optimizer.param_groups[0]["params"]]
+        for parameter in parameters:
+            parameter.grad = None
         loss.backward(inputs=parameters)
         if (world := self.trainer.world_size) > 1:
             for parameter in parameters:
@@ -77,7 +85,8 @@ class Stage(pl.LightningModule):
                 parameter.grad.copy_(gradient.view_as(parameter))
         size = nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True)
         self._require_finite((loss.detach() + size).item())
-        optimizer.step()
+        for optimizer in optimizers:
+            optimizer.step()
 
     def on_train_epoch_start(self) -> None:
         self._restart("training", len(self.curve))
@@ -101,7 +110,7 @@ class Stage(pl.LightningModule):
 
     def improve(self, batch: Inputs) -> Tensor:
         loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
-        self.descend(self.trainer.optimizers[0], loss + self.prior())
+        self.descend(self.trainer.optimizers, loss + self.prior())
         return loss
 
     def prior(self) -> Tensor | float:

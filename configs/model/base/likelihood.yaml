@@ -4,3 +4,4 @@ defaults:
 kind: likelihood
 family: lognormal
 components: 1
+anchors: false        # centre three components on recent durations of like customers; needs the load inputs
