@@ -141,7 +141,8 @@ def test_the_queue_loss_reaches_the_generator_and_is_zero_for_the_true_times(hal
         def context(self, inputs):
             return inputs["truth"]
 
-        def served(self, inputs, context, draws, generator, state):
+        def served(self, *arguments):
+            *_, context, draws, _generator, _state = arguments
             return context.expand(-1, -1, draws), None
 
     assert loss(Oracle(), seeded(0)).item() == pytest.approx(0, abs=1e-6)
