@@ -9,6 +9,5 @@ load: true
 family: lognormal
 components: 10
 anchors: true
-muon_learning_rate: 4.0e-3
 members: 4            # mixtures
 generators: 2

@@ -7,4 +7,3 @@ load: true
 components: 10
 anchors: true
 members: 3
-muon_learning_rate: 4.0e-3

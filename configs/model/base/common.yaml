@@ -15,7 +15,7 @@ dropout: 0.2          # the chance that training shows a category as unseen
 batch_size: 512
 learning_rate: 2.0e-3
 weight_decay: 0.3
-muon_learning_rate: null  # with one, Muon trains the hidden layers in place of AdamW
+muon_learning_rate: 4.0e-3  # Muon trains the hidden layers; null leaves them to AdamW, like all other weights
 muon_weight_decay: 1.0
 sparsity: 5.0         # a group lasso on the arrival state, calendar and load inputs, divided by the rows
 recency: 3.0          # how many times more the last row counts than the first
