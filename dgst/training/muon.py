@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024). torch's own works in bfloat16, which is slow on most CPUs, and needs torch 2.9."""
+"""Muon in float32. ``torch.optim.Muon`` works in bfloat16, which is slow on many CPUs, and older torch lacks it."""
 
 from collections.abc import Iterable
 from typing import Any
