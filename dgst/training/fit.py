@@ -162,7 +162,9 @@ class _Training:
             queue_loss = QueueLoss(self.log, self.features, tensors, ~validation, settings["servers"])
         if settings["warm_start"]:
             warm = WarmStart(f"warm start{suffix}", network, settings, seed, self.patience)
-            warm.queue_loss = queue_loss
+            # CRPS hardly feels the law's shape, so by chance it could favour weights that have not yet learned it.
+            # Only a small log overfits within a few epochs.
+            warm.queue_loss, warm.least_epochs = queue_loss, 5 if len(self.log) > 10_000 else 1
             best = self._run(warm, data)
         if settings["adversarial_steps"]:
             self._seed("critic", fold)

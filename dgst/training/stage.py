@@ -33,6 +33,7 @@ class Stage(pl.LightningModule):
 
     measure = "loss"
     tolerance = 2e-4
+    least_epochs = 1  # no earlier epoch's weights are kept
 
     def __init__(self, name: str, network: nn.Module, settings: Settings, seed: int, patience: int | None) -> None:
         super().__init__()
@@ -138,6 +139,8 @@ class Stage(pl.LightningModule):
             names = (f"{self.stage_name}/training", f"{self.stage_name}/validation")
             logger.log_metrics({"epoch": len(self.curve), names[0]: training, names[1]: score}, self.record["steps"])
         record = self.record
+        if 1 < len(self.curve) <= self.least_epochs:
+            record["best"] = math.inf
         record["stale"] = 0 if score < record["best"] - self.tolerance else record["stale"] + 1
         if score < record["best"] or self.patience is None:
             record.update(best=score, kept=len(self.curve))
