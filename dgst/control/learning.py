@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
 
 _DRAWS_AT_ONCE = 8_000_000
-_CANDIDATES, _VALIDATION = 10, 1 << 60
+_CANDIDATES, _SHARPEN, _VALIDATION = 10, 6.0, 1 << 60
 _EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of training
 
 
@@ -107,7 +108,7 @@ def train(
     rate = positive_number("learning_rate", learning_rate or (0.003 if policy.name == "neural" else 0.05))
     optimizer = torch.optim.Adam([{"params": weights}], rate, betas=(0.8, 0.9))
     sizes, streams = [], np.random.SeedSequence(seed).generate_state(updates).tolist()
-    average, candidates = copy.deepcopy(learner), []
+    average, candidates, length = copy.deepcopy(learner), [], max(updates * events * paths // 200, 1)
     with progress_bar("policy", updates, progress) as update, torch.enable_grad():
         for step, stream in enumerate(streams):
             optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / updates))
@@ -134,13 +135,24 @@ def train(
             for averaged, weight in zip(average.parameters(), weights, strict=True):
                 averaged.data.lerp_(weight.detach(), max(0.04, 4 / (step + 4)))
             if learner.sizes is None and (step + 1) * _CANDIDATES % updates < _CANDIDATES:
-                found = evaluate(network, average, max(updates * events * paths // 200, 1), 16, _VALIDATION + seed)
-                candidates.append((found.cost, copy.deepcopy(average.state_dict())))
+                candidates.append(_validated(network, average, 1.0, length, seed))
             update(advance=1, note=f"cost {np.mean(learner.curve[-20:]):.4g}")
     if learner.sizes is not None:
         learner.sizes = (torch.stack(sizes[len(sizes) // 2 :]).mean(0).round() if sizes else learner.sizes).detach()
-    # Training shares capacity while evaluation draws actions, so the last policy is not always the best.
+    # Training shares capacity while evaluation draws actions, so the last policy is not always the best, and a more
+    # decisive one is often better.
+    candidates.sort(key=itemgetter(0))
+    if policy.name == "neural":
+        candidates += [_validated(network, each, _SHARPEN, length, seed) for _, each in candidates[:3]]
     if candidates:
-        learner.load_state_dict(min(candidates, key=lambda candidate: candidate[0])[1])
+        learner.load_state_dict(min(candidates, key=itemgetter(0))[1].state_dict())
     learner.zero_grad()
     return learner
+
+
+def _validated(network: Network, policy: Policy, factor: float, events: int, seed: int) -> tuple[float, Policy]:
+    """The validation cost of a copy whose scores are ``factor`` times as large, and that copy."""
+    policy = copy.deepcopy(policy)
+    for weight in list(policy.weights)[-2:]:
+        weight.data.mul_(factor)
+    return evaluate(network, policy, events, 16, _VALIDATION + seed).cost, policy
