@@ -59,7 +59,7 @@ def _actions(network: Network, policy: Policy) -> Picture:
             other = next((k for k in network.onward[[j, *rivals[j]]] if k not in (-1, j)), rivals[j][0])
             queues = lengths.new_full((_REACH + 1, _REACH + 1, len(network)), 3)
             queues[..., j], queues[..., other] = lengths, lengths[:, None]
-            image = axes.imshow(policy(network, queues)[..., j], origin="lower", vmin=0, vmax=1, cmap="Oranges")
+            image = axes.imshow(policy(network, queues)[..., j].numpy(), origin="lower", vmin=0, vmax=1, cmap="Oranges")
             names = [short(network.names[each]) for each in (j, other)]
             axes.set(title=f"Class {names[0]}", xlabel=f"jobs in class {names[0]}", ylabel=f"jobs in class {names[1]}")
             axes.grid(False)

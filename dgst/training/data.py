@@ -13,6 +13,7 @@ from dgst.models.inputs import Inputs, gather
 # An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
 _MIN_STEPS, _MAX_STEPS = 20, 200
 _BLOCKS, _MAX_BLOCK = 50, 4000
+_AT_ONCE = 20  # batches gathered in one call
 
 
 def validation_rows(count: int, fold: int = 0) -> np.ndarray:
@@ -107,7 +108,10 @@ class _Batches:
             plan = plan[:, trainer.global_rank :: trainer.world_size]
         fresh = data.first[plan] | (np.diff(plan, axis=0, prepend=-3) != 1)
         weight = data.weights[0 if self.training else 1]
-        for windows, anew in zip(plan, fresh, strict=True):
-            rows = torch.from_numpy(np.where(windows >= 0, data.windows[windows].T, -1).copy())
-            batch = gather(data.tensors, rows.clamp(min=0))
-            yield batch | {"weight": weight[rows], "fresh": torch.from_numpy(anew)}
+        for first in range(0, len(plan), _AT_ONCE):
+            windows = plan[first : first + _AT_ONCE]
+            rows = torch.from_numpy(np.where(windows[:, None] >= 0, data.windows[windows].swapaxes(1, 2), -1).copy())
+            batches = gather(data.tensors, rows.clamp(min=0))
+            batches |= {"weight": weight[rows], "fresh": torch.from_numpy(fresh[first : first + _AT_ONCE])}
+            for tensors in zip(*batches.values(), strict=True):
+                yield dict(zip(batches, tensors, strict=True))
