@@ -88,7 +88,7 @@ def test_muon_steps_along_the_polar_factor():
     Muon([weight], 1 / (0.2 * 30**0.5), 0).step()
     left, _, right = torch.linalg.svd(gradient, full_matrices=False)
     inner = -left.T @ weight @ right.T
-    assert 0.6 < inner.diag().min() and inner.diag().max() < 1.25 and (inner - inner.diag().diag()).abs().max() < 1e-3
+    assert inner.diag().min() > 0.6 and inner.diag().max() < 1.25 and (inner - inner.diag().diag()).abs().max() < 1e-3
 
 
 def test_anchors_let_a_mixture_repeat_a_user_s_last_job():

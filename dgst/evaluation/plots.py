@@ -73,7 +73,7 @@ def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, ti
     choices = [
         [tick for tick in ticks if low <= tick <= high] for ticks in (_ROUND_LENGTHS if clock.seconds else plain)
     ]
-    choices = [_apart(each, np.log(high / low) / (9 if which == "x" else 16)) for each in choices]
+    choices = [_apart(each, np.log(high / low) / (7.5 if which == "x" else 16)) for each in choices]
     ticks = max(choices, key=lambda each: len(each) if len(each) <= 8 else 1 / len(each))
     if len(ticks) < 2:
         ticks = list(np.geomspace(low * 1.1, high / 1.1, 3))
