@@ -6,8 +6,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, MINUTE, tick_of
 from dgst.logs.content import content
-from dgst.logs.names import ID_WORDS, is_wait, may_be_length, stem
-from dgst.logs.names import meaning as meaning
+from dgst.logs.names import ID_WORDS, is_wait, may_be_length, meaning, stem
 from dgst.logs.options import ROLES, Options, override
 from dgst.logs.table import Table, is_missing, key, words
 from dgst.logs.timeline import MOMENTS, looks_numeric
