@@ -4,20 +4,21 @@ from typing import TYPE_CHECKING
 
 from dgst.errors import InputError
 from dgst.lazy import lazy_names
+from dgst.version import VERSION
 
 if TYPE_CHECKING:
-    from dgst import control, distributions, queues
-    from dgst.evaluation.scoring import evaluate
+    from dgst import control, distributions, nn, queues, training
     from dgst.loading import load
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
-    from dgst.models.model import Model
+    from dgst.model import Model
     from dgst.planning.calibration import calibrate
     from dgst.planning.sensitivity import sensitivity
     from dgst.planning.staffing import staff
-    from dgst.training.fit import fit
+    from dgst.scores.evaluation import evaluate
+    from dgst.training.fitting import fit
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "InputError",
     "Log",
@@ -28,25 +29,29 @@ __all__ = [
     "evaluate",
     "fit",
     "load",
+    "nn",
     "queues",
     "read_log",
     "sensitivity",
     "staff",
+    "training",
 ]
 __getattr__ = lazy_names(
     __name__,
     {
         "Log": "logs.log",
-        "Model": "models.model",
+        "Model": "model",
         "calibrate": "planning.calibration",
         "control": "control",
         "distributions": "distributions",
-        "evaluate": "evaluation.scoring",
-        "fit": "training.fit",
+        "evaluate": "scores.evaluation",
+        "fit": "training.fitting",
         "load": "loading",
+        "nn": "nn",
         "queues": "queues",
         "read_log": "logs.read",
         "sensitivity": "planning.sensitivity",
         "staff": "planning.staffing",
+        "training": "training",
     },
 )

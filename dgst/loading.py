@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dgst.models.saving import places
+from dgst.saving import places
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -13,6 +13,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         from dgst.control import load as load_policy
 
         return load_policy(path)
-    from dgst.models.model import load as load_model
+    from dgst.model import load as load_model
 
     return load_model(path)

@@ -1,84 +1,101 @@
-"""Composing and checking the Hydra configs."""
+"""The settings that a model is built and trained with. The files in ``configs`` explain each beside its default.
 
-import time
-from collections.abc import Sequence
-from typing import Any, cast
+A default here is only what holds where a preset, or a model saved by an earlier release, does not have the key.
+"""
 
-import hydra
-from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
-from dgst.errors import InputError, positive_number, whole_number
-
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
-_COUNTS = {
-    0: "depth adversarial_steps",
-    1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
-    "max_epochs patience draws devices num_nodes",
-}
-_SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
-_RANGES = {
-    "averaging": 1,
-    "dropout": 1,
-    "weight_decay": 100,
-    "muon_weight_decay": 100,
-    "sparsity": 1e6,
-    "penalty": 1e6,
-    "queue_loss": 1e6,
-    "crps_weight": 1e6,
-}
-
-# Where the jobs of a sweep go. Hydra asks several times, and must always get the same answer.
-_SWEEP = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-sweep"
-OmegaConf.register_new_resolver("dgst_sweep", lambda out: _SWEEP if out is None else str(out), replace=True)
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 
-def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
-    """The config ``name`` as plain values. It also works inside a caller's own Hydra application."""
-    outer = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
-            return resolved(hydra.compose(name, list(overrides)))
-    except CONFIG_ERRORS as error:
-        raise explain(error) from error
-    finally:
-        GlobalHydra.instance().hydra = outer
+@dataclass(frozen=True, kw_only=True)
+class StageSettings:
+    """What every stage of training needs."""
+
+    batch_size: int
+    learning_rate: float
+    weight_decay: float
+    averaging: float
+    window: int = 1
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """Other keys are passed over, since one experiment's overrides reach every kind of model."""
+        names = {each.name for each in fields(cls)}
+        return cls(**{key: value for key, value in config.items() if key in names})
 
 
-def resolved(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+@dataclass(frozen=True, kw_only=True)
+class ArrivalSettings(StageSettings):
+    """The keys under ``arrivals``."""
+
+    head: str
+    hidden: int
+    calendar: bool
+    components: int = 8
 
 
-def explain(error: Exception) -> InputError:
-    """Hydra's complaint, without its search path and its advice to append unknown keys."""
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return InputError(f"There is no {group} named {name!r}. Choose from: {', '.join(error.options)}.")
-    first = str(error).strip().splitlines()[0]
-    if first.startswith("Could not override"):
-        return InputError(f"{first} There is no such key here; `--cfg job` lists the keys of a command.")
-    return InputError(f"A setting was refused: {first}")
+@dataclass(frozen=True, kw_only=True)
+class ServiceSettings(StageSettings):
+    """The keys under ``model``."""
+
+    name: str
+    kind: str
+    members: int
+
+    # The inputs, and the layers that read them.
+    arrival_state: bool
+    calendar: bool
+    load: bool
+    groups: bool
+    pairs: bool
+    numeric_bins: bool
+    width: int
+    depth: int
+    embedding: int
+    dropout: float
+
+    muon_learning_rate: float | None = None
+    muon_weight_decay: float = 0.0
+    sparsity: float = 0.0
+    recency: float = 1.0
+
+    # Networks with a likelihood.
+    family: str = "lognormal"
+    components: int = 1
+    anchors: bool = False
+
+    # Generators.
+    generators: int = 1
+    recurrent: bool = False
+    deep_generator: bool = False
+    hidden: int = 48
+    noise: int = 1
+    warm_start: bool = False
+    draws: int = 4
+    queue_loss: float = 0.0
+    servers: int | None = None
+    adversarial_steps: int = 0
+    select: bool = True
+    crps_weight: float = 0.0
+    critic_hidden: int = 64
+    critic_steps: int = 3
+    penalty: float = 10.0
+    generator_learning_rate: float = 2e-4
+    critic_learning_rate: float = 1e-3
 
 
-def check_training(config: dict[str, Any]) -> None:
-    whole_number("seed", config["seed"])
-    for group in ("arrivals", "model", "trainer"):
-        for key, value in config[group].items():
-            name = f"{group}.{key}"
-            for least, keys in _COUNTS.items():
-                if key in keys.split():
-                    whole_number(name, value, least)
-            if key == "muon_learning_rate" and value is None:
-                continue
-            if key.endswith("learning_rate") or key == "recency":
-                positive_number(name, value)
-            if key in _SWITCHES.split() and not isinstance(value, bool):
-                raise InputError(f"{name} must be true or false; found {value!r}.")
-            if key in _RANGES and not (isinstance(value, int | float) and 0 <= value < _RANGES[key]):
-                raise InputError(f"{name} must be at least 0 and below {_RANGES[key]:g}; found {value!r}.")
-    model = config["model"]
-    if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
-        raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")
+@dataclass(frozen=True)
+class Settings:
+    """All that decides what a model learns from a log."""
+
+    seed: int
+    arrivals: ArrivalSettings
+    model: ServiceSettings
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(
+            seed=config["seed"],
+            arrivals=ArrivalSettings.from_config(config["arrivals"]),
+            model=ServiceSettings.from_config(config["model"]),
+        )

@@ -1,17 +1,21 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import dgst
-from dgst.models.build import build_critic
+from dgst.nn.build import build_critic
 from dgst.training.adversarial import capped_crps
 
 
 @pytest.fixture
 def critic(trained):
     torch.manual_seed(0)
-    network = build_critic({**trained._config["model"], "critic_hidden": 6}, trained._features, 32).double()
+    network = build_critic(
+        replace(trained._fitted.settings.model, critic_hidden=6), trained._fitted.features, 32
+    ).double()
     with torch.no_grad():
         network.out.weight *= 60
     return network, torch.randn(40, 1).double(), torch.randn(40, 6).double()
@@ -55,6 +59,6 @@ def test_algorithm_1_alone_learns_a_covariate():
     log = dgst.read_log(frame, covariates=["slow"])
     overrides = ["experiment=paper", "trainer.max_epochs=12", "model.batch_size=128", "model.critic_hidden=32"]
     model = dgst.fit(log, overrides=overrides, progress=False)
-    assert [stage["stage"] for stage in model._trained["stages"]] == ["arrivals", "adversarial"]
+    assert [stage.stage for stage in model._fitted.memory.stages] == ["arrivals", "adversarial"]
     logs = np.log(model.sample(log, 10))
     assert logs[slow].mean() == pytest.approx(2, abs=0.25) and logs[~slow].mean() == pytest.approx(0, abs=0.25)

@@ -6,7 +6,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.models.arrival_paths import run_arrivals, state_after
+from dgst.simulation.arrival_paths import run_arrivals, state_after
 
 
 @pytest.fixture(scope="module")
@@ -26,19 +26,22 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     assert scores["nll"] == pytest.approx(1 + np.log(180), abs=0.1)
     assert scores["ks"] < stats.kstwo.ppf(0.999, len(test)) and scores["poisson"]["ks"] > 0.25
     assert scores["poisson"]["nll"] == pytest.approx(
-        1 + np.log(np.diff(test._arrival, prepend=train._arrival[-1]).mean()), abs=1e-3
+        1 + np.log(np.diff(test._customers.arrival, prepend=train._customers.arrival[-1]).mean()), abs=1e-3
     )
 
 
 def test_the_chances_of_all_gaps_sum_to_one(office):
     train, _ = office
-    network, gaps = quick_fit(train, "nte-l")._arrivals, np.arange(3 * 86400.0)
+    network, gaps = quick_fit(train, "nte-l").networks["arrivals"], np.arange(3 * 86400.0)
     # Each made-up pair of customers is a group that begins where the 160th real arrival did.
-    arrival = train._clock.stamps(train._arrival[159] + np.concatenate([0 * gaps, gaps]))
+    arrival = train._customers.clock.stamps(train._customers.arrival[159] + np.concatenate([0 * gaps, gaps]))
     pairs = dgst.read_log(pd.DataFrame({"arrival": arrival, "duration": 1, "pair": np.tile(gaps, 2)}), group="pair")
-    targets = {name: each[network.targets(pairs)["known"]] for name, each in network.targets(pairs).items()}
+    targets = {
+        name: each[network.targets(pairs._customers)["known"]]
+        for name, each in network.targets(pairs._customers).items()
+    }
     with torch.no_grad():
-        density = network.log_likelihood(network.states(train)[159], targets).exp()
+        density = network.log_likelihood(network.states(train._customers)[159], targets).exp()
     assert (density * targets["width"]).sum().item() == pytest.approx(1, abs=2e-3)
 
 
@@ -46,12 +49,12 @@ def test_the_chances_of_all_gaps_sum_to_one(office):
 def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office, head):
     train, _ = office
     model = quick_fit(train, "nte-l", "trainer.max_epochs=4", f"arrivals={head}")
-    network, last = model._arrivals, train._arrival[-1:]
-    state = state_after(network, train, train._clock, np.arange(len(train)))
+    network, last = model.networks["arrivals"], train._customers.arrival[-1:]
+    state = state_after(network, train._customers, train._customers.clock, np.arange(len(train)))
     _, times = run_arrivals(
-        network, state, last, last, last + 14 * 86400, train._clock, torch.Generator().manual_seed(0)
+        network, state, last, last, last + 14 * 86400, train._customers.clock, torch.Generator().manual_seed(0)
     )
-    stamps = train._clock.stamps(times)
+    stamps = train._customers.clock.stamps(times)
     assert len(times) == pytest.approx(14 * 160, rel=0.12)
     assert stamps.dt.hour.between(9, 16).mean() > 0.97
     simulated = dgst.read_log(pd.DataFrame({"arrival": stamps, "duration": 60.0}))

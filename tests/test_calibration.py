@@ -9,7 +9,7 @@ from conftest import quick_fit
 
 import dgst
 from dgst import distributions, queues
-from dgst.models.seeds import seeded
+from dgst.seeds import seeded
 from dgst.training.queue_loss import QueueLoss
 
 HUMPS = distributions.GaussianMixture([0.5, 2.0], [0.1, 0.25], [2, 1]).requires_grad_(False)
@@ -132,9 +132,12 @@ def test_the_queue_loss_reaches_the_generator_and_is_zero_for_the_true_times(hal
     plain, queued = (quick_fit(log, "ras", f"model.queue_loss={weight}") for weight in (0, 5))
     assert not np.array_equal(plain.sample(log, 2), queued.sample(log, 2))
 
-    network, features = plain._service.members[0], plain._features
-    truth = torch.tensor(features.standardise(log._duration))[:, None]
-    loss = QueueLoss(log, features, plain._prepare(log, None).inputs | {"truth": truth}, np.ones(800, bool), None)
+    network, features = plain.networks["service"][0], plain._fitted.features
+    log = log._customers
+    truth = torch.tensor(features.standardise(log.duration))[:, None]
+    loss = QueueLoss(
+        log, features, plain._fitted.prepare(log, None).inputs | {"truth": truth}, np.ones(800, bool), None
+    )
     assert loss.servers == 3 and torch.autograd.grad(loss(network, seeded(0)), network.out.weight)[0].abs().sum() > 0
 
     class Oracle:

@@ -75,7 +75,9 @@ def test_a_censored_fit_is_scipy_s():
     log = dgst.read_log(
         pd.DataFrame({"arrival": rng.uniform(0, 20, 2000), "duration": 9 * rng.weibull(1.5, 2000)}), until=20
     )
-    shape, _, scale = stats.weibull_min.fit(stats.CensoredData.right_censored(log._observed, log._open), floc=0)
+    shape, _, scale = stats.weibull_min.fit(
+        stats.CensoredData.right_censored(log._customers.observed, log._customers.is_open), floc=0
+    )
     best = distributions.rank(log).iloc[0]
     assert best.family == "weibull" and best.parameters == pytest.approx({"c": shape, "scale": scale}, rel=0.01)
     assert distributions.Theoretical(best.scipy, best.step, **best.parameters).mean.item() == pytest.approx(

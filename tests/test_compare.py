@@ -22,8 +22,10 @@ def test_compare_shares_one_point_process_and_resumes(cli):
     assert [line.split()[0] for line in err.splitlines()] == ["ns-l-1"]
     pd.testing.assert_frame_equal(pd.read_csv("table/metrics.csv", index_col="model"), table)
     first, second = (dgst.load(f"table/models/{name}") for name in ("ate-0", "ns-l-1"))
-    torch.testing.assert_close(first._arrivals.state_dict(), second._arrivals.state_dict(), rtol=0, atol=0)
-    assert second._config["model"]["width"] == 16
+    torch.testing.assert_close(
+        first.networks["arrivals"].state_dict(), second.networks["arrivals"].state_dict(), rtol=0, atol=0
+    )
+    assert second._fitted.settings.model.width == 16
 
     assert "other settings" in cli(*WORDS, "models=ate", "model.dropout=0", status=2)[1]
     assert "another log" in cli(*WORDS, "models=nte-e", "data.seed=1", status=2)[1]
@@ -38,7 +40,7 @@ def test_a_launcher_s_processes_do_not_write_over_each_other(cli, monkeypatch):
 def test_the_paper_s_models_have_only_its_inputs(cli):
     cli(*WORDS, "seeds=1", "experiment=paper", "models=ras,ate,ns-g,nte-g")
     seen = {
-        name: dgst.load(f"table/models/{name}-0")._service.members[0].context.names
+        name: list(dgst.load(f"table/models/{name}-0").networks["service"][0].context.columns)
         for name in ("ras", "ate", "ns-g", "nte-g")
     }
     assert seen == {"ras": ["state"], "ate": [], "ns-g": ["state"], "nte-g": []}

@@ -9,7 +9,7 @@ from conftest import quick_fit, read_shop, shop
 from scipy import stats
 
 import dgst
-from dgst.models.remaining import beyond
+from dgst.simulation.remaining import beyond
 
 
 def test_predictions_are_in_input_order_and_near_the_true_quantiles(trained):
@@ -118,14 +118,14 @@ def test_open_customers_are_carried_on(halves, trained):
 def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):
     """With all noise fixed, a simulated path must be what `sample` gives for that same path as a log."""
     model = quick_fit(halves[0], *preset, "model.members=1")
-    monkeypatch.setattr("dgst.models.load._ANCHORED", np.inf)
+    monkeypatch.setattr("dgst.features.load._FROZEN_AFTER", np.inf)
     monkeypatch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
     monkeypatch.setattr(torch, "rand", lambda shape, **options: torch.full(shape, 0.7, dtype=options["dtype"]))
     path = model.simulate("2h", paths=3, history=halves[0], include_open=True).query("path == 1").drop(columns="path")
     whole = read_shop(pd.concat([halves[0].to_frame().query("not open").drop(columns="open"), path]))
-    past, future = whole._take(slice(len(halves[0]))), whole._take(slice(len(halves[0]), None))
-    assert len(future) > 50 and future._duration.std() > 1
-    np.testing.assert_allclose(future._duration, model.sample(future, 1, past)[:, 0], rtol=1e-3)
+    past, future = whole._customers.take(slice(len(halves[0]))), whole._customers.take(slice(len(halves[0]), None))
+    assert len(future) > 50 and future.duration.std() > 1
+    np.testing.assert_allclose(future.duration, model.sample(dgst.Log(future), 1, dgst.Log(past))[:, 0], rtol=1e-3)
 
 
 def test_a_simulated_blend_draws_what_sampling_does():

@@ -93,10 +93,12 @@ def test_the_moment_loss_does_not_reward_low_variance():
 def test_a_trained_model_feeds_the_layer_and_gets_gradients(trained, halves):
     source = distributions.Trained(trained, halves[1], halves[0])
     services = source(runs=20)
-    assert services.mean().item() == pytest.approx(halves[1]._duration.mean(), rel=0.1)
+    assert services.mean().item() == pytest.approx(halves[1]._customers.duration.mean(), rel=0.1)
     wait = queues.fifo(source.arrivals, services, 6).wait.mean()
     assert gradient(wait, source).abs().sum() > 0
-    assert distributions.sample(trained, (3000,)).mean().item() == pytest.approx(halves[0]._observed.mean(), rel=0.15)
+    assert distributions.sample(trained, (3000,)).mean().item() == pytest.approx(
+        halves[0]._customers.observed.mean(), rel=0.15
+    )
     assert torch.equal(distributions.sample(source, (2, 10, len(halves[1]))).flatten(0, 1), services)
 
 

@@ -3,10 +3,9 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from dgst.models.features import hour_of_week
-from dgst.models.laws import Exponentiated, Gompertz, NormalMixture
-from dgst.models.likelihood import LogGamma, LogLomax
-from dgst.models.profile import Profile
+from dgst.demand.profile import Profile
+from dgst.features.calendar import hour_of_week
+from dgst.nn.laws import Exponentiated, Gompertz, LogGamma, LogLomax, NormalMixture
 
 
 def t(value):

@@ -1,7 +1,7 @@
 import numpy as np
 
-from dgst.kernels.load import PER_SLOT
-from dgst.models.load import Load
+from dgst.features.load import Load
+from dgst.features.load_loop import PER_SLOT
 
 
 def test_load_inputs_are_those_of_a_direct_count():

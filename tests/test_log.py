@@ -19,10 +19,10 @@ def test_rows_are_in_arrival_order_and_ties_keep_theirs():
 def test_a_training_row_still_present_at_the_split_is_open():
     train, test = dgst.read_log(pd.DataFrame({"arrival": [0, 1, 2, 3], "duration": [1, 2, 5, 1]})).split(0.25)
     np.testing.assert_array_equal(train.to_frame()["duration"], [1, 2, np.nan])
-    assert train._limit[2] == 1
+    assert train._customers.limit[2] == 1
     assert test.to_frame()["duration"].tolist() == [1]
-    joined, rows = test._after(train)
-    assert joined._duration.tolist() == [1, 2, 5, 1] and rows.tolist() == [3]
+    joined, rows = test._customers.after(train._customers)
+    assert joined.duration.tolist() == [1, 2, 5, 1] and rows.tolist() == [3]
 
 
 def test_a_split_keeps_ties_together():
@@ -38,7 +38,7 @@ def test_a_split_needs_a_fraction(halves, fraction):
 
 def test_a_history_that_holds_the_log_does_not_count_it_twice():
     log = read_shop(shop(100))
-    assert len(log.split(0.3)[1]._after(log)[0]) == 100
+    assert len(log.split(0.3)[1]._customers.after(log._customers)[0]) == 100
 
 
 @pytest.mark.parametrize("suffix", ["frame", "csv", "parquet"])

@@ -12,9 +12,9 @@ import torch
 from conftest import QUICK, quick_fit
 
 import dgst
-from dgst.models import inputs
-from dgst.models.build import build_critic
-from dgst.models.seeds import seeded
+from dgst.features import inputs
+from dgst.nn.build import build_critic
+from dgst.seeds import seeded
 from dgst.training.adversarial import Adversarial, WarmStart
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 
@@ -63,24 +63,25 @@ def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
 
 @pytest.mark.parametrize("name", ["ras", "mixture", "ns-g", "ns-p"])
 def test_no_tensor_is_made_on_the_default_device(halves, name):
-    log, model = halves[1], quick_fit(halves[1], name)
-    settings, network, rng = model._config["model"], model._service.members[0].train(), np.random.default_rng(0)
-    tensors = model._prepare(log, None).inputs | model._features.targets(log, rng) | model._arrivals.targets(log)
-    batch = inputs.gather(tensors | {"encoded": model._arrivals.encode_all(log)}, torch.arange(32).view(4, 8))
+    model = quick_fit(halves[1], name)
+    log, fitted = halves[1]._customers, model._fitted
+    settings, network, rng = fitted.settings.model, fitted.service[0].train(), np.random.default_rng(0)
+    tensors = fitted.prepare(log, None).inputs | fitted.features.targets(log, rng) | fitted.arrivals.targets(log)
+    batch = inputs.gather(tensors | {"encoded": fitted.arrivals.encode_all(log)}, torch.arange(32).view(4, 8))
     batch |= {"weight": torch.ones(4, 8), "fresh": torch.ones(8, dtype=torch.bool)}
-    stages = [ArrivalsStage("", model._arrivals, model._config["arrivals"], 0, 1)]
+    stages = [ArrivalsStage(fitted.arrivals, fitted.settings.arrivals)]
     if name == "ras":
-        critic = build_critic(settings, model._features, 32)
-        stages += [WarmStart("", network, settings, 0, 1), Adversarial("", network, critic, settings, 0, 1)]
+        critic = build_critic(settings, fitted.features, 32)
+        stages += [WarmStart(network, settings), Adversarial(network, critic, settings)]
     else:
-        stages.append(LikelihoodStage("", network, settings, 0, 1))
+        stages.append(LikelihoodStage(network, settings))
     for stage in stages:
         losses = []
         stage.descend, stage.generator = (lambda optimizer, loss, losses=losses: losses.append(loss)), seeded(0)
         stage.trainer = type("Trainer", (), {"optimizers": [None, None]})()
         with torch.device("meta"):
             stage.improve(batch)
-            draws = model.sample(log, 2)
+            draws = model.sample(halves[1], 2)
         assert (
             losses
             and all(loss.device.type == "cpu" and loss.isfinite() for loss in losses)

@@ -10,7 +10,7 @@ from conftest import read_shop, shop
 
 import dgst
 from dgst import control
-from dgst.models.model import PRETRAINED
+from dgst.model import PRETRAINED, fitted_of
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
@@ -33,7 +33,7 @@ def test_a_checkpoint_of_format_1(cli):
     shop(300).to_csv("log.csv", index=False)
     shutil.copytree(FORMAT_1 / "checkpoints", "run/checkpoints")
     _, err = cli("train", "log.csv", *EXPECTED["command"], "out=run", "resume=true")
-    assert dgst.load("run")._trained["stages"][0]["curve"] == EXPECTED["curve"] and "resumed after epoch 2" in err
+    assert fitted_of(dgst.load("run")).memory.stages[0].curve == EXPECTED["curve"] and "resumed after epoch 2" in err
 
 
 @pytest.mark.parametrize("name", ["h-pt", "h-ps", "nh-pt", "nh-ps"])

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import dgst
-from dgst.distributions.survival import kaplan_meier, survival_quantiles
-from dgst.evaluation.occupancy import mean_in_system
-from dgst.evaluation.scores import Tally, crps, two_sample_ks, uniform_ks
+from dgst.scores.durations import Tally, crps, two_sample_ks, uniform_ks
+from dgst.scores.occupancy import mean_in_system
+from dgst.survival import kaplan_meier, survival_quantiles
 
 
 def test_crps_is_unbiased_for_the_closed_form_even_with_three_draws():

@@ -3,10 +3,10 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import dgst
-from dgst.distributions.hawkes import Hawkes
-from dgst.distributions.phase_type import PhaseType
-from dgst.logs.synthetic import generate, mean_queue_length
-from dgst.settings import compose
+from dgst.configuration import compose
+from dgst.datasets.hawkes import Hawkes
+from dgst.datasets.phase_type import PhaseType
+from dgst.datasets.synthetic import generate, mean_queue_length
 
 RATES = [[-3, 2, 0.5], [0.2, -1, 0.3], [0, 0.4, -2]]
 LAW = PhaseType([0.6, 0.3, 0.1], RATES)
@@ -43,7 +43,7 @@ def test_phase_type_draws_follow_the_matrix_exponential():
 
 def test_a_shared_processor_with_poisson_arrivals_has_the_closed_form_mean():
     log = system("h-ps", "data.size=200000", "data.hawkes.jump=0", "data.hawkes.baseline=3")
-    assert log._duration.mean() == pytest.approx((0.95 / 6) / (1 - 3 * 0.95 / 6), rel=0.03)
+    assert log.duration.mean() == pytest.approx((0.95 / 6) / (1 - 3 * 0.95 / 6), rel=0.03)
 
 
 def test_eq_14_has_its_known_values_and_the_simulation_follows_it():
@@ -52,7 +52,7 @@ def test_eq_14_has_its_known_values_and_the_simulation_follows_it():
     np.testing.assert_allclose(exact, [1.6325, 3.6613, 3.8911, 3.6421], atol=1e-4)
     hawkes, phases = "{initial:4,decay:1.25}", f"{{start:[0.6,0.3,0.1],rates:{RATES}}}".replace(" ", "")
     log = system("h-pt", "data.runs=10000", "data.size=150", f"data.hawkes={hawkes}", f"data.phases={phases}")
-    present = [((log._arrival <= time) & (log._departure > time)).sum() / 10000 for time in times]
+    present = [((log.arrival <= time) & (log.departure > time)).sum() / 10000 for time in times]
     np.testing.assert_allclose(present, exact, rtol=0.03)
 
 

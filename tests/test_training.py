@@ -38,7 +38,7 @@ def test_training_does_not_see_past_the_split():
 
 def test_training_stops_by_itself():
     model = dgst.fit(read_shop(shop(300)), "ns-l", progress=False)
-    assert all(0 < len(stage["curve"]) < 60 for stage in model._trained["stages"])
+    assert all(0 < len(stage.curve) < 60 for stage in model._fitted.memory.stages)
 
 
 def test_fit_works_inside_a_caller_s_hydra_application(halves):

@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Sequence
 
-from dgst import __version__
 from dgst.errors import InputError
+from dgst.version import VERSION
 
 # For each verb: its paths, what it does, and an example of its keys.
 VERBS = {
@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for a user's mistake."""
     verb, *rest = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if verb == "--version":
-        print(f"dgst {__version__}")
+        print(f"dgst {VERSION}")
         return 0
     if verb in ("-h", "--help", "help") or (verb in VERBS and {"-h", "--help"} & set(rest)):
         print(_help(next((word for word in (verb, *rest) if word in VERBS), None)))

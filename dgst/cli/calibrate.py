@@ -5,14 +5,14 @@ import numpy as np
 import pandas as pd
 
 from dgst import distributions, queues
+from dgst.arrays import floats
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
-from dgst.distributions.arrays import floats
+from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
-from dgst.evaluation.calibration import calibration_page
 from dgst.files import write_json
-from dgst.logs.datasets import names_a_log
+from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.names import meaning
 from dgst.logs.options import Options
@@ -21,6 +21,7 @@ from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.planning.calibration import calibrate
 from dgst.progress import progress_bar
+from dgst.reports.calibration import calibration_page
 
 _PLURALS = {"waits": "wait", "exits": "departure"}
 _RUNS = ("run", "path", "replication")
@@ -79,7 +80,7 @@ def _case_study(seed: int) -> dict[str, Any]:
 def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     data, observed, column = config["data"], config["observed"], config["column"]
     if not (paths or data.get("source")) or data.get("format"):
-        return {"log": read_aloud(data, paths)[0]}
+        return {"log": Log(read_aloud(data, paths)[0])}
     options = Options(sheet=data["sheet"], encoding=data["encoding"], decimal=data["decimal"])
     table = concatenate(read_tables(paths or data["source"], options))
     group = table.require(data["group"], "group") if data["group"] else table.find(*_RUNS)
@@ -96,7 +97,7 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
         else:
             observed = "exits" if departure and not arrival + start + duration else "departures"
     if observed == "departures":
-        return {"log": read_aloud(data, paths)[0]}
+        return {"log": Log(read_aloud(data, paths)[0])}
     names = [column] if column else (wait if observed == "waits" else departure)
     if observed == "waits" and arrival and len(names or start) == 1:
         # Up to the start of service the file is a log, whose durations are the waits.
@@ -114,13 +115,13 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     return {observed: _padded(_numbers(table, names[0], options), runs, f"{observed} from {names[0]!r}")}
 
 
-def _logged_waits(log: Log, rate: Any) -> dict[str, Any]:
+def _logged_waits(log: Customers, rate: Any) -> dict[str, Any]:
     # A run ends at its first customer who is still waiting.
-    known = ~pd.Series(log._open).groupby(log._group).cummax().to_numpy()
+    known = ~pd.Series(log.is_open).groupby(log.group).cummax().to_numpy()
     if known.sum() < 0.9 * len(log):
         raise InputError("Some customers never began service. Leave them out with data.where.")
-    waits = _padded(log._duration[known], log._group[known], "waits" + " in seconds" * log._clock.seconds)
-    if rate is None and (gap := np.nanmean(log._gap) if len(log) > len(waits) else 0) > 0:
+    waits = _padded(log.duration[known], log.group[known], "waits" + " in seconds" * log.clock.seconds)
+    if rate is None and (gap := np.nanmean(log.gap) if len(log) > len(waits) else 0) > 0:
         warn(f"The arrivals are taken to be Poisson, at their mean rate of {(rate := 1 / gap):.4g}.", "note")
     return {"waits": waits, "arrival_rate": rate}
 

@@ -6,10 +6,10 @@ from hydra.core.hydra_config import HydraConfig
 from dgst.cli.console import say, say_table
 from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
+from dgst.configuration import check_training, resolved
 from dgst.errors import InputError, whole_number
-from dgst.evaluation.comparison import comparison_page, summarise
 from dgst.files import write_csv
-from dgst.settings import check_training, resolved
+from dgst.reports.comparison import comparison_page, summarise
 from dgst.training.ranks import launched
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training

@@ -8,14 +8,15 @@ from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
 from dgst.distributions.fitting import rank
 from dgst.errors import InputError
-from dgst.evaluation.ranking import ranking_page
 from dgst.files import write_csv
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
+from dgst.logs.log import customers_of
 from dgst.logs.options import Options
 from dgst.logs.read import read_log, read_tables
 from dgst.logs.table import concatenate
 from dgst.logs.values.numbers import parse_numbers
 from dgst.progress import progress_bar
+from dgst.reports.ranking import ranking_page
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -37,7 +38,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     say("", *page.verdict, "", f"Report: {path.resolve()}")
 
 
-def _only_column(paths: list[str], data: dict[str, Any]) -> Log | None:
+def _only_column(paths: list[str], data: dict[str, Any]) -> Customers | None:
     """A file of measured times alone, as a log."""
     table = concatenate(read_tables(paths, Options(sheet=data.get("sheet"), encoding=data.get("encoding"))))
     if len(table.columns) != 1 or table.failed or data.get("where"):
@@ -45,12 +46,14 @@ def _only_column(paths: list[str], data: dict[str, Any]) -> Log | None:
     warn(f"The only column, {table.columns[0]!r}, is taken to hold durations.", "note")
     frame = pd.DataFrame({"arrival": np.arange(len(table)), "duration": table.frame[table.columns[0]].to_numpy()})
     is_text = np.isnan(parse_numbers(frame["duration"], data["decimal"], table.semicolons)).all()
-    log = read_log(
-        frame,
-        arrival="arrival",
-        duration="duration",
-        unit=data["unit"] or ("s" if is_text else None),
-        decimal=data["decimal"],
+    log = customers_of(
+        read_log(
+            frame,
+            arrival="arrival",
+            duration="duration",
+            unit=data["unit"] or ("s" if is_text else None),
+            decimal=data["decimal"],
+        )
     )
     log.reading.source = table.source
-    return log._take(~log._open)
+    return log.take(~log.is_open)

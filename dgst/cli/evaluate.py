@@ -4,10 +4,10 @@ from typing import Any
 from dgst.cli.console import say, say_table
 from dgst.cli.inputs import history_log, open_model, read_aloud
 from dgst.cli.output import output_folder
-from dgst.evaluation.report import evaluation_page, score_rows
-from dgst.evaluation.scoring import Evaluation, assess
 from dgst.files import write_json
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
+from dgst.reports.evaluation import evaluation_page, score_rows
+from dgst.scores.evaluation import Evaluation, assess
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -17,7 +17,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     report(assess(model, log, history_log(config, model), config["draws"], config["seed"]), log, warnings, folder)
 
 
-def report(result: Evaluation, whole: Log, warnings: list[str], folder: Path) -> None:
+def report(result: Evaluation, whole: Customers, warnings: list[str], folder: Path) -> None:
     write_json(folder / "metrics.json", result.metrics)
     page = evaluation_page(result, whole, warnings)
     path = page.write(folder)

@@ -3,20 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 from dgst.cli.console import warn
+from dgst.datasets.opening import names_a_log, open_log
 from dgst.errors import InputError
-from dgst.logs.datasets import names_a_log, open_log
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
 from dgst.logs.summary import Advice, removals
 
 if TYPE_CHECKING:
-    from dgst.models.model import Model
+    from dgst.fitted import Fitted
 
 
 def read_aloud(
-    data: dict[str, Any], paths: list[str], model: "Model | None" = None, new_customers: bool = False
-) -> tuple[Log, list[str]]:
+    data: dict[str, Any], paths: list[str], model: "Fitted | None" = None, new_customers: bool = False
+) -> tuple[Customers, list[str]]:
     """Read a log, the way that ``model``'s was, and say what was guessed and set aside. Return it with its warnings."""
-    log, table = open_log(data, paths, model._trained["options"] if model else None, new_customers)
+    log, table = open_log(data, paths, model.memory.options if model else None, new_customers)
     for note in log.reading.notes:
         warn(note, "note")
     for heading, text in removals(log):
@@ -27,9 +27,9 @@ def read_aloud(
     return log, warnings
 
 
-def training_log(config: dict[str, Any], paths: list[str]) -> tuple[Log, list[str]]:
+def training_log(config: dict[str, Any], paths: list[str]) -> tuple[Customers, list[str]]:
     if not names_a_log(config["data"], paths):
-        from dgst.settings import compose
+        from dgst.configuration import compose
 
         if any(value is not None for value in config["data"].values()):
             raise InputError("The `data.` keys say how to read a log, but none was given. Add its path.")
@@ -38,17 +38,17 @@ def training_log(config: dict[str, Any], paths: list[str]) -> tuple[Log, list[st
     return read_aloud(config["data"], paths)
 
 
-def history_log(config: dict[str, Any], model: "Model") -> Log | None:
+def history_log(config: dict[str, Any], model: "Fitted") -> Customers | None:
     if config["history"] is None:
         return None
     data = {key: value for key, value in config["data"].items() if key not in ("system", "dataset", "source", "until")}
     return read_aloud(data, [config["history"]], model)[0]
 
 
-def open_model(verb: str, paths: list[str]) -> tuple["Model", list[str]]:
+def open_model(verb: str, paths: list[str]) -> tuple["Fitted", list[str]]:
     """The model that the first path names, and the other paths."""
     if not paths:
         raise InputError(f"`dgst {verb}` needs a model first: a run folder, its model/ folder, or a pretrained name.")
-    from dgst.models.model import load
+    from dgst.model import fitted_of, load
 
-    return load(paths[0]), paths[1:]
+    return fitted_of(load(paths[0])), paths[1:]

@@ -1,7 +1,7 @@
 from typing import Any
 
 from dgst.cli.console import say_table
-from dgst.logs.datasets import open_log
+from dgst.datasets.opening import open_log
 from dgst.logs.summary import Advice, facts, removals
 
 

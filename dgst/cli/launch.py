@@ -13,8 +13,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from dgst.cli.arguments import sort_words
+from dgst.configuration import CONFIG_ERRORS, explain, resolved
 from dgst.errors import InputError
-from dgst.settings import CONFIG_ERRORS, explain, resolved
 
 
 class _Mistake(BaseException):

@@ -3,11 +3,11 @@ from typing import Any
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, read_aloud
 from dgst.cli.output import output_folder
-from dgst.evaluation.forecast import back_test, forecast_page
+from dgst.datasets.opening import names_a_log
 from dgst.files import staged, write_json
-from dgst.logs.datasets import names_a_log
-from dgst.models.simulation import simulate
 from dgst.progress import progress_bar
+from dgst.reports.futures import back_test, forecast_page
+from dgst.simulation.futures import simulate
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

@@ -7,19 +7,21 @@ import numpy as np
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, read_aloud
 from dgst.cli.output import output_folder
+from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
-from dgst.evaluation.staffing import staffing_page
 from dgst.files import write_csv, write_json
-from dgst.logs.datasets import names_a_log
+from dgst.fitted import Fitted
+from dgst.logs.log import Log
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
 from dgst.logs.table import concatenate
 from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
-from dgst.models.model import Model
+from dgst.model import Model
 from dgst.planning.staffing import staff
 from dgst.progress import progress_bar
+from dgst.reports.staffing import staffing_page
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -30,7 +32,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     if isinstance(config["schedule"], str):
         arguments |= _schedule(config["schedule"], config, model)
     with progress_bar("staffing", None), warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = staff(model, log, **arguments)
+        result = staff(Model(model), None if log is None else Log(log), **arguments)
     for text in result.warnings:
         warn(text)
     write_csv(folder / "schedule.csv", result.schedule)
@@ -40,14 +42,14 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     say(*page.verdict[: -len(result.warnings) or None], "", f"Report: {path.resolve()}")
 
 
-def _schedule(text: str, config: dict[str, Any], model: Model) -> dict[str, Any]:
+def _schedule(text: str, config: dict[str, Any], model: Fitted) -> dict[str, Any]:
     """Numbers of servers, or a file of them. Its column ``start``, as in schedule.csv, gives the periods."""
     if re.fullmatch(r"\[?[\d, ]+\]?", text):
         return {"schedule": [int(count) for count in re.findall(r"\d+", text)]}
     table = concatenate(read_tables(text, Options()))
     found: dict[str, Any] = {"schedule": parse_numbers(table.frame[table.require("servers", "schedule")])}
     if (column := table.find("start")) and len(table) > 1:
-        clock = model._features.clock
+        clock = model.features.clock
         try:
             starts = np.array([moment_of("start", each, clock) for each in table.frame[column]])
         except InputError as error:

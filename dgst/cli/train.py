@@ -5,9 +5,10 @@ from dgst.cli.console import warn
 from dgst.cli.evaluate import report
 from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
+from dgst.configuration import check_training
 from dgst.errors import InputError, whole_number
-from dgst.evaluation.scoring import assess
-from dgst.settings import check_training
+from dgst.model import Model
+from dgst.scores.evaluation import assess
 from dgst.training.checkpoints import Checkpoint, describe_run, read_checkpoint
 from dgst.training.ranks import rank
 from dgst.training.tracking import tracked
@@ -23,7 +24,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     identity = describe_run(first, config)
     resumed = _checkpoints(folder, config, identity) if folder else {}
     # Lightning is slow to import, so every mistake above is reported before it.
-    from dgst.training.fit import train
+    from dgst.training.fitting import train
     from dgst.training.runner import Runner
 
     if folder is None:
@@ -32,7 +33,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     write_config(folder, config, paths)
     with tracked(config, folder) as loggers:
         model = train(first, Runner(config, folder, loggers=loggers, run=identity, resumed=resumed))
-        model.save(folder / "model")
+        Model(model).save(folder / "model")
         report(assess(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
+from dgst.control import loops as pathwise
 from dgst.control import plain
+from dgst.control.loops import GREEDY, SAMPLE, SHARE
 from dgst.control.networks import Network
 from dgst.control.plain import Estimator
 from dgst.control.policies import RULES, Layers, Policy, shares
 from dgst.errors import InputError, whole_number
-from dgst.kernels import pathwise
-from dgst.kernels.pathwise import GREEDY, SAMPLE, SHARE
 from dgst.kernels.threads import across
 
 _MAX_TAPE = 500_000_000

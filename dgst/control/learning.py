@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from dgst.control import compiled, policies
+from dgst.control.loops import GREEDY, SAMPLE
 from dgst.control.networks import Network
 from dgst.control.plain import Estimator
 from dgst.control.policies import RULES, Policy
 from dgst.errors import InputError, positive_number, whole_number
-from dgst.kernels.pathwise import GREEDY, SAMPLE
 from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
 

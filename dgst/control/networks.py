@@ -11,10 +11,10 @@ import numpy as np
 import torch
 import yaml
 
+from dgst.control.loops import KNOTS_PER_UNIT
 from dgst.distributions.classical import Empirical, Pooled, Theoretical
-from dgst.distributions.sources import sample
 from dgst.errors import InputError, positive_number
-from dgst.kernels.pathwise import KNOTS_PER_UNIT
+from dgst.queues.sources import sample
 
 # Every law is tabulated against an exponential draw, so that one stream of noise serves them all.
 _GRID = np.arange(16 * KNOTS_PER_UNIT + 1) / KNOTS_PER_UNIT

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from dgst.control.loops import GREEDY, KNOTS_PER_UNIT, NEVER, SAMPLE, SLOWEST
 from dgst.control.networks import Network
 from dgst.control.policies import Layers, shares
 from dgst.errors import InputError
-from dgst.kernels.pathwise import GREEDY, KNOTS_PER_UNIT, NEVER, SAMPLE, SLOWEST
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from dgst.control.networks import Network
 from dgst.errors import InputError, whole_number
-from dgst.models.saving import read_folder, write_folder
-from dgst.models.seeds import seeded
+from dgst.saving import read_folder, write_folder
+from dgst.seeds import seeded
 
 RULES = ("cmu", "maxweight", "maxpressure")
 NAMES = (*RULES, *(f"soft-{rule}" for rule in RULES), "neural")

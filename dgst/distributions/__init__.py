@@ -9,15 +9,15 @@ if TYPE_CHECKING:
     from dgst.distributions.classical import Empirical, Pooled, Replay, Resample, Theoretical
     from dgst.distributions.fitting import rank
     from dgst.distributions.learnable import Categorical, Exponential, GaussianMixture, QuantileFunction, Weibull
-    from dgst.distributions.sources import sample
     from dgst.distributions.trained import Trained
+    from dgst.queues.sources import sample
 
 _HOMES = {
     "arrivals": "DoublyStochastic Poisson TimeVaryingPoisson",
     "classical": "Empirical Pooled Replay Resample Theoretical",
     "fitting": "rank",
     "learnable": "Categorical Exponential GaussianMixture QuantileFunction Weibull",
-    "sources": "sample",
+    "..queues.sources": "sample",
     "trained": "Trained",
 }
 __all__ = [

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dgst.distributions.arrays import sizes
+from dgst.arrays import sizes
 from dgst.distributions.learnable import log_parameter
 from dgst.distributions.shapes import numbers
 from dgst.errors import InputError, positive_number, whole_number
+from dgst.queues.sources import ArrivalProcess
 
 
-class TimeVaryingPoisson(nn.Module):
+class TimeVaryingPoisson(ArrivalProcess):
     """The rate is ``rates[k]`` in the k-th ``period``. After the last, it stays or, if ``cyclic``, starts again.
 
     A rate of 0 is a closed period, and stays 0 in training.

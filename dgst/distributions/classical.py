@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.distributions.arrays import floats, sizes
+from dgst.arrays import floats, sizes
 from dgst.distributions.shapes import ByInversion, PiecewiseLinear, PointMasses, numbers
 from dgst.errors import InputError, positive_number
 

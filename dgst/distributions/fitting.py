@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from dgst.distributions.arrays import floats
+from dgst.arrays import floats
 from dgst.distributions.families import FAMILIES, Family, Glance
 from dgst.errors import InputError, whole_number
-from dgst.evaluation.scores import uniform_ks
 from dgst.logs.clock import tick_of
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log, customers_of
+from dgst.scores.durations import uniform_ks
 
 _BINS, _REPLICATES, _EXCEEDANCES, _HOPELESS = 80, 99, 10, 0.01
 
@@ -37,20 +38,22 @@ class Sample:
     @classmethod
     def of(cls, source: Any, of: str) -> "Sample":
         if isinstance(source, Log):
+            source = customers_of(source)
+        if isinstance(source, Customers):
             if of == "duration":
-                limits = source._limit if source._open.any() else np.full(len(source), np.inf)
-                return cls(source._observed, source._open, limits, source._duration_tick)._checked()
-            if of != "gap" and (of != "wait" or "wait" not in source._rows):
+                limits = source.limit if source.is_open.any() else np.full(len(source), np.inf)
+                return cls(source.observed, source.is_open, limits, source.duration_tick).checked()
+            if of != "gap" and (of != "wait" or "wait" not in source.rows):
                 raise InputError(f"`of` must be duration, gap, or wait if the log has one; found {of!r}.")
-            values, seconds = source._gap if of == "gap" else source._rows["wait"].to_numpy(), source._clock.seconds
+            values, seconds = source.gap if of == "gap" else source.rows["wait"].to_numpy(), source.clock.seconds
             values = values[~np.isnan(values)]
         else:
             values, seconds = floats("What is not a Log", source).ravel(), False
         return cls(
             values, np.zeros(len(values), bool), np.full(len(values), np.inf), tick_of(values, seconds)
-        )._checked()
+        ).checked()
 
-    def _checked(self) -> "Sample":
+    def checked(self) -> "Sample":
         finished = self.values[~self.is_open]
         if len(bad := finished[~(np.isfinite(finished) & (finished >= 0))]):
             raise InputError(f"Values must be finite and not negative. Remove the {len(bad):,} such as {bad[0]:g}.")

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgst.distributions.shapes import FoldedMixture, PiecewiseLinear, PointMasses, numbers
-from dgst.distributions.sources import sample
 from dgst.errors import InputError, positive_number, whole_number
+from dgst.queues.sources import sample
 
 
 def log_parameter(name: str, values: Any) -> nn.Parameter:

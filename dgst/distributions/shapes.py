@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from dgst.distributions.arrays import floats, sizes
+from dgst.arrays import floats, sizes
 from dgst.errors import InputError
 
 

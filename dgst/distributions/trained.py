@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dgst.distributions.arrays import sizes
+from dgst.arrays import sizes
 from dgst.errors import InputError, whole_number
+from dgst.features.inputs import gather
 from dgst.logs.log import Log
-from dgst.models.inputs import gather
-from dgst.models.model import Model
-from dgst.models.seeds import seeded
+from dgst.logs.read import Source
+from dgst.model import Model, fitted_of, read_for, read_history
+from dgst.seeds import seeded
 
 
 class Trained(nn.Module):
@@ -26,16 +27,18 @@ class Trained(nn.Module):
 
     arrivals: Tensor
 
-    def __init__(self, model: Model, log: Log, history: Log | None = None) -> None:
+    def __init__(self, model: Model, log: Log | Source, history: Log | Source | None = None) -> None:
         super().__init__()
-        prepared = model._prepare(log, history)
-        if model._features.never:
+        fitted = fitted_of(model)
+        customers = read_for(fitted, log)
+        prepared = fitted.prepare(customers, read_history(fitted, history))
+        if fitted.features.never:
             raise InputError("In this model some customers are never served, and no queue could get past them.")
-        if len(list(log._sequences())) > 1:
+        if len(list(customers.sequences())) > 1:
             raise InputError("A queue holds one system, but the log has several groups. Select one with `where`.")
-        self.service, self._features = model._service, model._features
+        self.service, self._features = fitted.service, fitted.features
         self._inputs = gather(prepared.inputs, torch.from_numpy(prepared.rows)[:, None])
-        self.register_buffer("arrivals", torch.tensor(log._arrival, device="cpu"))
+        self.register_buffer("arrivals", torch.tensor(customers.arrival, device="cpu"))
 
     def forward(self, runs: int = 1, seed: int = 0) -> Tensor:
         """Service times of shape (runs, customers)."""

@@ -7,9 +7,9 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.content import content
 from dgst.logs.covariates import categories, read_covariates
+from dgst.logs.customers import Customers, Reading, labelled
 from dgst.logs.doubts import doubt_flags, doubt_order, doubt_overlap, doubt_placeholder
 from dgst.logs.formats.layout import Layout
-from dgst.logs.log import Log, Reading, labelled
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
@@ -21,7 +21,7 @@ from dgst.logs.where import Where
 MAX_FAILED = 0.2
 
 
-def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Log:
+def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Customers:
     return _Assembly(table, roles, options, layout).log()
 
 
@@ -36,7 +36,7 @@ class _Assembly:
         self.values |= {role: self._lengths(role) for role in ("duration", "wait") if role in roles}
         self.kept = np.ones(len(table), bool)
 
-    def log(self) -> Log:
+    def log(self) -> Customers:
         table, values, arrival = self.table, self.values, self.values["arrival"]
         wait = self._exact(values["start"] - arrival) if "start" in values else values.get("wait")
         start = arrival if wait is None else arrival + np.nan_to_num(wait)
@@ -82,7 +82,7 @@ class _Assembly:
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
         if ids is not None and ids.dtype.kind == "f":
             ids = as_text(ids).rename(ids.name)
-        return Log(rows, until, self.clock, kinds, reading, ids, self.options.until is not None)
+        return Customers(rows, until, self.clock, kinds, reading, ids, self.options.until is not None)
 
     def _exact(self, differences: np.ndarray) -> np.ndarray:
         """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""

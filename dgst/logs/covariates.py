@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.log import MAX_TAGS, RESERVED, TAG_SEPARATOR, Kind
+from dgst.logs.customers import MAX_TAGS, RESERVED, TAG_SEPARATOR, Kind
 from dgst.logs.options import Options
 from dgst.logs.table import MISSING, Table, as_text, is_missing, is_text
 from dgst.logs.timeline import looks_numeric

@@ -11,6 +11,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.assemble import assemble
 from dgst.logs.containers import read_table
+from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
 from dgst.logs.log import Log
 from dgst.logs.options import Options
@@ -84,10 +85,10 @@ def read_log(
         logging.getLogger("dgst").warning(
             "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)
         )
-    return log
+    return Log(log)
 
 
-def read(source: Source, given: Options, new_customers: bool = False) -> tuple[Log, Table]:
+def read(source: Source, given: Options, new_customers: bool = False) -> tuple[Customers, Table]:
     """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
     check_format(given.format)
     unit_size(given.unit)

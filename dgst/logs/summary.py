@@ -5,7 +5,7 @@ import pandas as pd
 
 from dgst.logs.content import content
 from dgst.logs.covariates import holds_lists
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
 from dgst.logs.names import meaning
 from dgst.logs.options import list_override
 from dgst.logs.table import Counts, Table, is_missing, key, words
@@ -30,38 +30,38 @@ _AFTERWARDS = {
 _AFTERWARDS |= {"surcharge", "extra", "kwh"}
 
 
-def facts(log: Log) -> list[tuple[str, str]]:
-    reading, clock, count = log.reading, log._clock, len(log)
-    finished = log._duration[~log._open]
+def facts(log: Customers) -> list[tuple[str, str]]:
+    reading, clock, count = log.reading, log.clock, len(log)
+    finished = log.duration[~log.is_open]
     aside = sum(entry["count"] for entry in reading.set_aside.values())
-    ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log._arrival_tick, log._duration_tick)]
+    ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log.arrival_tick, log.duration_tick)]
     rows = [
         ("source", f"{reading.source} (format: {reading.format})"),
         ("rows", f"{reading.rows:,} customers, {reading.rows - aside:,} kept, {aside:,} set aside"),
         ("roles", ", ".join(f"{role} = {name!r}" for role, name in reading.roles.items())),
-        ("span", log._span + (f" ({clock.timezone})" if clock.timezone else "")),
-        ("observed until", clock.moment(log._until)),
+        ("span", log.span_text + (f" ({clock.timezone})" if clock.timezone else "")),
+        ("observed until", clock.moment(log.until)),
         ("resolution", f"arrivals {ticks[0]}, durations {ticks[1]}"),
-        ("ties", f"{np.mean(log._gap == 0):.1%} arrive with the one before; {np.sum(finished == 0):,} zero durations"),
+        ("ties", f"{np.mean(log.gap == 0):.1%} arrive with the one before; {np.sum(finished == 0):,} zero durations"),
         ("open", f"{count - len(finished):,} ({1 - len(finished) / count:.1%})"),
         ("duration quantiles", _quantiles(finished, log)),
-        ("wait quantiles", _quantiles(log._rows["wait"].dropna().to_numpy(), log) if "wait" in log._rows else ""),
-        ("groups", f"{len(np.unique(log._group)):,}" if "group" in log._rows else ""),
-        ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log._kinds.items()) or "none"),
+        ("wait quantiles", _quantiles(log.rows["wait"].dropna().to_numpy(), log) if "wait" in log.rows else ""),
+        ("groups", f"{len(np.unique(log.group)):,}" if "group" in log.rows else ""),
+        ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log.kinds.items()) or "none"),
     ]
     return [(name, text) for name, text in rows if text]
 
 
-def _quantiles(values: np.ndarray, log: Log) -> str:
+def _quantiles(values: np.ndarray, log: Customers) -> str:
     if not len(values):
         return "none has finished"
     levels = {"min": 0, "10%": 0.1, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1}
     found = dict(zip(levels, np.quantile(values, list(levels.values())), strict=True))
-    exact = f" ({found['median']:,.0f} s)" if log._clock.seconds and found["median"] >= 60 else ""
-    return ", ".join(f"{name} {log._clock.length(value)}{exact * (name == 'median')}" for name, value in found.items())
+    exact = f" ({found['median']:,.0f} s)" if log.clock.seconds and found["median"] >= 60 else ""
+    return ", ".join(f"{name} {log.clock.length(value)}{exact * (name == 'median')}" for name, value in found.items())
 
 
-def removals(log: Log) -> list[tuple[str, str]]:
+def removals(log: Customers) -> list[tuple[str, str]]:
     def lines(heading: str, counts: Counts) -> list[tuple[str, str]]:
         return [
             (heading, f"{entry['count']:,} × {reason}: {', '.join(entry['examples'])}{', ...' * (entry['count'] > 5)}")
@@ -80,18 +80,18 @@ class Advice:
         suggestion: The overrides that would add the promising ones.
     """
 
-    def __init__(self, log: Log, table: Table, unused: bool = True) -> None:
+    def __init__(self, log: Customers, table: Table, unused: bool = True) -> None:
         step = len(log) // _SAMPLE + 1
-        self._duration = pd.Series(log._duration[::step]).rank(pct=True)
-        self._open = pd.Series(log._open[::step], dtype=float)
+        self._duration = pd.Series(log.duration[::step]).rank(pct=True)
+        self._open = pd.Series(log.is_open[::step], dtype=float)
         self.warnings: list[str] = []
         self.avoid: dict[str, str] = {}
-        used = {key(name): kind for name, kind in log._kinds.items()}
+        used = {key(name): kind for name, kind in log.kinds.items()}
         promising: list[tuple[float, str, str]] = []
         for name in table.columns:
             if key(name) not in used and (name in log.reading.roles.values() or not unused):
                 continue
-            column = table.frame[name].take(log._rows.index[::step]).reset_index(drop=True)
+            column = table.frame[name].take(log.rows.index[::step]).reset_index(drop=True)
             kind = used.get(key(name)) or _kind(name, column)
             if kind is None:
                 continue
@@ -110,7 +110,7 @@ class Advice:
                 promising.append((strength, name, kind))
         best = [(name, kind) for _, name, kind in sorted(promising, reverse=True)[:6]]
         lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
-        chosen = {option: [n for n, k in [*log._kinds.items(), *best] if k == kind] for option, kind in lists.items()}
+        chosen = {option: [n for n, k in [*log.kinds.items(), *best] if k == kind] for option, kind in lists.items()}
         self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
 
     def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from dgst.errors import InputError
 from dgst.logs import limits
-from dgst.logs.log import TAG_SEPARATOR
+from dgst.logs.customers import TAG_SEPARATOR
 
 _MISSING = (
     "|na|n/a|n.a.|#n/a|<na>|nan|nat|none|null|(null)|nil|\\n|-|--|---|–|—|.|(blank)|(empty)|''|missing|undefined|"

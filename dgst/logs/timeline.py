@@ -10,7 +10,7 @@ from dgst.logs.clock import DAY, HOUR, Clock
 from dgst.logs.doubts import doubt_clocks
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
-from dgst.logs.table import Table, as_text, is_missing, is_text
+from dgst.logs.table import Table, as_text, from_frame, is_missing, is_text
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import (
@@ -279,6 +279,20 @@ def moment_of(name: str, value: Any, clock: Clock) -> float:
     if line.clock.dated != clock.dated or np.isnan(line.seconds["arrival"][0]):
         raise InputError(f"`{name}` must be {_EXAMPLES[clock.dated]}; found {value!r}.")
     return float(line.seconds["arrival"][0])
+
+
+def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
+    """Like :func:`moment_of`, for one time or many."""
+    column = pd.Series(values if pd.api.types.is_list_like(values) else [values]).reset_index(drop=True)
+    if column.empty:
+        return np.empty(0)
+    options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
+    line = Timeline(from_frame(column.to_frame(name), f"`{name}`"), {"arrival": name}, options)
+    moments = line.seconds["arrival"]
+    if line.clock.dated != clock.dated or np.isnan(moments).any():
+        wrong = column[np.isnan(moments).argmax()]
+        raise InputError(f"Each of `{name}` must be {_EXAMPLES[clock.dated]}; found {wrong!r}.")
+    return moments
 
 
 def looks_numeric(column: pd.Series) -> bool:

@@ -16,7 +16,8 @@ from dgst.distributions.arrivals import Poisson, TimeVaryingPoisson
 from dgst.distributions.shapes import PointMasses
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import Clock
-from dgst.logs.log import Log, require_log
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log, customers_of
 from dgst.planning.descent import descend
 from dgst.planning.inversion import inverted
 from dgst.planning.observations import Exits, Moments, Observation, Waits
@@ -61,10 +62,10 @@ class Calibration:
     matches: bool = True
     exact: bool = False
     warnings: list[str] = field(default_factory=list)
-    _source: str = ""
-    _clock: Clock = field(default_factory=Clock)
-    _observed: Tensor | None = None
-    _simulated: Tensor | None = None
+    source: str = ""
+    clock: Clock = field(default_factory=Clock)
+    observed: Tensor | None = None
+    simulated: Tensor | None = None
 
     @property
     def services(self) -> list[Distribution]:
@@ -125,7 +126,7 @@ def calibrate(
     if exits is None and isinstance(servers, list | tuple | queues.Network):
         raise InputError(f"A network is calibrated from exits. With {seen[0]}, `servers` must be one number.")
     if log is not None:
-        return _announced(_exact(require_log("log", log), whole_number("servers", servers, 1)))
+        return _announced(_exact(customers_of(log), whole_number("servers", servers, 1)))
     if arrival_rate is None and exits is None:
         raise InputError(f"With {seen[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
     if ordered not in (True, False):
@@ -257,15 +258,15 @@ def _compare(
     )
 
 
-def _exact(log: Log, servers: int) -> Calibration:
+def _exact(log: Customers, servers: int) -> Calibration:
     services = inverted(log, servers)
     values, counts = torch.from_numpy(services).unique(return_counts=True)
     start = Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0)
-    notes, own = [], np.nanmean(log._duration)
-    if "wait" in log._rows and abs(services.mean() - own) > 0.02 * own + log._duration_tick / 2:
+    notes, own = [], np.nanmean(log.duration)
+    if "wait" in log.rows and abs(services.mean() - own) > 0.02 * own + log.duration_tick / 2:
         notes.append(
-            f"The log's own starts give a mean service time of {own:.4g}{' s' * log._clock.seconds}. Either "
+            f"The log's own starts give a mean service time of {own:.4g}{' s' * log.clock.seconds}. Either "
             f"there were not always {servers} servers, or they spend time between customers."
         )
     source = f"It comes from the {len(services):,} customers who have left, at {servers} server{'s' * (servers > 1)}."
-    return Calibration([start], [0.0], [0.0], exact=True, warnings=notes, _source=source, _clock=log._clock)
+    return Calibration([start], [0.0], [0.0], exact=True, warnings=notes, source=source, clock=log.clock)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from dgst import queues
 from dgst.distributions import learnable
 from dgst.distributions.arrivals import TimeVaryingPoisson
-from dgst.distributions.sources import sample
 from dgst.planning.observations import Exits, Moments, Observation, Waits
+from dgst.queues.sources import sample
 
 _SHAPES = (1.0, 4.0, 0.7, 2.0)  # of the Weibull law that each start begins from
 # With exits alone, a slow server and slow arrivals look alike, so starts also differ in the load at the peak.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dgst import queues
-from dgst.distributions.arrays import floats
+from dgst.arrays import floats
 from dgst.distributions.arrivals import TimeVaryingPoisson
 from dgst.distributions.shapes import FoldedMixture, PiecewiseLinear, take
 from dgst.errors import InputError

@@ -13,14 +13,17 @@ import torch
 
 from dgst import queues
 from dgst.errors import InputError, positive_number, whole_number
+from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK, Clock
-from dgst.logs.log import Log, require_log
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log
+from dgst.logs.read import Source
 from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
-from dgst.models.model import Model
-from dgst.models.simulation import beginning, simulate
+from dgst.model import Model, fitted_of, read_history
 from dgst.planning.schedules import Demand, fewest_servers
 from dgst.planning.sensitivity import sensitivity
+from dgst.simulation.futures import beginning, simulate
 
 _MAX_PERIODS = 20_000
 
@@ -39,13 +42,13 @@ class Staffing:
     metrics: dict[str, Any]
     sensitivities: pd.DataFrame
     warnings: list[str]
-    _clock: Clock
-    _edges: np.ndarray
+    clock: Clock
+    edges: np.ndarray
 
 
 def staff(
     model: Model,
-    history: Log | None = None,
+    history: Log | Source | None = None,
     *,
     level: float = 0.8,
     within: Any = None,
@@ -73,23 +76,23 @@ def staff(
         patience: The mean of an exponential time after which a waiting customer gives up, and counts as a miss.
         schedule: Servers to score instead: one number, or one for each period, repeated to fill the horizon.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a Model; found {type(model).__name__}. Get one from dgst.fit or dgst.load.")
+    fitted = fitted_of(model)
+    past = read_history(fitted, history)
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(
             f"`level` must be a share between 0 and 1, such as 0.8; found {level!r}. No staff can promise 100%."
         )
     if scope not in ("period", "day", "horizon"):
         raise InputError(f"`scope` must be period, day or horizon; found {scope!r}.")
-    if model._features.never:
+    if fitted.features.never:
         raise InputError("In this model some customers are never served, so no number of servers is enough.")
-    if len(model._trained["rates"] if history is None else list(require_log("history", history)._sequences())) > 1:
+    if len(fitted.memory.rates if past is None else list(past.sequences())) > 1:
         raise InputError(
             "The model has several groups, and staffing is for one. Give a log and select one with `where`."
         )
-    clock = model._features.clock if history is None else history._local(model._features.clock)
+    clock = fitted.features.clock if past is None else past.local_clock(fitted.features.clock)
     mean, most = (
-        float(model._resample.mean()),
+        float(fitted.memory.durations.mean()),
         None if max_servers is None else whole_number("max_servers", max_servers, 1),
     )
     within = (
@@ -99,18 +102,18 @@ def staff(
     )
     if period is None:
         period = 30 * MINUTE if clock.seconds else 10 * mean
-    edges = _edges(model, history, clock, length_of("period", period, clock.seconds), horizon, start)
+    edges = _edges(fitted, past, clock, length_of("period", period, clock.seconds), horizon, start)
     paths = whole_number("paths", paths, 2)
     # Starting a little early fills the system, as it would be when the first period begins.
     early = edges[0] - min(5 * mean, DAY if clock.dated else np.inf)
-    if history is not None:
-        early = min(max(early, history._arrival[0] + history._arrival_tick), edges[0])
+    if past is not None:
+        early = min(max(early, past.arrival[0] + past.arrival_tick), edges[0])
     # The search and the reported figures use different paths, so that the figures are not flattered.
     futures = simulate(
-        model,
+        fitted,
         edges[-1] - early,
         2 * paths if schedule is None else paths,
-        history,
+        past,
         seed,
         positive_number("demand", demand),
         clock.stamps(np.array([early]))[0],
@@ -135,20 +138,22 @@ def staff(
             "The schedule misses the target on futures that the search did not see. Raise `paths`, or make `period` "
             "longer if many arrive in closed periods."
         )
-    result.warnings.extend(filter(None, [_double_counting(model), futures.warning]))
+    result.warnings.extend(filter(None, [_double_counting(fitted), futures.warning]))
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
 
 
-def _edges(model: Model, history: Log | None, clock: Clock, period: float, horizon: Any, start: Any) -> np.ndarray:
+def _edges(
+    model: Fitted, history: Customers | None, clock: Clock, period: float, horizon: Any, start: Any
+) -> np.ndarray:
     if start is None:
         begin, _ = beginning(model, history, None)
         if clock.dated:
             begin += -clock.wall(np.array([begin]))[0] % (period if DAY % period == 0 else MINUTE)
     else:
         begin = moment_of("start", start, clock)
-    usual = WEEK if clock.dated else 2000 / sum(model._trained["rates"].values())
+    usual = WEEK if clock.dated else 2000 / sum(model.memory.rates.values())
     count = math.ceil(length_of("horizon", usual if horizon is None else horizon, clock.seconds) / period - 1e-9)
     if count > _MAX_PERIODS:
         raise InputError(f"That is {count:,} periods, past the limit of {_MAX_PERIODS:,}. Make `period` longer.")
@@ -234,8 +239,8 @@ def _describe(
     )
 
 
-def _double_counting(model: Model) -> str | None:
-    if any(column["name"] == "wait" for column in model._trained["population"]):
+def _double_counting(model: Fitted) -> str | None:
+    if model.memory.has_waits:
         return None
     return (
         "The model's log had no `start` or `wait`, so its durations are response times. If they include time in a "

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.distributions.arrays import floats
+from dgst.arrays import floats
 from dgst.errors import InputError
-from dgst.kernels.fifo import first_fault
+from dgst.queues.loops.fifo import first_fault
 
 
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:

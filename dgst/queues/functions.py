@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from dgst.kernels import events, fifo, sharing
 from dgst.kernels.threads import across
 from dgst.queues.batch import array
+from dgst.queues.loops import events, fifo, sharing
 from dgst.queues.shifts import Shifts
 
 

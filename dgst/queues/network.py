@@ -10,15 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from dgst.distributions.arrays import sizes
-from dgst.distributions.arrivals import TimeVaryingPoisson
-from dgst.distributions.sources import sample
+from dgst.arrays import sizes
 from dgst.errors import InputError, whole_number
-from dgst.kernels.events import FIFO
 from dgst.queues.batch import Batch, as_tensor, clock_times
 from dgst.queues.functions import EventWaits
+from dgst.queues.loops.events import FIFO
 from dgst.queues.results import Estimate, Run
 from dgst.queues.shifts import UNLIMITED
+from dgst.queues.sources import ArrivalProcess, sample
 from dgst.queues.stations import RULES, Station, customer_options
 
 _MAX_CELLS = 10**9
@@ -202,7 +201,7 @@ class Network(nn.Module):
         places, draws = [], []
         for number, stream in enumerate(np.random.SeedSequence(seed).generate_state(len(laws)).tolist()):
             law, here = laws[number], routes == number
-            if isinstance(law, TimeVaryingPoisson):
+            if isinstance(law, ArrivalProcess):
                 raise InputError("An arrival process gives clock times, not service times. Use Exponential(mean).")
             if isinstance(law, Tensor | np.ndarray | pd.Series):
                 times = batch.each("services", law)[..., None].expand(here.shape)[here]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.distributions.arrays import floats
+from dgst.arrays import floats
 from dgst.errors import InputError, whole_number
 
 UNLIMITED = 2**53  # the most servers that the kernels count

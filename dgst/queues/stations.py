@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.kernels import events
-from dgst.kernels.fifo import MAX_SERVERS
 from dgst.queues.batch import Batch, as_tensor
 from dgst.queues.functions import EventWaits, FifoWaits, SharedStays
+from dgst.queues.loops import events
+from dgst.queues.loops.fifo import MAX_SERVERS
 from dgst.queues.results import Run
 from dgst.queues.shifts import Shifts, check_servers
 

@@ -1,1 +1,30 @@
-"""Lightning modules and the order in which they run."""
+"""The Lightning modules behind :func:`dgst.fit`, for training under a ``Trainer`` of your own.
+
+A :class:`Recipe` builds the networks and their :class:`Sequences` of batches from a log. A :class:`Stage` trains one
+network, and leaves the best weights in it. ``recipe.model(network)`` then makes a model that can be saved.
+"""
+
+from typing import TYPE_CHECKING
+
+from dgst.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from dgst.training.adversarial import Adversarial, WarmStart
+    from dgst.training.data import Sequences
+    from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+    from dgst.training.recipe import Recipe
+    from dgst.training.stage import Stage
+
+__all__ = ["Adversarial", "ArrivalsStage", "LikelihoodStage", "Recipe", "Sequences", "Stage", "WarmStart"]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "Adversarial": "adversarial",
+        "ArrivalsStage": "likelihoods",
+        "LikelihoodStage": "likelihoods",
+        "Recipe": "recipe",
+        "Sequences": "data",
+        "Stage": "stage",
+        "WarmStart": "adversarial",
+    },
+)

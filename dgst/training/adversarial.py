@@ -6,14 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgst.models.build import Settings
-from dgst.models.generator import Critic, Generator
-from dgst.models.inputs import Inputs
-from dgst.models.laws import uniform
+from dgst.features.inputs import Inputs
+from dgst.nn.critic import Critic
+from dgst.nn.generator import Generator
+from dgst.nn.laws import uniform
+from dgst.settings import ServiceSettings
 from dgst.training.stage import Stage, weighted_mean
 
 _VALIDATION_DRAWS = 24
-_WIDTH, _SOFTEN = 1.4, 0.004
+_WIDTH = 1.4  # the deviation of z in the warm start
+_SOFTEN = 0.004  # bounds the weight of the most extreme levels
+_WIDEST_NOISE = 4
+_BETAS = (0.5, 0.9)  # of Adam, as usual with a gradient penalty
 
 
 def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
@@ -34,10 +38,11 @@ def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | No
 
 class _GeneratorStage(Stage):
     measure = "standardised log-CRPS"
+    settings: ServiceSettings
     queue_loss: Callable[[Generator, torch.Generator], Tensor] | None = None
 
-    def queue_term(self) -> Tensor | float:
-        return self.settings["queue_loss"] * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
+    def extra_loss(self, batch: Inputs) -> Tensor | float:
+        return self.settings.queue_loss * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
 
     def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
         """Draws capped at the end of observation, as the log's own durations are, and the chance of never."""
@@ -58,18 +63,23 @@ class WarmStart(_GeneratorStage):
     the gradient is that of a weighted one, which is proper too: z is drawn wider, and extreme levels count more.
     """
 
+    stage_name = "warm start"
+
     def improve(self, batch: Inputs) -> Tensor:
-        network, target, limit = self.network, batch["target"][..., None], batch["limit"][..., None]
+        network = self.network
+        target, limit = batch["target"][..., None], batch["limit"][..., None]
         context = network.context(batch)
-        logit, draws = network.never_logit(context), self.settings["draws"]
+        logit = network.never_logit(context)
+        draws = self.settings.draws
         # Where some are never served the far tail is unseen anyway, and their share needs the plain score.
         width = _WIDTH if logit is None else 1.0
         even = (uniform(context[..., 0], draws, self.generator) + torch.arange(draws, device=self.device)) / draws
-        first = (width * torch.special.ndtri(even.clamp(max=1 - 1e-6))).clamp(-4, 4)
+        first = (width * torch.special.ndtri(even.clamp(max=1 - 1e-6))).clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
         z = torch.randn(*first.shape, network.noise, generator=self.generator, device=self.device)
         z[..., 0] = first
         values, self.state = network(context, z, self.carried(batch))
-        miss, level = target - torch.minimum(values, limit), torch.special.ndtr(first)
+        miss = target - torch.minimum(values, limit)
+        level = torch.special.ndtr(first)
         if logit is None:
             loss = 2 * miss * (level - (miss < 0).float())
             crps = loss * width * torch.exp(-(first**2) * (1 - width**-2) / 2)
@@ -79,32 +89,34 @@ class WarmStart(_GeneratorStage):
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
         self.descend(
-            self.trainer.optimizers, weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.queue_term()
+            self.trainer.optimizers,
+            weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.extra_loss(batch),
         )
         return weighted_mean(crps.mean(-1), batch["weight"])
 
 
 class Adversarial(_GeneratorStage):
-    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10."""
+    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes :class:`Stage`'s options."""
 
-    def __init__(
-        self, name: str, network: Generator, critic: Critic, settings: Settings, seed: int, patience: int | None
-    ) -> None:
-        super().__init__(name, network, settings, seed, patience)
+    stage_name = "adversarial"
+
+    def __init__(self, network: Generator, critic: Critic, settings: ServiceSettings, **options: Any) -> None:
+        super().__init__(network, settings, **options)
         self.critic = critic
 
     def configure_optimizers(self) -> Any:
-        rates = (self.settings["generator_learning_rate"], self.settings["critic_learning_rate"])
+        rates = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
         return [
-            torch.optim.Adam(network.parameters(), rate, betas=(0.5, 0.9), fused=True)
+            torch.optim.Adam(network.parameters(), rate, betas=_BETAS, fused=True)
             for network, rate in zip((self.network, self.critic), rates, strict=True)
         ]
 
     def improve(self, batch: Inputs) -> Tensor:
         generator_optimizer, critic_optimizer = self.trainer.optimizers
-        steps, weight = self.settings["critic_steps"], batch["weight"]
+        steps = self.settings.critic_steps
+        weight = batch["weight"]
         # The generator stands still while the critic learns, so one pass makes the draws of all these steps.
-        values, never = self.generate(self.network, batch, max(steps, self.settings["draws"], 2))
+        values, never = self.generate(self.network, batch, max(steps, self.settings.draws, 2))
         for step in range(steps):
             self.descend([critic_optimizer], self.critic_loss(batch, values[..., step].detach(), never))
         with torch.no_grad():
@@ -115,7 +127,7 @@ class Adversarial(_GeneratorStage):
         crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
         self.descend(
             [generator_optimizer],
-            self.settings["crps_weight"] * crps - weighted_mean(score, weight) + self.queue_term(),
+            self.settings.crps_weight * crps - weighted_mean(score, weight) + self.extra_loss(batch),
         )
         return crps
 
@@ -127,4 +139,4 @@ class Adversarial(_GeneratorStage):
         context = self.critic.context(batch)
         fake_score, real_score = self.critic(torch.stack([fake, real], -1), context).unbind(-1)
         penalty = self.critic.penalty(torch.lerp(fake, real, mix)[..., None], context)[..., 0]
-        return weighted_mean(fake_score - real_score + self.settings["penalty"] * penalty, batch["weight"])
+        return weighted_mean(fake_score - real_score + self.settings.penalty * penalty, batch["weight"])

@@ -10,19 +10,19 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
+from dgst.configuration import Config
 from dgst.errors import InputError
 from dgst.files import staged
-from dgst.logs.log import Log, label
-from dgst.models.build import Settings
-from dgst.models.saving import FORMAT
+from dgst.logs.customers import Customers, label
+from dgst.saving import FORMAT
 
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
 
 
-def fingerprint(log: Log, *settings: Any) -> str:
+def fingerprint(log: Customers, *settings: Any) -> str:
     """Differs if the log or any setting does. It rests on no library's hashing, which could change between versions."""
-    digest = hashlib.sha256(json.dumps([log._until, log._kinds, *settings], sort_keys=True).encode())
-    for _, column in log._rows.items():
+    digest = hashlib.sha256(json.dumps([log.until, log.kinds, *settings], sort_keys=True).encode())
+    for _, column in log.rows.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             digest.update(json.dumps([label(each) for each in column.cat.categories]).encode())
             column = column.cat.codes
@@ -30,21 +30,21 @@ def fingerprint(log: Log, *settings: Any) -> str:
     return digest.hexdigest()
 
 
-def describe_run(log: Log, config: Settings) -> Settings:
+def describe_run(log: Customers, config: Config) -> Config:
     """What must be the same for a run to go on: the log, and each setting by its key."""
     keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
     keys += [("trainer", "max_epochs"), ("trainer", "patience")]
     return {"log": fingerprint(log), "seed": config["seed"]} | {f"{a}.{b}": config[a][b] for a, b in keys}
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint, run: Settings) -> None:
+def write_checkpoint(path: Path, checkpoint: Checkpoint, run: Config) -> None:
     tensors = {name: tensor.detach().cpu().clone() for name, tensor in checkpoint[1].items()}
     data = safetensors.torch.save(tensors, {"dgst": json.dumps({"format": FORMAT, "run": run, **checkpoint[0]})})
     with staged(path) as scratch:
         scratch.write_bytes(data)
 
 
-def read_checkpoint(path: Path, run: Settings) -> Checkpoint:
+def read_checkpoint(path: Path, run: Config) -> Checkpoint:
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads(file.metadata()["dgst"])

@@ -4,20 +4,20 @@ import json
 from pathlib import Path
 from typing import Any
 
+from dgst.configuration import Config
 from dgst.errors import InputError
-from dgst.evaluation.figures import generated_quantiles
-from dgst.evaluation.scoring import assess
 from dgst.files import write_json
-from dgst.logs.log import Log
-from dgst.models.build import Settings
-from dgst.models.model import load
+from dgst.logs.customers import Customers
+from dgst.model import Model, fitted_of, load
+from dgst.scores.durations import generated_quantiles
+from dgst.scores.evaluation import assess
 from dgst.training.checkpoints import fingerprint
-from dgst.training.fit import train, train_arrivals
+from dgst.training.fitting import train, train_arrivals
 from dgst.training.runner import Runner
 
 
 class Comparison:
-    def __init__(self, first: Log, last: Log, configs: list[Settings], folder: Path, reuse: bool) -> None:
+    def __init__(self, first: Customers, last: Customers, configs: list[Config], folder: Path, reuse: bool) -> None:
         self.first, self.last = first, last
         self.jobs = {folder / "models" / f"{each['model']['name']}-{each['seed']}": each for each in configs}
         self.done: dict[Path, dict[str, Any]] = {}
@@ -36,20 +36,20 @@ class Comparison:
         for stale in [] if reuse else folder.glob("models/*/result.json"):
             stale.unlink()
 
-    def _shared(self, config: Settings) -> str:
+    def _shared(self, config: Config) -> str:
         return fingerprint(self.first, fingerprint(self.last), config["arrivals"], config["trainer"], config["draws"])
 
-    def _fingerprint(self, config: Settings) -> str:
+    def _fingerprint(self, config: Config) -> str:
         return fingerprint(self.last, self._shared(config), config["model"])
 
     def run(self, seed: int) -> list[dict[str, Any]]:
         """For each model and seed: its ``metrics``, and its ``quantiles`` for the Q-Q plot."""
-        arrivals = load(self.source)._arrivals if self.source else None
+        arrivals = fitted_of(load(self.source)).arrivals if self.source else None
         for place, config in self.jobs.items():
             if place not in self.done:
                 arrivals = arrivals or train_arrivals(self.first, Runner(config | {"seed": seed}))
                 model = train(self.first, Runner(config, label=f"{place.name} "), arrivals)
-                model.save(place / "model")
+                Model(model).save(place / "model")
                 result = assess(model, self.last, self.first, config["draws"], config["seed"])
                 self.done[place] = {
                     "fingerprint": self._fingerprint(config),

@@ -1,18 +1,21 @@
 """Batches for truncated backpropagation through time."""
 
 from collections.abc import Iterator
-from typing import Any, cast
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from dgst.logs.log import Log
-from dgst.models.inputs import Inputs, gather
+from dgst.features.inputs import Inputs, gather
+from dgst.logs.customers import Customers
+from dgst.training.stage import Stage
 
 # An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
 _MIN_STEPS, _MAX_STEPS = 20, 200
-_BLOCKS, _MAX_BLOCK = 50, 4000
+_STRETCHES, _SLOTS = 5, 10  # validation takes one of ten slots in each fifth of the log
+_LONGEST_STRETCH = 4000
+_FEWEST_BATCHES = 8  # on a small log the batches shrink, or the first epoch would already have overfitted
+_VALIDATION_ROWS, _VALIDATION_LANES = 4096, 32
 _AT_ONCE = 20  # batches gathered in one call
 
 
@@ -23,8 +26,11 @@ def validation_rows(count: int, fold: int = 0) -> np.ndarray:
     still open, and because training should see recent rows too.
     """
     mask = np.zeros(count, bool)
-    for end in (np.linspace(0, count, 6)[1:] - 3 * fold % 10 * count / _BLOCKS).round().astype(int):
-        mask[max(end - min(max(count // _BLOCKS, 1), _MAX_BLOCK), 0) : end] = True
+    length = min(max(count // (_STRETCHES * _SLOTS), 1), _LONGEST_STRETCH)
+    slot = 3 * fold % _SLOTS  # the first folds lie far apart, and ten cover the log
+    ends = np.linspace(0, count, _STRETCHES + 1)[1:] - slot * count / (_STRETCHES * _SLOTS)
+    for end in ends.round().astype(int):
+        mask[max(end - length, 0) : end] = True
     return mask
 
 
@@ -45,7 +51,7 @@ class Sequences(pl.LightningDataModule):
 
     def __init__(
         self,
-        log: Log,
+        log: Customers,
         tensors: Inputs,
         weight: np.ndarray,
         validation: np.ndarray,
@@ -55,18 +61,19 @@ class Sequences(pl.LightningDataModule):
         seed: int,
     ) -> None:
         super().__init__()
-        self.tensors, self.seed, self.rows = tensors, seed, len(log)
+        self.tensors = tensors
+        self.seed = seed
+        self.rows = len(log)
         # Row -1 is padding, and picks the zero at the end.
         self.weights = [torch.from_numpy(np.append(each, 0).astype(np.float32)) for each in (weight, validation)]
         if window == 1:
             self.windows, self.first = np.arange(len(log))[:, None], np.ones(len(log), bool)
         else:
-            parts = [np.pad(rows, (0, -len(rows) % window), constant_values=-1) for _, rows in log._sequences()]
+            parts = [np.pad(rows, (0, -len(rows) % window), constant_values=-1) for _, rows in log.sequences()]
             self.windows = np.concatenate(parts).reshape(-1, window)
             self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
         self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
-        # On a small log the batches shrink, or the first epoch would already have overfitted.
-        self.lanes = max(min(batch_size // window, len(self.used[0]) // 8), 1)
+        self.lanes = max(min(batch_size // window, len(self.used[0]) // _FEWEST_BATCHES), 1)
         self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, _MAX_STEPS))
 
     def train_dataloader(self) -> "_Batches":
@@ -77,18 +84,27 @@ class Sequences(pl.LightningDataModule):
 
     def training_plan(self) -> np.ndarray:
         """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
-        used, trainer = self.used[0], self.trainer
-        assert trainer is not None
-        rng = np.random.default_rng([self.seed, len(cast(Any, trainer.lightning_module).curve)])
+        used = self.used[0]
+        rng = np.random.default_rng([self.seed, self._epoch()])
         if self.windows.shape[1] == 1:
             picked = rng.choice(used, min(len(used), self.steps * self.lanes), replace=False)
             return np.resize(picked, (self.steps, self.lanes))
         starts = ((np.arange(self.lanes) + rng.random(self.lanes)) * len(used) / self.lanes).astype(int)
         return used[(starts + np.arange(self.steps)[:, None]) % len(used)]
 
+    def _epoch(self) -> int:
+        if self.trainer is None:
+            return 0
+        module = self.trainer.lightning_module
+        # A resumed stage has a new trainer, so its own count is the true one.
+        return len(module.curve) if isinstance(module, Stage) else self.trainer.current_epoch
+
     def validation_plan(self) -> np.ndarray:
         used = self.used[1]
-        lanes = max(min(len(used), 4096) if self.windows.shape[1] == 1 else min(len(used) // 8, 32), 1)
+        if self.windows.shape[1] == 1:
+            lanes = max(min(len(used), _VALIDATION_ROWS), 1)
+        else:
+            lanes = max(min(len(used) // _FEWEST_BATCHES, _VALIDATION_LANES), 1)
         return np.pad(used, (0, -len(used) % lanes), constant_values=-1).reshape(lanes, -1).T
 
 

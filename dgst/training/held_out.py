@@ -6,28 +6,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.logs.log import Log
-from dgst.models.generator import Generator
-from dgst.models.inputs import Inputs, gather
-from dgst.models.seeds import seeded
-from dgst.models.service import Service
+from dgst.features.inputs import Inputs, gather
+from dgst.logs.customers import Customers
+from dgst.nn.generator import Generator
+from dgst.nn.service import Service
+from dgst.seeds import seeded
 from dgst.training.adversarial import capped_crps
 
 _DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
+_PRIOR_ROWS = 400.0  # imagined rows of a true model, so that few real ones change little
+_MOST_STRETCH = 1.4
 
 
 def _draws(
-    networks: list[Service], log: Log, tensors: Inputs, validation: np.ndarray, seed: int
+    networks: list[Service], log: Customers, tensors: Inputs, validation: np.ndarray, seed: int
 ) -> Iterator[tuple[Inputs, list[Tensor]]]:
     generator = seeded(seed, "held out")
-    rows = np.concatenate([rows[validation[rows]] for _, rows in log._sequences()])
+    rows = np.concatenate([rows[validation[rows]] for _, rows in log.sequences()])
     for piece in torch.from_numpy(rows).split(512):
         batch = gather(tensors, piece[:, None])
         yield batch, [network.sample(batch, _DRAWS, generator)[0] for network in networks]
 
 
 @torch.no_grad()
-def blend_share(first: Service, second: Service, log: Log, tensors: Inputs, validation: np.ndarray, seed: int) -> float:
+def blend_share(
+    first: Service, second: Service, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int
+) -> float:
     """The weight of ``first``, in tenths, that gives the blend the best CRPS."""
     totals = np.zeros(3)
     for batch, draws in _draws([first, second], log, tensors, validation, seed):
@@ -42,9 +46,10 @@ def blend_share(first: Service, second: Service, log: Log, tensors: Inputs, vali
 
 
 @torch.no_grad()
-def widen(network: Generator, log: Log, tensors: Inputs, validation: np.ndarray, seed: int) -> None:
+def widen(network: Generator, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int) -> None:
     """A network is too sure of rows it has not seen. Stretch its noise until 5% fall beyond either 5% quantile."""
-    beyond, possible = np.full(2, 0.05 * 400), np.full(2, 400.0)  # few rows change little
+    possible = np.full(2, _PRIOR_ROWS)
+    beyond = 0.05 * possible
     for batch, (draws,) in _draws([network], log, tensors, validation, seed):
         ends = draws.sort(-1).values[..., [1, -2]]
         seen = ends < batch["limit"][..., None]
@@ -52,4 +57,4 @@ def widen(network: Generator, log: Log, tensors: Inputs, validation: np.ndarray,
         beyond += (outside & seen).sum((0, 1)).numpy()
         possible += seen.sum((0, 1)).numpy()
     levels = torch.special.ndtri(torch.from_numpy(np.append(np.minimum(beyond / possible, 0.3), 0.05)))
-    network.stretch.copy_((levels[2] / levels[:2]).clamp(1, 1.4))
+    network.stretch.copy_((levels[2] / levels[:2]).clamp(1, _MOST_STRETCH))

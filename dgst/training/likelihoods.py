@@ -2,15 +2,16 @@
 
 from torch import Tensor
 
-from dgst.models.inputs import Inputs
-from dgst.models.likelihood import Likelihood
-from dgst.models.rpp import RPP
+from dgst.features.inputs import Inputs
+from dgst.nn.likelihood import Likelihood
+from dgst.nn.rpp import RPP
 from dgst.training.stage import Stage
 
 
 class ArrivalsStage(Stage):
-    """Eq. 4."""
+    """Maximises the point process's likelihood, Eq. 4."""
 
+    stage_name = "arrivals"
     measure = "negative log-likelihood"
 
     def loss(self, network: RPP, batch: Inputs) -> Tensor:
@@ -19,6 +20,9 @@ class ArrivalsStage(Stage):
 
 
 class LikelihoodStage(Stage):
+    """Maximises the likelihood of the durations, open ones included."""
+
+    stage_name = "likelihood"
     measure = "negative log-likelihood"
     tolerance = 1e-3
 

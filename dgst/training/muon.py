@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.95
+_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315  # the polynomial that each step applies to the singular values
+_ADAM_SIZE = 0.2  # the usual root mean square of AdamW's update
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
@@ -16,7 +18,8 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     matrix = matrix / (matrix.norm() + 1e-7)
     for _ in range(5):
         gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
+        higher = torch.addmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+        matrix = torch.addmm(matrix, higher, matrix, beta=_LINEAR)
     return matrix
 
 
@@ -33,4 +36,4 @@ class Muon(torch.optim.Optimizer):
             momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
             direction = orthogonalised(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
             matrix.mul_(1 - group["lr"] * group["weight_decay"])
-            matrix.sub_(direction, alpha=group["lr"] * 0.2 * max(matrix.shape) ** 0.5)
+            matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * max(matrix.shape) ** 0.5)

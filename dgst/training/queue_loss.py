@@ -5,18 +5,19 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError, whole_number
-from dgst.logs.log import Log
-from dgst.models.features import Features
-from dgst.models.generator import Generator
-from dgst.models.inputs import Inputs, gather
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs, gather
+from dgst.logs.customers import Customers
+from dgst.nn.generator import Generator
 from dgst.queues import fifo
 from dgst.training.adversarial import capped_crps
 
-_LENGTH, _WINDOWS, _DRAWS, _MAX_SERVERS = 48, 8, 4, 1000
+_LENGTH, _WINDOWS, _DRAWS = 48, 8, 4  # in each step: customers in a stretch, stretches, and draws of each
+_MAX_SERVERS = 1000
 
 
-def check_queue_log(log: Log) -> None:
-    if "wait" not in log._rows or not (log._rows["wait"] > 0).any() or len(np.unique(log._group)) > 1:
+def check_queue_log(log: Customers) -> None:
+    if "wait" not in log.rows or not (log.rows["wait"] > 0).any() or len(np.unique(log.group)) > 1:
         raise InputError(
             "model.queue_loss needs a log of one group in which customers wait. Name its `start` or `wait`."
         )
@@ -28,23 +29,27 @@ class QueueLoss:
     It is a proper score, so if the log is from a FIFO station the true service times still do best.
     """
 
-    def __init__(self, log: Log, features: Features, tensors: Inputs, usable: np.ndarray, servers: int | None) -> None:
+    def __init__(
+        self, log: Customers, features: Features, tensors: Inputs, usable: np.ndarray, servers: int | None
+    ) -> None:
         if servers is None:
-            starts, ends = np.sort(log._start[~log._open]), np.sort(log._departure[~log._open])
+            starts, ends = np.sort(log.start[~log.is_open]), np.sort(log.departure[~log.is_open])
             servers = int(
-                (np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts + log._duration_tick, "right")).max()
+                (np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts + log.duration_tick, "right")).max()
             )
         self.servers = whole_number("model.servers", max(servers, 1) if servers == 0 else servers, 1)
-        waits = log._rows["wait"].to_numpy()
-        spoiled = np.append(0, np.cumsum(~usable | log._open | np.isnan(waits)))
+        waits = log.rows["wait"].to_numpy()
+        spoiled = np.append(0, np.cumsum(~usable | log.is_open | np.isnan(waits)))
         self.firsts = torch.from_numpy(np.flatnonzero(spoiled[_LENGTH:] == spoiled[:-_LENGTH]))
         if not len(self.firsts) or self.servers > _MAX_SERVERS:
             raise InputError(
                 f"model.queue_loss needs {_LENGTH} finished customers in a row, and at most {_MAX_SERVERS} servers."
             )
-        self.features, self.tensors, self.unit = features, tensors, float(np.exp(features.center))
-        self.arrival, self.waits = torch.tensor(log._arrival), torch.tensor(waits)
-        self.departure = np.minimum(log._departure, log._until)
+        self.features = features
+        self.tensors = tensors
+        self.unit = float(np.exp(features.center))
+        self.arrival, self.waits = torch.tensor(log.arrival), torch.tensor(waits)
+        self.departure = np.minimum(log.departure, log.until)
         self.latest = np.maximum.accumulate(self.departure)
 
     def _backlog(self, first: int) -> np.ndarray:

@@ -16,8 +16,8 @@ from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from dgst.configuration import Config
 from dgst.errors import InputError
-from dgst.models.build import Settings
 from dgst.progress import progress_bar
 from dgst.training.checkpoints import Checkpoint, write_checkpoint
 from dgst.training.data import Sequences
@@ -46,25 +46,27 @@ class Runner:
         resumed: The checkpoints to go on from, by the name of their file.
     """
 
-    config: Settings
+    config: Config
     folder: Path | None = None
     progress: bool = True
     label: str = ""
     loggers: list[Logger] = field(default_factory=list)
-    run: Settings = field(default_factory=dict)
+    run: Config = field(default_factory=dict)
     resumed: dict[str, Checkpoint] = field(default_factory=dict)
 
     def fit(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         """Train, then leave the weights to keep in the stage's network."""
         options = {key: value for key, value in self.config["trainer"].items() if key != "patience"}
-        stage.rows, stage.epochs = data.rows, min(options["max_epochs"], max_epochs or options["max_epochs"])
-        slug, shown = stage.stage_name.replace(" ", "-"), self.progress and rank() == 0
+        epochs = options["max_epochs"] = min(options["max_epochs"], max_epochs or options["max_epochs"])
+        slug = stage.stage_name.replace(" ", "-")
+        shown = self.progress and rank() == 0
         if processes(options) > 1:
             options["strategy"] = _DataParallel()
-        with _contained(), progress_bar(self.label + stage.stage_name, stage.epochs * data.steps, shown) as update:
+        with _contained(), progress_bar(self.label + stage.stage_name, epochs * data.steps, shown) as update:
             curves = [CSVLogger(self.folder, name="curves", version=slug)] if self.folder else []
             path = self.folder / "checkpoints" / f"{slug}.safetensors" if self.folder else None
-            stage.resumed, watch = self.resumed.get(slug), _Watch(update, path, self.run)
+            stage.resumed = self.resumed.get(slug)
+            watch = _Watch(update, path, self.run)
             try:
                 trainer = pl.Trainer(logger=[*curves, *self.loggers] or False, callbacks=[watch], **_FIXED | options)
             except (TypeError, ValueError, MisconfigurationException) as error:
@@ -73,8 +75,6 @@ class Runner:
                 trainer.fit(stage, datamodule=data)
             except SystemExit as stop:  # Lightning's way to end after a signal
                 raise SystemExit(143) if trainer.received_sigterm else KeyboardInterrupt from stop
-        stage.network.load_state_dict((stage.best if stage.curve else stage.average).state_dict())
-        stage.network.cpu().eval()
 
 
 class _DataParallel(DDPStrategy):
@@ -87,16 +87,16 @@ class _DataParallel(DDPStrategy):
 
 
 class _Watch(pl.Callback):
-    def __init__(self, update: Callable[..., None], checkpoint: Path | None, run: Settings) -> None:
+    def __init__(self, update: Callable[..., None], checkpoint: Path | None, run: Config) -> None:
         self.update, self.checkpoint, self.run = update, checkpoint, run
 
     def on_train_batch_end(self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int) -> None:
-        self.update(completed=stage.record["steps"])
+        self.update(completed=stage.progress.steps)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, stage: Any) -> None:
         if self.checkpoint:
             write_checkpoint(self.checkpoint, stage.checkpoint(), self.run)
-        self.update(note=f"epoch {len(stage.curve)}, validation {stage.record['best']:.4f}")
+        self.update(note=f"epoch {len(stage.curve)}, validation {stage.progress.best:.4f}")
 
     def on_fit_start(self, trainer: pl.Trainer, stage: Any) -> None:
         if stage.resumed:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-import re
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,114 +10,180 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.models.build import Settings
-from dgst.models.inputs import Inputs
-from dgst.models.rpp import State
-from dgst.models.seeds import seeded
+from dgst.features.inputs import Inputs
+from dgst.fitted import Curve
+from dgst.nn.rpp import State
+from dgst.nn.service import Service
+from dgst.seeds import seeded
+from dgst.settings import ServiceSettings, StageSettings
 from dgst.training.checkpoints import Checkpoint
 from dgst.training.muon import Muon
+
+_LARGEST_GRADIENT = 2.0
+_AVERAGING_DELAY = 9  # steps: the moving average starts short, so that it soon forgets the first weights
+# After every second epoch without a gain the learning rates fall, and after so many falls the stage ends.
+_SLOWDOWN, _MOST_SLOWDOWNS = 0.4, 3
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
     return (torch.where(weight > 0, values, 0) * weight).sum() / weight.sum().clamp(min=1e-6)
 
 
-class Stage(pl.LightningModule):
-    """Trains ``network`` on the per-row ``loss`` of a subclass. Afterwards ``best`` holds the weights to keep.
-
+@dataclass
+class Progress:
+    """
     Args:
-        name: What users see beside the progress bar.
-        settings: With ``learning_rate``, ``weight_decay`` and ``averaging``, the decay of the weights' moving average.
-        patience: Stop after this many epochs without a gain. None runs every epoch and keeps the last weights.
+        best, kept: The lowest validation loss, and the epoch that had it, or 0 for none.
+        stale: Epochs since the last gain.
+        slowed: How often the learning rates have fallen.
     """
 
+    best: float = math.inf
+    kept: int = 0
+    stale: int = 0
+    slowed: int = 0
+    steps: int = 0
+    done: bool = False
+
+
+class Stage(pl.LightningModule):
+    """Trains ``network`` on the per-row ``loss`` of a subclass, with batches from :class:`Sequences`.
+
+    After each epoch it validates a moving average of the weights, and logs ``training`` and ``validation`` for
+    callbacks. When the fit ends, ``network`` holds the average that did best.
+
+    Args:
+        settings: ``recipe.settings.arrivals`` or ``recipe.settings.model``.
+        name: What users see beside the progress bar and in the report.
+        seed: Of the noise and the dropout.
+        patience: Stop after this many epochs without a gain. None runs every epoch and keeps the last weights.
+
+    Attributes:
+        curve: The training and validation loss of each epoch.
+        generator: The source of a step's random numbers.
+    """
+
+    stage_name = "stage"
     measure = "loss"
-    tolerance = 2e-4
+    tolerance = 2e-4  # the least fall of the validation loss that is a gain
     least_epochs = 1  # no earlier epoch's weights are kept
 
-    def __init__(self, name: str, network: nn.Module, settings: Settings, seed: int, patience: int | None) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        settings: StageSettings,
+        *,
+        name: str | None = None,
+        seed: int = 0,
+        patience: int | None = 4,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.stage_name, self.settings, self.seed, self.patience = name, settings, seed, patience
+        self.stage_name = name or self.stage_name
+        self.settings = settings
+        self.seed = seed
+        self.patience = patience
         self.network: Any = network.train()
         self.average: Any = copy.deepcopy(network).requires_grad_(False)
         self.best: Any = copy.deepcopy(self.average)
-        self.record: dict[str, Any] = {"best": math.inf, "kept": 0, "stale": 0, "slowed": 0, "steps": 0, "done": False}
+        self.progress = Progress()
         self.curve: list[list[float]] = []
         self.state: State | None = None
-        # The runner sets these.
-        self.rows, self.epochs = 1, 1
         self.resumed: Checkpoint | None = None
+        self.rows = 1  # of the log, once the fit has begun
 
     def loss(self, network: Any, batch: Inputs) -> Tensor:
         """Shape (window, lanes). It is minimised in training and decides what is kept."""
         raise NotImplementedError
 
-    def configure_optimizers(self) -> Any:
-        rate, decay = self.settings["learning_rate"], self.settings["weight_decay"]
-        muon_rate = self.settings.get("muon_learning_rate")
-        hidden = {layer.weight: None for layer in self.network.context.layers[::2]} if muon_rate else {}
-        others = [each for each in self.network.parameters() if each not in hidden]
-        adam = torch.optim.AdamW(others, rate, weight_decay=decay, fused=True)
-        return (
-            [adam, Muon(list(hidden), muon_rate, self.settings["muon_weight_decay"])] if muon_rate and hidden else adam
-        )
+    def extra_loss(self, batch: Inputs) -> Tensor | float:
+        """A number that is added to the loss of ``self.network`` in training, and not in validation. Override it."""
+        return 0.0
+
+    def improve(self, batch: Inputs) -> Tensor:
+        """Take one step, and return the loss for the training curve."""
+        loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
+        self.descend(self.trainer.optimizers, loss + self.prior() + self.extra_loss(batch))
+        return loss
+
+    def prior(self) -> Tensor | float:
+        """A group lasso that switches off the inputs that a small log cannot tell from noise."""
+        if isinstance(self.settings, ServiceSettings) and self.settings.sparsity:
+            return self.settings.sparsity / self.rows * self.network.context.input_sizes()
+        return 0.0
 
     def carried(self, batch: Inputs) -> State | None:
         """The state that the last batch left, forgotten in lanes that start anew."""
         if self.state is None:
             return None
-        keep = (~batch["fresh"]).repeat_interleave(self.state[0].shape[1] // len(batch["fresh"]))[:, None]
-        return self.state[0].detach() * keep, self.state[1].detach() * keep
+        hidden, cell = self.state
+        keep = (~batch["fresh"]).repeat_interleave(hidden.shape[1] // len(batch["fresh"]))[:, None]
+        return hidden.detach() * keep, cell.detach() * keep
 
     def descend(self, optimizers: list[torch.optim.Optimizer], loss: Tensor) -> None:
+        """One step of ``optimizers`` down ``loss``, with the gradient clipped."""
         parameters = [each for optimizer in optimizers for each in optimizer.param_groups[0]["params"]]
         for parameter in parameters:
             parameter.grad = None
         loss.backward(inputs=parameters)
-        if (world := self.trainer.world_size) > 1:
-            for parameter in parameters:
-                parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-            # The loss goes along, so that all processes stop together if it is not finite in one.
-            flat = torch.cat([loss.detach().view(1), *(each.grad.flatten() for each in parameters)]) / world
-            torch.distributed.all_reduce(flat)
-            loss, *gradients = flat.split([1, *(each.numel() for each in parameters)])
-            for parameter, gradient in zip(parameters, gradients, strict=True):
-                parameter.grad.copy_(gradient.view_as(parameter))
-        size = nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True)
+        if self.trainer.world_size > 1:
+            loss = self._average_gradients(parameters, loss)
+        size = nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True)
         self._require_finite((loss.detach() + size).item())
         for optimizer in optimizers:
             optimizer.step()
+
+    def summary(self) -> Curve:
+        return Curve(self.stage_name, self.measure, self.curve, self.progress.kept)
+
+    def checkpoint(self) -> Checkpoint:
+        """Enough to go on exactly as if never stopped, since all random numbers follow from the seed and the epoch."""
+        tensors = dict(self.state_dict())
+        for number, optimizer in enumerate(self.trainer.optimizers):
+            for place, state in optimizer.state_dict()["state"].items():
+                tensors |= {f"optimizer.{number}.{place}.{key}": value for key, value in state.items()}
+        return {"record": asdict(self.progress), "curve": self.curve}, tensors
+
+    # Lightning's hooks, in the order that it calls them.
+
+    def configure_optimizers(self) -> Any:
+        settings = self.settings
+        muon = None
+        hidden: set[Tensor] = set()
+        if isinstance(settings, ServiceSettings) and isinstance(self.network, Service) and settings.muon_learning_rate:
+            matrices = [layer.weight for layer in self.network.context.linear_layers()]
+            hidden = set(matrices)
+            muon = Muon(matrices, settings.muon_learning_rate, settings.muon_weight_decay) if matrices else None
+        others = [each for each in self.network.parameters() if each not in hidden]
+        adam = torch.optim.AdamW(others, settings.learning_rate, weight_decay=settings.weight_decay, fused=True)
+        return adam if muon is None else [adam, muon]
+
+    def on_fit_start(self) -> None:
+        self.rows = getattr(getattr(self.trainer, "datamodule", None), "rows", self.rows)
+        self._averaged = list(self.average.parameters())
+        self._trained = list(self.network.parameters())
+        if (resumed := self.trainer.strategy.broadcast(self.resumed)) is not None:
+            self._resume(resumed)
 
     def on_train_epoch_start(self) -> None:
         self._restart("training", len(self.curve))
         torch.manual_seed(self.generator.initial_seed() + 1)  # dropout
         self.training_sum = torch.zeros((), device=self.device)
-        if self.patience is None:
-            self._scale_rates(1 - len(self.curve) / self.epochs)
-        else:
-            self._scale_rates(0.4 ** self.record["slowed"])
+        remaining = 1 - len(self.curve) / self._epochs
+        factor = remaining if self.patience is None else _SLOWDOWN**self.progress.slowed
+        for optimizer in self.trainer.optimizers:
+            optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
 
     def transfer_batch_to_device(self, batch: Inputs, device: torch.device, dataloader_idx: int) -> Inputs:
         return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
-        self.record["steps"] += 1
-        steps = self.record["steps"]
-        pace = 1 - min(self.settings["averaging"], steps / (steps + 9))
+        self.progress.steps += 1
+        steps = self.progress.steps
+        decay = min(self.settings.averaging, steps / (steps + _AVERAGING_DELAY))
         with torch.no_grad():
-            torch._foreach_lerp_(self._averaged, self._trained, pace)
-
-    def improve(self, batch: Inputs) -> Tensor:
-        loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
-        self.descend(self.trainer.optimizers, loss + self.prior())
-        return loss
-
-    def prior(self) -> Tensor | float:
-        """A group lasso that switches off the inputs that a small log cannot tell from noise."""
-        strength = self.settings.get("sparsity")
-        return strength / self.rows * self.network.context.input_sizes() if strength else 0.0
+            torch._foreach_lerp_(self._averaged, self._trained, 1 - decay)
 
     def on_validation_epoch_start(self) -> None:
         # The same noise in every epoch, so that a difference in the score is one in the weights.
@@ -130,49 +196,20 @@ class Stage(pl.LightningModule):
         self.validation_sums[1] += weight.sum()
 
     def on_validation_epoch_end(self) -> None:
-        total, count = self.trainer.strategy.reduce(self.validation_sums, reduce_op="sum")
-        score = (total / count).item()
-        self._require_finite(score)
-        training = self.training_sum.item() / self.trainer.num_training_batches
-        self.curve.append([training, score])
-        for logger in self.loggers:
-            names = (f"{self.stage_name}/training", f"{self.stage_name}/validation")
-            logger.log_metrics({"epoch": len(self.curve), names[0]: training, names[1]: score}, self.record["steps"])
-        record = self.record
-        if 1 < len(self.curve) <= self.least_epochs:
-            record["best"] = math.inf
-        record["stale"] = 0 if score < record["best"] - self.tolerance else record["stale"] + 1
-        if score < record["best"] or self.patience is None:
-            record.update(best=score, kept=len(self.curve))
-            self.best.load_state_dict(self.average.state_dict())
-        if self.patience is not None and record["stale"] and record["stale"] % 2 == 0:
-            record["slowed"] += 1
-        stale = self.patience is not None and (record["stale"] >= self.patience or record["slowed"] > 3)
-        record["done"] = stale or len(self.curve) == self.epochs
-        self.trainer.should_stop |= record["done"]
-
-    def checkpoint(self) -> Checkpoint:
-        """Enough to go on exactly as if never stopped, since all random numbers follow from the seed and the epoch."""
-        tensors = dict(self.state_dict())
-        for number, optimizer in enumerate(self.trainer.optimizers):
-            for place, state in optimizer.state_dict()["state"].items():
-                tensors |= {f"optimizer.{number}.{place}.{key}": value for key, value in state.items()}
-        return {"record": self.record, "curve": self.curve}, tensors
-
-    def on_fit_start(self) -> None:
-        self._averaged, self._trained = list(self.average.parameters()), list(self.network.parameters())
-        if (resumed := self.trainer.strategy.broadcast(self.resumed)) is None:
+        if self.trainer.sanity_checking:
             return
-        description, tensors = resumed
-        self.record, self.curve = description["record"], description["curve"]
-        self.load_state_dict({name: each for name, each in tensors.items() if not name.startswith("optimizer.")})
-        for number, optimizer in enumerate(self.trainer.optimizers):
-            state: dict[int, dict[str, Tensor]] = {}
-            for name in filter(re.compile(rf"optimizer\.{number}\.").match, tensors):
-                _, _, place, key = name.split(".")
-                state.setdefault(int(place), {})[key] = tensors[name]
-            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
-        self.trainer.should_stop = self.record["done"]
+        total, count = self.trainer.strategy.reduce(self.validation_sums, reduce_op="sum")
+        validation = (total / count).item()
+        self._require_finite(validation)
+        training = self.training_sum.item() / self.trainer.num_training_batches
+        self.curve.append([training, validation])
+        losses = {"training": training, "validation": validation}
+        self.log_dict(losses, logger=False)
+        for logger in self.loggers:
+            named = {f"{self.stage_name}/{name}": value for name, value in losses.items()}
+            logger.log_metrics({"epoch": len(self.curve), **named}, self.progress.steps)
+        self._judge(validation)
+        self.trainer.should_stop |= self.progress.done
 
     def on_train_end(self) -> None:
         if self.trainer.world_size > 1:
@@ -180,19 +217,60 @@ class Stage(pl.LightningModule):
             if not (every == every[0]).all():
                 raise RuntimeError(f"The processes ended the stage {self.stage_name!r} with different weights.")
 
-    def summary(self) -> dict[str, Any]:
-        """The training curve, as a model keeps it. ``kept`` is the epoch whose weights were kept, or 0 for none."""
-        return {"stage": self.stage_name, "measure": self.measure, "curve": self.curve, "kept": self.record["kept"]}
+    def on_fit_end(self) -> None:
+        self.network.load_state_dict((self.best if self.curve else self.average).state_dict())
+        self.network.cpu().eval()
+
+    @property
+    def _epochs(self) -> float:
+        limit = self.trainer.max_epochs
+        return limit if limit is not None and limit > 0 else math.inf
+
+    def _judge(self, validation: float) -> None:
+        """Keep this epoch's weights if they are the best, and decide whether to slow down or stop."""
+        progress, epoch = self.progress, len(self.curve)
+        if 1 < epoch <= self.least_epochs:
+            progress.best = math.inf
+        progress.stale = 0 if validation < progress.best - self.tolerance else progress.stale + 1
+        if validation < progress.best or self.patience is None:
+            progress.best = validation
+            progress.kept = epoch
+            self.best.load_state_dict(self.average.state_dict())
+        progress.done = epoch == self._epochs
+        if self.patience is not None:
+            if progress.stale and progress.stale % 2 == 0:
+                progress.slowed += 1
+            progress.done |= progress.stale >= self.patience or progress.slowed > _MOST_SLOWDOWNS
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        description, tensors = checkpoint
+        self.progress = Progress(**description["record"])
+        self.curve = description["curve"]
+        self.load_state_dict({name: each for name, each in tensors.items() if not name.startswith("optimizer.")})
+        for number, optimizer in enumerate(self.trainer.optimizers):
+            state: dict[int, dict[str, Tensor]] = {}
+            for name, tensor in tensors.items():
+                if name.startswith(f"optimizer.{number}."):
+                    _, _, place, key = name.split(".")
+                    state.setdefault(int(place), {})[key] = tensor
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        self.trainer.should_stop = self.progress.done
+
+    def _average_gradients(self, parameters: list[Tensor], loss: Tensor) -> Tensor:
+        """Over all processes. The loss goes along, so that they stop together if it is not finite in one."""
+        gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in parameters]
+        flat = torch.cat([loss.detach().view(1), *(each.flatten() for each in gradients)]) / self.trainer.world_size
+        torch.distributed.all_reduce(flat)
+        loss, *means = flat.split([1, *(each.numel() for each in parameters)])
+        for parameter, gradient, mean in zip(parameters, gradients, means, strict=True):
+            parameter.grad = gradient.copy_(mean.view_as(parameter))
+        return loss
 
     def _restart(self, *stream: str | int) -> None:
-        self.state, self.generator = (
-            None,
-            seeded(self.seed, *stream, *[self.global_rank] * (self.global_rank > 0), device=self.device),
-        )
-
-    def _scale_rates(self, factor: float) -> None:
-        for optimizer in self.trainer.optimizers:
-            optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
+        rank = self.global_rank
+        stream = (*stream, rank) if rank else stream
+        self.state = None
+        self.generator = seeded(self.seed, *stream, device=self.device)
 
     def _require_finite(self, value: float) -> None:
         if not math.isfinite(value):

@@ -1,23 +1,23 @@
 """Whether a log has enough in it to learn from."""
 
 from dgst.errors import InputError
-from dgst.logs.log import Log
+from dgst.logs.customers import Customers
 
 MIN_FINISHED = 50
 
 
-def check_trainable(log: Log) -> None:
-    finished = int((~log._open).sum())
+def check_trainable(log: Customers) -> None:
+    finished = int((~log.is_open).sum())
     if finished < MIN_FINISHED:
         raise InputError(
             f"Too few rows to train on: of {len(log):,} customers, {finished:,} have finished and "
             f"{len(log) - finished:,} are still open. Training needs at least {MIN_FINISHED} finished ones."
         )
-    if not (log._gap > 0).any():
+    if not (log.gap > 0).any():
         raise InputError("No customer arrives after another of the same group. Check `arrival` and `group`.")
 
 
-def split_for_training(log: Log, fraction: float) -> tuple[Log, Log]:
+def split_for_training(log: Customers, fraction: float) -> tuple[Customers, Customers]:
     check_trainable(log)
     first, last = log.split(fraction)
     check_trainable(first)

@@ -10,7 +10,8 @@ from boosting import COLUMNS, boosted_draws
 from measure import real, show, taxi
 
 import dgst
-from dgst.evaluation.scores import Tally
+from dgst.logs.log import customers_of
+from dgst.scores.durations import Tally
 
 CASES = {
     "taxi": lambda: (dgst.read_log(taxi(1)), dgst.read_log(taxi(2))),
@@ -30,8 +31,8 @@ for case, read in CASES.items():
     train, test = read()
     peers, peer_seconds = {}, {}
     for column in COLUMNS:
-        peer_seconds[column], draws = cpu(partial(boosted_draws, train, test, column))
-        tally = Tally(test, 100, False, 0)
+        peer_seconds[column], draws = cpu(partial(boosted_draws, customers_of(train), customers_of(test), column))
+        tally = Tally(customers_of(test), 100, False, 0)
         tally.add(np.arange(len(test)), draws)
         peers[column] = tally.scores()["log_crps"]
         show(f"{case}: LightGBM, {column} ({peer_seconds[column]:.0f} CPU s)", peers[column])

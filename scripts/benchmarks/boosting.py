@@ -4,10 +4,10 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
-from dgst import Log
-from dgst.kernels.load import PER_SLOT
-from dgst.logs.log import labelled
-from dgst.models.features import Features, hour_of_week
+from dgst.features.calendar import hour_of_week
+from dgst.features.features import Features
+from dgst.features.load_loop import PER_SLOT
+from dgst.logs.customers import Customers, labelled
 
 LEVELS = np.arange(0.025, 1, 0.05)
 # plain: covariates, hour and weekday. load: also recent gaps and the whole system's load inputs.
@@ -15,14 +15,14 @@ LEVELS = np.arange(0.025, 1, 0.05)
 COLUMNS = ("plain", "load", "category load")
 
 
-def inputs(train: Log, log: Log, history: Log | None, column: str) -> pd.DataFrame:
-    joined, rows = log._after(history)
-    wall = joined._wall(joined._clock)
+def inputs(train: Customers, log: Customers, history: Customers | None, column: str) -> pd.DataFrame:
+    joined, rows = log.after(history)
+    wall = joined.wall(joined.clock)
     columns = {"hour": wall % 86400 / 3600, "weekday": hour_of_week(wall) // 24}
-    for name, kind in joined._kinds.items():
-        columns[name] = joined._rows[name].to_numpy() if kind == "numeric" else labelled(joined._rows[name])
+    for name, kind in joined.kinds.items():
+        columns[name] = joined.rows[name].to_numpy() if kind == "numeric" else labelled(joined.rows[name])
     if column != "plain":
-        gaps = pd.Series(np.log1p(joined._gap))
+        gaps = pd.Series(np.log1p(joined.gap))
         columns |= {f"gaps{span}": gaps.ewm(span=span).mean().to_numpy() for span in (1, 5, 50)}
         features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
         seen = features.follow(joined).look(np.arange(len(joined)))
@@ -30,11 +30,11 @@ def inputs(train: Log, log: Log, history: Log | None, column: str) -> pd.DataFra
     return pd.DataFrame(columns).iloc[rows]
 
 
-def boosted_draws(train: Log, test: Log, column: str, draws: int = 100) -> np.ndarray:
+def boosted_draws(train: Customers, test: Customers, column: str, draws: int = 100) -> np.ndarray:
     """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
     known, unknown = inputs(train, train, None, column), inputs(train, test, train, column)
-    usable = train._duration > 0
-    known, target = known[usable], np.log(train._duration[usable])
+    usable = train.duration > 0
+    known, target = known[usable], np.log(train.duration[usable])
     cut = int(0.9 * len(known))
     fitted = lightgbm.Dataset(known[:cut], target[:cut], params={"verbose": -1})
     held = fitted.create_valid(known[cut:], target[cut:])

@@ -6,7 +6,7 @@ from measure import real, show
 from scipy import stats
 
 import dgst
-from dgst.distributions.survival import kaplan_meier
+from dgst.survival import kaplan_meier
 
 rng, law = np.random.default_rng(0), stats.lognorm(0.6, scale=34)
 log = dgst.read_log(pd.DataFrame({"arrival": rng.uniform(0, 100, 20_000), "duration": law.rvs(20_000, rng)}), until=100)
@@ -28,9 +28,9 @@ for path in ("github/vercel_next.js.csv", "stackexchange/travel_Posts.csv.gz"):
     model = dgst.fit(train, "mixture", progress=False)
     print(f"\n{path}: share still open after {DAYS.round(2).tolist()} days")
     for title, log, history in (("training rows", train, None), ("test rows", test, train)):
-        times, share = kaplan_meier(log._observed, log._open)
+        times, share = kaplan_meier(log.observed, log.is_open)
         seen = np.where(
-            log._limit.max() > DAYS * 86400, share[np.searchsorted(times, DAYS * 86400, "right") - 1], np.nan
+            log.limit.max() > DAYS * 86400, share[np.searchsorted(times, DAYS * 86400, "right") - 1], np.nan
         )
         draws = model.sample(log, history=history)
         learned = np.array([np.mean(draws > day * 86400) for day in DAYS])

@@ -10,11 +10,11 @@ import numpy as np
 from measure import show, system
 
 import dgst
-from dgst.distributions.hawkes import Hawkes
-from dgst.distributions.phase_type import PhaseType
-from dgst.evaluation.plots import BASELINE, MODEL, OBSERVED, Picture, drawing
-from dgst.logs.synthetic import mean_queue_length
-from dgst.settings import compose
+from dgst.configuration import compose
+from dgst.datasets.hawkes import Hawkes
+from dgst.datasets.phase_type import PhaseType
+from dgst.datasets.synthetic import mean_queue_length
+from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing
 
 TIMES, TEST_RUNS = np.arange(0, 8.01, 0.25), 8000
 settings = compose("inspect", ["data=h-pt"])["data"]

@@ -25,10 +25,11 @@ def taxi(month: int) -> Path:
 
 def system(name: str, *overrides: str) -> Any:
     """A synthetic log."""
-    from dgst.logs.synthetic import generate
-    from dgst.settings import compose
+    from dgst import Log
+    from dgst.configuration import compose
+    from dgst.datasets.synthetic import generate
 
-    return generate(compose("inspect", [f"data={name}", *overrides])["data"])
+    return Log(generate(compose("inspect", [f"data={name}", *overrides])["data"]))
 
 
 def command(*words: Any) -> tuple[float, float]:

@@ -8,13 +8,13 @@ from dgst.planning.schedules import Demand
 
 train, whole = dgst.read_log(real("callcentre"), until="1999-02-22"), dgst.read_log(real("callcentre"))
 model = dgst.fit(train, progress=False)
-edges = train._until + 1800.0 * np.arange(7 * 48 + 1)
+edges = train.until + 1800.0 * np.arange(7 * 48 + 1)
 
 
 def calls(weeks_back: list[int]) -> Demand:
     """Each of these weeks as one path over the periods of the fourth."""
-    arrivals = np.array([whole._arrival + 7 * 86400 * weeks for weeks in weeks_back])
-    services, lengths = np.tile(whole._duration, (len(arrivals), 1)), np.full(len(arrivals), len(whole))
+    arrivals = np.array([whole.arrival + 7 * 86400 * weeks for weeks in weeks_back])
+    services, lengths = np.tile(whole.duration, (len(arrivals), 1)), np.full(len(arrivals), len(whole))
     return Demand(arrivals, services, None, lengths, edges, 20.0)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from measure import DGST, command, show, taxi
 
 import dgst
-from dgst.distributions.hawkes import Hawkes
+from dgst.datasets.hawkes import Hawkes
 
 
 def hawkes_nll(process: Hawkes, times: np.ndarray) -> np.ndarray:

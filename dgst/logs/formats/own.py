@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from dgst.logs.customers import RESERVED
 from dgst.logs.formats.layout import Layout
-from dgst.logs.log import RESERVED
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.timeline import looks_numeric

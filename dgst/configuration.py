@@ -1,0 +1,94 @@
+"""Composing and checking the Hydra configs."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, cast
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from dgst.errors import InputError, positive_number, whole_number
+
+Config = dict[str, Any]  # as Hydra composed it
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+_COUNTS = {
+    0: "depth adversarial_steps",
+    1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
+    "max_epochs patience draws devices num_nodes",
+}
+_SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
+_RANGES = {
+    "averaging": 1,
+    "dropout": 1,
+    "weight_decay": 100,
+    "muon_weight_decay": 100,
+    "sparsity": 1e6,
+    "penalty": 1e6,
+    "queue_loss": 1e6,
+    "crps_weight": 1e6,
+}
+
+# Where the jobs of a sweep go. Hydra asks several times, and must always get the same answer.
+_SWEEP = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-sweep"
+OmegaConf.register_new_resolver("dgst_sweep", lambda out: _SWEEP if out is None else str(out), replace=True)
+
+
+def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
+    """The config ``name`` as plain values. It also works inside a caller's own Hydra application."""
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
+            return resolved(hydra.compose(name, list(overrides)))
+    except CONFIG_ERRORS as error:
+        raise explain(error) from error
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def training_config(model: str, seed: int, overrides: Sequence[str]) -> Config:
+    """The checked config for the arguments of :func:`dgst.fit`."""
+    if isinstance(overrides, str):
+        raise InputError(f"overrides must be a list of key=value strings, such as [{overrides!r}].")
+    config = compose("train", [f"model={model}", f"seed={whole_number('seed', seed)}", *overrides])
+    check_training(config)
+    return config
+
+
+def resolved(config: DictConfig) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def explain(error: Exception) -> InputError:
+    """Hydra's complaint, without its search path and its advice to append unknown keys."""
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return InputError(f"There is no {group} named {name!r}. Choose from: {', '.join(error.options)}.")
+    first = str(error).strip().splitlines()[0]
+    if first.startswith("Could not override"):
+        return InputError(f"{first} There is no such key here; `--cfg job` lists the keys of a command.")
+    return InputError(f"A setting was refused: {first}")
+
+
+def check_training(config: dict[str, Any]) -> None:
+    whole_number("seed", config["seed"])
+    for group in ("arrivals", "model", "trainer"):
+        for key, value in config[group].items():
+            name = f"{group}.{key}"
+            for least, keys in _COUNTS.items():
+                if key in keys.split():
+                    whole_number(name, value, least)
+            if key == "muon_learning_rate" and value is None:
+                continue
+            if key.endswith("learning_rate") or key == "recency":
+                positive_number(name, value)
+            if key in _SWITCHES.split() and not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false; found {value!r}.")
+            if key in _RANGES and not (isinstance(value, int | float) and 0 <= value < _RANGES[key]):
+                raise InputError(f"{name} must be at least 0 and below {_RANGES[key]:g}; found {value!r}.")
+    model = config["model"]
+    if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
+        raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")

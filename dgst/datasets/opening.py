@@ -1,0 +1,52 @@
+"""From the ``data`` config and the paths on the command line to a log."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from dgst.errors import InputError
+from dgst.logs.customers import Customers
+from dgst.logs.options import LISTS, Options
+from dgst.logs.read import read
+from dgst.logs.table import Table
+
+
+def names_a_log(data: dict[str, Any], paths: Sequence[str]) -> bool:
+    return bool(paths or data.get("source") or "system" in data or "dataset" in data)
+
+
+def open_log(
+    data: dict[str, Any], paths: Sequence[str], inherited: dict[str, Any] | None = None, new_customers: bool = False
+) -> tuple[Customers, Table | None]:
+    """The log, and the table it came from unless it is synthetic.
+
+    Args:
+        inherited: The options that a model's training log was read with. ``data`` overrides them.
+    """
+    if (named := data.get("system") or data.get("dataset")) and (paths or data.get("source")):
+        raise InputError(f"Give either a log or data={named}, not both.")
+    if "system" in data:
+        from dgst.datasets.synthetic import generate
+
+        return generate(data), None
+    given = {each.name: data[each.name] for each in fields(Options) if data.get(each.name) is not None}
+    source: Any = list(paths) or data.get("source")
+    if "dataset" in data:
+        from dgst.datasets.download import flights_file, taxi_file
+
+        if data["dataset"] == "nyc-taxi":
+            source = taxi_file(data["month"], data["fleet"], data["url"], data["cache"])
+        else:
+            source = flights_file()
+            if data["month"] is not None:
+                given["where"] = f"month == {data['month']!r}" + (
+                    f" and ({given['where']})" if "where" in given else ""
+                )
+    if not source:
+        raise InputError("No log was given. Add its path, or choose one such as data=flights or data=h-ps.")
+    return read(source, Options(**_merge(inherited or {}, given)), new_customers)
+
+
+def _merge(inherited: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    rivals = [keys for keys in (("departure", "duration"), ("start", "wait"), LISTS) if set(keys) & set(given)]
+    return {key: value for key, value in inherited.items() if not any(key in keys for keys in rivals)} | given

@@ -1,0 +1,162 @@
+"""Who comes: a small model of the covariates and the wait, from which a simulation draws its customers.
+
+Each column depends on the one earlier column that tells most about it, and on the hour of a weekday or a weekend.
+It holds counts of common values, and no row of the log.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dgst.features.calendar import hour_of_week
+from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
+
+_MIN_COUNT = 3  # rows that make a value common
+_MAX_LEVELS = 2000
+_MAX_ATOMS, _BINS = 100, 32  # of a number: the values that recur, and the bins of the others
+_TIMED = 100  # the most common levels, whose share may change with the hour
+_PERIODS = 48  # the hours of a weekday, then those of a weekend
+_MAX_ROWS = 500_000
+_LEAST_INFORMATION = 0.01  # nats that a parent must tell
+
+
+@dataclass
+class Column:
+    """The law of one covariate.
+
+    Args:
+        levels: Its common labels, or for a number ranges. The last level is for the rare and the missing.
+        integers: Whether the labels were whole numbers.
+        parent: The place of the earlier column that it depends on, if any.
+        counts: Three lists that make a sparse table: the parent's level, its own level, and how often they met.
+        tilt: Shape (48, common levels): how much more often each comes in each period than its parent would have it.
+    """
+
+    name: str
+    kind: Kind
+    levels: list[Any]
+    integers: bool
+    parent: int | None
+    counts: list[list[float]]
+    tilt: list[list[float]]
+
+
+def _periods(wall: np.ndarray) -> np.ndarray:
+    day, hour = np.divmod(hour_of_week(wall), 24)
+    return np.where(day >= 5, 24 + hour, hour)
+
+
+def fit_population(log: Customers) -> list[Column]:
+    step = len(log) // _MAX_ROWS + 1
+    rows = log.rows[::step]
+    period = _periods(log.wall(log.clock)[::step])
+    kinds: dict[str, Kind] = {"group": "categorical"} if "group" in rows else {}
+    kinds |= log.kinds
+    if "wait" in rows:
+        kinds["wait"] = "numeric"
+    columns = []
+    codes: list[np.ndarray] = []
+    for name, kind in kinds.items():
+        code, levels = _numeric_levels(rows[name]) if kind == "numeric" else _label_levels(rows[name], kind == "tags")
+        gains = [_information(earlier, code) for earlier in codes]
+        parent = int(np.argmax(gains)) if gains and max(gains) > _LEAST_INFORMATION else None
+        given = np.zeros_like(code) if parent is None else codes[parent]
+        counts = _table(given, code, (given.max() + 1, len(levels)))
+        tilt = np.ones((_PERIODS, 0))
+        if log.clock.dated:
+            shares = counts[:, :_TIMED].toarray() / np.maximum(counts.sum(1), 1)[:, None]
+            expected = _table(period, given, (_PERIODS, len(shares))) @ shares
+            tilt = (_table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray() + 1) / (expected + 1)
+        cells = counts.tocoo()
+        column = Column(
+            name=name,
+            kind=kind,
+            levels=levels,
+            integers=kind == "categorical" and pd.api.types.is_integer_dtype(rows[name].cat.categories),
+            parent=parent,
+            counts=[cells.row.tolist(), cells.col.tolist(), cells.data.tolist()],
+            tilt=tilt.round(3).tolist(),
+        )
+        columns.append(column)
+        codes.append(code)
+    return columns
+
+
+def _table(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> Any:
+    return sparse.csr_array((np.ones(len(first), int), (first, second)), shape=shape)
+
+
+def _information(first: np.ndarray, second: np.ndarray) -> float:
+    """Mutual information, less what chance alone would give."""
+    cells = _table(first, second, (first.max() + 1, second.max() + 1)).tocoo()
+    apart = np.bincount(first)[cells.row] * np.bincount(second)[cells.col] / len(first)
+    spare = cells.nnz - len(np.unique(first)) - len(np.unique(second)) + 1
+    return float((cells.data @ np.log(cells.data / apart) - spare) / len(first))
+
+
+def _label_levels(column: pd.Series, tags: bool) -> tuple[np.ndarray, list[Any]]:
+    """Codes into the common labels, the most common first. The last level is for the rare and the missing."""
+    labels = pd.Series(labelled(column)).astype("str")
+    if tags:
+        rare = labels.map(labels.value_counts()) < _MIN_COUNT
+        labels[rare] = labels[rare].map(lambda joined: TAG_SEPARATOR.join(split_tags(joined)[:1]))
+    counts = labels.value_counts()
+    common = counts.index[counts >= _MIN_COUNT][:_MAX_LEVELS]
+    code = common.get_indexer(labels)
+    return np.where(code < 0, len(common), code), [*common, None]
+
+
+def _numeric_levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each level is a range: a value that recurs, a quantile bin of the others, or missing."""
+    counts = column.value_counts()
+    atoms = counts.index[counts >= max(_MIN_COUNT, len(column) / 500)][:_MAX_ATOMS]
+    code = atoms.get_indexer(column)
+    levels = [[atom, atom] for atom in atoms]
+    rest = (code < 0) & column.notna().to_numpy()
+    if rest.any():
+        edges = np.quantile(column[rest], np.linspace(0.002, 0.998, min(_BINS, rest.sum()) + 1))
+        code[rest] = len(levels) + np.searchsorted(edges[1:-1], column[rest])
+        levels += np.stack([edges[:-1], edges[1:]], axis=1).tolist()
+    return np.where(code < 0, len(levels), code), [*levels, [None, None]]
+
+
+def draw_population(population: list[Column], wall: np.ndarray, group: str, rng: np.random.Generator) -> pd.DataFrame:
+    """The covariates and waits of customers of one group who arrive at these times."""
+    period = _periods(wall)
+    drawn = {}
+    codes: list[np.ndarray] = []
+    for column in population:
+        levels = column.levels
+        if column.name == "group":
+            codes.append(np.full(len(wall), levels.index(group) if group in levels else len(levels) - 1))
+            continue
+        given = np.zeros(len(wall), int) if column.parent is None else codes[column.parent]
+        code = _draw_codes(column, given, period, rng)
+        codes.append(code)
+        if column.kind == "numeric":
+            low, high = np.array(levels, float)[code].T
+            drawn[column.name] = low + rng.random(len(code)) * (high - low)
+        else:
+            names = [int(each) for each in levels[:-1]] if column.integers else levels[:-1]
+            drawn[column.name] = pd.Categorical.from_codes(np.where(code < len(names), code, -1), names)
+    return pd.DataFrame(drawn, index=range(len(wall)))
+
+
+def _draw_codes(column: Column, given: np.ndarray, period: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    parents, children, counts = map(np.array, column.counts)
+    tilt = np.ones((_PERIODS, len(column.levels)))
+    tilt[:, : len(column.tilt[0])] = column.tilt
+    code = np.empty(len(given), int)
+    level = rng.random(len(given))
+    # The cells are sorted by parent. A parent that training never saw takes all of them.
+    first, last = (np.searchsorted(parents, given, side) for side in ("left", "right"))
+    first, last = np.where(first == last, 0, first), np.where(first == last, len(parents), last)
+    for each in np.unique(period):
+        rows = np.flatnonzero(period == each)
+        mass = np.append(0, np.cumsum(counts * tilt[each, children]))
+        spot = mass[first[rows]] + level[rows] * (mass[last[rows]] - mass[first[rows]])
+        code[rows] = children[np.clip(np.searchsorted(mass, spot, "right") - 1, first[rows], last[rows] - 1)]
+    return code

@@ -1,0 +1,55 @@
+"""The weekly profile of demand, as a change of clock.
+
+The point process runs on *operational time*, which passes faster in busy hours and almost stops when the system is
+closed. So λ(t) = pace(t) · λ*(operational time), and the likelihood stays exact.
+"""
+
+import numpy as np
+
+from dgst.features.calendar import SINCE_MONDAY, hour_of_week
+from dgst.logs.clock import DAY, HOUR, WEEK
+
+FLAT = np.ones(168)
+
+
+def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
+    """The relative arrival rate in each hour of the week, shrunk to hour × weekday where counts are small."""
+    if tick > HOUR or np.ptp(wall) < DAY:
+        return FLAT
+    counts = np.bincount(hour_of_week(wall), minlength=168).reshape(7, 24)
+    hours = np.arange(wall.min() // HOUR, wall.max() // HOUR + 1) * HOUR
+    expected = np.bincount(hour_of_week(hours), minlength=168).reshape(7, 24) * (len(wall) / len(hours))
+    pace = np.ones((7, 1)) * _factors(counts.sum(0), expected.sum(0), 3)
+    pace = pace * _factors(counts.sum(1), (expected * pace).sum(1), 10)[:, None]
+    pace = pace * _factors(counts, expected * pace, 20)
+    return (pace / pace.mean()).ravel()
+
+
+def _factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
+    """Empirical Bayes: the less the counts vary beyond Poisson noise, the nearer to 1 their factors stay."""
+    variance = ((counts - expected) ** 2 - expected).sum() / (expected**2).sum()
+    weight = max(least, 1 / max(variance, 1e-6))
+    return (counts + weight) / (expected + weight)
+
+
+class Profile:
+    def __init__(self, pace: np.ndarray) -> None:
+        self._hours = np.arange(169) * HOUR
+        self.operational_hours = np.append(0, np.cumsum(pace)) * HOUR
+        self.flat = bool(np.all(pace == 1))
+
+    def operational(self, wall: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """The operational time that passes in ``gap`` seconds from ``wall``."""
+        return self._convert((wall + SINCE_MONDAY) % WEEK, gap, self._hours, self.operational_hours)
+
+    def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`operational`."""
+        start = np.interp((wall + SINCE_MONDAY) % WEEK, self._hours, self.operational_hours)
+        return self._convert(start, operational, self.operational_hours, self._hours)
+
+    def _convert(self, start: np.ndarray, length: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        if self.flat:
+            return length
+        weeks, rest = np.divmod(start + length, source[-1])
+        converted = weeks * target[-1] + np.interp(rest, source, target) - np.interp(start, source, target)
+        return np.maximum(converted, 1e-9 * length)

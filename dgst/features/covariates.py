@@ -1,0 +1,114 @@
+"""Covariates as network inputs: ranks for numbers, and one shared table of codes for categories and tags."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.customers import MAX_TAGS, TAG_SEPARATOR, Kind, labelled, split_tags
+
+_MIN_COUNT, _MIN_PAIR_COUNT = 3, 8  # rows that earn a label, or a pair of them, a code of its own
+_MAX_VOCABULARY = 5000
+_MAX_PAIRED = 3  # the first so many categories are also taken in pairs
+_KNOTS = 65
+
+
+@dataclass
+class Covariates:
+    """What the training rows taught about each covariate.
+
+    Args:
+        kinds: Each covariate's kind, in order.
+        knots: For a number, its distinct quantiles and their ranks.
+        fields: The columns of each embedded field: one column, or a pair for their interaction.
+        vocabularies: For each field, the labels with a code of their own. All others share one.
+    """
+
+    kinds: dict[str, Kind]
+    knots: dict[str, list[list[float]]]
+    fields: list[list[str]]
+    vocabularies: list[list[str]]
+
+    @classmethod
+    def fit(cls, rows: pd.DataFrame, kinds: dict[str, Kind], pairs: bool) -> "Covariates":
+        knots = {name: _knots(rows[name].to_numpy(float)) for name, kind in kinds.items() if kind == "numeric"}
+        fields = [[name] for name, kind in kinds.items() if kind != "numeric"]
+        if pairs:
+            plain = [name for name, kind in kinds.items() if kind == "categorical"]
+            fields += [list(pair) for pair in combinations(plain[:_MAX_PAIRED], 2)]
+        vocabularies = []
+        for names in fields:
+            counts = pd.Series(_field(rows, names)).value_counts(sort=False)
+            counts.index = counts.index.astype("str")
+            if kinds[names[0]] == "tags":
+                each = pd.DataFrame({"tag": [split_tags(joined) for joined in counts.index], "n": counts.to_numpy()})
+                counts = each.explode("tag").groupby("tag")["n"].sum()
+            counts = counts[counts >= (_MIN_COUNT if len(names) == 1 else _MIN_PAIR_COUNT)]
+            vocabularies.append(list(counts.sort_index().nlargest(_MAX_VOCABULARY).index))
+        return cls(kinds, knots, fields, vocabularies)
+
+    @property
+    def rare_codes(self) -> list[int]:
+        """For each column of :meth:`codes`, the code of its rare and unseen labels. Code 0 is padding."""
+        starts = self._starts()
+        return [start for start, names in zip(starts, self.fields, strict=False) for _ in range(self._width(names))]
+
+    @property
+    def vocabulary_sizes(self) -> list[int]:
+        """For each column of :meth:`codes`."""
+        fields = zip(self.fields, self.vocabularies, strict=True)
+        return [len(vocabulary) for names, vocabulary in fields for _ in range(self._width(names))]
+
+    @property
+    def n_codes(self) -> int:
+        return self._starts()[-1]
+
+    def ranks(self, rows: pd.DataFrame) -> np.ndarray:
+        """Shape (n, numeric covariates): each number's rank in [0, 1], and -1 where it is missing."""
+        out = np.empty((len(rows), len(self.knots)), np.float32)
+        for column, (name, (values, ranks)) in enumerate(self.knots.items()):
+            numbers = rows[name].to_numpy(float)
+            out[:, column] = np.where(np.isfinite(numbers), np.interp(numbers, values, ranks), -1)
+        return out
+
+    def codes(self, rows: pd.DataFrame) -> np.ndarray:
+        """Shape (n, columns): one column for each category or pair, and five for tags."""
+        columns = [np.empty((len(rows), 0), np.int32)]
+        for names, vocabulary, rare in zip(self.fields, self.vocabularies, self._starts(), strict=False):
+            values = _field(rows, names)
+            tagged = self._width(names) > 1
+            known = {label: rare + 1 + place for place, label in enumerate(vocabulary)}
+            table = np.zeros((len(values.categories), self._width(names)), np.int32)
+            for place, label in enumerate(values.categories):
+                labels = split_tags(label)[:MAX_TAGS] if tagged else [label]
+                table[place, : len(labels)] = [known.get(each, rare) for each in labels]
+            columns.append(table[values.codes])
+        return np.hstack(columns)
+
+    def _width(self, names: list[str]) -> int:
+        return MAX_TAGS if self.kinds[names[0]] == "tags" else 1
+
+    def _starts(self) -> list[int]:
+        return np.cumsum([1, *(len(vocabulary) + 1 for vocabulary in self.vocabularies)]).tolist()
+
+
+def _knots(numbers: np.ndarray) -> list[list[float]]:
+    numbers = numbers[np.isfinite(numbers)]
+    if not len(numbers):
+        return [[0.0], [0.5]]
+    levels = np.linspace(0, 1, _KNOTS)
+    values, place = np.unique(np.quantile(numbers, levels, method="nearest"), return_inverse=True)
+    return [values.tolist(), (np.bincount(place, levels) / np.bincount(place)).tolist()]
+
+
+def _field(rows: pd.DataFrame, names: list[str]) -> pd.Categorical:
+    """The labels of one column or of a pair. A missing value is the empty label."""
+    parts = [labelled(rows[name]) for name in names]
+    parts = [(part if "" in part.categories else part.add_categories("")).fillna("") for part in parts]
+    if len(parts) == 1:
+        return parts[0]
+    first, second = (list(part.categories) for part in parts)
+    codes, pairs = pd.factorize(parts[0].codes.astype(np.int64) * len(second) + parts[1].codes)
+    labels = [first[pair // len(second)] + TAG_SEPARATOR + second[pair % len(second)] for pair in pairs]
+    return pd.Categorical.from_codes(codes, labels)

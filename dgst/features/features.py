@@ -1,0 +1,256 @@
+"""From a log to what the networks see. Everything is learned from training rows and known at arrival."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dgst.errors import InputError
+from dgst.features.calendar import calendar
+from dgst.features.covariates import Covariates
+from dgst.features.inputs import Inputs, collect, pieces
+from dgst.features.load import Load
+from dgst.features.load_loop import PER_SLOT
+from dgst.logs.clock import Clock, spread
+from dgst.logs.customers import Customers, Kind, labelled, split_tags
+
+_MAX_FOLLOWED = 4
+_REPEATS = 20  # a number is followed like a category if each of its values comes this often on average
+_MARGIN = 0.25  # how far a draw may lie beyond the durations seen, in standard deviations
+_LOAD_SAMPLE = 200_000  # rows that the load inputs are scaled by
+_LEAST_LOAD_DEVIATION = 0.3  # the load inputs are logarithms, so a small spread must not be blown up
+_RARE = 0.002  # the share at either end of a load input that is not extrapolated to
+
+
+@dataclass
+class Features:
+    """The scalers and vocabularies of a model.
+
+    Args:
+        clock: The training log's clock.
+        arrival_tick, duration_tick: Its resolution.
+        span: Its length, which decides whether days and weeks can be learned.
+        center, scale: The mean and standard deviation of log durations.
+        bounds: The least and greatest standardised log duration that may be drawn, so that means are finite.
+        never: Whether a customer may never be served.
+        covariates: Ranks and vocabularies, with the group as one more category.
+        followed: The columns of each load slot besides the whole group; None without load inputs.
+        long_stay: The age at which a customer stops counting towards the load.
+        load_scaler: The mean, standard deviation and usual range of each load input.
+    """
+
+    clock: Clock
+    arrival_tick: float
+    duration_tick: float
+    span: float
+    center: float
+    scale: float
+    bounds: list[float]
+    never: bool
+    covariates: Covariates
+    followed: list[list[str]] | None
+    long_stay: float
+    load_scaler: list[list[float]]
+
+    @classmethod
+    def fit(cls, log: Customers, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
+        """Learn from ``log``. Only rows in the mask ``training`` earn a category its own embedding."""
+        tick = log.duration_tick
+        logs = np.log(np.maximum(log.duration[~log.is_open], tick / 4))
+        center = float(logs.mean())
+        # Durations that are all alike still differ within their tick.
+        scale = max(float(logs.std()), min(tick / np.exp(center), 1.0) / 3, 1e-9)
+        kinds: dict[str, Kind] = dict(log.kinds)
+        if groups and len(np.unique(log.group)) > 1:
+            kinds["group"] = "categorical"
+        stays = (log.departure - log.arrival)[~log.is_open]
+        features = cls(
+            clock=log.clock,
+            arrival_tick=log.arrival_tick,
+            duration_tick=tick,
+            span=float(np.ptp(log.arrival)),
+            center=center,
+            scale=scale,
+            bounds=_bounds(log, center, scale),
+            never=_long_open(log),
+            covariates=Covariates.fit(log.rows[training], kinds, pairs),
+            followed=_followed(log) if load else None,
+            long_stay=float(np.quantile(stays, 0.99)) + tick,
+            load_scaler=[],
+        )
+        if load:
+            features.load_scaler = _load_scaler(features.follow(log), len(log))
+        return features
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Features":
+        return cls(**{**saved, "clock": Clock(**saved["clock"]), "covariates": Covariates(**saved["covariates"])})
+
+    @property
+    def load_size(self) -> int:
+        return 0 if self.followed is None else PER_SLOT * (1 + len(self.followed))
+
+    def check_clock(self, log: Customers, name: str = "log") -> None:
+        """Refuse a log whose times mean something else than the training log's."""
+        if self.clock.dated and not log.clock.dated:
+            raise InputError(f"The model was trained on dates and times, but the {name}'s arrivals are bare numbers.")
+        if self.clock.seconds != log.clock.seconds:
+            units = {True: "seconds", False: "numbers with no unit"}
+            raise InputError(
+                f"The model's durations are {units[self.clock.seconds]}, but the {name}'s are "
+                f"{units[log.clock.seconds]}. Read both with the same `unit`."
+            )
+
+    def check(self, log: Customers, name: str = "log") -> None:
+        """Refuse a log that lacks what the model was trained on."""
+        self.check_clock(log, name)
+        for column, kind in self.covariates.kinds.items():
+            if column == "group":
+                if "group" not in log.rows:
+                    raise InputError(f"The model was trained on groups, but the {name} has none. Name its `group`.")
+            elif column not in log.kinds:
+                option = "categorical" if kind == "categorical" else "covariates"
+                raise InputError(f"The model needs the covariate {column!r}. Read the {name} with it in `{option}`.")
+            elif kind == "numeric" and log.kinds[column] != kind:
+                raise InputError(f"The model needs numbers in {column!r}, but the {name} has it as categories.")
+
+    def standardise(self, durations: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.maximum((np.log(durations) - self.center) / self.scale, self.bounds[0])
+
+    def durations(self, standardised: np.ndarray) -> np.ndarray:
+        """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
+        bounded = np.where(
+            standardised == np.inf, np.inf, standardised.astype(float).clip(self.bounds[0], self.bounds[1])
+        )
+        return np.exp(self.center + self.scale * bounded)
+
+    def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
+        return (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
+
+    def inputs(self, log: Customers, first: int = 0) -> Inputs:
+        """The inputs of customers from row ``first`` on, but for the arrival state. Each has shape (n, width)."""
+        found = self.fixed_inputs(log.take(slice(first, None)))
+        if self.followed is not None:
+            load = self.follow(log)
+            for rows in pieces(0, first):
+                load.look(rows)
+            found["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
+        return found
+
+    def forget(self, log: Customers, load: torch.Tensor, rng: np.random.Generator) -> None:
+        """For training: in stretches that make up about a quarter of the rows, restart the categories' load inputs.
+
+        Otherwise a category with little history would always be a rare one, and a model run without a history, when
+        all have little, would take every customer for a rare one.
+        """
+        for length in (5000, 500, 50) if self.followed else ():
+            length = min(length, len(log) // 10)
+            for first in rng.integers(len(log) - length, size=len(log) // (10 * length)).tolist():
+                seen = self.follow(log.take(slice(first, first + length))).look(np.arange(length))
+                load[first : first + length, PER_SLOT:] = torch.from_numpy(self.scale_load(seen)[:, PER_SLOT:])
+
+    def fixed_inputs(self, log: Customers) -> Inputs:
+        """Those that do not depend on other customers."""
+        arrays = {"ranks": self.covariates.ranks(log.rows), "codes": self.covariates.codes(log.rows)}
+        found = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        if self.clock.dated:
+            wall = log.wall(self.clock)
+            found["calendar"] = collect(0, len(log), lambda rows: calendar(wall[rows], self.arrival_tick, self.span))
+        return found
+
+    def targets(self, log: Customers, rng: np.random.Generator) -> Inputs:
+        """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
+        limit = self.standardise(log.limit + self.duration_tick / 2)
+        seen = self.standardise(spread(log.duration, self.duration_tick, rng.random(len(log))))
+        return {
+            "target": torch.from_numpy(np.where(log.is_open, limit, seen)).float(),
+            "limit": torch.from_numpy(limit).float(),
+            "open": torch.from_numpy(log.is_open),
+        }
+
+    def follow(self, log: Customers) -> Load:
+        origin = log.arrival[0]
+        return Load(
+            arrival=log.arrival - origin,
+            departure=log.departure - origin,
+            value=self.load_values(log.duration),
+            keys=self._load_keys(log.rows),
+            short=float(np.exp(self.center - 2 * self.scale)),
+            long=self.long_stay,
+        )
+
+    def load_values(self, durations: np.ndarray) -> np.ndarray:
+        return self.standardise(np.maximum(durations, self.duration_tick / 4))
+
+    def _load_keys(self, rows: pd.DataFrame) -> np.ndarray:
+        """Shape (n, slots). Slots come from the log's own labels, so a category unseen in training has one too."""
+        group = pd.factorize(rows["group"])[0] if "group" in rows else np.zeros(len(rows), np.int64)
+        columns = []
+        used = 0
+        for names in [[], *(self.followed or [])]:
+            key = group
+            for name in names:
+                codes = _followed_codes(rows[name], self.covariates.kinds[name])
+                key = pd.factorize(key * (codes.max(initial=0) + 2) + codes + 1)[0]
+            columns.append(key + used)
+            used += key.max(initial=0) + 1
+        return np.stack(columns, axis=1)
+
+    def scale_load(self, seen: np.ndarray) -> np.ndarray:
+        """Standardise, within the range met in training. What was not there to see becomes the mean."""
+        mean, deviation, low, high = self.load_arrays
+        seen = (np.minimum(np.maximum(seen, low), high) - mean) / deviation
+        seen[np.isnan(seen)] = 0
+        return seen
+
+    @cached_property
+    def load_arrays(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.array(self.load_scaler, np.float32))
+
+
+def _bounds(log: Customers, center: float, scale: float) -> list[float]:
+    tick = log.duration_tick
+    shortest = max(np.nanmin(log.duration) - tick / 2, tick / 100)
+    longest = log.observed.max() + tick / 2
+    # Open rows say that the tail goes on beyond anything seen: by up to two more deviations, if a fifth are open.
+    upper_margin = _MARGIN + 10 * min(log.is_open.mean(), 0.2)
+    return [(np.log(shortest) - center) / scale - _MARGIN, (np.log(longest) - center) / scale + upper_margin]
+
+
+def _load_scaler(load: Load, count: int) -> list[list[float]]:
+    step = count // _LOAD_SAMPLE + 1
+    seen = pd.DataFrame(np.vstack([load.look(rows)[::step].copy() for rows in pieces(0, count)]))
+    deviation = seen.std().fillna(0).clip(lower=_LEAST_LOAD_DEVIATION)
+    scaler = [seen.mean(), deviation, seen.quantile(_RARE), seen.quantile(1 - _RARE)]
+    return pd.DataFrame(scaler).fillna(0).to_numpy(float).tolist()
+
+
+def _long_open(log: Customers) -> bool:
+    """Whether some customers have stayed far longer than finished ones take, and not merely met a split."""
+    long = log.rows["duration"].isna().to_numpy() & (log.limit > 2 * np.nanquantile(log.duration, 0.95))
+    return bool(long.sum() >= max(3, 0.002 * len(log)))
+
+
+def _followed(log: Customers) -> list[list[str]]:
+    """The first few covariates that repeat, each on its own and then all together."""
+    repeating = [name for name, kind in log.kinds.items() if kind != "numeric"]
+    repeating += [
+        name for name, kind in log.kinds.items() if kind == "numeric" and log.rows[name].nunique() < len(log) / _REPEATS
+    ]
+    repeating = repeating[:_MAX_FOLLOWED]
+    return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else [])
+
+
+def _followed_codes(column: pd.Series, kind: Kind) -> np.ndarray:
+    if kind != "tags":
+        return pd.factorize(column)[0]
+    values = labelled(column)
+    first = pd.factorize(np.array(["".join(split_tags(joined)[:1]) for joined in values.categories], object))[0]
+    return np.append(first, -1)[values.codes]

@@ -1,0 +1,64 @@
+"""Tensors with one row for each customer, made a piece at a time so that long logs fit in memory."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Inputs: TypeAlias = dict[str, Tensor]
+"""Named tensors about the same customers. In a batch, each has the shape (steps, sequences) in front.
+
+What a service network reads:
+    state: (..., hidden), the point process's state h after the arrival.
+    calendar: (..., 13), the time of day and week. Only where the log has dates.
+    load: (..., 10 × slots), what could be seen of the system at the arrival. Only with ``model.load``.
+    ranks: (..., numbers), each numeric covariate's rank in [0, 1], or -1 where it is missing.
+    codes: (..., columns), integer codes of the categories and tags.
+
+What it is trained on:
+    target: (...), the standardised log duration, or for an open customer the limit.
+    limit: (...), the longest duration that could have been seen, on the same scale.
+    open: (...), whether the customer has yet to leave.
+
+What the point process reads and is trained on:
+    encoded: (..., width), the gap before the arrival, and the calendar.
+    low, high, width: (...), the range of the gap that follows; see :meth:`dgst.nn.RPP.targets`.
+
+In a batch of :class:`dgst.training.Sequences`:
+    weight: (...), each row's weight in the loss. It is zero for padding and for rows held out.
+    fresh: (sequences,), whether each sequence starts anew, and does not go on from the last batch.
+"""
+
+_PIECE = 200_000
+_LONG = 2_000_000
+
+
+def pieces(first: int, last: int) -> Iterator[np.ndarray]:
+    for start in range(first, last, _PIECE):
+        yield np.arange(start, min(start + _PIECE, last))
+
+
+def storage(rows: int, width: int) -> Tensor:
+    """Inputs are standardised, so for a long log half precision does."""
+    return torch.empty(rows, width, dtype=torch.float16 if rows > _LONG else torch.float32, device="cpu")
+
+
+def collect(first: int, last: int, make: Callable[[np.ndarray], np.ndarray | Tensor]) -> Tensor:
+    """``make(rows)`` for all rows from ``first`` to ``last``, in order."""
+    out = None
+    for rows in pieces(first, last):
+        part = torch.as_tensor(make(rows), device="cpu")
+        if out is None:
+            out = storage(last - first, part.shape[1])
+        out[rows[0] - first : rows[-1] + 1 - first] = part
+    assert out is not None
+    return out
+
+
+def gather(tensors: Inputs, rows: Tensor) -> Inputs:
+    """Those rows of each tensor, with the shape of ``rows`` in front, as the networks take them."""
+    flat = rows.flatten()
+    found = {name: each.index_select(0, flat).unflatten(0, rows.shape) for name, each in tensors.items()}
+    return {name: each.float() if each.dtype == torch.float16 else each for name, each in found.items()}

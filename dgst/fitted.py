@@ -1,0 +1,168 @@
+"""Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dgst.demand.population import Column
+from dgst.errors import InputError, whole_number
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs, gather
+from dgst.logs.customers import Customers
+from dgst.nn.blend import Blend
+from dgst.nn.build import build_arrivals, build_service
+from dgst.nn.rpp import BURN_IN, RPP, chunks
+from dgst.seeds import seeded
+from dgst.settings import Settings
+
+_DRAWS_AT_ONCE = 16_384
+# A block is padded to its full length, which would waste most of the time on a log of many short groups.
+_LONGEST_BLOCK, _LONGEST_GROUPED_BLOCK = 512, 64
+
+
+@dataclass
+class Curve:
+    """How one stage of training went.
+
+    Args:
+        stage, measure: The names of the stage and of its loss.
+        curve: The training and validation loss of each epoch.
+        kept: The epoch whose weights were kept, or 0 for none.
+    """
+
+    stage: str
+    measure: str
+    curve: list[list[float]]
+    kept: int
+
+
+@dataclass
+class Memory:
+    """What a model remembers of its training log, for baselines and simulations.
+
+    Args:
+        rows: How many customers it had.
+        span: The first and the last arrival.
+        options: The arguments that it was read with.
+        quantiles: Equally likely quantiles of the durations, with None for never.
+        rates: Each group's arrivals per unit of time.
+        crowd: The fewest and the most others that a customer usually found present.
+        population: The law of the covariates.
+        stages: The course of training.
+    """
+
+    rows: int
+    span: list[float]
+    options: dict[str, Any]
+    quantiles: list[float | None]
+    rates: dict[str, float]
+    crowd: list[float]
+    population: list[Column]
+    stages: list[Curve]
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        population = [Column(**column) for column in saved["population"]]
+        stages = [Curve(**stage) for stage in saved["stages"]]
+        return cls(**saved | {"population": population, "stages": stages})
+
+    @property
+    def durations(self) -> np.ndarray:
+        """The quantiles as numbers. Drawing from them is the trivial baseline, resampling."""
+        return np.array([np.inf if value is None else value for value in self.quantiles])
+
+    @property
+    def has_waits(self) -> bool:
+        return any(column.name == "wait" for column in self.population)
+
+
+@dataclass
+class Prepared:
+    """A log joined to its history. ``rows`` are the log's own customers in ``joined`` and in ``inputs``."""
+
+    joined: Customers
+    rows: np.ndarray
+    inputs: Inputs
+
+
+@dataclass(eq=False)
+class Fitted:
+    """The inside of a :class:`dgst.Model`."""
+
+    settings: Settings
+    features: Features
+    arrivals: RPP
+    service: Blend
+    memory: Memory
+
+    def __post_init__(self) -> None:
+        self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service}).cpu().eval()
+
+    @property
+    def name(self) -> str:
+        return self.settings.model.name
+
+    def describe(self) -> dict[str, Any]:
+        """All but the weights, as ``model.json`` holds it."""
+        kinds = [member.kind for member in self.service]
+        return {
+            "config": asdict(self.settings),
+            "features": self.features.to_json(),
+            "trained": asdict(self.memory) | {"members": kinds},
+        }
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
+        """The inverse of :meth:`describe`."""
+        settings = Settings.from_config(description["config"])
+        features = Features.from_json(description["features"])
+        trained = dict(description["trained"])
+        kinds = trained.pop("members")
+        with torch.random.fork_rng(devices=[]):
+            arrivals = build_arrivals(settings.arrivals, features)
+            members = [build_service(kind, settings.model, features, arrivals.hidden) for kind in kinds]
+        fitted = cls(settings, features, arrivals, Blend(members), Memory.from_json(trained))
+        fitted.networks.load_state_dict(weights)
+        return fitted
+
+    def prepare(self, log: Customers, history: Customers | None) -> Prepared:
+        """The networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""
+        self.features.check(log)
+        if history is not None:
+            self.features.check(history, "history")
+            if ("group" in history.rows) != ("group" in log.rows):
+                raise InputError("The log and its history must both have a `group`, or neither.")
+        joined, rows = log.after(history)
+        is_own = np.zeros(len(joined), bool)
+        is_own[rows] = True
+        sequences = [sequence for _, sequence in joined.sequences() if is_own[sequence].any()]
+        first = min(sequence[max(is_own[sequence].argmax() - BURN_IN, 0)] for sequence in sequences)
+        inputs = self.features.inputs(joined, first) | {"state": self.arrivals.states(joined, first)}
+        return Prepared(joined.take(slice(first, None)), rows - first, inputs)
+
+    def blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield row numbers of the log with their drawn durations, shape (rows, draws), a few at a time."""
+        seed = whole_number("seed", seed)
+        place_in_log = np.full(len(prepared.joined), -1)
+        place_in_log[prepared.rows] = np.arange(len(prepared.rows))
+        longest = _LONGEST_GROUPED_BLOCK if "group" in prepared.joined.rows else _LONGEST_BLOCK
+        length = int(np.clip(_DRAWS_AT_ONCE // draws, 1, longest))
+        for name, rows in prepared.joined.sequences():
+            wanted = np.flatnonzero(place_in_log[rows] >= 0)
+            if not len(wanted):
+                continue
+            rows = rows[max(wanted[0] - BURN_IN, 0) :] if self.service.recurrent else rows[wanted]
+            generator = seeded(seed, name)
+            state = None
+            for piece, count in chunks(rows, length):
+                with torch.no_grad():
+                    inputs = gather(prepared.inputs, torch.from_numpy(piece)[:, None])
+                    values, state = self.service.sample(inputs, draws, generator, state)
+                places = place_in_log[piece[:count]]
+                is_own = places >= 0
+                if is_own.any():
+                    yield places[is_own], self.features.durations(values[:count, 0].numpy()[is_own])

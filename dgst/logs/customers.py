@@ -1,0 +1,215 @@
+"""The customers of a service system, one row each, in arrival order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.clock import Clock, tick_of
+
+Kind = Literal["numeric", "categorical", "tags"]
+TAG_SEPARATOR = "\x1f"
+MAX_TAGS = 5
+RESERVED = ("arrival", "duration", "open", "wait", "group")
+
+
+@dataclass
+class Reading:
+    """How a log was read.
+
+    Args:
+        source: The names of its files.
+        format: The known format, or "table".
+        rows: Customers found, before any was set aside.
+        roles: The column behind each role.
+        options: The arguments that would read another log of the same kind.
+        notes: Every guess and conversion, in words.
+        set_aside: For each reason, the ``count`` of unusable customers and some ``examples`` of where they are.
+        left_out: The same for records that are no customers, or that `where` or `until` excluded.
+    """
+
+    source: str = ""
+    format: str = "table"
+    rows: int = 0
+    roles: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    set_aside: dict[str, dict[str, Any]] = field(default_factory=dict)
+    left_out: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Customers:
+    """Customers in arrival order: the inside of a :class:`dgst.Log`.
+
+    ``rows`` has ``arrival`` and ``duration``, then ``wait`` and ``group`` where known, then the covariates. Its
+    index is each customer's place in the input. Its durations may run past ``until``, the end of observation:
+    ``duration`` hides those, and they come to light only when this log is the history of a later one. ``cut``
+    says that ``until`` was chosen, so that arrivals too were watched up to it.
+    """
+
+    rows: pd.DataFrame
+    until: float
+    clock: Clock = field(default_factory=Clock)
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
+    ids: pd.Series | None = None
+    cut: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates."""
+        frame = self.rows.reset_index(drop=True)
+        frame["arrival"] = self.clock.stamps(self.arrival)
+        frame["duration"] = self.duration
+        frame.insert(2, "open", self.is_open)
+        if "wait" in frame:
+            frame["wait"] = frame["wait"].mask(self.is_open & (self.start > self.until))
+        for name, kind in self.kinds.items():
+            if kind == "tags":
+                frame[name] = [split_tags(joined) for joined in frame[name]]
+        return frame
+
+    def split(self, fraction: float = 0.1) -> tuple["Customers", "Customers"]:
+        """Split in time into ``(train, test)``, with the last ``fraction`` of the customers in ``test``.
+
+        Tied arrivals stay together. A training customer still present when the test period begins is open.
+        """
+        if not isinstance(fraction, Real) or not 0 < fraction < 1:
+            raise InputError(f"The test fraction must lie between 0 and 1; found {fraction!r}.")
+        cuts = np.flatnonzero(np.diff(self.arrival) > 0) + 1
+        if not len(cuts):
+            raise InputError(f"A split needs at least two different arrival times; this log has {len(self)} at one.")
+        cut = int(cuts[np.abs(cuts - len(self) * (1 - fraction)).argmin()])
+        train = replace(self, rows=self.rows.iloc[:cut], until=float(self.arrival[cut]), cut=True)
+        return train, replace(self, rows=self.rows.iloc[cut:])
+
+    @property
+    def span_text(self) -> str:
+        return f"{self.clock.moment(self.arrival[0])} to {self.clock.moment(self.arrival[-1])}"
+
+    @cached_property
+    def arrival(self) -> np.ndarray:
+        return self.rows["arrival"].to_numpy(float)
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """When service began. An open customer with no known wait is taken to be waiting still."""
+        if "wait" not in self.rows:
+            return self.arrival
+        wait = self.rows["wait"].to_numpy(float)
+        unknown = np.where(self.rows["duration"].isna(), np.inf, 0.0)
+        return self.arrival + np.where(np.isnan(wait), unknown, wait)
+
+    @cached_property
+    def is_open(self) -> np.ndarray:
+        rounding = 4 * np.spacing(abs(self.until))
+        return ~(self.start + self.rows["duration"].to_numpy(float) <= self.until + rounding)
+
+    @cached_property
+    def duration(self) -> np.ndarray:
+        return np.where(self.is_open, np.nan, self.rows["duration"].to_numpy(float))
+
+    @cached_property
+    def departure(self) -> np.ndarray:
+        return np.where(self.is_open, np.inf, self.start + self.duration)
+
+    @cached_property
+    def limit(self) -> np.ndarray:
+        """The longest duration that could have been seen for each customer: an open one's age."""
+        return np.fmax(np.maximum(self.until - self.start, 0), self.duration)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The duration, or for an open customer the age."""
+        return np.where(self.is_open, self.limit, self.duration)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        return self.rows["group"].cat.codes.to_numpy(np.int64) if "group" in self.rows else np.zeros(len(self), int)
+
+    @cached_property
+    def gap(self) -> np.ndarray:
+        """Time since the previous arrival of the same group; NaN for a group's first."""
+        return pd.Series(self.arrival).groupby(self.group).diff().to_numpy()
+
+    @cached_property
+    def arrival_tick(self) -> float:
+        return tick_of(np.diff(self.arrival), self.clock.seconds)
+
+    @cached_property
+    def duration_tick(self) -> float:
+        tick = tick_of(self.duration, self.clock.seconds)
+        # A few round values, such as fixed slots of an hour, are no evidence of a coarse clock.
+        few = len(pd.unique(self.duration[:100_000])) < 12
+        return min(tick, self.arrival_tick) if few else tick
+
+    def local_clock(self, clock: Clock) -> Clock:
+        """The clock that tells the time of day as a model's ``clock`` does, whatever zone this log was written in."""
+        return clock if clock.timezone and self.clock.timezone else self.clock
+
+    def wall(self, clock: Clock) -> np.ndarray:
+        return self.local_clock(clock).wall(self.arrival)
+
+    def sequences(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each group's name and row numbers."""
+        if "group" not in self.rows:
+            yield "", np.arange(len(self))
+            return
+        names = self.rows["group"].cat.categories
+        order = np.argsort(self.group, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(self.group[order])) + 1):
+            yield label(names[self.group[rows[0]]]), rows
+
+    def after(self, history: "Customers | None") -> tuple["Customers", np.ndarray]:
+        """``history`` and this log as one, and the row numbers of this log's customers in it."""
+        if history is None:
+            return self, np.arange(len(self))
+        past = history.rows
+        # A history that runs on into this log holds some of its customers, who must not count twice.
+        repeated = (history.arrival >= self.arrival[0]) & np.isin(history.arrival, self.arrival)
+        past = past[~repeated & (history.arrival <= self.arrival[-1])]
+        rows = stack_frames([past, self.rows]).sort_values("arrival", kind="stable")
+        return replace(self, rows=rows, ids=None), np.flatnonzero(rows.index >= len(past))
+
+    def take(self, rows: np.ndarray | slice) -> "Customers":
+        return replace(self, rows=self.rows.iloc[rows])
+
+
+def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate rows under the columns of the last part, matching categories by their labels."""
+    columns = {}
+    for name, dtype in parts[-1].dtypes.items():
+        pieces = [part[name] if name in part else pd.Series(np.nan, part.index) for part in parts]
+        if not isinstance(dtype, pd.CategoricalDtype):
+            columns[name] = pd.concat(pieces, ignore_index=True)
+            continue
+        alike = all(
+            isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.dtype == dtype.categories.dtype
+            for each in pieces
+        )
+        columns[name] = pd.Series(pd.api.types.union_categoricals(pieces if alike else list(map(labelled, pieces))))
+    return pd.DataFrame(columns)
+
+
+def label(value: Any) -> str:
+    """A category as text, the same whether a file stored 7, 7.0 or "7"."""
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def labelled(column: pd.Series) -> pd.Categorical:
+    """``column`` with text for categories."""
+    values = pd.Categorical(column)
+    codes, names = pd.Index([label(value) for value in values.categories], dtype="str").factorize()
+    return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)
+
+
+def split_tags(joined: Any) -> list[str]:
+    return joined.split(TAG_SEPARATOR) if isinstance(joined, str) and joined else []

@@ -1,0 +1,170 @@
+"""The public face of a trained model."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import nn
+
+from dgst.errors import InputError, whole_number
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log, customers_of
+from dgst.logs.read import Source, read_log
+from dgst.saving import places, read_folder, write_folder
+from dgst.simulation.futures import simulate, typical_durations
+from dgst.simulation.intensity import intensity
+from dgst.simulation.prediction import predict
+
+PRETRAINED = Path(__file__).parent / "pretrained"
+
+
+class Model:
+    """Made by :func:`dgst.fit` or :func:`dgst.load`.
+
+    Wherever a method takes a log or a history, it also takes a table or a path, and reads it as the training log was.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, trained on {self._fitted.memory.rows:,} customers)"
+
+    @property
+    def name(self) -> str:
+        """The preset it was trained from, such as "ras"."""
+        return self._fitted.name
+
+    @property
+    def networks(self) -> nn.ModuleDict:
+        """The model's own networks: ``arrivals``, a :class:`dgst.nn.RPP`, and ``service``, a :class:`dgst.nn.Blend`."""
+        return self._fitted.networks
+
+    def sample(
+        self, log: Log | Source, draws: int = 100, history: Log | Source | None = None, seed: int = 0
+    ) -> np.ndarray:
+        """Draw each customer's duration from what was known when that customer arrived.
+
+        Args:
+            log: The customers. Their durations inform only those who arrive after they have left.
+            draws: How many for each customer.
+            history: What happened before ``log``. Without it the system starts empty.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A float64 array of shape (len(log), draws), with ``inf`` for a customer who is never served.
+        """
+        draws = whole_number("draws", draws, 1)
+        fitted = self._fitted
+        prepared = fitted.prepare(read_for(fitted, log), read_history(fitted, history))
+        out = np.empty((len(prepared.rows), draws))
+        for rows, block in fitted.blocks(prepared, draws, seed):
+            out[rows] = block
+        return out
+
+    def predict(
+        self,
+        log: Log | Source,
+        history: Log | Source | None = None,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """One row for each customer, in the order of the input and indexed by its place there.
+
+        The columns are the id, ``arrival``, ``mean`` and ``q05`` to ``q95``, all as known at arrival. For customers
+        still ``open``, the ``remaining_`` columns give the time left at their ``age``. A model in which some are never
+        served adds the chance ``never``, and its means are among those who are.
+        """
+        fitted = self._fitted
+        customers = read_for(fitted, log, new_customers=True)
+        return predict(fitted, customers, quantiles, draws, read_history(fitted, history), seed)
+
+    def intensity(self, log: Log | Source, times: Any, history: Log | Source | None = None) -> np.ndarray:
+        """The rate of arrivals at ``times``, given the arrivals of ``history`` and ``log`` strictly before each.
+
+        Args:
+            times: Timestamps, or numbers where the log has no dates.
+
+        Returns:
+            An array as long as ``times``: arrivals per second, or per unit of the log, summed over its groups.
+        """
+        fitted = self._fitted
+        return intensity(fitted, read_for(fitted, log, new_customers=True), times, read_history(fitted, history))
+
+    def simulate(
+        self,
+        horizon: Any = None,
+        paths: int = 50,
+        history: Log | Source | None = None,
+        seed: int = 0,
+        *,
+        demand: float = 1.0,
+        start: Any = None,
+        include_open: bool = False,
+    ) -> pd.DataFrame:
+        """Generate futures, with a row for each customer: ``path``, ``arrival``, ``duration`` and the covariates.
+
+        Args:
+            horizon: How long, such as "7d"; a number is in the log's unit. By default a week, or 2,000 arrivals
+                where the log has no dates.
+            paths: How many independent futures.
+            history: A log to continue. Without it the system starts empty.
+            demand: Multiplies the rate of arrivals. A warning says when the load leaves the range seen in training.
+            start: When to begin; by default at the end of ``history``, or else of the training log.
+            include_open: Whether to list the customers of ``history`` who are present at the start too.
+        """
+        fitted = self._fitted
+        futures = simulate(fitted, horizon, paths, read_history(fitted, history), seed, demand, start)
+        if futures.warning:
+            warnings.warn(futures.warning, stacklevel=2)
+        return futures.user_frame(include_open)
+
+    def typical_durations(self, count: int, seed: int = 0) -> np.ndarray:
+        """The durations of ``count`` customers picked at random from the model's own simulation."""
+        return typical_durations(self._fitted, whole_number("count", count), whole_number("seed", seed))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the folder ``path``, whole or not at all."""
+        write_folder(Path(path).expanduser(), "model", self._fitted.describe(), self.networks.state_dict())
+
+
+def fitted_of(model: Any) -> Fitted:
+    """What is inside the ``Model`` that a public function was given."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model; found {type(model).__name__}. Get one from dgst.fit or dgst.load.")
+    return model._fitted  # noqa: SLF001
+
+
+def read_for(fitted: Fitted, source: Log | Source, new_customers: bool = False) -> Customers:
+    """The customers of a log, or of a table or file that is read as the training log was."""
+    if not isinstance(source, Log):
+        source = read_log(source, new_customers=new_customers, **fitted.memory.options)
+    return customers_of(source)
+
+
+def read_history(fitted: Fitted, history: Log | Source | None) -> Customers | None:
+    return None if history is None else read_for(fitted, history)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Open a saved model: its folder, the run folder above it, or the name of a pretrained one."""
+    folder = Path(path).expanduser()
+    names = sorted(each.parent.name for each in PRETRAINED.glob("*/model"))
+    if str(path) in names and not any((folder / name).exists() for name in ("model", "model.json")):
+        folder = PRETRAINED / path
+    elif not any(map(os.path.exists, places(folder, "model"))):
+        raise InputError(
+            f"No saved model at {path}, and no pretrained one of that name. Those are: {', '.join(names)}."
+        )
+    description, weights = read_folder(folder, "model")
+    try:
+        return Model(Fitted.restore(description, weights))
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The model at {path} is damaged: its description does not fit its weights.") from error

@@ -1,1 +1,0 @@
-"""Networks and their inputs in plain torch, with no training framework."""

@@ -1,0 +1,30 @@
+"""The networks, in plain torch. ``model.networks`` holds those of a model; :mod:`dgst.training` builds new ones.
+
+Three steps lead from a customer to a duration: :data:`Inputs`, a :class:`Context`, and then a :class:`Generator` or a
+:class:`Likelihood`. Tensors have the shape (steps, sequences, ...), where a step is one customer. Durations are on the
+*standardised log scale*: their logarithm, less its mean in the training log, over its standard deviation there.
+"""
+
+from dgst.features.inputs import Inputs
+from dgst.nn.blend import Blend
+from dgst.nn.context import Context
+from dgst.nn.critic import Critic
+from dgst.nn.generator import Generator
+from dgst.nn.laws import Gompertz, Law, NormalMixture
+from dgst.nn.likelihood import Likelihood
+from dgst.nn.rpp import RPP
+from dgst.nn.service import Service
+
+__all__ = [
+    "RPP",
+    "Blend",
+    "Context",
+    "Critic",
+    "Generator",
+    "Gompertz",
+    "Inputs",
+    "Law",
+    "Likelihood",
+    "NormalMixture",
+    "Service",
+]

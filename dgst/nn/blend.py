@@ -1,0 +1,57 @@
+"""Several service-time networks as one: each draw comes from one of them."""
+
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from dgst.features.inputs import Inputs
+from dgst.nn.laws import uniform
+from dgst.nn.rpp import State
+from dgst.nn.service import Service
+
+States = list[State | None]
+
+
+class Blend(nn.Module):
+    """A weighted mixture of :class:`Service` networks. ``blend[0]`` is the first; most models have no other.
+
+    Args:
+        members: The networks.
+        weights: How often each is drawn from; alike by default.
+    """
+
+    weights: Tensor
+
+    def __init__(self, members: Sequence[Service], weights: Sequence[float] | None = None) -> None:
+        super().__init__()
+        weights = [1.0] * len(members) if weights is None else weights
+        self.members = nn.ModuleList(members)
+        self.recurrent = any(member.recurrent for member in members)
+        self.register_buffer("weights", torch.tensor(weights) / sum(weights))
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, place: int) -> Service:
+        return cast(Service, self.members[place])
+
+    def __iter__(self) -> Iterator[Service]:
+        return cast(Iterator[Service], iter(self.members))
+
+    def pick(self, level: Tensor) -> Tensor:
+        """The member that each uniform number chooses."""
+        return torch.searchsorted(self.weights.cumsum(0)[:-1], level)
+
+    def sample(
+        self, inputs: Inputs, draws: int, generator: torch.Generator, state: States | None = None
+    ) -> tuple[Tensor, States]:
+        """Standardised log durations of shape (steps, sequences, draws), and each member's next state."""
+        states = state or [None] * len(self)
+        results = [member.sample(inputs, draws, generator, own) for member, own in zip(self, states, strict=True)]
+        values = results[0][0]
+        if len(results) > 1:
+            picked = self.pick(uniform(values[..., 0], draws, generator))
+            values = torch.stack([drawn for drawn, _ in results]).gather(0, picked[None])[0]
+        return values, [own for _, own in results]

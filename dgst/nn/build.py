@@ -1,0 +1,60 @@
+"""Networks from their settings. Loading a model goes through here, so a saved file names no code."""
+
+from dgst.errors import InputError
+from dgst.features.features import Features
+from dgst.nn.context import Context
+from dgst.nn.critic import Critic
+from dgst.nn.generator import Generator
+from dgst.nn.likelihood import Likelihood
+from dgst.nn.rpp import RPP
+from dgst.nn.service import Service
+from dgst.settings import ArrivalSettings, ServiceSettings
+
+
+def build_arrivals(settings: ArrivalSettings, features: Features) -> RPP:
+    return RPP(
+        features.clock,
+        features.arrival_tick,
+        features.span,
+        head=settings.head,
+        hidden=settings.hidden,
+        calendar=settings.calendar,
+        components=settings.components,
+    )
+
+
+def build_service(kind: str, settings: ServiceSettings, features: Features, state_size: int) -> Service:
+    if kind == Likelihood.kind:
+        context = _context(settings, features, state_size, settings.width, settings.depth)
+        anchors = settings.anchors and settings.load and settings.family == "lognormal"
+        return Likelihood(context, features, family=settings.family, components=settings.components, anchors=anchors)
+    if kind == Generator.kind:
+        depth = settings.depth if settings.deep_generator else 0
+        return Generator(
+            _context(settings, features, state_size, settings.width, depth),
+            features.never,
+            hidden=settings.hidden,
+            noise=settings.noise,
+            recurrent=settings.recurrent,
+            rescale=settings.deep_generator,
+        )
+    raise InputError(f"Unknown kind of model {kind!r}.")
+
+
+def build_critic(settings: ServiceSettings, features: Features, state_size: int) -> Critic:
+    return Critic(_context(settings, features, state_size, settings.critic_hidden, depth=1), settings.critic_hidden)
+
+
+def _context(settings: ServiceSettings, features: Features, state_size: int, width: int, depth: int) -> Context:
+    return Context(
+        features,
+        state_size,
+        width=width,
+        depth=depth,
+        embedding=settings.embedding,
+        arrival_state=settings.arrival_state,
+        calendar=settings.calendar,
+        load=settings.load,
+        numeric_bins=settings.numeric_bins,
+        dropout=settings.dropout,
+    )

@@ -1,0 +1,115 @@
+"""From a customer's inputs to one vector."""
+
+import torch
+from torch import Tensor, nn
+
+from dgst.features.calendar import CALENDAR
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs
+
+_BINS = 16
+# A field with a handful of labels is well learned and seldom meets a new one, so it gets less of the dropout.
+_LARGE_VOCABULARY, _LEAST_DROPOUT_SHARE = 50, 0.05
+_INITIAL_EMBEDDING = 0.02  # the deviation of its weights: small, so that a rare label starts out as an ordinary one
+
+
+class Context(nn.Module):
+    """The inputs side by side, (h, x) in the paper, then ``depth`` hidden layers.
+
+    It maps :data:`Inputs` of shape (...) to a tensor of shape (..., ``width``).
+
+    Args:
+        features: The model's scalers and vocabularies.
+        state_size: The size of the arrival state h.
+        width: The size of each hidden layer.
+        depth: The number of hidden layers.
+        embedding: The size of the categories' embedding.
+        arrival_state, calendar, load: Whether to see h, the time of day and week, and the load inputs.
+        numeric_bins: Whether a number is also encoded piecewise linearly, by its quantiles.
+        dropout: The chance, in training, that a category is shown as an unseen one.
+    """
+
+    rare: Tensor
+    dropout_share: Tensor
+    edges: Tensor
+
+    def __init__(
+        self,
+        features: Features,
+        state_size: int,
+        *,
+        width: int,
+        depth: int,
+        embedding: int,
+        arrival_state: bool,
+        calendar: bool,
+        load: bool,
+        numeric_bins: bool,
+        dropout: float,
+    ) -> None:
+        super().__init__()
+        covariates = features.covariates
+        sizes = {}
+        if arrival_state:
+            sizes["state"] = state_size
+        if calendar and features.clock.dated:
+            sizes["calendar"] = CALENDAR
+        if load:
+            sizes["load"] = features.load_size
+        # Where each of those lies in the result of `joined`, after the constant.
+        self.columns: dict[str, slice] = {}
+        size = 1
+        for name, count in sizes.items():
+            self.columns[name] = slice(size, size + count)
+            size += count
+        self._optional = slice(1, size)
+
+        self.dropout = dropout
+        vocabularies = torch.tensor(covariates.vocabulary_sizes, dtype=torch.float32)
+        dropout_share = (vocabularies / _LARGE_VOCABULARY).clamp(_LEAST_DROPOUT_SHARE, 1)
+        self.register_buffer("dropout_share", dropout_share, persistent=False)
+        self.register_buffer("rare", torch.tensor(covariates.rare_codes, dtype=torch.int32), persistent=False)
+        self.register_buffer("edges", torch.arange(_BINS if numeric_bins else 0, dtype=torch.float32), persistent=False)
+        size += len(covariates.knots) * (2 + len(self.edges))  # each number's rank, whether it is missing, its bins
+        self.embed = nn.Embedding(covariates.n_codes, embedding, padding_idx=0) if covariates.fields else None
+        if self.embed is not None:
+            size += embedding
+            with torch.no_grad():
+                self.embed.weight.mul_(_INITIAL_EMBEDDING)
+
+        layers: list[nn.Module] = []
+        for _ in range(depth):
+            layers += [nn.Linear(size, width), nn.SiLU()]
+            size = width
+        self.layers = nn.Sequential(*layers)
+        self.width = size
+
+    def linear_layers(self) -> list[nn.Linear]:
+        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+
+    def input_sizes(self) -> Tensor:
+        """The sum, over the arrival state, calendar and load inputs, of the norm of each one's first weights."""
+        if not self.layers:
+            return self.edges.new_zeros(())
+        return self.layers.get_parameter("0.weight")[:, self._optional].norm(dim=0).sum()
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        """Shape (..., width)."""
+        return self.layers(self.joined(inputs))
+
+    def joined(self, inputs: Inputs) -> Tensor:
+        """The inputs side by side, before any layer."""
+        ranks = inputs["ranks"]
+        missing = ranks < 0
+        # The constant keeps the first layer alive in a model with no inputs at all.
+        parts = [ranks.new_ones(*ranks.shape[:-1], 1), *(inputs[name] for name in self.columns)]
+        if ranks.shape[-1]:
+            bins = (ranks[..., None] * _BINS - self.edges).clamp(0, 1) - 0.5
+            parts += [torch.where(missing, 0, 4 * ranks - 2), missing.to(ranks.dtype), bins.flatten(-2)]
+        if self.embed is not None:
+            codes = inputs["codes"]
+            if self.training and self.dropout:
+                hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.dropout_share
+                codes = torch.where(hidden & (codes > 0), self.rare, codes)
+            parts.append(self.embed(codes).sum(-2))
+        return torch.cat(parts, -1)

@@ -1,0 +1,158 @@
+"""The recurrent point process of Eqs. 1 to 4."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from dgst.demand.profile import FLAT, Profile, fit_pace
+from dgst.errors import InputError
+from dgst.features.calendar import CALENDAR, calendar
+from dgst.features.inputs import Inputs, collect, storage
+from dgst.logs.clock import Clock, tick_bounds
+from dgst.logs.customers import Customers
+from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture
+
+State = tuple[Tensor, Tensor]
+GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
+WIDEST_LOG_GAP = 6.0  # in standard deviations
+LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
+_LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
+_CHUNK = 512
+BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
+
+
+def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
+    """``rows`` in pieces padded to one length, each with its true length.
+
+    Equal shapes mean equal rounding and equal random numbers, so a result never depends on how many rows follow.
+    """
+    for start in range(0, len(rows), length):
+        piece = rows[start : start + length]
+        yield np.pad(piece, (0, length - len(piece)), mode="edge"), len(piece)
+
+
+class RPP(nn.Module):
+    """An LSTM reads each gap (Eq. 3), and its state h gives the law of the next one.
+
+    Args:
+        clock, tick, span: The training log's clock, the resolution of its arrivals, and its length.
+        head: "intensity" for Eq. 2 with a floor, or "lognormal" for a mixture of log-normals.
+        hidden: The size of h.
+        components: The size of the mixture.
+        calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
+    """
+
+    pace: Tensor
+    scaler: Tensor
+
+    def __init__(
+        self, clock: Clock, tick: float, span: float, *, head: str, hidden: int, calendar: bool, components: int = 8
+    ) -> None:
+        super().__init__()
+        if head not in ("intensity", "lognormal"):
+            raise InputError(f"The arrivals' head must be intensity or lognormal; found {head!r}.")
+        self.clock, self.tick, self.span = clock, tick, span
+        self.hidden = hidden
+        self.has_intensity = head == "intensity"
+        self.calendar = calendar and clock.dated
+        self.rnn = nn.LSTM(GAP_INPUTS + (CALENDAR if self.calendar else 0), hidden)
+        self.head = nn.Linear(hidden, 2 if self.has_intensity else 3 * components)
+        with torch.no_grad():
+            self.head.bias.copy_(torch.full((2,), -0.5) if self.has_intensity else NormalMixture.initial(components))
+            # Some cells start with a long memory, which the level of demand needs and gradients are slow to find.
+            memory = torch.linspace(0, _LONGEST_MEMORY, hidden)
+            self.rnn.get_parameter("bias_hh_l0")[: 2 * hidden] += torch.cat([-memory, memory])
+        if self.has_intensity:
+            self.slope = nn.Parameter(torch.tensor(-0.3))
+        self.register_buffer("pace", torch.tensor(FLAT))
+        # The typical operational gap, then the mean and deviation of log gaps in that unit.
+        self.register_buffer("scaler", torch.tensor([1.0, 0.0, 1.0], dtype=torch.float64))
+
+    def fit_scalers(self, log: Customers) -> None:
+        """Learn the weekly profile and the scale of the gaps, before any training."""
+        wall = log.wall(self.clock)
+        tick = self.tick
+        if self.calendar:
+            self.pace.copy_(torch.tensor(fit_pace(wall, tick)))
+        known = ~np.isnan(log.gap)
+        gaps = np.maximum(log.gap[known], tick / 4)
+        gaps = self.profile.operational(wall[known] - log.gap[known], gaps)
+        # A long silence must not set the unit, so the mean leaves out the extremes.
+        unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
+        logs = np.log(gaps / unit)
+        self.scaler.copy_(torch.tensor([unit, logs.mean(), max(logs.std(), 0.1)]))
+
+    @property
+    def unit(self) -> float:
+        """The typical gap in operational time. The laws of the network count in it."""
+        return self.scaler[0].item()
+
+    @cached_property
+    def profile(self) -> Profile:
+        """First used once ``pace`` is fitted or loaded."""
+        return Profile(self.pace.cpu().numpy().copy())
+
+    def encode(self, wall: np.ndarray, gap: np.ndarray) -> Tensor:
+        """The LSTM's input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first)."""
+        unit, mean, deviation = self.scaler.tolist()
+        tick = self.tick
+        first = np.isnan(gap)
+        gap = np.where(first, 0, gap)
+        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) / unit
+        standardised = np.clip((np.log(passed) - mean) / deviation, -WIDEST_LOG_GAP, WIDEST_LOG_GAP)
+        columns = [standardised, np.log1p(np.minimum(passed, LONGEST_GAP))]
+        out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
+        if self.calendar:
+            out = np.hstack([out, calendar(wall, tick, self.span)])
+        return torch.from_numpy(out).to(self.pace.device)
+
+    def targets(self, log: Customers) -> Inputs:
+        """For each arrival, the gap that follows it in its group: the one-step shift lives here.
+
+        A recorded gap stands for all that round to it. Those lie between ``low`` and ``high`` in the network's unit,
+        a range ``width`` long in the log's. ``known`` is false for a group's last arrival.
+        """
+        following = pd.Series(log.gap).groupby(log.group).shift(-1).to_numpy()
+        ends = tick_bounds(np.nan_to_num(following), self.tick)
+        wall = log.wall(self.clock)
+        low, high = (np.maximum(self.profile.operational(wall, each) / self.unit, 1e-30) for each in ends)
+        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~np.isnan(following)}
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def log_likelihood(self, hidden: Tensor, targets: Inputs) -> Tensor:
+        """Eq. 4's terms: the mean density of Eq. 1 over each gap's tick, so that a tie earns nothing from a spike."""
+        law = self.law(hidden)
+        below, above = law.log_survival(targets["low"]), law.log_survival(targets["high"])
+        return below + (-torch.expm1((above - below).clamp(max=-1e-300)) / targets["width"]).log()
+
+    def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """Eq. 3: from shape (steps, sequences, width) to h, shape (steps, sequences, hidden), and the state."""
+        return self.rnn(encoded, state)
+
+    def law(self, hidden: Tensor) -> Law:
+        """The law of the next gap, in the network's unit, for states of shape (..., hidden)."""
+        out = self.head(hidden).double()
+        if self.has_intensity:
+            return Gompertz(out[..., 0], self.slope.double(), out[..., 1])
+        return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
+
+    def encode_all(self, log: Customers) -> Tensor:
+        wall = log.wall(self.clock)
+        return collect(0, len(log), lambda rows: self.encode(wall[rows], log.gap[rows]))
+
+    @torch.no_grad()
+    def states(self, log: Customers, first: int = 0) -> Tensor:
+        """The state h after each arrival from row ``first`` on, shape (n, hidden)."""
+        encoded = self.encode_all(log)
+        out = storage(len(log) - first, self.hidden)
+        for _, rows in log.sequences():
+            state = None
+            for piece, length in chunks(rows, _CHUNK):
+                hidden, state = self(encoded[piece][:, None].float(), state)
+                wanted = np.flatnonzero(piece[:length] >= first)
+                out[piece[wanted] - first] = hidden[wanted, 0].to(out.dtype)
+        return out

@@ -1,0 +1,85 @@
+"""Scores of draws against observed durations. Open rows count: both sides are capped where observation ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgst.logs.clock import snap
+from dgst.logs.customers import Customers
+
+_KEPT_DRAWS = 2_000_000
+LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])
+
+
+def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The unbiased ensemble CRPS of each row of ``draws``, which must be sorted along the row."""
+    count = draws.shape[1]
+    half_spread = (draws * np.arange(1.0 - count, count, 2)).sum(1) / (count * (count - 1))
+    return np.maximum(np.abs(draws - observed[:, None]).mean(1) - half_spread, 0)  # only rounding goes below
+
+
+def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
+    first, second = np.sort(first, axis=None), np.sort(second, axis=None)
+    # The gap between the two step functions is widest just at or just before a step of either one.
+    gaps = [
+        np.searchsorted(first, first, side) / len(first) - np.searchsorted(second, first, side) / len(second)
+        for side in ("left", "right")
+    ]
+    return float(np.abs(gaps).max())
+
+
+def uniform_ks(values: np.ndarray) -> float:
+    ahead = np.sort(values) - np.arange(len(values)) / len(values)
+    return float(max(ahead.max(), 1 / len(values) - ahead.min()))
+
+
+@dataclass
+class Tally:
+    """Per-row scores of one forecaster on one log, gathered a block of rows at a time.
+
+    Args:
+        capped: Whether to cap at the end of observation. It must be true if any row is open or any draw infinite.
+    """
+
+    log: Customers
+    draws: int
+    capped: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        log = self.log
+        self.observed = log.observed
+        self.jitter = np.random.default_rng([self.seed, 2]).random(len(log))
+        self.error, self.crps, self.log_crps, self.pit = np.empty((4, len(log)))
+        self.kept = np.empty((len(log), int(np.clip(_KEPT_DRAWS // len(log), 1, self.draws))))
+
+    def add(self, rows: np.ndarray, draws: np.ndarray) -> None:
+        tick, observed = self.log.duration_tick, self.observed[rows]
+        self.kept[rows] = draws[:, : self.kept.shape[1]]
+        draws = np.sort(self.cap(draws, rows), axis=1)
+        self.error[rows] = np.abs(draws.mean(1) - observed)
+        self.crps[rows] = crps(draws, observed)
+        self.log_crps[rows] = crps(np.log(np.maximum(draws, tick / 2)), np.log(np.maximum(observed, tick / 2)))
+        # The rank of the observation among the draws, with ties broken at random, is uniform for a true model.
+        recorded, seen = snap(draws, tick), snap(observed, tick)[:, None]
+        below, tied = (recorded < seen).sum(1), (recorded == seen).sum(1)
+        self.pit[rows] = (below + self.jitter[rows] * (tied + 1)) / (draws.shape[1] + 1)
+
+    def cap(self, draws: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.minimum(draws, self.log.limit[rows, None]) if self.capped else draws
+
+    def scores(self) -> dict[str, float | None]:
+        tick, positive = self.log.duration_tick, self.observed > 0
+        return {
+            "ks": two_sample_ks(snap(self.observed, tick), snap(self.cap(self.kept), tick)),
+            "error": float(self.error.mean()),
+            "crps": float(self.crps.mean()),
+            "log_crps": float(self.log_crps[positive].mean()) if positive.any() else None,
+            "pit_ks": uniform_ks(self.pit),
+            "coverage_50": float(np.mean(np.abs(self.pit - 0.5) <= 0.25)),
+            "coverage_90": float(np.mean(np.abs(self.pit - 0.5) <= 0.45)),
+        }
+
+
+def generated_quantiles(tally: Tally) -> np.ndarray:
+    return np.quantile(np.maximum(tally.cap(tally.kept), tally.log.duration_tick / 4), LEVELS)

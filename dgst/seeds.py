@@ -1,0 +1,27 @@
+"""Independent streams of random numbers from one seed."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+
+def stream_seed(seed: int, *names: str | int) -> int:
+    """The seed of the stream that ``names`` pick out of ``seed``."""
+    keys = [zlib.crc32(name.encode(errors="replace")) if isinstance(name, str) else name for name in names]
+    return int(np.random.SeedSequence([seed, *keys]).generate_state(1)[0])
+
+
+def seeded(seed: int, *names: str | int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator for that stream."""
+    return torch.Generator(device).manual_seed(stream_seed(seed, *names))
+
+
+@contextmanager
+def seeded_globally(seed: int) -> Iterator[None]:
+    """For what takes no generator, such as a layer's first weights. The caller's random state is put back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

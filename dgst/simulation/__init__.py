@@ -1,0 +1,1 @@
+"""Futures and predictions from a fitted model."""

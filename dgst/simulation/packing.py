@@ -1,0 +1,146 @@
+"""Networks as the arrays that the compiled loops take."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from dgst.errors import InputError
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs
+from dgst.features.load_loop import ANCHORS
+from dgst.nn.blend import Blend, States
+from dgst.nn.generator import SCALE_OFFSET, Generator
+from dgst.nn.laws import uniform
+from dgst.nn.likelihood import Likelihood
+from dgst.nn.service import Service
+from dgst.simulation.loops import Chunk, Members, Recurrence, Scalers
+
+Layer = tuple[Tensor, Tensor]  # a weight and a bias
+_UNIT_SCALE = math.log(math.e - 1) - SCALE_OFFSET  # which the generator's softplus turns into 1
+
+
+def linear_weights(layer: nn.Linear) -> np.ndarray:
+    """Shape (in + 1, out), with the bias last."""
+    return torch.cat([layer.weight.T, layer.bias[None]]).detach().contiguous().numpy()
+
+
+def lstm_weights(rnn: nn.LSTM) -> np.ndarray:
+    """Shape (in + hidden + 1, gates), with the bias last."""
+    from_input, from_hidden, *biases = rnn.parameters()
+    return torch.cat([from_input.T, from_hidden.T, (biases[0] + biases[1])[None]]).detach().contiguous().numpy()
+
+
+def _layers(member: Service) -> list[Layer]:
+    """The context's layers, and then all that read the context as one."""
+
+    def head(layer: nn.Linear | None, *if_absent: float) -> Layer:
+        if layer is not None:
+            return layer.weight, layer.bias
+        return torch.zeros(len(if_absent), member.context.width, device="cpu"), torch.tensor(if_absent, device="cpu")
+
+    heads = [head(member.never, -math.inf)]
+    if isinstance(member, Generator):
+        heads += [head(member.rescale, 0.0, _UNIT_SCALE), head(member.from_context)]
+    elif isinstance(member, Likelihood) and member.family == "lognormal":
+        heads.append((member.head.weight * member.gain[:, None], member.head.bias * member.gain))
+    else:
+        name = member.family if isinstance(member, Likelihood) else type(member).__name__
+        raise InputError(f"A {name} model with load inputs cannot be simulated. Train it with model.load=false.")
+    weights, biases = zip(*heads, strict=True)
+    return [*map(head, member.context.linear_layers()), (torch.cat(weights), torch.cat(biases))]
+
+
+class PackedBlend:
+    """Service networks that see the load, ready for :func:`dgst.simulation.loops.services`."""
+
+    @torch.no_grad()
+    def __init__(self, blend: Blend, features: Features) -> None:
+        self.blend = blend
+        self.loads = features.load_size
+        self.layers = [_layers(member) for member in blend]
+        self.hidden = max([1, *(member.out.in_features for member in blend if isinstance(member, Generator))])
+        self.width = max(len(bias) for layers in self.layers for _, bias in layers)
+        self.members = self._empty_members()
+        for place, member in enumerate(blend):
+            self._pack(place, member)
+        mean, deviation, low, high = features.load_arrays
+        self.scalers = Scalers(
+            load_mean=mean,
+            load_deviation=deviation,
+            load_low=low,
+            load_high=high,
+            center=features.center,
+            scale=features.scale,
+            lowest=features.bounds[0],
+            highest=features.bounds[1],
+            floor=features.load_values(np.zeros(1))[0],
+        )
+
+    def _empty_members(self) -> Members:
+        count = len(self.blend)
+        depth = max(map(len, self.layers))
+        return Members(
+            weights=np.zeros((count, depth, max(self.width, self.loads), self.width), np.float32),
+            biases=np.zeros((count, depth, self.width), np.float32),
+            sizes=np.zeros((count, depth + 1), int),
+            recurrent=np.array([member.recurrent for member in self.blend]),
+            components=np.zeros(count, int),
+            anchors=np.full((count, len(ANCHORS)), -1),
+            cores=np.zeros((count, 2 * self.hidden + 1, 4 * self.hidden), np.float32),
+            readouts=np.zeros((count, self.hidden + 1), np.float32),
+        )
+
+    def _pack(self, place: int, member: Service) -> None:
+        packed = self.members
+        for level, (weight, bias) in enumerate(self.layers[place]):
+            if level == 0:
+                weight = weight[:, member.context.columns["load"]]
+            packed.weights[place, level, : weight.shape[1], : len(bias)] = weight.T.detach().numpy()
+            packed.biases[place, level, : len(bias)] = bias.detach().numpy()
+            packed.sizes[place, level + 1] = len(bias)
+        if isinstance(member, Generator):
+            packed.readouts[place] = linear_weights(member.out)[:, 0]
+            if member.rnn is not None:
+                packed.cores[place] = lstm_weights(member.rnn)
+        elif isinstance(member, Likelihood):
+            packed.components[place] = member.components
+            packed.anchors[place, : len(member.anchors)] = member.anchors.numpy()
+
+    def recurrence(self, states: States | None, paths: int) -> Recurrence:
+        shape = (len(self.blend), paths)
+        found = Recurrence(np.zeros((*shape, 2 * self.hidden), np.float32), np.zeros((*shape, self.hidden), np.float32))
+        for place, state in enumerate(states or []):
+            if state is not None:
+                hidden, cell = state
+                found.input_and_hidden[place, :, self.hidden :] = hidden[0].numpy()
+                found.cells[place] = cell[0].numpy()
+        return found
+
+    def chunk(self, rows: np.ndarray, waits: np.ndarray, inputs: Inputs, generator: torch.Generator) -> Chunk:
+        like = inputs["state"][..., 0]
+        inputs = inputs | {"load": like.new_zeros(*like.shape, self.loads)}
+        first_sums, noise = [], []
+        for member, layers in zip(self.blend, self.layers, strict=True):
+            weight, bias = layers[0]
+            first_sums.append(pad(linear(member.context.joined(inputs), weight, bias), (0, self.width - len(bias))))
+            noise.append(self._noise(member, like, generator))
+        level, coins = uniform(like, 2, generator).movedim(-1, 0).contiguous()
+        return Chunk(
+            rows=rows,
+            waits=waits,
+            first_sums=torch.stack(first_sums).numpy(),
+            noise=torch.stack(noise).numpy(),
+            picks=self.blend.pick(level).numpy(),
+            coins=coins.numpy(),
+        )
+
+    def _noise(self, member: Service, like: Tensor, generator: torch.Generator) -> Tensor:
+        if isinstance(member, Generator):
+            z = member.draw_noise(like.shape, generator)
+            shared = torch.zeros_like(z[..., :1]) if member.rescale is None else member.shared(z[..., :1])
+            return torch.cat([z @ member.out_noise[:, None], shared, member.from_noise(z)], -1)
+        level, other = uniform(like, 2, generator).chunk(2, -1)
+        return pad(torch.cat([level, torch.special.ndtri(other)], -1), (0, self.hidden))

@@ -1,0 +1,109 @@
+"""A mean and quantiles for each customer, and the time left for those still open."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError, whole_number
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
+from dgst.seeds import seeded
+from dgst.simulation.arrival_paths import state_after
+from dgst.simulation.remaining import beyond
+from dgst.simulation.rollout import FOREVER, Rollout, pending_durations
+
+_FEWEST_DRAWS = 50
+_PATHS = 5  # of the simulated load, for customers who have yet to come
+
+
+def predict(
+    model: Fitted, log: Customers, quantiles: Sequence[float], draws: int, history: Customers | None, seed: int
+) -> pd.DataFrame:
+    """See :meth:`dgst.Model.predict`."""
+    draws = whole_number("draws", draws, _FEWEST_DRAWS)
+    seed = whole_number("seed", seed)
+    never = model.features.never
+    levels = quantile_levels(quantiles)
+    names = ["mean", *map(quantile_name, levels)]
+    if never:
+        names.append("never")
+    new = not {"departure", "duration"} & set(log.reading.roles) and bool(log.is_open.all())
+    prepared = model.prepare(log, history)
+    if new and model.features.followed is not None:
+        blocks = _new_customers(model, log, history, draws, seed)
+    else:
+        blocks = model.blocks(prepared, draws, seed)
+    rng = np.random.default_rng([seed, 4])
+    total, left = np.full((2, len(log), len(names)), np.nan)
+    for rows, block in blocks:
+        total[rows] = _describe(block, levels, never)
+        if not new and (waiting := log.is_open[rows]).any():
+            age = log.limit[rows[waiting]]
+            longer = beyond(block[waiting], age, draws, model.features.duration_tick, rng)
+            left[rows[waiting]] = _describe(longer - age[:, None], levels, never)
+    frame = pd.DataFrame(total, columns=names)
+    frame.insert(0, "arrival", log.clock.stamps(log.arrival))
+    if not new:
+        frame["open"] = log.is_open
+        frame["age"] = np.where(log.is_open, log.limit, np.nan)
+        frame[[f"remaining_{name}" for name in names]] = left
+    if log.ids is not None and log.ids.name != "arrival":
+        name = f"{log.ids.name}_" if log.ids.name in frame else log.ids.name
+        frame.insert(0, name, log.ids.take(log.rows.index).array)
+    return frame.set_axis(log.rows.index).sort_index()
+
+
+def quantile_levels(quantiles: Sequence[float]) -> list[float]:
+    if not pd.api.types.is_list_like(quantiles) or not all(isinstance(q, Real) and 0 < q < 1 for q in quantiles):
+        raise InputError(
+            f"quantiles must be a list of levels between 0 and 1, such as [0.5, 0.9]; found {quantiles!r}."
+        )
+    return sorted(set(quantiles))
+
+
+def quantile_name(level: float) -> str:
+    return f"q{100 * level:02g}"
+
+
+def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray:
+    """The mean among those who are served, the quantiles, and the chance of never being served."""
+    served = np.isfinite(draws)
+    with np.errstate(invalid="ignore"):
+        mean = np.where(served.any(1), np.where(served, draws, 0).sum(1) / served.sum(1), np.inf)
+    found = np.sort(draws, axis=1)[:, (np.array(levels) * draws.shape[1]).astype(int)]
+    return np.column_stack([mean, found, 1 - served.mean(1)] if never else [mean, found])
+
+
+def _new_customers(
+    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Nobody in ``log`` is known to have left, so the load that each will meet is simulated, along several paths."""
+    pasts = {}
+    if history is not None and (earlier := history.arrival <= log.arrival[0]).any():
+        known = replace(history.take(np.flatnonzero(earlier)), until=min(history.until, log.arrival[0]))
+        pasts = {name: known.take(rows) for name, rows in known.sequences()}
+    durations = np.empty((_PATHS, len(log)))
+    for name, rows in log.sequences():
+        generator = seeded(seed, "new", name)
+        past = pasts.get(name)
+        state = None
+        if past is not None:
+            state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=_PATHS)
+        future = log.take(np.tile(rows, _PATHS))
+        if "wait" in future.rows:
+            future = replace(future, rows=future.rows.fillna({"wait": 0}))
+        pending = pending_durations(model, past, _PATHS, generator.initial_seed())
+        rollout = Rollout(model, past, pending, future, np.full(_PATHS, len(rows)), state)
+        durations[:, rows] = rollout.run(generator).reshape(_PATHS, -1)
+    filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
+    streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
+    blocks = [
+        model.blocks(model.prepare(each, history), math.ceil(draws / _PATHS), stream)
+        for each, stream in zip(filled, streams, strict=True)
+    ]
+    for parts in zip(*blocks, strict=True):
+        yield parts[0][0], np.hstack([block for _, block in parts])

@@ -1,0 +1,146 @@
+"""The order of the stages: arrivals first, then service times on the frozen arrival states."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+
+from dgst.configuration import check_training, training_config
+from dgst.fitted import Curve, Fitted
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log, customers_of
+from dgst.model import Model
+from dgst.nn.blend import Blend
+from dgst.nn.generator import Generator
+from dgst.nn.likelihood import Likelihood
+from dgst.nn.rpp import RPP
+from dgst.nn.service import Service
+from dgst.settings import Settings
+from dgst.training.adversarial import Adversarial, WarmStart
+from dgst.training.data import Sequences, validation_rows
+from dgst.training.held_out import blend_share, widen
+from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+from dgst.training.queue_loss import QueueLoss, check_queue_log
+from dgst.training.ranks import helpers
+from dgst.training.recipe import Recipe
+from dgst.training.runner import Runner
+from dgst.training.stage import Stage
+from dgst.training.tracking import tracked
+from dgst.training.trainable import check_trainable
+
+# CRPS hardly feels the law's shape, so by chance it could favour early weights that have not yet learned it.
+# Only a small log overfits within a few epochs.
+_LEAST_WARM_EPOCHS = 5
+_SMALL_LOG = 10_000
+
+
+def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = (), *, progress: bool = True) -> Model:
+    """Train on ``log``, a tenth of which decides when to stop. Nothing is written to disk.
+
+    Args:
+        log: The training customers.
+        model: The name of a preset.
+        seed: The same seed gives the same model on the same machine.
+        overrides: Hydra overrides, as on the command line: ``["trainer.max_epochs=5"]``.
+        progress: Whether to show a bar for each stage on standard error.
+    """
+    config = training_config(model, seed, overrides)
+    with tracked(config) as loggers:
+        return Model(train(customers_of(log), Runner(config, progress=progress, loggers=loggers)))
+
+
+def train(log: Customers, runner: Runner, arrivals: RPP | None = None) -> Fitted:
+    """Train the model of ``runner.config``, on ``arrivals`` if those were already fitted to this log."""
+    config = runner.config
+    check_training(config)
+    check_trainable(log)
+    if config["model"].get("queue_loss"):
+        check_queue_log(log)
+    with torch.random.fork_rng(devices=[]), helpers(config["trainer"], partial(train, log, Runner(config), arrivals)):
+        training = _Training(log, runner)
+        training.recipe.arrivals = arrivals or training.arrivals()
+        service = training.services()
+    return training.recipe.fitted(service, training.curves)
+
+
+def train_arrivals(log: Customers, runner: Runner) -> RPP:
+    job = partial(train_arrivals, log, Runner(runner.config))
+    with torch.random.fork_rng(devices=[]), helpers(runner.config["trainer"], job):
+        return _Training(log, runner).arrivals()
+
+
+class _Training:
+    def __init__(self, log: Customers, runner: Runner) -> None:
+        self.log = log
+        self.runner = runner
+        self.recipe = Recipe.of(log, Settings.from_config(runner.config))
+        self.settings = self.recipe.settings.model
+        self.patience = runner.config["trainer"]["patience"]
+        self.curves: list[Curve] = []
+
+    def arrivals(self) -> RPP:
+        recipe = self.recipe
+        data = recipe.arrival_data()
+        stage = ArrivalsStage(recipe.arrivals, recipe.settings.arrivals, seed=data.seed, patience=self.patience)
+        self._run(stage, data)
+        return recipe.arrivals
+
+    def services(self) -> Blend:
+        settings = self.settings
+        if settings.kind != "blend":
+            members = self._family(settings.kind, settings.members)
+            return Blend(members, [1 / len(members)] * len(members))
+        mixtures = self._family(Likelihood.kind, settings.members)
+        generators = self._family(Generator.kind, settings.generators)
+        # Only the first of each family has not seen the first fold's validation rows.
+        validation = validation_rows(len(self.log))
+        tensors = self.recipe.service_tensors()
+        estimate = blend_share(mixtures[0], generators[0], self.log, tensors, validation, self.recipe.settings.seed)
+        # That estimate is noisy, so it goes only halfway from counting every network alike.
+        share = (estimate + len(mixtures) / (len(mixtures) + len(generators))) / 2
+        weights = [share / len(mixtures)] * len(mixtures) + [(1 - share) / len(generators)] * len(generators)
+        return Blend([*mixtures, *generators], weights)
+
+    def _family(self, kind: str, count: int) -> list[Service]:
+        members = []
+        for fold in range(count):
+            suffix = f" {fold + 1}" if count > 1 else ""
+            network = self.recipe.service(kind, fold)
+            data = self.recipe.service_data(network, fold)
+            if isinstance(network, Generator):
+                self._train_generator(network, data, fold, suffix)
+            else:
+                name = f"likelihood{suffix}"
+                stage = LikelihoodStage(network, self.settings, name=name, seed=data.seed, patience=self.patience)
+                self._run(stage, data)
+            members.append(network)
+        return members
+
+    def _train_generator(self, network: Generator, data: Sequences, fold: int, suffix: str) -> None:
+        settings, seed = self.settings, data.seed
+        validation = validation_rows(len(self.log), fold)
+        queue_loss = None
+        if settings.queue_loss:
+            queue_loss = QueueLoss(self.log, self.recipe.features, data.tensors, ~validation, settings.servers)
+        best = math.inf
+        if settings.warm_start:
+            warm = WarmStart(network, settings, name=f"warm start{suffix}", seed=seed, patience=self.patience)
+            warm.queue_loss = queue_loss
+            if len(self.log) > _SMALL_LOG:
+                warm.least_epochs = _LEAST_WARM_EPOCHS
+            self._run(warm, data)
+            best = warm.progress.best
+        if settings.adversarial_steps:
+            patience = self.patience if settings.select else None
+            critic = self.recipe.critic(fold)
+            game = Adversarial(network, critic, settings, name=f"adversarial{suffix}", seed=seed, patience=patience)
+            game.queue_loss = queue_loss
+            game.progress.best = best  # the warm start's weights stay unless the game improves on them
+            self._run(game, data, math.ceil(settings.adversarial_steps / data.steps))
+        if settings.warm_start and settings.select:
+            widen(network, self.log, data.tensors, validation, seed)
+
+    def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
+        self.runner.fit(stage, data, max_epochs)
+        self.curves.append(stage.summary())

@@ -1,0 +1,173 @@
+"""From a log and settings to untrained networks and their batches, and from trained networks to a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.configuration import training_config
+from dgst.demand.population import fit_population
+from dgst.errors import InputError
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs
+from dgst.fitted import Curve, Fitted, Memory
+from dgst.logs.customers import Customers
+from dgst.logs.log import Log, customers_of
+from dgst.model import Model
+from dgst.nn.blend import Blend
+from dgst.nn.build import build_arrivals, build_critic, build_service
+from dgst.nn.critic import Critic
+from dgst.nn.rpp import RPP
+from dgst.nn.service import Service
+from dgst.seeds import seeded_globally, stream_seed
+from dgst.settings import Settings
+from dgst.simulation.futures import crowding
+from dgst.survival import survival_quantiles
+from dgst.training.data import Sequences, validation_rows
+from dgst.training.stage import Stage
+from dgst.training.trainable import check_trainable
+
+_QUANTILES = 1000
+
+
+class Recipe:
+    """The parts of one model, ready to be trained. The arguments are those of :func:`dgst.fit`.
+
+    Train ``arrivals`` first: the service networks read its states.
+
+    Attributes:
+        arrivals: The point process.
+        settings: ``settings.arrivals`` and ``settings.model`` are what the stages take.
+        features: The scalers and vocabularies.
+    """
+
+    def __init__(self, log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = ()) -> None:
+        self._start(customers_of(log), Settings.from_config(training_config(model, seed, overrides)))
+
+    @classmethod
+    def of(cls, log: Customers, settings: Settings) -> "Recipe":
+        """The same from what is already unwrapped and checked."""
+        recipe = cls.__new__(cls)
+        recipe._start(log, settings)  # noqa: SLF001
+        return recipe
+
+    def _start(self, log: Customers, settings: Settings) -> None:
+        check_trainable(log)
+        self.log = log
+        self.settings = settings
+        inputs = settings.model
+        training = ~validation_rows(len(log))
+        self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
+        with seeded_globally(self.seed("arrivals")):
+            self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
+        self.arrivals.fit_scalers(log)
+        self._tensors: Inputs | None = None
+
+    def seed(self, *stream: str | int) -> int:
+        """The seed of one part's own random numbers."""
+        return stream_seed(self.settings.seed, *stream)
+
+    def arrival_data(self) -> Sequences:
+        """Batches of ``encoded``, ``low``, ``high`` and ``width``, for :class:`ArrivalsStage`."""
+        tensors = self.arrivals.targets(self.log)
+        known = tensors.pop("known").numpy()
+        tensors["encoded"] = self.arrivals.encode_all(self.log)
+        validation = validation_rows(len(self.log))
+        training, validation = known & ~validation, known & validation
+        if not training.any() or not validation.any():
+            training = validation = known
+        settings = self.settings.arrivals
+        return Sequences(
+            self.log,
+            tensors,
+            training,
+            validation,
+            window=settings.window,
+            batch_size=settings.batch_size,
+            seed=self.seed("arrivals"),
+        )
+
+    def service(self, kind: str | None = None, fold: int = 0) -> Service:
+        """A new service-time network.
+
+        Args:
+            kind: "adversarial" for a generator, or "likelihood"; by default the preset's.
+            fold: Its number in an ensemble. Each fold has its own first weights and validation rows.
+        """
+        kind = kind or self.settings.model.kind
+        if kind == "blend":
+            raise InputError('This preset has both kinds of network. Choose kind="adversarial" or kind="likelihood".')
+        with seeded_globally(self.seed(kind, fold)):
+            return build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
+
+    def critic(self, fold: int = 0) -> Critic:
+        """A new critic, for :class:`Adversarial`."""
+        with seeded_globally(self.seed("critic", fold)):
+            return build_critic(self.settings.model, self.features, self.arrivals.hidden)
+
+    def service_tensors(self) -> Inputs:
+        """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
+        if self._tensors is None:
+            log, features, seed = self.log, self.features, self.settings.seed
+            tensors = features.inputs(log) | {"state": self.arrivals.cpu().states(log)}
+            tensors |= features.targets(log, np.random.default_rng([seed, 1]))
+            if self.settings.model.load:
+                features.forget(log, tensors["load"], np.random.default_rng([seed, 2]))
+            self._tensors = tensors
+        return self._tensors
+
+    def service_data(self, network: Service, fold: int = 0, *, times: bool = False) -> Sequences:
+        """Batches of inputs and targets for ``network``.
+
+        Args:
+            times: Whether to add each customer's ``arrival`` and ``wait`` in float64, for a loss through a queue.
+                A batch then always holds windows of ``model.window`` consecutive customers.
+        """
+        settings, log = self.settings.model, self.log
+        tensors = self.service_tensors()
+        if times:
+            waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
+            tensors = tensors | {"arrival": torch.tensor(log.arrival), "wait": torch.tensor(waits)}
+        validation = validation_rows(len(log), fold)
+        recency = np.geomspace(1 / settings.recency, 1, len(log))
+        return Sequences(
+            log,
+            tensors,
+            np.where(validation, 0, recency),
+            validation,
+            window=settings.window if network.recurrent or times else 1,
+            batch_size=settings.batch_size,
+            seed=self.seed(network.kind, fold),
+        )
+
+    def durations(self, standardised: Tensor) -> Tensor:
+        """A network's draws in the log's own unit, as float64 of the same shape, with their gradients."""
+        return self.features.differentiable_durations(standardised)
+
+    def model(self, service: Service | Blend, stages: Sequence[Stage] = ()) -> Model:
+        """A model of ``arrivals`` and ``service``. Its report shows the curves of ``stages``."""
+        blend = service if isinstance(service, Blend) else Blend([service])
+        return Model(self.fitted(blend, [stage.summary() for stage in stages]))
+
+    def fitted(self, service: Blend, curves: list[Curve]) -> Fitted:
+        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves))
+
+    def _memory(self, curves: list[Curve]) -> Memory:
+        log = self.log
+        quantiles = survival_quantiles(log.observed, log.is_open, _QUANTILES)
+        if not self.features.never:
+            quantiles = np.minimum(quantiles, log.observed.max())
+        groups = dict(log.sequences())
+        long_stay = self.features.long_stay
+        crowds = [crowding(log.arrival[rows], log.departure[rows], long_stay) for rows in groups.values()]
+        return Memory(
+            rows=len(log),
+            span=[float(log.arrival[0]), float(log.arrival[-1])],
+            options=log.reading.options,
+            quantiles=quantiles.tolist(),
+            rates={name: len(rows) / self.features.span for name, rows in groups.items()},
+            crowd=np.quantile(np.concatenate(crowds), [0.001, 0.999]).tolist(),
+            population=fit_population(log),
+            stages=curves,
+        )
