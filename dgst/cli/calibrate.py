@@ -1,5 +1,7 @@
+"""``dgst calibrate``: the service times that explain what was observed of a queue."""
+
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,7 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.names import meaning
 from dgst.logs.options import Options
-from dgst.logs.read import read_tables
+from dgst.logs.read import Loaded, read_tables
 from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.planning.calibration import calibrate
@@ -24,8 +26,8 @@ from dgst.progress import progress_bar
 from dgst.reports.calibration import calibration_page
 
 _PLURALS = {"waits": "wait", "exits": "departure"}
-_RUNS = ("run", "path", "replication")
-_PASSED = (
+_RUN_COLUMNS = ("run", "path", "replication")
+_CALIBRATE_KEYS = (
     "mean_wait",
     "wait_variance",
     "horizon",
@@ -37,16 +39,30 @@ _PASSED = (
     "starts",
     "seed",
 )
+_LEAST_KNOWN_WAITS = 0.9  # as a share of a log; with fewer, its runs were cut short by customers who gave up
+_CASE_RATE = 0.95
+_CASE_HORIZON = 500
+_CASE_RUNS = 4000
+_CASE_CUSTOMERS = 600  # in each run; about 475 arrive before the horizon
+
+
+class _Columns(NamedTuple):
+    """The columns of a file that could play each role."""
+
+    arrival: list[str]
+    start: list[str]
+    wait: list[str]
+    departure: list[str]
+    duration: list[str]
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
-    folder, arguments = output_folder(config, "calibrate"), {name: config[name] for name in _PASSED}
+    folder = output_folder(config, "calibrate")
+    arguments = {name: config[name] for name in _CALIBRATE_KEYS}
     if config["observed"] not in (None, "departures", "waits", "exits"):
         raise InputError(f"`observed` must be departures, waits or exits; found {config['observed']!r}.")
     if config["routing"] is not None:
-        counts, routing = config["servers"], np.atleast_2d(floats("routing", config["routing"]))
-        counts = counts if isinstance(counts, list) else [counts] * len(routing)
-        arguments["servers"] = queues.Network([queues.Station(servers=each) for each in counts], routing)
+        arguments["servers"] = _network(config["servers"], config["routing"])
     remarks = []
     if names_a_log(config["data"], paths):
         arguments |= _observations(paths, config)
@@ -55,7 +71,10 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
             raise InputError(f"`{given[0]}` needs observations. Add a file, or `mean_wait`.")
         if arguments["servers"] != 1:
             raise InputError("`servers` and `routing` need observations. Add a file, or `mean_wait`.")
-        remarks = ["This is the case study: M/M/1 with a mean service time of 1, at a rate of 0.95 until time 500."]
+        remarks = [
+            "This is the case study: M/M/1 with a mean service time of 1, "
+            f"at a rate of {_CASE_RATE} until time {_CASE_HORIZON}."
+        ]
         warn("No observations were given, so this runs the case study.", "note")
         arguments |= _case_study(config["seed"]) | {"family": config["family"] or "categorical"}
     with progress_bar("calibrating", None), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -69,42 +88,50 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     say(*(text for text in page.verdict if text not in fit.warnings), "", f"Report: {path.resolve()}")
 
 
+def _network(servers: Any, routing: Any) -> queues.Network:
+    routing = np.atleast_2d(floats("routing", routing))
+    counts = servers if isinstance(servers, list) else [servers] * len(routing)
+    return queues.Network([queues.Station(servers=count) for count in counts], routing)
+
+
 def _case_study(seed: int) -> dict[str, Any]:
-    shape = (4000, 600)
-    arrivals = distributions.Poisson(0.95).sample(shape, seed).detach()
-    run = queues.fifo(arrivals, distributions.sample(distributions.Exponential(1.0), shape, seed + 1).detach())
-    waits = run.wait[arrivals <= 500]
-    return {"arrival_rate": 0.95, "horizon": 500, "mean_wait": waits.mean().item(), "wait_variance": waits.var().item()}
+    shape = (_CASE_RUNS, _CASE_CUSTOMERS)
+    arrivals = distributions.Poisson(_CASE_RATE).sample(shape, seed).detach()
+    services = distributions.sample(distributions.Exponential(1.0), shape, seed + 1).detach()
+    waits = queues.fifo(arrivals, services).wait[arrivals <= _CASE_HORIZON]
+    return {
+        "arrival_rate": _CASE_RATE,
+        "horizon": _CASE_HORIZON,
+        "mean_wait": waits.mean().item(),
+        "wait_variance": waits.var().item(),
+    }
 
 
 def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
-    data, observed, column = config["data"], config["observed"], config["column"]
-    if not (paths or data.get("source")) or data.get("format"):
+    """The arguments of ``calibrate`` that the files give: a whole log, or waits, or exits."""
+    data = config["data"]
+    column = config["column"]
+    source = paths or data.get("source")
+    if not source or data.get("format"):
         return {"log": Log(read_aloud(data, paths)[0])}
     options = Options(sheet=data["sheet"], encoding=data["encoding"], decimal=data["decimal"])
-    table = concatenate(read_tables(paths or data["source"], options))
-    group = table.require(data["group"], "group") if data["group"] else table.find(*_RUNS)
-    data, columns = data | {"group": group}, [name for name in table.columns if name != group]
-    arrival, start, wait, departure, duration = (
-        [data[role]] if data[role] else [name for name in columns if (meaning(name) or _PLURALS.get(key(name))) == role]
-        for role in ("arrival", "start", "wait", "departure", "duration")
-    )
-    if observed is None:
-        if column is not None or (wait and departure and not arrival):
-            raise InputError("Say what the file holds: observed=waits or observed=exits.")
-        if (wait or (arrival and start)) and not departure + duration:
-            observed = "waits"
-        else:
-            observed = "exits" if departure and not arrival + start + duration else "departures"
+    loaded = Loaded(read_tables(source, options))
+    table = concatenate(read_tables(loaded, options))
+    group = table.require(data["group"], "group") if data["group"] else table.find(*_RUN_COLUMNS)
+    data = data | {"source": loaded, "group": group}
+    others = [name for name in table.columns if name != group]
+    found = _Columns(*(_candidates(role, others, data) for role in _Columns._fields))
+    observed = config["observed"] or _guess_observed(found, column)
     if observed == "departures":
-        return {"log": Log(read_aloud(data, paths)[0])}
-    names = [column] if column else (wait if observed == "waits" else departure)
-    if observed == "waits" and arrival and len(names or start) == 1:
+        return {"log": Log(read_aloud(data, [])[0])}
+    names = [column] if column else (found.wait if observed == "waits" else found.departure)
+    if observed == "waits" and found.arrival and len(names or found.start) == 1:
         # Up to the start of service the file is a log, whose durations are the waits.
-        roles = dict.fromkeys(("start", "wait", "departure", "duration"))
-        roles["duration" if names else "departure"] = (names or start)[0]
-        return _logged_waits(read_aloud(data | roles, paths)[0], config["arrival_rate"])
-    if len(names := names or columns) != 1:
+        cleared = dict.fromkeys(("start", "wait", "departure", "duration"))
+        ending = {"duration": names[0]} if names else {"departure": found.start[0]}
+        return _logged_waits(read_aloud(data | cleared | ending, [])[0], config["arrival_rate"])
+    names = names or others
+    if len(names) != 1:
         raise InputError(
             f"Name the column of {observed} with column=NAME. The candidates: {', '.join(map(repr, names))}."
         )
@@ -115,21 +142,43 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     return {observed: _padded(_numbers(table, names[0], options), runs, f"{observed} from {names[0]!r}")}
 
 
+def _candidates(role: str, columns: list[str], data: dict[str, Any]) -> list[str]:
+    if data[role]:
+        return [data[role]]
+    return [name for name in columns if (meaning(name) or _PLURALS.get(key(name))) == role]
+
+
+def _guess_observed(found: _Columns, column: str | None) -> str:
+    if column is not None or (found.wait and found.departure and not found.arrival):
+        raise InputError("Say what the file holds: observed=waits or observed=exits.")
+    has_waits = found.wait or (found.arrival and found.start)
+    if has_waits and not (found.departure or found.duration):
+        return "waits"
+    if found.departure and not (found.arrival or found.start or found.duration):
+        return "exits"
+    return "departures"
+
+
 def _logged_waits(log: Customers, rate: Any) -> dict[str, Any]:
     # A run ends at its first customer who is still waiting.
     known = ~pd.Series(log.is_open).groupby(log.group).cummax().to_numpy()
-    if known.sum() < 0.9 * len(log):
+    if known.sum() < _LEAST_KNOWN_WAITS * len(log):
         raise InputError("Some customers never began service. Leave them out with data.where.")
-    waits = _padded(log.duration[known], log.group[known], "waits" + " in seconds" * log.clock.seconds)
-    if rate is None and (gap := np.nanmean(log.gap) if len(log) > len(waits) else 0) > 0:
-        warn(f"The arrivals are taken to be Poisson, at their mean rate of {(rate := 1 / gap):.4g}.", "note")
+    waits = _padded(log.duration[known], log.group[known], "waits in seconds" if log.clock.seconds else "waits")
+    has_gaps = len(log) > len(waits)  # some run has a second customer
+    mean_gap = np.nanmean(log.gap) if has_gaps else 0
+    if rate is None and mean_gap > 0:
+        rate = 1 / mean_gap
+        warn(f"The arrivals are taken to be Poisson, at their mean rate of {rate:.4g}.", "note")
     return {"waits": waits, "arrival_rate": rate}
 
 
 def _padded(values: np.ndarray, runs: np.ndarray, what: str) -> np.ndarray:
+    """One row for each run, filled up with NaN to the length of the longest."""
     rows = pd.DataFrame({"run": runs, "value": values})
     padded = rows.assign(place=rows.groupby("run").cumcount()).pivot(index="run", columns="place", values="value")
-    warn(f"Read {len(rows):,} {what}, in {len(padded):,} run{'s' * (len(padded) != 1)} from empty.", "note")
+    noun = "run" if len(padded) == 1 else "runs"
+    warn(f"Read {len(rows):,} {what}, in {len(padded):,} {noun} from empty.", "note")
     return padded.to_numpy()
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY
-from dgst.logs.content import content
+from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import categories, read_covariates
 from dgst.logs.customers import Customers, Reading, labelled
 from dgst.logs.doubts import doubt_flags, doubt_order, doubt_overlap, doubt_placeholder
@@ -160,9 +160,12 @@ class _Assembly:
 
     def _has_left(self) -> np.ndarray:
         """Who has a date or time of departure in another column, and so is not open."""
-        frame, names = self.table.frame, [self.roles.get("departure_date")]
+        frame = self.table.frame
+        names = [self.roles.get("departure_date")]
         if "duration" in self.roles and not self.options.duration:
-            names = [name for name in frame if meaning(name) == "departure" and content(frame[name]) == "moment"]
+            sample = sample_rows(frame)
+            departures = [name for name in frame if meaning(name) == "departure"]
+            names = [name for name in departures if content(frame[name], sample[name]) == "moment"]
         if len(names) != 1 or names[0] is None:
             return np.zeros(len(frame), bool)
         return ~is_missing(frame[names[0]]) & ~holds_any(frame[names[0]], self.options.still_open or [])

@@ -1,5 +1,7 @@
 """What the values of a column say about it."""
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
@@ -12,39 +14,64 @@ from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import DESCRIPTIONS, numeric_format
 from dgst.logs.values.times import parse_times
 
+SAMPLE_ROWS = 300  # enough to tell what a column holds, and few enough to try every parser on
+_TIMES_SHARE = 0.3  # of readable times; low, since placeholders may fill most of a column of departures
+_LENGTHS_SHARE = 0.5
+_LONGEST_LENGTH = 200  # characters; the rest of a longer text is not worth parsing
+_EXCEL_2050 = 55_000  # a date column of larger numbers is written in digits, such as 240314
+_NINE_DIGITS = 1e8  # more than the digits of a date
+_Rows = TypeVar("_Rows", pd.DataFrame, pd.Series)
 
-def content(column: pd.Series) -> str:
-    """What a sample of the column holds: moment, date, clock, length, number, empty or text."""
-    sample = column.iloc[:: len(column) // 300 + 1]
-    if is_missing(sample).all():
-        sample = column[~is_missing(column)].head(300)
+
+def sample_rows(rows: _Rows) -> _Rows:
+    """At most ``SAMPLE_ROWS`` rows, evenly spread."""
+    return rows.iloc[:: len(rows) // SAMPLE_ROWS + 1]
+
+
+def content(column: pd.Series, sample: pd.Series) -> str:
+    """What a column holds: moment, date, clock, length, number, empty or text.
+
+    Args:
+        sample: Its cells in the ``sample_rows``. The rest of the column is looked at only if those are all missing.
+    """
+    name = str(column.name)
     sample = sample[~is_missing(sample)]
     if not len(sample):
+        sample = column[~is_missing(column)].head(SAMPLE_ROWS)
+    if not len(sample):
         return "empty"
-    if meaning(str(column.name)) == "gap":
+    if meaning(name) == "gap":
         return "number"
     if sample.dtype.kind == "m":
-        return "number" if meaning(str(column.name)) in MOMENTS else "length"
-    if looks_numeric(sample):
-        numbers = np.fmax(parse_numbers(sample, "."), parse_numbers(sample, ",") if is_text(sample) else np.nan)
-        if is_text(sample) and not np.isnan(plain := parse_numbers(sample, ".")).any():
-            numbers = plain
-        form = numeric_format(str(column.name), numbers)
-        name = set(words(str(column.name)))
-        timely = meaning(str(column.name)) in MOMENTS or name & {*GENERIC, "timestamp", "ts"}
-        if "date" in name and (form in ("digits", "excel") or numbers.min() > 55_000) and numbers.max() < 1e8:
-            return "date" if (numbers % 1 == 0).all() else "moment"
-        return "moment" if form in DESCRIPTIONS and timely else "number"
+        return "number" if meaning(name) in MOMENTS else "length"
+    return _numeric_content(name, sample) if looks_numeric(sample) else _other_content(name, sample)
+
+
+def _numeric_content(name: str, sample: pd.Series) -> str:
+    numbers = parse_numbers(sample, ".")
+    if is_text(sample) and np.isnan(numbers).any():
+        numbers = np.fmax(numbers, parse_numbers(sample, ","))
+    form = numeric_format(name, numbers)
+    name_words = set(words(name))
+    could_be_dates = form in ("digits", "excel") or numbers.min() > _EXCEL_2050
+    if "date" in name_words and could_be_dates and numbers.max() < _NINE_DIGITS:
+        return "date" if (numbers % 1 == 0).all() else "moment"
+    named_as_time = meaning(name) in MOMENTS or name_words & {*GENERIC, "timestamp", "ts"}
+    return "moment" if form in DESCRIPTIONS and named_as_time else "number"
+
+
+def _other_content(name: str, sample: pd.Series) -> str:
     times = parse_times(sample)
-    if times.readable.mean() > 0.3:
+    if times.readable.mean() > _TIMES_SHARE:
         if times.clock_only:
-            return "length" if meaning(str(column.name)) in ("duration", "wait") else "clock"
-        if meaning(str(column.name)) == "duration" and np.nanmax(times.under("day_first"), initial=-1) // DAY in range(
-            365
-        ):
+            return "length" if meaning(name) in ("duration", "wait") else "clock"
+        # Some exports write a length as a moment in 1970.
+        if meaning(name) == "duration" and 0 <= np.nanmax(times.under("day_first"), initial=-1) < 365 * DAY:
             return "length"
         return "date" if times.date_only else "moment"
-    lengths = [
-        not np.isnan(parse_length(text[:200])) or text.replace(":", "", 1).isdigit() for text in sample.astype(str)
-    ]
-    return "length" if np.mean(lengths) > 0.5 else "text"
+    lengths = [_is_length(text) for text in sample.astype(str)]
+    return "length" if np.mean(lengths) > _LENGTHS_SHARE else "text"
+
+
+def _is_length(text: str) -> bool:
+    return not np.isnan(parse_length(text[:_LONGEST_LENGTH])) or text.replace(":", "", 1).isdigit()

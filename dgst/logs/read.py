@@ -1,26 +1,32 @@
-"""``read_log``: from files or a DataFrame to a log."""
+"""``read_log``: from files or a table in memory to a log."""
 
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
-
-import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.assemble import assemble
 from dgst.logs.containers import read_table
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
+from dgst.logs.in_memory import InMemory, table_in_memory
 from dgst.logs.log import Log
 from dgst.logs.options import Options
 from dgst.logs.roles import assign
 from dgst.logs.sources import expand, streams
-from dgst.logs.table import Table, from_frame
+from dgst.logs.table import Table
 from dgst.logs.values.durations import unit_size
 
-Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The tables of files that have been read, for a command that looks at them before it makes a log of them."""
+
+    tables: list[Table]
 
 
 def read_log(
@@ -54,7 +60,9 @@ def read_log(
     """Read the log of a service system. What is left out is recognised, or the error says what to add.
 
     Args:
-        source: A path, a folder, a glob, a list of paths or a DataFrame.
+        source: A path, a folder, a glob, or a list of paths. Or data in memory: a pandas or polars DataFrame, a
+            polars LazyFrame, an Arrow table (anything with ``__arrow_c_stream__``), or a dict of columns of equal
+            length, such as ``{"arrival": [0, 4], "duration": [3, 2]}``.
         arrival: The column of arrival times.
         departure, duration: When each customer left, or how long the service took. Empty means still open.
         start, wait: When service began, or how long the customer waited for it.
@@ -88,7 +96,7 @@ def read_log(
     return Log(log)
 
 
-def read(source: Source, given: Options, new_customers: bool = False) -> tuple[Customers, Table]:
+def read(source: Source | Loaded, given: Options, new_customers: bool = False) -> tuple[Customers, Table]:
     """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
     check_format(given.format)
     unit_size(given.unit)
@@ -109,9 +117,13 @@ def read(source: Source, given: Options, new_customers: bool = False) -> tuple[C
     return log, table
 
 
-def read_tables(source: Source, options: Options) -> list[Table]:
-    if isinstance(source, pd.DataFrame):
-        tables = [from_frame(source, "the DataFrame")]
+def read_tables(source: Source | Loaded, options: Options) -> list[Table]:
+    """One table for each file. The caller is free to change them."""
+    if isinstance(source, Loaded):
+        return [table.copy() for table in source.tables]
+    in_memory = table_in_memory(source)
+    if in_memory is not None:
+        tables = [in_memory]
     else:
         tables = [read_table(name, stream, options) for path in expand(source) for name, stream in streams(path)]
     if not any(len(table) or table.failed for table in tables):

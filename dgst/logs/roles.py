@@ -5,7 +5,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, MINUTE, tick_of
-from dgst.logs.content import content
+from dgst.logs.content import SAMPLE_ROWS, content, sample_rows
 from dgst.logs.names import ID_WORDS, is_wait, may_be_length, meaning, stem
 from dgst.logs.options import ROLES, Options, override
 from dgst.logs.table import Table, is_missing, key, words
@@ -39,14 +39,16 @@ def assign(table: Table, options: Options, known: bool, new_customers: bool) -> 
 
 class _Guess:
     def __init__(self, table: Table, roles: dict[str, str], options: Options) -> None:
-        self.table, self.roles, self.options = table, roles, options
-        self.holds = {name: content(table.frame[name]) for name in table.columns}
+        self.table = table
+        self.roles = roles
+        self.options = options
+        self.sample = sample_rows(table.frame)
+        self.holds = {name: content(table.frame[name], self.sample[name]) for name in table.columns}
         if options.time_format and "%" in options.time_format:
             for name in self._holding("text", "number", "length"):
-                if parse_times(table.frame[name].head(300), options.time_format).readable.any():
+                if parse_times(table.frame[name].head(SAMPLE_ROWS), options.time_format).readable.any():
                     self.holds[name] = "moment"
         self._join_calendar()
-        self.sample = table.frame.iloc[:: len(table) // 300 + 1]
         self.dates = self._pair_dates()
 
     def _join_calendar(self) -> None:
@@ -56,7 +58,8 @@ class _Guess:
             numbers = {part: parse_numbers(self.table.frame[name], ".") for part, name in parts.items()}
             name = "-".join(parts.values())
             self.table.frame[name] = pd.to_datetime(pd.DataFrame(numbers), errors="coerce")
-            self.holds[name] = content(self.table.frame[name])
+            self.sample[name] = self.table.frame[name].loc[self.sample.index]
+            self.holds[name] = content(self.table.frame[name], self.sample[name])
 
     def _pair_dates(self) -> dict[str, str]:
         """For each column of clock times, its own column of dates: one named like it, or the one before it."""

@@ -33,7 +33,10 @@ def expand(source: Any) -> list[Path]:
     found: dict[Path, Path] = {}
     for each in source if isinstance(source, list | tuple) else [source]:
         if not isinstance(each, str | os.PathLike) or not os.fspath(each):
-            raise InputError(f"A log is a path, a glob, a list of paths or a DataFrame; found {each!r:.80}.")
+            raise InputError(
+                "A log is a path, a glob, a list of paths, a DataFrame, an Arrow table or a dict of columns; "
+                f"found {each!r:.80}."
+            )
         if "://" in str(each):
             raise InputError(f"{each} is an address, not a file. Download it first.")
         path = Path(os.path.expanduser(each))

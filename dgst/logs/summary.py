@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.content import content
+from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import holds_lists
 from dgst.logs.customers import Customers
 from dgst.logs.names import meaning
@@ -149,7 +149,8 @@ def _numbers(column: pd.Series) -> np.ndarray:
 
 
 def _kind(name: str, column: pd.Series) -> str | None:
-    holds, distinct = content(column), column.nunique()
+    holds = content(column, sample_rows(column))
+    distinct = column.nunique()
     if holds not in ("number", "text") or distinct < 2:
         return None
     if holds_lists(column):

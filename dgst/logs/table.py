@@ -1,11 +1,12 @@
 """A table as it was saved, before any column has a role."""
 
+import copy
 import datetime as dt
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,13 @@ class Table:
     def source(self) -> str:
         return ", ".join(self.names[:3]) + (f" and {len(self.names) - 3} more" if len(self.names) > 3 else "")
 
+    def copy(self) -> "Table":
+        """A table that can be changed without changing this one. The cells are shared until they are written to."""
+        records: dict[str, Any] = {
+            name: value for name, value in vars(self).items() if isinstance(value, list | dict | set)
+        }
+        return replace(self, frame=self.frame.copy(deep=False), **copy.deepcopy(records))
+
     def find(self, *names: str) -> str | None:
         """The first of ``names`` that is a column, letter case and punctuation aside."""
         for name in names:
@@ -199,10 +207,11 @@ def column_names(header: Sequence[Any], source: str) -> list[str]:
     names: dict[str, None] = {}
     for place, cell in enumerate(header, 1):
         base = " ".join(str(cell).replace("\ufeff", "").split()) or f"column {place}"
-        name, copy = base, 1
+        name = base
+        number = 1
         while name in names:
-            copy += 1
-            name = f"{base} ({copy})"
+            number += 1
+            name = f"{base} ({number})"
         names[name] = None
     return list(names)
 
