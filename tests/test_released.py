@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import released_program
 from conftest import read_shop, shop
 
 import dgst
@@ -21,6 +22,29 @@ def test_a_model_of_format_1():
     np.testing.assert_allclose(np.median(model.sample(log, 20_000), axis=1), EXPECTED["medians"], rtol=0.02)
     assert dgst.evaluate(model, log)["arrivals"]["nll"] == pytest.approx(EXPECTED["nll"], rel=1e-4)
     assert len(model.simulate("10h", paths=5)) / 5 == pytest.approx(600, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["ras", "mixture", "auto"])
+def test_a_model_of_format_1_gives_what_its_release_gave(name, tmp_path):
+    expected = json.loads((FORMAT_1 / "results.json").read_text())[name]
+    dgst.load(FORMAT_1 / name).save(tmp_path / "again")
+    for folder in (FORMAT_1 / name, tmp_path / "again"):
+        found = released_program.use(dgst.load(folder))
+        assert found.pop("columns") == expected["columns"]
+        for key, value in found.items():
+            np.testing.assert_allclose(value, expected[key], rtol=1e-3, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_program_written_against_the_first_release(tmp_path):
+    found = released_program.main(tmp_path)
+    assert found["columns"] == ["path", "arrival", "duration", "wait", "topic", "size"]
+    assert len(found["draws"]) == 12 and len(found["medians"]) == 6 and 0 < found["log_crps"] < 1
+    assert len(found["servers"]) == 3 and found["service_level"] > 0.7
+    # M/M/1 at load 0.5 has a mean wait of 1, whose derivative in the log of the mean service time is 3.
+    assert found["wait"] == pytest.approx(1, rel=0.1) and found["slope"] == pytest.approx(3, rel=0.15)
+    assert found["cost"] == pytest.approx(17.9, rel=0.2)
 
 
 def test_a_policy_of_format_1():
