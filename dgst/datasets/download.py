@@ -13,7 +13,10 @@ from dgst.files import staged
 from dgst.progress import progress_bar
 
 FLEETS = ("green", "yellow", "fhv", "fhvhv")
-_MAX_DOWNLOAD = 4 * 2**30
+_MAX_DOWNLOAD = 4 * 2**30  # bytes, far more than any month of trips
+_PIECE = 2**20  # bytes between updates of the progress bar
+_TIMEOUT = 60  # seconds of silence from the server
+_PARQUET_END = b"PAR1"  # the last bytes of every whole parquet file
 
 
 def cache_folder(given: str | None) -> Path:
@@ -41,18 +44,22 @@ def taxi_file(month: object, fleet: str, url: str, cache: str | None) -> Path:
 def _fetch(address: str, target: Path) -> None:
     if not address.startswith(("https://", "http://")):
         raise ValueError("data.url must start with https://")
-    with urllib.request.urlopen(address, timeout=60) as reply, staged(target) as scratch, scratch.open("w+b") as file:
+    with (
+        urllib.request.urlopen(address, timeout=_TIMEOUT) as reply,
+        staged(target) as scratch,
+        scratch.open("w+b") as file,
+    ):
         size = int(reply.headers.get("Content-Length") or 0)
         with progress_bar("download", size or None) as update:
-            while piece := reply.read(2**20):
+            while piece := reply.read(_PIECE):
                 file.write(piece)
                 update(completed=file.tell(), note=f"{file.tell() / 1e6:.1f} MB")
                 if file.tell() > _MAX_DOWNLOAD:
                     raise ValueError("it is larger than any trip file")
         if file.tell() < size:
             raise ValueError(f"it ended after {file.tell():,} of {size:,} bytes")
-        file.seek(max(file.tell() - 4, 0))
-        if file.read() != b"PAR1":
+        file.seek(max(file.tell() - len(_PARQUET_END), 0))
+        if file.read() != _PARQUET_END:
             raise ValueError("the reply is not a whole parquet file")
 
 

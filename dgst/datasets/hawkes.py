@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class Hawkes:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value != 0 or name not in ("initial", "jump", "inhibition"):
+            may_be_zero = name in ("initial", "jump", "inhibition")
+            if not (may_be_zero and value == 0):
                 positive_number(f"The Hawkes process's {name}", value)
         if self.jump >= self.decay:
             raise InputError(
@@ -39,32 +41,44 @@ class Hawkes:
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The first ``count`` arrival times, by thinning."""
-        return _thin(count, rng, *map(float, vars(self).values()))
+        rates = _Rates(**{name: float(value) for name, value in vars(self).items()})
+        return _thin(count, rng, rates)
+
+
+class _Rates(NamedTuple):
+    """The fields of ``Hawkes``, in a form that a kernel takes."""
+
+    initial: float
+    baseline: float
+    jump: float
+    decay: float
+    inhibition: float
+    inhibition_decay: float
 
 
 @kernel
-def _thin(
-    count: int,
-    rng: np.random.Generator,
-    initial: float,
-    base: float,
-    jump: float,
-    decay: float,
-    dip: float,
-    fade: float,
-) -> np.ndarray:
-    times, now, excited, inhibited, found = np.empty(count), 0.0, initial - base, 0.0, 0
+def _thin(count: int, rng: np.random.Generator, rates: _Rates) -> np.ndarray:
+    """Propose times at a rate that bounds the intensity, and keep each with probability intensity / bound."""
+    times = np.empty(count)
+    found = 0
+    now = 0.0
+    excited = rates.initial - rates.baseline
+    inhibited = 0.0
     while found < count:
         # Until the next arrival, excitation only moves towards zero and inhibition only subtracts.
-        bound = base + max(excited, 0.0)
-        if dip:
-            bound += math.log1p(math.exp(-bound))
+        bound = rates.baseline + max(excited, 0.0)
+        if rates.inhibition:
+            bound += math.log1p(math.exp(-bound))  # which makes it the softplus of itself
         step = rng.standard_exponential() / bound
-        now, excited = now + step, excited * math.exp(-decay * step)
-        rate = base + excited
-        if dip:
-            inhibited *= math.exp(-fade * step)
-            rate = np.logaddexp(0.0, rate - inhibited)
-        if rng.random() * bound <= rate:
-            times[found], found, excited, inhibited = now, found + 1, excited + jump, inhibited + dip
+        now += step
+        excited *= math.exp(-rates.decay * step)
+        intensity = rates.baseline + excited
+        if rates.inhibition:
+            inhibited *= math.exp(-rates.inhibition_decay * step)
+            intensity = np.logaddexp(0.0, intensity - inhibited)
+        if rng.random() * bound <= intensity:
+            times[found] = now
+            found += 1
+            excited += rates.jump
+            inhibited += rates.inhibition
     return times

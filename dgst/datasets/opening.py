@@ -23,7 +23,8 @@ def open_log(
     Args:
         inherited: The options that a model's training log was read with. ``data`` overrides them.
     """
-    if (named := data.get("system") or data.get("dataset")) and (paths or data.get("source")):
+    named = data.get("system") or data.get("dataset")
+    if named and (paths or data.get("source")):
         raise InputError(f"Give either a log or data={named}, not both.")
     if "system" in data:
         from dgst.datasets.synthetic import generate
@@ -39,14 +40,17 @@ def open_log(
         else:
             source = flights_file()
             if data["month"] is not None:
-                given["where"] = f"month == {data['month']!r}" + (
-                    f" and ({given['where']})" if "where" in given else ""
-                )
+                month = f"month == {data['month']!r}"
+                given["where"] = f"{month} and ({given['where']})" if "where" in given else month
     if not source:
         raise InputError("No log was given. Add its path, or choose one such as data=flights or data=h-ps.")
     return read(source, Options(**_merge(inherited or {}, given)), new_customers)
 
 
 def _merge(inherited: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    rivals = [keys for keys in (("departure", "duration"), ("start", "wait"), LISTS) if set(keys) & set(given)]
-    return {key: value for key, value in inherited.items() if not any(key in keys for keys in rivals)} | given
+    """A given option replaces the inherited one and its alternatives, as `duration` replaces `departure`."""
+    replaced: set[str] = set()
+    for alternatives in (("departure", "duration"), ("start", "wait"), LISTS):
+        if any(key in given for key in alternatives):
+            replaced.update(alternatives)
+    return {key: value for key, value in inherited.items() if key not in replaced} | given

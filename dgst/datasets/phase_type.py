@@ -7,9 +7,12 @@ import numpy as np
 from dgst.errors import InputError
 from dgst.kernels import kernel
 
+_ROUNDING = 1e-9  # a sum of rates this close to zero counts as zero
+
 
 class PhaseType:
-    """
+    """A service that passes through phases, and stays an exponential time in each.
+
     Args:
         start: ω, the probability of starting in each phase.
         rates: S, the rates between phases. What a row lacks to sum to zero is that phase's rate of absorption.
@@ -17,7 +20,8 @@ class PhaseType:
 
     def __init__(self, start: Sequence[float], rates: Sequence[Sequence[float]]) -> None:
         try:
-            self.start, self.rates = np.array(start, float, ndmin=1), np.array(rates, float, ndmin=2)
+            self.start = np.array(start, float, ndmin=1)
+            self.rates = np.array(rates, float, ndmin=2)
         except (TypeError, ValueError) as error:
             raise InputError("A phase-type law needs a list of probabilities and a square matrix of rates.") from error
         phases = len(self.start)
@@ -31,9 +35,9 @@ class PhaseType:
             )
         self.leaving = -np.diag(self.rates)
         self.moves = self.rates + np.diag(self.leaving)
-        if not np.isfinite(self.rates).all() or (self.moves < 0).any() or (self.rates.sum(1) > 1e-9).any():
+        if not np.isfinite(self.rates).all() or (self.moves < 0).any() or (self.rates.sum(1) > _ROUNDING).any():
             raise InputError("Rates between phases must be finite and at least 0, and no row may sum to more than 0.")
-        if np.linalg.eigvals(self.rates).real.max() > -1e-9:
+        if np.linalg.eigvals(self.rates).real.max() > -_ROUNDING:
             raise InputError("The phase-type law is unstable: from some phase, service never ends.")
 
     @property
@@ -49,6 +53,7 @@ class PhaseType:
 def _absorb(
     count: int, rng: np.random.Generator, start: np.ndarray, moves: np.ndarray, leaving: np.ndarray
 ) -> np.ndarray:
+    """``start`` and each row of ``moves`` are cumulative probabilities. A draw past a row's end is absorption."""
     times = np.zeros(count)
     for customer in range(count):
         phase = np.searchsorted(start[:-1], rng.random(), "right")

@@ -8,8 +8,8 @@ from dgst.logs.clock import DAY
 from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import categories, read_covariates
 from dgst.logs.customers import Customers, Reading, labelled
-from dgst.logs.doubts import doubt_flags, doubt_order, doubt_overlap, doubt_placeholder
 from dgst.logs.formats.layout import Layout
+from dgst.logs.misreadings import warn_of_open_marks, warn_of_overlap, warn_of_placeholder, warn_of_swapped_times
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
@@ -19,6 +19,9 @@ from dgst.logs.values.times import LATEST
 from dgst.logs.where import Where
 
 MAX_FAILED = 0.2
+_ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
+_STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a long stay
+_STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays
 
 
 def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Customers:
@@ -27,17 +30,23 @@ def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layo
 
 class _Assembly:
     def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: Layout) -> None:
-        self.table, self.roles, self.options, self.layout = table, roles, options, layout
+        self.table = table
+        self.roles = roles
+        self.options = options
+        self.layout = layout
         for role, name in roles.items():
             if options.still_open and role not in ("arrival", "date", "group", "id"):
                 table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], options.still_open))
         self.timeline = Timeline(table, roles, options)
-        self.clock, self.values = self.timeline.clock, dict(self.timeline.seconds)
+        self.clock = self.timeline.clock
+        self.values = dict(self.timeline.seconds)
         self.values |= {role: self._lengths(role) for role in ("duration", "wait") if role in roles}
         self.kept = np.ones(len(table), bool)
 
     def log(self) -> Customers:
-        table, values, arrival = self.table, self.values, self.values["arrival"]
+        table = self.table
+        values = self.values
+        arrival = self.values["arrival"]
         wait = self._exact(values["start"] - arrival) if "start" in values else values.get("wait")
         start = arrival if wait is None else arrival + np.nan_to_num(wait)
         duration = values.get("duration", np.full(len(table), np.nan))
@@ -61,8 +70,8 @@ class _Assembly:
         kept = np.flatnonzero(self.kept)
         kept = kept[np.argsort(arrival[kept], kind="stable")]
         if "duration" in self.roles:
-            doubt_flags(table, self.kept & ~np.isnan(duration))
-        doubt_overlap(table, arrival, kept)
+            warn_of_open_marks(table, self.kept & ~np.isnan(duration))
+        warn_of_overlap(table, arrival, kept)
         if until is None:
             until = float(np.nanmax([np.nanmax(np.fmax(start, start + duration)[kept]), self.layout.until]))
         if "group" in self.roles:
@@ -86,17 +95,18 @@ class _Assembly:
 
     def _exact(self, differences: np.ndarray) -> np.ndarray:
         """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""
-        return differences.round(6) if self.clock.dated else np.where(np.abs(differences) < 1e-12, 0, differences)
+        return differences.round(6) if self.clock.dated else np.where(np.abs(differences) < _ROUNDING, 0, differences)
 
     def _lengths(self, role: str) -> np.ndarray:
-        name, options = self.roles[role], self.options
+        name = self.roles[role]
+        options = self.options
         named = unit_in_name(name)
         # Among columns in different units, `unit` can only be meant for one that names none.
         others = ["wait", "duration", *([] if self.clock.dated else ["arrival"])]
         unnamed = any(not unit_in_name(self.roles[other]) for other in others if other in self.roles)
         unit = named if named and (not options.unit or unnamed) else options.unit
         if named and unit_size(unit) != unit_size(named):
-            self.table.note(f"{name!r} was read in {unit}, as `unit` says, and not in {named}.", doubtful=True)
+            self.table.warn(f"{name!r} was read in {unit}, as `unit` says, and not in {named}.")
         size = unit_size(unit) or self.timeline.size
         if unit is None and (self.roles["arrival"], name) == ("arrival", role) and self.clock.seconds and not size:
             size = 1.0
@@ -139,7 +149,7 @@ class _Assembly:
             if role == "arrival" or (role == ending and self.layout.complete):
                 self._fail(f"missing {role}", missing)
             if role != "arrival":
-                self._doubt(role, (absent & ~missing) | (duration < 0 if role == ending else False))
+                self._check_placeholder(role, (absent & ~missing) | (duration < 0 if role == ending else False))
             self._fail(f"unreadable {role}", absent & ~missing, role)
         if wait is not None:
             self._fail("negative wait", wait < 0, "start" if "start" in self.roles else "wait")
@@ -148,15 +158,15 @@ class _Assembly:
                 self._remove(
                     self.table.set_aside, "left with no start of service", np.isnan(wait) & ~np.isnan(duration)
                 )
-        doubt_order(self.table, self.roles, duration)
+        warn_of_swapped_times(self.table, self.roles, duration)
         self._fail("negative duration", duration < 0, ending)
         if self.clock.dated:
             end = self.values["arrival"] + np.nan_to_num(duration) + (0 if wait is None else np.nan_to_num(wait))
             self._fail("ends centuries later", end > LATEST, ending)
 
-    def _doubt(self, role: str, rejected: np.ndarray) -> None:
+    def _check_placeholder(self, role: str, rejected: np.ndarray) -> None:
         if (rejected := rejected & self.chosen).any():
-            doubt_placeholder(self.table, self.roles[role], rejected)
+            warn_of_placeholder(self.table, self.roles[role], rejected)
 
     def _has_left(self) -> np.ndarray:
         """Who has a date or time of departure in another column, and so is not open."""
@@ -171,7 +181,8 @@ class _Assembly:
         return ~is_missing(frame[names[0]]) & ~holds_any(frame[names[0]], self.options.still_open or [])
 
     def _stop_if_many_failed(self, customers: int) -> None:
-        table, share = self.table, self.options.max_failed
+        table = self.table
+        share = self.options.max_failed
         allowed = max(MAX_FAILED * customers, min(2, customers // 3)) if share is None else share * customers
         if table.failed <= allowed and self.kept.any():
             return
@@ -182,9 +193,9 @@ class _Assembly:
         if not table.failed:
             raise InputError(f"{table.source} has no customers left.{reasons}")
         roles = ", ".join(f"{role} = {name!r}" for role, name in self.roles.items())
-        doubts = "".join(f"{note}\n" for note, doubtful in table.notes.items() if doubtful)
+        warnings = "".join(f"{note}\n" for note in table.warnings)
         raise InputError(
-            f"{table.failed:,} of the {customers:,} rows of {table.source} cannot be used:{reasons}\n{doubts}"
+            f"{table.failed:,} of the {customers:,} rows of {table.source} cannot be used:{reasons}\n{warnings}"
             f"The roles were {roles}. Check those, and `dayfirst` or `time_format`. To go on without these rows, add "
             f"{override('max_failed', '1')}"
         )
@@ -197,14 +208,14 @@ class _Assembly:
         # Long stays are real, so a departure is stray only if years lie between it and all the others.
         ends = np.sort(np.fmax(departure, arrival)[self.kept])
         ends = np.append(last, ends[ends > last])
-        jumps = np.flatnonzero(np.diff(ends) > max(3 * (last - first), 3 * 365 * DAY))
+        jumps = np.flatnonzero(np.diff(ends) > max(3 * (last - first), _STRAY_YEARS))
         if not len(jumps):
             return
         late = departure > ends[jumps[0]]
         if "departure" in self.roles and np.ptp(ends[jumps[0] + 1 :]) < DAY:  # one date for all, such as 2099-12-31
-            self._doubt("departure", late)
+            self._check_placeholder("departure", late)
             self._fail("stray date", late, "departure")
-        elif len(ends) - 1 - jumps[0] <= max(1, 0.05 * self.kept.sum()):
+        elif len(ends) - 1 - jumps[0] <= max(1, _STRAY_SHARE * self.kept.sum()):
             self._remove(self.table.set_aside, "stray date", late, "departure")
 
     def _groups(self) -> pd.Series:
@@ -230,7 +241,8 @@ def _core(times: np.ndarray) -> tuple[float, float]:
         """How many at the start of ``edge`` lie beyond a long gap, or trickle in over as long a time."""
         gaps = np.diff(edge)
         first = int(np.flatnonzero(gaps > far).max(initial=-1)) + 1
-        counts, reach = np.arange(1, len(edge)) - first, edge[1:] - edge[first]
+        counts = np.arange(1, len(edge)) - first
+        reach = edge[1:] - edge[first]
         apart = (gaps > silence / 10) & (edge[-1] - edge[:-1] > 3 * DAY)
         trickle = apart & (reach > far) & (counts * np.ptp(inner) < 0.002 * len(inner) * reach)
         return max(first, int(np.flatnonzero(trickle).max(initial=-1)) + 1)

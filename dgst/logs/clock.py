@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-MINUTE, HOUR, DAY, WEEK = 60.0, 3600.0, 86400.0, 604800.0
+MINUTE = 60.0
+HOUR = 3600.0
+DAY = 86400.0
+WEEK = 604800.0
 _QUARTER = 15 * MINUTE  # offsets from UTC only change on the quarter hour
 _UNITS = [("years", 365.25 * DAY), ("days", DAY), ("h", HOUR), ("min", MINUTE), ("s", 1.0), ("ms", 1e-3)]
 _TICKS = [DAY, HOUR, 15 * MINUTE, 5 * MINUTE, MINUTE, 1.0, 1e-1, 1e-2, 1e-3]
@@ -41,9 +44,12 @@ class Clock:
         A time that was skipped is read on the clock that had not yet been put forward.
         """
         quarters, distinct = pd.factorize(np.nan_to_num(wall) // _QUARTER * _QUARTER)
-        before, after = self.offset(distinct - DAY), self.offset(distinct + DAY)
-        fits_before, fits_after = self.offset(distinct - before) == before, self.offset(distinct - after) == after
-        early, late = np.where(fits_before | ~fits_after, before, after), np.where(fits_after, after, before)
+        before = self.offset(distinct - DAY)
+        after = self.offset(distinct + DAY)
+        fits_before = self.offset(distinct - before) == before
+        fits_after = self.offset(distinct - after) == after
+        early = np.where(fits_before | ~fits_after, before, after)
+        late = np.where(fits_after, after, before)
         return wall - early[quarters], wall - late[quarters]
 
     def offset(self, times: np.ndarray) -> np.ndarray:

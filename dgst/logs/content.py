@@ -11,14 +11,13 @@ from dgst.logs.table import is_missing, is_text, words
 from dgst.logs.timeline import MOMENTS, looks_numeric
 from dgst.logs.values.durations import parse_length
 from dgst.logs.values.numbers import parse_numbers
-from dgst.logs.values.numeric_times import DESCRIPTIONS, numeric_format
+from dgst.logs.values.numeric_times import DESCRIPTIONS, EXCEL_2050, numeric_format
 from dgst.logs.values.times import parse_times
 
 SAMPLE_ROWS = 300  # enough to tell what a column holds, and few enough to try every parser on
 _TIMES_SHARE = 0.3  # of readable times; low, since placeholders may fill most of a column of departures
 _LENGTHS_SHARE = 0.5
 _LONGEST_LENGTH = 200  # characters; the rest of a longer text is not worth parsing
-_EXCEL_2050 = 55_000  # a date column of larger numbers is written in digits, such as 240314
 _NINE_DIGITS = 1e8  # more than the digits of a date
 _Rows = TypeVar("_Rows", pd.DataFrame, pd.Series)
 
@@ -53,7 +52,7 @@ def _numeric_content(name: str, sample: pd.Series) -> str:
         numbers = np.fmax(numbers, parse_numbers(sample, ","))
     form = numeric_format(name, numbers)
     name_words = set(words(name))
-    could_be_dates = form in ("digits", "excel") or numbers.min() > _EXCEL_2050
+    could_be_dates = form in ("digits", "excel") or numbers.min() > EXCEL_2050  # such as 240314
     if "date" in name_words and could_be_dates and numbers.max() < _NINE_DIGITS:
         return "date" if (numbers % 1 == 0).all() else "moment"
     named_as_time = meaning(name) in MOMENTS or name_words & {*GENERIC, "timestamp", "ts"}

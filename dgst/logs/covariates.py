@@ -20,31 +20,35 @@ def read_covariates(
     """Each covariate under the name it was asked for, and its kind."""
     columns: dict[str, pd.Series] = {}
     kinds: dict[str, Kind] = {}
-    categorical, tags = options.categorical or [], options.tags or []
+    categorical = options.categorical or []
+    tags = options.tags or []
     for asked in dict.fromkeys([*(options.covariates or []), *categorical, *tags]):
         source = table.require(asked, "covariates")
         for role in ("departure", "duration"):
             if roles.get(role) == source:
                 raise InputError(f"{source!r} is the `{role}`, so as a covariate it would give away the answer.")
-        column, name = table.frame[source], f"{asked}_" if asked in RESERVED else asked
+        column = table.frame[source]
+        name = f"{asked}_" if asked in RESERVED else asked
         if name != asked:
             table.note(f"The covariate {asked!r} is called {name!r}, since a log has a column {asked!r} of its own.")
         if asked in tags or holds_lists(column):
-            columns[name], kinds[name] = tag_lists(column), "tags"
+            columns[name] = tag_lists(column)
+            kinds[name] = "tags"
         elif not (asked in categorical or source in table.categorical) and (
             looks_numeric(column) or is_missing(column).all()
         ):
             numbers = parse_numbers(column, options.decimal, table.semicolons)
             if (unreadable := np.isnan(numbers) & ~is_missing(column)).any():
                 row = int(unreadable.argmax())
-                table.note(
+                table.warn(
                     f"{unreadable.sum():,} values of {source!r} are no numbers and count as missing, such as "
-                    f"{column.iloc[row]!r:.40} on {table.place(row)}. If they are labels, list it under `categorical`.",
-                    doubtful=True,
+                    f"{column.iloc[row]!r:.40} on {table.place(row)}. If they are labels, list it under `categorical`."
                 )
-            columns[name], kinds[name] = pd.Series(numbers), "numeric"
+            columns[name] = pd.Series(numbers)
+            kinds[name] = "numeric"
         else:
-            columns[name], kinds[name] = categories(column), "categorical"
+            columns[name] = categories(column)
+            kinds[name] = "categorical"
     return columns, kinds
 
 

@@ -87,7 +87,7 @@ def read_log(
     """
     options = Options(**{name: value for name, value in locals().items() if name not in ("source", "new_customers")})
     log, table = read(source, options, new_customers)
-    for note in (note for note, doubtful in table.notes.items() if doubtful):
+    for note in table.warnings:
         logging.getLogger("dgst").warning("%s: %s", table.source, note)
     if counts := [f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items()]:
         logging.getLogger("dgst").warning(

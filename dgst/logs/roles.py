@@ -15,6 +15,12 @@ from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import clock_numbers
 from dgst.logs.values.times import Times, parse_times
 
+_ROUNDED_TICK = 5 * MINUTE  # times this coarse were rounded on purpose
+_AGREEING_SHARE = 0.9  # of rows in which a duration must match the rounded times
+_OUT_OF_ORDER = 0.05  # rows in the wrong order for each in the right one, since real logs have errors
+_ID_ROWS = 5000
+_ID_DISTINCT_SHARE = 0.98  # below 1, since exports repeat a few rows
+
 
 def assign(table: Table, options: Options, known: bool, new_customers: bool) -> dict[str, str]:
     """The column behind each role.
@@ -84,12 +90,12 @@ class _Guess:
         if not all_given and not {"start", "wait"} & set(roles):
             self._waiting()
         if not self.options.arrival:
-            self._earlier()
+            self._warn_of_earlier_times()
         for role in (role for role in MOMENTS if role in roles):
             if self.holds[roles[role]] == "clock":
                 self._date(role)
             elif clocks := [clock for clock in self._free() if self.dates.get(clock) == roles[role]]:
-                self.table.note(f"{roles[role]!r} has no time of day. For that, use {override(role, clocks[0])}", True)
+                self.table.warn(f"{roles[role]!r} has no time of day. For that, use {override(role, clocks[0])}")
         # Numbers beside a column of dates start again each day, so they must not pass for a running clock.
         dates = [name for name in self._holding("date") if meaning(name) in (None, "arrival", "start")]
         if self.holds[roles["arrival"]] == "number" and dates and not self.options.time_format:
@@ -138,7 +144,8 @@ class _Guess:
         named = named or [name for name in self._holding("empty") if meaning(name) == "departure"]
         lengths = [name for name in self._holding("number", "length") if meaning(name) == "duration"]
         taken = [name for name in self._free() if may_be_length(name) and self._is_length(name)]
-        named, lengths = [name for name in named if name not in taken], [*lengths, *(set(taken) - set(lengths))]
+        named = [name for name in named if name not in taken]
+        lengths = [*lengths, *(set(taken) - set(lengths))]
         lengths = lengths or [name for name in self._holding("length") if meaning(name) is None]
         if not named and not lengths:
             lengths = [name for name in self._holding("empty") if meaning(name) == "duration"]
@@ -146,7 +153,7 @@ class _Guess:
         coarse = [self.holds[name] for name in named] in (["date"], ["empty"]) and len(lengths) == 1
         if named and not coarse:
             self.roles["departure"] = self._only("departure", named)
-            self._finer()
+            self._prefer_exact_duration()
         elif lengths:
             self.roles["duration"] = self._only("duration", lengths)
         elif len(times) == 1 and meaning(times[0]) is None and self._precedes(self.roles["arrival"], times[0]):
@@ -169,30 +176,33 @@ class _Guess:
         """A sample of a column of times, in whichever day order reads more of it."""
         return min(parse_times(self.sample[name]).wall.values(), key=lambda wall: np.isnan(wall).sum())
 
-    def _finer(self) -> None:
+    def _prefer_exact_duration(self) -> None:
         """Where the times are rounded, as for privacy, a duration that agrees with them is better."""
         pair = [self.roles[role] for role in ("arrival", "departure")]
         if any(self.holds[name] != "moment" for name in pair):
             return
         stays = self._seconds(pair[1]) - self._seconds(pair[0])
-        if (tick := tick_of(stays, True)) < 5 * MINUTE:
+        if (tick := tick_of(stays, True)) < _ROUNDED_TICK:
             return
         for name in self._holding("number"):
             lengths = parse_numbers(self.sample[name], self.options.decimal or ".") * (
                 unit_size(unit_in_name(name)) or 0
             )
-            if lengths.any() and np.mean(np.abs(lengths - stays) <= tick) > 0.9 and tick_of(lengths, True) < tick:
+            if (
+                lengths.any()
+                and np.mean(np.abs(lengths - stays) <= tick) > _AGREEING_SHARE
+                and tick_of(lengths, True) < tick
+            ):
                 self.roles["duration"] = name
                 self.table.note(f"The times in {self.roles.pop('departure')!r} are rounded, so {name!r} was used.")
                 return
 
-    def _earlier(self) -> None:
+    def _warn_of_earlier_times(self) -> None:
         arrival = self.roles["arrival"]
         for name in self._holding("moment") if self.holds[arrival] == "moment" else []:
             if meaning(name) is None and "." not in name and self._precedes(name, arrival):
-                self.table.note(
-                    f"{name!r} comes before {arrival!r}. If customers arrive then, add {override('arrival', name)}",
-                    True,
+                self.table.warn(
+                    f"{name!r} comes before {arrival!r}. If customers arrive then, add {override('arrival', name)}"
                 )
 
     def _waiting(self) -> None:
@@ -239,12 +249,13 @@ class _Guess:
             pair = [parse_times(rows[name]) for name in (first, second)]
         stays = [pair[1].under(order) - pair[0].under(order) for order in ("day_first", "month_first")]
         stay = max(stays, key=lambda each: (each >= 0).sum())
-        return bool((stay > 0).any() and (stay < 0).sum() <= 0.05 * (stay >= 0).sum())
+        return bool((stay > 0).any() and (stay < 0).sum() <= _OUT_OF_ORDER * (stay >= 0).sum())
 
     def _is_id(self, name: str) -> bool:
-        parts, sample = words(name), self.table.frame[name].head(5000)
+        parts = words(name)
+        sample = self.table.frame[name].head(_ID_ROWS)
         named = bool(parts) and parts[-1] in ID_WORDS and self.holds[name] in ("number", "text")
-        return named and sample.nunique() >= 0.98 * len(sample)
+        return named and sample.nunique() >= _ID_DISTINCT_SHARE * len(sample)
 
     def _only(self, role: str, names: list[str], others: list[str] | None = None) -> str:
         if len(_outermost(names)) != 1:

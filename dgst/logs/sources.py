@@ -64,7 +64,9 @@ class _Budget:
     """Counts what one file unpacks to."""
 
     def __init__(self, name: str, packed: int) -> None:
-        self.name, self.allowed, self.spent = name, max(limits.MAX_RATIO * packed, limits.RATIO_FROM), 0
+        self.name = name
+        self.allowed = max(limits.MAX_RATIO * packed, limits.RATIO_FROM)
+        self.spent = 0
 
     def spend(self, count: int) -> None:
         self.spent += count
@@ -77,7 +79,8 @@ class _Budget:
 
 class _Counted(io.RawIOBase):
     def __init__(self, stream: Any, budget: _Budget) -> None:
-        self.stream, self.budget = stream, budget
+        self.stream = stream
+        self.budget = budget
 
     def readable(self) -> bool:
         return True

@@ -31,7 +31,9 @@ _AFTERWARDS |= {"surcharge", "extra", "kwh"}
 
 
 def facts(log: Customers) -> list[tuple[str, str]]:
-    reading, clock, count = log.reading, log.clock, len(log)
+    reading = log.reading
+    clock = log.clock
+    count = len(log)
     finished = log.duration[~log.is_open]
     aside = sum(entry["count"] for entry in reading.set_aside.values())
     ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log.arrival_tick, log.duration_tick)]
@@ -58,13 +60,18 @@ def _quantiles(values: np.ndarray, log: Customers) -> str:
     levels = {"min": 0, "10%": 0.1, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1}
     found = dict(zip(levels, np.quantile(values, list(levels.values())), strict=True))
     exact = f" ({found['median']:,.0f} s)" if log.clock.seconds and found["median"] >= 60 else ""
-    return ", ".join(f"{name} {log.clock.length(value)}{exact * (name == 'median')}" for name, value in found.items())
+    return ", ".join(
+        f"{name} {log.clock.length(value)}{exact if name == 'median' else ''}" for name, value in found.items()
+    )
 
 
 def removals(log: Customers) -> list[tuple[str, str]]:
     def lines(heading: str, counts: Counts) -> list[tuple[str, str]]:
         return [
-            (heading, f"{entry['count']:,} × {reason}: {', '.join(entry['examples'])}{', ...' * (entry['count'] > 5)}")
+            (
+                heading,
+                f"{entry['count']:,} × {reason}: {', '.join(entry['examples'])}{', ...' if entry['count'] > 5 else ''}",
+            )
             for reason, entry in counts.items()
         ]
 

@@ -82,7 +82,8 @@ def cell_text(value: Any) -> str | None:
         return None
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        return f"{'-' * (value.total_seconds() < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        sign = "-" if value.total_seconds() < 0 else ""
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
         return str(int(value))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
@@ -166,11 +167,20 @@ class Table:
         if column in self.absent:
             raise InputError(f"{self.absent[column]} has no column {column!r} for `{role}`, unlike the other files.")
         if f"{column} (2)" in self.frame and not self.frame[column].equals(self.frame[f"{column} (2)"]):
-            self.note(f"Several columns are named {column!r}. The first is `{role}`; the next is '{column} (2)'.", True)
+            self.warn(f"Several columns are named {column!r}. The first is `{role}`; the next is '{column} (2)'.")
         return column
 
-    def note(self, text: str, doubtful: bool = False) -> None:
-        self.notes[text] = doubtful
+    def note(self, text: str) -> None:
+        """Record a guess or a conversion."""
+        self.notes[text] = False
+
+    def warn(self, text: str) -> None:
+        """Record one that could well be wrong."""
+        self.notes[text] = True
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note for note, warns in self.notes.items() if warns]
 
     def place(self, row: int) -> str:
         where = f"{self.place_name} {self.places[row]}"
@@ -191,7 +201,8 @@ class Table:
 
     def keep(self, rows: np.ndarray) -> None:
         self.frame = self.frame[rows].reset_index(drop=True)
-        self.places, self.files = self.places[rows], self.files[rows]
+        self.places = self.places[rows]
+        self.files = self.files[rows]
 
 
 def add_count(counts: Counts, reason: str, count: int, examples: list[str]) -> None:
@@ -252,7 +263,8 @@ def concatenate(tables: list[Table]) -> Table:
         if len(set(known.values())) == len(known):
             table.frame = table.frame.rename(columns=known)
         titles |= {key(column): column for column in table.columns if key(column) not in titles}
-    columns, absent = {}, {}
+    columns = {}
+    absent = {}
     for name in dict.fromkeys(column for table in tables for column in table.columns):
         parts = [table.frame.get(name) for table in tables]
         kinds = {"number" if part.dtype.kind in "iuf" else str(part.dtype) for part in parts if part is not None}
@@ -273,7 +285,7 @@ def concatenate(tables: list[Table]) -> Table:
         tables[0].place_name,
         np.repeat(np.arange(len(tables)), [len(table) for table in tables]),
         semicolons=any(table.semicolons for table in tables),
-        notes={note: doubtful for table in tables for note, doubtful in table.notes.items()},
+        notes={note: warns for table in tables for note, warns in table.notes.items()},
         failed=sum(table.failed for table in tables),
         absent=absent,
         categorical=tables[0].categorical,

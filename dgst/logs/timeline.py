@@ -7,7 +7,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, Clock
-from dgst.logs.doubts import doubt_clocks
+from dgst.logs.misreadings import warn_of_lost_times
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, from_frame, is_missing, is_text
@@ -15,10 +15,11 @@ from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import (
     DESCRIPTIONS,
+    EXCEL_2050,
     NUMERIC_FORMATS,
+    ambiguous_numbers,
     clock_numbers,
     dated_numbers,
-    doubt,
     numeric_format,
     refuse_digits,
 )
@@ -26,15 +27,23 @@ from dgst.logs.values.times import Times, offset_name, parse_times
 
 MOMENTS = ("arrival", "start", "departure")
 _EXAMPLES = {True: "a date and time such as 2024-05-31 18:00", False: "a number, like the log's times"}
+_FIRST_YYMMDD = 101  # 1 January 2000
+_YYMMDD_1969 = 690_000  # two-digit years from 69 on are in the 1900s, as in strptime
+_BLANK_DATES_SHARE = 0.3  # fewer blanks are missing dates, not repeats of the one above
+_MIXED_ORDERS = 0.02  # dates in the rarer order for each in the commoner; fewer are typing errors
+_NUMERIC_SAMPLE = 2000
 
 
 class Timeline:
     """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading."""
 
     def __init__(self, table: Table, roles: dict[str, str], options: Options) -> None:
-        self.table, self.roles, self.options = table, roles, options
+        self.table = table
+        self.roles = roles
+        self.options = options
         self.size: float | None = None
-        self.order, self._form = "any", ""
+        self.order = "any"
+        self._form = ""
         if options.time_format and "%" not in options.time_format and options.time_format not in NUMERIC_FORMATS:
             known = ", ".join(NUMERIC_FORMATS)
             raise InputError(
@@ -83,8 +92,10 @@ class Timeline:
         return np.where(np.isnan(times.offset), self.clock.from_wall(wall)[0], wall - times.offset)
 
     def _column(self, role: str) -> Times | np.ndarray:
-        name, options = self.roles[role], self.options
-        column, form = self.table.frame[name], options.time_format
+        name = self.roles[role]
+        options = self.options
+        column = self.table.frame[name]
+        form = options.time_format
         if role == "arrival" and meaning(name) == "gap":
             return self._add_up(column)
         if role == "date":
@@ -99,20 +110,20 @@ class Timeline:
         numbers = parse_numbers(column, options.decimal, self.table.semicolons)
         if (
             role.endswith("date")
-            and np.nanmin(numbers) >= 101
-            and np.nanmedian(numbers) > 55_000 > np.nanmax(numbers) / 20
+            and np.nanmin(numbers) >= _FIRST_YYMMDD
+            and np.nanmedian(numbers) > EXCEL_2050 > np.nanmax(numbers) / 20
         ):
             self.table.note(f"The dates in {name!r} were read as YYMMDD.")
-            return dated_numbers(numbers + np.where(numbers >= 690_000, 19e6, 20e6), "digits")
+            return dated_numbers(numbers + np.where(numbers >= _YYMMDD_1969, 19e6, 20e6), "digits")
         beside_date = role in MOMENTS and bool({"date", f"{role}_date"} & set(self.roles))
         if beside_date and not form and (clocks := clock_numbers(numbers)):
             self.table.note(f"The numbers in {name!r} were read as times of day.")
             return clocks
         form = form or numeric_format(name, numbers, options.unit is not None)
-        if form == "doubtful" and role != "arrival" and role in MOMENTS:
+        if form == "ambiguous" and role != "arrival" and role in MOMENTS:
             form = self._form or "excel"
-        if form == "doubtful":
-            raise doubt(name)
+        if form == "ambiguous":
+            raise ambiguous_numbers(name)
         if role == "arrival":
             self._form = form
             if (
@@ -129,7 +140,7 @@ class Timeline:
                 f"A spreadsheet has rounded the times in {name!r} to numbers such as {column.iloc[0]}. Export it again."
             )
         if column.dtype == np.float32:
-            self.table.note(f"{name!r} is float32, which holds such times only to a few minutes.", doubtful=True)
+            self.table.warn(f"{name!r} is float32, which holds such times only to a few minutes.")
         self.table.note(f"The numbers in {name!r} were read as {DESCRIPTIONS[form]}.")
         return dated_numbers(numbers, form)
 
@@ -138,21 +149,23 @@ class Timeline:
         self.table.note(
             f"{column.name!r} holds the gaps between arrivals, which were added up in the order of the rows."
         )
-        self.size, self._form = None if bare.any() else 1.0, "number"
+        self.size = None if bare.any() else 1.0
+        self._form = "number"
         return pd.Series(gaps).mask(gaps < 0).cumsum().to_numpy()
 
     def _fill_down(self, dates: pd.Series) -> pd.Series:
         """Sheets kept by hand give each date once, or in a merged cell."""
         blank = is_missing(dates)
-        if blank[0] or blank.mean() < 0.3 or dates[~blank].duplicated().any():
+        if blank[0] or blank.mean() < _BLANK_DATES_SHARE or dates[~blank].duplicated().any():
             return dates
-        self.table.note(f"{blank.sum():,} rows with no {dates.name!r} were given that of the row above.", doubtful=True)
+        self.table.warn(f"{blank.sum():,} rows with no {dates.name!r} were given that of the row above.")
         return dates.mask(blank).ffill()
 
     def _plain(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
         if self.size:
-            self.seconds, self.clock = numbers, Clock(seconds=True)
+            self.seconds = numbers
+            self.clock = Clock(seconds=True)
             return
         unit = unit_in_name(name) or self.options.unit
         self.size = unit_size(unit)
@@ -168,14 +181,15 @@ class Timeline:
         if times["arrival"].clock_only and "date" not in times:
             if any(not each.clock_only and each.readable.any() for each in times.values()):
                 raise InputError(f"{self.roles['arrival']!r} has times of day but no dates. Name the `date` column.")
-            self.table.note("The times have no date, so all arrivals were taken to fall on one day.", doubtful=True)
-            self.seconds, self.clock = self._walls(times, "any"), Clock(seconds=True)
+            self.table.warn("The times have no date, so all arrivals were taken to fall on one day.")
+            self.seconds = self._walls(times, "any")
+            self.clock = Clock(seconds=True)
             return
         if "date" in times and times["date"].clock_only:
             raise InputError(f"The `date` column {self.roles['date']!r} has times of day, not dates.")
         self.order = self._day_order(times, lambda order: list(self._walls(times, order).values()), None)
         walls = self._walls(times, self.order)
-        doubt_clocks(self.table, self.roles, walls)
+        warn_of_lost_times(self.table, self.roles, walls)
         self._localise(walls, times)
 
     def _walls(self, times: dict[str, Times], order: str) -> dict[str, np.ndarray]:
@@ -204,17 +218,20 @@ class Timeline:
             np.concatenate([each.wall[order] for each in unsure.values()])
             for order in ("day_first", "month_first", "year_first")
         )
-        has_day, has_month, has_year = ~np.isnan(day), ~np.isnan(month), ~np.isnan(year)
+        has_day = ~np.isnan(day)
+        has_month = ~np.isnan(month)
+        has_year = ~np.isnan(year)
         # 22-01-15 also reads as 22 January 2015, but then a month of rows is scattered over decades.
         if has_year.sum() >= max(has_day.sum(), has_month.sum(), 1):
             spans = [np.ptp(each[~np.isnan(each)]) for each in (day, month) if not np.isnan(each).all()]
             if not spans or min(spans) > max(5 * np.ptp(year[has_year]), 300 * DAY):
                 self.table.note("Dates were read as year, month, day.")
                 return "year_first"
-        only_day, only_month = int((has_day & ~has_month).sum()), int((has_month & ~has_day).sum())
+        only_day = int((has_day & ~has_month).sum())
+        only_month = int((has_month & ~has_day).sum())
         name = self.roles.get(next(iter(unsure)), next(iter(unsure)))
         mend = f"Set `dayfirst`: {override('dayfirst', 'true')} or {override('dayfirst', 'false')}"
-        if min(only_day, only_month) > 0.02 * max(only_day, only_month):
+        if min(only_day, only_month) > _MIXED_ORDERS * max(only_day, only_month):
             raise InputError(
                 f"The dates in {name!r} mix two orders: {only_day:,} can only be day first and {only_month:,} only "
                 f"month first. Export them in one form. {mend} sets the others aside."
@@ -224,7 +241,8 @@ class Timeline:
                 f"Dates were read {'day' if only_day > only_month else 'month'} first, the order that fits."
             )
             return "day_first" if only_day > only_month else "month_first"
-        first, second = read("day_first"), read("month_first")
+        first = read("day_first")
+        second = read("month_first")
         shift = np.concatenate(first) - np.concatenate(second)
         if np.nanmax(shift, initial=-np.inf) > np.nanmin(shift, initial=np.inf):
             if example is None:
@@ -253,10 +271,12 @@ class Timeline:
                     f"{override('timezone', 'UTC')}"
                 )
             zone = times[aware[0]].zone or offset_name(pd.Series(offsets[aware[0]]).mode().iloc[0])
-        self.clock, self.seconds = Clock(True, zone, True), walls
+        self.clock = Clock(True, zone, True)
+        self.seconds = walls
         if zone is None:
             return
-        early, late = {}, {}
+        early = {}
+        late = {}
         for role, wall in walls.items():
             local = self.clock.from_wall(wall) if naive[role].any() else (wall, wall)
             early[role], late[role] = (np.where(naive[role], each, wall - offsets[role]) for each in local)
@@ -298,9 +318,9 @@ def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
 def looks_numeric(column: pd.Series) -> bool:
     if not is_text(column):
         return column.dtype.kind in "iuf" and bool(column.notna().any())
-    sample = column.iloc[:: len(column) // 2000 + 1]
+    sample = column.iloc[:: len(column) // _NUMERIC_SAMPLE + 1]
     sample = sample[~is_missing(sample)]
     if not len(sample):
-        sample = column[~is_missing(column)].head(2000)
+        sample = column[~is_missing(column)].head(_NUMERIC_SAMPLE)
     numeric = ~np.isnan(parse_numbers(sample, ".")) | ~np.isnan(parse_numbers(sample, ","))
     return bool(len(sample)) and numeric.mean() > 0.5

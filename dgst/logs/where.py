@@ -33,7 +33,9 @@ class Where:
     """Selects rows by the table's columns, or by the parsed ``arrival``, ``duration`` and ``wait``."""
 
     def __init__(self, table: Table, timeline: Timeline, parsed: dict[str, np.ndarray]) -> None:
-        self.table, self.timeline, self.parsed = table, timeline, parsed
+        self.table = table
+        self.timeline = timeline
+        self.parsed = parsed
         self.quoted: dict[str, str] = {}
 
     def select(self, condition: Any) -> np.ndarray:
@@ -97,7 +99,8 @@ class Where:
 
     def _quantities(self, name: str) -> tuple[np.ndarray, bool]:
         """The column as numbers, and whether they are moments."""
-        column, timeline = self._column(name), self.timeline
+        column = self._column(name)
+        timeline = self.timeline
         if name in self.parsed:
             return self.parsed[name], name == "arrival"
         for role, seconds in timeline.seconds.items():

@@ -35,7 +35,7 @@ def read_table(name: str, stream: io.BufferedReader, options: Options) -> Table:
         raise InputError(f"{name} is empty.")
     table = read_json(name, data, options.sheet) if kind in ("json", "jsonl") else read_delimited(name, data)
     if note:
-        table.note(note, doubtful=True)
+        table.warn(note)
     return table
 
 

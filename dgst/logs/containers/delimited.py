@@ -74,7 +74,9 @@ def _first_lines(data: bytes) -> list[str]:
 def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
     """The records of ``lines``, and how many lines lie before each."""
     previous = csv.field_size_limit(2 * limits.MAX_LINE)
-    reader, rows, before = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter), [], [0]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter)
+    rows = []
+    before = [0]
     try:
         for row in reader:
             rows.append(row)
@@ -122,7 +124,8 @@ def _read(name: str, data: bytes, delimiter: str) -> Table:
                 "fields. Name every column, and quote any value that holds the separator."
             )
         width = usual[0][0]
-    names, offset = titles(header, width, name), 0
+    names = titles(header, width, name)
+    offset = 0
     for _ in range(before[start]):
         offset = data.find(b"\n", offset) + 1 or len(data)
     cells, odd = _parse(name, pa.py_buffer(data)[offset:], names, delimiter, b'"' in data)
@@ -190,7 +193,8 @@ def _mend(table: Table, rows: list[list[str]], places: np.ndarray) -> None:
     short = sum(1 < len(row) < width for row in rows)
     # Some programs never write trailing empty cells. If this one does, a short row was cut off.
     trims = short > 1 and not (table.frame.iloc[:, -1].eq("") & table.frame.iloc[:, 0].ne("")).any()
-    mended, kept = [], []
+    mended = []
+    kept = []
     for row, place in zip(rows, places.tolist(), strict=True):
         filled = [cell for cell in row if cell.strip()]
         example = [f"line {place} ({' '.join(filled)!r:.60})"]
@@ -208,5 +212,6 @@ def _mend(table: Table, rows: list[list[str]], places: np.ndarray) -> None:
         places = np.append(table.places, kept)
         order = np.argsort(places, kind="stable")
         whole = pd.concat([table.frame, pd.DataFrame(mended, columns=table.columns, dtype="str")], ignore_index=True)
-        table.frame, table.places = whole.iloc[order].reset_index(drop=True), places[order]
+        table.frame = whole.iloc[order].reset_index(drop=True)
+        table.places = places[order]
         table.files = np.zeros(len(places), np.int16)

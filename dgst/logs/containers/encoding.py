@@ -40,14 +40,16 @@ def to_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, str | 
 
 
 def _wide(head: bytes) -> str | None:
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 5 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _is_utf8(data: bytes) -> bool:
-    decoder, view = codecs.getincrementaldecoder("utf-8")(), memoryview(data)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    view = memoryview(data)
     try:
         for start in range(0, len(data), 2**24):
             decoder.decode(view[start : start + 2**24], final=start + 2**24 >= len(data))

@@ -61,9 +61,8 @@ def tidy(table: Table, header: list[str] | None, above: list[list[str]]) -> Tabl
     if header is None:
         table.note("There is no header, so the columns are named 'column 1', 'column 2' and so on.")
     elif title_rows := sum(any(cell.strip() for cell in row) for row in above):
-        table.note(
-            f"{title_rows} row{'s' * (title_rows > 1)} above the header {'were' if title_rows > 1 else 'was'} skipped."
-        )
+        rows, were = ("rows", "were") if title_rows > 1 else ("row", "was")
+        table.note(f"{title_rows} {rows} above the header {were} skipped.")
     table.drop(table.left_out, "blank row", _rows_equal(table.frame, [""] * len(table.columns)))
     if len(table) and _is_rule(rule := table.frame.iloc[0].fillna("").tolist()):
         table.drop(table.left_out, "ruled line", _rows_equal(table.frame, [cell.strip() for cell in rule]))

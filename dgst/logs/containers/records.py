@@ -52,7 +52,10 @@ def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
 
 def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
     """Each top-level value and its line, and the lines of a JSON Lines file that are broken."""
-    decoder, documents, lines, broken = json.JSONDecoder(strict=False), [], [], []
+    decoder = json.JSONDecoder(strict=False)
+    documents = []
+    lines = []
+    broken = []
     by_line = bool(re.match(r"\s*\{[^\n]*\n\s*\{", text)) and not re.match(r"\s*\{[^\n]*[\[,]\s*\n", text)
     for number, part in enumerate(text.split("\n") if by_line else [text], 1):
         at = 0

@@ -44,10 +44,9 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
         _mark_errors(grids[title], data, book.sheet_names.index(title))
     table = from_rows(name, grids[title], "row")
     if swapped[title]:
-        table.note(
+        table.warn(
             f"Excel seems to have swapped day and month in {swapped[title]:,} cells, and left the other dates as text. "
-            "They were swapped back.",
-            doubtful=True,
+            "They were swapped back."
         )
     if len(grids) > 1:
         table.note(f"Read the sheet {title!r}, the only one with times in it.")
@@ -120,6 +119,7 @@ def _mark_errors(rows: list[list[str]], data: bytes, sheet: int) -> None:
         inner = content[cell.end() : content.find(b"c>", cell.end()) + 2]
         error = re.search(rb"v>(#[^<]*)<", inner) if b't="e"' in cell[0] else None
         if error or (b't="str"' not in cell[0] and _UNCALCULATED.search(inner)):
-            row, column = int(cell[2]) - 1, _column_number(cell[1]) - 1
+            row = int(cell[2]) - 1
+            column = _column_number(cell[1]) - 1
             if row < len(rows) and column < len(rows[row]):
                 rows[row][column] = error[1].decode(errors="replace") if error else "#NOT CALCULATED"

@@ -33,8 +33,11 @@ def read_xml(name: str, stream: IO[bytes]) -> Table:
     def refuse(*_: Any) -> None:
         raise InputError(f"{name} has a DOCTYPE, which may define entities and is never read. Posts.xml has none.")
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = enter, leave, refuse
-    frames, fed = [], 0
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.StartDoctypeDeclHandler = refuse
+    frames = []
+    fed = 0
     try:
         while True:
             piece = stream.read(limits.MAX_LINE // 2)

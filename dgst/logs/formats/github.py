@@ -18,7 +18,8 @@ def recognise(table: Table) -> bool:
 
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table = concatenate(tables)
-    created, closed = table.require("created_at", "arrival"), table.require("closed_at", "departure")
+    created = table.require("created_at", "arrival")
+    closed = table.require("closed_at", "departure")
     table.drop(table.left_out, "pull request", _pull_requests(table))
     repository = _repositories(table)
     if repository is not None:
@@ -28,7 +29,8 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     identity = pd.DataFrame({"number": _text(table, "number"), "created": _text(table, created), "in": repository})
     order = np.lexsort((~is_missing(table.frame[closed]), np.nan_to_num(updated)))
     table.drop(table.left_out, "repeated issue", identity.iloc[order].duplicated(keep="last").sort_index().to_numpy())
-    state, unclosed = _text(table, "state").str.lower(), is_missing(table.frame[closed])
+    state = _text(table, "state").str.lower()
+    unclosed = is_missing(table.frame[closed])
     if (reopened := (state == "open").to_numpy() & ~unclosed).any():
         table.frame[closed] = table.frame[closed].mask(reopened)
         table.note(f"{reopened.sum():,} issues were closed and then reopened. They count as open.")

@@ -25,7 +25,8 @@ def recognise(table: Table) -> bool:
 
 
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:
-    pickup, dropoff = tables[0].find(*_PICKUP), tables[0].find(*_DROPOFF)
+    pickup = tables[0].find(*_PICKUP)
+    dropoff = tables[0].find(*_DROPOFF)
     for each in tables:
         each.frame = each.frame.rename(columns={each.find(*_PICKUP): pickup, each.find(*_DROPOFF): dropoff})
         for name, old in _COORDINATES.items():

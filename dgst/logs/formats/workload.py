@@ -37,7 +37,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         frame["requested_processors"] = frame["requested_processors"].fillna(frame["processors"])
         frame["response_time"] = frame["wait_time"] + frame["run_time"]
         each.frame = frame
-        each.notes = {note: doubtful for note, doubtful in each.notes.items() if "no header" not in note}
+        each.notes = {note: warns for note, warns in each.notes.items() if "no header" not in note}
         each.left_out.pop("blank row", None)
     table = concatenate(tables)
     # Statuses 2 to 4 are the parts of a job that was swapped out. The job has a line of its own as well.

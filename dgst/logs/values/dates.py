@@ -116,7 +116,8 @@ def _parse(text: str) -> Stamp | None:
         # A clock alone may run on past midnight, as 25:10 does in a timetable.
         if hour > 12 if half else hour * 3600 + within > 86400 and text.strip():
             return None
-        seconds = (hour % 12 + 12 * (half == 2) if half else hour) * 3600 + within
+        noon = 12 if half == 2 else 0
+        seconds = (hour % 12 + noon if half else hour) * 3600 + within
         if not text.strip():
             return Stamp(seconds=seconds, offset=offset, clock_only=True)
     days = _parse_date(text)

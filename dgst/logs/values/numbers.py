@@ -69,7 +69,8 @@ def _bare(text: str) -> str:
 def _decimal_mark(name: str, texts: list[str], semicolons: bool) -> str:
     marked = [text for text in texts if "," in text or "." in text]
     fits = {point: {text for text in marked if _NUMBER[point].fullmatch(text)} for point in ".,"}
-    only_point, only_comma = fits["."] - fits[","], fits[","] - fits["."]
+    only_point = fits["."] - fits[","]
+    only_comma = fits[","] - fits["."]
     both = sorted(fits["."] & fits[","])
     if only_point or only_comma or not both:
         return "," if len(only_comma) > len(only_point) else "."

@@ -16,10 +16,13 @@ DESCRIPTIONS["ticks"] = ".NET ticks"
 # Each with the number of distinct values that would not all fit it by chance.
 _PATTERNS = {"%y%m%d%H%M%S": 20, "%y%m%d%H%M": 30, "%d%m%Y": 5, "%m%d%Y": 5, "%H%M": 30}
 _EXCEL_1970 = 25569
+# Only numbers between these two days are taken for Excel's dates.
+_EXCEL_1990 = 32874
+EXCEL_2050 = 55_000
 
 
 def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> str:
-    """Which of ``NUMERIC_FORMATS`` a column is in, or "doubtful" if it may be Excel dates or plain numbers."""
+    """Which of ``NUMERIC_FORMATS`` a column is in, or "ambiguous" if it may be Excel dates or plain numbers."""
     numbers = numbers[numbers > 0]  # among Unix times, 0 and -1 stand for none
     numbers = numbers[:: len(numbers) // 5000 + 1]
     if not len(numbers):
@@ -33,9 +36,9 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
     for epoch, per_second in EPOCHS.items():
         if low > 3e8 * per_second and high < min(4.2e9 * per_second, 3 * low):
             return epoch
-    if low < 32874 or high > 55000:  # Excel's 1990 and 2050
+    if low < _EXCEL_1990 or high > EXCEL_2050:
         return "number"
-    return "excel" if "date" in words(name) or _whole_seconds(numbers) else "number" if has_unit else "doubtful"
+    return "excel" if "date" in words(name) or _whole_seconds(numbers) else "number" if has_unit else "ambiguous"
 
 
 def clock_numbers(numbers: np.ndarray) -> Times | None:
@@ -47,15 +50,18 @@ def clock_numbers(numbers: np.ndarray) -> Times | None:
         return Times({"any": np.round(numbers * DAY, 3)}, clock_only=True)
     # Decimal hours would show, among ten different fractions, one of .60 or more.
     if known.max() <= 24 and np.allclose(known, known.round(2)) and len(np.unique((known % 1).round(2))) >= 10:
-        numbers, known = (numbers * 100).round(), (known * 100).round()
+        numbers = (numbers * 100).round()
+        known = (known * 100).round()
     six = numbers * (100 if known.max() <= 2400 else 1)
-    hours, minutes, seconds = six // 10_000, six // 100 % 100, six % 100
+    hours = six // 10_000
+    minutes = six // 100 % 100
+    seconds = six % 100
     if known.max() < 100 or (known % 1).any() or (minutes > 59).any() or (seconds > 59).any():
         return None
     return Times({"any": hours * 3600 + minutes * 60 + seconds}, clock_only=True)
 
 
-def doubt(name: str) -> InputError:
+def ambiguous_numbers(name: str) -> InputError:
     return InputError(
         f"The numbers in the column {name!r} could be Excel dates or plain times. Say which with `time_format`: "
         f"{override('time_format', 'excel')} or {override('time_format', 'number')}"

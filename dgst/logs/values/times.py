@@ -14,7 +14,8 @@ from dgst.logs.table import as_text, distinct, is_text, trimmed, words
 from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, foreign_zone, normalise, parse_stamp
 
 ORDERS = ("day_first", "month_first", "year_first")
-EARLIEST, LATEST = -5.3e9, 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
+EARLIEST = -5.3e9
+LATEST = 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
 _NO_DATE = (-25569, -25568, -25567)  # 1899-12-30 to 1900-01-01, the days that programs give to a bare clock
 
 
@@ -51,9 +52,11 @@ def parse_times(column: pd.Series, pattern: str | None = None) -> Times:
     days = wall[:: len(wall) // 1000 + 1] // DAY
     if not times.date_only and any((days == day).any() and (days[~np.isnan(days)] == day).all() for day in _NO_DATE):
         clocks = np.where(np.isin(wall // DAY, _NO_DATE), wall % DAY, np.nan)
-        times.wall, times.clock_only = {"any": clocks}, True
+        times.wall = {"any": clocks}
+        times.clock_only = True
     if _in_utc(str(column.name)) and np.isnan(times.offset).all():
-        times.offset, times.zone = 0.0, "UTC"
+        times.offset = 0.0
+        times.zone = "UTC"
     return times
 
 
@@ -132,9 +135,10 @@ def _any_form(values: pa.ChunkedArray) -> Times:
     matches = (AFTER_HOUR.fullmatch(normalise(tail)) for tail in tails)
     within, half, offset = np.array([after_hour(m) if m else (np.nan, 0, np.nan) for m in matches]).reshape(-1, 3).T
     head = _stamps([f"{text}:00" for text in heads])
-    hour, half = head["seconds"][head_codes] / HOUR, half.astype(np.int8)[tail_codes]
+    hour = head["seconds"][head_codes] / HOUR
+    half = half.astype(np.int8)[tail_codes]
     seconds = np.full(len(values), np.nan)
-    hour = np.where(hour > np.where(half, 12, 23), np.nan, np.where(half, hour % 12 + 12 * (half == 2), hour))
+    hour = np.where(hour > np.where(half, 12, 23), np.nan, np.where(half, hour % 12 + np.where(half == 2, 12, 0), hour))
     seconds[cut] = hour * HOUR + within[tail_codes]
     offsets = np.full(len(values), np.nan)
     offsets[cut] = offset[tail_codes]
@@ -145,11 +149,9 @@ def _any_form(values: pa.ChunkedArray) -> Times:
     rest = np.isnan(seconds) & values.is_valid().to_numpy()
     rest_codes, texts = distinct(values.filter(pa.array(rest)))
     whole = _stamps(texts)
-    codes[rest], seconds[rest], offsets[rest] = (
-        rest_codes + len(heads),
-        np.nan_to_num(whole["seconds"])[rest_codes],
-        whole["offset"][rest_codes],
-    )
+    codes[rest] = rest_codes + len(heads)
+    seconds[rest] = np.nan_to_num(whole["seconds"])[rest_codes]
+    offsets[rest] = whole["offset"][rest_codes]
     parts = {name: np.concatenate([head[name], whole[name], [Stamp._field_defaults[name]]]) for name in head}
     rows = np.bincount(codes[codes >= 0], minlength=len(parts["clock_only"]))
     clock_only = parts["clock_only"] > 0
