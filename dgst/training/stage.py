@@ -158,6 +158,10 @@ class Stage(pl.LightningModule):
         adam = torch.optim.AdamW(others, settings.learning_rate, weight_decay=settings.weight_decay, fused=True)
         return adam if muon is None else [adam, muon]
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.progress = Progress(**checkpoint["progress"])
+        self.curve = checkpoint["curve"]
+
     def on_fit_start(self) -> None:
         self.rows = getattr(getattr(self.trainer, "datamodule", None), "rows", self.rows)
         self._averaged = list(self.average.parameters())
@@ -179,6 +183,8 @@ class Stage(pl.LightningModule):
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
+        # Lightning sees no step of an optimiser that it did not wrap, and saves no checkpoint until it counts one.
+        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
         self.progress.steps += 1
         steps = self.progress.steps
         decay = min(self.settings.averaging, steps / (steps + _AVERAGING_DELAY))
@@ -210,6 +216,10 @@ class Stage(pl.LightningModule):
             logger.log_metrics({"epoch": len(self.curve), **named}, self.progress.steps)
         self._judge(validation)
         self.trainer.should_stop |= self.progress.done
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["progress"] = asdict(self.progress)
+        checkpoint["curve"] = list(self.curve)
 
     def on_train_end(self) -> None:
         if self.trainer.world_size > 1:
