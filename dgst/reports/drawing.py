@@ -1,6 +1,7 @@
 """The look of every figure, and axes in human units. Nothing here touches pyplot's global state."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,13 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
 
 OBSERVED, MODEL, BASELINE = "#3d4654", "#d9541e", "#2a7fb8"
+HEIGHT = 3.7  # inches, of one row of axes
+_WIDTH, _FULL_WIDTH = 5.4, 11  # two ordinary pictures fit beside each other, or one wide one
+_MARGIN = 1.1  # the factor by which a logarithmic axis reaches past its data
+_MOST_TICKS = 8
+_LABELS_THAT_FIT = {"x": 7.5, "y": 16}
 _YEAR = 365.25 * DAY
+# Sets of ticks in seconds, from coarse to fine.
 _ROUND_LENGTHS = [
     [1e-3, 1, MINUTE, HOUR, 30 * DAY],
     [1e-3, 1e-2, 0.1, 1, 10, MINUTE, 10 * MINUTE, HOUR, DAY, 7 * DAY, 30 * DAY, _YEAR, 10 * _YEAR],
@@ -46,6 +53,8 @@ _STYLE = {
 
 @dataclass
 class Picture:
+    """A figure of a report. ``name`` is that of its file, and :func:`drawing` fills ``png``."""
+
     name: str
     caption: str
     wide: bool = False
@@ -53,30 +62,37 @@ class Picture:
 
 
 @contextmanager
-def drawing(picture: Picture, columns: int = 1, rows: int = 1, height: float = 3.7) -> Iterator[Any]:
+def drawing(picture: Picture, columns: int = 1, rows: int = 1, height: float = HEIGHT) -> Iterator[Any]:
     """Yield axes, then render them into ``picture``."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure((11 if picture.wide else 5.4, height * rows), layout="constrained")
+        figure = Figure((_FULL_WIDTH if picture.wide else _WIDTH, height * rows), layout="constrained")
         yield figure.subplots(rows, columns)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
     picture.png = buffer.getvalue()
 
 
+@contextmanager
+def drawing_grid(picture: Picture, count: int, most_columns: int, height: float = HEIGHT) -> Iterator[np.ndarray]:
+    """Like :func:`drawing`, with a flat array of axes in rows. Those after the first ``count`` are blank."""
+    columns = min(count, most_columns)
+    with drawing(picture, columns, math.ceil(count / columns), height) as grid:
+        for axes in np.ravel(grid)[count:]:
+            axes.set_axis_off()
+        yield np.ravel(grid)
+
+
+def diagonal(axes: Any, low: float, high: float) -> None:
+    """The line on which the points of a Q-Q plot should lie."""
+    axes.plot([low, high], [low, high], color=OBSERVED, lw=1)
+
+
 def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, title: str = "duration") -> None:
     """Make ``which`` ("x" or "y") a logarithmic axis of lengths of time, with ticks such as 10 min."""
-    low, high = low / 1.1, high * 1.1
+    low, high = low / _MARGIN, high * _MARGIN
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high), f"{which}label": title})
-    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
-    plain = [decades[::2], decades, np.outer(decades, [1, 3]).ravel(), np.outer(decades, [1, 2, 5]).ravel()]
-    choices = [
-        [tick for tick in ticks if low <= tick <= high] for ticks in (_ROUND_LENGTHS if clock.seconds else plain)
-    ]
-    choices = [_apart(each, np.log(high / low) / (7.5 if which == "x" else 16)) for each in choices]
-    ticks = max(choices, key=lambda each: len(each) if len(each) <= 8 else 1 / len(each))
-    if len(ticks) < 2:
-        ticks = list(np.geomspace(low * 1.1, high / 1.1, 3))
+    ticks = _round_ticks(clock, low, high, room=np.log(high / low) / _LABELS_THAT_FIT[which])
     axis = getattr(axes, f"{which}axis")
     axis.set_major_locator(FixedLocator(ticks))
     axis.set_minor_locator(NullLocator())
@@ -85,11 +101,25 @@ def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, ti
         axis.set_label_text(f"{title} (time units)")
 
 
+def _round_ticks(clock: Clock, low: float, high: float, room: float) -> list[float]:
+    """The fullest set of round lengths that is not crowded. ``room`` is the least log ratio of two neighbours."""
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    numbers = [decades[::2], decades, np.outer(decades, [1, 3]).ravel(), np.outer(decades, [1, 2, 5]).ravel()]
+    choices = []
+    for lengths in _ROUND_LENGTHS if clock.seconds else numbers:
+        choices.append(_apart([length for length in lengths if low <= length <= high], room))
+    ticks = max(choices, key=lambda each: len(each) if len(each) <= _MOST_TICKS else 1 / len(each))
+    if len(ticks) < 2:
+        return list(np.geomspace(low * _MARGIN, high / _MARGIN, 3))
+    return ticks
+
+
 def _apart(ticks: list[float], room: float) -> list[float]:
     """Without those whose label would run into the next one."""
     kept = ticks[-1:]
-    for tick in ticks[-2::-1]:
-        kept = [tick, *kept] if np.log(kept[0] / tick) >= room else kept
+    for tick in reversed(ticks[:-1]):
+        if np.log(kept[0] / tick) >= room:
+            kept.insert(0, tick)
     return kept
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from dgst.logs.clock import snap
 from dgst.logs.customers import Customers
 
-_KEPT_DRAWS = 2_000_000
-LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])
+_KEPT_DRAWS = 2_000_000  # over all rows, so that a long log's draws fit in memory
+LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])  # of the points of a Q-Q plot
 
 
 def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -19,6 +19,7 @@ def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
+    """The Kolmogorov-Smirnov distance: the widest gap between two empirical distribution functions."""
     first, second = np.sort(first, axis=None), np.sort(second, axis=None)
     # The gap between the two step functions is widest just at or just before a step of either one.
     gaps = [
@@ -29,6 +30,7 @@ def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def uniform_ks(values: np.ndarray) -> float:
+    """The same distance from the uniform distribution on [0, 1]."""
     ahead = np.sort(values) - np.arange(len(values)) / len(values)
     return float(max(ahead.max(), 1 / len(values) - ahead.min()))
 
@@ -38,7 +40,14 @@ class Tally:
     """Per-row scores of one forecaster on one log, gathered a block of rows at a time.
 
     Args:
+        draws: How many each row gets.
         capped: Whether to cap at the end of observation. It must be true if any row is open or any draw infinite.
+
+    Attributes:
+        error, crps, log_crps: Each row's scores.
+        pit: The share of each row's draws that lie below its observation.
+        kept: The first draws of each row, not capped, with shape (rows, at most ``draws``).
+        jitter: A uniform number for each row, which breaks its ties.
     """
 
     log: Customers
@@ -54,32 +63,49 @@ class Tally:
         self.kept = np.empty((len(log), int(np.clip(_KEPT_DRAWS // len(log), 1, self.draws))))
 
     def add(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        tick, observed = self.log.duration_tick, self.observed[rows]
+        """Score ``draws``, of shape (len(rows), draws)."""
+        tick = self.log.duration_tick
+        observed = self.observed[rows]
         self.kept[rows] = draws[:, : self.kept.shape[1]]
         draws = np.sort(self.cap(draws, rows), axis=1)
         self.error[rows] = np.abs(draws.mean(1) - observed)
         self.crps[rows] = crps(draws, observed)
-        self.log_crps[rows] = crps(np.log(np.maximum(draws, tick / 2)), np.log(np.maximum(observed, tick / 2)))
+        shortest = tick / 2  # anything shorter is recorded as zero, which has no logarithm
+        self.log_crps[rows] = crps(np.log(np.maximum(draws, shortest)), np.log(np.maximum(observed, shortest)))
         # The rank of the observation among the draws, with ties broken at random, is uniform for a true model.
-        recorded, seen = snap(draws, tick), snap(observed, tick)[:, None]
-        below, tied = (recorded < seen).sum(1), (recorded == seen).sum(1)
+        recorded = snap(draws, tick)
+        seen = snap(observed, tick)[:, None]
+        below = (recorded < seen).sum(1)
+        tied = (recorded == seen).sum(1)
         self.pit[rows] = (below + self.jitter[rows] * (tied + 1)) / (draws.shape[1] + 1)
 
     def cap(self, draws: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """``draws`` cut off at the longest duration that could have been seen for each row."""
         return np.minimum(draws, self.log.limit[rows, None]) if self.capped else draws
 
     def scores(self) -> dict[str, float | None]:
-        tick, positive = self.log.duration_tick, self.observed > 0
+        tick = self.log.duration_tick
+        positive = self.observed > 0
         return {
             "ks": two_sample_ks(snap(self.observed, tick), snap(self.cap(self.kept), tick)),
             "error": float(self.error.mean()),
             "crps": float(self.crps.mean()),
             "log_crps": float(self.log_crps[positive].mean()) if positive.any() else None,
             "pit_ks": uniform_ks(self.pit),
-            "coverage_50": float(np.mean(np.abs(self.pit - 0.5) <= 0.25)),
-            "coverage_90": float(np.mean(np.abs(self.pit - 0.5) <= 0.45)),
+            "coverage_50": self._coverage(0.5),
+            "coverage_90": self._coverage(0.9),
         }
+
+    def _coverage(self, level: float) -> float:
+        """The share of observations inside the central interval that should hold the share ``level``."""
+        return float(np.mean(np.abs(self.pit - 0.5) <= level / 2))
+
+
+def off_zero(durations: np.ndarray, tick: float) -> np.ndarray:
+    """For a logarithmic axis: a zero becomes the middle of the lengths that round to it."""
+    return np.maximum(durations, tick / 4)
 
 
 def generated_quantiles(tally: Tally) -> np.ndarray:
-    return np.quantile(np.maximum(tally.cap(tally.kept), tally.log.duration_tick / 4), LEVELS)
+    """Of all rows' draws together, at ``LEVELS``."""
+    return np.quantile(off_zero(tally.cap(tally.kept), tally.log.duration_tick), LEVELS)
