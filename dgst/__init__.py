@@ -7,7 +7,7 @@ from dgst.lazy import lazy_names
 from dgst.version import VERSION
 
 if TYPE_CHECKING:
-    from dgst import control, distributions, nn, queues, training
+    from dgst import control, distributions, nn, plots, queues, training
     from dgst.loading import load
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
@@ -30,6 +30,7 @@ __all__ = [
     "fit",
     "load",
     "nn",
+    "plots",
     "queues",
     "read_log",
     "sensitivity",
@@ -48,6 +49,7 @@ __getattr__ = lazy_names(
         "fit": "training.fitting",
         "load": "loading",
         "nn": "nn",
+        "plots": "plots",
         "queues": "queues",
         "read_log": "logs.read",
         "sensitivity": "planning.sensitivity",

@@ -1,1 +1,153 @@
-"""Figures of a model on a log."""
+"""Figures of a model on a log, drawn on matplotlib axes of your own.
+
+Every function returns the axes that it drew on. They share their arguments:
+
+    model: From :func:`dgst.fit` or :func:`dgst.load`.
+    log: The customers to show: a ``Log``, or a table or path that is read as the training log was.
+    history: What happened before ``log``. Without it the system starts empty.
+    ax: Where to draw; by default on a new pyplot figure.
+    draws: Generated durations for each customer.
+    seed: The same seed gives the same figure.
+
+"Resampling" in a legend is the baseline that draws durations from the training log at random.
+"""
+
+from collections.abc import Callable
+
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from dgst.errors import InputError
+from dgst.logs.log import Log
+from dgst.logs.read import Source
+from dgst.model import Model, fitted_of, read_for, read_history
+from dgst.reports import panels
+from dgst.scores.evaluation import Evaluation, assess
+
+__all__ = ["arrivals", "calibration", "histogram", "in_system", "intensity", "qq", "rescaling", "tail"]
+
+
+def intensity(model: Model, log: Log | Source, history: Log | Source | None = None, *, ax: Axes | None = None) -> Axes:
+    """The model's rate of arrivals at each moment, given those before, over the observed rate. Nothing is random."""
+    fitted = fitted_of(model)
+    customers = read_for(fitted, log, new_customers=True)
+    past = read_history(fitted, history)
+    fitted.features.check_clock(customers)
+    ax = _axes(ax)
+    panels.intensity(ax, fitted, customers, past)
+    return ax
+
+
+def qq(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """A Q-Q plot: generated against observed quantiles, from 0.5% to 99.5%. A true model lies on the diagonal."""
+    return _draw(panels.qq, model, log, history, ax, draws, seed)
+
+
+def histogram(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """The observed durations, and those generated for the same customers."""
+    return _draw(panels.histogram, model, log, history, ax, draws, seed)
+
+
+def tail(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """The share of customers who stay longer than each duration. The observed curve counts open customers too."""
+    return _draw(panels.tail, model, log, history, ax, draws, seed)
+
+
+def calibration(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """Where each duration fell among its own draws. Flat is right, a U is overconfident, and a slope is biased."""
+    return _draw(panels.calibration, model, log, history, ax, draws, seed)
+
+
+def in_system(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """The number present over time, with observed and with generated durations. The band holds 90% of draws."""
+    return _draw(panels.in_system, model, log, history, ax, draws, seed)
+
+
+def arrivals(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """Observed and simulated arrivals by hour of the day, or over time where the log has no time of day."""
+    return _draw(panels.arrivals, model, log, history, ax, draws, seed)
+
+
+def rescaling(
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    ax: Axes | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> Axes:
+    """The share of gaps below each predicted quantile, less its level. A true model stays within the band."""
+    return _draw(panels.rescaling, model, log, history, ax, draws, seed)
+
+
+def _draw(
+    panel: Callable[[Axes, Evaluation], None],
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None,
+    ax: Axes | None,
+    draws: int,
+    seed: int,
+) -> Axes:
+    fitted = fitted_of(model)
+    result = assess(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed)
+    ax = _axes(ax)
+    panel(ax, result)
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        return pyplot.figure(layout="constrained").add_subplot()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes; found {type(ax).__name__}. Get one from pyplot.subplots().")
+    return ax
