@@ -1,6 +1,6 @@
 """The simulator's entrance, and its compiled path as an autograd function."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,17 +8,29 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from dgst.control import loops as pathwise
-from dgst.control import plain
-from dgst.control.loops import GREEDY, SAMPLE, SHARE
+from dgst.control import loops, plain
+from dgst.control.loops import GREEDY, SAMPLE, SHARE, Classes, Controller, Cuts, Draws, Gradients, Tape, Totals
 from dgst.control.networks import Network
+from dgst.control.perceptron import Perceptron
 from dgst.control.plain import Estimator
 from dgst.control.policies import RULES, Layers, Policy, shares
 from dgst.errors import InputError, whole_number
 from dgst.kernels.threads import across
 
-_MAX_TAPE = 500_000_000
-_DISCOUNT = 0.999
+_MAX_TAPE = 500_000_000  # numbers, which take 4 GB
+_NUMBERS_PER_CLASS = 6  # at each event: a queue length, a share, two clocks and two draws
+_EVENT_COST = 10  # an event takes about as long as this many steps of a simple loop
+_DISCOUNT = 0.999  # per event, of the cost to go in REINFORCE
+_LEAST_CHANCE = 1e-300  # keeps a logarithm finite
+
+
+class Inputs(NamedTuple):
+    """What a run can be differentiated in, in the order of :class:`Gradients`. See :class:`Perceptron` for shapes."""
+
+    weights: Tensor
+    biases: Tensor
+    buffers: Tensor
+    speed: Tensor
 
 
 def simulate(
@@ -42,133 +54,137 @@ def simulate(
     """
     if isinstance(estimator, str) and estimator not in ("pathwise", "ipa", "reinforce"):
         raise InputError(f"The estimator must be pathwise, ipa or reinforce; found {estimator!r}.")
-    cuts = estimator if isinstance(estimator, Estimator) else Estimator.ipa() if estimator == "ipa" else Estimator()
-    mode = GREEDY if policy.name in RULES else SAMPLE if estimator == "reinforce" else SHARE
-    if whole_number("events", events, 1) * whole_number("paths", paths, 1) * len(network) * 6 > _MAX_TAPE:
+    mode = mode_of(policy, sampled=estimator == "reinforce")
+    if not isinstance(estimator, Estimator):
+        estimator = Estimator.ipa() if estimator == "ipa" else Estimator()
+    events = whole_number("events", events, 1)
+    paths = whole_number("paths", paths, 1)
+    if events * paths * len(network) * _NUMBERS_PER_CLASS > _MAX_TAPE:
         raise InputError("That many events and paths do not fit on a tape. Use fewer for each gradient.")
-    noise, coins = draws(network, events, [(whole_number("seed", seed), path) for path in range(paths)], mode)
+    seed = whole_number("seed", seed)
+    drawn = draws(network, events, [(seed, path) for path in range(paths)], mode)
     place = device or "cpu"
-    layers, buffers = policy.layers(network, place), buffers_of(network, policy).to(place)
+    layers = policy.layers(network, place)
+    buffers = buffers_of(network, policy).to(place)
     speed = torch.tensor(network.speed, device=place) if speed is None else speed.to(place, torch.float64)
     if speed.shape != (len(network),):
         raise InputError(f"speed must have shape ({len(network)},); found {tuple(speed.shape)}.")
     if device is not None:
         if mode == SAMPLE and torch.is_grad_enabled():
             raise InputError("REINFORCE has gradients only on the compiled path. Leave `device` out.")
-        return plain.run(network, layers, buffers, speed, mode, cuts, speed.new_tensor(noise), speed.new_tensor(coins))
+        noise, coins = map(speed.new_tensor, drawn)
+        return plain.run(network, layers, buffers, speed, mode, estimator, noise, coins)
+    classes, controller, inputs = prepare(network, layers, buffers, speed, mode)
     if mode == SAMPLE:
-        return _reinforce(network, layers, buffers, speed, noise, coins)
-    sizes, weights, biases = pack(layers)
-    totals = _Episode.apply(weights, biases, buffers, speed, sizes, network, mode, cuts, noise, coins)
-    return totals[:, 0], totals[:, 1]
+        totals, tape = forward(classes, controller, drawn, taped=True)
+        surrogate = _reinforce(network, layers, controller.buffers, tape)
+        return torch.from_numpy(totals.cost) + surrogate - surrogate.detach(), torch.from_numpy(totals.time)
+    return _Episode.apply(classes, controller, estimator, drawn, *inputs)
+
+
+def mode_of(policy: Policy, sampled: bool) -> int:
+    if policy.name in RULES:
+        return GREEDY
+    return SAMPLE if sampled else SHARE
 
 
 def buffers_of(network: Network, policy: Policy) -> Tensor:
-    return (
-        torch.full((len(network),), torch.inf, dtype=torch.float64, device="cpu")
-        if policy.sizes is None
-        else policy.sizes
-    )
+    if policy.sizes is not None:
+        return policy.sizes
+    return torch.full((len(network),), torch.inf, dtype=torch.float64, device="cpu")
 
 
-def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int) -> tuple[np.ndarray, np.ndarray]:
+def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int) -> Draws:
     """Each clock has its own stream, so that under any policy the same jobs arrive and bring the same work."""
     noise = np.zeros((len(seeds), 2 * len(network), events + 1))
-    coins = np.empty((len(seeds), events * (mode == SAMPLE), len(network.servers)))
+    coins = np.empty((len(seeds), events if mode == SAMPLE else 0, len(network.servers)))
+    running = np.flatnonzero(np.append(network.rates.any(1), np.ones(len(network))))
     for path, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
-        for clock in np.flatnonzero(np.append(network.rates.any(1), np.ones(len(network)))):
+        for clock in running:
             rng.standard_exponential(out=noise[path, clock])
         rng.random(out=coins[path])
-    return noise, coins
+    return Draws(noise, coins)
 
 
-def pack(layers: Layers) -> tuple[np.ndarray, Tensor, Tensor]:
-    sizes = np.array([len(layers[0][0]), *(len(bias) for _, bias in layers)])
-    width = int(sizes.max())
-    weights = torch.stack([pad(weight, (0, width - weight.shape[1], 0, width - len(weight))) for weight, _ in layers])
-    return sizes, weights.contiguous(), torch.stack([pad(bias, (0, width - len(bias))) for _, bias in layers])
+def prepare(
+    network: Network, layers: Layers, buffers: Tensor, speed: Tensor, mode: int
+) -> tuple[Classes, Controller, Inputs]:
+    """The network and policy as the loops take them, and the tensors of which they hold copies."""
+    widths = np.array([len(network), *(len(bias) for _, bias in layers)])
+    widest = int(widths.max())
+    weights = torch.stack([pad(weight, (0, widest - weight.shape[1], 0, widest - len(weight))) for weight, _ in layers])
+    biases = torch.stack([pad(bias, (0, widest - len(bias))) for _, bias in layers])
+    classes = network.arrays()._replace(speed=_copy(speed))
+    controller = Controller(Perceptron(widths, _copy(weights), _copy(biases)), _copy(buffers), mode)
+    return classes, controller, Inputs(weights, biases, buffers, speed)
 
 
-def forward(
-    network: Network,
-    sizes: np.ndarray,
-    tensors: list[Tensor],
-    mode: int,
-    noise: np.ndarray,
-    coins: np.ndarray,
-    taped: bool,
-) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Each path's cost, time and rejections; and the network, policy and tape as the kernels take them."""
-    weights, biases, buffers, speed = (each.detach().contiguous().numpy().copy() for each in tensors)
-    arrays, policy = (*network.arrays()[:2], speed, *network.arrays()[3:]), (sizes, weights, biases, buffers)
-    paths, n = len(noise), len(network)
-    steps = (noise.shape[2] - 1) * taped
-    tape = (*(np.empty((paths, steps, width)) for width in (n, 2 * n, n)), np.empty((paths, steps), np.int32))
-    totals = np.empty((paths, 3))
-    across(
-        pathwise.forward,
-        paths,
-        10 * noise.shape[2],
-        torch.get_num_threads(),
-        arrays,
-        policy,
-        mode,
-        noise,
-        coins,
-        tape,
-        totals,
+def _copy(values: Tensor) -> np.ndarray:
+    """Contiguous, and safe from a change in place before the backward pass."""
+    return values.detach().numpy().copy()
+
+
+def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool) -> tuple[Totals, Tape]:
+    paths, clocks, length = drawn.noise.shape
+    steps = length - 1 if taped else 0
+    tape = Tape(
+        queues=np.empty((paths, steps, len(classes.server))),
+        shares=np.empty((paths, steps, len(classes.server))),
+        clocks=np.empty((paths, steps, clocks)),
+        events=np.empty((paths, steps), np.int32),
     )
-    return totals, (arrays, policy, tape)
+    totals = Totals(cost=np.empty(paths), time=np.empty(paths), rejected=np.empty(paths))
+    across(
+        loops.forward, paths, _EVENT_COST * length, torch.get_num_threads(), classes, controller, drawn, tape, totals
+    )
+    return totals, tape
 
 
 class _Episode(torch.autograd.Function):
+    """Each path's cost and time. The loops read the copies of ``inputs``, which are here to receive gradients."""
+
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Tensor:
-        *tensors, sizes, network, mode, ctx.cuts, noise, coins = inputs
-        totals, ctx.saved = forward(network, sizes, tensors, mode, noise, coins, any(ctx.needs_input_grad))
-        ctx.shapes = [each.shape for each in tensors]
-        return torch.from_numpy(totals)
+    def forward(
+        ctx: Any, classes: Classes, controller: Controller, estimator: Estimator, drawn: Draws, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        totals, ctx.tape = forward(classes, controller, drawn, taped=any(ctx.needs_input_grad))
+        ctx.classes = classes
+        ctx.controller = controller
+        ctx.cuts = Cuts(
+            beta=float(estimator.beta),
+            cut_work=bool(estimator.cut_work),
+            cut_arrivals=bool(estimator.cut_arrivals),
+            cut_empty=bool(estimator.cut_empty),
+        )
+        ctx.shapes = [each.shape for each in inputs]
+        return torch.from_numpy(totals.cost), torch.from_numpy(totals.time)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, to_totals: Tensor) -> tuple[Tensor | None, ...]:
-        (arrays, policy, tape), cuts, paths = ctx.saved, ctx.cuts, len(to_totals)
-        gradients = tuple(np.zeros((paths, *shape)) for shape in ctx.shapes)
-        options = (float(cuts.beta), bool(cuts.cut_work), bool(cuts.cut_arrivals), bool(cuts.cut_empty))
-        size, threads = 10 * tape[0].shape[1], torch.get_num_threads()
-        across(
-            pathwise.backward,
-            paths,
-            size,
-            threads,
-            arrays,
-            policy,
-            options,
-            tape,
-            to_totals.contiguous().numpy(),
-            gradients,
-        )
-        return *(torch.from_numpy(each.sum(0)) for each in gradients), *[None] * 6
+    def backward(ctx: Any, to_cost: Tensor, to_time: Tensor) -> tuple[Tensor | None, ...]:
+        paths, steps = ctx.tape.events.shape
+        to_totals = Totals(cost=_copy(to_cost), time=_copy(to_time), rejected=np.zeros(paths))
+        gradients = Gradients(*(np.zeros((paths, *shape)) for shape in ctx.shapes))
+        arguments = (ctx.classes, ctx.controller, ctx.cuts, ctx.tape, to_totals, gradients)
+        across(loops.backward, paths, _EVENT_COST * steps, torch.get_num_threads(), *arguments)
+        return None, None, None, None, *(torch.from_numpy(each.sum(0)) for each in gradients)
 
 
-def _reinforce(
-    network: Network, layers: Layers, buffers: Tensor, speed: Tensor, noise: np.ndarray, coins: np.ndarray
-) -> tuple[Tensor, Tensor]:
-    """Each action is weighted by its discounted cost to go, less that of the other paths at the same step."""
+def _reinforce(network: Network, layers: Layers, buffers: np.ndarray, tape: Tape) -> Tensor:
+    """For each path, a number whose gradient estimates that of the cost.
+
+    Each action is weighted by its discounted cost to go, less that of the other paths at the same step.
+    """
     from scipy.signal import lfilter
 
-    sizes, weights, biases = pack(layers)
-    totals, (_, _, (states, clocks, actions, happened)) = forward(
-        network, sizes, [weights, biases, buffers, speed], SAMPLE, noise, coins, True
-    )
-    joined = np.append(np.arange(len(network)), network.onward)[happened]
-    full = (joined >= 0) & (
-        np.take_along_axis(states, joined[..., None], 2)[..., 0] >= buffers.detach().numpy()[joined]
-    )
-    costs = states @ network.holding * clocks.min(2) + full * network.rejection[joined]
+    joined = np.append(np.arange(len(network)), network.onward)[tape.events]
+    found = np.take_along_axis(tape.queues, joined[..., None], 2)[..., 0]
+    rejected = (joined >= 0) & (found >= buffers[joined])
+    costs = tape.queues @ network.holding * tape.clocks.min(2) + np.where(rejected, network.rejection[joined], 0)
     to_go = lfilter([1], [1, -_DISCOUNT], costs[:, ::-1])[:, ::-1]
-    advantage = to_go - (to_go.sum(0) - to_go) / max(len(to_go) - 1, 1)
-    chances = torch.where(torch.from_numpy(actions) > 0, shares(network, layers, torch.from_numpy(states)), 1)
-    surrogate = (chances.clamp(min=1e-300).log().sum(2) * torch.from_numpy(advantage)).sum(1)
-    return torch.from_numpy(totals[:, 0]) + surrogate - surrogate.detach(), torch.from_numpy(totals[:, 1])
+    baseline = (to_go.sum(0) - to_go) / max(len(to_go) - 1, 1)
+    chosen = torch.from_numpy(tape.shares) > 0
+    chances = torch.where(chosen, shares(network, layers, torch.from_numpy(tape.queues)), 1)
+    log_chances = chances.clamp(min=_LEAST_CHANCE).log().sum(2)
+    return (log_chances * torch.from_numpy(to_go - baseline)).sum(1)

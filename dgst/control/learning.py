@@ -9,10 +9,9 @@ import numpy as np
 import torch
 
 from dgst.control import compiled, policies
-from dgst.control.loops import GREEDY, SAMPLE
 from dgst.control.networks import Network
 from dgst.control.plain import Estimator
-from dgst.control.policies import RULES, Policy
+from dgst.control.policies import Policy
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
@@ -52,22 +51,28 @@ def evaluate(network: Network, policy: Policy, events: int = 200_000, runs: int 
     No seed here gives random numbers that training has used.
     """
     _require(network, policy)
-    events, runs, seed = whole_number("events", events, 1), whole_number("runs", runs, 1), whole_number("seed", seed)
-    mode, (sizes, *tensors) = GREEDY if policy.name in RULES else SAMPLE, compiled.pack(policy.layers(network))
-    tensors += [buffers := compiled.buffers_of(network, policy), torch.from_numpy(network.speed)]
+    events = whole_number("events", events, 1)
+    runs = whole_number("runs", runs, 1)
+    seed = whole_number("seed", seed)
+    mode = compiled.mode_of(policy, sampled=True)
+    layers = policy.layers(network)
+    buffers = compiled.buffers_of(network, policy)
     network.require_stable(buffers.isfinite().numpy())
-    step, parts = 2 * max(_DRAWS_AT_ONCE // (4 * len(network) * events), 1), []
-    for first in range(0, runs, step):
-        seeds: list[tuple[int, ...]] = [(seed, run, _EVALUATION) for run in range(first, min(first + step, runs))]
-        parts.append(
-            compiled.forward(network, sizes, tensors, mode, *compiled.draws(network, events, seeds, mode), False)[0]
-        )
-    cost, time, rejected = np.concatenate(parts).T
+    classes, controller, _ = compiled.prepare(network, layers, buffers, torch.from_numpy(network.speed), mode)
+    draws_per_run = 2 * len(network) * events
+    at_once = 2 * max(_DRAWS_AT_ONCE // (2 * draws_per_run), 1)  # an even number, to keep two cores busy
+    parts = []
+    for first in range(0, runs, at_once):
+        seeds: list[tuple[int, ...]] = [(seed, run, _EVALUATION) for run in range(first, min(first + at_once, runs))]
+        totals, _ = compiled.forward(classes, controller, compiled.draws(network, events, seeds, mode), taped=False)
+        parts.append(totals)
+    cost, time, rejected = np.concatenate(parts, axis=1)
+    cost_rates = cost / time
     return Costs(
-        float(np.mean(cost / time)),
-        Estimate(torch.from_numpy(cost / time)).margin,
-        cost / time,
-        float(np.mean(rejected / time)),
+        cost=float(np.mean(cost_rates)),
+        margin=Estimate(torch.from_numpy(cost_rates)).margin,
+        runs=cost_rates,
+        rejections=float(np.mean(rejected / time)),
     )
 
 

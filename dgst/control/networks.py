@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import yaml
 
-from dgst.control.loops import KNOTS_PER_UNIT
+from dgst.control.loops import KNOTS_PER_UNIT, Classes
 from dgst.distributions.classical import Empirical, Pooled, Theoretical
 from dgst.errors import InputError, positive_number
 from dgst.queues.sources import sample
@@ -113,8 +113,18 @@ class Network:
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {len(self)} classes, loads {self.load.round(3).tolist()})"
 
-    def arrays(self) -> tuple[Any, ...]:
-        return self.server, self.onward, self.speed, self.holding, self.rejection, self.rates, self.period, self.tables
+    def arrays(self) -> Classes:
+        """The network as the compiled loops take it."""
+        return Classes(
+            server=self.server,
+            onward=self.onward,
+            speed=self.speed,
+            holding=self.holding,
+            rejection=self.rejection,
+            rates=self.rates,
+            period=self.period,
+            tables=self.tables,
+        )
 
 
 def _amounts(name: str, values: Any) -> np.ndarray:

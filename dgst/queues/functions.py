@@ -11,6 +11,7 @@ from torch.autograd.function import once_differentiable
 from dgst.kernels.threads import across
 from dgst.queues.batch import array
 from dgst.queues.loops import events, fifo, sharing
+from dgst.queues.loops.runs import Demand, Gradients
 from dgst.queues.shifts import Shifts
 
 
@@ -22,32 +23,54 @@ def _run(kernel: Callable[..., None], shape: Sequence[int], *arrays: Any) -> Non
 class FifoWaits(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, services: Tensor, lengths: np.ndarray, servers: int) -> Tensor:
-        waits, ctx.links = np.empty(arrivals.shape), np.empty(arrivals.shape, np.int32)
-        _run(fifo.forward, waits.shape, lengths, array(arrivals), array(services), servers, waits, ctx.links)
+        demand = Demand(lengths, array(arrivals), array(services))
+        waits = np.empty(arrivals.shape)
+        ctx.links = np.empty(arrivals.shape, np.int32)
+        _run(fifo.forward, waits.shape, demand, servers, waits, ctx.links)
         return torch.from_numpy(waits)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_waits: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = [np.empty(to_waits.shape) for _ in range(2)]
-        _run(fifo.backward, to_waits.shape, ctx.links, array(to_waits), *gradients)
+        gradients = Gradients(arrivals=np.empty(to_waits.shape), services=np.empty(to_waits.shape))
+        _run(fifo.backward, to_waits.shape, ctx.links, array(to_waits), gradients)
         return *map(torch.from_numpy, gradients), None, None
 
 
 class SharedStays(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, work: Tensor, lengths: np.ndarray) -> Tensor:
-        stays, ctx.lengths = np.zeros(arrivals.shape), lengths
+        stays = np.zeros(arrivals.shape)
+        ctx.lengths = lengths
         ctx.events = np.empty((len(stays), 2 * stays.shape[1]), np.int64)
-        _run(sharing.forward, stays.shape, lengths, array(arrivals), array(work), stays, ctx.events)
+        _run(sharing.forward, stays.shape, Demand(lengths, array(arrivals), array(work)), stays, ctx.events)
         return torch.from_numpy(stays)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_stays: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = [np.zeros(to_stays.shape) for _ in range(2)]
-        _run(sharing.backward, to_stays.shape, ctx.lengths, ctx.events, array(to_stays), *gradients)
+        gradients = Gradients(arrivals=np.zeros(to_stays.shape), services=np.zeros(to_stays.shape))
+        _run(sharing.backward, to_stays.shape, ctx.lengths, ctx.events, array(to_stays), gradients)
         return *map(torch.from_numpy, gradients), None
+
+
+def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:
+    opening_servers = []
+    changes = []
+    for station, (_, servers) in enumerate(stations):
+        if isinstance(servers, Shifts):
+            opening_servers.append(servers.servers[0])
+            changes += [(time, station, count) for time, count in zip(servers.times, servers.servers, strict=True)]
+        else:
+            opening_servers.append(servers)
+    changes.sort()
+    return events.Stations(
+        rules=np.array([rule for rule, _ in stations]),
+        opening_servers=np.array(opening_servers, np.int64),
+        shift_times=np.array([time for time, _, _ in changes], float),
+        shift_stations=np.array([station for _, station, _ in changes], np.int64),
+        shift_servers=np.array([count for _, _, count in changes], np.int64),
+    )
 
 
 class EventWaits(torch.autograd.Function):
@@ -64,31 +87,35 @@ class EventWaits(torch.autograd.Function):
         lengths: np.ndarray,
         stations: Sequence[tuple[int, int | Shifts]],
     ) -> tuple[Tensor, Tensor]:
-        rules = np.array([rule for rule, _ in stations])
-        opening = np.array([each.servers[0] if isinstance(each, Shifts) else each for _, each in stations], np.int64)
-        changes = [
-            (time, station, count)
-            for station, (_, each) in enumerate(stations)
-            if isinstance(each, Shifts)
-            for time, count in zip(each.times, each.servers, strict=True)
-        ]
-        optional = [np.empty((len(lengths), 0)) if each is None else array(each) for each in (patience, priorities)]
-        waits, ctx.shape = np.zeros(routes.shape), arrivals.shape
-        ctx.tape = (
-            np.full(routes.shape, events.STRANDED, np.int32),
-            np.empty(routes.shape, np.int32),
-            np.zeros(len(lengths), int),
+        absent = np.empty((len(lengths), 0))
+        demand = events.Demand(
+            lengths=lengths,
+            arrivals=array(arrivals),
+            services=array(services),
+            routes=routes,
+            patience=absent if patience is None else array(patience),
+            priorities=absent if priorities is None else array(priorities),
         )
-        inputs = (lengths, array(arrivals), array(services), routes, *optional, rules, opening)
-        _run(events.forward, routes.shape, *inputs, np.array(sorted(changes), float).reshape(-1, 3), waits, *ctx.tape)
-        served = torch.from_numpy(ctx.tape[0] > events.ABANDONED)
+        ctx.arrivals_shape = arrivals.shape
+        ctx.tape = events.Tape(
+            links=np.full(routes.shape, events.STRANDED, np.int32),
+            orders=np.empty(routes.shape, np.int32),
+            counts=np.zeros(len(lengths), int),
+        )
+        waits = np.zeros(routes.shape)
+        _run(events.forward, routes.shape, demand, _laid_out(stations), waits, ctx.tape)
+        served = torch.from_numpy(ctx.tape.links > events.ABANDONED)
         ctx.mark_non_differentiable(served)
         return torch.from_numpy(waits), served
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_waits: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = [np.zeros(shape) for shape in (ctx.shape, to_waits.shape, ctx.shape)]
-        _run(events.backward, to_waits.shape, *ctx.tape, array(to_waits), *gradients)
+        gradients = events.Gradients(
+            arrivals=np.zeros(ctx.arrivals_shape),
+            services=np.zeros(to_waits.shape),
+            patience=np.zeros(ctx.arrivals_shape),
+        )
+        _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
         wanted = zip(gradients, ctx.needs_input_grad, strict=False)
         return *(torch.from_numpy(each) if needed else None for each, needed in wanted), None, None, None, None

@@ -5,6 +5,8 @@ from numbers import Real
 
 from dgst.errors import InputError, whole_number
 
+_LEAST_LOAD = 1e-12  # the root finder cannot tell less from 0, and a mean service time must be positive
+
 
 def erlang_c(servers: int, load: float) -> float:
     """The chance of having to wait, where ``load`` is the arrival rate times the mean service time."""
@@ -21,11 +23,13 @@ def erlang_c(servers: int, load: float) -> float:
 
 def erlang_mean(servers: int, rate: float, wait: float) -> float:
     """The mean service time at which the mean wait is ``wait``."""
-    low, high = 0.0, float(servers)
-    for _ in range(40):
-        load = (low + high) / 2
-        low, high = (load, high) if erlang_c(servers, load) * load / (servers - load) < wait * rate else (low, load)
-    return high / rate
+    from scipy.optimize import brentq  # slow to import, and only calibration needs it
+
+    def excess(load: float) -> float:
+        """The mean queue length less its target, times the spare capacity so that it stays finite at full load."""
+        return erlang_c(servers, load) * load - wait * rate * (servers - load)
+
+    return max(brentq(excess, 0.0, servers), _LEAST_LOAD) / rate
 
 
 def erlang_servers(rate: float, mean: float, level: float, within: float) -> int:

@@ -1,8 +1,10 @@
 """The general case, event by event: a network of stations with any order of service, shifts and abandonment.
 
-Customers make *visits*. Arrays about visits have shape (runs, customers × visits), with -1 as the station of one that
-is not made. Service is never interrupted. At equal times a change of shift comes first, then a departure.
+Customers make *visits*. Arrays about visits have shape (runs, customers × visits), so a customer's next visit is the
+next column. Service is never interrupted. At equal times a change of shift comes first, then a departure.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,133 +12,203 @@ from dgst.kernels import kernel
 from dgst.kernels.heap import pop, push
 
 FIFO, LIFO, PRIORITY = 0, 1, 2
-# What ended a wait, if not the departure of the visit with that number.
+# What ended a wait, if not the departure of the visit with that number. A stranded customer waits for ever.
 NO_WAIT, SHIFT, ABANDONED, STRANDED = -1, -2, -3, -4
+_NONE = -1  # in place of a station or a visit
+
+
+class Demand(NamedTuple):
+    """
+    Args:
+        lengths: The real customers of each run, shape (runs,).
+        arrivals: Sorted clock times, shape (runs, customers).
+        services, routes: The service time and the station of each visit. The station is -1 if the visit is not made.
+        patience, priorities: Shape (runs, customers), or (runs, 0) if there are none.
+    """
+
+    lengths: np.ndarray
+    arrivals: np.ndarray
+    services: np.ndarray
+    routes: np.ndarray
+    patience: np.ndarray
+    priorities: np.ndarray
+
+
+class Stations(NamedTuple):
+    """
+    Args:
+        rules, opening_servers: Each station's order of service, and its servers at first. Shape (stations,).
+        shift_times, shift_stations, shift_servers: When which station gets how many servers, in order of time.
+    """
+
+    rules: np.ndarray
+    opening_servers: np.ndarray
+    shift_times: np.ndarray
+    shift_stations: np.ndarray
+    shift_servers: np.ndarray
+
+
+class Tape(NamedTuple):
+    """What :func:`forward` writes down for :func:`backward`.
+
+    Args:
+        links: What ended the wait of each visit.
+        orders: The visits in the order that their waits ended.
+        counts: How many visits each run has in ``orders``, shape (runs,).
+    """
+
+    links: np.ndarray
+    orders: np.ndarray
+    counts: np.ndarray
+
+
+class Gradients(NamedTuple):
+    """The derivatives of the loss in these parts of :class:`Demand`. They start at zero."""
+
+    arrivals: np.ndarray
+    services: np.ndarray
+    patience: np.ndarray
 
 
 @kernel
-def forward(
-    first: int,
-    last: int,
-    lengths: np.ndarray,
-    arrivals: np.ndarray,
-    services: np.ndarray,
-    routes: np.ndarray,
-    patience: np.ndarray,
-    priorities: np.ndarray,
-    rules: np.ndarray,
-    opening: np.ndarray,
-    shifts: np.ndarray,
-    waits: np.ndarray,
-    links: np.ndarray,
-    orders: np.ndarray,
-    counts: np.ndarray,
-) -> None:
+def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np.ndarray, tape: Tape) -> None:
+    """Fill in ``waits``, which start at zero, and ``tape``.
+
+    The events stand in one function because numba counts references to every array that a helper is handed.
     """
-    Args:
-        patience, priorities: One for each customer, or arrays with no columns.
-        rules, opening: Each station's order of service, and its servers at first.
-        shifts: Rows of (time, station, servers), in order of time.
-        orders, counts: Get the visits in the order that their waits ended, and how many there are.
-    """
-    customers, stations = arrivals.shape[1], len(rules)
-    visits = routes.shape[1] // max(customers, 1)
-    ends, ending = np.empty(customers), np.empty(customers, np.int64)
-    keys, tickets = np.empty((stations, customers)), np.empty((stations, customers), np.int64)
-    owner, since = np.empty(routes.shape[1], np.int64), np.empty(routes.shape[1])
+    customers = demand.arrivals.shape[1]
+    all_visits = demand.routes.shape[1]
+    visits = all_visits // max(customers, 1)
+    station_count = len(stations.rules)
+    impatient = demand.patience.shape[1] > 0
+    # A heap of the visits in service, by the time that they end.
+    end_times = np.empty(customers)
+    end_visits = np.empty(customers, np.int64)
+    # Whoever has to wait draws the next ticket. Each station has a heap of tickets, by their rank under its rule.
+    ranks = np.empty((station_count, customers))
+    tickets = np.empty((station_count, customers), np.int64)
+    ticket_visit = np.empty(all_visits, np.int64)
+    ticket_time = np.empty(all_visits)
+
     for run in range(first, last):
-        arrival, service, route, wait, link, order = (
-            arrivals[run],
-            services[run],
-            routes[run],
-            waits[run],
-            links[run],
-            orders[run],
-        )
-        idle, servers, queued = opening.copy(), opening.copy(), np.zeros(stations, np.int64)
-        coming = serving = shift = issued = done = 0
-        origin = arrival[0] if lengths[run] else 0.0
+        length = demand.lengths[run]
+        arrival = demand.arrivals[run]
+        service = demand.services[run]
+        route = demand.routes[run]
+        patience = demand.patience[run]
+        wait = waits[run]
+        link = tape.links[run]
+        order = tape.orders[run]
+        servers = stations.opening_servers.copy()
+        idle = servers.copy()  # negative while more are busy than are on duty
+        queued = np.zeros(station_count, np.int64)
+        arrived = in_service = shift = issued = taped = 0
+        # Time counts from the first arrival, which keeps it exact at Unix-time clocks.
+        origin = arrival[0] if length else 0.0
+
         while True:
-            next_arrival = arrival[coming] - origin if coming < lengths[run] else np.inf
-            next_end = ends[0] if serving else np.inf
-            next_shift = shifts[shift, 0] - origin if shift < len(shifts) else np.inf
-            now, joining, freed, cause = min(next_arrival, next_end, next_shift), -1, -1, SHIFT
+            next_arrival = arrival[arrived] - origin if arrived < length else np.inf
+            next_end = end_times[0] if in_service else np.inf
+            next_shift = stations.shift_times[shift] - origin if shift < len(stations.shift_times) else np.inf
+            now = min(next_arrival, next_end, next_shift)
             if now == np.inf:
                 break
+
+            # The event may free servers at one station, and may bring one visit to a station.
+            freed = joining = _NONE
+            cause = SHIFT
             if now == next_shift:
-                freed = int(shifts[shift, 1])
-                idle[freed] += int(shifts[shift, 2]) - servers[freed]
-                servers[freed], shift = int(shifts[shift, 2]), shift + 1
+                freed = stations.shift_stations[shift]
+                idle[freed] += stations.shift_servers[shift] - servers[freed]
+                servers[freed] = stations.shift_servers[shift]
+                shift += 1
             elif now == next_end:
-                cause, freed = ending[0], route[ending[0]]
-                pop(ends, ending, serving)
-                serving, idle[freed] = serving - 1, idle[freed] + 1
-                if (cause + 1) % visits and route[cause + 1] >= 0:
+                cause = end_visits[0]
+                pop(end_times, end_visits, in_service)
+                in_service -= 1
+                freed = route[cause]
+                idle[freed] += 1
+                if (cause + 1) % visits:  # not this customer's last column
                     joining = cause + 1
             else:
-                joining, coming = coming * visits, coming + 1
-            while freed >= 0 and idle[freed] > 0 and queued[freed]:
+                joining = arrived * visits
+                arrived += 1
+
+            while freed != _NONE and idle[freed] > 0 and queued[freed]:
                 ticket = tickets[freed, 0]
-                pop(keys[freed], tickets[freed], queued[freed])
-                visit, queued[freed] = owner[ticket], queued[freed] - 1
-                wait[visit], link[visit], order[done] = now - since[ticket], cause, visit
-                done += 1
+                pop(ranks[freed], tickets[freed], queued[freed])
+                queued[freed] -= 1
+                visit = ticket_visit[ticket]
+                order[taped] = visit
+                taped += 1
+                waited = now - ticket_time[ticket]
                 # Nobody else is affected by an abandonment, so it is only noticed when that customer's turn comes.
-                if patience.shape[1] and wait[visit] > patience[run, visit // visits]:
-                    wait[visit], link[visit] = patience[run, visit // visits], ABANDONED
+                if impatient and waited > patience[visit // visits]:
+                    wait[visit] = patience[visit // visits]
+                    link[visit] = ABANDONED
                 else:
-                    push(ends, ending, serving, now + service[visit], visit)
-                    serving, idle[freed] = serving + 1, idle[freed] - 1
-            if joining < 0 or route[joining] < 0:
+                    wait[visit] = waited
+                    link[visit] = cause
+                    push(end_times, end_visits, in_service, now + service[visit], visit)
+                    in_service += 1
+                    idle[freed] -= 1
+
+            if joining == _NONE or route[joining] == _NONE:
                 continue
             station = route[joining]
             if idle[station] > 0:
-                push(ends, ending, serving, now + service[joining], joining)
-                serving, idle[station] = serving + 1, idle[station] - 1
-                link[joining], order[done] = NO_WAIT, joining
-                done += 1
+                push(end_times, end_visits, in_service, now + service[joining], joining)
+                in_service += 1
+                idle[station] -= 1
+                link[joining] = NO_WAIT
+                order[taped] = joining
+                taped += 1
             else:
-                key = priorities[run, joining // visits] if rules[station] == PRIORITY else -issued * rules[station]
-                push(keys[station], tickets[station], queued[station], float(key), issued)
-                owner[issued], since[issued] = joining, now
-                issued, queued[station] = issued + 1, queued[station] + 1
-        for station in range(stations):
+                rank = 0.0  # equal ranks leave in the order of their tickets, which is FIFO
+                if stations.rules[station] == PRIORITY:
+                    rank = demand.priorities[run, joining // visits]
+                elif stations.rules[station] == LIFO:
+                    rank = float(-issued)
+                push(ranks[station], tickets[station], queued[station], rank, issued)
+                queued[station] += 1
+                ticket_visit[issued] = joining
+                ticket_time[issued] = now
+                issued += 1
+
+        # No server will ever come for those who are still waiting.
+        for station in range(station_count):
             for ticket in tickets[station, : queued[station]]:
-                visit = owner[ticket]
-                wait[visit] = patience[run, visit // visits] if patience.shape[1] else np.inf
-                link[visit], order[done] = ABANDONED if wait[visit] < np.inf else STRANDED, visit
-                done += 1
-        counts[run] = done
+                visit = ticket_visit[ticket]
+                wait[visit] = patience[visit // visits] if impatient else np.inf
+                link[visit] = ABANDONED if wait[visit] < np.inf else STRANDED
+                order[taped] = visit
+                taped += 1
+        tape.counts[run] = taped
 
 
 @kernel
-def backward(
-    first: int,
-    last: int,
-    links: np.ndarray,
-    orders: np.ndarray,
-    counts: np.ndarray,
-    to_waits: np.ndarray,
-    to_arrivals: np.ndarray,
-    to_services: np.ndarray,
-    to_patience: np.ndarray,
-) -> None:
-    """The derivative in a visit's service time is that in its departure, so ``to_services`` gathers those."""
-    visits = links.shape[1] // max(to_arrivals.shape[1], 1)
+def backward(first: int, last: int, tape: Tape, to_waits: np.ndarray, gradients: Gradients) -> None:
+    """Walks the tape in reverse. ``to_x`` is the derivative of the loss in x.
+
+    The derivative in a visit's service time is that in its departure, so ``to_service`` gathers those.
+    """
+    visits = tape.links.shape[1] // max(gradients.arrivals.shape[1], 1)
     for run in range(first, last):
-        to_service = to_services[run]
-        for visit in orders[run, : counts[run]][::-1]:
-            link, to_wait = links[run, visit], to_waits[run, visit]
-            to_ready = -to_wait
+        to_service = gradients.services[run]
+        for visit in tape.orders[run, : tape.counts[run]][::-1]:
+            link = tape.links[run, visit]
+            to_wait = to_waits[run, visit]
+            to_joining = 0.0  # in the time at which the visit reached its station
             if link >= 0:
                 to_service[link] += to_wait + to_service[visit]
+                to_joining = -to_wait
             elif link == NO_WAIT:
-                to_ready = to_service[visit]
-            elif link != SHIFT:
-                to_ready = 0.0
-                if link == ABANDONED:
-                    to_patience[run, visit // visits] = to_wait
-            if visit % visits:
-                to_service[visit - 1] += to_ready
+                to_joining = to_service[visit]
+            elif link == SHIFT:
+                to_joining = -to_wait
+            elif link == ABANDONED:
+                gradients.patience[run, visit // visits] = to_wait
+            if visit % visits:  # it joined when the visit before it departed
+                to_service[visit - 1] += to_joining
             else:
-                to_arrivals[run, visit // visits] = to_ready
+                gradients.arrivals[run, visit // visits] = to_joining

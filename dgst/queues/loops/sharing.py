@@ -4,68 +4,65 @@ import numpy as np
 
 from dgst.kernels import kernel
 from dgst.kernels.heap import pop, push
+from dgst.queues.loops.runs import Demand, Gradients
 
 
 @kernel
 def share(arrival: np.ndarray, work: np.ndarray, stay: np.ndarray, events: np.ndarray) -> None:
     """Fill in each customer's ``stay``, and ``events`` in order: i for an arrival and ~i for a departure."""
     count = len(arrival)
-    finish, present = np.empty(count), np.empty(count, np.int64)
-    size = coming = 0
+    # A heap of those present, by the virtual time at which they finish.
+    finish = np.empty(count)
+    present = np.empty(count, np.int64)
+    size = arrived = 0
     # Time counts from the start of the busy period, which keeps it exact at Unix-time clocks.
     origin = now = virtual = 0.0
     for event in range(2 * count):
-        leaves = now + (finish[0] - virtual) * size if size else np.inf
-        if coming < count and arrival[coming] - origin < leaves:
+        next_departure = now + (finish[0] - virtual) * size if size else np.inf
+        if arrived < count and arrival[arrived] - origin < next_departure:
             if size:
-                virtual += (arrival[coming] - origin - now) / size
+                virtual += (arrival[arrived] - origin - now) / size
             else:
-                origin, virtual = arrival[coming], 0.0
-            now = arrival[coming] - origin
-            push(finish, present, size, virtual + work[coming], coming)
-            events[event] = coming
-            size, coming = size + 1, coming + 1
+                origin = arrival[arrived]
+                virtual = 0.0
+            now = arrival[arrived] - origin
+            push(finish, present, size, virtual + work[arrived], arrived)
+            size += 1
+            events[event] = arrived
+            arrived += 1
         else:
-            now, virtual, gone = max(leaves, now), finish[0], present[0]
-            stay[gone], events[event] = now - (arrival[gone] - origin), ~gone
+            now = max(next_departure, now)
+            virtual = finish[0]
+            gone = present[0]
+            stay[gone] = now - (arrival[gone] - origin)
+            events[event] = ~gone
             pop(finish, present, size)
             size -= 1
 
 
 @kernel
-def forward(
-    first: int,
-    last: int,
-    lengths: np.ndarray,
-    arrivals: np.ndarray,
-    work: np.ndarray,
-    stays: np.ndarray,
-    events: np.ndarray,
-) -> None:
+def forward(first: int, last: int, demand: Demand, stays: np.ndarray, events: np.ndarray) -> None:
     for run in range(first, last):
-        share(arrivals[run, : lengths[run]], work[run], stays[run], events[run])
+        share(demand.arrivals[run, : demand.lengths[run]], demand.services[run], stays[run], events[run])
 
 
 @kernel
 def backward(
-    first: int,
-    last: int,
-    lengths: np.ndarray,
-    events: np.ndarray,
-    to_stays: np.ndarray,
-    to_arrivals: np.ndarray,
-    to_work: np.ndarray,
+    first: int, last: int, lengths: np.ndarray, events: np.ndarray, to_stays: np.ndarray, gradients: Gradients
 ) -> None:
     """Undoes each event in turn, carrying the derivatives in the clock and in virtual time."""
     for run in range(first, last):
-        to_now, to_virtual, size = 0.0, 0.0, 0
+        to_now = to_virtual = 0.0
+        size = 0
         for event in events[run, : 2 * lengths[run]][::-1]:
             if event < 0:
                 size += 1
                 to_now += to_stays[run, ~event]
-                to_work[run, ~event], to_virtual = to_virtual + to_now * size, -to_now * size
+                gradients.services[run, ~event] = to_virtual + to_now * size
+                to_virtual = -to_now * size
             else:
                 size -= 1
-                to_virtual = to_virtual + to_work[run, event] if size else 0.0
-                to_arrivals[run, event] = to_now - to_stays[run, event] + to_virtual / max(size, 1)
-                to_now = -to_virtual / max(size, 1)
+                to_virtual = to_virtual + gradients.services[run, event] if size else 0.0
+                to_elapsed = to_virtual / max(size, 1)
+                gradients.arrivals[run, event] = to_now - to_stays[run, event] + to_elapsed
+                to_now = -to_elapsed

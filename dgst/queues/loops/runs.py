@@ -1,0 +1,24 @@
+"""What the loops of a single station with no shifts take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Demand(NamedTuple):
+    """
+    Args:
+        lengths: The real customers of each run, shape (runs,).
+        arrivals, services: Sorted clock times, and the work that each customer brings. Shape (runs, customers).
+    """
+
+    lengths: np.ndarray
+    arrivals: np.ndarray
+    services: np.ndarray
+
+
+class Gradients(NamedTuple):
+    """The derivatives of the loss in these parts of :class:`Demand`."""
+
+    arrivals: np.ndarray
+    services: np.ndarray
