@@ -17,7 +17,14 @@ from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
 
 _DRAWS_AT_ONCE = 8_000_000
-_CANDIDATES, _SHARPEN, _VALIDATION = 10, 6.0, 1 << 60
+_CANDIDATES = 10  # averaged policies that are validated in the course of training
+_SHARPEN = 6.0  # the factor on the scores of a more decisive copy
+_SHARPENED = 3  # how many of the best candidates get such a copy
+_VALIDATION_RUNS = 16
+_TRAINED_PER_VALIDATED = 200  # events in all of training, for each one in a validation run
+_GRADIENT_NORM = 1e-3  # so small that nearly every gradient is scaled down to it
+_LEAST_NEW_WEIGHT = 0.04  # the averaged policy remembers at most about 25 updates
+_VALIDATION = 1 << 60  # keeps the seeds of validation apart from any that a user evaluates with
 _EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of training
 
 
@@ -101,21 +108,29 @@ def train(
         policy = policies.policy(policy, network, seed=seed)
     _require(network, policy)
     assert isinstance(policy, Policy)
-    learner, updates, seed = copy.deepcopy(policy), whole_number("updates", updates, 1), whole_number("seed", seed)
-    weights, limited = list(learner.parameters()), torch.from_numpy(network.limited)
+    updates = whole_number("updates", updates, 1)
+    seed = whole_number("seed", seed)
+    learner = copy.deepcopy(policy)
+    weights = list(learner.parameters())
+    limited = torch.from_numpy(network.limited)
     if not weights and not limited.any():
         raise InputError(f"The rule {policy.name} has nothing to learn. Use its soft form, or give a `rejection` cost.")
     estimator = estimator or ("pathwise" if limited.any() else "ipa")
     if limited.any() and (estimator in ("ipa", "reinforce") or getattr(estimator, "beta", 1) == 0):
         raise InputError("Buffer sizes have a gradient only under the pathwise estimator.")
     if limited.any() and learner.sizes is None:
-        learner.sizes, learner.classes = torch.where(limited, 1.0, torch.inf).double(), len(network)
+        learner.sizes = torch.where(limited, 1.0, torch.inf).double()
+        learner.classes = len(network)
     rate = positive_number("learning_rate", learning_rate or (0.003 if policy.name == "neural" else 0.05))
     optimizer = torch.optim.Adam([{"params": weights}], rate, betas=(0.8, 0.9))
-    sizes, streams = [], np.random.SeedSequence(seed).generate_state(updates).tolist()
-    average, candidates, length = copy.deepcopy(learner), [], max(updates * events * paths // 200, 1)
+    streams = np.random.SeedSequence(seed).generate_state(updates).tolist()
+    validation_events = max(updates * events * paths // _TRAINED_PER_VALIDATED, 1)
+    average = copy.deepcopy(learner)
+    sizes = []
+    candidates = []
     with progress_bar("policy", updates, progress) as update, torch.enable_grad():
         for step, stream in enumerate(streams):
+            # The rate holds for the first third, and then falls to zero.
             optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / updates))
             if learner.sizes is not None:
                 learner.sizes = learner.sizes.detach().requires_grad_()
@@ -125,22 +140,17 @@ def train(
             (cost / time.detach()).mean().backward()
             if not np.isfinite(learner.curve[-1]):
                 raise InputError(f"The cost is not finite in update {step + 1}. Lower `learning_rate`.")
-            if (
-                weights
-                and (
-                    size := torch.nn.utils.get_total_norm([each.grad for each in weights if each.grad is not None])
-                ).isfinite()
-            ):
-                # The gradient's length means little and has wild outliers, so only its direction is used.
-                torch.nn.utils.clip_grads_with_norm_(weights, 1e-3, size)
-                optimizer.step()
+            if weights:
+                _step(optimizer, weights)
             if learner.sizes is not None and learner.sizes.grad is not None:
-                sizes.append((learner.sizes.detach() - limited * learner.sizes.grad.nan_to_num().sign()).clamp(min=0))
-                learner.sizes = sizes[-1]
+                slope = torch.where(limited, learner.sizes.grad.nan_to_num(), 0)
+                learner.sizes = (learner.sizes.detach() - slope.sign()).clamp(min=0)
+                sizes.append(learner.sizes)
+            new_weight = max(_LEAST_NEW_WEIGHT, 4 / (step + 4))  # the first updates are soon forgotten
             for averaged, weight in zip(average.parameters(), weights, strict=True):
-                averaged.data.lerp_(weight.detach(), max(0.04, 4 / (step + 4)))
+                averaged.data.lerp_(weight.detach(), new_weight)
             if learner.sizes is None and (step + 1) * _CANDIDATES % updates < _CANDIDATES:
-                candidates.append(_validated(network, average, 1.0, length, seed))
+                candidates.append(_validated(network, average, 1.0, validation_events, seed))
             update(advance=1, note=f"cost {np.mean(learner.curve[-20:]):.4g}")
     if learner.sizes is not None:
         learner.sizes = (torch.stack(sizes[len(sizes) // 2 :]).mean(0).round() if sizes else learner.sizes).detach()
@@ -148,11 +158,21 @@ def train(
     # decisive one is often better.
     candidates.sort(key=itemgetter(0))
     if policy.name == "neural":
-        candidates += [_validated(network, each, _SHARPEN, length, seed) for _, each in candidates[:3]]
+        candidates += [
+            _validated(network, each, _SHARPEN, validation_events, seed) for _, each in candidates[:_SHARPENED]
+        ]
     if candidates:
         learner.load_state_dict(min(candidates, key=itemgetter(0))[1].state_dict())
     learner.zero_grad()
     return learner
+
+
+def _step(optimizer: torch.optim.Optimizer, weights: list[torch.nn.Parameter]) -> None:
+    """The gradient's length means little and has wild outliers, so only its direction is used."""
+    norm = torch.nn.utils.get_total_norm([each.grad for each in weights if each.grad is not None])
+    if norm.isfinite():
+        torch.nn.utils.clip_grads_with_norm_(weights, _GRADIENT_NORM, norm)
+        optimizer.step()
 
 
 def _validated(network: Network, policy: Policy, factor: float, events: int, seed: int) -> tuple[float, Policy]:
@@ -160,4 +180,4 @@ def _validated(network: Network, policy: Policy, factor: float, events: int, see
     policy = copy.deepcopy(policy)
     for weight in list(policy.weights)[-2:]:
         weight.data.mul_(factor)
-    return evaluate(network, policy, events, 16, _VALIDATION + seed).cost, policy
+    return evaluate(network, policy, events, _VALIDATION_RUNS, _VALIDATION + seed).cost, policy

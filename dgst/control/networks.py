@@ -208,7 +208,7 @@ def _reentrant(family: int, count: int, law: str) -> list[JobClass]:
             name=j,
             server=(j + 2) // 3,
             mean_service=(8, 2, 4, 6, 7, 1)[(j - 1) % 6],
-            arrival_rate=9 / 140 * (j == 1 or (j == 3 and family == 1)),
+            arrival_rate=9 / 140 if j == 1 or (j == 3 and family == 1) else 0.0,
             next=turns.get(j, j + 3),
             work=law,
             gaps=law,

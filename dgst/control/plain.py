@@ -48,7 +48,8 @@ def run(
     coins: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each path's total cost and time. ``noise``, shape (paths, 2n, events + 1), has each clock's own draws."""
-    n, paths = len(network), len(noise)
+    n = len(network)
+    paths = len(noise)
     holding, rejection, routing, tables, rates = map(
         noise.new_tensor, (network.holding, network.rejection, network.routing, network.tables, network.rates)
     )
@@ -63,30 +64,39 @@ def run(
         mass, work = torch.lerp(tables.gather(1, knot), tables.gather(1, knot + 1), place - knot).chunk(2)
         return _gaps(rates, network.period, now.detach(), mass).T, work.T
 
-    x, (cost, now) = noise.new_zeros(paths, n), noise.new_zeros(2, paths)
+    queue = noise.new_zeros(paths, n)
+    cost = noise.new_zeros(paths)
+    now = noise.new_zeros(paths)
     used = noise.new_zeros(paths, 2 * n, dtype=torch.long)
     gaps, work = fresh(used, now)
     for step in range(noise.shape[2] - 1):
-        u = shares(network, layers, x, mode == GREEDY)
+        share = shares(network, layers, queue, mode == GREEDY)
         if mode == SAMPLE:
-            left = coins[:, step, server] - u @ earlier
-            u = ((left >= 0) & (left < u)).to(u.dtype)
-        rate = u * speed
+            left = coins[:, step, server] - share @ earlier
+            share = ((left >= 0) & (left < share)).to(share.dtype)
+        rate = share * speed
         working = rate > SLOWEST
         clocks = torch.cat([gaps, torch.where(working, work / torch.where(working, rate, 1), NEVER)], 1)
-        lapse, event = clocks.min(1)
-        hard = chosen = one_hot(event, 2 * n).to(x.dtype)
+        elapsed, event = clocks.min(1)
+        hard = chosen = one_hot(event, 2 * n).to(queue.dtype)
         if estimator.beta:
             soft = (-estimator.beta * clocks).softmax(1)
             chosen = hard + (soft - soft.detach())
-        after = x + chosen @ change
-        after = after.relu() if estimator.cut_empty else after
+        after = queue + chosen @ change
+        if estimator.cut_empty:
+            after = after.relu()
         overflow = (after - buffers).relu()
-        cost, now, x = cost + x @ holding * lapse + overflow @ rejection, now + lapse, after - overflow
-        new_gaps, new_work = fresh(used := used + hard.long(), now)
-        gaps = gaps - lapse[:, None] + hard[:, :n] * new_gaps
-        work = work - rate * lapse[:, None] + hard[:, n:] * new_work
-        gaps, work = gaps.detach() if estimator.cut_arrivals else gaps, work.detach() if estimator.cut_work else work
+        cost = cost + queue @ holding * elapsed + overflow @ rejection
+        now = now + elapsed
+        queue = after - overflow
+        used = used + hard.long()
+        new_gaps, new_work = fresh(used, now)
+        gaps = gaps - elapsed[:, None] + hard[:, :n] * new_gaps
+        work = work - rate * elapsed[:, None] + hard[:, n:] * new_work
+        if estimator.cut_arrivals:
+            gaps = gaps.detach()
+        if estimator.cut_work:
+            work = work.detach()
     return cost, now
 
 
@@ -94,10 +104,12 @@ def _gaps(rates: Tensor, period: float, now: Tensor, mass: Tensor) -> Tensor:
     """The time from ``now`` in which each class's arrival rate adds up to ``mass``, shape (classes, paths)."""
     if rates.shape[1] == 1:
         return torch.where(rates > 0, mass / rates, NEVER)
-    passed, within = pad(rates.cumsum(1), (1, 0)) * period, now % (period * rates.shape[1])
+    passed = pad(rates.cumsum(1), (1, 0)) * period
+    within = now % (period * rates.shape[1])
     piece = (within / period).long()
     goal = passed[:, piece] + rates[:, piece] * (within - piece * period) + mass
-    cycles, goal = (goal / passed[:, -1:]).floor(), goal % passed[:, -1:]
+    cycles = (goal / passed[:, -1:]).floor()
+    goal = goal % passed[:, -1:]
     piece = torch.searchsorted(passed[:, 1:-1].contiguous(), goal.contiguous(), right=True)
     end = (cycles * rates.shape[1] + piece) * period + (goal - passed.gather(1, piece)) / rates.gather(1, piece)
     return torch.where(passed[:, -1:] > 0, end - within, NEVER)

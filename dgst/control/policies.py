@@ -54,7 +54,7 @@ class Policy(nn.Module):
         theta = weights[0] if weights else holding
         if self.name.endswith("cmu"):
             return [(0 * routing, theta * speed)]
-        pressure = theta[:, None] * routing.T * self.name.endswith("pressure")
+        pressure = theta[:, None] * routing.T if self.name.endswith("pressure") else 0
         return [((theta.diag() - pressure) * speed, 0 * speed)]
 
     def forward(self, network: Network, queues: Any) -> Tensor:

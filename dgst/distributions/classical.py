@@ -102,7 +102,7 @@ class Theoretical(ByInversion):
 
     def cdf(self, value: Tensor) -> Tensor:
         steps = self._steps(value)
-        return self._tensor(self.frozen.cdf(steps) * (steps >= 0))
+        return self._tensor(np.where(steps < 0, 0.0, self.frozen.cdf(steps)))
 
     def log_prob(self, value: Tensor) -> Tensor:
         steps = self._steps(value)

@@ -19,7 +19,10 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.scores.durations import uniform_ks
 
-_BINS, _REPLICATES, _EXCEEDANCES, _HOPELESS = 80, 99, 10, 0.01
+_BINS = 80  # of about equal counts, in the likelihood
+_REPLICATES = 99  # at most, in the bootstrap, which gives p-values in steps of 0.01
+_EXCEEDANCES = 10  # replicates that fit worse than the data, after which the bootstrap stops
+_HOPELESS = 0.01  # a textbook p-value below this needs no bootstrap
 
 
 @dataclass
@@ -74,7 +77,9 @@ class _Fit:
     """One family fitted to one sample."""
 
     def __init__(self, family: Family, sample: Sample, start: np.ndarray | None = None) -> None:
-        self.family, self.sample, self.scipy = family, sample, getattr(stats, family.scipy)
+        self.family = family
+        self.sample = sample
+        self.scipy = getattr(stats, family.scipy)
         self.step = sample.tick if family.discrete else 1.0
         low, high = sample.bounds()
         finished = ~sample.is_open
@@ -90,10 +95,8 @@ class _Fit:
         values = np.maximum(sample.values, sample.tick / 4) / self.step
         reach = (low[finished].min(), max(high[finished].max(), low.max()))
         if family.discrete:
-            values, reach = (
-                sample.values / self.step,
-                (round(reach[0] / self.step + 0.25), round(reach[1] / self.step - 0.25)),
-            )
+            values = sample.values / self.step
+            reach = (round(reach[0] / self.step + 0.25), round(reach[1] / self.step - 0.25))
         logs = np.log(np.maximum(values, 1e-300))
         self.glance = Glance(values.mean(), values.std(), logs.mean(), logs.std(), *reach)
 
@@ -107,11 +110,9 @@ class _Fit:
             chances = np.log(np.maximum([inside, longer[:-1]], 1e-300))
             return float(np.nan_to_num(-(chances[0] @ ended + chances[1] @ aged), nan=1e300))
 
-        start = (
-            np.array(family.start(self.glance))
-            if start is None or len(start) != len(family.start(self.glance))
-            else start
-        )
+        guess = np.array(family.start(self.glance))
+        if start is None or len(start) != len(guess):
+            start = guess
         with np.errstate(all="ignore"):
             simplex = np.vstack([start, start + 0.4 * np.eye(len(start))])
             options = {
@@ -145,7 +146,9 @@ class _Fit:
         textbook = np.array(
             [stats.kstwobign.sf(found[0] * len(sample.values) ** 0.5), stats.chi2.sf(found[1], found[2] - 1)]
         )
-        wanted, exceeded, tries = textbook > _HOPELESS, np.zeros(2), np.zeros(2)
+        wanted = textbook > _HOPELESS
+        exceeded = np.zeros(2)
+        tries = np.zeros(2)
         while (going := wanted & (exceeded < _EXCEEDANCES) & (tries < _REPLICATES)).any():
             drawn = self.step * self.scipy.rvs(size=len(sample.values), random_state=rng, **self.parameters)
             drawn = np.round(np.maximum(drawn, 0) / sample.tick) * sample.tick
@@ -163,7 +166,9 @@ class _Fit:
             f"{name}={value if isinstance(value, int) else f'{value:.6g}'}" for name, value in self.parameters.items()
         )
         line = f"scipy.stats.{self.family.scipy}({arguments}).rvs(size=1000)"
-        line += ".clip(0)" * bool(self.scipy.cdf(-self.sample.tick / self.step / 2, **self.parameters) > 1e-9)
+        chance_of_negative = self.scipy.cdf(-self.sample.tick / self.step / 2, **self.parameters)
+        if chance_of_negative > 1e-9:
+            line += ".clip(0)"
         return line if self.step == 1 else f"{line} * {self.step:g}"
 
 
@@ -177,14 +182,16 @@ def rank(source: Any, of: str = "duration", seed: int = 0) -> pd.DataFrame:
     The ``scipy``, ``step`` and ``parameters`` of a row are the arguments of :class:`Theoretical`, and ``code`` is a
     line that draws from it.
     """
-    sample, rng, rows = Sample.of(source, of), np.random.default_rng(whole_number("seed", seed)), []
+    sample = Sample.of(source, of)
+    rng = np.random.default_rng(whole_number("seed", seed))
+    rows = []
     top = sample.values.max() / sample.tick
     for name, family in FAMILIES.items():
         if family.discrete and (sample.tick < 1 or top > (1 if name == "bernoulli" else 1e7)):
             continue
         fit = _Fit(family, sample)
         found = fit.statistics(rng)
-        size = family.size - (name == "beta" and len(fit.free) == 2)
+        size = family.size - 1 if name == "beta" and len(fit.free) == 2 else family.size
         row = {"family": name, "aic": 2 * size - 2 * fit.log_likelihood, "log_likelihood": fit.log_likelihood}
         row |= dict(zip(("ks", "chi2", "ks_p", "chi2_p"), (*found[:2], *fit.p_values(found, rng)), strict=True))
         parameters = {key: value if isinstance(value, int) else float(value) for key, value in fit.parameters.items()}

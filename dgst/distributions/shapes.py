@@ -155,8 +155,10 @@ class FoldedMixture(ByInversion):
 
     def icdf(self, value: Tensor) -> Tensor:
         with torch.no_grad():
-            found, step = torch.zeros_like(value, dtype=torch.float64), (self.means.abs() + 9 * self.deviations).max()
+            found = torch.zeros_like(value, dtype=torch.float64)
+            step = (self.means.abs() + 9 * self.deviations).max()
             for _ in range(48):
                 step = step / 2
-                found += step * (self.cdf(found + step) < value)
+                further = found + step
+                found = torch.where(self.cdf(further) < value, further, found)
         return self._with_gradient(found)

@@ -25,6 +25,10 @@ from dgst.planning.observations import Exits, Moments, Observation, Waits
 FAMILIES = ("quantile", "exponential", "weibull", "mixture", "categorical")
 AGREEMENT = 0.1
 _ENOUGH = 400  # observations: with fewer, chance alone moves the law by more than that
+_LOSS_RATIO = 1.5  # a start fits if its loss is within this factor of the best, apart from chance
+_MISMATCH = 5  # tolerances: a larger loss is not chance
+_LOGGED_AGREEMENT = 0.02  # the share by which an inverted mean may differ from the logged one without a warning
+_MOST_RATES = 500  # that can be learned from exits
 _NEEDS = {
     "arrival_rate": ("waits", "mean_wait", "exits"),
     "family": ("waits", "mean_wait", "exits"),
@@ -131,7 +135,8 @@ def calibrate(
         raise InputError(f"With {seen[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
     if ordered not in (True, False):
         raise InputError(f"`ordered` must be true or false; found {ordered!r}.")
-    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed)
+    starts = whole_number("starts", starts, 1)
+    seed = whole_number("seed", seed)
     family = family or ("quantile" if exits is None else "weibull")
     if family not in FAMILIES or (family == "categorical" and mean_wait is None):
         raise InputError(
@@ -181,8 +186,11 @@ def _network(servers: Any) -> queues.Network:
 
 
 def _rough_arrivals(observation: Exits, period: float) -> TimeVaryingPoisson:
-    if (count := np.ceil(observation.end / period - 1e-9)) > 500:
-        raise InputError(f"That is {count:,.0f} arrival rates to learn, past the limit of 500. Make `period` longer.")
+    count = np.ceil(observation.end / period - 1e-9)
+    if count > _MOST_RATES:
+        raise InputError(
+            f"That is {count:,.0f} arrival rates to learn, past the limit of {_MOST_RATES}. Make `period` longer."
+        )
     edges = period * np.arange(max(count, 1) + 1)
     counts = np.histogram(observation.exits.numpy(), edges)[0] / len(observation.exits)
     return TimeVaryingPoisson(np.maximum(counts, 0.05 * counts.mean()) / edges[1], edges[1])
@@ -212,9 +220,15 @@ def _compare(
         observation.simulate(arrivals, services, seed) for (arrivals, _), services in zip(results, laws, strict=True)
     ]
     losses = [observation.loss(each).item() for each in simulated]
-    order, tolerance = np.argsort(losses), observation.tolerance
+    order = np.argsort(losses)
+    worst_fitting = _LOSS_RATIO * min(losses) + observation.tolerance
     found = [
-        Start(laws[at], results[at][0].requires_grad_(False), losses[at], losses[at] <= 1.5 * min(losses) + tolerance)
+        Start(
+            services=laws[at],
+            arrivals=results[at][0].requires_grad_(False),
+            loss=losses[at],
+            fits=losses[at] <= worst_fitting,
+        )
         for at in order
     ]
     best, *others = (_quantiles(matched(each.services, found[0].services)) for each in found if each.fits)
@@ -222,51 +236,60 @@ def _compare(
     for other in others:
         spread = torch.maximum(spread, (other - best).abs().mean(1) / best.mean(1))
         mean_spread = torch.maximum(mean_spread, (other.mean(1) / best.mean(1) - 1).abs())
-    shown = simulated[order[0]].diff() if isinstance(observation, Exits) else simulated[order[0]]
-    matches, notes = min(losses) <= 5 * tolerance, []
-    if isinstance(observation, Waits):
+    shown = simulated[order[0]]
+    if isinstance(observation, Exits):
+        shown = shown.diff()
+    elif isinstance(observation, Waits):
         shown = shown[observation.valid]
+    matches = min(losses) <= _MISMATCH * observation.tolerance
+    parameters = sum(each.numel() for each in results[0][1].parameters())
+    return Calibration(
+        starts=found,
+        spread=spread.tolist(),
+        mean_spread=mean_spread.tolist(),
+        matches=matches,
+        warnings=_warnings(observation, matches, parameters),
+        source=observation.describe(simulated[order[0]]),
+        observed=observation.observed,
+        simulated=shown.flatten(),
+    )
+
+
+def _warnings(observation: Observation, matches: bool, parameters: int) -> list[str]:
+    notes = []
     if not matches:
-        unordered = " If the waits are not in the order of arrival, set `ordered` to false."
-        notes.append(
-            "No start reproduces the observations. Check the arrival rate, the servers and the family."
-            + unordered * (isinstance(observation, Waits) and observation.ordered)
-        )
+        note = "No start reproduces the observations. Check the arrival rate, the servers and the family."
+        if isinstance(observation, Waits) and observation.ordered:
+            note += " If the waits are not in the order of arrival, set `ordered` to false."
+        notes.append(note)
     if observation.evidence < _ENOUGH:
         notes.append(
             f"Only {observation.evidence} observations depend on a service time, so the law is rough even where the "
             f"starts agree. It takes about {_ENOUGH}."
         )
-    free = sum(each.numel() for each in results[0][1].parameters())
-    if isinstance(observation, Moments) and free > 1 + (observation.variance is not None):
+    if isinstance(observation, Moments) and parameters > (1 if observation.variance is None else 2):
         notes.append(
             "Moments of the waits do not identify a law with more parameters than there are moments. Use "
             "family=exponential, or family=weibull with `wait_variance`, if either is true."
         )
-    source = observation.describe(simulated[order[0]])
-    return Calibration(
-        found,
-        spread.tolist(),
-        mean_spread.tolist(),
-        matches,
-        False,
-        notes,
-        source,
-        Clock(),
-        observation.observed,
-        shown.flatten(),
-    )
+    return notes
 
 
 def _exact(log: Customers, servers: int) -> Calibration:
     services = inverted(log, servers)
     values, counts = torch.from_numpy(services).unique(return_counts=True)
     start = Start([PointMasses(values, counts.double() / counts.sum())], None, 0.0)
-    notes, own = [], np.nanmean(log.duration)
-    if "wait" in log.rows and abs(services.mean() - own) > 0.02 * own + log.duration_tick / 2:
+    notes = []
+    logged_mean = np.nanmean(log.duration)
+    if (
+        "wait" in log.rows
+        and abs(services.mean() - logged_mean) > _LOGGED_AGREEMENT * logged_mean + log.duration_tick / 2
+    ):
+        unit = " s" if log.clock.seconds else ""
         notes.append(
-            f"The log's own starts give a mean service time of {own:.4g}{' s' * log.clock.seconds}. Either "
+            f"The log's own starts give a mean service time of {logged_mean:.4g}{unit}. Either "
             f"there were not always {servers} servers, or they spend time between customers."
         )
-    source = f"It comes from the {len(services):,} customers who have left, at {servers} server{'s' * (servers > 1)}."
+    noun = "server" if servers == 1 else "servers"
+    source = f"It comes from the {len(services):,} customers who have left, at {servers} {noun}."
     return Calibration([start], [0.0], [0.0], exact=True, warnings=notes, source=source, clock=log.clock)

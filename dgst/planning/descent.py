@@ -16,7 +16,13 @@ from dgst.queues.sources import sample
 _SHAPES = (1.0, 4.0, 0.7, 2.0)  # of the Weibull law that each start begins from
 # With exits alone, a slow server and slow arrivals look alike, so starts also differ in the load at the peak.
 _PEAK_LOADS = (1.0, 0.7, 0.95, 0.4)
-_STEPS, _STEP_SIZES = 150, {"log_mean": 0.02, "log_steps": 0.2, "growth": 0.2}
+_JITTER = 0.05  # of the log means of every start but the first
+_STEPS = 150  # of Adam
+_STEP_SIZES = {"log_mean": 0.02, "log_steps": 0.2, "growth": 0.2}
+_OTHER_STEP_SIZE = 0.05
+# A trial step that takes a parameter past this would overflow, so it gets a steep penalty and is not simulated.
+_WILD = 60
+_PENALTY = 1e6
 
 
 def _initial(family: str, mean: float, shape: float) -> nn.Module:
@@ -40,7 +46,10 @@ def descend(
     rng = np.random.default_rng(seed)
     # In a network each start lets another station be the slowest.
     stations = len(observation.means)
-    scales = np.roll(np.geomspace(1, 0.5, stations), place) * np.exp(0.05 * rng.standard_normal(stations) * (place > 0))
+    scales = np.roll(np.geomspace(1, 0.5, stations), place)
+    jitter = _JITTER * rng.standard_normal(stations)
+    if place > 0:
+        scales = scales * np.exp(jitter)
     if isinstance(observation, Exits):
         scales = scales * _PEAK_LOADS[place % len(_PEAK_LOADS)]
     shape = _SHAPES[place % len(_SHAPES)] ** (1 if stations == 1 else 0.4)
@@ -64,13 +73,11 @@ def descend(
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        with torch.no_grad():  # a wild trial step must not overflow
-            wild = any(each.abs().max() > 60 for each in parameters)
-        loss = (
-            nn.utils.parameters_to_vector(parameters).square().sum() * 1e6
-            if wild
-            else observation.loss(observation.simulate(arrivals, [law() for law in laws], seed)) / observation.noise
-        )
+        if any(each.detach().abs().max() > _WILD for each in parameters):
+            loss = nn.utils.parameters_to_vector(parameters).square().sum() * _PENALTY
+        else:
+            simulated = observation.simulate(arrivals, [law() for law in laws], seed)
+            loss = observation.loss(simulated) / observation.noise
         loss.backward()
         return loss
 
@@ -81,7 +88,7 @@ def descend(
 def _stochastic(law: nn.Module, loss: Callable[[int], Tensor], rng: np.random.Generator) -> None:
     """Adam, with fresh runs at every step."""
     optimizer = torch.optim.Adam(
-        [{"params": [each], "lr": _STEP_SIZES.get(name, 0.05)} for name, each in law.named_parameters()],
+        [{"params": [each], "lr": _STEP_SIZES.get(name, _OTHER_STEP_SIZE)} for name, each in law.named_parameters()],
         betas=(0.8, 0.95),
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
@@ -96,8 +103,10 @@ def _stochastic(law: nn.Module, loss: Callable[[int], Tensor], rng: np.random.Ge
 def _scored(observation: Moments, arrivals: TimeVaryingPoisson, law: nn.Module, seed: int) -> Tensor:
     """The loss of categorical weights, which have no pathwise gradient."""
     shape = (max(observation.shape[0] // 3, 8), observation.shape[1])
-    times, services = arrivals.sample(shape, seed), sample(law, shape, seed + 1)
-    waits, counted = queues.fifo(times, services, observation.servers).wait, observation.counted(times)
+    times = arrivals.sample(shape, seed)
+    services = sample(law, shape, seed + 1)
+    waits = queues.fifo(times, services, observation.servers).wait
+    counted = observation.counted(times)
     relevant = counted if observation.horizon else torch.ones_like(counted)
     log_probs = torch.where(relevant, law().log_prob(services), 0)
     return queues.moment_loss(waits, observation.mean, observation.variance, valid=counted, log_probs=log_probs)

@@ -8,6 +8,8 @@ from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.queues.loops.fifo import invert
 
+_ROUNDING = 1.5  # ticks by which rounded clock times can make a service time negative
+
 
 def inverted(log: Customers, servers: int) -> np.ndarray:
     """Those of the customers who have left."""
@@ -15,9 +17,11 @@ def inverted(log: Customers, servers: int) -> np.ndarray:
         raise InputError("No customer of the log has left, so there are no service times to recover.")
 
     def impossible(services: np.ndarray) -> int:
-        return int((services < -1.5 * log.duration_tick).sum())
+        return int((services < -_ROUNDING * log.duration_tick).sum())
 
-    if count := impossible(services := _services(log, servers)):
+    services = _services(log, servers)
+    count = impossible(services)
+    if count:
         fewest = bisect_left(range(len(log)), True, servers, key=lambda more: not impossible(_services(log, more)))
         raise InputError(
             f"This cannot be a FIFO station with servers={servers}: {count:,} customers left before a server could "

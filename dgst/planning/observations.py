@@ -3,6 +3,7 @@
 Each kind simulates with fixed random numbers, so its loss is a deterministic function of the inputs' parameters.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,11 +20,17 @@ from dgst.errors import InputError
 from dgst.queues.theory import erlang_mean
 
 _SIMULATED = (60_000, 250_000)  # the least and most customers in one evaluation
+# Waits are strongly correlated, so their histogram is noisier than that of the rises, and counts for less.
+_LEVELS_WEIGHT = 0.3
+_MEAN_WEIGHT = 0.05  # of the squared error in the log of the mean wait, beside that histogram
+_GAP_KNOTS = 10  # of each histogram of the times between exits
+_EXITS_PER_BLOCK = 3000  # enough to fill such a histogram
 
 
 def draw(law: Distribution, shape: Sequence[int], seed: int) -> Tensor:
     """Draws by inversion of evenly spread uniform numbers, which move smoothly with the parameters."""
-    generator, count = torch.Generator().manual_seed(seed), int(np.prod(shape))
+    generator = torch.Generator().manual_seed(seed)
+    count = int(np.prod(shape))
     levels = ((torch.randperm(count, generator=generator, device="cpu") + 0.5).double() / count).view(*shape)
     if isinstance(law, FoldedMixture):  # its inverse is too slow to take for every draw
         knots = torch.special.ndtr(torch.linspace(-4.5, 4.5, 300, dtype=torch.float64, device="cpu"))
@@ -121,41 +128,39 @@ class Waits(_AtOneStation):
 
     def __init__(self, waits: Any, rate: float, servers: int, ordered: bool) -> None:
         waits = _runs("waits", waits)
-        valid, self.ordered = ~waits.isnan(), ordered
+        valid = ~waits.isnan()
+        self.ordered = ordered
         self.observed = waits[valid]
         if not (self.observed > 0).any():
             raise InputError("Nobody waited, so the waits say nothing about the service times.")
         # Long runs forget their empty start, so more and shorter ones serve as well.
         most = _SIMULATED[1] if servers == 1 else 100_000  # several servers take more steps
         pattern = valid[:, :most]
-        pattern = pattern[:: -(-int(pattern.sum()) // most)]
+        pattern = pattern[:: math.ceil(int(pattern.sum()) / most)]
         self.valid = pattern.repeat(_copies(int(pattern.sum()), 3 if servers == 1 else 1), 1)
         super().__init__(servers, (len(self.valid), self.valid.shape[1]))
         self.evidence = (self.observed > 0).sum().item()
         knots = int(np.clip(self.evidence**0.33, 4, 40))
         # With c servers, a service time shows in the wait of someone about c places later.
-        lags = sorted({1, -(-servers // 2), min(servers, 2), servers})
+        lags = sorted({1, math.ceil(servers / 2), min(servers, 2), servers})
         self.levels = Histogram(self.observed, knots)
         self.rises = {
             lag: Histogram(_rises(waits, lag)[valid[:, lag:]], knots) for lag in lags if self.valid[:, lag:].any()
         }
         histograms = [self.levels, *self.rises.values()]
         self.noise = sum(len(each.knots) for each in histograms) / min(len(self.observed), int(self.valid.sum()))
-        self.means = [
-            servers
-            / rate
-            * float(np.clip((self.observed > 0).double().mean().item() ** (1 / servers**0.5), 0.05, 0.95))
-        ]
+        delayed = (self.observed > 0).double().mean().item()
+        utilisation = float(np.clip(delayed ** (1 / servers**0.5), 0.05, 0.95))  # at one server the two are equal
+        self.means = [servers / rate * utilisation]
 
     def loss(self, simulated: Tensor) -> Tensor:
         padded = not self.valid.all()
         waits = simulated[self.valid] if padded else simulated
         assert self.observed is not None
-        # Waits are strongly correlated, so their histogram is noisier than that of the rises, and counts for less.
-        loss = self.levels(waits) + 0.05 * ((waits.mean() + 1e-12).log() - self.observed.mean().log()) ** 2
+        loss = self.levels(waits) + _MEAN_WEIGHT * ((waits.mean() + 1e-12).log() - self.observed.mean().log()) ** 2
         if not self.ordered:
             return loss
-        return 0.3 * loss + sum(
+        return _LEVELS_WEIGHT * loss + sum(
             histogram(_rises(simulated, lag)[self.valid[:, lag:]] if padded else _rises(simulated, lag))
             for lag, histogram in self.rises.items()
         )
@@ -181,7 +186,10 @@ class Moments(_AtOneStation):
             max(10_000, 50 * servers) if horizon is None else int(rate * horizon + 5 * (rate * horizon) ** 0.5 + 5)
         )
         super().__init__(servers, (max(_SIMULATED[1] // customers, 4), customers))
-        self.mean, self.variance, self.horizon, self.noise = mean, variance, horizon, 1e-2
+        self.mean = mean
+        self.variance = variance
+        self.horizon = horizon
+        self.noise = 1e-2
         self.means = [min(erlang_mean(servers, rate, mean), 0.99 * servers / rate)]
 
     def counted(self, arrivals: Tensor) -> Tensor:
@@ -213,30 +221,30 @@ class Exits(Observation):
         self.count = int(counts.double().quantile(0.02, interpolation="lower"))
         if self.count < 10:
             raise InputError(f"Each run of exits needs at least 10 customers; some have {self.count}.")
-        self.network, self.exits = network, exits[counts >= self.count, : self.count]
-        first, span = self.exits[:, 0].mean().item(), (self.exits[:, -1] - self.exits[:, 0]).mean().item()
+        self.network = network
+        self.exits = exits[counts >= self.count, : self.count]
+        first = self.exits[:, 0].mean().item()
+        span = (self.exits[:, -1] - self.exits[:, 0]).mean().item()
         if not first < 10 * span:
             raise InputError(
                 f"exits must count from the moment each run began empty, but the first comes at {first:.4g} and the "
                 f"others within {span:.4g} of it. Subtract each run's opening time."
             )
         self.evidence = self.exits.numel()
-        self.observed, self.runs = self.exits.diff().flatten(), len(self.exits) * _copies(self.exits.numel(), 3)
-        self.blocks = torch.arange(self.count - 1, device="cpu").tensor_split(
-            int(np.clip(self.exits.numel() // 3000, 1, min(8, self.count // 5)))
-        )
-        self.gaps = [Histogram(self.exits.diff()[:, block], 10) for block in self.blocks]
-        self.marks = torch.tensor(
-            np.unique(np.append(np.geomspace(1, self.count, 12), np.linspace(1, self.count, 24)).astype(int) - 1)
-        )
+        self.observed = self.exits.diff().flatten()
+        self.runs = len(self.exits) * _copies(self.exits.numel(), 3)
+        # The gaps change in the course of a run, so each block of customers has its own histogram.
+        blocks = int(np.clip(self.exits.numel() // _EXITS_PER_BLOCK, 1, min(8, self.count // 5)))
+        self.blocks = torch.arange(self.count - 1, device="cpu").tensor_split(blocks)
+        self.gaps = [Histogram(self.exits.diff()[:, block], _GAP_KNOTS) for block in self.blocks]
+        # The marked exits are those whose times are compared. They lie closer together at the start.
+        marks = np.append(np.geomspace(1, self.count, 12), np.linspace(1, self.count, 24))
+        self.marks = torch.tensor(np.unique(marks.astype(int) - 1))
         self.steps = self._steps(self.exits)
-        self.end, self.noise = (
-            self.exits[:, -1].mean().item(),
-            (11 * len(self.blocks) + len(self.marks)) / self.exits.numel(),
-        )
-        busiest = (
-            self.observed.view(len(self.exits), -1).mean(0).unfold(0, max(self.count // 8, 1), 1).mean(1).min().item()
-        )
+        self.end = self.exits[:, -1].mean().item()
+        self.noise = ((_GAP_KNOTS + 1) * len(self.blocks) + len(self.marks)) / self.exits.numel()
+        mean_gaps = self.observed.view(len(self.exits), -1).mean(0)
+        busiest = mean_gaps.unfold(0, max(self.count // 8, 1), 1).mean(1).min().item()
         busiest = max(busiest, 1e-3 * span / self.count)  # a coarse clock can tie a whole stretch
         self.means = [busiest * (each.servers if isinstance(each.servers, int) else 1) for each in network.stations]
 
@@ -259,8 +267,8 @@ class Exits(Observation):
         # The mean time between marked exits, each in units of its own spread, or of a Poisson one for a single run.
         spans = self.marks.diff(prepend=self.marks.new_tensor([-1]))
         spread = self.steps.var(0) if len(self.steps) >= 10 else (self.end / self.count) ** 2 * spans
-        pace = ((self._steps(simulated).mean(0) - self.steps.mean(0)) ** 2 / (spread + 1e-12)).sum()
-        return shapes / len(self.blocks) + pace / self.count
+        timing = ((self._steps(simulated).mean(0) - self.steps.mean(0)) ** 2 / (spread + 1e-12)).sum()
+        return shapes / len(self.blocks) + timing / self.count
 
     def describe(self, simulated: Tensor) -> str:
         return (

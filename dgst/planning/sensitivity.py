@@ -15,7 +15,8 @@ from dgst.queues.stations import customer_options
 INPUTS = ("arrival rate", "mean service time", "service variability", "patience")
 OUTPUTS = ("mean wait", "time in system", "queue length", "utilisation")
 CASES = {1: "less than the input", 2: "about as much", 3: "much more"}
-_STEP = 0.02
+_CASE_EDGES = (0.8, 1.25)  # the sizes of an elasticity at which one case gives way to the next
+_STEP = 0.02  # of the finite differences
 
 
 def sensitivity(
@@ -28,13 +29,15 @@ def sensitivity(
     the gradient misses small jumps, and the figures are rough. With ``patience`` it would miss most of the effect, so
     the same customers are run again with each input 2% higher and lower.
     """
-    batch = Batch.of(arrivals, services := as_tensor("services", services).detach().double(), lengths)
+    services = as_tensor("services", services).detach().double()
+    batch = Batch.of(arrivals, services, lengths)
     if len(batch.lengths) < 2 or not batch.lengths.any():
         raise InputError(
             "Intervals need the shape (runs, customers), with 2 runs or more and some customers; "
             f"found {tuple(batch.arrivals.shape)}."
         )
-    times, services = batch.flat(batch.arrivals).detach(), batch.flat(batch.each("services", services))
+    times = batch.flat(batch.arrivals).detach()
+    services = batch.flat(batch.each("services", services))
     limits, _ = customer_options(batch, patience, None, False)
     mean = services.sum() / batch.lengths.sum()
 
@@ -59,13 +62,14 @@ def sensitivity(
         else:
             steps = _STEP * torch.eye(len(INPUTS), dtype=torch.float64, device="cpu")[..., None, None]
             slopes = torch.stack([outputs(factors + step) - outputs(factors - step) for step in steps], 1) / (2 * _STEP)
+    inputs = INPUTS[:-1] if patience is None else INPUTS
     rows = []
     for output, values, derivatives in zip(OUTPUTS, found, slopes, strict=True):
         known = ~values.isnan()
         values = values.detach()[known]
-        for name, slope in zip(INPUTS[: 3 + (patience is not None)], derivatives[:, known], strict=False):
+        for name, slope in zip(inputs, derivatives[:, known], strict=False):
             ratio = (slope.mean() / values.mean()).item() if values.mean() > 0 else 0.0
             margin = queues.Estimate((slope - ratio * values) / values.mean().clamp(min=1e-300)).margin
-            case = 1 + int(np.searchsorted([0.8, 1.25], abs(ratio)))
+            case = 1 + int(np.searchsorted(_CASE_EDGES, abs(ratio)))
             rows.append((output, name, ratio, ratio - margin, ratio + margin, case))
     return pd.DataFrame(rows, columns=["output", "input", "elasticity", "low", "high", "case"])

@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import count as counter
 from numbers import Real
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,17 @@ class _Edge:
     condition: Callable[[Any], bool] | None
     priority: float
     attributes: Callable[[Any], Mapping[str, Any]] | None
+
+
+class _Scheduled(NamedTuple):
+    """An event to come. The first three fields decide its turn, and ``slope`` is its time's gradient G."""
+
+    time: float
+    priority: float
+    number: int
+    name: str
+    attributes: Mapping[str, Any]
+    slope: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -126,30 +137,42 @@ class EventGraph:
             raise InputError(f"parameters must be numbers by name, such as {{'mean': 2.0}}; found {parameters!r}.")
         if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
             raise InputError("measures must be functions by name, such as {'queue': lambda state: state.queue}.")
-        names, rng = list(parameters), np.random.default_rng(whole_number("seed", seed))
+        names = list(parameters)
+        rng = np.random.default_rng(whole_number("seed", seed))
         duals = SimpleNamespace(
             **{name: Dual(float(parameters[name]), row) for name, row in zip(names, np.eye(len(names)), strict=True)}
         )
-        state, counts, order = SimpleNamespace(**copy.deepcopy(self._state)), dict.fromkeys(self._changes, 0), counter()
+        state = SimpleNamespace(**copy.deepcopy(self._state))
+        counts = dict.fromkeys(self._changes, 0)
+        numbers = counter()
         leaving = {name: [edge for edge in self._edges if edge.source == name] for name in self._changes}
         # Step 1: the accumulator A and the attribute G start at zero. Step 3: every event carries its own G.
-        accumulator, nothing = np.zeros((len(measures), len(names))), np.zeros(len(names))
-        future: list[Any] = [(0.0, 0, next(order), "run", {}, nothing)]
-        now, slope, happened, simultaneous, history = 0.0, nothing, -1, 0, []
-        levels, integral = np.zeros(len(measures)), np.zeros(len(measures))
-        while future and (until is None or future[0][0] <= until):
+        accumulator = np.zeros((len(measures), len(names)))
+        slope = no_slope = np.zeros(len(names))
+        future = [_Scheduled(0.0, 0, next(numbers), "run", {}, no_slope)]
+        now = 0.0
+        happened = -1  # "run" does not count
+        simultaneous = 0
+        history = []
+        levels = np.zeros(len(measures))
+        integral = np.zeros(len(measures))
+        while future and (until is None or future[0].time <= until):
             time, _, _, name, attributes, slope = heapq.heappop(future)
             simultaneous = simultaneous + 1 if time == now else 0
             if simultaneous > _MAX_SIMULTANEOUS:
                 raise InputError(f"An endless zero-delay loop: {name!r} keeps happening at time {now:g}.")
             integral += levels * (time - now)
-            now, happened, counts[name] = time, happened + 1, counts[name] + 1
+            now = time
+            happened += 1
+            counts[name] += 1
             vars(state).update(attributes)
             if change := self._changes[name]:
                 change(state)
-            history += [(now, name)] * trace
+            if trace:
+                history.append((now, name))
             # Steps 4 and 5: A grows by Δf · G.
-            before, levels = levels, np.array([measure(state) for measure in measures.values()], float)
+            before = levels
+            levels = np.array([measure(state) for measure in measures.values()], float)
             accumulator += (before - levels)[:, None] * slope
             if happened == events or (count is not None and counts[count[0]] == count[1]):
                 break
@@ -161,11 +184,14 @@ class EventGraph:
                     delay, derivative = _delay(edge, state, duals, rng)
                     passed = edge.attributes(state) if edge.attributes else {}
                     heapq.heappush(
-                        future, (now + delay, edge.priority, next(order), edge.target, passed, slope + derivative)
+                        future,
+                        _Scheduled(now + delay, edge.priority, next(numbers), edge.target, passed, slope + derivative),
                     )
         else:
             if until is not None:
-                integral, now, slope = integral + levels * (until - now), until, nothing
+                integral += levels * (until - now)
+                now = until
+                slope = no_slope
         # Eq. 4's last case: the event that ends the run takes f all the way to zero.
         accumulator += levels[:, None] * slope
         gradient = {
@@ -217,7 +243,8 @@ def multi_server_graph(servers: int = 2) -> EventGraph:
         state.queue += 1
 
     def start(state: Any) -> None:
-        state.queue, state.idle = state.queue - 1, state.idle - 1
+        state.queue -= 1
+        state.idle -= 1
 
     def finish(state: Any) -> None:
         state.idle += 1

@@ -56,7 +56,8 @@ class NetworkRun:
             raise InputError(f"The stations are numbered 0 to {len(self._stations) - 1}; found {number}.")
         stays = (self.wait + self.service).cumsum(-1)
         ready = self.arrival[..., None] + nn.functional.pad(stays[..., :-1], (1, 0))
-        here, station = (self.routes == number).flatten(-2), self._stations[number]
+        here = (self.routes == number).flatten(-2)
+        station = self._stations[number]
         arrival, wait, service = (torch.where(here, each.flatten(-2), 0) for each in (ready, self.wait, self.service))
         servers = math.inf if station.discipline == "infinite_server" else station.servers
         return Run(arrival, wait, service, service, servers, here, here & self._visit_served.flatten(-2))
@@ -114,8 +115,10 @@ class Network(nn.Module):
     def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
         shape = sizes(shape)
-        rng, count = np.random.default_rng(whole_number("seed", seed)), math.prod(shape)
-        onward, going = self.routing.cumsum(1), np.arange(count)
+        rng = np.random.default_rng(whole_number("seed", seed))
+        count = math.prod(shape)
+        onward = self.routing.cumsum(1)
+        going = np.arange(count)
         places = np.searchsorted(self.entry.cumsum()[:-1], rng.random(count), "right")
         steps = [(going, places)]
         while True:
@@ -150,7 +153,8 @@ class Network(nn.Module):
             routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
             patience: A customer leaves the network rather than wait longer than this at any station.
         """
-        arrivals, seed = clock_times(arrivals), whole_number("seed", seed)
+        arrivals = clock_times(arrivals)
+        seed = whole_number("seed", seed)
         routes = self.sample_routes(arrivals.shape, seed) if routes is None else self._checked(routes, arrivals)
         batch = Batch.of(arrivals, arrivals, lengths)
         routes = routes.to(arrivals.device)

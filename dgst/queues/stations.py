@@ -25,7 +25,7 @@ RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
 
 
 def _inputs(arrivals: Any, services: Any, lengths: Any, name: str = "services") -> tuple[Batch, Tensor]:
-    services = as_tensor(name, services, getattr(arrivals, "device", None) if isinstance(arrivals, Tensor) else None)
+    services = as_tensor(name, services, arrivals.device if isinstance(arrivals, Tensor) else None)
     batch = Batch.of(arrivals, services, lengths)
     return batch, batch.each(name, services)
 
@@ -98,7 +98,8 @@ def _by_events(
     rule: str, arrivals: Any, services: Any, servers: int | Shifts, lengths: Any, patience: Any, priorities: Any
 ) -> Run:
     batch, services = _inputs(arrivals, services, lengths)
-    flat, options = batch.flat(batch.arrivals), customer_options(batch, patience, priorities, rule == "priority")
+    flat = batch.flat(batch.arrivals)
+    options = customer_options(batch, patience, priorities, needed=rule == "priority")
     routes = np.zeros(flat.shape, np.int16)
     results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, [(RULES[rule], servers)])
     wait, served = map(batch.restore, results)

@@ -80,6 +80,7 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
     all_visits = demand.routes.shape[1]
     visits = all_visits // max(customers, 1)
     station_count = len(stations.rules)
+    shift_times = stations.shift_times
     impatient = demand.patience.shape[1] > 0
     # A heap of the visits in service, by the time that they end.
     end_times = np.empty(customers)
@@ -109,7 +110,7 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
         while True:
             next_arrival = arrival[arrived] - origin if arrived < length else np.inf
             next_end = end_times[0] if in_service else np.inf
-            next_shift = stations.shift_times[shift] - origin if shift < len(stations.shift_times) else np.inf
+            next_shift = shift_times[shift] - origin if shift < len(shift_times) else np.inf
             now = min(next_arrival, next_end, next_shift)
             if now == np.inf:
                 break
