@@ -76,11 +76,11 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
 
     The events stand in one function because numba counts references to every array that a helper is handed.
     """
+    rules, opening_servers, shift_times, shift_stations, shift_servers = stations
     customers = demand.arrivals.shape[1]
     all_visits = demand.routes.shape[1]
     visits = all_visits // max(customers, 1)
-    station_count = len(stations.rules)
-    shift_times = stations.shift_times
+    station_count = len(rules)
     impatient = demand.patience.shape[1] > 0
     # A heap of the visits in service, by the time that they end.
     end_times = np.empty(customers)
@@ -97,10 +97,11 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
         service = demand.services[run]
         route = demand.routes[run]
         patience = demand.patience[run]
+        priority = demand.priorities[run]
         wait = waits[run]
         link = tape.links[run]
         order = tape.orders[run]
-        servers = stations.opening_servers.copy()
+        servers = opening_servers.copy()
         idle = servers.copy()  # negative while more are busy than are on duty
         queued = np.zeros(station_count, np.int64)
         arrived = in_service = shift = issued = taped = 0
@@ -119,9 +120,9 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
             freed = joining = _NONE
             cause = SHIFT
             if now == next_shift:
-                freed = stations.shift_stations[shift]
-                idle[freed] += stations.shift_servers[shift] - servers[freed]
-                servers[freed] = stations.shift_servers[shift]
+                freed = shift_stations[shift]
+                idle[freed] += shift_servers[shift] - servers[freed]
+                servers[freed] = shift_servers[shift]
                 shift += 1
             elif now == next_end:
                 cause = end_visits[0]
@@ -166,9 +167,9 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
                 taped += 1
             else:
                 rank = 0.0  # equal ranks leave in the order of their tickets, which is FIFO
-                if stations.rules[station] == PRIORITY:
-                    rank = demand.priorities[run, joining // visits]
-                elif stations.rules[station] == LIFO:
+                if rules[station] == PRIORITY:
+                    rank = priority[joining // visits]
+                elif rules[station] == LIFO:
                     rank = float(-issued)
                 push(ranks[station], tickets[station], queued[station], rank, issued)
                 queued[station] += 1
