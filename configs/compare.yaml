@@ -15,3 +15,6 @@ seeds: 3              # how many, counted from `seed`, or a list
 resume: true          # keep the models that `out` already holds
 test_fraction: 0.1
 draws: 100
+
+slow_demand: true     # follow the level of demand from week to week; false leaves it all to the point process
+holidays: null        # a country code such as US or DE-BY, or a file of dates

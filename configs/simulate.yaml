@@ -9,3 +9,4 @@ horizon: null         # such as 7d; if null, a week, or 2,000 arrivals where the
 paths: 50
 demand: 1.0           # multiplies the rate of arrivals
 start: null           # the end of the log, or of the training log, if null
+holidays: null        # a country code or a file of dates; the model's own if null

@@ -16,3 +16,4 @@ demand: 1.0           # multiplies the rate of arrivals
 schedule: null        # score this number of servers, or this CSV file with a column "servers", and search for none
 max_servers: null
 paths: 100
+holidays: null        # a country code or a file of dates; the model's own if null

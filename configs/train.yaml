@@ -13,3 +13,6 @@ defaults:
 resume: false         # continue the run in `out` from its checkpoints
 test_fraction: 0.1    # the last part of the log, held out for the scores
 draws: 100            # draws per customer for the scores
+
+slow_demand: true     # follow the level of demand from week to week; false leaves it all to the point process
+holidays: null        # a country code such as US or DE-BY, or a file of dates

@@ -89,6 +89,10 @@ def check_training(config: dict[str, Any]) -> None:
                 raise InputError(f"{name} must be true or false; found {value!r}.")
             if key in _RANGES and not (isinstance(value, int | float) and 0 <= value < _RANGES[key]):
                 raise InputError(f"{name} must be at least 0 and below {_RANGES[key]:g}; found {value!r}.")
+    if not isinstance(config["slow_demand"], bool):
+        raise InputError(f"slow_demand must be true or false; found {config['slow_demand']!r}.")
+    if config["holidays"] is not None and not config["slow_demand"]:
+        raise InputError("`holidays` needs the slow demand model. Add slow_demand=true.")
     model = config["model"]
     if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
         raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")

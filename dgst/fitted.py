@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dgst.demand.model import Demand
 from dgst.demand.population import Column
 from dgst.errors import InputError, whole_number
 from dgst.features.features import Features
@@ -53,6 +54,7 @@ class Memory:
         crowd: The fewest and the most others that a customer usually found present.
         population: The law of the covariates.
         stages: The course of training.
+        weekly: The relative rate of arrivals in each hour of the week, where known.
     """
 
     rows: int
@@ -63,6 +65,7 @@ class Memory:
     crowd: list[float]
     population: list[Column]
     stages: list[Curve]
+    weekly: list[float] | None = None
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
@@ -91,13 +94,19 @@ class Prepared:
 
 @dataclass(eq=False)
 class Fitted:
-    """The inside of a :class:`dgst.Model`."""
+    """The inside of a :class:`dgst.Model`.
+
+    Args:
+        service: It has no members if the log had arrivals alone.
+        demand: None if the point process alone decides how many come.
+    """
 
     settings: Settings
     features: Features
     arrivals: RPP
     service: Blend
     memory: Memory
+    demand: Demand | None = None
 
     def __post_init__(self) -> None:
         self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service}).cpu().eval()
@@ -106,6 +115,17 @@ class Fitted:
     def name(self) -> str:
         return self.settings.model.name
 
+    @property
+    def has_durations(self) -> bool:
+        return len(self.service) > 0
+
+    def require_durations(self) -> None:
+        if not self.has_durations:
+            raise InputError(
+                "This needs durations, and the model was trained on arrivals alone. It can forecast and simulate "
+                "arrivals. For more, train on a log with a `departure` or a `duration`."
+            )
+
     def describe(self) -> dict[str, Any]:
         """All but the weights, as ``model.json`` holds it."""
         kinds = [member.kind for member in self.service]
@@ -113,6 +133,7 @@ class Fitted:
             "config": asdict(self.settings),
             "features": self.features.to_json(),
             "trained": asdict(self.memory) | {"members": kinds},
+            "demand": None if self.demand is None else self.demand.to_json(),
         }
 
     @classmethod
@@ -125,14 +146,17 @@ class Fitted:
         with torch.random.fork_rng(devices=[]):
             arrivals = build_arrivals(settings.arrivals, features)
             members = [build_service(kind, settings.model, features, arrivals.hidden) for kind in kinds]
-        fitted = cls(settings, features, arrivals, Blend(members), Memory.from_json(trained))
+        demand = Demand.from_json(description["demand"]) if description.get("demand") else None
+        fitted = cls(settings, features, arrivals, Blend(members), Memory.from_json(trained), demand)
         fitted.networks.load_state_dict(weights)
         return fitted
 
     def prepare(self, log: Customers, history: Customers | None) -> Prepared:
         """The networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""
+        self.require_durations()
         self.features.check(log)
         if history is not None:
+            history.require_durations("A history for drawing durations")
             self.features.check(history, "history")
             if ("group" in history.rows) != ("group" in log.rows):
                 raise InputError("The log and its history must both have a `group`, or neither.")

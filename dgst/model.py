@@ -16,9 +16,11 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source, read_log
 from dgst.saving import places, read_folder, write_folder
+from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import simulate, typical_durations
 from dgst.simulation.intensity import intensity
 from dgst.simulation.prediction import predict
+from dgst.simulation.scene import Scene
 
 PRETRAINED = Path(__file__).parent / "pretrained"
 
@@ -61,7 +63,8 @@ class Model:
         """
         draws = whole_number("draws", draws, 1)
         fitted = self._fitted
-        prepared = fitted.prepare(read_for(fitted, log), read_history(fitted, history))
+        customers = read_for(fitted, log)
+        prepared = fitted.prepare(customers, read_history(fitted, history))
         out = np.empty((len(prepared.rows), draws))
         for rows, block in fitted.blocks(prepared, draws, seed):
             out[rows] = block
@@ -98,6 +101,32 @@ class Model:
         fitted = self._fitted
         return intensity(fitted, read_for(fitted, log, new_customers=True), times, read_history(fitted, history))
 
+    def forecast(
+        self,
+        horizon: Any = None,
+        history: Log | Source | None = None,
+        period: Any = None,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        start: Any = None,
+        holidays: Any = None,
+        demand: float = 1.0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The arrivals to expect, with a row for each period: ``start``, ``mean``, and ``q05`` and so on.
+
+        Groups are added up. The other arguments are those of :meth:`simulate`.
+
+        Args:
+            history: The log so far. Its level and pattern count at once, with no training.
+            period: Such as "30min", the default, or "1d". Where the log has no dates, a twentieth of the horizon.
+            start: By default the first whole period after ``history``, or else after the training log.
+        """
+        scene = Scene.of(self._fitted, read_history(self._fitted, history), start, holidays)
+        edges = period_edges(scene, horizon, period, aligned=start is None)
+        counts, mean = draw_counts(scene, edges, seed, demand)
+        return forecast_table(scene, edges, counts, mean, quantiles)
+
     def simulate(
         self,
         horizon: Any = None,
@@ -108,6 +137,7 @@ class Model:
         demand: float = 1.0,
         start: Any = None,
         include_open: bool = False,
+        holidays: Any = None,
     ) -> pd.DataFrame:
         """Generate futures, with a row for each customer: ``path``, ``arrival``, ``duration`` and the covariates.
 
@@ -119,9 +149,11 @@ class Model:
             demand: Multiplies the rate of arrivals. A warning says when the load leaves the range seen in training.
             start: When to begin; by default at the end of ``history``, or else of the training log.
             include_open: Whether to list the customers of ``history`` who are present at the start too.
+            holidays: A country code such as "US", or a file or list of dates; by default those given in training.
         """
         fitted = self._fitted
-        futures = simulate(fitted, horizon, paths, read_history(fitted, history), seed, demand, start)
+        scene = Scene.of(fitted, read_history(fitted, history), start, holidays)
+        futures = simulate(scene, horizon, paths, seed, demand)
         if futures.warning:
             warnings.warn(futures.warning, stacklevel=2)
         return futures.user_frame(include_open)

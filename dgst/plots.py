@@ -13,6 +13,7 @@ Every function returns the axes that it drew on. They share their arguments:
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from matplotlib import pyplot
 from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.reports import panels
-from dgst.scores.evaluation import Evaluation, assess
+from dgst.scores.evaluation import assess, assess_any
 
 __all__ = ["arrivals", "calibration", "histogram", "in_system", "intensity", "qq", "rescaling", "tail"]
 
@@ -130,7 +131,7 @@ def rescaling(
 
 
 def _draw(
-    panel: Callable[[Axes, Evaluation], None],
+    panel: Callable[[Axes, Any], None],
     model: Model,
     log: Log | Source,
     history: Log | Source | None,
@@ -139,7 +140,8 @@ def _draw(
     seed: int,
 ) -> Axes:
     fitted = fitted_of(model)
-    result = assess(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed)
+    score = assess_any if panel in (panels.arrivals, panels.rescaling) else assess
+    result = score(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed)
     ax = _axes(ax)
     panel(ax, result)
     return ax

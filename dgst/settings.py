@@ -91,6 +91,8 @@ class Settings:
     seed: int
     arrivals: ArrivalSettings
     model: ServiceSettings
+    slow_demand: bool = False
+    holidays: Any = None
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -98,4 +100,6 @@ class Settings:
             seed=config["seed"],
             arrivals=ArrivalSettings.from_config(config["arrivals"]),
             model=ServiceSettings.from_config(config["model"]),
+            slow_demand=config.get("slow_demand", False),
+            holidays=config.get("holidays"),
         )

@@ -117,7 +117,7 @@ def test_open_customers_are_carried_on(halves, trained):
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):
     """With all noise fixed, a simulated path must be what `sample` gives for that same path as a log."""
-    model = quick_fit(halves[0], *preset, "model.members=1")
+    model = quick_fit(halves[0], *preset, "model.members=1", "slow_demand=false")
     monkeypatch.setattr("dgst.features.load._FROZEN_AFTER", np.inf)
     monkeypatch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
     monkeypatch.setattr(torch, "rand", lambda shape, **options: torch.full(shape, 0.7, dtype=options["dtype"]))

@@ -17,6 +17,11 @@ VERBS = {
     "evaluate": ("MODEL LOG...", "Score a model on a log", "run february.csv out=feb history=january.csv"),
     "predict": ("MODEL LOG...", "Give each customer's mean and quantiles, and time left", "run today.csv out=today"),
     "compare": ("[LOG...]", "Train several models on one split", "calls.csv models=ras,ate,ns-l seeds=3 out=table"),
+    "forecast": (
+        "MODEL [LOG...]",
+        "Forecast the arrivals of each period, with a back-test",
+        "run calls.csv horizon=7d period=30min holidays=US",
+    ),
     "simulate": (
         "MODEL [LOG...]",
         "Generate futures, continuing the log",

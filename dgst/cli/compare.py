@@ -21,6 +21,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "compare")
     configs = _configs(config)
     log, warnings = training_log(config, paths)
+    log.require_durations("Comparing service-time models")
     first, last = split_for_training(log, config["test_fraction"])
     from dgst.training.comparing import Comparison
 

@@ -7,20 +7,20 @@ from dgst.cli.output import output_folder
 from dgst.files import write_json
 from dgst.logs.customers import Customers
 from dgst.reports.evaluation import evaluation_page, score_rows
-from dgst.scores.evaluation import Evaluation, assess
+from dgst.scores.evaluation import ArrivalEvaluation, assess_any
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "evaluate")
     model, paths = open_model("evaluate", paths)
     log, warnings = read_aloud(config["data"], paths, model)
-    report(assess(model, log, history_log(config, model), config["draws"], config["seed"]), log, warnings, folder)
+    report(assess_any(model, log, history_log(config, model), config["draws"], config["seed"]), log, warnings, folder)
 
 
-def report(result: Evaluation, whole: Customers, warnings: list[str], folder: Path) -> None:
+def report(result: ArrivalEvaluation, whole: Customers, warnings: list[str], folder: Path) -> None:
     write_json(folder / "metrics.json", result.metrics)
     page = evaluation_page(result, whole, warnings)
     path = page.write(folder)
     say(*page.verdict, "")
-    say_table([["", result.model.name, "baseline"], *(row[:3] for row in score_rows(result))])
+    say_table([["", result.metrics["model"], "baseline"], *(row[:3] for row in score_rows(result))])
     say("", f"Report: {path.resolve()}")

@@ -19,6 +19,7 @@ _RESULTS = [
     "metrics.csv",
     "report.html",
     "predictions.csv",
+    "forecast.csv",
     "simulated.parquet",
     "schedule.csv",
 ]

@@ -6,18 +6,18 @@ from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.files import staged, write_json
 from dgst.progress import progress_bar
-from dgst.reports.futures import back_test, forecast_page
+from dgst.reports.futures import back_test, futures_page
 from dgst.simulation.futures import simulate
+from dgst.simulation.scene import Scene
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "simulate")
     model, paths = open_model("simulate", paths)
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    scene = Scene.of(model, log, config["start"], config["holidays"])
     with progress_bar("simulating", None):
-        futures = simulate(
-            model, config["horizon"], config["paths"], log, config["seed"], config["demand"], config["start"]
-        )
+        futures = simulate(scene, config["horizon"], config["paths"], config["seed"], config["demand"])
     if futures.warning:
         warn(futures.warning)
     for name, rows in {"simulated": futures.new, "carried": futures.carried}.items():
@@ -27,8 +27,13 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     check = None
     if log is not None:
         with progress_bar("back-test", None):
-            check = back_test(model, log, futures.end - futures.start, min(futures.paths, 30), config["seed"])
-    page, metrics = forecast_page(model, futures, log, check)
+            check = back_test(
+                Scene.of(model, log, holidays=config["holidays"]),
+                futures.end - futures.start,
+                min(futures.paths, 30),
+                config["seed"],
+            )
+    page, metrics = futures_page(model, futures, log, check)
     write_json(folder / "metrics.json", metrics)
     path = page.write(folder)
     say(*page.verdict, "", f"Report: {path.resolve()}")

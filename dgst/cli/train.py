@@ -8,7 +8,7 @@ from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
 from dgst.errors import InputError, whole_number
 from dgst.model import Model
-from dgst.scores.evaluation import assess
+from dgst.scores.evaluation import assess_any
 from dgst.training.checkpoints import Checkpoint, describe_run, read_checkpoint
 from dgst.training.ranks import rank
 from dgst.training.tracking import tracked
@@ -34,7 +34,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     with tracked(config, folder) as loggers:
         model = train(first, Runner(config, folder, loggers=loggers, run=identity, resumed=resumed))
         Model(model).save(folder / "model")
-        report(assess(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
+        report(assess_any(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
 
 
 def _checkpoints(folder: Path, config: dict[str, Any], identity: dict[str, Any]) -> dict[str, Checkpoint]:

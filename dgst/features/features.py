@@ -58,6 +58,8 @@ class Features:
     @classmethod
     def fit(cls, log: Customers, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
         """Learn from ``log``. Only rows in the mask ``training`` earn a category its own embedding."""
+        if not log.has_durations:
+            return cls._of_arrivals(log)
         tick = log.duration_tick
         logs = np.log(np.maximum(log.duration[~log.is_open], tick / 4))
         center = float(logs.mean())
@@ -84,6 +86,24 @@ class Features:
         if load:
             features.load_scaler = _load_scaler(features.follow(log), len(log))
         return features
+
+    @classmethod
+    def _of_arrivals(cls, log: Customers) -> "Features":
+        """For a log of arrivals alone. Nothing reads what is said here of durations."""
+        return cls(
+            clock=log.clock,
+            arrival_tick=log.arrival_tick,
+            duration_tick=1.0,
+            span=float(np.ptp(log.arrival)),
+            center=0.0,
+            scale=1.0,
+            bounds=[0.0, 0.0],
+            never=False,
+            covariates=Covariates({}, {}, [], []),
+            followed=None,
+            long_stay=0.0,
+            load_scaler=[],
+        )
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -29,7 +29,7 @@ class Blend(nn.Module):
         weights = [1.0] * len(members) if weights is None else weights
         self.members = nn.ModuleList(members)
         self.recurrent = any(member.recurrent for member in members)
-        self.register_buffer("weights", torch.tensor(weights) / sum(weights))
+        self.register_buffer("weights", torch.tensor(weights) / (sum(weights) or 1))
 
     def __len__(self) -> int:
         return len(self.members)

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 from dgst import queues
-from dgst.errors import InputError, positive_number, whole_number
+from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
@@ -23,7 +23,8 @@ from dgst.logs.values.durations import length_of
 from dgst.model import Model, fitted_of, read_history
 from dgst.planning.schedules import Demand, fewest_servers
 from dgst.planning.sensitivity import sensitivity
-from dgst.simulation.futures import beginning, simulate
+from dgst.simulation.futures import simulate
+from dgst.simulation.scene import Scene
 
 _MAX_PERIODS = 20_000
 
@@ -62,6 +63,7 @@ def staff(
     max_servers: int | None = None,
     paths: int = 100,
     seed: int = 0,
+    holidays: Any = None,
 ) -> Staffing:
     """Find the fewest FIFO servers for each period such that the share ``level`` is served ``within`` a wait.
 
@@ -72,11 +74,12 @@ def staff(
         within: By default 20 s, or a tenth of the mean service time where the log has no unit.
         scope: Whether the target holds in every "period", or only over each "day" or the whole "horizon".
         period: By default 30 min, or ten mean service times where the log has no unit.
-        horizon, start, demand, paths: As in :meth:`Model.simulate`.
+        horizon, start, demand, paths, holidays: As in :meth:`Model.simulate`.
         patience: The mean of an exponential time after which a waiting customer gives up, and counts as a miss.
         schedule: Servers to score instead: one number, or one for each period, repeated to fill the horizon.
     """
     fitted = fitted_of(model)
+    fitted.require_durations()
     past = read_history(fitted, history)
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(
@@ -109,15 +112,8 @@ def staff(
     if past is not None:
         early = min(max(early, past.arrival[0] + past.arrival_tick), edges[0])
     # The search and the reported figures use different paths, so that the figures are not flattered.
-    futures = simulate(
-        fitted,
-        edges[-1] - early,
-        2 * paths if schedule is None else paths,
-        past,
-        seed,
-        positive_number("demand", demand),
-        clock.stamps(np.array([early]))[0],
-    )
+    scene = Scene.of(fitted, past, holidays=holidays).at(early)
+    futures = simulate(scene, edges[-1] - early, 2 * paths if schedule is None else paths, seed, demand)
     endurance = None if patience is None else length_of("patience", patience, clock.seconds)
     judged = _demand(futures.new, range(paths), edges, within, endurance, [seed, 0])
     if not judged.counts.any():
@@ -148,7 +144,7 @@ def _edges(
     model: Fitted, history: Customers | None, clock: Clock, period: float, horizon: Any, start: Any
 ) -> np.ndarray:
     if start is None:
-        begin, _ = beginning(model, history, None)
+        begin = Scene.of(model, history).begin
         if clock.dated:
             begin += -clock.wall(np.array([begin]))[0] % (period if DAY % period == 0 else MINUTE)
     else:

@@ -7,8 +7,15 @@ import numpy as np
 
 from dgst.logs.customers import Customers
 from dgst.reports import figures
+from dgst.reports.demand import demand_findings
 from dgst.reports.page import Page, Section, log_section
-from dgst.scores.evaluation import Evaluation
+from dgst.scores.demand import back_test
+from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
+from dgst.simulation.scene import Scene
+
+_KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
+_NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
+_FEW_CUSTOMERS = 200
 
 
 def _margin(differences: np.ndarray) -> float:
@@ -17,43 +24,54 @@ def _margin(differences: np.ndarray) -> float:
     return 2 * float(np.std(means, ddof=1)) / len(means) ** 0.5 if len(means) > 1 else np.inf
 
 
-def verdict(result: Evaluation, warnings: Sequence[str] = ()) -> list[str]:
+def _durations_verdict(result: Evaluation) -> list[str]:
     metrics, log = result.metrics, result.log
     own, other = metrics["log_crps"], metrics["resample"]["log_crps"]
     if own is None or log.is_open.all():
-        sentences = ["No customer in this log finished after a positive time, so the scores say little."]
+        accuracy = "No customer in this log finished after a positive time, so the scores say little."
     else:
         scores = f"(log-CRPS {own:.3f} against {other:.3f})"
         margin = _margin((result.tally.log_crps - result.resample.log_crps)[result.tally.observed > 0])
         if abs(own - other) <= max(margin, 0.01 * other, 1e-3):
-            sentences = [f"The model predicts durations about as well as resampling past ones {scores}."]
+            accuracy = f"The model predicts durations about as well as resampling past ones {scores}."
         elif own < other:
-            sentences = [
-                f"The model predicts durations {1 - own / other:.0%} better than resampling past ones {scores}."
-            ]
+            accuracy = f"The model predicts durations {1 - own / other:.0%} better than resampling past ones {scores}."
         else:
-            sentences = [f"The model predicts durations worse than resampling past ones {scores}. Do not rely on it."]
+            accuracy = f"The model predicts durations worse than resampling past ones {scores}. Do not rely on it."
     coverage = metrics["coverage_90"]
-    slack = max(0.03, 2 * (0.09 / len(log)) ** 0.5)
+    slack = max(0.03, 2 * (0.9 * 0.1 / len(log)) ** 0.5)
     judgement = "about right" if abs(coverage - 0.9) <= slack else "too narrow" if coverage < 0.9 else "too wide"
-    sentences.append(f"Its 90% intervals hold {coverage:.0%} of {len(log):,} customers, which is {judgement}.")
-    if metrics["pit_ks"] > max(0.05, 1.63 / len(log) ** 0.5) and abs(result.tally.pit.mean() - 0.5) > 0.025:
-        sentences[-1] += f" It tends to predict too {'short' if result.tally.pit.mean() > 0.5 else 'long'} a time."
-    if (arrivals := metrics["arrivals"])["nll"] is not None:
-        gain = arrivals["poisson"]["nll"] - arrivals["nll"]
-        fit = "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
-        sentences.append(f"It predicts arrivals {fit} a Poisson process does ({gain:+.2f} nats per arrival).")
-    if len(log) < 200:
+    intervals = f"Its 90% intervals hold {coverage:.0%} of {len(log):,} customers, which is {judgement}."
+    bias = result.tally.pit.mean() - 0.5
+    if metrics["pit_ks"] > max(0.05, _KS_AT_ONE_PERCENT / len(log) ** 0.5) and abs(bias) > _NOTABLE_BIAS:
+        intervals += f" It tends to predict too {'short' if bias > 0 else 'long'} a time."
+    return [accuracy, intervals]
+
+
+def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
+    arrivals = result.metrics["arrivals"]
+    if arrivals["nll"] is None:
+        return []
+    gain = arrivals["weekly"]["nll"] - arrivals["nll"]
+    fit = "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
+    baseline = "a Poisson process" if arrivals["weekly"] == arrivals["poisson"] else "a weekly profile"
+    return [f"It predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
+
+
+def _cautions(result: ArrivalEvaluation) -> list[str]:
+    log = result.log
+    sentences = []
+    if len(log) < _FEW_CUSTOMERS:
         sentences.append("With so few customers, all these scores are rough.")
     first, last = result.model.memory.span
     if log.clock.dated and np.mean((log.arrival >= first) & (log.arrival <= last)) > 0.05:
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
     if aside := sum(entry["count"] for entry in log.reading.set_aside.values()):
         sentences.append(f"Rows set aside: {aside:,} of {log.reading.rows:,} ({', '.join(log.reading.set_aside)}).")
-    return [*sentences, *warnings]
+    return sentences
 
 
-def score_rows(result: Evaluation) -> list[list[str]]:
+def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
     """Each score of the model beside its baseline's, with what it means."""
     metrics, length = result.metrics, result.log.clock.length
     number, share = "{:.3f}".format, "{:.1%}".format
@@ -61,7 +79,14 @@ def score_rows(result: Evaluation) -> list[list[str]]:
     def row(title: str, key: str, show: Callable[[Any], str], own: Any, other: Any, meaning: str) -> list[str]:
         return [title, *("none" if each[key] is None else show(each[key]) for each in (own, other)), meaning]
 
-    durations, arrivals = (metrics, metrics["resample"]), (metrics["arrivals"], metrics["arrivals"]["poisson"])
+    arrivals = (metrics["arrivals"], metrics["arrivals"]["weekly"])
+    arrival_rows = [
+        row("arrivals NLL", "nll", number, *arrivals, "Negative log-likelihood of the time to each next arrival"),
+        row("arrivals KS", "ks", number, *arrivals, "Distance of those times from perfect calibration"),
+    ]
+    if not isinstance(result, Evaluation):
+        return arrival_rows
+    durations = (metrics, metrics["resample"])
     return [
         row("log-CRPS", "log_crps", number, *durations, "Error of each customer's distribution, on a log scale"),
         row("CRPS", "crps", length, *durations, "The same on the plain scale, where the longest stays dominate"),
@@ -70,29 +95,39 @@ def score_rows(result: Evaluation) -> list[list[str]]:
         row("PIT KS", "pit_ks", number, *durations, "Distance from perfect calibration"),
         row("50% coverage", "coverage_50", share, *durations, "Share inside the central 50% interval"),
         row("90% coverage", "coverage_90", share, *durations, "Share inside the central 90% interval"),
-        row("arrivals NLL", "nll", number, *arrivals, "Negative log-likelihood per arrival, beside a Poisson fit"),
-        row("arrivals KS", "ks", number, *arrivals, "Time-rescaling distance, beside a Poisson fit"),
+        *arrival_rows,
     ]
 
 
-def evaluation_page(result: Evaluation, whole: Customers, warnings: Sequence[str] = ()) -> Page:
+def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str] = ()) -> Page:
     """``whole`` is the log as it was read, of which ``result`` may score only the end."""
-    log, name = result.log, result.model.name
-    shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
+    model, log = result.model, result.log
+    name = result.metrics["model"]
+    arrivals = [figures.arrivals(result), figures.rescaling(result)]
+    if isinstance(result, Evaluation):
+        verdict = _durations_verdict(result)
+        shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
+        sections = [
+            Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]),
+            Section("Arrivals and load", pictures=[*arrivals, figures.in_system(result)]),
+        ]
+    else:
+        verdict = ["The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."]
+        sections = [Section("Arrivals", pictures=arrivals)]
+    verdict += _arrivals_verdict(result)
+    if model.demand is not None:
+        scene = Scene.of(model, log.after(result.history)[0])
+        findings, parts = demand_findings(scene, back_test(scene, result.seed))
+        verdict += findings
+        sections += parts
     scored = (
-        f"On {len(log):,} customers, {log.span_text}. "
-        "Lower is better, except for coverage. The baseline for durations resamples those of the training log."
+        f"On {len(log):,} customers, {log.span_text}. Lower is better, except for coverage. The baseline for durations "
+        "resamples those of the training log. That for arrivals is Poisson, with the training log's weekly profile."
     )
-    sections = [
-        Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]),
-        Section(
-            "Arrivals and load",
-            pictures=[each(result) for each in (figures.arrivals, figures.rescaling, figures.in_system)],
-        ),
-        Section("Scores", scored, ["score", name, "baseline", "meaning"], score_rows(result)),
-    ]
-    if result.model.memory.stages:
-        text = f"On {result.model.memory.rows:,} customers."
-        sections.append(Section("Training", text, pictures=[figures.training(result)]))
+    sections.append(Section("Scores", scored, ["score", name, "baseline", "meaning"], score_rows(result)))
+    if model.memory.stages:
+        sections.append(
+            Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
+        )
     sections.append(log_section(whole))
-    return Page(f"{name} on {log.reading.source}", verdict(result, warnings), sections)
+    return Page(f"{name} on {log.reading.source}", [*verdict, *_cautions(result), *warnings], sections)

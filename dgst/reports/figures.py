@@ -1,7 +1,7 @@
 """The pictures of the report on a model and a log, with their captions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from dgst.logs.customers import labelled
 from dgst.reports import panels
 from dgst.reports.drawing import HEIGHT, MODEL, OBSERVED, Picture, drawing, drawing_grid, length_axis, short
 from dgst.scores.durations import off_zero
-from dgst.scores.evaluation import Evaluation
+from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
+
+Result = TypeVar("Result", bound=ArrivalEvaluation)
 
 _MOST_CATEGORIES = 12
 _FEWEST_IN_CATEGORY = 5  # customers
@@ -20,9 +22,7 @@ _SHIFT = 0.17  # of a category's two lines from its label, in rows
 _STAGES_IN_A_ROW = 4
 
 
-def _render(
-    picture: Picture, panel: Callable[[Any, Evaluation], None], result: Evaluation, height: float = HEIGHT
-) -> Picture:
+def _render(picture: Picture, panel: Callable[[Any, Result], None], result: Result, height: float = HEIGHT) -> Picture:
     with drawing(picture, height=height) as axes:
         panel(axes, result)
     return picture
@@ -50,12 +50,12 @@ def calibration(result: Evaluation) -> Picture:
     return _render(Picture("calibration", caption), panels.calibration, result)
 
 
-def arrivals(result: Evaluation) -> Picture:
+def arrivals(result: ArrivalEvaluation) -> Picture:
     caption = "Observed arrivals, and the point process running freely over stretches of the same time."
     return _render(Picture("arrivals", caption), panels.arrivals, result)
 
 
-def rescaling(result: Evaluation) -> Picture:
+def rescaling(result: ArrivalEvaluation) -> Picture:
     caption = "Gaps rescaled by the fitted intensity. For a true model the curve stays near zero."
     return _render(Picture("rescaling", caption), panels.rescaling, result)
 
@@ -99,7 +99,7 @@ def categories(result: Evaluation) -> Picture | None:
     return picture
 
 
-def training(result: Evaluation) -> Picture:
+def training(result: ArrivalEvaluation) -> Picture:
     stages = result.model.memory.stages
     picture = Picture("training", "The loss in each stage. A ring marks the weights that were kept.", wide=True)
     with drawing_grid(picture, len(stages), _STAGES_IN_A_ROW, height=2.9) as grid:

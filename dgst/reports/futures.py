@@ -13,6 +13,7 @@ from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
 from dgst.scores.occupancy import mean_in_system
 from dgst.simulation.futures import Futures, departures, simulate
+from dgst.simulation.scene import Scene
 
 _BINS = {MINUTE: "minute", 10 * MINUTE: "10 minutes", HOUR: "hour", DAY: "day", WEEK: "week"}
 
@@ -30,7 +31,7 @@ class Course:
     edges: np.ndarray
     period: str
     arrivals: np.ndarray
-    present: np.ndarray
+    present: np.ndarray | None  # None for a model of arrivals alone
 
     @classmethod
     def of(cls, futures: Futures) -> "Course":
@@ -43,9 +44,11 @@ class Course:
         arrivals, present = np.zeros((2, futures.paths, len(edges) - 1))
         for rows in (futures.new, futures.carried):
             for path, part in rows.groupby("path"):
-                present[path] += mean_in_system(part["arrival"].to_numpy(), departures(part), edges)
-                arrivals[path] += np.histogram(part["arrival"], edges)[0] * (rows is futures.new)
-        return cls(futures, edges, period, arrivals, present)
+                if futures.like.has_durations:
+                    present[path] += mean_in_system(part["arrival"].to_numpy(), departures(part), edges)
+                if rows is futures.new:
+                    arrivals[path] = np.histogram(part["arrival"], edges)[0]
+        return cls(futures, edges, period, arrivals, present if futures.like.has_durations else None)
 
     def observed(self, log: Customers) -> tuple[np.ndarray, np.ndarray]:
         return np.histogram(log.arrival, self.edges)[0], mean_in_system(log.arrival, log.departure, self.edges)
@@ -55,21 +58,24 @@ class Course:
             name, f"{caption} The line is the mean of {self.futures.paths} paths, and the band holds 90%.", True
         )
         titles = (f"Arrivals per {self.period}", "Number in the system")
-        with drawing(picture, rows=2, height=2.8) as grid:
-            for place, (axes, values) in enumerate(zip(grid, (self.arrivals, self.present), strict=True)):
+        series = [self.arrivals] if self.present is None else [self.arrivals, self.present]
+        with drawing(picture, rows=len(series), height=2.8) as grid:
+            for place, (axes, values) in enumerate(zip(np.ravel(grid), series, strict=True)):
                 times = time_axis(axes, self.futures.like.clock, self.edges[:-1] + np.diff(self.edges) / 2)
                 axes.fill_between(times, *_band(values), color=MODEL, alpha=0.25, lw=0)
                 axes.plot(times, values.mean(0), color=MODEL, label="simulated")
-                if log is not None:
+                if log is not None and (log.has_durations or place == 0):
                     axes.plot(times, self.observed(log)[place], color=OBSERVED, lw=1, label="observed")
                     axes.legend(ncols=2, loc="upper right")
                 axes.set(title=titles[place], ylabel="customers", ylim=(0, 1.15 * axes.get_ylim()[1]))
         return picture
 
 
-def back_test(model: Fitted, log: Customers, length: float, paths: int, seed: int) -> Course | None:
-    """Simulate the end of ``log`` from what came before. None if too little of it lies outside the training period."""
-    first, last = model.memory.span
+def back_test(scene: Scene, length: float, paths: int, seed: int) -> Course | None:
+    """Simulate the end of the history from what came before. None if too little of it is after the training log."""
+    log = scene.history
+    assert log is not None
+    first, last = scene.model.memory.span
     # The very last rows of an export are often stragglers from a period that it does not cover.
     end = log.arrival[-1 - min(len(log) // 5000 + 1, len(log) - 1)]
     start = max(end - length, log.arrival[len(log) // 10] + log.arrival_tick)
@@ -77,8 +83,7 @@ def back_test(model: Fitted, log: Customers, length: float, paths: int, seed: in
         start = last + log.arrival_tick
     if np.sum((log.arrival >= start) & (log.arrival < end)) < 20:
         return None
-    moment = log.clock.stamps(np.array([start]))[0]
-    return Course.of(simulate(model, end - start, paths, log, seed, 1.0, moment))
+    return Course.of(simulate(scene.at(start), end - start, paths, seed))
 
 
 def agreement(course: Course, log: Customers) -> dict[str, Any]:
@@ -91,8 +96,8 @@ def agreement(course: Course, log: Customers) -> dict[str, Any]:
         "end": log.clock.moment(course.edges[-1]),
         "arrivals": float(expected.sum()),
         "observed_arrivals": int(arrivals.sum()),
-        "in_system": float(course.present.mean()),
-        "observed_in_system": float(present.mean()),
+        "in_system": None if course.present is None else float(course.present.mean()),
+        "observed_in_system": float(present.mean()) if log.has_durations else None,
         "correlation": float(pd.Series(expected).corr(pd.Series(arrivals)))
         if np.ptp(expected) and np.ptp(arrivals)
         else None,
@@ -100,22 +105,23 @@ def agreement(course: Course, log: Customers) -> dict[str, Any]:
     }
 
 
-def forecast_page(
+def futures_page(
     model: Fitted, futures: Futures, log: Customers | None, check: Course | None
 ) -> tuple[Page, dict[str, Any]]:
-    course, clock = Course.of(futures), futures.like.clock
+    course = Course.of(futures)
+    clock = futures.like.clock
     totals = np.bincount(futures.new["path"], minlength=futures.paths)
     low, high = _band(totals)
     metrics: dict[str, Any] = {
         "arrivals": totals.mean(),
         "arrivals_90": [low, high],
-        "in_system": course.present.mean(),
+        "in_system": None if course.present is None else course.present.mean(),
     }
-    length = clock.length(futures.end - futures.start) + " time units" * (not clock.seconds)
+    length = clock.length(futures.end - futures.start) + ("" if clock.seconds else " time units")
     verdict = [
         f"Over {length} from {clock.moment(futures.start)}, expect "
-        f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f}) and on average "
-        f"{course.present.mean():,.1f} in the system."
+        f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f})"
+        + ("." if course.present is None else f" and on average {course.present.mean():,.1f} in the system.")
     ]
     origin = "From an empty system." if log is None else "Continuing the log, with the customers who were present."
     sections = [Section("Futures", pictures=[course.picture("futures", origin)])]
@@ -123,10 +129,12 @@ def forecast_page(
         verdict.append("There is no back-test: that needs a log with arrivals after the training period.")
     else:
         metrics["back_test"] = found = agreement(check, log)
+        present = ""
+        if None not in (found["in_system"], found["observed_in_system"]):
+            present = f", and {found['in_system']:,.1f} in the system against {found['observed_in_system']:,.1f}"
         verdict.append(
             f"Back-test on {found['start']} to {found['end']}: {found['arrivals']:,.0f} arrivals simulated against "
-            f"{found['observed_arrivals']:,} observed, and {found['in_system']:,.1f} in the system against "
-            f"{found['observed_in_system']:,.1f}. The 90% band held {found['band_coverage']:.0%} of the counts."
+            f"{found['observed_arrivals']:,} observed{present}. The 90% band held {found['band_coverage']:.0%} of the counts."
         )
         caption = "Held-out time, simulated at ordinary demand from what came before."
         sections.append(Section("Back-test", pictures=[check.picture("back_test", caption, log)]))

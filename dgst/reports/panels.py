@@ -12,7 +12,7 @@ from dgst.logs.customers import Customers
 from dgst.nn.rpp import BURN_IN
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axis, percent, time_axis
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
-from dgst.scores.evaluation import Evaluation
+from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.scores.occupancy import mean_in_system
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import run_arrivals, state_after
@@ -135,7 +135,7 @@ def calibration(axes: Any, result: Evaluation) -> None:
     axes.legend(ncols=2, loc="upper center")
 
 
-def _rerun_arrivals(result: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+def _rerun_arrivals(result: ArrivalEvaluation) -> tuple[np.ndarray, np.ndarray]:
     """Observed and simulated arrivals over the same stretches of the log, each begun from the real history."""
     log, network = result.log, result.model.arrivals
     clock = log.local_clock(network.clock)
@@ -152,11 +152,11 @@ def _rerun_arrivals(result: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     state = (torch.cat(hidden, 1), torch.cat(cell, 1))
     start = log.arrival[[past[-1] for past in pasts]]
     end = log.arrival[[stretch[-1] for stretch in stretches]]
-    _, simulated = run_arrivals(network, state, start, start, end, clock, seeded(result.tally.seed, "arrivals"))
+    _, simulated = run_arrivals(network, state, start, start, end, clock, seeded(result.seed, "arrivals"))
     return log.arrival[np.concatenate(stretches)], simulated
 
 
-def arrivals(axes: Any, result: Evaluation) -> None:
+def arrivals(axes: Any, result: ArrivalEvaluation) -> None:
     log = result.log
     seen, simulated = _rerun_arrivals(result)
     if log.clock.dated and log.arrival_tick <= HOUR:
@@ -196,7 +196,7 @@ def intensity(axes: Any, model: Fitted, log: Customers, history: Customers | Non
     axes.legend(ncols=2, loc="upper center")
 
 
-def rescaling(axes: Any, result: Evaluation) -> None:
+def rescaling(axes: Any, result: ArrivalEvaluation) -> None:
     pit = np.sort(result.arrival_pit)
     levels = np.linspace(0, 1, 201)
     band = _KS_95 / max(len(pit), 1) ** 0.5

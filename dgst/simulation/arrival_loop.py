@@ -115,8 +115,12 @@ def arrivals(
     ends: np.ndarray,
     noise: np.ndarray,
     times: np.ndarray,
+    drawn: np.ndarray,
 ) -> None:
-    """Fill each path's row of ``times`` until it is full or the path has ended, and leave NaN in the rest."""
+    """Fill each path's row of ``times`` until it is full or the path has ended, and leave NaN in the rest.
+
+    ``drawn`` gets the gap after each of those arrivals, in the network's unit and not rounded to the tick.
+    """
     hours, tick = timing.operational_hours, timing.tick
     hidden = paths.cells.shape[1]
     gates = np.empty(process.lstm.shape[1], np.float32)
@@ -140,6 +144,7 @@ def arrivals(
             parameters[:] = process.head[-1]
             accumulate(units[-hidden:], hidden, process.head, parameters, len(parameters))
             gap = _draw_gap(parameters, process, noise[path, step, 0], noise[path, step, 1])
+            drawn[path, step] = gap
             gap = min(gap * process.unit, _NEVER)
             if not timing.flat:
                 gap = max(_wall(hours, _operational(hours, in_week) + gap) - in_week, 0.0)

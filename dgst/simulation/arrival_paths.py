@@ -59,31 +59,16 @@ def run_arrivals(
         clock: Gives the time of day.
         demand: How many times faster than usual operational time passes.
     """
-    profile, tick = network.profile, network.tick
     # The scaled unit also scales gaps back for the LSTM, which so stays among the states it was trained on.
     unit = network.unit / demand
-    hidden, cell = (each[0] for each in state)
-    waited = torch.from_numpy(profile.operational(clock.wall(last), np.maximum(start - last, 0)) / unit)
-    gaps = profile.real(clock.wall(last), _beyond(network.law(hidden), waited, generator).numpy() * unit)
-    paths = Paths(
-        input_and_hidden=np.pad(hidden.numpy(), [(0, 0), (network.rnn.input_size, 0)]),
-        cells=cell.numpy().copy(),
-        latest=last.astype(float),
-        gaps=np.maximum(np.round(gaps / tick), np.ceil((start - last) / tick)) * tick,
-    )
+    paths, _ = _start(network, state, last, start, clock, generator, unit)
     process = _process(network, unit)
     timing = _timing(network, clock, last.min(), end.max())
     rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
     steps = _FEWEST_STEPS
     found: list[tuple[np.ndarray, np.ndarray]] = []
     while not found or (paths.latest + paths.gaps < end).any():
-        shape = (len(last), steps)
-        if network.has_intensity:
-            noise = rng.standard_exponential((*shape, 2))
-        else:
-            noise = np.stack([rng.random(shape), rng.standard_normal(shape)], -1)
-        times = np.full(shape, np.nan)
-        across(arrivals, len(last), _COST * steps, torch.get_num_threads(), process, timing, paths, end, noise, times)
+        times, _ = _advance(network, process, timing, paths, end, steps, rng)
         steps = min(2 * steps, max(_AT_ONCE // len(last), _FEWEST_STEPS))
         found.append((np.nonzero(~np.isnan(times))[0], times[~np.isnan(times)]))
         if sum(len(path) for path, _ in found) > MAX_CUSTOMERS:
@@ -91,6 +76,59 @@ def run_arrivals(
                 f"The simulation passed {MAX_CUSTOMERS:,} customers. Shorten `horizon` or use fewer `paths`."
             )
     return np.concatenate([path for path, _ in found]), np.concatenate([times for _, times in found])
+
+
+@torch.inference_mode()
+def draw_gaps(
+    network: RPP, state: State, last: np.ndarray, start: float, clock: Clock, generator: torch.Generator, count: int
+) -> np.ndarray:
+    """Shape (paths, count + 1): the time from ``start`` to the next arrival, then the gaps, in the network's unit."""
+    paths, first = _start(network, state, last, np.full(len(last), start), clock, generator, network.unit)
+    # These arrivals are never shown, so a change of the clocks among them does not matter.
+    timing = _timing(network, clock, start, start)
+    timing = timing._replace(offsets=timing.offsets[:1])
+    rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+    _, gaps = _advance(network, _process(network, network.unit), timing, paths, np.full(len(last), np.inf), count, rng)
+    return np.column_stack([first, gaps])
+
+
+def _start(
+    network: RPP,
+    state: State,
+    last: np.ndarray,
+    start: np.ndarray,
+    clock: Clock,
+    generator: torch.Generator,
+    unit: float,
+) -> tuple[Paths, np.ndarray]:
+    """The paths with their first gaps drawn, and how much of each gap lies after ``start``, in ``unit``."""
+    profile, tick = network.profile, network.tick
+    hidden, cell = (each[0] for each in state)
+    waited = torch.from_numpy(profile.operational(clock.wall(last), np.maximum(start - last, 0)) / unit)
+    whole = _beyond(network.law(hidden), waited, generator)
+    gaps = profile.real(clock.wall(last), whole.numpy() * unit)
+    paths = Paths(
+        input_and_hidden=np.pad(hidden.numpy(), [(0, 0), (network.rnn.input_size, 0)]),
+        cells=cell.numpy().copy(),
+        latest=last.astype(float),
+        gaps=np.maximum(np.round(gaps / tick), np.ceil((start - last) / tick)) * tick,
+    )
+    return paths, (whole - waited).numpy()
+
+
+def _advance(
+    network: RPP, process: Process, timing: Timing, paths: Paths, end: np.ndarray, steps: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to ``steps`` more arrivals on each path, and the gap drawn after each."""
+    shape = (len(end), steps)
+    if network.has_intensity:
+        noise = rng.standard_exponential((*shape, 2))
+    else:
+        noise = np.stack([rng.random(shape), rng.standard_normal(shape)], -1)
+    times, drawn = np.full((2, *shape), np.nan)
+    threads = torch.get_num_threads()
+    across(arrivals, len(end), _COST * steps, threads, process, timing, paths, end, noise, times, drawn)
+    return times, drawn
 
 
 def _process(network: RPP, unit: float) -> Process:

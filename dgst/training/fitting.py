@@ -88,6 +88,8 @@ class _Training:
 
     def services(self) -> Blend:
         settings = self.settings
+        if not self.log.has_durations:
+            return Blend([])
         if settings.kind != "blend":
             members = self._family(settings.kind, settings.members)
             return Blend(members, [1 / len(members)] * len(members))

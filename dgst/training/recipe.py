@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from dgst.configuration import training_config
+from dgst.demand.holidays import Holidays
+from dgst.demand.model import Demand
 from dgst.demand.population import fit_population
+from dgst.demand.profile import fit_pace
+from dgst.demand.recent import recent_customers
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
@@ -56,6 +60,7 @@ class Recipe:
         check_trainable(log)
         self.log = log
         self.settings = settings
+        self._demand = Demand.fit(log, Holidays.given(settings.holidays)) if settings.slow_demand else None
         inputs = settings.model
         training = ~validation_rows(len(log))
         self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
@@ -95,6 +100,7 @@ class Recipe:
             kind: "adversarial" for a generator, or "likelihood"; by default the preset's.
             fold: Its number in an ensemble. Each fold has its own first weights and validation rows.
         """
+        self.log.require_durations("A service-time network")
         kind = kind or self.settings.model.kind
         if kind == "blend":
             raise InputError('This preset has both kinds of network. Choose kind="adversarial" or kind="likelihood".')
@@ -151,23 +157,28 @@ class Recipe:
         return Model(self.fitted(blend, [stage.summary() for stage in stages]))
 
     def fitted(self, service: Blend, curves: list[Curve]) -> Fitted:
-        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves))
+        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves), self._demand)
 
     def _memory(self, curves: list[Curve]) -> Memory:
         log = self.log
-        quantiles = survival_quantiles(log.observed, log.is_open, _QUANTILES)
-        if not self.features.never:
-            quantiles = np.minimum(quantiles, log.observed.max())
         groups = dict(log.sequences())
-        long_stay = self.features.long_stay
-        crowds = [crowding(log.arrival[rows], log.departure[rows], long_stay) for rows in groups.values()]
+        quantiles, crowd = np.empty(0), np.zeros(2)
+        if log.has_durations:
+            quantiles = survival_quantiles(log.observed, log.is_open, _QUANTILES)
+            if not self.features.never:
+                quantiles = np.minimum(quantiles, log.observed.max())
+            long_stay = self.features.long_stay
+            crowds = [crowding(log.arrival[rows], log.departure[rows], long_stay) for rows in groups.values()]
+            crowd = np.quantile(np.concatenate(crowds), [0.001, 0.999])
+        is_recent = self.settings.slow_demand and len(groups) == 1
         return Memory(
             rows=len(log),
             span=[float(log.arrival[0]), float(log.arrival[-1])],
             options=log.reading.options,
             quantiles=quantiles.tolist(),
             rates={name: len(rows) / self.features.span for name, rows in groups.items()},
-            crowd=np.quantile(np.concatenate(crowds), [0.001, 0.999]).tolist(),
-            population=fit_population(log),
+            crowd=crowd.tolist(),
+            population=fit_population(recent_customers(log) if is_recent else log),
             stages=curves,
+            weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
         )

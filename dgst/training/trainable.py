@@ -8,7 +8,12 @@ MIN_FINISHED = 50
 
 def check_trainable(log: Customers) -> None:
     finished = int((~log.is_open).sum())
-    if finished < MIN_FINISHED:
+    if not log.has_durations:
+        if len(log) < MIN_FINISHED:
+            raise InputError(
+                f"Too few rows to train on: {len(log):,} arrivals. Training needs at least {MIN_FINISHED}."
+            )
+    elif finished < MIN_FINISHED:
         raise InputError(
             f"Too few rows to train on: of {len(log):,} customers, {finished:,} have finished and "
             f"{len(log) - finished:,} are still open. Training needs at least {MIN_FINISHED} finished ones."

@@ -5,13 +5,17 @@ import pandas as pd
 from measure import show, taxi, timed
 
 import dgst
+from dgst.logs.log import customers_of
+from dgst.model import fitted_of
 from dgst.reports.futures import Course, agreement
 from dgst.simulation.futures import simulate
+from dgst.simulation.scene import Scene
 
 february, march = dgst.read_log(taxi(2)), dgst.read_log(taxi(3))
 model = dgst.fit(february, progress=False)
 
-found = agreement(Course.of(simulate(model, "7d", 30, february, 0, 1.0, "2022-03-01")), march.after(february)[0])
+scene = Scene.of(fitted_of(model), customers_of(february), "2022-03-01")
+found = agreement(Course.of(simulate(scene, "7d", 30, 0)), customers_of(march).after(scene.history)[0])
 show("first week of March: arrivals over the real ones", found["arrivals"] / found["observed_arrivals"], 0.9, 1.1)
 show("mean number in the system over the real one", found["in_system"] / found["observed_in_system"], 0.85, 1.15)
 show("correlation with the real hourly counts", found["correlation"], least=0.9)

@@ -1,0 +1,29 @@
+from typing import Any
+
+from dgst.cli.console import say
+from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.output import output_folder
+from dgst.datasets.opening import names_a_log
+from dgst.files import write_csv, write_json
+from dgst.progress import progress_bar
+from dgst.reports.demand import demand_page
+from dgst.scores.demand import back_test
+from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
+from dgst.simulation.scene import Scene
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    folder = output_folder(config, "forecast")
+    model, paths = open_model("forecast", paths)
+    log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    scene = Scene.of(model, log, config["start"], config["holidays"])
+    edges = period_edges(scene, config["horizon"], config["period"], aligned=config["start"] is None)
+    with progress_bar("forecasting", None):
+        counts, mean = draw_counts(scene, edges, config["seed"], config["demand"])
+    write_csv(folder / "forecast.csv", forecast_table(scene, edges, counts, mean, config["quantiles"]))
+    with progress_bar("back-test", None):
+        test = back_test(scene, config["seed"])
+    page, metrics = demand_page(scene, edges, counts, test)
+    write_json(folder / "metrics.json", metrics)
+    path = page.write(folder)
+    say(*page.verdict, "", f"Forecast: {(folder / 'forecast.csv').resolve()}", f"Report: {path.resolve()}")

@@ -1,0 +1,124 @@
+"""A rolling back-test of the forecast: each of the history's last weeks, forecast from all that came before it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgst.demand.counts import Grid
+from dgst.logs.clock import DAY, WEEK, Clock
+from dgst.scores.durations import crps
+from dgst.scores.spreadsheet import spreadsheet_draws
+from dgst.simulation.forecast import draw_counts
+from dgst.simulation.scene import Scene
+
+_MOST_ROUNDS = 8
+_MOST_FILTERS = 80  # rounds times groups
+_DRAWS = 400
+_FEWEST_BEFORE = 2  # weeks before the first one that is forecast
+_STRAGGLERS = 5000  # the last row in so many is often from a period that the export does not cover
+
+
+class Trial(NamedTuple):
+    """Forecasts of some periods beside what happened. ``own`` and ``baseline`` are sorted draws, (periods, draws)."""
+
+    starts: np.ndarray
+    observed: np.ndarray
+    own: np.ndarray
+    baseline: np.ndarray
+
+    def scores(self) -> dict[str, float]:
+        def coverage(draws: np.ndarray) -> float:
+            low, high = np.quantile(draws, [0.05, 0.95], axis=1)
+            return float(np.mean((self.observed >= low) & (self.observed <= high)))
+
+        return {
+            "periods": len(self.observed),
+            "crps": float(crps(self.own, self.observed).mean()),
+            "baseline_crps": float(crps(self.baseline, self.observed).mean()),
+            "coverage_90": coverage(self.own),
+            "baseline_coverage_90": coverage(self.baseline),
+        }
+
+
+@dataclass(frozen=True)
+class BackTest:
+    """
+    Args:
+        cycle: What each round forecasts, and the baseline averages four of: week, day or stretch.
+        trials: By the name of their period, the finest first: hour, day or stretch.
+    """
+
+    cycle: str
+    rounds: int
+    trials: dict[str, Trial]
+
+    def metrics(self) -> dict[str, Any]:
+        return {"cycle": self.cycle, "rounds": self.rounds} | {
+            name: each.scores() for name, each in self.trials.items()
+        }
+
+
+def back_test(scene: Scene, seed: int) -> BackTest | None:
+    """None if there is no history, or too short a one."""
+    history, clock = scene.history, scene.clock
+    if history is None:
+        return None
+    walls = clock.wall(history.arrival)
+    span = float(np.ptp(walls))
+    grid = Grid.suiting(clock, history.arrival_tick, span, len(history)) if scene.demand is None else scene.demand.grid
+    cycle, length = _cycle(grid, span)
+    last = walls[-1 - len(walls) // _STRAGGLERS]
+    end = (last + grid.hour_length) // grid.day_length * grid.day_length
+    available = int((end - walls[0]) / length + 0.1) - _FEWEST_BEFORE
+    rounds = min(_MOST_ROUNDS, available, max(_MOST_FILTERS // len(scene.rates), 1))
+    if rounds < 1:
+        return None
+    missing = [] if scene.demand is None or len(scene.outlooks) > 1 else _missing_days(scene)
+    steps = {"hour": grid.hour_length} if grid.hours > 1 else {}
+    steps["day" if grid.has_calendar else "stretch"] = grid.day_length
+    rng = np.random.default_rng([seed, 6])
+    found: dict[str, list[Trial]] = {name: [] for name in steps}
+    for origin in end - length * np.arange(rounds, 0, -1):
+        first, final = _real(clock, np.array([origin, origin + length]))
+        bins = grid.bins(clock, first, final)
+        drawn = draw_counts(scene.at(first), bins.edges, seed, most_paths=_DRAWS)[0].T
+        observed = np.diff(np.searchsorted(history.arrival, bins.edges))
+        since = (bins.day * grid.hours + bins.hour + 0.5) * grid.hour_length - origin
+        cycles = int((origin - walls[0]) / length + 0.1)
+        for name, step in steps.items():
+            slot, firsts = np.unique((since // step).astype(int), return_index=True)
+            past_edges = origin + step * np.arange(-cycles * round(length / step), 1)
+            past = np.diff(np.searchsorted(np.sort(walls), past_edges)).reshape(cycles, -1)
+            kept = ~np.isin(bins.day[firsts], missing)
+            trial = Trial(
+                starts=bins.edges[firsts],
+                observed=np.add.reduceat(observed, firsts),
+                own=np.sort(np.add.reduceat(drawn, firsts), axis=1),
+                baseline=spreadsheet_draws(past, _DRAWS, rng)[slot],
+            )
+            found[name].append(Trial(*(part[kept] for part in trial)))
+    trials = {name: _joined(parts) for name, parts in found.items()}
+    return BackTest(cycle, rounds, trials) if all(len(each.starts) for each in trials.values()) else None
+
+
+def _cycle(grid: Grid, span: float) -> tuple[str, float]:
+    if not grid.has_calendar:
+        return "stretch", grid.day_length
+    return ("week", WEEK) if span >= (_FEWEST_BEFORE + 0.9) * WEEK else ("day", DAY)
+
+
+def _real(clock: Clock, walls: np.ndarray) -> np.ndarray:
+    return clock.from_wall(walls)[0] if clock.timezone else walls
+
+
+def _missing_days(scene: Scene) -> list[int]:
+    (outlook,) = scene.outlooks.values()
+    return [each.day for each in outlook.special_days if each.kind == "missing"]
+
+
+def _joined(trials: list[Trial]) -> Trial:
+    starts, observed, own, baseline = zip(*trials, strict=True)
+    draws = min(each.shape[1] for each in own)
+    own = tuple(each[:, np.linspace(0, each.shape[1] - 1, draws).round().astype(int)] for each in own)
+    return Trial(*map(np.concatenate, (starts, observed, own, baseline)))

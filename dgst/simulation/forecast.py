@@ -1,0 +1,91 @@
+"""The number of arrivals in each coming period."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError, positive_number, whole_number
+from dgst.logs.clock import DAY, MINUTE
+from dgst.logs.values.durations import length_of
+from dgst.seeds import seeded
+from dgst.simulation.arrivals import check_size, draw_arrivals
+from dgst.simulation.prediction import quantile_levels, quantile_name
+from dgst.simulation.scene import Scene
+
+MAX_PERIODS = 20_000
+_USUAL_PERIODS = 20  # in a horizon, where the log has no calendar
+_FEWEST_PATHS, _MOST_PATHS = 100, 2000
+_CELLS = 5_000_000  # counts or arrivals to draw, which sets the number of paths
+
+
+def period_edges(scene: Scene, horizon: Any, period: Any, aligned: bool) -> np.ndarray:
+    """The times between the periods. They begin at the scene's time, or if ``aligned`` with the next whole period."""
+    clock, tick = scene.clock, scene.model.features.arrival_tick
+    length = scene.length(horizon)
+    if period is not None:
+        period = length_of("period", period, clock.seconds)
+    elif clock.dated:
+        period = max(30 * MINUTE, tick) if length > 2 * 30 * MINUTE else max(MINUTE, tick)
+    else:
+        period = length / _USUAL_PERIODS
+    count = math.ceil(length / period - 1e-9)
+    if count > MAX_PERIODS:
+        raise InputError(f"That is {count:,} periods, past the limit of {MAX_PERIODS:,}. Make `period` longer.")
+    first = scene.next_period(period) if aligned else scene.begin
+    if aligned and scene.history is not None and first <= scene.history.arrival[-1] and clock.dated:
+        first += period  # the log has reached that period, so it is not to come
+    if clock.timezone and period % DAY == 0:  # days follow the wall clock, also when it changes
+        return clock.from_wall(clock.wall(np.array([first])) + period * np.arange(count + 1))[0]
+    return first + period * np.arange(count + 1)
+
+
+def draw_counts(
+    scene: Scene, edges: np.ndarray, seed: int, demand: float = 1.0, most_paths: int = _MOST_PATHS
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the arrivals between each two ``edges``, shape (paths, periods), and their mean. Groups are added up."""
+    seed = whole_number("seed", seed)
+    demand = positive_number("demand", demand)
+    if scene.demand is None or not scene.demand.grid.has_calendar:
+        counts = _count_arrivals(scene, edges, seed, demand, most_paths)
+        return counts, counts.mean(0)
+    bins = scene.demand.grid.bins(scene.clock, edges[0], edges[-1]).cut_at(edges)
+    paths = int(np.clip(_CELLS / len(bins.day) / len(scene.outlooks), _FEWEST_PATHS, most_paths))
+    holidays = scene.demand.holidays.between(int(bins.day[0]), int(bins.day[-1]))
+    firsts = np.searchsorted(bins.edges, edges[:-1])
+    counts = np.zeros((paths, len(firsts)), np.int64)
+    mean = np.zeros(len(firsts))
+    for name, outlook in scene.outlooks.items():
+        rng = np.random.default_rng(seeded(seed, "forecast", name).initial_seed())
+        drawn, expected = outlook.draw(bins, holidays, paths, demand, rng)
+        counts += np.add.reduceat(drawn, firsts, axis=1)
+        mean += np.add.reduceat(expected.mean(0), firsts)
+    return counts, mean
+
+
+def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, most_paths: int) -> np.ndarray:
+    """With no calendar, the point process decides how arrivals fall on short periods, so they are drawn one by one."""
+    each_path = sum(scene.rates.values()) * demand * (edges[-1] - scene.begin)
+    paths = int(np.clip(_CELLS / 5 / max(each_path, len(edges)), _FEWEST_PATHS // 2, most_paths // 4))
+    check_size(scene, edges[-1], paths, demand)
+    counts = np.zeros((paths, len(edges) - 1), np.int64)
+    for name in scene.rates:
+        generator = seeded(seed, "forecast", name)
+        rng = np.random.default_rng(generator.initial_seed())
+        path, time, _ = draw_arrivals(scene, name, edges[-1], paths, demand, generator, rng)
+        inside = time >= edges[0]
+        np.add.at(counts, (path[inside], np.searchsorted(edges, time[inside], "right") - 1), 1)
+    return counts
+
+
+def forecast_table(
+    scene: Scene, edges: np.ndarray, counts: np.ndarray, mean: np.ndarray, quantiles: Sequence[float]
+) -> pd.DataFrame:
+    """See :meth:`dgst.Model.forecast`."""
+    levels = quantile_levels(quantiles)
+    table = pd.DataFrame({"start": scene.shown_clock.stamps(edges[:-1]), "mean": mean})
+    for level in levels:
+        table[quantile_name(level)] = np.quantile(counts, level, axis=0, method="inverted_cdf").astype(float)
+    return table

@@ -1,0 +1,104 @@
+"""What a simulation or a forecast starts from: the time, the history as known then, and each group's demand."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgst.demand.holidays import Holidays
+from dgst.demand.model import Demand
+from dgst.demand.outlook import Outlook
+from dgst.errors import InputError
+from dgst.fitted import Fitted
+from dgst.logs.clock import DAY, MINUTE, WEEK, Clock
+from dgst.logs.customers import Customers
+from dgst.logs.timeline import moment_of
+from dgst.logs.values.durations import length_of
+
+USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
+
+
+@dataclass(frozen=True)
+class Scene:
+    """
+    Args:
+        history: As it was known at ``begin``.
+        clock: Tells the time of day as the model does.
+        demand: The model's, with the holidays that were asked for; None if it has only the point process.
+    """
+
+    model: Fitted
+    history: Customers | None
+    clock: Clock
+    begin: float
+    demand: Demand | None
+
+    @classmethod
+    def of(cls, model: Fitted, history: Customers | None, start: Any = None, holidays: Any = None) -> "Scene":
+        """The arguments are those of :meth:`dgst.Model.simulate`."""
+        if history is not None:
+            model.features.check_clock(history, "history")
+        clock = model.features.clock if history is None else history.local_clock(model.features.clock)
+        demand = model.demand
+        if holidays is not None:
+            if demand is None:
+                raise InputError("`holidays` needs the slow demand model, which this model lacks. Train it again.")
+            demand = demand.with_holidays(Holidays.given(holidays))
+        scene = cls(model, history, clock, _end_of(model, history), demand)
+        return scene if start is None else scene.at(moment_of("start", start, clock))
+
+    def at(self, begin: float) -> "Scene":
+        """The same from another time, knowing nothing of what came after it."""
+        history = self.history
+        if history is not None:
+            if history.arrival[0] >= begin:
+                raise InputError(f"`start` lies before the history, which runs from {history.span_text}.")
+            history = replace(history.between(-np.inf, begin), until=min(begin, history.until))
+        return replace(self, begin=begin, history=history)
+
+    @property
+    def shown_clock(self) -> Clock:
+        """The clock of the times that users get back."""
+        return self.clock if self.history is None else self.history.clock
+
+    @cached_property
+    def pasts(self) -> dict[str, Customers]:
+        history = self.history
+        return {} if history is None else {name: history.take(rows) for name, rows in history.sequences()}
+
+    @cached_property
+    def rates(self) -> dict[str, float]:
+        """Each group's mean rate of arrivals so far."""
+        if self.history is None:
+            return self.model.memory.rates
+        span = self.begin - self.history.arrival[0] + self.model.features.arrival_tick
+        return {name: len(past) / span for name, past in self.pasts.items()}
+
+    @cached_property
+    def outlooks(self) -> dict[str, Outlook]:
+        assert self.demand is not None
+        return self.demand.outlooks(self.history, self.clock, self.begin)
+
+    def length(self, horizon: Any) -> float:
+        """The argument ``horizon`` in the log's unit."""
+        if horizon is None:
+            return WEEK if self.clock.dated else USUAL_ARRIVALS / sum(self.rates.values())
+        return length_of("horizon", horizon, self.clock.seconds)
+
+    def next_period(self, period: float) -> float:
+        """The first moment from ``begin`` on at which the wall clock begins a period, or else a minute."""
+        if not self.clock.dated:
+            return self.begin
+        step = DAY if period % DAY == 0 else period if DAY % period == 0 else MINUTE
+        wall = self.clock.wall(np.array([self.begin]))
+        if step == DAY and self.clock.timezone:  # the clocks may change before midnight
+            return float(self.clock.from_wall(wall + -wall % DAY)[0][0])
+        return self.begin + float(-wall[0] % step)
+
+
+def _end_of(model: Fitted, history: Customers | None) -> float:
+    if history is None:
+        return model.memory.span[1] if model.features.clock.dated else 0.0
+    # An export often holds the departures, but not the arrivals, that came after its last arrival.
+    return history.until if history.cut else float(history.arrival[-1])
