@@ -5,7 +5,7 @@ from scipy import stats
 
 import dgst
 from dgst.scores.durations import Tally, crps, two_sample_ks, uniform_ks
-from dgst.scores.occupancy import mean_in_system
+from dgst.occupancy import mean_in_system
 from dgst.survival import kaplan_meier, survival_quantiles
 
 

@@ -11,7 +11,7 @@ from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
 from dgst.logs.customers import Customers
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
-from dgst.scores.occupancy import mean_in_system
+from dgst.occupancy import mean_in_system
 from dgst.simulation.futures import Futures, departures, simulate
 from dgst.simulation.scene import Scene
 

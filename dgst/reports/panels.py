@@ -13,7 +13,7 @@ from dgst.nn.rpp import BURN_IN
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axis, percent, time_axis
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.scores.occupancy import mean_in_system
+from dgst.occupancy import mean_in_system
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import run_arrivals, state_after
 from dgst.simulation.intensity import intensity as arrival_rate

@@ -1,0 +1,1 @@
+"""How the work gets done: capacity, patience, the order of service, and speed under load."""

@@ -1,0 +1,114 @@
+"""The usual number of servers, read off a log with waits."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.clock import DAY, MINUTE, WEEK
+from dgst.logs.customers import SERVER, Customers
+from dgst.occupancy import mean_in_system
+from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, slot_edges, slot_of_week
+
+Evidence = Literal["servers", "waits", "bound", "stays"]
+_RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
+_FEWEST_WAITS = 5
+_CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
+_SHORT_SERVICE = 10 * MINUTE  # with longer ones, a server on duty may well begin none in a half hour
+_WAITING = 0.3  # customers in the queue on average, who show that a closed half hour is waited through
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """
+    Args:
+        weekly: One number of servers, or one for each half hour of the week from Monday.
+        evidence: What showed it: the column of *servers*, the number in service during *waits*, or the *stays*. Where
+            nobody waited it is only a lower *bound*.
+        unseen: The share of arrivals that come in half hours for which only a lower bound is known.
+    """
+
+    weekly: list[float]
+    evidence: Evidence
+    unseen: float = 0.0
+
+
+def has_roster(log: Customers) -> bool:
+    """Whether the log's column of servers shows who was on duty in each half hour."""
+    if SERVER not in log.rows or not log.clock.dated:
+        return False
+    return bool(log.rows[SERVER].notna().mean() > 0.5 and np.nanmedian(log.duration) <= _SHORT_SERVICE)
+
+
+def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each service that has begun: when, how many were then in service, and whether its customer had waited."""
+    begun = log.start <= log.until
+    start, end = log.start[begun], log.departure[begun]
+    # A start and the departure that made room for it may be rounded to neighbouring ticks.
+    slack = 1.01 * log.duration_tick if log.duration_tick < np.nanmedian(log.duration) / 20 else 1e-9 * log.duration_tick
+    slack += 8 * np.spacing(abs(log.until))
+    busy = np.searchsorted(np.sort(start), start, "right") - np.searchsorted(np.sort(end), start + slack, "right")
+    return start, np.maximum(busy, 1), (start - log.arrival[begun]) > slack
+
+
+def read_capacity(log: Customers, everyone: Customers) -> Capacity:
+    """For one group. ``log`` has those who were served, and ``everyone`` also those who gave up."""
+    start, busy, waited = in_service(log)
+    if not len(start):
+        return Capacity([1.0], "bound", 1.0)
+    if waited.sum() < _FEWEST_WAITS:
+        named = log.rows[SERVER].nunique() if SERVER in log.rows and not has_roster(log) else 0
+        if not has_roster(log):
+            return Capacity([float(max(busy.max(), min(named, 2 * busy.max())))], "bound", 1.0)
+    else:
+        commonest = int(np.bincount(busy[waited]).argmax())
+        if np.mean(busy[waited] == commonest) >= _CONSTANT and np.mean(busy > commonest) < 0.01:
+            return Capacity([float(commonest)], "waits")
+    if not log.clock.dated or np.ptp(log.arrival) < DAY / 2:
+        return Capacity([float(np.quantile(busy[waited], 0.95).round())], "waits")
+    edges = slot_edges(log.clock, max(log.arrival[0], log.arrival[-1] - _RECENT), log.arrival[-1])
+    if has_roster(log):
+        servers, is_exact = Roster.on_duty(log).at(edges[:-1]), np.ones(len(edges) - 1, bool)
+    else:
+        servers, is_exact = _most_in_service(log, edges, start, busy, waited)
+    return _weekly(everyone, edges, servers, is_exact, "servers" if has_roster(log) else "waits")
+
+
+def _most_in_service(
+    log: Customers, edges: np.ndarray, start: np.ndarray, busy: np.ndarray, waited: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each half hour, the most that were in service, and whether a wait ended in it, so that those were all."""
+    inside = (start >= edges[0]) & (start < edges[-1])
+    slot = ((start[inside] - edges[0]) // SLOT).astype(int)
+    most = np.zeros(len(edges) - 1)
+    np.maximum.at(most, slot, busy[inside])
+    # Long services may fill a half hour in which none begins.
+    throughout = np.floor(mean_in_system(log.start, log.departure, edges) + 1e-6)
+    return np.where(most > 0, most, throughout), np.bincount(slot, waited[inside], len(most)) > 0
+
+
+def _weekly(everyone: Customers, edges: np.ndarray, servers: np.ndarray, is_exact: np.ndarray, evidence: Evidence) -> Capacity:
+    wall = everyone.clock.wall(edges[:-1])
+    halves = pd.DataFrame({"slot": slot_of_week(wall), "servers": servers, "exact": is_exact})
+    halves["arrivals"] = np.histogram(everyone.arrival, edges)[0]
+    halves["waiting"] = mean_in_system(everyone.arrival, everyone.start, edges)
+    # A day with no rows, such as a holiday, says nothing of the usual roster, unless that weekday is always so.
+    is_working = halves.groupby(wall // DAY)[["arrivals", "servers"]].transform("sum").sum(axis=1) > 0
+    halves = halves[is_working | ~is_working.groupby(halves["slot"]).transform("any")]
+    by_slot = halves.groupby("slot")
+    exact = halves["servers"].where(halves["exact"]).groupby(halves["slot"]).transform("mean")
+    # Where nobody waited there were at least as many as were busy, and probably as many as in other weeks.
+    halves["servers"] = halves["servers"].where(halves["exact"], np.fmax(halves["servers"], exact))
+    is_known = by_slot["exact"].any()
+    usual = halves.groupby("slot")["servers"].mean().where(is_known, by_slot["servers"].max())
+    # Round up and down in turn, so that the hours on duty add up as they did.
+    usual = pd.Series(np.diff(np.floor(usual.cumsum() + 0.5), prepend=0), usual.index)
+    # A stray arrival in a closed half hour must not wait until morning, unless the log's customers really do.
+    usual = usual.where(by_slot["waiting"].mean() > _WAITING, usual.clip(lower=1))
+    unseen = by_slot["arrivals"].sum()[~is_known].sum() / max(halves["arrivals"].sum(), 1)
+    # A log of less than a week lends its days to the weekdays that it lacks.
+    week = usual.reindex(range(SLOTS_PER_WEEK))
+    time_of_day = week.index % (SLOTS_PER_WEEK // 7)
+    week = week.fillna(week.groupby(time_of_day).transform("mean").round()).fillna(usual.median().round())
+    return Capacity(week.tolist() if week.any() else [1.0], evidence, float(unseen))

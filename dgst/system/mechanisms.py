@@ -1,0 +1,173 @@
+"""The two ways in which customers hold each other up: by taking a server, or by sharing one speed."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dgst import queues
+from dgst.errors import InputError
+from dgst.system.capacity import Capacity
+from dgst.system.order import Order
+from dgst.system.patience import Patience
+from dgst.system.roster import Roster
+
+
+class Crowd(NamedTuple):
+    """Customers on several paths of one system, path by path and in order of arrival.
+
+    Args:
+        rows: With ``arrival`` and the covariates.
+        path: Each one's number of path.
+        work: What each still needs, in time at full speed.
+        begin: When the run begins. Those who arrived earlier are waiting then, or else ``in_service``.
+    """
+
+    rows: pd.DataFrame
+    path: np.ndarray
+    work: np.ndarray
+    begin: float
+    in_service: np.ndarray
+
+    @property
+    def joining(self) -> np.ndarray:
+        return np.maximum(self.rows["arrival"].to_numpy(), self.begin)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.bincount(self.path)
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Shape (paths, the most customers on any), as the queue layer takes it."""
+        out = np.zeros((len(self.lengths), self.lengths.max()), values.dtype)
+        out[self.is_real] = values
+        return out
+
+    @property
+    def is_real(self) -> np.ndarray:
+        return np.arange(self.lengths.max()) < self.lengths[:, None]
+
+
+class Outcome(NamedTuple):
+    """For each customer of a :class:`Crowd`, counted from when it joined. Whoever abandons has no service."""
+
+    wait: np.ndarray
+    service: np.ndarray
+    abandoned: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pause:
+    """The time after each service in which the server takes no other customer. It is exponential.
+
+    Args:
+        mean: With ``team`` servers on duty.
+        exponent: With s on duty, the mean is multiplied by (s / team) to this power.
+    """
+
+    mean: float = 0.0
+    team: float = 1.0
+    exponent: float = 0.0
+
+    def means(self, on_duty: np.ndarray) -> np.ndarray:
+        # The power holds for teams like those that were seen.
+        return self.mean * (on_duty / self.team).clip(1 / 4, 2) ** self.exponent
+
+
+class Luck(NamedTuple):
+    """The random numbers of a crowd at desks, drawn once so that rosters can be compared on equal terms.
+
+    Args:
+        pauses: Of mean 1.
+        patience, ranks: None where nobody gives up, and where the order is that of arrival.
+    """
+
+    pauses: np.ndarray
+    patience: np.ndarray | None
+    ranks: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Desks:
+    """Servers who each take one customer at a time, from one queue. ``capacities`` has each group's."""
+
+    capacities: dict[str, Capacity] = field(default_factory=dict)
+    pause: Pause = field(default_factory=Pause)
+    patience: Patience | None = None
+    order: Order = field(default_factory=Order)
+
+    def capacity(self, group: str) -> Capacity:
+        if group in self.capacities:
+            return self.capacities[group]
+        if len(self.capacities) == 1:
+            return next(iter(self.capacities.values()))
+        raise InputError(f"The model does not know how many servers the group {group!r} has. Give `servers`.")
+
+    def luck(self, crowd: Crowd, rng: np.random.Generator) -> Luck:
+        pauses = rng.standard_exponential(len(crowd.work))
+        patience = None
+        if self.patience is not None:
+            waited = crowd.joining - crowd.rows["arrival"].to_numpy()
+            patience = np.maximum(self.patience.draw(crowd.rows, waited, rng) - waited, 0)
+            patience[crowd.in_service] = np.inf
+        ranks = self.order.ranks(crowd.rows, rng)
+        if ranks is not None:
+            ranks = np.where(crowd.in_service, -np.inf, ranks)
+        return Luck(pauses, patience, ranks)
+
+    def run(self, crowd: Crowd, roster: Roster, luck: Luck) -> Outcome:
+        joining = crowd.joining
+        held = crowd.work + luck.pauses * self.pause.means(roster.at(joining))
+        arrivals, services = crowd.padded(joining), crowd.padded(held)
+        patience = None if luck.patience is None else crowd.padded(luck.patience)
+        if luck.ranks is None:
+            run = queues.fifo(arrivals, services, roster.shifts(), lengths=crowd.lengths, patience=patience)
+        else:
+            ranks = crowd.padded(luck.ranks)
+            run = queues.priority(arrivals, services, ranks, roster.shifts(), lengths=crowd.lengths, patience=patience)
+        is_real = crowd.is_real
+        abandoned = ~run.served.numpy()[is_real]
+        # A service under way goes on, even if fewer servers are on duty than are busy.
+        wait = np.where(crowd.in_service, 0, run.wait.numpy()[is_real])
+        return Outcome(wait, np.where(abandoned, 0, crowd.work), abandoned)
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """Everyone present is served at once, each at a speed g(n) that depends on their number n.
+
+    log g is linear in log n between the ``counts``, and goes on along its last slope beyond them.
+
+    Args:
+        counts, speeds: g at some numbers present.
+        cores: If g is min(1, cores / n), that number.
+    """
+
+    counts: list[float]
+    speeds: list[float]
+    cores: int | None = None
+
+    @classmethod
+    def of_cores(cls, cores: int) -> "Sharing":
+        return cls([cores, 2 * cores], [1.0, 0.5], cores)
+
+    def speed(self, present: np.ndarray) -> np.ndarray:
+        log_counts, log_speeds = np.log(self.counts), np.log(self.speeds)
+        # Beyond what was seen, one more customer neither speeds the others up nor lowers the total.
+        slope = np.clip((log_speeds[-1] - log_speeds[-2]) / (log_counts[-1] - log_counts[-2]), -1, 0)
+        logs = np.log(np.maximum(present, 1))
+        return np.exp(np.interp(logs, log_counts, log_speeds) + slope * np.maximum(logs - log_counts[-1], 0))
+
+    def resized(self, servers: int) -> "Sharing":
+        """With so many servers. Their present number is the most work that was seen done at once."""
+        if self.cores is not None:
+            return Sharing.of_cores(servers)
+        present = np.max(np.multiply(self.counts, self.speeds)) / self.speeds[0]
+        return Sharing([count * servers / present for count in self.counts], self.speeds)
+
+    def run(self, crowd: Crowd) -> Outcome:
+        speed = self.speed(np.arange(1, crowd.lengths.max() + 1))
+        arrivals, work = crowd.padded(crowd.joining), crowd.padded(crowd.work)
+        stay = queues.processor_sharing(arrivals, work, lengths=crowd.lengths, speed=speed).stay.numpy()[crowd.is_real]
+        return Outcome(np.zeros(len(stay)), stay, np.zeros(len(stay), bool))
