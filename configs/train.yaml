@@ -16,3 +16,4 @@ draws: 100            # draws per customer for the scores
 
 slow_demand: true     # follow the level of demand from week to week; false leaves it all to the point process
 holidays: null        # a country code such as US or DE-BY, or a file of dates
+system: auto          # how customers hold each other up: auto, none, fifo or shared

@@ -93,6 +93,8 @@ def check_training(config: dict[str, Any]) -> None:
         raise InputError(f"slow_demand must be true or false; found {config['slow_demand']!r}.")
     if config["holidays"] is not None and not config["slow_demand"]:
         raise InputError("`holidays` needs the slow demand model. Add slow_demand=true.")
+    if config["system"] not in ("auto", "none", "fifo", "shared", None):
+        raise InputError(f"system must be auto, none, fifo or shared; found {config['system']!r}.")
     model = config["model"]
     if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
         raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")

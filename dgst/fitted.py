@@ -1,7 +1,7 @@
 """Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +11,18 @@ from torch import Tensor, nn
 from dgst.demand.model import Demand
 from dgst.demand.population import Column
 from dgst.errors import InputError, whole_number
+from dgst.features.correction import Correction
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
 from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_service
+from dgst.nn.likelihood import Likelihood
 from dgst.nn.rpp import BURN_IN, RPP, chunks
 from dgst.seeds import seeded
 from dgst.settings import Settings
+from dgst.system.system import System
+from dgst.system.waits import WaitTable
 
 _DRAWS_AT_ONCE = 16_384
 # A block is padded to its full length, which would waste most of the time on a log of many short groups.
@@ -99,6 +103,9 @@ class Fitted:
     Args:
         service: It has no members if the log had arrivals alone.
         demand: None if the point process alone decides how many come.
+        work: Where the system was found behind whole stays, a second model that draws the work in them.
+        correction: Of the durations in a simulation.
+        waits: The forecast of each customer's wait, if the log had waits.
     """
 
     settings: Settings
@@ -107,9 +114,16 @@ class Fitted:
     service: Blend
     memory: Memory
     demand: Demand | None = None
+    system: System = field(default_factory=System)
+    work: "Fitted | None" = None
+    correction: Correction | None = None
+    waits: WaitTable | None = None
 
     def __post_init__(self) -> None:
-        self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service}).cpu().eval()
+        self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service})
+        if self.work is not None:
+            self.networks["work"] = self.work.service
+        self.networks.cpu().eval()
 
     @property
     def name(self) -> str:
@@ -118,6 +132,21 @@ class Fitted:
     @property
     def has_durations(self) -> bool:
         return len(self.service) > 0
+
+    @property
+    def can_simulate(self) -> bool:
+        """Whether the compiled loop has this kind of network. Only those that see the load need it."""
+        odd = [member for member in self.service if isinstance(member, Likelihood) and member.family != "lognormal"]
+        return self.has_durations and not (odd and self.features.followed is not None)
+
+    @property
+    def mean_work(self) -> float:
+        """Of the training log's customers who were served."""
+        durations = (self.work or self).memory.durations
+        return float(durations[np.isfinite(durations)].mean())
+
+    def corrected(self, durations: np.ndarray) -> np.ndarray:
+        return durations if self.correction is None else self.correction(durations)
 
     def require_durations(self) -> None:
         if not self.has_durations:
@@ -134,22 +163,40 @@ class Fitted:
             "features": self.features.to_json(),
             "trained": asdict(self.memory) | {"members": kinds},
             "demand": None if self.demand is None else self.demand.to_json(),
+            "system": self.system.to_json(),
+            "work": None if self.work is None else self.work.describe(),
+            "correction": None if self.correction is None else asdict(self.correction),
+            "waits": None if self.waits is None else asdict(self.waits),
         }
 
     @classmethod
     def restore(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
         """The inverse of :meth:`describe`."""
-        settings = Settings.from_config(description["config"])
-        features = Features.from_json(description["features"])
-        trained = dict(description["trained"])
-        kinds = trained.pop("members")
         with torch.random.fork_rng(devices=[]):
-            arrivals = build_arrivals(settings.arrivals, features)
-            members = [build_service(kind, settings.model, features, arrivals.hidden) for kind in kinds]
-        demand = Demand.from_json(description["demand"]) if description.get("demand") else None
-        fitted = cls(settings, features, arrivals, Blend(members), Memory.from_json(trained), demand)
+            fitted = cls._untrained(description, None)
         fitted.networks.load_state_dict(weights)
         return fitted
+
+    @classmethod
+    def _untrained(cls, saved: dict[str, Any], arrivals: RPP | None) -> Self:
+        """Format 1 has none of the parts from ``demand`` on."""
+        settings = Settings.from_config(saved["config"])
+        features = Features.from_json(saved["features"])
+        trained = dict(saved["trained"])
+        arrivals = arrivals or build_arrivals(settings.arrivals, features)
+        members = [build_service(kind, settings.model, features, arrivals.hidden) for kind in trained.pop("members")]
+        return cls(
+            settings=settings,
+            features=features,
+            arrivals=arrivals,
+            service=Blend(members),
+            memory=Memory.from_json(trained),
+            demand=Demand.from_json(saved["demand"]) if saved.get("demand") else None,
+            system=System.from_json(saved["system"]) if saved.get("system") else System(),
+            work=cls._untrained(saved["work"], arrivals) if saved.get("work") else None,
+            correction=Correction(**saved["correction"]) if saved.get("correction") else None,
+            waits=WaitTable(**saved["waits"]) if saved.get("waits") else None,
+        )
 
     def prepare(self, log: Customers, history: Customers | None) -> Prepared:
         """The networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""

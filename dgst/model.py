@@ -20,7 +20,9 @@ from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import simulate, typical_durations
 from dgst.simulation.intensity import intensity
 from dgst.simulation.prediction import predict
+from dgst.simulation.replay import replay, replay_frame
 from dgst.simulation.scene import Scene
+from dgst.system.system import System
 
 PRETRAINED = Path(__file__).parent / "pretrained"
 
@@ -44,8 +46,16 @@ class Model:
 
     @property
     def networks(self) -> nn.ModuleDict:
-        """The model's own networks: ``arrivals``, a :class:`dgst.nn.RPP`, and ``service``, a :class:`dgst.nn.Blend`."""
+        """The model's own networks: ``arrivals``, a :class:`dgst.nn.RPP`, and ``service``, a :class:`dgst.nn.Blend`.
+
+        Where a system was found behind whole stays, ``work`` is a second blend, which simulations draw from.
+        """
         return self._fitted.networks
+
+    @property
+    def system(self) -> System:
+        """What was learned of capacity, patience and speed. It prints in words, and ``system.kind`` names it."""
+        return self._fitted.system
 
     def sample(
         self, log: Log | Source, draws: int = 100, history: Log | Source | None = None, seed: int = 0
@@ -83,7 +93,8 @@ class Model:
 
         The columns are the id, ``arrival``, ``mean`` and ``q05`` to ``q95``, all as known at arrival. For customers
         still ``open``, the ``remaining_`` columns give the time left at their ``age``. A model in which some are never
-        served adds the chance ``never``, and its means are among those who are.
+        served adds the chance ``never``, and its means are among those who are. A model of a log with waits adds
+        ``wait_mean`` and ``wait_q05`` to ``wait_q95``: the wait until served, given the queue at arrival.
         """
         fitted = self._fitted
         customers = read_for(fitted, log, new_customers=True)
@@ -138,6 +149,8 @@ class Model:
         start: Any = None,
         include_open: bool = False,
         holidays: Any = None,
+        servers: Any = None,
+        include_abandoned: bool = False,
     ) -> pd.DataFrame:
         """Generate futures, with a row for each customer: ``path``, ``arrival``, ``duration`` and the covariates.
 
@@ -146,17 +159,48 @@ class Model:
                 where the log has no dates.
             paths: How many independent futures.
             history: A log to continue. Without it the system starts empty.
-            demand: Multiplies the rate of arrivals. A warning says when the load leaves the range seen in training.
+            demand: Multiplies the rate of arrivals. Waits and stays respond as :attr:`system` has it.
             start: When to begin; by default at the end of ``history``, or else of the training log.
             include_open: Whether to list the customers of ``history`` who are present at the start too.
             holidays: A country code such as "US", or a file or list of dates; by default those given in training.
+            servers: Those on duty: a number, or a table or file with ``start`` and ``servers``. By default the
+                learned weekly roster.
+            include_abandoned: Whether to list those who give up too, with a column ``abandoned`` and a duration of 0.
         """
         fitted = self._fitted
         scene = Scene.of(fitted, read_history(fitted, history), start, holidays)
-        futures = simulate(scene, horizon, paths, seed, demand)
-        if futures.warning:
-            warnings.warn(futures.warning, stacklevel=2)
-        return futures.user_frame(include_open)
+        futures = simulate(scene, horizon, paths, seed, demand, servers)
+        for warning in futures.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return futures.user_frame(include_open, include_abandoned)
+
+    def replay(
+        self,
+        log: Log | Source,
+        history: Log | Source | None = None,
+        servers: Any = None,
+        paths: int = 20,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Send the log's own arrivals and covariates through the learned system, with generated work.
+
+        None of their waits, durations or outcomes is read, and those who gave up come too.
+
+        Args:
+            history: What happened before ``log``. Without it the system starts empty.
+            servers: As in :meth:`simulate`. By default the log's own roster if it has a ``server``, else the learned.
+
+        Returns:
+            The columns ``path``, ``arrival``, ``wait``, ``duration`` and ``abandoned``, and ``group`` if there is one.
+            Each path has the rows of ``log.to_frame(abandoned=True)``. Where the model's log had whole stays, those
+            are the durations, and the waits are 0.
+        """
+        fitted = self._fitted
+        customers = read_for(fitted, log, new_customers=True)
+        futures = replay(fitted, customers, read_history(fitted, history), servers, paths, seed)
+        for warning in futures.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return replay_frame(futures)
 
     def typical_durations(self, count: int, seed: int = 0) -> np.ndarray:
         """The durations of ``count`` customers picked at random from the model's own simulation."""

@@ -12,3 +12,8 @@ def mean_in_system(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray
         return before * (edges - edges[0]) - np.append(0, np.cumsum(times))[before]
 
     return np.diff(area(arrival) - area(departure)) / np.diff(edges)
+
+
+def number_present(arrival: np.ndarray, departure: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Just before each of ``moments``."""
+    return np.searchsorted(np.sort(arrival), moments) - np.searchsorted(np.sort(departure), moments)

@@ -93,6 +93,7 @@ class Settings:
     model: ServiceSettings
     slow_demand: bool = False
     holidays: Any = None
+    system: str = "none"
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -102,4 +103,5 @@ class Settings:
             model=ServiceSettings.from_config(config["model"]),
             slow_demand=config.get("slow_demand", False),
             holidays=config.get("holidays"),
+            system=config.get("system") or "none",
         )

@@ -1,6 +1,7 @@
 # @package _global_
 # Only what the paper has: its inputs (h, x), Eqs. 5 to 7 as printed, and Algorithm 1 alone.
 slow_demand: false
+system: none
 
 arrivals:
   calendar: false

@@ -27,6 +27,11 @@ VERBS = {
         "Generate futures, continuing the log",
         "run calls.csv horizon=7d paths=50 demand=1.2",
     ),
+    "replay": (
+        "MODEL LOG...",
+        "Simulate a log's own arrivals, beside its real waits",
+        "run march.csv history=february.csv servers=roster.csv",
+    ),
     "staff": (
         "MODEL [LOG...]",
         "Find the fewest servers per period for a target",

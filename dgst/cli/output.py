@@ -21,6 +21,7 @@ _RESULTS = [
     "predictions.csv",
     "forecast.csv",
     "simulated.parquet",
+    "replayed.parquet",
     "schedule.csv",
 ]
 _HEADER = "# The settings of this dgst run.\n"

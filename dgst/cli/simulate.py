@@ -17,13 +17,15 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
     scene = Scene.of(model, log, config["start"], config["holidays"])
     with progress_bar("simulating", None):
-        futures = simulate(scene, config["horizon"], config["paths"], config["seed"], config["demand"])
-    if futures.warning:
-        warn(futures.warning)
+        futures = simulate(
+            scene, config["horizon"], config["paths"], config["seed"], config["demand"], config["servers"]
+        )
+    for warning in futures.warnings:
+        warn(warning)
     for name, rows in {"simulated": futures.new, "carried": futures.carried}.items():
         if len(rows) or name == "simulated":
             with staged(folder / f"{name}.parquet") as scratch:
-                futures.frame(rows).to_parquet(scratch, index=False)
+                futures.frame(rows, config["include_abandoned"]).to_parquet(scratch, index=False)
     check = None
     if log is not None:
         with progress_bar("back-test", None):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from dgst.demand.counts import PARTS, Bins, Counts, Grid
 from dgst.demand.days import Pattern, describe_days, empty_days, fit_pattern, lasting
@@ -74,9 +73,10 @@ def _busyness(expected: np.ndarray, bins: Bins, shape: Shape, rng: np.random.Gen
     """A factor of mean 1 on each hour's rate, correlated between neighbours, and one more for batches."""
     hour = np.cumsum(np.diff(bins.hour, prepend=bins.hour[0]) != 0)  # pieces of one hour share its factor
     noise = rng.standard_normal((len(expected), hour[-1] + 1))
-    noise[:, 1:] *= np.sqrt(1 - shape.persistence**2)
+    for step in range(1, noise.shape[1] if shape.persistence else 0):
+        noise[:, step] = shape.persistence * noise[:, step - 1] + np.sqrt(1 - shape.persistence**2) * noise[:, step]
     variance = np.log1p(shape.busyness)
-    factors = np.exp(np.sqrt(variance) * lfilter([1], [1, -shape.persistence], noise) - variance / 2)[:, hour]
+    factors = np.exp(np.sqrt(variance) * noise - variance / 2)[:, hour]
     if shape.clumping > 1:
         size = np.maximum(expected, 1e-9) / (shape.clumping - 1)
         factors *= rng.gamma(size) / size + 1e-12

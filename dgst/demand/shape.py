@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from dgst.demand.counts import PARTS, Counts
 
@@ -77,7 +76,7 @@ def _normalised(values: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(shares: np.ndarray) -> np.ndarray:
-    return convolve1d(shares, [0.25, 0.5, 0.25], mode="wrap")
+    return shares / 2 + (np.roll(shares, 1, -1) + np.roll(shares, -1, -1)) / 4
 
 
 def _rough_shares(counts: Counts) -> np.ndarray:

@@ -23,7 +23,7 @@ from dgst.logs.values.durations import length_of
 from dgst.model import Model, fitted_of, read_history
 from dgst.planning.schedules import Demand, fewest_servers
 from dgst.planning.sensitivity import sensitivity
-from dgst.simulation.futures import simulate
+from dgst.simulation.futures import future_workloads, unusual_load
 from dgst.simulation.scene import Scene
 
 _MAX_PERIODS = 20_000
@@ -113,9 +113,9 @@ def staff(
         early = min(max(early, past.arrival[0] + past.arrival_tick), edges[0])
     # The search and the reported figures use different paths, so that the figures are not flattered.
     scene = Scene.of(fitted, past, holidays=holidays).at(early)
-    futures = simulate(scene, edges[-1] - early, 2 * paths if schedule is None else paths, seed, demand)
+    (workload,) = future_workloads(scene, edges[-1], 2 * paths if schedule is None else paths, seed, demand).values()
     endurance = None if patience is None else length_of("patience", patience, clock.seconds)
-    judged = _demand(futures.new, range(paths), edges, within, endurance, [seed, 0])
+    judged = _demand(workload.new, range(paths), edges, within, endurance, [seed, 0])
     if not judged.counts.any():
         raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
     if schedule is None:
@@ -124,7 +124,7 @@ def staff(
             "day": ((edges[:-1] - edges[0]) // DAY).astype(int),
             "horizon": np.zeros(len(edges) - 1, int),
         }[scope]
-        searched = _demand(futures.new, range(paths, 2 * paths), edges, within, endurance, [seed, 1])
+        searched = _demand(workload.new, range(paths, 2 * paths), edges, within, endurance, [seed, 1])
         servers, erlang = fewest_servers(searched, level, pools, most), searched.erlang(level)
     else:
         servers, erlang = _given(schedule, len(edges) - 1), judged.erlang(level)
@@ -134,7 +134,7 @@ def staff(
             "The schedule misses the target on futures that the search did not see. Raise `paths`, or make `period` "
             "longer if many arrive in closed periods."
         )
-    result.warnings.extend(filter(None, [_double_counting(fitted), futures.warning]))
+    result.warnings.extend(filter(None, [_double_counting(fitted), *unusual_load(scene, [workload.new])]))
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result

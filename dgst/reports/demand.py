@@ -132,8 +132,8 @@ def _fan(axes: Any, scene: Scene, edges: np.ndarray, counts: np.ndarray, joined:
         low, high = np.quantile(counts, levels, axis=0)[:, [*range(periods), -1]]
         axes.fill_between(shown, low, high, step="post", color=MODEL, alpha=alpha, lw=0)
     axes.step(shown, counts.mean(0)[[*range(periods), -1]], where="post", color=MODEL, lw=1.3, label="forecast")
-    if scene.history is not None:
-        arrival = scene.history.arrival
+    if scene.offered is not None:
+        arrival = scene.offered.arrival
         past = edges[0] - step * np.arange(periods_back, -1, -1)
         past = past[(past >= arrival[0] - step / 10) & (past <= max(arrival[-1] + step / 10, scene.begin))]
         if len(past) > 1:

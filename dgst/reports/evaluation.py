@@ -9,13 +9,17 @@ from dgst.logs.customers import Customers
 from dgst.reports import figures
 from dgst.reports.demand import demand_findings
 from dgst.reports.page import Page, Section, log_section
+from dgst.reports.replay import replay_section, replay_verdict
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
+from dgst.scores.replay import compare_replay, usual_within
+from dgst.simulation.replay import replay
 from dgst.simulation.scene import Scene
 
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
+_REPLAYED = 400_000  # customers over all paths
 
 
 def _margin(differences: np.ndarray) -> float:
@@ -56,6 +60,23 @@ def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
     fit = "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
     baseline = "a Poisson process" if arrivals["weekly"] == arrivals["poisson"] else "a weekly profile"
     return [f"It predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
+
+
+def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section]]:
+    """What system was found, and where there is contention a replay of the held-out customers."""
+    model, history = result.model, result.history
+    words = " ".join(model.system.sentences())
+    if (model.system.mechanism is None and not model.memory.has_waits) or not model.can_simulate:
+        return [words], []
+    log = (
+        result.log.between(-np.inf, result.log.arrival[_REPLAYED // 4])
+        if len(result.log) > _REPLAYED // 4 + 1
+        else result.log
+    )
+    futures = replay(model, log, history, None, int(np.clip(_REPLAYED // len(log), 4, 20)), result.seed)
+    replayed = compare_replay(futures, log, history, usual_within(model.mean_work, log.clock.seconds))
+    verdict = replay_verdict(replayed, model.system, log.clock, len(futures.new) // futures.paths)
+    return [words, " ".join(verdict)], [replay_section(replayed, model.system, log.clock)]
 
 
 def _cautions(result: ArrivalEvaluation) -> list[str]:
@@ -115,6 +136,10 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         verdict = ["The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."]
         sections = [Section("Arrivals", pictures=arrivals)]
     verdict += _arrivals_verdict(result)
+    if model.has_durations and model.settings.system != "none":
+        findings, parts = _system_findings(result)
+        verdict += findings
+        sections += parts
     if model.demand is not None:
         scene = Scene.of(model, log.after(result.history)[0])
         findings, parts = demand_findings(scene, back_test(scene, result.seed))

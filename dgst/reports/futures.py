@@ -9,9 +9,9 @@ import pandas as pd
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
 from dgst.logs.customers import Customers
+from dgst.occupancy import mean_in_system
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
-from dgst.occupancy import mean_in_system
 from dgst.simulation.futures import Futures, departures, simulate
 from dgst.simulation.scene import Scene
 
@@ -123,21 +123,36 @@ def futures_page(
         f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f})"
         + ("." if course.present is None else f" and on average {course.present.mean():,.1f} in the system.")
     ]
+    rows = futures.new
+    if model.system.mechanism is not None and len(rows):
+        metrics["mean_stay"] = float(np.mean(departures(rows) - rows["arrival"]))
+        outcome = f"The mean stay is {clock.length(metrics['mean_stay'])}"
+        if "wait" in rows:
+            metrics["mean_wait"] = float(rows["wait"].mean())
+            outcome += f", of which {clock.length(metrics['mean_wait'])} is waiting"
+        if model.system.has_patience:
+            metrics["abandoned"] = float(rows["abandoned"].mean())
+            outcome += f", and {metrics['abandoned']:.1%} give up"
+        verdict.append(f"{outcome}.")
+    if model.has_durations:
+        verdict.append(" ".join(model.system.sentences()))
     origin = "From an empty system." if log is None else "Continuing the log, with the customers who were present."
     sections = [Section("Futures", pictures=[course.picture("futures", origin)])]
     if log is None or check is None:
         verdict.append("There is no back-test: that needs a log with arrivals after the training period.")
     else:
-        metrics["back_test"] = found = agreement(check, log)
+        happened = log.everyone()[0] if model.system.has_patience else log
+        metrics["back_test"] = found = agreement(check, happened)
         present = ""
         if None not in (found["in_system"], found["observed_in_system"]):
             present = f", and {found['in_system']:,.1f} in the system against {found['observed_in_system']:,.1f}"
         verdict.append(
             f"Back-test on {found['start']} to {found['end']}: {found['arrivals']:,.0f} arrivals simulated against "
-            f"{found['observed_arrivals']:,} observed{present}. The 90% band held {found['band_coverage']:.0%} of the counts."
+            f"{found['observed_arrivals']:,} observed{present}. "
+            f"The 90% band held {found['band_coverage']:.0%} of the counts."
         )
         caption = "Held-out time, simulated at ordinary demand from what came before."
-        sections.append(Section("Back-test", pictures=[check.picture("back_test", caption, log)]))
+        sections.append(Section("Back-test", pictures=[check.picture("back_test", caption, happened)]))
     if log is not None:
         sections.append(log_section(log))
-    return Page(f"Futures from {model.name}", [*verdict, *filter(None, [futures.warning])], sections), metrics
+    return Page(f"Futures from {model.name}", [*verdict, *futures.warnings], sections), metrics

@@ -10,10 +10,10 @@ from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, snap, spread
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import BURN_IN
+from dgst.occupancy import mean_in_system
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axis, percent, time_axis
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.occupancy import mean_in_system
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import run_arrivals, state_after
 from dgst.simulation.intensity import intensity as arrival_rate

@@ -61,7 +61,7 @@ class BackTest:
 
 def back_test(scene: Scene, seed: int) -> BackTest | None:
     """None if there is no history, or too short a one."""
-    history, clock = scene.history, scene.clock
+    history, clock = scene.offered, scene.clock
     if history is None:
         return None
     walls = clock.wall(history.arrival)

@@ -59,7 +59,7 @@ def draw_arrivals(
 
     tick = scene.demand.tick
     # A date or a minute that the history has reached is over.
-    first = begin if scene.history is None else max(begin, scene.history.arrival[-1] + tick)
+    first = begin if scene.offered is None else max(begin, scene.offered.arrival[-1] + tick)
     if first >= end:
         return Arrivals(np.empty(0, int), np.empty(0), state)
     bins, shift = _bins(scene, first, end)

@@ -17,7 +17,7 @@ from dgst.simulation.rollout import Rollout, pending_durations
 _PROBE_ROWS = 4000  # at most; a fortnight's, if that is fewer
 _PROBE_PATHS = 3
 _BLOCKS = 12  # stretches of the probe, whose means give its standard error
-_SIGNIFICANT = 2.5  # standard errors
+_SIGNIFICANT = 3.0  # standard errors
 
 
 class Mix:
@@ -81,12 +81,13 @@ def duration_drift(model: Fitted, past: Customers, begin: float) -> float:
     if dated and span > WEEK / 7:  # they keep their hour and weekday
         span = np.ceil(span / WEEK) * WEEK
     again = replace(recent, rows=recent.rows.assign(arrival=recent.arrival + span))
-    drawn = np.minimum(rerun(model, past, again, _PROBE_PATHS, model.settings.seed), recent.limit)
+    drawn = model.corrected(rerun(model, past, again, _PROBE_PATHS, model.settings.seed))
+    drawn = np.minimum(drawn, recent.limit)
     floor = model.features.duration_tick / 2
     misses = np.log(np.maximum(recent.observed, floor)) - np.log(np.maximum(drawn, floor)).mean(0)
     means = np.array([block.mean() for block in np.array_split(misses, _BLOCKS)])
     # Successive differences measure the noise even if the durations changed in the middle.
-    error = np.sqrt(np.mean(np.diff(means) ** 2) / 2 / _BLOCKS)
+    error = np.sqrt(max(np.mean(np.diff(means) ** 2) / 2 / _BLOCKS, misses.var() / len(misses)))
     shift = means.mean()
     trust = max(1 - (_SIGNIFICANT * error / shift) ** 2, 0) if shift else 0
     return float(np.exp(trust * shift))

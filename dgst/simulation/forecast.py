@@ -12,7 +12,7 @@ from dgst.logs.clock import DAY, MINUTE
 from dgst.logs.values.durations import length_of
 from dgst.seeds import seeded
 from dgst.simulation.arrivals import check_size, draw_arrivals
-from dgst.simulation.prediction import quantile_levels, quantile_name
+from dgst.simulation.quantiles import quantile_levels, quantile_name
 from dgst.simulation.scene import Scene
 
 MAX_PERIODS = 20_000

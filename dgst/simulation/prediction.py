@@ -3,20 +3,22 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from dgst.errors import InputError, whole_number
+from dgst.errors import whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import state_after
+from dgst.simulation.quantiles import quantile_levels, quantile_name
 from dgst.simulation.remaining import beyond
+from dgst.simulation.replay import replay
 from dgst.simulation.rollout import FOREVER, Rollout, pending_durations
 
 _FEWEST_DRAWS = 50
+_REPLAYED = 500_000  # customers over all paths, for the waits of those who have yet to come
 _PATHS = 5  # of the simulated load, for customers who have yet to come
 
 
@@ -51,22 +53,17 @@ def predict(
         frame["open"] = log.is_open
         frame["age"] = np.where(log.is_open, log.limit, np.nan)
         frame[[f"remaining_{name}" for name in names]] = left
+    if model.waits is not None:
+        columns = [f"wait_{name}" for name in names if name != "never"]
+        if "wait" in log.rows:
+            joined, rows = log.after(history)
+            frame[columns] = model.waits.predict(joined, levels)[rows]
+        elif new:
+            frame[columns] = _new_waits(model, log, history, levels, seed)
     if log.ids is not None and log.ids.name != "arrival":
         name = f"{log.ids.name}_" if log.ids.name in frame else log.ids.name
         frame.insert(0, name, log.ids.take(log.rows.index).array)
     return frame.set_axis(log.rows.index).sort_index()
-
-
-def quantile_levels(quantiles: Sequence[float]) -> list[float]:
-    if not pd.api.types.is_list_like(quantiles) or not all(isinstance(q, Real) and 0 < q < 1 for q in quantiles):
-        raise InputError(
-            f"quantiles must be a list of levels between 0 and 1, such as [0.5, 0.9]; found {quantiles!r}."
-        )
-    return sorted(set(quantiles))
-
-
-def quantile_name(level: float) -> str:
-    return f"q{100 * level:02g}"
 
 
 def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray:
@@ -76,6 +73,16 @@ def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray
         mean = np.where(served.any(1), np.where(served, draws, 0).sum(1) / served.sum(1), np.inf)
     found = np.sort(draws, axis=1)[:, (np.array(levels) * draws.shape[1]).astype(int)]
     return np.column_stack([mean, found, 1 - served.mean(1)] if never else [mean, found])
+
+
+def _new_waits(model: Fitted, log: Customers, history: Customers | None, levels: list[float], seed: int) -> np.ndarray:
+    """The queue that each will meet is not in the log, so it is simulated. Paths on which it gives up do not count."""
+    paths = int(np.clip(_REPLAYED // len(log), _PATHS, 200))
+    rows = replay(model, replace(log, abandoned=None), history, None, paths, seed).new
+    waits = rows["wait"].to_numpy().reshape(paths, -1).T
+    served = ~rows["abandoned"].to_numpy().reshape(paths, -1).T
+    waits = np.where(served | ~served.any(1, keepdims=True), waits, np.nan)
+    return np.column_stack([np.nanmean(waits, axis=1), np.nanquantile(waits, levels, axis=1).T])
 
 
 def _new_customers(

@@ -45,7 +45,7 @@ class Scene:
             if demand is None:
                 raise InputError("`holidays` needs the slow demand model, which this model lacks. Train it again.")
             demand = demand.with_holidays(Holidays.given(holidays))
-        scene = cls(model, history, clock, _end_of(model, history), demand)
+        scene = cls(model, history, clock, _end_of(model, _offered(model, history)), demand)
         return scene if start is None else scene.at(moment_of("start", start, clock))
 
     def at(self, begin: float) -> "Scene":
@@ -63,6 +63,21 @@ class Scene:
         return self.clock if self.history is None else self.history.clock
 
     @cached_property
+    def offered(self) -> Customers | None:
+        """The history with those who gave up, if the model counts them as demand."""
+        return _offered(self.model, self.history)
+
+    @property
+    def lacks_abandoned(self) -> bool:
+        history = self.history
+        return (
+            self.model.system.has_patience
+            and history is not None
+            and history.has_durations
+            and history.abandoned is None
+        )
+
+    @cached_property
     def pasts(self) -> dict[str, Customers]:
         history = self.history
         return {} if history is None else {name: history.take(rows) for name, rows in history.sequences()}
@@ -78,7 +93,7 @@ class Scene:
     @cached_property
     def outlooks(self) -> dict[str, Outlook]:
         assert self.demand is not None
-        return self.demand.outlooks(self.history, self.clock, self.begin)
+        return self.demand.outlooks(self.offered, self.clock, self.begin)
 
     def length(self, horizon: Any) -> float:
         """The argument ``horizon`` in the log's unit."""
@@ -95,6 +110,10 @@ class Scene:
         if step == DAY and self.clock.timezone:  # the clocks may change before midnight
             return float(self.clock.from_wall(wall + -wall % DAY)[0][0])
         return self.begin + float(-wall[0] % step)
+
+
+def _offered(model: Fitted, history: Customers | None) -> Customers | None:
+    return history.everyone()[0] if history is not None and model.system.has_patience else history
 
 
 def _end_of(model: Fitted, history: Customers | None) -> float:

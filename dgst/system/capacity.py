@@ -6,16 +6,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from dgst.logs.clock import DAY, MINUTE, WEEK
+from dgst.logs.clock import DAY, WEEK
 from dgst.logs.customers import SERVER, Customers
 from dgst.occupancy import mean_in_system
-from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, slot_edges, slot_of_week
+from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, has_roster, slot_edges, slot_of_week
 
 Evidence = Literal["servers", "waits", "bound", "stays"]
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
 _FEWEST_WAITS = 5
 _CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
-_SHORT_SERVICE = 10 * MINUTE  # with longer ones, a server on duty may well begin none in a half hour
 _WAITING = 0.3  # customers in the queue on average, who show that a closed half hour is waited through
 
 
@@ -34,19 +33,14 @@ class Capacity:
     unseen: float = 0.0
 
 
-def has_roster(log: Customers) -> bool:
-    """Whether the log's column of servers shows who was on duty in each half hour."""
-    if SERVER not in log.rows or not log.clock.dated:
-        return False
-    return bool(log.rows[SERVER].notna().mean() > 0.5 and np.nanmedian(log.duration) <= _SHORT_SERVICE)
-
-
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each service that has begun: when, how many were then in service, and whether its customer had waited."""
     begun = log.start <= log.until
     start, end = log.start[begun], log.departure[begun]
     # A start and the departure that made room for it may be rounded to neighbouring ticks.
-    slack = 1.01 * log.duration_tick if log.duration_tick < np.nanmedian(log.duration) / 20 else 1e-9 * log.duration_tick
+    slack = (
+        1.01 * log.duration_tick if log.duration_tick < np.nanmedian(log.duration) / 20 else 1e-9 * log.duration_tick
+    )
     slack += 8 * np.spacing(abs(log.until))
     busy = np.searchsorted(np.sort(start), start, "right") - np.searchsorted(np.sort(end), start + slack, "right")
     return start, np.maximum(busy, 1), (start - log.arrival[begun]) > slack
@@ -88,7 +82,9 @@ def _most_in_service(
     return np.where(most > 0, most, throughout), np.bincount(slot, waited[inside], len(most)) > 0
 
 
-def _weekly(everyone: Customers, edges: np.ndarray, servers: np.ndarray, is_exact: np.ndarray, evidence: Evidence) -> Capacity:
+def _weekly(
+    everyone: Customers, edges: np.ndarray, servers: np.ndarray, is_exact: np.ndarray, evidence: Evidence
+) -> Capacity:
     wall = everyone.clock.wall(edges[:-1])
     halves = pd.DataFrame({"slot": slot_of_week(wall), "servers": servers, "exact": is_exact})
     halves["arrivals"] = np.histogram(everyone.arrival, edges)[0]

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize, minimize_scalar
 
-from dgst.logs.clock import DAY, HOUR
+from dgst.logs.clock import DAY, HOUR, WEEK
 from dgst.logs.customers import Customers
-from dgst.system.capacity import has_roster, read_capacity
+from dgst.system.capacity import read_capacity
+from dgst.system.errors import paired_crps
 from dgst.system.mechanisms import Crowd, Desks, Outcome, Pause
 from dgst.system.order import read_order
 from dgst.system.patience import Patience
-from dgst.system.roster import Roster
+from dgst.system.roster import Roster, has_roster, logged_roster
 
 _MOST_ROWS = 40_000  # the latest, over all groups, that are replayed
 _MOST_GROUPS = 5
 _REPLAYED = 80_000  # customers over all paths
 _NEIGHBOURS = 200  # a customer's work is that of one at most so many places away
 _LEVELS = (0.001, 0.25, 0.5, 0.8)  # quantiles of the positive waits, at which the shares served are compared
-_BLOCK_ROWS = 150  # in each stretch of time over which they are
 _LEAST_GAIN = 0.05  # by which a further parameter must lower the loss
 _TOLERANCE = 1.05  # how much worse than resampled waits a replay may be, and still count as the log's mechanism
 
@@ -31,7 +31,9 @@ class _Trial:
         everyone, self.abandoned = log.everyone()
         self.waits = everyone.start - everyone.arrival
         self.is_known = np.isfinite(self.waits) & everyone.rows["wait"].notna().to_numpy()
-        self.hours = (everyone.wall(log.clock) % DAY // HOUR if log.clock.dated else np.zeros(len(everyone))).astype(int)
+        self.hours = (everyone.wall(log.clock) % DAY // HOUR if log.clock.dated else np.zeros(len(everyone))).astype(
+            int
+        )
         durations = log.duration[~log.is_open]
         # Real durations would know how busy their half hour was, which generated ones will not.
         near = np.searchsorted(log.arrival[~log.is_open], everyone.arrival)
@@ -41,12 +43,12 @@ class _Trial:
         work = durations[near.ravel() % len(durations)]
         self.crowd = Crowd(rows, path, work, float(everyone.arrival[0]), np.zeros(len(path), bool))
         self.luck = desks.luck(self.crowd, rng)
-        self.roster = own_roster(desks, log, name)
+        weekly = Roster.weekly(desks.capacity(name).weekly, log.clock, log.arrival[0], log.arrival[-1] + WEEK)
+        self.roster = logged_roster(log, desks.is_constant(name)) or weekly
         self.teams = self.roster.at(everyone.arrival)
         self.paths = paths
         positive = self.waits[self.is_known & (self.waits > 0)]
         self.limits = np.quantile(positive, _LEVELS) if len(positive) else np.zeros(1)
-        self.block = np.arange(len(everyone))[self.is_known] // _BLOCK_ROWS
         self.observed = self._shares(self.waits[None], self.abandoned[None])
 
     def run(self, desks: Desks) -> Outcome:
@@ -72,16 +74,11 @@ class _Trial:
         known = np.flatnonzero(self.is_known)
         real = np.log1p(self.waits[known] / unit)
         hours = pd.Series(real).groupby(self.hours[known])
-        resampled = np.array([hours.transform(lambda part: rng.permutation(part.to_numpy())) for _ in range(self.paths)])
+        resampled = np.array(
+            [hours.transform(lambda part: rng.permutation(part.to_numpy())) for _ in range(self.paths)]
+        )
         replayed = np.log1p(self.run(desks).wait[:, known] / unit)
-        return np.array([np.abs(each - real).mean(0).sum() - np.abs(each - np.roll(each, 1, 0)).mean(0).sum() / 2 for each in (replayed, resampled)])
-
-
-def own_roster(desks: Desks, log: Customers, group: str) -> Roster:
-    """The roster of one group's log, if it shows one that changes, and else the learned one at that time."""
-    if has_roster(log) and (group not in desks.capacities or len(desks.capacities[group].weekly) > 1):
-        return Roster.on_duty(log)
-    return Roster.weekly(desks.capacity(group).weekly, log.clock, log.arrival[0], log.arrival[-1] + 14 * DAY)
+        return np.array([paired_crps(each, real).sum() for each in (replayed, resampled)])
 
 
 def learn_desks(log: Customers, seed: int) -> tuple[Desks, bool]:

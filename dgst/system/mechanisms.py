@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dgst import queues
 from dgst.errors import InputError
+from dgst.queues import fifo, priority, processor_sharing
 from dgst.system.capacity import Capacity
 from dgst.system.order import Order
 from dgst.system.patience import Patience
@@ -104,6 +104,9 @@ class Desks:
             return next(iter(self.capacities.values()))
         raise InputError(f"The model does not know how many servers the group {group!r} has. Give `servers`.")
 
+    def is_constant(self, group: str) -> bool:
+        return group in self.capacities and len(self.capacities[group].weekly) == 1
+
     def luck(self, crowd: Crowd, rng: np.random.Generator) -> Luck:
         pauses = rng.standard_exponential(len(crowd.work))
         patience = None
@@ -122,10 +125,10 @@ class Desks:
         arrivals, services = crowd.padded(joining), crowd.padded(held)
         patience = None if luck.patience is None else crowd.padded(luck.patience)
         if luck.ranks is None:
-            run = queues.fifo(arrivals, services, roster.shifts(), lengths=crowd.lengths, patience=patience)
+            run = fifo(arrivals, services, roster.shifts(), lengths=crowd.lengths, patience=patience)
         else:
             ranks = crowd.padded(luck.ranks)
-            run = queues.priority(arrivals, services, ranks, roster.shifts(), lengths=crowd.lengths, patience=patience)
+            run = priority(arrivals, services, ranks, roster.shifts(), lengths=crowd.lengths, patience=patience)
         is_real = crowd.is_real
         abandoned = ~run.served.numpy()[is_real]
         # A service under way goes on, even if fewer servers are on duty than are busy.
@@ -169,5 +172,5 @@ class Sharing:
     def run(self, crowd: Crowd) -> Outcome:
         speed = self.speed(np.arange(1, crowd.lengths.max() + 1))
         arrivals, work = crowd.padded(crowd.joining), crowd.padded(crowd.work)
-        stay = queues.processor_sharing(arrivals, work, lengths=crowd.lengths, speed=speed).stay.numpy()[crowd.is_real]
+        stay = processor_sharing(arrivals, work, lengths=crowd.lengths, speed=speed).stay.numpy()[crowd.is_real]
         return Outcome(np.zeros(len(stay)), stay, np.zeros(len(stay), bool))

@@ -98,7 +98,9 @@ def _by_column(
     common = np.argsort(-np.bincount(np.append(first, second), minlength=len(starts)))[:_NEIGHBOURS]
     for code in np.tile(common, 2):
         others = np.delete(starts, code)
-        choices = np.concatenate([others, others.max() + steps, others.min() - steps, [(others.max() + others.min()) / 2]])
+        choices = np.concatenate(
+            [others, others.max() + steps, others.min() - steps, [(others.max() + others.min()) / 2]]
+        )
         for value in np.unique(choices):
             tried = np.where(np.arange(len(starts)) == code, value, starts)
             found = explained(tried[second] - tried[first])
@@ -106,4 +108,7 @@ def _by_column(
             if found > share + _LEAST_GAIN / 10 or (found >= share > 0.999 and abs(value) > abs(starts[code]) > 0):
                 starts, share = tried, found
     starts -= starts.min()
-    return Order(column=column, head_starts={name: float(each) for name, each in zip(labels.categories, starts, strict=True) if each}), share
+    return Order(
+        column=column,
+        head_starts={name: float(each) for name, each in zip(labels.categories, starts, strict=True) if each},
+    ), share

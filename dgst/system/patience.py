@@ -42,7 +42,9 @@ class Curve:
         late = np.quantile(waits[gave_up], 0.8)
         tail = (gave_up & (waits > late)).sum() / max(np.maximum(waits - late, 0).sum(), 1e-300)
         hazards = -np.log(survival[knots])
-        return cls([0.0, *times[knots].tolist()], [0.0, *hazards.tolist()], float(tail or hazards[-1] / times[knots[-1]]))
+        return cls(
+            [0.0, *times[knots].tolist()], [0.0, *hazards.tolist()], float(tail or hazards[-1] / times[knots[-1]])
+        )
 
     def hazard(self, time: np.ndarray) -> np.ndarray:
         return np.interp(time, self.times, self.hazards) + self.tail * np.maximum(time - self.times[-1], 0)

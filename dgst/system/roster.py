@@ -23,6 +23,7 @@ from dgst.queues.shifts import Shifts
 
 SLOT = 30 * MINUTE
 SLOTS_PER_WEEK = round(WEEK / SLOT)
+_SHORT_SERVICE = 10 * MINUTE  # with longer ones, a server on duty may well begin none in a half hour
 _MOST_SERVERS = 1e9
 _MOST_REPEATS = 1_000_000  # periods
 
@@ -85,17 +86,23 @@ class Roster:
                 raise InputError(f"`{name}` must be a whole number of at least 1; found {servers!r}.")
             return cls.constant(float(servers))
         if not isinstance(servers, str | os.PathLike | pd.DataFrame | dict):
-            raise InputError(f"`{name}` must be a number, or a table with `start` and `servers`; found {servers!r:.60}.")
+            raise InputError(
+                f"`{name}` must be a number, or a table with `start` and `servers`; found {servers!r:.60}."
+            )
         table = concatenate(read_tables(servers, Options()))
         counts = parse_numbers(table.frame[table.require("servers", name)])
         if not ((counts >= 0) & (counts < _MOST_SERVERS) & (counts % 1 == 0)).all() or not counts.any():
-            raise InputError(f"In `{name}`, the column `servers` must hold whole numbers from 0 up, and not only zeros.")
+            raise InputError(
+                f"In `{name}`, the column `servers` must hold whole numbers from 0 up, and not only zeros."
+            )
         times = moments_of("start", table.frame[table.require("start", name)], clock)
         order = np.argsort(times)
         times, counts = times[order], counts[order]
         steps = np.diff(times)
         if (steps == 0).any():
-            raise InputError(f"`{name}` gives {clock.moment(times[1:][steps == 0][0])} twice. Keep one row for each start.")
+            raise InputError(
+                f"`{name}` gives {clock.moment(times[1:][steps == 0][0])} twice. Keep one row for each start."
+            )
         length = len(times) * steps[0] if len(steps) and np.allclose(steps, steps[0]) else None
         is_whole_days = clock.dated and length is not None and round(length) % DAY == 0
         return cls(times, counts, length if is_whole_days else None)
@@ -121,3 +128,15 @@ class Roster:
         servers[-1] = max(servers[-1], 1)
         changes = np.diff(servers, prepend=-1) != 0
         return int(servers[0]) if changes.sum() == 1 else Shifts(self.times[changes], servers[changes])
+
+
+def has_roster(log: Customers) -> bool:
+    """Whether the log's column of servers shows who was on duty in each half hour."""
+    if SERVER not in log.rows or not log.clock.dated:
+        return False
+    return bool(log.rows[SERVER].notna().mean() > 0.5 and np.nanmedian(log.duration) <= _SHORT_SERVICE)
+
+
+def logged_roster(log: Customers, is_constant: bool) -> Roster | None:
+    """One group's own roster, if it shows one. A number of servers that never changes is better known from training."""
+    return Roster.on_duty(log) if has_roster(log) and not is_constant else None

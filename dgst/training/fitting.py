@@ -33,6 +33,7 @@ from dgst.training.trainable import check_trainable
 # Only a small log overfits within a few epochs.
 _LEAST_WARM_EPOCHS = 5
 _SMALL_LOG = 10_000
+_WORK_EPOCHS = 6  # work has few inputs, and the correction puts its overall law right
 
 
 def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = (), *, progress: bool = True) -> Model:
@@ -58,24 +59,33 @@ def train(log: Customers, runner: Runner, arrivals: RPP | None = None) -> Fitted
     if config["model"].get("queue_loss"):
         check_queue_log(log)
     with torch.random.fork_rng(devices=[]), helpers(config["trainer"], partial(train, log, Runner(config), arrivals)):
-        training = _Training(log, runner)
-        training.recipe.arrivals = arrivals or training.arrivals()
+        recipe = Recipe.of(log, Settings.from_config(config))
+        system = recipe.system  # before the networks, so that a mistake in it costs no time
+        training = _Training(recipe, runner)
+        recipe.arrivals = arrivals or training.arrivals()
         service = training.services()
-    return training.recipe.fitted(service, training.curves)
+        work = None
+        if system.from_stays:
+            working = _Training(recipe.of_work(), runner, prefix="work ", most_epochs=_WORK_EPOCHS)
+            work = working.recipe.networks_alone(working.services(), [], working.log)
+            training.curves += working.curves
+    return recipe.fitted(service, training.curves, system, work)
 
 
 def train_arrivals(log: Customers, runner: Runner) -> RPP:
     job = partial(train_arrivals, log, Runner(runner.config))
     with torch.random.fork_rng(devices=[]), helpers(runner.config["trainer"], job):
-        return _Training(log, runner).arrivals()
+        return _Training(Recipe.of(log, Settings.from_config(runner.config)), runner).arrivals()
 
 
 class _Training:
-    def __init__(self, log: Customers, runner: Runner) -> None:
-        self.log = log
+    def __init__(self, recipe: Recipe, runner: Runner, prefix: str = "", most_epochs: int | None = None) -> None:
+        self.recipe = recipe
+        self.log = recipe.log
+        self.settings = recipe.settings.model
         self.runner = runner
-        self.recipe = Recipe.of(log, Settings.from_config(runner.config))
-        self.settings = self.recipe.settings.model
+        self.prefix = prefix
+        self.most_epochs = most_epochs
         self.patience = runner.config["trainer"]["patience"]
         self.curves: list[Curve] = []
 
@@ -144,5 +154,6 @@ class _Training:
             widen(network, self.log, data.tensors, validation, seed)
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
-        self.runner.fit(stage, data, max_epochs)
+        stage.stage_name = self.prefix + stage.stage_name
+        self.runner.fit(stage, data, max_epochs or self.most_epochs)
         self.curves.append(stage.summary())

@@ -1,6 +1,8 @@
 """From a log and settings to untrained networks and their batches, and from trained networks to a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -22,13 +24,19 @@ from dgst.model import Model
 from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_critic, build_service
 from dgst.nn.critic import Critic
+from dgst.nn.generator import Generator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.seeds import seeded_globally, stream_seed
 from dgst.settings import Settings
 from dgst.simulation.futures import crowding
 from dgst.survival import survival_quantiles
+from dgst.system.learning import learn_system
+from dgst.system.system import System
+from dgst.system.waits import WaitTable
+from dgst.system.work import as_work
 from dgst.training.data import Sequences, validation_rows
+from dgst.training.finishing import fit_correction
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 
@@ -60,7 +68,9 @@ class Recipe:
         check_trainable(log)
         self.log = log
         self.settings = settings
-        self._demand = Demand.fit(log, Holidays.given(settings.holidays)) if settings.slow_demand else None
+        self._holidays = Holidays.given(settings.holidays)
+        if self._holidays:  # a log that cannot have any is refused before it is trained on
+            Demand.fit(log, self._holidays)
         inputs = settings.model
         training = ~validation_rows(len(log))
         self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
@@ -68,6 +78,21 @@ class Recipe:
             self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
         self.arrivals.fit_scalers(log)
         self._tensors: Inputs | None = None
+
+    @cached_property
+    def system(self) -> System:
+        return learn_system(self.log, self.settings.system, self.features.never, self.settings.seed)
+
+    def of_work(self) -> "Recipe":
+        """The recipe for the work in the stays. Its networks see no load, since the system supplies that effect."""
+        assert self.system.mechanism is not None
+        model = replace(self.settings.model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
+        model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
+        if model.warm_start:
+            model = replace(model, adversarial_steps=0)
+        recipe = Recipe.of(as_work(self.log, self.system.mechanism), replace(self.settings, model=model))
+        recipe.arrivals = self.arrivals
+        return recipe
 
     def seed(self, *stream: str | int) -> int:
         """The seed of one part's own random numbers."""
@@ -154,12 +179,31 @@ class Recipe:
     def model(self, service: Service | Blend, stages: Sequence[Stage] = ()) -> Model:
         """A model of ``arrivals`` and ``service``. Its report shows the curves of ``stages``."""
         blend = service if isinstance(service, Blend) else Blend([service])
-        return Model(self.fitted(blend, [stage.summary() for stage in stages]))
+        # A system behind whole stays would need a second network, for the work in them.
+        system = System(clock=self.log.clock) if "wait" not in self.log.rows or self.system.from_stays else self.system
+        return Model(self.fitted(blend, [stage.summary() for stage in stages], system))
 
-    def fitted(self, service: Blend, curves: list[Curve]) -> Fitted:
-        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves), self._demand)
+    def fitted(self, service: Blend, curves: list[Curve], system: System, work: Fitted | None = None) -> Fitted:
+        log, settings = self.log, self.settings
+        offered = log.everyone()[0] if system.has_patience else log
+        return replace(
+            self.networks_alone(service, curves, offered, is_simulated=work is None),
+            demand=Demand.fit(offered, self._holidays) if settings.slow_demand else None,
+            system=system,
+            work=work,
+            waits=WaitTable.fit(log) if "wait" in log.rows and settings.system != "none" else None,
+        )
 
-    def _memory(self, curves: list[Curve]) -> Memory:
+    def networks_alone(
+        self, service: Blend, curves: list[Curve], offered: Customers, is_simulated: bool = True
+    ) -> Fitted:
+        """With no demand and no system. ``offered`` are the customers whose covariates it remembers."""
+        fitted = Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves, offered))
+        if is_simulated and self.settings.slow_demand:
+            fitted.correction = fit_correction(fitted, self.log)
+        return fitted
+
+    def _memory(self, curves: list[Curve], offered: Customers) -> Memory:
         log = self.log
         groups = dict(log.sequences())
         quantiles, crowd = np.empty(0), np.zeros(2)
@@ -178,7 +222,7 @@ class Recipe:
             quantiles=quantiles.tolist(),
             rates={name: len(rows) / self.features.span for name, rows in groups.items()},
             crowd=crowd.tolist(),
-            population=fit_population(recent_customers(log) if is_recent else log),
+            population=fit_population(recent_customers(offered) if is_recent else offered),
             stages=curves,
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
         )

@@ -23,6 +23,10 @@ def taxi(month: int) -> Path:
     return real(f"taxi/green_tripdata_2022-{month:02}.parquet")
 
 
+def calls(month: int) -> Path:
+    return real(f"{'callcentre' if month == 2 else 'callcentre-more'}/anonymous_bank_1999-{month:02}.txt.gz")
+
+
 def system(name: str, *overrides: str) -> Any:
     """A synthetic log."""
     from dgst import Log

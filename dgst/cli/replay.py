@@ -1,0 +1,31 @@
+from typing import Any
+
+from dgst.cli.console import say, say_table
+from dgst.cli.inputs import history_log, open_model, read_aloud
+from dgst.cli.output import output_folder
+from dgst.files import staged, write_json
+from dgst.progress import progress_bar
+from dgst.reports.replay import replay_page
+from dgst.scores.replay import compare_replay, within_of
+from dgst.simulation.replay import replay, replay_frame
+
+
+def run(paths: list[str], config: dict[str, Any]) -> None:
+    folder = output_folder(config, "replay")
+    model, paths = open_model("replay", paths)
+    model.require_durations()
+    log, warnings = read_aloud(config["data"], paths, model)
+    log.require_durations("Comparing a replay with what happened")
+    history = history_log(config, model)
+    within = within_of(config["within"], model.mean_work, log.clock.seconds)
+    with progress_bar("replaying", None):
+        futures = replay(model, log, history, config["servers"], config["paths"], config["seed"])
+    with staged(folder / "replayed.parquet") as scratch:
+        replay_frame(futures).to_parquet(scratch, index=False)
+    replayed = compare_replay(futures, log, history, within)
+    write_json(folder / "metrics.json", replayed.metrics() | {"system": model.system.kind})
+    page = replay_page(replayed, model.system, log, [*futures.warnings, *warnings])
+    path = page.write(folder)
+    say(*page.verdict, "")
+    say_table([page.sections[0].header, *page.sections[0].rows])
+    say("", f"Report: {path.resolve()}")

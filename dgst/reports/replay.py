@@ -1,0 +1,105 @@
+"""The report of a replay: what system was found, and whether to trust a what-if."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter
+
+from dgst.logs.clock import Clock
+from dgst.logs.customers import Customers
+from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
+from dgst.reports.page import Page, Section, log_section
+from dgst.scores.replay import Replayed
+from dgst.system.system import System
+
+# How far a replay may miss for a what-if to be trusted, and to be a rough guide.
+_LEVEL_MISSES = (0.05, 0.1)  # in the share served in time
+_STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
+_FEW = 1000  # customers, with whom chance alone moves a queue by that much
+
+
+def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable[[Any], str]]]:
+    """The title and the format of each column that means something for this log."""
+    share = "{:.1%}".format
+    measures: dict[str, tuple[str, Callable[[Any], str]]] = {}
+    if replayed.has_waits:
+        measures["wait"] = ("Mean wait", clock.length)
+        measures["service_level"] = (f"Served within {clock.length(replayed.within)}", share)
+    else:
+        measures["stay"] = ("Mean stay", clock.length)
+    if replayed.real["abandoned"].iloc[-1] or replayed.simulated["abandoned"].iloc[-1]:
+        measures["abandoned"] = ("Gave up", share)
+    measures["present"] = ("Number present", "{:.3g}".format)
+    return measures
+
+
+def replay_verdict(replayed: Replayed, system: System, clock: Clock, customers: int) -> list[str]:
+    """How well it replayed, and what follows for a what-if."""
+    real, simulated = replayed.real.iloc[-1], replayed.simulated.iloc[-1]
+    if replayed.has_waits:
+        key, limits = "service_level", _LEVEL_MISSES
+        found = (
+            f"{simulated[key]:.0%} are served within {clock.length(replayed.within)} against {real[key]:.0%} in truth, "
+            f"and the mean wait is {clock.length(simulated['wait'])} against {clock.length(real['wait'])}"
+        )
+        if real["abandoned"] or simulated["abandoned"]:
+            found += f"; {simulated['abandoned']:.0%} give up against {real['abandoned']:.0%}"
+    else:
+        key, limits = "stay", _STAY_MISSES
+        found = f"the mean stay is {clock.length(simulated[key])} against {clock.length(real[key])} in truth"
+    unit = 1.0 if replayed.has_waits else max(real[key], 1e-300)
+    miss = abs(simulated[key] - real[key]) / unit
+    sentences = [f"Replaying {customers:,} real arrivals, {found}."]
+    if replayed.past is not None and miss > limits[0] and abs(replayed.past[key] - real[key]) / unit < miss:
+        sentences[0] = f"The replay is further from the truth than the history's own average is. {sentences[0]}"
+    desks = system.desks
+    if system.mechanism is None:
+        trust = "Do not use it for a what-if on waits: they would not respond."
+    elif desks is not None and all(each.evidence == "bound" for each in desks.capacities.values()):
+        trust = (
+            "A what-if with more demand may show waits that spare servers would prevent. Give `servers` if you know it."
+        )
+    elif miss <= limits[0]:
+        trust = "That is close, so a what-if on demand or servers can be trusted, near the loads that the log shows."
+    elif miss <= limits[1]:
+        trust = "Take a what-if on demand or servers as a rough guide."
+    else:
+        trust = "That is far off, so do not trust a what-if on demand or servers."
+    if system.mechanism is not None and customers < _FEW:
+        trust += " With so few customers, chance plays a large part in this."
+    return [*sentences, trust]
+
+
+def replay_section(replayed: Replayed, system: System, clock: Clock) -> Section:
+    measures = _measures(replayed, clock)
+    caption = "The log's own arrivals with generated work, in the learned system, beside what happened."
+    picture = Picture("replay", caption, wide=True)
+    with drawing_grid(picture, len(measures), 2, height=2.9) as grid:
+        for axes, (key, (title, _)) in zip(grid, measures.items(), strict=False):
+            if replayed.edges is None:
+                places = np.arange(len(replayed.real) - 1) + 0.5
+                axes.set_xticks(range(0, 25, 4), [f"{hour:02}:00" for hour in range(0, 25, 4)])
+            else:
+                places = time_axis(axes, clock, replayed.edges[:-1] + np.diff(replayed.edges) / 2)
+            size = 1.0
+            if key in ("wait", "stay"):
+                unit, size = clock.unit(replayed.real[key].iloc[-1])
+                title = f"{title} ({unit})"
+            elif key != "present":
+                axes.yaxis.set_major_formatter(FuncFormatter(percent))
+            axes.plot(places, replayed.real[key][:-1] / size, ".-", color=OBSERVED, label="real")
+            axes.plot(places, replayed.simulated[key][:-1] / size, ".-", color=MODEL, label="simulated")
+            axes.set(title=title, ylim=(0, 1.1 * axes.get_ylim()[1]))
+        grid[0].legend(ncols=2)
+    columns = {"real": replayed.real.iloc[-1], "simulated": replayed.simulated.iloc[-1]}
+    if replayed.past is not None:
+        columns["in the history"] = replayed.past
+    rows = [[title, *(show(each[key]) for each in columns.values())] for key, (title, show) in measures.items()]
+    return Section("The system", " ".join(system.sentences()), ["", *columns], rows, [picture])
+
+
+def replay_page(replayed: Replayed, system: System, log: Customers, warnings: list[str]) -> Page:
+    verdict = [*replay_verdict(replayed, system, log.clock, len(log.everyone()[0])), " ".join(system.sentences())]
+    sections = [replay_section(replayed, system, log.clock), log_section(log)]
+    return Page(f"Replay of {log.reading.source}", [*verdict, *warnings], sections)

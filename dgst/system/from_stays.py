@@ -1,0 +1,141 @@
+"""The system behind a log of stays alone: no contention, one shared speed, or desks with a queue that nobody logged."""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from dgst.logs.customers import Customers
+from dgst.occupancy import number_present
+from dgst.system.capacity import Capacity
+from dgst.system.errors import paired_crps
+from dgst.system.mechanisms import Crowd, Desks, Sharing
+from dgst.system.roster import Roster
+from dgst.system.stay_likelihood import Stays
+from dgst.system.work import as_work, starts_at_desks
+
+_MOST_ROWS = 30_000  # the latest
+_BLOCKS = 40  # stretches of the log, of which every fourth is held out
+_IMPOSSIBLE = 0.002  # the share of rows that may contradict a number of desks, since no log is clean
+_IMPOSSIBLE_NATS = 30.0  # what each such row costs
+_LOG_BIN = 0.1  # of the histogram that gives an entropy
+_MORE_DESKS = 6  # that are tried beyond the fewest possible
+_LEAST_WAITING = 0.01  # the share who must have queued
+_SLOWED = 0.9  # a crowd must slow a customer to this speed at least
+_LEAST_GAIN, _CLEAR_GAIN = 0.005, 0.04  # nats for each held-out row, over no contention
+_PATHS = 8
+_BETTER, _NO_WORSE = 0.98, 1.03  # the error of the simulated number present, over that with no contention
+
+
+class Candidate(NamedTuple):
+    mechanism: Desks | Sharing
+    likelihoods: np.ndarray
+
+
+def learn_from_stays(log: Customers, kinds: tuple[str, ...], forced: bool, seed: int) -> Desks | Sharing | None:
+    """The one of ``kinds`` that explains held-out stays best. Unless ``forced``, it must also beat no contention."""
+    whole = log
+    log = log.latest(_MOST_ROWS)
+    rng = np.random.default_rng([seed, 8])
+    block = np.arange(len(log)) * _BLOCKS // len(log)
+    held = block % 4 == 3
+    # Who was present when the rows begin is not known, so the first do not count.
+    stays = Stays(log, ~held & (block > 0), rng)
+    candidates = []
+    if "shared" in kinds and (sharing := _sharing(stays, forced)):
+        candidates.append(sharing)
+    if "fifo" in kinds and (desks := _desks(stays, whole, forced)):
+        candidates.append(desks)
+    if not candidates:
+        return None
+    best = max(candidates, key=lambda each: each.likelihoods[held].sum())
+    if forced:
+        return best.mechanism
+    gains = (best.likelihoods - stays.fit(log.arrival).rows)[held]
+    error = np.std([gains[block[held] == each].mean() for each in np.unique(block[held])], ddof=1) / np.sqrt(
+        _BLOCKS / 4
+    )
+    if gains.mean() < max(_LEAST_GAIN, 2 * error):
+        return None
+    ratio = _error_in_number(stays, best.mechanism, held, rng) / _error_in_number(stays, None, held, rng)
+    return best.mechanism if ratio < (_NO_WORSE if gains.mean() > _CLEAR_GAIN else _BETTER) else None
+
+
+def _sharing(stays: Stays, forced: bool) -> Candidate | None:
+    free = stays.fit(stays.log.arrival, learn_speed=True)
+    assert free.sharing is not None
+    counts, speeds = np.array(free.sharing.counts), np.array(free.sharing.speeds)
+    if not forced and speeds[-1] > _SLOWED * speeds.max():
+        return None
+    if speeds[-1] * counts[-1] < 1.3 * speeds[-2] * counts[-2] and counts[0] <= 2:
+        # The total speed levels off. Whole cores would say exactly where, which matters most near overload.
+        cores = max(round(float(np.median((counts * speeds)[-3:]))), 1)
+        plain = stays.fit(stays.log.arrival, Sharing.of_cores(cores))
+        training = stays.training.numpy()
+        if (free.rows - plain.rows)[training].sum() < len(counts) / 2 * np.log(training.sum()):
+            return Candidate(Sharing.of_cores(cores), plain.rows)
+    return Candidate(free.sharing, free.rows)
+
+
+def _desks(stays: Stays, whole: Customers, forced: bool) -> Candidate | None:
+    log = stays.log
+    counts = {name: _likeliest_desks(part.latest(_MOST_ROWS)) for name, part in whole.by_group().items()}
+    start = np.empty(len(log))
+    for name, rows in log.sequences():
+        start[rows] = starts_at_desks(log.take(rows), counts[name])
+    if not forced and np.mean(start > log.arrival + log.duration_tick) < _LEAST_WAITING:
+        return None
+    desks = Desks({name: Capacity([float(count)], "stays") for name, count in counts.items()})
+    return Candidate(desks, stays.fit(start).rows)
+
+
+def _likeliest_desks(log: Customers) -> int:
+    """Of the numbers that are possible, the one whose service times have the least entropy. The Jacobian is 1."""
+    tick = log.duration_tick
+
+    def services(count: int) -> np.ndarray:
+        return log.departure[~log.is_open] - starts_at_desks(log, count)[~log.is_open]
+
+    def entropy(count: int) -> float:
+        found = services(count)
+        logs = np.log(np.maximum(found, tick / 2))
+        shares = np.unique(logs // _LOG_BIN, return_counts=True)[1] / len(logs)
+        return float(-shares @ np.log(shares) + logs.mean() + _IMPOSSIBLE_NATS * np.mean(found < -1.5 * tick))
+
+    if log.is_open.all():
+        return len(log)
+    fewest = bisect_left(
+        range(len(log)), True, 1, key=lambda count: np.mean(services(count) < -1.5 * tick) <= _IMPOSSIBLE
+    )
+    return min(range(fewest, fewest + _MORE_DESKS + 1), key=entropy)
+
+
+def _error_in_number(
+    stays: Stays, mechanism: Desks | Sharing | None, held: np.ndarray, rng: np.random.Generator
+) -> float:
+    """The CRPS of the number present at held-out arrivals, when the real arrivals get resampled work."""
+    log = stays.log
+    work = log.duration if mechanism is None else as_work(log, mechanism).duration
+    finished = ~np.isnan(work)
+    logs = np.log(np.maximum(work[finished], log.duration_tick / 4))
+    inputs = np.column_stack([np.ones(len(log)), stays.predictors.numpy()])
+    usual = inputs @ np.linalg.lstsq(inputs[finished], logs)[0]
+    drawn = np.exp(usual + rng.choice(logs - usual[finished], (_PATHS, len(log))))
+    total = 1e-9
+    for name, rows in log.sequences():
+        arrival, stay = log.arrival[rows], drawn[:, rows]
+        if mechanism is not None:
+            path = np.repeat(np.arange(_PATHS), len(rows))
+            crowd = Crowd(
+                log.rows.iloc[np.tile(rows, _PATHS)], path, stay.ravel(), arrival[0], np.zeros(len(path), bool)
+            )
+            if isinstance(mechanism, Sharing):
+                outcome = mechanism.run(crowd)
+            else:
+                roster = Roster.constant(mechanism.capacity(name).weekly[0])
+                outcome = mechanism.run(crowd, roster, mechanism.luck(crowd, rng))
+            stay = (outcome.wait + outcome.service).reshape(_PATHS, -1)
+        moments = arrival[held[rows]]
+        present = np.array([number_present(arrival, arrival + each, moments) for each in stay])
+        total += paired_crps(present, number_present(arrival, log.departure[rows], moments)).sum()
+    return total

@@ -1,0 +1,55 @@
+"""Which system a log comes from."""
+
+from dgst.errors import InputError
+from dgst.logs.customers import Customers
+from dgst.system.from_stays import learn_from_stays
+from dgst.system.from_waits import learn_desks
+from dgst.system.system import System
+
+_FEWEST_ROWS = 300  # finished, to tell mechanisms apart by their stays
+_MOST_OPEN = 0.1
+
+
+def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
+    """
+    Args:
+        kind: The key ``system``.
+        never: Whether some customers are never served.
+    """
+
+    def none(remark: str) -> System:
+        return System(clock=log.clock, remark=remark)
+
+    if kind == "none":
+        return System(clock=log.clock)
+    if not log.has_durations or never:
+        reason = "Some of the log's customers are never served" if never else "The log has arrivals alone"
+        if kind != "auto":
+            raise InputError(f"{reason}, so system={kind} cannot be learned. Leave `system` out.")
+        return none(f"{reason}, so no queue can be learned.")
+    has_waits = "wait" in log.rows
+    if has_waits and (log.rows["wait"] > 0).any():
+        if kind == "shared":
+            raise InputError(
+                "Nobody waits at a shared speed, but this log has waits. Use system=fifo, or read no `wait`."
+            )
+        desks, is_believed = learn_desks(log, seed)
+        if is_believed or kind == "fifo":
+            return System(desks, clock=log.clock, remark="")
+        return none(
+            "No queue of servers replayed the log's waits as well as resampling them does, so they are resampled."
+        )
+
+    is_telling = (~log.is_open).sum() >= _FEWEST_ROWS and log.is_open.mean() <= _MOST_OPEN
+    kinds = ("shared", "fifo") if kind == "auto" else (kind,)
+    if has_waits:  # all are zero, so there was no hidden queue
+        kinds = tuple(each for each in kinds if each != "fifo")
+    if kinds and (is_telling or kind != "auto"):
+        mechanism = learn_from_stays(log, kinds, kind != "auto", seed)
+        if mechanism is not None:
+            return System(mechanism, from_stays=True, clock=log.clock, remark="")
+    if has_waits:
+        return System(learn_desks(log, seed)[0], clock=log.clock, remark="")
+    if not is_telling:
+        return none("The log has too few finished stays to show whether customers hold each other up.")
+    return none("Neither a shared speed nor a queue explained held-out stays better.")

@@ -1,0 +1,140 @@
+"""What a model knows of how the work gets done, and the same in words."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dgst.logs.clock import Clock
+from dgst.system.capacity import Capacity
+from dgst.system.mechanisms import Desks, Pause, Sharing
+from dgst.system.order import STRICT, Order
+from dgst.system.patience import Curve, Patience
+
+_NOT_LEARNED = "None was looked for."
+
+
+@dataclass(frozen=True, repr=False)
+class System:
+    """What was learned of capacity, patience and speed. ``print`` says it in words.
+
+    Attributes:
+        mechanism: Servers with a queue, a speed that all present share, or None if nobody holds anybody up.
+        from_stays: Whether the log had only whole stays, so that the work was inferred.
+        remark: Why there is no mechanism.
+    """
+
+    mechanism: Desks | Sharing | None = None
+    from_stays: bool = False
+    clock: Clock = field(default_factory=Clock)
+    remark: str = _NOT_LEARNED
+
+    @property
+    def kind(self) -> str:
+        """none, fifo or shared. "fifo" stands for servers with one queue, whatever its order."""
+        if self.mechanism is None:
+            return "none"
+        return "fifo" if isinstance(self.mechanism, Desks) else "shared"
+
+    @property
+    def desks(self) -> Desks | None:
+        return self.mechanism if isinstance(self.mechanism, Desks) else None
+
+    @property
+    def has_patience(self) -> bool:
+        return self.desks is not None and self.desks.patience is not None
+
+    def __repr__(self) -> str:
+        return " ".join(self.sentences())
+
+    def sentences(self) -> list[str]:
+        if self.mechanism is None:
+            return [f"No contention: waits and stays do not respond to demand or to servers. {self.remark}"]
+        if isinstance(self.mechanism, Sharing):
+            return [_sharing_words(self.mechanism)]
+        desks = self.mechanism
+        length = self.clock.length
+        sentences = _capacity_words(list(desks.capacities.values()))
+        sentences.append(_order_words(desks.order, self.clock))
+        if desks.pause.mean:
+            team = f", when {desks.pause.team:g} are on duty" if desks.pause.exponent else ""
+            sentences.append(f"After each service a server pauses for {length(desks.pause.mean)} on average{team}.")
+        if desks.patience is not None:
+            medians = {label: curve.median for label, curve in desks.patience.by_class.items()}
+            ends = sorted(medians, key=lambda label: medians[label])
+            by_class = ""
+            if len(ends) > 1:
+                least, most = (f"{length(medians[label])} for {label or 'none'}" for label in (ends[0], ends[-1]))
+                by_class = f" (by {desks.patience.column}, from {least} to {most})"
+            sentences.append(f"Half would give up after waiting {length(desks.patience.overall.median)}{by_class}.")
+        return sentences
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"kind": self.kind}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "System":
+        mechanism: Desks | Sharing | None = None
+        if saved["kind"] == "shared":
+            mechanism = Sharing(**saved["mechanism"])
+        elif saved["kind"] == "fifo":
+            mechanism = _desks_from_json(saved["mechanism"])
+        return cls(mechanism, saved["from_stays"], Clock(**saved["clock"]), saved["remark"])
+
+
+def _desks_from_json(saved: dict[str, Any]) -> Desks:
+    patience = saved["patience"]
+    if patience is not None:
+        by_class = {label: Curve(**curve) for label, curve in patience["by_class"].items()}
+        patience = Patience(Curve(**patience["overall"]), patience["column"], by_class, patience["exponential_mean"])
+    capacities = {name: Capacity(**each) for name, each in saved["capacities"].items()}
+    return Desks(capacities, Pause(**saved["pause"]), patience, Order(**saved["order"]))
+
+
+def _servers(count: float) -> str:
+    return "1 server" if count == 1 else f"{count:g} servers"
+
+
+def _sharing_words(sharing: Sharing) -> str:
+    if sharing.cores == 1:
+        return "One shared processor: with n customers present, each is served at 1/n of the full speed."
+    if sharing.cores is not None:
+        return f"{sharing.cores} shared cores: up to {sharing.cores} customers get the full speed, and more share it."
+    middle = len(sharing.counts) // 2
+    speeds = " and ".join(
+        f"at {sharing.speeds[place]:.0%} with {sharing.counts[place]:g}"
+        for place in sorted({middle, len(sharing.counts) - 1})
+    )
+    return f"A shared speed: compared with {sharing.counts[0]:g} present, each customer is served {speeds}."
+
+
+def _capacity_words(capacities: list[Capacity]) -> list[str]:
+    low, high = min(min(each.weekly) for each in capacities), max(max(each.weekly) for each in capacities)
+    amount = _servers(high) if low == high else f"{low:g} to {_servers(high)}"
+    if any(len(each.weekly) > 1 for each in capacities):
+        amount += " over the week"
+    if len(capacities) > 1:
+        amount += f" in each of {len(capacities)} groups"
+    evidence = {each.evidence for each in capacities}
+    if evidence == {"bound"}:
+        return [f"A queue with at least {amount}. Hardly anyone waited, so the log gives only this lower bound."]
+    sources = {"servers": "the log's column of servers", "stays": "the order in which customers left"}
+    source = next((sources[name] for name in sources if name in evidence), "the number in service while others wait")
+    sentences = [f"A queue with {amount}, as {source} shows."]
+    if (unseen := np.mean([each.unseen for each in capacities])) > 0.1:
+        sentences.append(f"{unseen:.0%} come at times when nobody waited, for which that is only a lower bound.")
+    return sentences
+
+
+def _order_words(order: Order, clock: Clock) -> str:
+    if order.rule != "fifo":
+        return "The last to come is served first." if order.rule == "lifo" else "The order of arrival hardly matters."
+    if order.slope:
+        return f"The {'highest' if order.slope > 0 else 'lowest'} {order.column} is served first."
+    if not order.head_starts:
+        return "The first to come is served first."
+    ahead = [
+        f"{label or 'none'} ({'always' if start > STRICT / 2 else f'by {clock.length(start)}'})"
+        for label, start in sorted(order.head_starts.items(), key=lambda item: -item[1])
+    ]
+    return f"The first to come is served first, except that {order.column} {', then '.join(ahead)} goes ahead."

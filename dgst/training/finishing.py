@@ -1,0 +1,33 @@
+"""What a model gets once its networks are trained: the correction of their free run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgst.features.correction import Correction
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
+from dgst.simulation.drift import rerun
+
+_MOST_ROWS = 30_000  # the latest, over the largest groups
+_MOST_GROUPS = 5
+_DRAWS = 120_000
+_MOST_OPEN = 0.05  # with more, the log's own tail is too little known to correct by
+
+
+def fit_correction(model: Fitted, log: Customers) -> Correction | None:
+    """The networks run freely over the log's latest customers, and are compared with what those really took."""
+    if not model.can_simulate or model.features.never or log.is_open.mean() > _MOST_OPEN:
+        return None
+    groups = sorted(log.by_group().values(), key=len)[-_MOST_GROUPS:]
+    parts = [group.latest(_MOST_ROWS // len(groups)) for group in groups]
+    paths = int(np.clip(_DRAWS // sum(map(len, parts)), 2, 50))
+    generated = []
+    for group, part in zip(groups, parts, strict=True):
+        past = None
+        if len(part) < len(group):
+            past = replace(group.take(slice(-2 * len(part), -len(part))), until=float(part.arrival[0]))
+        generated.append(rerun(model, past, part, paths, model.settings.seed).ravel())
+    observed = np.concatenate([part.observed for part in parts])
+    is_open = np.concatenate([part.is_open for part in parts])
+    return Correction.fit(np.concatenate(generated), observed, is_open, model.features.duration_tick / 4)

@@ -1,0 +1,84 @@
+"""The call log: train on one month, replay the next on its real roster, and predict each caller's wait."""
+
+import warnings
+
+import lightgbm
+import numpy as np
+import pandas as pd
+from measure import calls, show
+
+import dgst
+from dgst.logs.log import customers_of
+from dgst.queues.theory import erlang_a, erlang_c_level
+from dgst.scores.durations import crps
+from dgst.system.roster import Roster
+
+WITHIN, HALF_HOUR = 20.0, 1800.0
+LEVELS = np.arange(0.025, 1, 0.05)
+
+
+def seconds(frame: pd.DataFrame) -> np.ndarray:
+    return (frame["arrival"] - pd.Timestamp(0, tz=frame["arrival"].dt.tz)).dt.total_seconds().to_numpy()
+
+
+def outcome(frame: pd.DataFrame) -> np.ndarray:
+    return 100 * np.array([((frame["wait"] <= WITHIN) & ~frame["abandoned"]).mean(), frame["abandoned"].mean()])
+
+
+def erlang(before: pd.DataFrame, month: pd.DataFrame, log: dgst.Log) -> np.ndarray:
+    """Erlang C's service level, then Erlang A's and its abandonment, from each half hour's real calls and agents."""
+    roster = Roster.on_duty(customers_of(log))
+    counts = np.histogram(seconds(month), roster.times)[0]
+    mean, patience = before["duration"].mean(), before["wait"].sum() / before["abandoned"].sum()
+    found = np.zeros(3)
+    for count, servers in zip(counts[counts > 0], roster.servers[:-1][counts > 0].astype(int), strict=True):
+        impatient = erlang_a(servers, count / HALF_HOUR, mean, patience, WITHIN)
+        patient = erlang_c_level(servers, count / HALF_HOUR, mean, WITHIN)
+        found += count * np.array([patient, impatient.service_level, impatient.abandoned])
+    return 100 * found / counts.sum()
+
+
+def queue_inputs(frame: pd.DataFrame) -> pd.DataFrame:
+    """For each served caller: the queue, the agents busy, the last answered caller's wait, the hour and covariates."""
+    arrival = seconds(frame)
+    left = arrival + frame["wait"].to_numpy()
+    served = ~frame["abandoned"].to_numpy()
+    order = np.argsort(left[served])
+    answered = np.searchsorted(left[served][order], arrival)
+    columns = {
+        "queue": np.arange(len(frame)) - np.searchsorted(np.sort(left), arrival),
+        "busy": answered - np.searchsorted(np.sort((left + frame["duration"])[served]), arrival),
+        "last": np.append(0, frame["wait"][served].to_numpy()[order])[answered],
+        "hour": frame["arrival"].dt.hour,
+    }
+    return pd.DataFrame(columns).assign(type=frame["type"], priority=frame["priority"])[served]
+
+
+warnings.simplefilter("ignore")
+misses = []
+for number, name in ((2, "February"), (3, "March"), (4, "April")):
+    history, log = dgst.read_log(calls(number - 1)), dgst.read_log(calls(number))
+    before, month = history.to_frame(abandoned=True), log.to_frame(abandoned=True)
+    model = dgst.fit(history, progress=False)
+    real, replayed = outcome(month), outcome(model.replay(log, history))
+    patient, impatient, abandoning = erlang(before, month, log)
+    print(f"{name}: {model.system}")
+    print(f"    within 20 s: real {real[0]:.1f}, dgst {replayed[0]:.1f}, Erlang C {patient:.1f}, A {impatient:.1f}")
+    print(f"    abandoned: real {real[1]:.1f}, dgst {replayed[1]:.1f}, Erlang A {abandoning:.1f}")
+    misses.append(np.abs(replayed - real))
+
+    waits = month["wait"][~month["abandoned"]].to_numpy()
+    known, unknown = queue_inputs(before), queue_inputs(month)
+    target = before["wait"][~before["abandoned"]]
+    options = {"objective": "quantile", "verbose": -1, "seed": 0}
+    boosted = [
+        lightgbm.train(options | {"alpha": level}, lightgbm.Dataset(known, target)).predict(unknown) for level in LEVELS
+    ]
+    table = model.predict(log, history, quantiles=LEVELS, draws=50).sort_values("arrival", kind="stable")
+    last = np.abs(unknown["last"] - waits).mean()
+    show("    CRPS of the last answered caller's wait, in seconds", last)
+    show("    of LightGBM with the queue's length", crps(np.sort(np.transpose(boosted)), waits).mean())
+    show("    of predict", crps(table.filter(like="wait_q").to_numpy(), waits).mean(), most=last)
+show("served within 20 s: mean miss in points", np.mean(misses, axis=0)[0], most=5)
+show("    worst miss", np.max(misses, axis=0)[0], most=10)
+show("abandoned: mean miss in points", np.mean(misses, axis=0)[1], most=3)
