@@ -43,9 +43,8 @@ class Prepared(ciw.dists.Distribution):
         return float(self.services[ind.id_number - 1][len(ind.data_records)])
 
 
-def ciw_departures(arrivals, services, servers, routes=None, sharing=False):
+def ciw_departures(arrivals, services, servers, routes=None, sharing=False, **extra):
     """`services` and `routes` have shape (customers, visits), and everyone enters at the first station."""
-    extra = {}
     if routes is not None:
         onward = [[int(station) + 1 for station in route[1:] if station >= 0] for route in routes]
         extra["routing"] = ciw.routing.ProcessBased(lambda customer, simulation: onward[customer.id_number - 1])

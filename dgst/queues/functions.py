@@ -38,20 +38,32 @@ class FifoWaits(torch.autograd.Function):
 
 
 class SharedStays(torch.autograd.Function):
+    """``stretches[k]`` is the time that a unit of work takes with k + 1 present. None is one processor of speed 1."""
+
     @staticmethod
-    def forward(ctx: Any, arrivals: Tensor, work: Tensor, lengths: np.ndarray) -> Tensor:
+    def forward(ctx: Any, arrivals: Tensor, work: Tensor, stretches: Tensor | None, lengths: np.ndarray) -> Tensor:
+        demand = Demand(lengths, array(arrivals), array(work))
         stays = np.zeros(arrivals.shape)
         ctx.lengths = lengths
         ctx.events = np.empty((len(stays), 2 * stays.shape[1]), np.int64)
-        _run(sharing.forward, stays.shape, Demand(lengths, array(arrivals), array(work)), stays, ctx.events)
+        ctx.stretches = None if stretches is None else array(stretches)
+        _run(sharing.forward, stays.shape, demand, ctx.stretches, stays, ctx.events)
+        if ctx.needs_input_grad[2]:  # copies, as the caller may change either in place
+            ctx.demand = demand._replace(arrivals=demand.arrivals.copy())
+            ctx.stays = stays.copy()
         return torch.from_numpy(stays)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_stays: Tensor) -> tuple[Tensor | None, ...]:
         gradients = Gradients(arrivals=np.zeros(to_stays.shape), services=np.zeros(to_stays.shape))
-        _run(sharing.backward, to_stays.shape, ctx.lengths, ctx.events, array(to_stays), gradients)
-        return *map(torch.from_numpy, gradients), None
+        _run(sharing.backward, to_stays.shape, ctx.lengths, ctx.stretches, ctx.events, array(to_stays), gradients)
+        if not ctx.needs_input_grad[2]:
+            return *map(torch.from_numpy, gradients), None, None
+        to_stretches = np.zeros((len(to_stays), len(ctx.stretches)))
+        recorded = (ctx.demand, ctx.stretches, ctx.stays, ctx.events)
+        _run(sharing.backward_to_stretches, to_stays.shape, *recorded, gradients.services, to_stretches)
+        return *map(torch.from_numpy, gradients), torch.from_numpy(to_stretches.sum(0)), None
 
 
 def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:

@@ -76,7 +76,7 @@ class Run:
     wait: Tensor
     service: Tensor
     _work: Tensor
-    _servers: float | Shifts
+    _servers: float | Tensor | Shifts
     _valid: Tensor | None = None
     _served: Tensor | None = None
 

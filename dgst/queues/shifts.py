@@ -38,7 +38,7 @@ def check_servers(servers: int | Shifts) -> int | Shifts:
     return servers if isinstance(servers, Shifts) else min(whole_number("servers", servers, 1), UNLIMITED)
 
 
-def server_time(servers: float | Shifts, start: Tensor, end: Tensor) -> Tensor:
+def server_time(servers: float | Tensor | Shifts, start: Tensor, end: Tensor) -> Tensor:
     """The integral of the number of servers."""
     if not isinstance(servers, Shifts):
         return servers * (end - start)

@@ -20,6 +20,7 @@ from dgst.queues.loops import events
 from dgst.queues.loops.fifo import MAX_SERVERS
 from dgst.queues.results import Run
 from dgst.queues.shifts import Shifts, check_servers
+from dgst.queues.speeds import Speed, checked_speeds, total_rates
 
 RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
 
@@ -67,11 +68,23 @@ def priority(
     return _by_events("priority", arrivals, services, check_servers(servers), lengths, patience, priorities)
 
 
-def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None) -> Run:
-    """One processor of speed 1, shared equally. Nobody waits, and ``service`` is the stretched time."""
+def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None, speed: Speed = None) -> Run:
+    """Everyone is served at once and equally fast. Nobody waits, and ``service`` is the stretched time.
+
+    Args:
+        speed: ``speed[k]`` is the rate at which each customer is served while k + 1 are present. Beyond its end the
+            total rate stays the same, so ``[1]``, the default, is one processor and ``[1, 1, 1, 1]`` four cores.
+            Or a function, which is called once with a tensor of the counts from 1 to the number of customers.
+    """
     batch, work = _inputs(arrivals, work, lengths, "work")
-    stay = batch.restore(SharedStays.apply(batch.flat(batch.arrivals), batch.flat(work), batch.lengths))
-    return Run(batch.arrivals, 0 * stay, stay, work, 1, batch.valid)
+    stretches = None
+    capacity: float | Tensor = 1
+    if speed is not None:
+        rates = total_rates(speed, batch)
+        stretches = torch.arange(1, len(rates) + 1, device="cpu") / rates
+        capacity = rates.max()
+    stay = batch.restore(SharedStays.apply(batch.flat(batch.arrivals), batch.flat(work), stretches, batch.lengths))
+    return Run(batch.arrivals, 0 * stay, stay, work, capacity, batch.valid)
 
 
 def infinite_server(arrivals: Any, services: Any, *, lengths: Any = None) -> Run:
@@ -108,19 +121,25 @@ def _by_events(
 
 
 class Station(nn.Module):
-    """A station as a layer. It has no parameters, and is also the part that a :class:`Network` is built from.
+    """A station as a layer. It is also the part that a :class:`Network` is built from.
 
     Args:
         discipline: fifo, lifo, priority, processor_sharing or infinite_server.
+        speed: As in :func:`processor_sharing`. A parameter or a module is learned with the station.
     """
 
-    def __init__(self, discipline: str = "fifo", servers: int | Shifts = 1) -> None:
+    def __init__(self, discipline: str = "fifo", servers: int | Shifts = 1, *, speed: Speed = None) -> None:
         super().__init__()
         if discipline not in (known := [*RULES, "processor_sharing", "infinite_server"]):
             raise InputError(f"The discipline must be one of {', '.join(known)}; found {discipline!r}.")
         if discipline not in RULES and servers != 1:
             raise InputError(f"A station with {discipline} takes no number of servers.")
+        if speed is not None and discipline != "processor_sharing":
+            raise InputError(f"A station with {discipline} takes no speed. Use processor_sharing.")
+        if speed is not None and not callable(speed):
+            checked_speeds(speed)
         self.discipline, self.servers = discipline, check_servers(servers)
+        self.speed = speed
 
     def extra_repr(self) -> str:
         return f"{self.discipline!r}, servers={self.servers}"
@@ -136,5 +155,6 @@ class Station(nn.Module):
             return _by_events(self.discipline, arrivals, services, self.servers, lengths, patience, priorities)
         if patience is not None:
             raise InputError(f"Nobody waits at a station with {self.discipline}, so it takes no patience.")
-        function = processor_sharing if self.discipline == "processor_sharing" else infinite_server
-        return function(arrivals, services, lengths=lengths)
+        if self.discipline == "processor_sharing":
+            return processor_sharing(arrivals, services, lengths=lengths, speed=self.speed)
+        return infinite_server(arrivals, services, lengths=lengths)

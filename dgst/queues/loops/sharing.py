@@ -1,4 +1,8 @@
-"""Exact processor sharing, through virtual time: the work that one customer present throughout has received."""
+"""Exact processor sharing, through virtual time: the work that one customer present throughout has received.
+
+The *stretch* is the time that a unit of work takes: ``stretches[k]`` with k + 1 present, or else the number
+present. Numba compiles a loop of its own for arguments that are None, so an unused table costs nothing.
+"""
 
 import numpy as np
 
@@ -8,7 +12,13 @@ from dgst.queues.loops.runs import Demand, Gradients
 
 
 @kernel
-def share(arrival: np.ndarray, work: np.ndarray, stay: np.ndarray, events: np.ndarray) -> None:
+def share(
+    arrival: np.ndarray,
+    work: np.ndarray,
+    stay: np.ndarray,
+    events: np.ndarray,
+    stretches: np.ndarray | None = None,
+) -> None:
     """Fill in each customer's ``stay``, and ``events`` in order: i for an arrival and ~i for a departure."""
     count = len(arrival)
     # A heap of those present, by the virtual time at which they finish.
@@ -18,10 +28,11 @@ def share(arrival: np.ndarray, work: np.ndarray, stay: np.ndarray, events: np.nd
     # Time counts from the start of the busy period, which keeps it exact at Unix-time clocks.
     origin = now = virtual = 0.0
     for event in range(2 * count):
-        next_departure = now + (finish[0] - virtual) * size if size else np.inf
+        stretch = float(size) if stretches is None else stretches[size - 1]
+        next_departure = now + (finish[0] - virtual) * stretch if size else np.inf
         if arrived < count and arrival[arrived] - origin < next_departure:
             if size:
-                virtual += (arrival[arrived] - origin - now) / size
+                virtual += (arrival[arrived] - origin - now) / stretch
             else:
                 origin = arrival[arrived]
                 virtual = 0.0
@@ -41,14 +52,22 @@ def share(arrival: np.ndarray, work: np.ndarray, stay: np.ndarray, events: np.nd
 
 
 @kernel
-def forward(first: int, last: int, demand: Demand, stays: np.ndarray, events: np.ndarray) -> None:
+def forward(
+    first: int, last: int, demand: Demand, stretches: np.ndarray | None, stays: np.ndarray, events: np.ndarray
+) -> None:
     for run in range(first, last):
-        share(demand.arrivals[run, : demand.lengths[run]], demand.services[run], stays[run], events[run])
+        share(demand.arrivals[run, : demand.lengths[run]], demand.services[run], stays[run], events[run], stretches)
 
 
 @kernel
 def backward(
-    first: int, last: int, lengths: np.ndarray, events: np.ndarray, to_stays: np.ndarray, gradients: Gradients
+    first: int,
+    last: int,
+    lengths: np.ndarray,
+    stretches: np.ndarray | None,
+    events: np.ndarray,
+    to_stays: np.ndarray,
+    gradients: Gradients,
 ) -> None:
     """Undoes each event in turn, carrying the derivatives in the clock and in virtual time."""
     for run in range(first, last):
@@ -57,12 +76,49 @@ def backward(
         for event in events[run, : 2 * lengths[run]][::-1]:
             if event < 0:
                 size += 1
+                stretch = float(size) if stretches is None else stretches[size - 1]
                 to_now += to_stays[run, ~event]
-                gradients.services[run, ~event] = to_virtual + to_now * size
-                to_virtual = -to_now * size
+                gradients.services[run, ~event] = to_virtual + to_now * stretch
+                to_virtual = -to_now * stretch
             else:
                 size -= 1
                 to_virtual = to_virtual + gradients.services[run, event] if size else 0.0
-                to_elapsed = to_virtual / max(size, 1)
+                stretch = float(max(size, 1)) if stretches is None else stretches[size - 1]
+                to_elapsed = to_virtual / stretch
                 gradients.arrivals[run, event] = to_now - to_stays[run, event] + to_elapsed
                 to_now = -to_elapsed
+
+
+@kernel
+def backward_to_stretches(
+    first: int,
+    last: int,
+    demand: Demand,
+    stretches: np.ndarray,
+    stays: np.ndarray,
+    events: np.ndarray,
+    to_work: np.ndarray,
+    to_stretches: np.ndarray,
+) -> None:
+    """Add each run's derivatives to ``to_stretches``, given those in the work.
+
+    To serve a little less between two events is to give everyone then present that much more work.
+    """
+    for run in range(first, last):
+        arrival = demand.arrivals[run]
+        size = 0
+        origin = before = to_present_work = 0.0
+        for event in events[run, : 2 * demand.lengths[run]]:
+            if size:
+                now = arrival[event] - origin if event >= 0 else arrival[~event] - origin + stays[run, ~event]
+                to_stretches[run, size - 1] += to_present_work * (now - before) / stretches[size - 1] ** 2
+                before = now
+            else:
+                origin = arrival[event]
+                before = to_present_work = 0.0
+            if event >= 0:
+                size += 1
+                to_present_work += to_work[run, event]
+            else:
+                size -= 1
+                to_present_work -= to_work[run, ~event]
