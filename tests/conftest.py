@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import dgst
+from dgst import queues
 from dgst.cli import main
 
 # The networks in the tests are too small to gain from threads.
@@ -27,6 +28,45 @@ def shop(count=1200, seed=0):
 
 def read_shop(frame, **options):
     return dgst.read_log(frame, **{"covariates": ["kind", "size"], **options})
+
+
+def centre(weeks, seed=0):
+    """A call centre's export. It is open from 8 to 16, with six agents until noon and four after.
+
+    Agents pause for 40 s after a call. Gold callers go first, and are three times as patient as the others' 200 s.
+    """
+    rng = np.random.default_rng(seed)
+    day = np.repeat(np.arange(7 * weeks), rng.poisson(560, 7 * weeks))
+    hour = np.where(rng.random(len(day)) < 0.6, rng.uniform(8, 12, len(day)), rng.uniform(12, 16, len(day)))
+    arrival = np.sort(day * 86400 + hour * 3600).round()
+    is_gold = rng.random(len(day)) < 0.3
+    talk = rng.lognormal(5, 0.6, len(day)).round()
+    held = talk + rng.exponential(40, len(day))
+    times = (np.arange(7 * weeks)[:, None] * 86400 + [0, 12 * 3600]).ravel()
+    patience = rng.exponential(np.where(is_gold, 600, 200))
+    run = queues.priority(arrival, held, ~is_gold, queues.Shifts(times, [6, 4] * 7 * weeks), patience=patience)
+    wait, served = run.wait.numpy(), run.served.numpy()
+    # Each call goes to the agent on duty who has been free the longest.
+    agent, free = np.full(len(day), None), np.zeros(6)
+    for call in sorted(np.flatnonzero(served), key=lambda call: arrival[call] + wait[call]):
+        start = arrival[call] + wait[call]
+        chosen = free[: 6 if start % 86400 < 12 * 3600 else 4].argmin()
+        agent[call], free[chosen] = f"A{chosen}", start + held[call]
+    return pd.DataFrame(
+        {
+            "called": pd.Timestamp("2024-01-01") + pd.to_timedelta(arrival, "s"),
+            "queued": wait.round(),
+            "talk": np.where(served, talk, 0),
+            "plan": np.where(is_gold, "gold", "basic"),
+            "agent": agent,
+            "outcome": np.where(served, "answered", "hung up"),
+        }
+    )
+
+
+def read_centre(frame):
+    roles = {"arrival": "called", "wait": "queued", "duration": "talk", "server": "agent", "priority": "plan"}
+    return dgst.read_log(frame, **roles, abandoned="outcome == 'hung up'", unit="s")
 
 
 def quick_fit(log, model="ras", *overrides, seed=0):

@@ -41,7 +41,7 @@ class Workload:
     def _done(self) -> np.ndarray:
         """The work that each carried customer has had by ``begin``."""
         carried = self.carried
-        start = carried["arrival"] + (carried["wait"] if "wait" in carried else 0)
+        start = carried["arrival"] + carried.get("wait", 0)
         return np.where(self.is_waiting, 0, np.minimum(self.begin - start, carried["duration"]))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The covariates that sort customers into a few classes, which may differ in patience or in their place in the queue."""
+"""The covariates that sort customers into a few classes, which may differ in patience or in priority."""
 
 import numpy as np
 import pandas as pd

@@ -31,7 +31,7 @@ class Curve:
 
     @classmethod
     def fit(cls, waits: np.ndarray, gave_up: np.ndarray) -> "Curve":
-        """By Kaplan-Meier: of a customer who was served, it is known only that the patience was longer than the wait."""
+        """By Kaplan-Meier: a customer who was served shows only that the patience was longer than the wait."""
         times, survival = kaplan_meier(waits, ~gave_up)
         end = np.sort(waits)[-min(_AT_RISK, len(waits))]
         usable = np.flatnonzero((times <= end) & (survival > 0))

@@ -131,7 +131,7 @@ class Stays:
             return Fit(likelihood().nan_to_num(-1e3).numpy(), learned)
 
     def _events(self, start: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The length, number present and wall time of each interval, and the events at which each service begins and ends."""
+        """Each interval's length, number present and wall time, and the events that begin and end each service."""
         log = self.log
         start = np.minimum(start, log.until)
         length = np.maximum(np.minimum(log.departure, log.until) - start, 0)
