@@ -5,15 +5,22 @@ import numpy as np
 import simpy
 
 
-def simpy_departures(arrivals, services, servers, keys=None, patience=None, absences=()):
+def simpy_departures(arrivals, services, servers, keys=None, patience=None, absences=(), room=np.inf):
     """The lowest of `keys` is served first. Each absence (from, to) takes a server away once one is free."""
     environment = simpy.Environment()
     station = (simpy.Resource if keys is None else simpy.PriorityResource)(environment, servers)
     departures = np.empty(len(arrivals))
 
+    waiting = set()
+
     def customer(number):
+        if station.count == servers and len(waiting) >= room:
+            departures[number] = environment.now
+            return
+        waiting.add(number)
         with station.request() if keys is None else station.request(keys[number]) as request:
             yield request if patience is None else request | environment.timeout(patience[number])
+            waiting.remove(number)
             if request.triggered:
                 yield environment.timeout(services[number])
         departures[number] = environment.now

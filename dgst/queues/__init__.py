@@ -6,9 +6,10 @@ from dgst.queues.network import Network, NetworkRun
 from dgst.queues.results import Estimate, Run
 from dgst.queues.shifts import Shifts
 from dgst.queues.stations import Station, fifo, infinite_server, lifo, priority, processor_sharing
-from dgst.queues.theory import erlang_c
+from dgst.queues.theory import ErlangA, erlang_a, erlang_a_servers, erlang_c, erlang_c_level
 
 __all__ = [
+    "ErlangA",
     "Estimate",
     "EventGraph",
     "Network",
@@ -16,7 +17,10 @@ __all__ = [
     "Run",
     "Shifts",
     "Station",
+    "erlang_a",
+    "erlang_a_servers",
     "erlang_c",
+    "erlang_c_level",
     "fifo",
     "infinite_server",
     "lifo",

@@ -86,7 +86,10 @@ def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:
 
 
 class EventWaits(torch.autograd.Function):
-    """Returns each visit's wait, and whether it was served. ``stations`` has each one's rule and servers."""
+    """Returns each visit's wait, whether it was served, and whether it was turned away.
+
+    ``stations`` has each one's rule and servers. ``room`` limits how many wait, and is for a lone station only.
+    """
 
     @staticmethod
     def forward(
@@ -98,7 +101,8 @@ class EventWaits(torch.autograd.Function):
         routes: np.ndarray,
         lengths: np.ndarray,
         stations: Sequence[tuple[int, int | Shifts]],
-    ) -> tuple[Tensor, Tensor]:
+        room: int | None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
         absent = np.empty((len(lengths), 0))
         demand = events.Demand(
             lengths=lengths,
@@ -115,14 +119,15 @@ class EventWaits(torch.autograd.Function):
             counts=np.zeros(len(lengths), int),
         )
         waits = np.zeros(routes.shape)
-        _run(events.forward, routes.shape, demand, _laid_out(stations), waits, ctx.tape)
+        _run(events.forward, routes.shape, demand, _laid_out(stations), room, waits, ctx.tape)
         served = torch.from_numpy(ctx.tape.links > events.ABANDONED)
-        ctx.mark_non_differentiable(served)
-        return torch.from_numpy(waits), served
+        blocked = torch.from_numpy(ctx.tape.links == events.BLOCKED)
+        ctx.mark_non_differentiable(served, blocked)
+        return torch.from_numpy(waits), served, blocked
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, to_waits: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, to_waits: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         gradients = events.Gradients(
             arrivals=np.zeros(ctx.arrivals_shape),
             services=np.zeros(to_waits.shape),
@@ -130,4 +135,4 @@ class EventWaits(torch.autograd.Function):
         )
         _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
         wanted = zip(gradients, ctx.needs_input_grad, strict=False)
-        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), None, None, None, None
+        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), None, None, None, None, None

@@ -81,7 +81,7 @@ class NetworkRun:
 class Network(nn.Module):
     """
     Args:
-        stations: Any but processor sharing.
+        stations: Any but processor sharing, and none with a limited waiting room.
         routing: ``routing[i][j]`` is the chance of going from station i to j; the rest leave. By default a tandem.
         entry: The chance of entering at each station. By default everyone enters at the first.
     """
@@ -93,6 +93,8 @@ class Network(nn.Module):
             isinstance(each, Station) and each.discipline != "processor_sharing" for each in stations
         ):
             raise InputError("A network needs a list of Station objects, none with processor sharing.")
+        if any(each.waiting_room is not None for each in stations):
+            raise InputError("A station in a network cannot have a `waiting_room`. Leave it out, or run it alone.")
         self.stations = list(stations)
         self.routing = (
             np.eye(count, k=1) if routing is None else as_tensor("routing", routing).detach().cpu().double().numpy()
@@ -179,8 +181,8 @@ class Network(nn.Module):
         ]
         flat = batch.flat(services)
         plan = routes.cpu().reshape(flat.shape).contiguous().numpy()
-        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules)
-        wait, served = (batch.restore(each, routes.shape[-1]) for each in results)
+        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules, None)
+        wait, served = (batch.restore(each, routes.shape[-1]) for each in results[:2])
         completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
         if not completed.all():
             reached = nn.functional.pad(served[..., :-1], (1, 0), value=True)

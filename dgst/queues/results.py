@@ -79,6 +79,7 @@ class Run:
     _servers: float | Tensor | Shifts
     _valid: Tensor | None = None
     _served: Tensor | None = None
+    _blocked: Tensor | None = None
 
     @property
     def start(self) -> Tensor:
@@ -102,11 +103,19 @@ class Run:
     def served(self) -> Tensor:
         return self.valid if self._served is None else self._served
 
+    @property
+    def blocked(self) -> Tensor:
+        """True for those turned away from a full waiting room. They are not served, and their wait is 0."""
+        return torch.zeros_like(self.arrival, dtype=torch.bool) if self._blocked is None else self._blocked
+
     def records(self) -> pd.DataFrame:
         """One row for each customer of each run."""
         valid = self.valid.reshape(self.arrival.shape[:-1].numel(), self.arrival.shape[-1]).cpu().numpy()
         columns = dict(zip(("run", "customer"), np.nonzero(valid), strict=True))
-        for name in ("arrival", "wait", "start", "service", "departure", "served"):
+        names = ["arrival", "wait", "start", "service", "departure", "served"]
+        if self._blocked is not None:
+            names.append("blocked")
+        for name in names:
             columns[name] = getattr(self, name).detach().cpu().numpy().reshape(valid.shape)[valid]
         return pd.DataFrame(columns)
 
@@ -127,6 +136,8 @@ class Run:
             "in_system": per_run(stay.sum(-1), length),
             "throughput": per_run(self.served.sum(-1).to(wait.dtype), length),
         }
+        if self._blocked is not None:
+            values["blocked"] = per_run(self._blocked.sum(-1).to(wait.dtype), self.valid.sum(-1))
         if self._servers != math.inf:
             values["utilisation"] = per_run(work.sum(-1), server_time(self._servers, first, first + length))
         return {name: Estimate(each.flatten(), confidence) for name, each in values.items()}

@@ -4,6 +4,7 @@ Every function takes ``arrivals``, sorted clock times, and service times, both o
 dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
 padded run. ``servers`` is a number or :class:`Shifts`. A customer whose wait would exceed ``patience`` abandons.
 One number can stand for every customer's service time or patience. Timestamps and timedeltas count in seconds.
+Whoever finds no free server and ``waiting_room`` others still waiting is turned away.
 """
 
 import math
@@ -13,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dgst.errors import InputError
+from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor
 from dgst.queues.functions import EventWaits, FifoWaits, SharedStays
 from dgst.queues.loops import events
 from dgst.queues.loops.fifo import MAX_SERVERS
 from dgst.queues.results import Run
-from dgst.queues.shifts import Shifts, check_servers
+from dgst.queues.shifts import UNLIMITED, Shifts, check_servers
 from dgst.queues.speeds import Speed, checked_speeds, total_rates
 
 RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
@@ -31,11 +32,23 @@ def _inputs(arrivals: Any, services: Any, lengths: Any, name: str = "services") 
     return batch, batch.each(name, services)
 
 
-def fifo(arrivals: Any, services: Any, servers: int | Shifts = 1, *, lengths: Any = None, patience: Any = None) -> Run:
+def _checked_room(waiting_room: int | None) -> int | None:
+    return None if waiting_room is None else min(whole_number("waiting_room", waiting_room), UNLIMITED)
+
+
+def fifo(
+    arrivals: Any,
+    services: Any,
+    servers: int | Shifts = 1,
+    *,
+    lengths: Any = None,
+    patience: Any = None,
+    waiting_room: int | None = None,
+) -> Run:
     """First come, first served."""
     servers = check_servers(servers)
-    if isinstance(servers, Shifts) or servers > MAX_SERVERS or patience is not None:
-        return _by_events("fifo", arrivals, services, servers, lengths, patience, None)
+    if isinstance(servers, Shifts) or servers > MAX_SERVERS or patience is not None or waiting_room is not None:
+        return _by_events("fifo", arrivals, services, servers, lengths, patience, None, waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
     if servers == 1 and services.device.type != "cpu":
         wait = batch.clean(lindley(batch.arrivals, services))
@@ -50,9 +63,17 @@ def lindley(arrivals: Tensor, services: Tensor) -> Tensor:
     return slack.cummax(-1).values - slack
 
 
-def lifo(arrivals: Any, services: Any, servers: int | Shifts = 1, *, lengths: Any = None, patience: Any = None) -> Run:
+def lifo(
+    arrivals: Any,
+    services: Any,
+    servers: int | Shifts = 1,
+    *,
+    lengths: Any = None,
+    patience: Any = None,
+    waiting_room: int | None = None,
+) -> Run:
     """Last come, first served. A service that has begun is not interrupted."""
-    return _by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None)
+    return _by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None, waiting_room)
 
 
 def priority(
@@ -63,9 +84,12 @@ def priority(
     *,
     lengths: Any = None,
     patience: Any = None,
+    waiting_room: int | None = None,
 ) -> Run:
     """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
-    return _by_events("priority", arrivals, services, check_servers(servers), lengths, patience, priorities)
+    return _by_events(
+        "priority", arrivals, services, check_servers(servers), lengths, patience, priorities, waiting_room
+    )
 
 
 def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None, speed: Speed = None) -> Run:
@@ -108,16 +132,27 @@ def customer_options(batch: Batch, patience: Any, priorities: Any, needed: bool)
 
 
 def _by_events(
-    rule: str, arrivals: Any, services: Any, servers: int | Shifts, lengths: Any, patience: Any, priorities: Any
+    rule: str,
+    arrivals: Any,
+    services: Any,
+    servers: int | Shifts,
+    lengths: Any,
+    patience: Any,
+    priorities: Any,
+    waiting_room: int | None,
 ) -> Run:
+    room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
     flat = batch.flat(batch.arrivals)
     options = customer_options(batch, patience, priorities, needed=rule == "priority")
     routes = np.zeros(flat.shape, np.int16)
-    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, [(RULES[rule], servers)])
-    wait, served = map(batch.restore, results)
+    stations = [(RULES[rule], servers)]
+    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, stations, room)
+    wait, served, blocked = map(batch.restore, results)
     services = torch.where(served, services, 0)
-    return Run(batch.arrivals, wait, services, services, servers, batch.valid, served)
+    return Run(
+        batch.arrivals, wait, services, services, servers, batch.valid, served, None if room is None else blocked
+    )
 
 
 class Station(nn.Module):
@@ -125,24 +160,42 @@ class Station(nn.Module):
 
     Args:
         discipline: fifo, lifo, priority, processor_sharing or infinite_server.
+        waiting_room: The most customers who may wait. By default there is no limit.
         speed: As in :func:`processor_sharing`. A parameter or a module is learned with the station.
     """
 
-    def __init__(self, discipline: str = "fifo", servers: int | Shifts = 1, *, speed: Speed = None) -> None:
+    def __init__(
+        self,
+        discipline: str = "fifo",
+        servers: int | Shifts = 1,
+        *,
+        waiting_room: int | None = None,
+        speed: Speed = None,
+    ) -> None:
         super().__init__()
         if discipline not in (known := [*RULES, "processor_sharing", "infinite_server"]):
             raise InputError(f"The discipline must be one of {', '.join(known)}; found {discipline!r}.")
         if discipline not in RULES and servers != 1:
             raise InputError(f"A station with {discipline} takes no number of servers.")
+        if waiting_room is not None and discipline not in RULES:
+            raise InputError(f"Nobody waits at a station with {discipline}, so it takes no waiting_room.")
         if speed is not None and discipline != "processor_sharing":
             raise InputError(f"A station with {discipline} takes no speed. Use processor_sharing.")
         if speed is not None and not callable(speed):
             checked_speeds(speed)
         self.discipline, self.servers = discipline, check_servers(servers)
+        self.waiting_room = _checked_room(waiting_room)
         self.speed = speed
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Opens a station that was pickled without a waiting room or a speed."""
+        if "waiting_room" not in state:
+            state = {**state, "waiting_room": None, "speed": None}
+        super().__setstate__(state)
+
     def extra_repr(self) -> str:
-        return f"{self.discipline!r}, servers={self.servers}"
+        room = "" if self.waiting_room is None else f", waiting_room={self.waiting_room}"
+        return f"{self.discipline!r}, servers={self.servers}{room}"
 
     def forward(
         self, arrivals: Any, services: Any, *, lengths: Any = None, patience: Any = None, priorities: Any = None
@@ -150,9 +203,13 @@ class Station(nn.Module):
         if priorities is not None and self.discipline != "priority":
             raise InputError(f"A station with {self.discipline} takes no priorities.")
         if self.discipline == "fifo":
-            return fifo(arrivals, services, self.servers, lengths=lengths, patience=patience)
+            return fifo(
+                arrivals, services, self.servers, lengths=lengths, patience=patience, waiting_room=self.waiting_room
+            )
         if self.discipline in RULES:
-            return _by_events(self.discipline, arrivals, services, self.servers, lengths, patience, priorities)
+            return _by_events(
+                self.discipline, arrivals, services, self.servers, lengths, patience, priorities, self.waiting_room
+            )
         if patience is not None:
             raise InputError(f"Nobody waits at a station with {self.discipline}, so it takes no patience.")
         if self.discipline == "processor_sharing":

@@ -12,8 +12,9 @@ from dgst.kernels import kernel
 from dgst.kernels.heap import pop, push
 
 FIFO, LIFO, PRIORITY = 0, 1, 2
-# What ended a wait, if not the departure of the visit with that number. A stranded customer waits for ever.
-NO_WAIT, SHIFT, ABANDONED, STRANDED = -1, -2, -3, -4
+# What ended a wait, if not the departure of the visit with that number. A stranded customer waits for ever,
+# and a blocked one was turned away from a full waiting room.
+NO_WAIT, SHIFT, ABANDONED, STRANDED, BLOCKED = -1, -2, -3, -4, -5
 _NONE = -1  # in place of a station or a visit
 
 
@@ -71,9 +72,12 @@ class Gradients(NamedTuple):
 
 
 @kernel
-def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np.ndarray, tape: Tape) -> None:
+def forward(
+    first: int, last: int, demand: Demand, stations: Stations, room: int | None, waits: np.ndarray, tape: Tape
+) -> None:
     """Fill in ``waits``, which start at zero, and ``tape``.
 
+    ``room`` is the most who may wait, at a lone station. Numba compiles the loop without it where it is None.
     The events stand in one function because numba counts references to every array that a helper is handed.
     """
     rules, opening_servers, shift_times, shift_stations, shift_servers = stations
@@ -90,6 +94,11 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
     tickets = np.empty((station_count, customers), np.int64)
     ticket_visit = np.empty(all_visits, np.int64)
     ticket_time = np.empty(all_visits)
+    # Who holds a place in a limited waiting room, and a heap of their tickets by the time that they would give up.
+    tracked = 0 if room is None else all_visits
+    is_seated = np.empty(tracked, np.bool_)
+    deadlines = np.empty(tracked)
+    deadline_tickets = np.empty(tracked, np.int64)
 
     for run in range(first, last):
         length = demand.lengths[run]
@@ -104,7 +113,7 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
         servers = opening_servers.copy()
         idle = servers.copy()  # negative while more are busy than are on duty
         queued = np.zeros(station_count, np.int64)
-        arrived = in_service = shift = issued = taped = 0
+        arrived = in_service = shift = issued = taped = seated = deadline_count = 0
         # Time counts from the first arrival, which keeps it exact at Unix-time clocks.
         origin = arrival[0] if length else 0.0
 
@@ -140,11 +149,14 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
                 ticket = tickets[freed, 0]
                 pop(ranks[freed], tickets[freed], queued[freed])
                 queued[freed] -= 1
+                if room is not None and is_seated[ticket]:
+                    is_seated[ticket] = False
+                    seated -= 1
                 visit = ticket_visit[ticket]
                 order[taped] = visit
                 taped += 1
                 waited = now - ticket_time[ticket]
-                # Nobody else is affected by an abandonment, so it is only noticed when that customer's turn comes.
+                # An abandonment does not reorder the line, so it is recorded when that customer's turn comes.
                 if impatient and waited > patience[visit // visits]:
                     wait[visit] = patience[visit // visits]
                     link[visit] = ABANDONED
@@ -166,6 +178,22 @@ def forward(first: int, last: int, demand: Demand, stations: Stations, waits: np
                 order[taped] = joining
                 taped += 1
             else:
+                if room is not None:
+                    while deadline_count and deadlines[0] <= now:
+                        ticket = deadline_tickets[0]
+                        pop(deadlines, deadline_tickets, deadline_count)
+                        deadline_count -= 1
+                        if is_seated[ticket]:
+                            is_seated[ticket] = False
+                            seated -= 1
+                    if seated >= room:
+                        link[joining] = BLOCKED
+                        continue
+                    is_seated[issued] = True
+                    seated += 1
+                    if impatient:
+                        push(deadlines, deadline_tickets, deadline_count, now + patience[joining // visits], issued)
+                        deadline_count += 1
                 rank = 0.0  # equal ranks leave in the order of their tickets, which is FIFO
                 if rules[station] == PRIORITY:
                     rank = priority[joining // visits]
