@@ -1,6 +1,6 @@
 """Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
@@ -64,7 +64,7 @@ class Memory:
     rows: int
     span: list[float]
     options: dict[str, Any]
-    quantiles: list[float | None]
+    quantiles: Sequence[float | None]
     rates: dict[str, float]
     crowd: list[float]
     population: list[Column]

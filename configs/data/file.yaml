@@ -9,6 +9,9 @@ wait: null
 date: null
 group: null
 id: null
+server: null
+abandoned: null
+priority: null
 covariates: null
 categorical: null
 tags: null

@@ -14,19 +14,20 @@ _FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-
 _DATA_TEXT = (
     "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
 )
-_DATA_TEXT += "encoding cache url"
+_DATA_TEXT += "encoding cache url server abandoned priority"
 _TEXT_KEYS = {
     "out",
     "history",
     "column",
     "start",
     "schedule",
+    "holidays",
     "policy",
     "network",
     *(f"data.{name}" for name in _DATA_TEXT.split()),
 }
 _LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "data.still_open", "models"}
-_NEVER_SWEPT = {"out", "data.where", "data.decimal", "data.time_format"}
+_NEVER_SWEPT = {"out", "data.where", "data.abandoned", "data.decimal", "data.time_format"}
 
 
 def sort_words(words: list[str]) -> tuple[list[str], list[str]]:

@@ -41,11 +41,14 @@ def _read(paths: list[str], data: dict[str, Any], of: str) -> tuple[Customers, b
         return read_aloud(data, paths)[0], True
     options = Options(format=data.get("format"), sheet=data.get("sheet"), encoding=data.get("encoding"))
     loaded = Loaded(read_tables(paths, options))
+    table = concatenate(loaded.tables)
+    may_be_durations = len(table.columns) == 1 and not table.failed and not data.get("where")
     try:
-        return read_aloud(data | {"source": loaded}, [])[0], True
+        log = read_aloud(data | {"source": loaded}, [])[0]
+        if log.has_durations or log.clock.dated or not may_be_durations:
+            return log, True
     except InputError:
-        table = concatenate(loaded.tables)
-        if len(table.columns) != 1 or table.failed or data.get("where"):
+        if not may_be_durations:
             raise
     return _log_of_durations(table, data), False
 

@@ -7,12 +7,12 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import categories, read_covariates
-from dgst.logs.customers import Customers, Reading, labelled
+from dgst.logs.customers import SERVER, Customers, Reading, labelled
 from dgst.logs.formats.layout import Layout
 from dgst.logs.misreadings import warn_of_open_marks, warn_of_overlap, warn_of_placeholder, warn_of_swapped_times
 from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
-from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing
+from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing, key
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.times import LATEST
@@ -35,7 +35,7 @@ class _Assembly:
         self.options = options
         self.layout = layout
         for role, name in roles.items():
-            if options.still_open and role not in ("arrival", "date", "group", "id"):
+            if options.still_open and role not in ("arrival", "date", "group", "id", "server", "priority"):
                 table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], options.still_open))
         self.timeline = Timeline(table, roles, options)
         self.clock = self.timeline.clock
@@ -61,8 +61,10 @@ class _Assembly:
             self._remove(table.left_out, "arrived after `until`", arrival > until)
         self.chosen = self.kept.copy()
         customers = int(self.kept.sum()) + sum(entry["count"] for entry in table.set_aside.values())
+        quitters = self._abandoned(parsed)
         for reason, rows in self.layout.unusable.items():
             self._remove(table.set_aside, reason, rows)
+        self._remove(table.set_aside, "abandoned", quitters)
         self._check_rows(duration, wait)
         self._stop_if_many_failed(customers)
         self._remove_strays(arrival, start + duration)
@@ -77,7 +79,15 @@ class _Assembly:
         if "group" in self.roles:
             parsed["group"] = self._groups()
         covariates, kinds = read_covariates(table, self.roles, self.options)
-        rows = pd.DataFrame(parsed | covariates, copy=False).take(kept)
+        if "server" in self.roles:
+            covariates[SERVER] = categories(table.frame[self.roles["server"]])
+        frame = pd.DataFrame(parsed | covariates, copy=False)
+        rows = frame.take(kept)
+        abandoned = None
+        if self.options.abandoned is not None:
+            abandoned = self._abandoned_rows(frame, quitters, rows)
+            if "wait" not in rows:
+                table.note("The log has no `wait` or `start`, so it does not show how patient its customers are.")
         reading = Reading(
             table.source,
             self.layout.name,
@@ -87,11 +97,35 @@ class _Assembly:
             list(table.notes),
             table.set_aside,
             table.left_out,
+            0 if abandoned is None else len(abandoned),
         )
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
         if ids is not None and ids.dtype.kind == "f":
             ids = as_text(ids).rename(ids.name)
-        return Customers(rows, until, self.clock, kinds, reading, ids, self.options.until is not None)
+        priority = next((name for name in kinds if key(name) == key(self.roles.get("priority", ""))), None)
+        cut = self.options.until is not None
+        return Customers(rows, until, self.clock, kinds, reading, ids, cut, abandoned=abandoned, priority=priority)
+
+    def _abandoned(self, parsed: dict[str, np.ndarray]) -> np.ndarray:
+        if self.options.abandoned is None:
+            return np.zeros(len(self.table), bool)
+        quitters = Where(self.table, self.timeline, parsed).select_abandoned(self.options.abandoned)
+        if not (quitters & self.kept).any() and self.layout.defaults.abandoned is None:
+            self.table.warn(f"No customer is {self.options.abandoned!r}, so none is taken to have abandoned.")
+        return quitters & self.kept & ~np.isnan(parsed["arrival"])
+
+    def _abandoned_rows(self, frame: pd.DataFrame, quitters: np.ndarray, served: pd.DataFrame) -> pd.DataFrame:
+        """Their wait is how long they stayed, whichever column has that."""
+        arrival = self.values["arrival"]
+        first, last = served["arrival"].iloc[[0, -1]]
+        margin = max(last - first, DAY)  # further out, they are stray dates
+        places = np.flatnonzero(quitters & (arrival >= first - margin) & (arrival <= last + margin))
+        rows = frame.take(places[np.argsort(arrival[places], kind="stable")])
+        if "wait" not in rows:
+            return rows.assign(duration=np.nan)
+        stayed = rows["wait"].fillna(0) + rows["duration"] if "departure" in self.roles else rows["duration"]
+        waits = rows["wait"].where(rows["wait"] > 0, stayed.where(stayed > 0, rows["wait"]))
+        return rows.assign(duration=np.nan, wait=waits.where(waits >= 0))
 
     def _exact(self, differences: np.ndarray) -> np.ndarray:
         """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""

@@ -16,6 +16,7 @@ Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
 MAX_TAGS = 5
 RESERVED = ("arrival", "duration", "open", "wait", "group")
+SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Reading:
         notes: Every guess and conversion, in words.
         set_aside: For each reason, the ``count`` of unusable customers and some ``examples`` of where they are.
         left_out: The same for records that are no customers, or that `where` or `until` excluded.
+        abandoned: How many of those set aside left unserved. They have no duration, but still count as demand.
     """
 
     source: str = ""
@@ -41,6 +43,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     set_aside: dict[str, dict[str, Any]] = field(default_factory=dict)
     left_out: dict[str, dict[str, Any]] = field(default_factory=dict)
+    abandoned: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +54,9 @@ class Customers:
     index is each customer's place in the input. Its durations may run past ``until``, the end of observation:
     ``duration`` hides those, and they come to light only when this log is the history of a later one. ``cut``
     says that ``until`` was chosen, so that arrivals too were watched up to it.
+
+    ``abandoned`` has those who left unserved, with the columns of ``rows``; their ``wait`` is how long they stayed.
+    Everything here but :meth:`everyone` is about the served alone. ``priority`` names a covariate.
     """
 
     rows: pd.DataFrame
@@ -60,16 +66,30 @@ class Customers:
     reading: Reading = field(default_factory=Reading)
     ids: pd.Series | None = None
     cut: bool = False
+    has_durations: bool = True
+    abandoned: pd.DataFrame | None = None
+    priority: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates."""
-        frame = self.rows.reset_index(drop=True)
+    def require_durations(self, purpose: str) -> None:
+        if not self.has_durations:
+            raise InputError(
+                f"{purpose} needs durations, and {self.reading.source} has arrivals alone. Name its `departure` or its "
+                "`duration`, if it has one."
+            )
+
+    def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
+        """See :meth:`dgst.Log.to_frame`."""
+        if abandoned:
+            everyone, gave_up = self.everyone()
+            frame = everyone.to_frame()
+            return frame.assign(duration=frame["duration"].mask(gave_up), abandoned=gave_up & ~everyone.is_open)
+        frame = self.rows.drop(columns=SERVER, errors="ignore").reset_index(drop=True)
         frame["arrival"] = self.clock.stamps(self.arrival)
         frame["duration"] = self.duration
-        frame.insert(2, "open", self.is_open)
+        frame.insert(2, "open", self.is_open & self.has_durations)
         if "wait" in frame:
             frame["wait"] = frame["wait"].mask(self.is_open & (self.start > self.until))
         for name, kind in self.kinds.items():
@@ -88,8 +108,46 @@ class Customers:
         if not len(cuts):
             raise InputError(f"A split needs at least two different arrival times; this log has {len(self)} at one.")
         cut = int(cuts[np.abs(cuts - len(self) * (1 - fraction)).argmin()])
-        train = replace(self, rows=self.rows.iloc[:cut], until=float(self.arrival[cut]), cut=True)
-        return train, replace(self, rows=self.rows.iloc[cut:])
+        moment = float(self.arrival[cut])
+        return replace(self.between(-np.inf, moment), until=moment, cut=True), self.between(moment, np.inf)
+
+    def between(self, first: float, last: float) -> "Customers":
+        """Those who arrived from ``first`` on and before ``last``, whether served or not."""
+
+        def inside(rows: pd.DataFrame) -> pd.DataFrame:
+            return rows.iloc[slice(*np.searchsorted(rows["arrival"].to_numpy(), [first, last]))]
+
+        return replace(
+            self, rows=inside(self.rows), abandoned=None if self.abandoned is None else inside(self.abandoned)
+        )
+
+    def latest(self, count: int) -> "Customers":
+        """About so many, from the end."""
+        return self if count >= len(self) else self.between(self.arrival[-count], np.inf)
+
+    def by_group(self) -> dict[str, "Customers"]:
+        if "group" not in self.rows:
+            return {"": self}
+        groups = {name: self.take(rows) for name, rows in self.sequences()}
+        if self.abandoned is not None:
+            names = labelled(self.abandoned["group"])
+            groups = {name: replace(each, abandoned=self.abandoned[names == name]) for name, each in groups.items()}
+        return groups
+
+    def everyone(self) -> tuple["Customers", np.ndarray]:
+        """The served and those who abandoned together, and which are the latter. They leave when their wait ends."""
+        return self._everyone
+
+    @cached_property
+    def _everyone(self) -> tuple["Customers", np.ndarray]:
+        if self.abandoned is None or self.abandoned.empty:
+            return replace(self, abandoned=None), np.zeros(len(self), bool)
+        rows = stack_frames([self.abandoned.assign(duration=0.0), self.rows])
+        rows.index = self.abandoned.index.append(self.rows.index)
+        gave_up = np.arange(len(rows)) < len(self.abandoned)
+        # Among ties the served keep their order, and come first.
+        order = np.lexsort((gave_up, rows["arrival"]))
+        return replace(self, rows=rows.iloc[order], abandoned=None), gave_up[order]
 
     @property
     def span_text(self) -> str:
@@ -177,10 +235,18 @@ class Customers:
         repeated = (history.arrival >= self.arrival[0]) & np.isin(history.arrival, self.arrival)
         past = past[~repeated & (history.arrival <= self.arrival[-1])]
         rows = stack_frames([past, self.rows]).sort_values("arrival", kind="stable")
-        return replace(self, rows=rows, ids=None), np.flatnonzero(rows.index >= len(past))
+        abandoned = self.abandoned
+        if history.abandoned is not None:
+            begins = min(
+                self.arrival[0], np.inf if abandoned is None or abandoned.empty else abandoned["arrival"].iloc[0]
+            )
+            earlier = history.abandoned[history.abandoned["arrival"] < begins]
+            abandoned = stack_frames([earlier, self.rows[:0] if abandoned is None else abandoned])
+        return replace(self, rows=rows, ids=None, abandoned=abandoned), np.flatnonzero(rows.index >= len(past))
 
     def take(self, rows: np.ndarray | slice) -> "Customers":
-        return replace(self, rows=self.rows.iloc[rows])
+        """Those rows of the served, and none who abandoned."""
+        return replace(self, rows=self.rows.iloc[rows], abandoned=None)
 
 
 def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -20,6 +20,8 @@ class Log:
     def __repr__(self) -> str:
         customers = self._customers
         counts = f"{len(customers):,} customers, {customers.is_open.sum():,} open"
+        if not customers.has_durations:
+            counts = f"{len(customers):,} arrivals"
         return f"Log({counts}, {customers.span_text}, covariates={list(customers.kinds)})"
 
     @property
@@ -27,9 +29,13 @@ class Log:
         """How the log was read: the column behind each role, every guess, and the rows set aside."""
         return self._customers.reading
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates."""
-        return self._customers.to_frame()
+    def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
+        """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates.
+
+        Args:
+            abandoned: Whether to add those who left unserved, with no duration, and a column ``abandoned``.
+        """
+        return self._customers.to_frame(abandoned)
 
     def split(self, fraction: float = 0.1) -> tuple["Log", "Log"]:
         """Split in time into ``(train, test)``, with the last ``fraction`` of the customers in ``test``.

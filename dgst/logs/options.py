@@ -11,7 +11,8 @@ import pandas as pd
 
 from dgst.errors import InputError
 
-ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id")
+ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id", "server", "priority")
+NO_DURATION = "none"  # as `duration`, it asks for the arrivals alone
 LISTS = ("covariates", "categorical", "tags")
 
 
@@ -28,6 +29,9 @@ class Options:
     date: str | None = None
     group: str | None = None
     id: str | None = None
+    server: str | None = None
+    abandoned: Any = None
+    priority: str | None = None
     covariates: list[str] | None = None
     categorical: list[str] | None = None
     tags: list[str] | None = None
@@ -44,6 +48,8 @@ class Options:
     max_failed: float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.duration, bool) and not self.duration:
+            self.duration = NO_DURATION
         for name in ROLES:
             if (value := getattr(self, name)) is not None:
                 if not isinstance(value, str | int):

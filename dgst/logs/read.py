@@ -13,11 +13,12 @@ from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
 from dgst.logs.in_memory import InMemory, table_in_memory
 from dgst.logs.log import Log
-from dgst.logs.options import Options
+from dgst.logs.options import LISTS, Options
 from dgst.logs.roles import assign
 from dgst.logs.sources import expand, streams
-from dgst.logs.table import Table
+from dgst.logs.table import Table, key
 from dgst.logs.values.durations import unit_size
+from dgst.logs.where import names_a_column
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
 
@@ -40,6 +41,9 @@ def read_log(
     date: str | None = None,
     group: str | None = None,
     id: str | None = None,
+    server: str | None = None,
+    abandoned: str | Mapping[str, Any] | None = None,
+    priority: str | None = None,
     covariates: Sequence[str] | None = None,
     categorical: Sequence[str] | None = None,
     tags: Sequence[str] | None = None,
@@ -65,10 +69,15 @@ def read_log(
             length, such as ``{"arrival": [0, 4], "duration": [3, 2]}``.
         arrival: The column of arrival times.
         departure, duration: When each customer left, or how long the service took. Empty means still open.
+            ``duration="none"`` reads the arrivals alone, as a log with no such column is.
         start, wait: When service began, or how long the customer waited for it.
         date: The column of dates, if the times are clocks such as 14:05.
         group: A column that separates systems, such as sites. They share one model.
         id: A column that names each customer in predictions.
+        server: The column of who served each customer.
+        abandoned: Those who left unserved, written as ``where`` is, or a column of true and false. Their wait is how
+            long they stayed. They count as demand, and not in ``len(log)``.
+        priority: A covariate that decides the order of service.
         covariates: Columns known at arrival. Numbers are numeric, and text is categorical.
         categorical, tags: Covariates that are labels, or lists of labels, whatever they look like.
         unit: The unit of bare numbers: ms, s, min, h or d.
@@ -89,7 +98,9 @@ def read_log(
     log, table = read(source, options, new_customers)
     for note in table.warnings:
         logging.getLogger("dgst").warning("%s: %s", table.source, note)
-    if counts := [f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items()]:
+    if counts := [
+        f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items() if reason != "abandoned"
+    ]:
         logging.getLogger("dgst").warning(
             "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)
         )
@@ -107,12 +118,20 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
         )
         raise InputError(f"{table.source} has no customers: {reasons}.")
     options = layout.complete_options(given)
+    if options.priority and key(options.priority) not in {
+        key(name) for kind in LISTS for name in getattr(options, kind) or []
+    }:
+        options = replace(options, categorical=[*(options.categorical or []), options.priority])
     if new_customers:
         layout.complete = False
-        for role in ("departure", "duration", "start", "wait"):
+        options = replace(options, abandoned=options.abandoned if names_a_column(table, options.abandoned) else None)
+        for role in ("departure", "duration", "start", "wait", "server"):
             if not table.find(getattr(options, role) or ""):
                 options = replace(options, **{role: None})
-    log = assemble(table, assign(table, options, layout.name != "table", new_customers), options, layout)
+    roles = assign(table, options, layout.name != "table", new_customers)
+    log = assemble(table, roles, options, layout)
+    if not new_customers and not {"departure", "duration"} & set(roles):
+        log = replace(log, has_durations=False)
     log.reading.options = given.reusable()
     return log, table
 

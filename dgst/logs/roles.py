@@ -7,7 +7,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, MINUTE, tick_of
 from dgst.logs.content import SAMPLE_ROWS, content, sample_rows
 from dgst.logs.names import ID_WORDS, is_wait, may_be_length, meaning, stem
-from dgst.logs.options import ROLES, Options, override
+from dgst.logs.options import LISTS, NO_DURATION, ROLES, Options, override
 from dgst.logs.table import Table, is_missing, key, words
 from dgst.logs.timeline import MOMENTS, looks_numeric
 from dgst.logs.values.durations import unit_in_name, unit_size
@@ -29,10 +29,14 @@ def assign(table: Table, options: Options, known: bool, new_customers: bool) -> 
         known: Whether ``options`` already hold a known format's roles, so that nothing more is guessed.
         new_customers: Whether a table with no departure or duration is welcome.
     """
-    roles = {role: table.require(name, role) for role in ROLES if (name := getattr(options, role))}
+    named = {role: name for role in ROLES if (name := getattr(options, role))}
+    is_alone = named.get("duration", "").lower() == NO_DURATION and not table.find(NO_DURATION)
+    if is_alone:
+        del named["duration"]
+    roles = {role: table.require(name, role) for role, name in named.items()}
     if not known:
         given = dict(roles)
-        _Guess(table, roles, options).run(new_customers)
+        _Guess(table, roles, options).run(new_customers, is_alone)
         if guessed := [f"{role} = {name!r}" for role, name in roles.items() if role not in given]:
             table.note(f"Guessed from names and values: {', '.join(guessed)}.")
         for role, name in roles.items():
@@ -80,14 +84,15 @@ class _Guess:
         paired = {clock: _date_of(clock, dates) or (before[clock] if in_pairs else None) for clock in clocks}
         return {clock: date for clock, date in paired.items() if date}
 
-    def run(self, new_customers: bool) -> None:
+    def run(self, new_customers: bool, is_alone: bool) -> None:
         roles = self.roles
         all_given = "arrival" in roles and bool({"departure", "duration"} & set(roles))
         if "arrival" not in roles:
             roles["arrival"] = self._arrival()
-        if not {"departure", "duration"} & set(roles):
+        if not is_alone and not {"departure", "duration"} & set(roles):
             self._ending(new_customers)
-        if not all_given and not {"start", "wait"} & set(roles):
+        has_ending = new_customers or bool({"departure", "duration"} & set(roles))
+        if has_ending and not all_given and not {"start", "wait"} & set(roles):
             self._waiting()
         if not self.options.arrival:
             self._warn_of_earlier_times()
@@ -159,10 +164,26 @@ class _Guess:
         elif len(times) == 1 and meaning(times[0]) is None and self._precedes(self.roles["arrival"], times[0]):
             self.roles["departure"] = times[0]
         elif not new_customers:
-            choices = [override("departure", name) for name in times]
-            lengths = self._holding("number", "length", "clock")
-            choices += [override("duration", name) for name in lengths if meaning(name) != "decoy"]
-            raise self._undecided("`departure` or the `duration`", choices)
+            self._without_ending(times)
+
+    def _without_ending(self, times: list[str]) -> None:
+        """The arrivals are read alone only if no other column could well be their end."""
+        listed = {key(name) for kind in LISTS for name in getattr(self.options, kind) or []}
+        others = [name for name in self._free() if key(name) not in listed and not self._is_id(name)]
+        times = [name for name in times if name in others]
+        lengths = [
+            name for name in self._holding("number", "length", "clock") if name in others and meaning(name) != "decoy"
+        ]
+        unread = [name for name in others if meaning(name) in ("departure", "duration")]
+        # Whoever names the arrival and nothing else, in a table with no other times, has only covariates besides.
+        are_covariates = self.options.arrival and all(self.holds[name] == "number" for name in [*times, *lengths])
+        if unread or ((times or lengths) and not are_covariates):
+            choices = [override("departure", name) for name in times] + [override("duration", name) for name in lengths]
+            alone = [f"{override('duration', NO_DURATION)}  (for the arrivals alone)"] if choices else []
+            raise self._undecided("`departure` or the `duration`", choices[:19] + alone)
+        say = self.table.warn if lengths else self.table.note
+        hint = f" If {lengths[0]!r} is one, add {override('duration', lengths[0])}" if lengths else ""
+        say(f"No column gives a departure or a duration, so this is a log of arrivals alone.{hint}")
 
     def _is_length(self, name: str) -> bool:
         """Times of day follow those of the arrivals. Lengths written the same way do not."""

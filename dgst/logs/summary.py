@@ -51,6 +51,15 @@ def facts(log: Customers) -> list[tuple[str, str]]:
         ("groups", f"{len(np.unique(log.group)):,}" if "group" in log.rows else ""),
         ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log.kinds.items()) or "none"),
     ]
+    if log.abandoned is not None:
+        rows.insert(2, ("abandoned", f"{reading.abandoned:,} of those set aside left unserved, and count as demand"))
+    if not log.has_durations:
+        arrivals_alone = {
+            "resolution": f"arrivals {ticks[0]}",
+            "ties": f"{np.mean(log.gap == 0):.1%} arrive with the one before",
+        }
+        arrivals_alone |= {"open": "", "duration quantiles": ""}
+        rows = [(name, arrivals_alone.get(name, text)) for name, text in rows]
     return [(name, text) for name, text in rows if text]
 
 
@@ -95,7 +104,7 @@ class Advice:
         self.avoid: dict[str, str] = {}
         used = {key(name): kind for name, kind in log.kinds.items()}
         promising: list[tuple[float, str, str]] = []
-        for name in table.columns:
+        for name in table.columns if log.has_durations else []:
             if key(name) not in used and (name in log.reading.roles.values() or not unused):
                 continue
             column = table.frame[name].take(log.rows.index[::step]).reset_index(drop=True)

@@ -27,6 +27,13 @@ _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt,
 _SIGNS = {"=": ast.Eq, "==": ast.Eq, "!=": ast.NotEq, "<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE}
 _SIMPLE = re.compile(r"""\s*([^=!<>`]+?)\s*(==|=|!=|<=|>=|<|>)\s*("[^"]*"|'[^']*'|[^=<>"']*?)\s*""")
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![=!<>])(=)(?!=)|(&+|\bAND\b)|(\|+|\bOR\b)""")
+_TRUE, _FALSE = {"1", "1.0", "true", "t", "yes", "y"}, {"0", "0.0", "false", "f", "no", "n"}
+
+
+def names_a_column(table: Table, condition: Any) -> bool:
+    """Whether a condition speaks of any column of ``table``."""
+    text = " ".join(map(str, condition)) if isinstance(condition, Mapping) else str(condition or "")
+    return any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) for name in table.columns)
 
 
 class Where:
@@ -54,6 +61,21 @@ class Where:
                 f"Cannot read `where` {condition!r:.200}. Compare columns with values, as in "
                 "\"status == 'done' and `Call Type` in ['A', 'B'] and size > 3\"."
             ) from error
+
+    def select_abandoned(self, condition: Any) -> np.ndarray:
+        """The same for the option `abandoned`, which may also name a column of true and false."""
+        try:
+            if not (isinstance(condition, str) and (name := self.table.find(condition))):
+                return self.select(condition)
+        except InputError as error:
+            raise InputError(str(error).replace("`where`", "`abandoned`")) from error
+        flags = as_text(self.table.frame[name]).str.strip().str.lower().mask(is_missing(self.table.frame[name]), "no")
+        if len(odd := flags[~flags.isin(_TRUE | _FALSE)]):
+            raise InputError(
+                f"`abandoned` names the column {name!r}, which holds {odd.iloc[0]!r} and not only true and false. "
+                f"Say which value means it, as in \"{name} == '{odd.iloc[0]}'\"."
+            )
+        return flags.isin(_TRUE).to_numpy()
 
     def _rewrite(self, token: re.Match[str]) -> str:
         if token[2] is not None:

@@ -13,6 +13,7 @@ _ROUNDING = 1.5  # ticks by which rounded clock times can make a service time ne
 
 def inverted(log: Customers, servers: int) -> np.ndarray:
     """Those of the customers who have left."""
+    log.require_durations("Calibration")
     if log.is_open.all():
         raise InputError("No customer of the log has left, so there are no service times to recover.")
 

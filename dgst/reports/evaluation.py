@@ -87,8 +87,10 @@ def _cautions(result: ArrivalEvaluation) -> list[str]:
     first, last = result.model.memory.span
     if log.clock.dated and np.mean((log.arrival >= first) & (log.arrival <= last)) > 0.05:
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
-    if aside := sum(entry["count"] for entry in log.reading.set_aside.values()):
-        sentences.append(f"Rows set aside: {aside:,} of {log.reading.rows:,} ({', '.join(log.reading.set_aside)}).")
+    reading = log.reading
+    if (aside := sum(entry["count"] for entry in reading.set_aside.values())) > reading.abandoned:
+        demand = f" Of those, {reading.abandoned:,} left the queue, and count as demand." if reading.abandoned else ""
+        sentences.append(f"Rows set aside: {aside:,} of {reading.rows:,} ({', '.join(reading.set_aside)}).{demand}")
     return sentences
 
 

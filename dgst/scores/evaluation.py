@@ -79,6 +79,6 @@ def assess(model: Fitted, log: Customers, history: Customers | None, draws: int,
         resample.add(rows, rng.choice(quantiles, (len(rows), draws)))
     states = prepared.inputs["state"]
     arrivals, pit = score_arrivals(model, prepared.joined, prepared.rows, states, _is_contiguous(log, history), rng)
-    metrics = {"model": model.name, "rows": len(log), "open": int(log.is_open.sum()), **tally.scores()}
+    metrics: dict[str, Any] = {"model": model.name, "rows": len(log), "open": int(log.is_open.sum()), **tally.scores()}
     metrics |= {"resample": resample.scores(), "arrivals": arrivals}
     return Evaluation(model, log, history, seed, pit, metrics, tally, resample)

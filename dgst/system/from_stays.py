@@ -96,6 +96,9 @@ def _likeliest_desks(log: Customers) -> int:
     def services(count: int) -> np.ndarray:
         return log.departure[~log.is_open] - starts_at_desks(log, count)[~log.is_open]
 
+    def is_possible(count: int) -> bool:
+        return bool(np.mean(services(count) < -1.5 * tick) <= _IMPOSSIBLE)
+
     def entropy(count: int) -> float:
         found = services(count)
         logs = np.log(np.maximum(found, tick / 2))
@@ -104,9 +107,7 @@ def _likeliest_desks(log: Customers) -> int:
 
     if log.is_open.all():
         return len(log)
-    fewest = bisect_left(
-        range(len(log)), True, 1, key=lambda count: np.mean(services(count) < -1.5 * tick) <= _IMPOSSIBLE
-    )
+    fewest = bisect_left(range(len(log)), True, 1, key=is_possible)
     return min(range(fewest, fewest + _MORE_DESKS + 1), key=entropy)
 
 

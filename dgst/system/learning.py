@@ -41,7 +41,7 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
         )
 
     is_telling = (~log.is_open).sum() >= _FEWEST_ROWS and log.is_open.mean() <= _MOST_OPEN
-    kinds = ("shared", "fifo") if kind == "auto" else (kind,)
+    kinds: tuple[str, ...] = ("shared", "fifo") if kind == "auto" else (kind,)
     if has_waits:  # all are zero, so there was no hidden queue
         kinds = tuple(each for each in kinds if each != "fifo")
     if kinds and (is_telling or kind != "auto"):

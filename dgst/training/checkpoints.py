@@ -13,7 +13,7 @@ from torch import Tensor
 from dgst.configuration import Config
 from dgst.errors import InputError
 from dgst.files import staged
-from dgst.logs.customers import Customers, label
+from dgst.logs.customers import SERVER, Customers, label
 from dgst.saving import FORMAT
 
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
@@ -22,7 +22,7 @@ Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
 def fingerprint(log: Customers, *settings: Any) -> str:
     """Differs if the log or any setting does. It rests on no library's hashing, which could change between versions."""
     digest = hashlib.sha256(json.dumps([log.until, log.kinds, *settings], sort_keys=True).encode())
-    for _, column in log.rows.items():
+    for _, column in log.rows.drop(columns=SERVER, errors="ignore").items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             digest.update(json.dumps([label(each) for each in column.cat.categories]).encode())
             column = column.cat.codes

@@ -2,7 +2,10 @@
 
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
-from dgst.logs.table import Table, concatenate
+from dgst.logs.table import Table, concatenate, holds_any
+from dgst.logs.values.numbers import parse_numbers
+
+_QUEUED = "outcome: hung up in the queue"
 
 
 def recognise(table: Table) -> bool:
@@ -12,6 +15,10 @@ def recognise(table: Table) -> bool:
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table = concatenate(tables)
     outcome = table.frame[table.require("outcome", "format")].astype("str").str.strip().str.upper()
+    # Whoever hung up in the voice unit never asked for an agent.
+    table.frame[_QUEUED] = (outcome == "HANG") & (parse_numbers(table.frame[table.require("q_time", "format")]) > 0)
+    if server := table.find("server"):
+        table.frame[server] = table.frame[server].mask(holds_any(table.frame[server], ["NO_SERVER"]))
     # The clocks of the voice unit and the agents disagree, so the recorded lengths are used and not their differences.
     options = Options(
         arrival="vru_entry",
@@ -20,6 +27,9 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         duration="ser_time",
         id=table.find("call_id"),
         categorical=[name for name in ("type", "priority") if table.find(name)],
+        server=server,
+        abandoned={_QUEUED: True},
+        priority=table.find("priority"),
         unit="s",
     )
     unusable = {

@@ -40,7 +40,7 @@ class Layout:
         if given.arrival and key(given.arrival) == key(defaults["start"] or ""):
             dropped += ["start"]
         if any(getattr(given, name) is not None for name in LISTS):
-            dropped += LISTS
+            dropped += [*LISTS, "priority"]
         options = replace(
             given,
             **{name: value for name, value in defaults.items() if getattr(given, name) is None and name not in dropped},
