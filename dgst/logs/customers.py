@@ -17,6 +17,7 @@ TAG_SEPARATOR = "\x1f"
 MAX_TAGS = 5
 RESERVED = ("arrival", "duration", "open", "wait", "group")
 SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has
+LOST = "(lost)"  # the column that marks open rows whose departure was never recorded
 
 
 @dataclass
@@ -57,6 +58,8 @@ class Customers:
 
     ``abandoned`` has those who left unserved, with the columns of ``rows``; their ``wait`` is how long they stayed.
     Everything here but :meth:`everyone` is about the served alone. ``priority`` names a covariate.
+
+    ``interval`` is the length of the intervals of a report of counts. Its customers' times are made up to fit them.
     """
 
     rows: pd.DataFrame
@@ -69,6 +72,7 @@ class Customers:
     has_durations: bool = True
     abandoned: pd.DataFrame | None = None
     priority: str | None = None
+    interval: float | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,7 +90,7 @@ class Customers:
             everyone, gave_up = self.everyone()
             frame = everyone.to_frame()
             return frame.assign(duration=frame["duration"].mask(gave_up), abandoned=gave_up & ~everyone.is_open)
-        frame = self.rows.drop(columns=SERVER, errors="ignore").reset_index(drop=True)
+        frame = self.rows.drop(columns=[SERVER, LOST], errors="ignore").reset_index(drop=True)
         frame["arrival"] = self.clock.stamps(self.arrival)
         frame["duration"] = self.duration
         frame.insert(2, "open", self.is_open & self.has_durations)
