@@ -12,6 +12,9 @@ id: null
 server: null
 abandoned: null
 priority: null
+case: null            # rows with the same value are one customer; none joins no rows
+count: null           # each row is an interval with this many arrivals; none reads it as one customer
+open_rows: null       # auto, lost or staying: what old rows with no departure are
 covariates: null
 categorical: null
 tags: null

@@ -13,6 +13,9 @@ from dgst.errors import InputError
 
 ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id", "server", "priority")
 NO_DURATION = "none"  # as `duration`, it asks for the arrivals alone
+SHAPES = ("case", "count")  # columns which say that a row is not one customer
+OFF = "none"  # as one of those, it says that a row is one
+OPEN_ROWS = ("auto", "lost", "staying")
 LISTS = ("covariates", "categorical", "tags")
 
 
@@ -46,11 +49,17 @@ class Options:
     sheet: str | int | None = None
     encoding: str | None = None
     max_failed: float | None = None
+    case: str | None = None
+    count: str | None = None
+    open_rows: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.duration, bool) and not self.duration:
             self.duration = NO_DURATION
-        for name in ROLES:
+        for name in SHAPES:
+            if str(getattr(self, name)).lower() in (OFF, "false") and getattr(self, name) is not None:
+                setattr(self, name, OFF)
+        for name in (*ROLES, *SHAPES):
             if (value := getattr(self, name)) is not None:
                 if not isinstance(value, str | int):
                     raise InputError(f"`{name}` must be one column name; found {value!r}.")
@@ -67,7 +76,11 @@ class Options:
             raise InputError(f"`max_failed` must be a share between 0 and 1; found {self.max_failed!r}.")
         if self.start and self.wait:
             raise InputError("Give `start` or `wait`, not both: each follows from the other.")
-        if self.departure and self.duration:
+        if self.open_rows not in (None, *OPEN_ROWS):
+            raise InputError(f"`open_rows` must be one of {', '.join(OPEN_ROWS)}; found {self.open_rows!r}.")
+        if self.case not in (None, OFF) and self.count not in (None, OFF):
+            raise InputError("Give `case` or `count`, not both: a row is a part of one customer, or it is many.")
+        if self.departure and self.duration and self.count in (None, OFF):
             raise InputError("Give `departure` or `duration`, not both: each follows from the other.")
         if self.timezone is not None:
             self.timezone = str(self.timezone)

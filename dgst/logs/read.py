@@ -11,9 +11,13 @@ from dgst.logs.assemble import assemble
 from dgst.logs.containers import read_table
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
+from dgst.logs.formats.layout import Layout
 from dgst.logs.in_memory import InMemory, table_in_memory
+from dgst.logs.intervals.reading import read_report
+from dgst.logs.intervals.recognition import Report, named_report, recognised_report
 from dgst.logs.log import Log
-from dgst.logs.options import LISTS, Options
+from dgst.logs.lost import mark_lost
+from dgst.logs.options import LISTS, OFF, SHAPES, Options
 from dgst.logs.roles import assign
 from dgst.logs.sources import expand, streams
 from dgst.logs.table import Table, key
@@ -44,6 +48,9 @@ def read_log(
     server: str | None = None,
     abandoned: str | Mapping[str, Any] | None = None,
     priority: str | None = None,
+    case: str | None = None,
+    count: str | None = None,
+    open_rows: str | None = None,
     covariates: Sequence[str] | None = None,
     categorical: Sequence[str] | None = None,
     tags: Sequence[str] | None = None,
@@ -78,6 +85,12 @@ def read_log(
         abandoned: Those who left unserved, written as ``where`` is, or a column of true and false. Their wait is how
             long they stayed. They count as demand, and not in ``len(log)``.
         priority: A covariate that decides the order of service.
+        case: Rows with the same value in this column are one customer, from its first time to its last. "none" joins
+            no rows.
+        count: Each row is an interval with this many arrivals. Then ``duration`` is their mean, and ``abandoned`` may
+            name a column of counts. "none" reads each row as one customer.
+        open_rows: Whether old rows with no departure are "lost" records or customers who are "staying". By default,
+            "auto", they are lost if the finished stays show a limit that they are far beyond.
         covariates: Columns known at arrival. Numbers are numeric, and text is categorical.
         categorical, tags: Covariates that are labels, or lists of labels, whatever they look like.
         unit: The unit of bare numbers: ms, s, min, h or d.
@@ -125,15 +138,32 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
     if new_customers:
         layout.complete = False
         options = replace(options, abandoned=options.abandoned if names_a_column(table, options.abandoned) else None)
-        for role in ("departure", "duration", "start", "wait", "server"):
-            if not table.find(getattr(options, role) or ""):
+        for role in ("departure", "duration", "start", "wait", "server", *SHAPES):
+            if getattr(options, role) != OFF and not table.find(getattr(options, role) or ""):
                 options = replace(options, **{role: None})
+    if report := _interval_report(table, options, layout):
+        table = report.table
+        log = read_report(report, options)
+    else:
+        log = _read_customers(table, options, layout, new_customers)
+    log.reading.options = given.reusable()
+    return log, table
+
+
+def _interval_report(table: Table, options: Options, layout: Layout) -> Report | None:
+    if options.count not in (None, OFF):
+        return named_report(table, options)
+    is_undecided = options.count is None and options.case in (None, OFF) and layout.name == "table"
+    names_customers = options.start or options.wait or options.server or options.id
+    return recognised_report(table, options) if is_undecided and not names_customers else None
+
+
+def _read_customers(table: Table, options: Options, layout: Layout, new_customers: bool) -> Customers:
     roles = assign(table, options, layout.name != "table", new_customers)
     log = assemble(table, roles, options, layout)
     if not new_customers and not {"departure", "duration"} & set(roles):
         log = replace(log, has_durations=False)
-    log.reading.options = given.reusable()
-    return log, table
+    return mark_lost(log, table, options.open_rows)
 
 
 def read_tables(source: Source | Loaded, options: Options) -> list[Table]:

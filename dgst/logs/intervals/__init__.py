@@ -1,0 +1,1 @@
+"""Interval reports: a row for each half hour or day, with counts and perhaps a mean handling time."""

@@ -1,0 +1,97 @@
+"""What the names of an interval report's columns say about them."""
+
+import re
+
+from dgst.logs.table import words
+from dgst.logs.values.durations import unit_in_name
+
+
+def _vocabulary(spellings: dict[str, str]) -> dict[str, set[str]]:
+    return {kind: set(text.split()) for kind, text in spellings.items()}
+
+
+# In both vocabularies, the first kind whose words appear in a name wins.
+_COUNTS = _vocabulary(
+    {
+        "abandoned": "abandon abandons abandoned abandonments aban aband abn abnd abd missed lost unanswered "
+        "abgebrochen verloren abandonnés abandonadas",
+        "answered": "answer answers answered ans handled handle served accepted acd nch nca angenommen beantwortet "
+        "répondus traités atendidas contestadas",
+        "offered": "offer offered offers presented received entered queued nco arrivals arrived angeboten eingehend "
+        "offerts reçus présentés ofrecidas recibidas",
+        "volume": "calls contacts volume vol count counts chats emails interactions conversations tickets requests "
+        "visits visitors customers patients orders sessions cases inbound incoming demand n anrufe anzahl appels "
+        "llamadas chamadas",
+    }
+)
+_LENGTHS = _vocabulary(
+    {
+        "wrap": "acw wrap wrapup after",
+        "hold": "hold held",
+        "handle": "aht handle handling handled tmo dmt bearbeitungszeit bearbeitungsdauer",
+        "talk": "talk talking att acd interaction conversation gesprächszeit gesprächsdauer",
+        "service": "service duration length processing dauer durée duración",
+    }
+)
+_FILLERS = set("total num number no nr of call contact sum actual all in per de queue".split())
+_MEAN = set("avg average mean aht att tmo dmt ø durchschnittliche mittlere moyenne media medio promedio".split())
+_TOTAL = {"total", "tot", "sum", "summe", "gesamt"}
+_TIME = {"time", "duration", "length", "talk", "dauer", "durée", "duración"}
+_SHARES = set("pct percent percentage perc rate ratio share level sl sla occupancy".split())
+_VARIANTS = set(
+    "max maximum min minimum longest median std forecast forecasted fcst predicted expected planned target goal "
+    "out outbound outgoing short within threshold id agents".split()
+)
+_OTHER_LENGTHS = set("asa speed wait waiting delay queue ring alert idle avail available aux staffed login".split())
+_INTERVAL = set(
+    "interval intervals period slot timeslot bucket hour hr halfhour intervall intervalle intervalo".split()
+)
+
+
+def count_kind(name: str) -> str | None:
+    """What a column counts: abandoned, answered, offered, or volume where the name says no more."""
+    parts = set(words(name))
+    if _is_variant(name) or parts & (_MEAN | _TIME) or unit_in_name(name) or re.search(r"\d", name):
+        return None
+    return next((kind for kind, spellings in _COUNTS.items() if parts & spellings), None)
+
+
+def is_plain_count(name: str) -> bool:
+    """Whether a name says nothing but what is counted: "Calls Offered" does, and "passenger_count" does not."""
+    return set(words(name)) <= _FILLERS.union(*_COUNTS.values())
+
+
+def length_kind(name: str) -> str | None:
+    """Which part of the work a column times: handle (all of it), talk, hold, wrap or service."""
+    parts = set(words(name))
+    if _is_variant(name) or parts & (_OTHER_LENGTHS | _COUNTS["abandoned"]) or names_interval(name):
+        return None
+    kind = next((kind for kind, spellings in _LENGTHS.items() if parts & spellings), None)
+    is_timed = parts & (_MEAN | _TOTAL | _TIME | {"acw", "wrap"}) or unit_in_name(name) or name.lower().endswith("zeit")
+    is_count = "handled" in parts and not (parts & _TIME or unit_in_name(name))
+    return kind if is_timed and not is_count and ("calls" not in parts or parts & _TIME) else None
+
+
+def statistic(name: str) -> str | None:
+    """Whether a name says "mean" or "total"."""
+    parts = set(words(name))
+    if parts & _MEAN:
+        return "mean"
+    return "total" if parts & _TOTAL else None
+
+
+def is_measure(name: str) -> bool:
+    """Whether a column sums up an interval, so that 00:05:00 in it is no time of day."""
+    return bool(length_kind(name) or statistic(name) or set(words(name)) & (_OTHER_LENGTHS | _SHARES))
+
+
+def names_interval(name: str) -> bool:
+    return bool(set(words(name)) & _INTERVAL)
+
+
+def _is_variant(name: str) -> bool:
+    """A share, an extreme, a plan or a subset, and not the quantity itself."""
+    parts = words(name)
+    if unit_in_name(name) == "min":
+        parts = parts[:-1]
+    return "%" in name or bool(set(parts) & (_SHARES | _VARIANTS))

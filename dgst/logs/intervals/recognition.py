@@ -1,0 +1,173 @@
+"""Tells a report with a row for each interval from a log with a row for each customer."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.clock import MINUTE
+from dgst.logs.content import content, sample_rows
+from dgst.logs.intervals.amounts import count_columns, undecided
+from dgst.logs.intervals.names import count_kind, is_measure, is_plain_count, length_kind, names_interval, statistic
+from dgst.logs.intervals.times import Grid, grid_of, time_roles
+from dgst.logs.names import meaning
+from dgst.logs.options import Options, override
+from dgst.logs.table import Table, is_missing, is_text, words
+from dgst.logs.timeline import looks_numeric
+from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.times import parse_times
+
+_TOTALS = re.compile(
+    r"\W*((grand|sub)[ -]?)?(totals?|totaal|totale|sum|summe|summary|gesamt|average|all( \w+s)?)\W*"
+    r"|.*\s(sub)?totals?\W*|\W*(sub)?totals?(:| for | of | \d).*",
+    re.IGNORECASE,
+)
+_LABEL_WORDS = set("queue skill split team site channel group campaign service line store agent vdn csq".split())
+_DENSE = 0.6  # of the gaps between starts; the others are nights, weekends and empty intervals
+_MOST = 0.9
+_FEWEST_STARTS = 4  # fewer could be evenly spaced by chance
+_ROWS_PER_LABEL = 3  # a column with more distinct values than this allows names customers, and not queues
+
+
+@dataclass
+class Report:
+    """A table without its totals rows, the columns of its times, and the intervals that these give."""
+
+    table: Table
+    times: dict[str, str]
+    grid: Grid
+
+
+def named_report(table: Table, options: Options) -> Report:
+    """The report that ``count`` says this table is."""
+    table.require(options.count or "", "count")
+    if report := _report(table, options):
+        return report
+    listed = ", ".join(map(repr, table.columns[:60]))
+    raise InputError(f"Cannot tell when the intervals of {table.source} start. Name one as `arrival`: {listed}.")
+
+
+def recognised_report(table: Table, options: Options) -> Report | None:
+    """The report, if the names, the counts and the times all say that this is one. ``table`` is left as it is."""
+    if not any(map(count_kind, table.columns)):
+        return _refuse_unnamed_counts(table, options)
+    found = count_columns(table)
+    counts = [name for kind, names in found.items() if kind != "abandoned" for name in names]
+    counts = [name for name in counts if _exceeds_one(table.frame[name])]
+    plain = [name for name in counts if is_plain_count(name)]
+    has_mean = any(length_kind(name) and statistic(name) for name in table.columns)
+    has_outcomes = len(found.keys() - {"volume"}) > 1
+    has_interval = any("interval" in words(name) for name in table.columns)
+    is_evident = has_mean or has_outcomes or has_interval
+    has_ending = _has_ending(table, options)
+    if not counts or (has_ending and not plain and not is_evident) or _has_seconds(table):
+        return None
+    try:
+        report = _report(table.copy(), options)
+    except InputError:
+        if plain and is_evident and (has_mean or not has_ending):
+            raise
+        return None
+    if report is None or not _keeps_to_intervals(report, is_evident):
+        return None
+    if not has_outcomes and not has_interval and _repeats_intervals(report):
+        return None
+    choices = [override("count", name) for name in counts]
+    if not plain and not {"offered", "answered"} & found.keys():
+        raise undecided(table, "the column of `count`", choices)
+    if has_ending and not is_evident:
+        if options.departure or options.duration:
+            table.warn(f"Each row was read as one customer. If it is an interval of many, add {choices[0]}")
+            return None
+        if report.grid.lengths is None:
+            raise undecided(table, "whether its rows are customers", choices)
+    return report
+
+
+def _refuse_unnamed_counts(table: Table, options: Options) -> None:
+    """A column of intervals beside a mean handling time makes a report, whatever its counts are called."""
+    has_mean = any(length_kind(name) and statistic(name) == "mean" for name in table.columns)
+    if has_mean and any(map(names_interval, table.columns)) and not options.departure and not _has_seconds(table):
+        numbers = [name for name in table.columns if not is_measure(name) and looks_numeric(table.frame[name])]
+        if choices := [override("count", name) for name in numbers if not names_interval(name)]:
+            raise undecided(table, "the column of `count`", choices)
+
+
+def _exceeds_one(column: pd.Series) -> bool:
+    """A column of zeros and ones marks single customers."""
+    return any((parse_numbers(sample_rows(column), mark) > 1).any() for mark in ".,")
+
+
+def _has_ending(table: Table, options: Options) -> bool:
+    names = [name for name in table.columns if not count_kind(name) and not statistic(name)]
+    return bool(options.departure) or any(meaning(name) in ("departure", "duration") for name in names)
+
+
+def _has_seconds(table: Table) -> bool:
+    """Whether customers arrive at odd seconds. This spares a long log the closer look."""
+    sample = sample_rows(table.frame)
+    for name in table.columns:
+        may_be_arrival = meaning(name) in ("arrival", "start", None) and not is_measure(name)
+        if may_be_arrival and content(table.frame[name], sample[name]) == "moment":
+            seconds = parse_times(sample[name]).under("day_first") % MINUTE
+            if len(np.unique(seconds[seconds > 0])) > 1:
+                return True
+    return False
+
+
+def _report(table: Table, options: Options) -> Report | None:
+    for name in table.columns:
+        column = table.frame[name]
+        if is_text(column):
+            totals = column.isin([text for text in column.dropna().unique() if _TOTALS.fullmatch(text[:200])])
+            if not (totals | is_missing(column)).all() or totals.mean() < 0.5:
+                table.drop(table.left_out, "totals row", totals.to_numpy())
+    times = time_roles(table, options)
+    if not times:
+        return None
+    untimed = is_missing(table.frame[times["arrival"]])
+    if untimed.any() and not untimed.all():
+        table.warn(f"Rows with no {times['arrival']!r}, such as {table.place(untimed.argmax())}, were taken as totals.")
+        table.drop(table.left_out, "totals row", untimed)
+    return Report(table, times, grid_of(table, times, options))
+
+
+def _keeps_to_intervals(report: Report, is_evident: bool) -> bool:
+    """Whether the times are those of intervals. The less the names say, the more regular the times must be."""
+    grid = report.grid
+    starts = grid.starts[~np.isnan(grid.starts)]
+    if not len(starts) or (grid.clock.dated and np.mean(starts % MINUTE == 0) < _MOST):
+        return False
+    if grid.lengths is not None:
+        is_even = np.mean(grid.lengths == grid.length) >= (_DENSE if is_evident else _MOST)
+        if not is_even:
+            return is_evident and names_interval(report.times["arrival"])
+        if is_evident:
+            return True
+    if is_evident:
+        # Customers' times that are written to the minute keep to a step too, but leave most steps empty.
+        return grid.clock.seconds and (grid.step != MINUTE or grid.density >= _DENSE) and _is_round(starts, grid)
+    is_regular = grid.density >= _DENSE and grid.length == grid.step and len(np.unique(starts)) >= _FEWEST_STARTS
+    return grid.clock.seconds and is_regular
+
+
+def _repeats_intervals(report: Report) -> bool:
+    """Whether rows share a time with nothing, such as a queue, to tell them apart."""
+    rows = report.table.frame[label_columns(report)].assign(**{"(start)": report.grid.starts})
+    return bool(np.mean(~rows.duplicated()) < _MOST)
+
+
+def _is_round(starts: np.ndarray, grid: Grid) -> bool:
+    return not np.isnan(grid.step) or not (starts % (5 * MINUTE)).any()
+
+
+def label_columns(report: Report) -> list[str]:
+    """Columns such as the queue, which tell the rows of one interval apart."""
+    frame = report.table.frame
+    names = [name for name in frame if name not in report.times.values() and not count_kind(name)]
+    named = [name for name in names if set(words(name)) & _LABEL_WORDS and set(words(name)) <= {*_LABEL_WORDS, "id"}]
+    texts = [name for name in names if content(frame[name], sample_rows(frame[name])) == "text"]
+    labels = dict.fromkeys([*named, *texts])
+    return [name for name in labels if 1 < frame[name].nunique() <= max(2, len(frame) / _ROWS_PER_LABEL)]
