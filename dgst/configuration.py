@@ -1,7 +1,10 @@
 """Composing and checking the Hydra configs."""
 
+import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from difflib import SequenceMatcher
 from typing import Any, cast
 
 import hydra
@@ -14,6 +17,7 @@ from dgst.errors import InputError, positive_number, whole_number
 
 Config = dict[str, Any]  # as Hydra composed it
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+_LEAST_LIKENESS = 0.6  # of a mistyped key to the one that is offered
 _COUNTS = {
     0: "depth adversarial_steps",
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
@@ -44,7 +48,7 @@ def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
         with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
             return resolved(hydra.compose(name, list(overrides)))
     except CONFIG_ERRORS as error:
-        raise explain(error) from error
+        raise explain(error, name, overrides) from error
     finally:
         GlobalHydra.instance().hydra = outer
 
@@ -62,15 +66,46 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
-def explain(error: Exception) -> InputError:
-    """Hydra's complaint, without its search path and its advice to append unknown keys."""
+def flat_defaults(name: str, overrides: Sequence[str] = ()) -> Config:
+    """The config ``name`` with dotted keys, as they are written on the command line."""
+
+    def flat(config: Config, prefix: str) -> Config:
+        found: Config = {}
+        for key, value in config.items():
+            found |= flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        return found
+
+    return flat(compose(name, overrides), "")
+
+
+def explain(error: Exception, name: str, overrides: Sequence[str]) -> InputError:
+    """Hydra's complaint about the config ``name``, without its search path and its advice to append unknown keys."""
     if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return InputError(f"There is no {group} named {name!r}. Choose from: {', '.join(error.options)}.")
+        group, _, chosen = str(error.missing_cfg_file).rpartition("/")
+        return InputError(f"There is no {group} named {chosen!r}. Choose from: {', '.join(error.options)}.")
     first = str(error).strip().splitlines()[0]
-    if first.startswith("Could not override"):
-        return InputError(f"{first} There is no such key here; `--cfg job` lists the keys of a command.")
+    if mistyped := re.match(r"Could not override '([^']+)'", first):
+        nearest = _nearest_key(mistyped[1], name, overrides)
+        hint = f" Did you mean `{nearest}`?" if nearest else ""
+        return InputError(f"`{mistyped[1]}`: there is no such key here.{hint} `dgst {name} --help` lists the keys.")
     return InputError(f"A setting was refused: {first}")
+
+
+def _nearest_key(mistyped: str, name: str, overrides: Sequence[str]) -> str | None:
+    """Among the keys of the chosen presets. A key is also found by its last part, as `arrival` finds `data.arrival`."""
+    keys = list(flat_defaults(name))
+    groups = {key.partition(".")[0] for key in keys if "." in key}
+    presets = [word for word in overrides if word.partition("=")[0] in groups and "," not in word]
+    with suppress(InputError):
+        keys = list(flat_defaults(name, presets))
+
+    def likeness(key: str) -> tuple[float, float]:
+        whole = SequenceMatcher(None, mistyped.lower(), key).ratio()
+        ends = SequenceMatcher(None, mistyped.lower().rpartition(".")[2], key.rpartition(".")[2]).ratio()
+        return max(whole, ends), whole
+
+    nearest = max([*keys, *sorted(groups)], key=likeness)
+    return nearest if likeness(nearest)[0] >= _LEAST_LIKENESS else None
 
 
 def check_training(config: dict[str, Any]) -> None:

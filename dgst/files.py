@@ -1,5 +1,6 @@
 """Writing that leaves either the whole result or nothing."""
 
+import errno
 import json
 import math
 import os
@@ -27,6 +28,10 @@ def staged(target: Path) -> Iterator[Path]:
             _swap_folder(scratch, target)
         else:
             scratch.replace(target)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):  # name the file that the user knows
+            raise OSError(error.errno, os.strerror(error.errno), str(target)) from error
+        raise
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch)

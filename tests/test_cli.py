@@ -1,14 +1,22 @@
+import errno
 import json
+import os
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
+import yaml
 from conftest import QUICK, shop
 
 import dgst
+from dgst.cli import VERBS
+from dgst.reports.drawing import Picture
 
 
 def test_train_then_evaluate(cli):
@@ -129,3 +137,76 @@ def test_inspect_warns_of_a_covariate_that_gives_away_the_duration(cli):
 def test_the_demo_s_flights(cli):
     out, _ = cli("inspect", "data=flights")
     assert "28,796 customers" in out and "origin (categorical), dest (categorical), carrier (categorical)" in out
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_help_lists_every_key_with_its_default(cli, verb):
+    out, _ = cli(verb, "--help")
+    assert "  seed=0" in out and "  overwrite=false" in out and ("data.arrival=null" in out) == (verb != "control")
+    listed = re.findall(r"^  ([\w.]+=\S+)", out, re.MULTILINE)
+    plain = [word for word in listed if word.partition("=")[0] not in ("data", "model", "arrivals", "trainer")]
+    assert cli(verb, "--cfg", "job", *plain)[0] == cli(verb, "--cfg", "job")[0]
+
+
+@pytest.mark.parametrize(
+    ("words", "nearest"),
+    [
+        (["train", "epochs=3"], "trainer.max_epochs"),
+        (["train", "arrival=x"], "data.arrival"),
+        (["train", "model=mixture", "model.componets=3"], "model.components"),
+        (["train", "modle=ras"], "model"),
+        (["simulate", "horizn=7d"], "horizon"),
+    ],
+)
+def test_a_mistyped_key_gets_the_nearest(cli, words, nearest):
+    assert f"Did you mean `{nearest}`?" in cli(*words, status=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("verb", "key", "items"),
+    [
+        ("predict", "quantiles", "0.5,0.9"),
+        ("predict", "quantiles", "0.5"),
+        ("compare", "seeds", "3,4"),
+        ("compare", "models", "ras,ate"),
+        ("calibrate", "servers", "1,2"),
+        ("control", "hidden", "8,8"),
+        ("forecast", "holidays", "2024-12-25,2024-12-26"),
+    ],
+)
+def test_lists_need_no_brackets(cli, verb, key, items):
+    bare, bracketed = (cli(verb, "--cfg", "job", f"{key}={text}")[0] for text in (items, f"[{items}]"))
+    assert bare == bracketed and len(yaml.safe_load(bare)[key]) == items.count(",") + 1
+
+
+@pytest.mark.parametrize("words", [["--help"], ["inspect", "log.csv"]])
+def test_a_closed_pipe_is_silent(tmp_path, words):
+    shop(30).to_csv(tmp_path / "log.csv")
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-m", "dgst", *words], cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert done.stderr == b"" and done.returncode == 141
+
+
+def test_a_full_disk_is_named_with_the_path(cli, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    shop(100).to_csv("log.csv", index=False)
+    monkeypatch.setattr(os, "fsync", full)
+    err = cli("distributions", "log.csv", "out=fits", status=2)[1]
+    assert "The disk is full" in err and str(Path("fits/metrics.csv").resolve()) in err
+    assert not list(Path("fits").iterdir())
+
+
+@pytest.mark.parametrize("allocate", [lambda: np.empty(2**57), lambda: torch.empty(2**57)], ids=["numpy", "torch"])
+def test_exhausted_memory_is_named_with_the_path(cli, monkeypatch, allocate):
+    monkeypatch.setattr("dgst.cli.inspect.open_log", lambda *_: allocate())
+    assert "Out of memory while working on huge.csv" in cli("inspect", "huge.csv", status=2)[1]
+
+
+def test_a_label_that_the_font_lacks_is_spelled_out_in_the_caption():
+    picture = Picture("name", "Topics.")
+    labels = [picture.label(text) for text in ("Größe", "請求", "שלום", "請求")]
+    assert labels == ["Größe", "[1]", "[2]", "[1]"] and picture.caption == "Topics. [1] is 請求. [2] is שלום."

@@ -2,7 +2,10 @@
 
 import sys
 from collections.abc import Sequence
+from difflib import get_close_matches
 
+from dgst.cli.console import warn
+from dgst.cli.failures import CLOSED_PIPE, close_quietly, describe
 from dgst.errors import InputError
 from dgst.version import VERSION
 
@@ -57,41 +60,56 @@ Common keys:
   data.KEY=VALUE   how to read the log: arrival, departure, duration, covariates, categorical, unit, where, ...
   data=NAME        a built-in log: flights, nyc-taxi, h-ps, h-pt, nh-ps, nh-pt
 
-Keys are Hydra overrides. `dgst VERB --cfg job` lists them all; --multirun and --config-dir work as usual."""
+`dgst VERB --help` lists a command's keys."""
+_HYDRA = "Keys are Hydra overrides, so --cfg job, --multirun and --config-dir work as usual."
 
 
 def _help(verb: str | None) -> str:
     if verb:
+        from dgst.cli.keys import key_lines
+
         paths, purpose, example = VERBS[verb]
-        return f"usage: dgst {verb} {paths} [key=value ...]\n\n{purpose}.\n\n  dgst {verb} {example}\n\n{_KEYS}"
-    lines = "\n".join(f"  {f'{name} {paths}':<26}{purpose}" for name, (paths, purpose, _) in VERBS.items())
-    return f"usage: dgst VERB [PATH ...] [key=value ...]\n\n{lines}\n\n{_KEYS}"
+        keys = "\n".join(key_lines(verb))
+        return (
+            f"usage: dgst {verb} {paths} [key=value ...]\n\n{purpose}.\n\n  dgst {verb} {example}\n\n"
+            f"Keys, with their defaults:\n{keys}\n\n{_HYDRA}"
+        )
+    lines = "\n".join(f"  {f'{name} {paths}':<28}{purpose}" for name, (paths, purpose, _) in VERBS.items())
+    return f"usage: dgst VERB [PATH ...] [key=value ...]\n\n{lines}\n\n{_KEYS}\n{_HYDRA}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 2 for a user's mistake."""
+    """Run a command and return its exit status: 2 for a user's mistake, a full disk or exhausted memory."""
     verb, *rest = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if verb == "--version":
-        print(f"dgst {VERSION}")
-        return 0
-    if verb in ("-h", "--help", "help") or (verb in VERBS and {"-h", "--help"} & set(rest)):
-        print(_help(next((word for word in (verb, *rest) if word in VERBS), None)))
-        return 0
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        if verb not in VERBS:
-            raise InputError(f"There is no command {verb!r}. Choose from: {', '.join(VERBS)}.")
-        from dgst.cli.launch import launch
-
-        launch(verb, rest)
-    except (InputError, OSError) as error:
-        from dgst.cli.console import warn
-
-        warn(str(error), "error")
-        return 2
+        _run(verb, rest)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        close_quietly()
+        return CLOSED_PIPE
     except KeyboardInterrupt:
         print("dgst: interrupted", file=sys.stderr)
         return 130
+    except Exception as error:
+        if (text := describe(error, rest)) is None:
+            raise
+        warn(text, "error")
+        return 2
     return 0
+
+
+def _run(verb: str, rest: list[str]) -> None:
+    if verb == "--version":
+        print(f"dgst {VERSION}")
+    elif verb in ("-h", "--help", "help") or (verb in VERBS and {"-h", "--help"} & set(rest)):
+        print(_help(next((word for word in (verb, *rest) if word in VERBS), None)))
+    elif verb in VERBS:
+        from dgst.cli.launch import launch
+
+        launch(verb, rest)
+    else:
+        nearest = "".join(f" Did you mean {name}?" for name in get_close_matches(verb, VERBS, 1))
+        raise InputError(f"There is no command {verb!r}.{nearest} Choose from: {', '.join(VERBS)}.")

@@ -14,7 +14,7 @@ _FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-
 _DATA_TEXT = (
     "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
 )
-_DATA_TEXT += "encoding cache url server abandoned priority"
+_DATA_TEXT += "encoding cache url server abandoned priority case count"
 _TEXT_KEYS = {
     "out",
     "history",
@@ -22,11 +22,15 @@ _TEXT_KEYS = {
     "start",
     "schedule",
     "holidays",
+    "init",
     "policy",
     "network",
     *(f"data.{name}" for name in _DATA_TEXT.split()),
 }
 _LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "data.still_open", "models"}
+# Lists of numbers or lengths. The second kind may also be one value, or a file.
+_PLAIN_LISTS = {"quantiles", "hidden", "shifts"}
+_PERHAPS_LISTS = {"seeds", "servers", "holidays", "trainer.devices"}
 _NEVER_SWEPT = {"out", "data.where", "data.abandoned", "data.decimal", "data.time_format"}
 
 
@@ -59,6 +63,14 @@ def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _value(key: str, text: str, sweeping: bool) -> str:
+    if key == "servers" and os.path.isfile(text):
+        return _quoted(text)
+    is_bare = text != "null" and not text.startswith("[")
+    has_commas = "," in text and not sweeping and not os.path.exists(text)
+    if is_bare and (key in _PLAIN_LISTS or (key in _PERHAPS_LISTS and has_commas)):
+        return f"[{text}]"
+    if text.startswith("[") and key == "holidays" and not os.path.exists(text):
+        return text
     if text == "null" or key not in _TEXT_KEYS | _LIST_KEYS:
         return text
     if key in _LIST_KEYS:

@@ -14,11 +14,10 @@ from omegaconf import DictConfig
 
 from dgst.cli.arguments import sort_words
 from dgst.configuration import CONFIG_ERRORS, explain, resolved
-from dgst.errors import InputError
 
 
 class _Mistake(BaseException):
-    """Carries a user's mistake past Hydra, which would put a line of its own before the message."""
+    """Carries an error past Hydra, which would put a line of its own before the message."""
 
 
 def launch(verb: str, words: list[str]) -> None:
@@ -30,7 +29,7 @@ def launch(verb: str, words: list[str]) -> None:
     def job(config: DictConfig) -> None:
         try:
             import_module(f"dgst.cli.{verb}").run(paths, resolved(config))
-        except (InputError, OSError, *CONFIG_ERRORS) as error:
+        except Exception as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise
             raise _Mistake from error
@@ -44,4 +43,6 @@ def launch(verb: str, words: list[str]) -> None:
             job()
         except (_Mistake, *CONFIG_ERRORS) as caught:
             error: Any = caught.__cause__ if isinstance(caught, _Mistake) else caught
-            raise explain(error) if isinstance(error, CONFIG_ERRORS) else error from None
+            if isinstance(error, CONFIG_ERRORS):
+                raise explain(error, verb, arguments) from None
+            raise error from error.__cause__

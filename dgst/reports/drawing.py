@@ -2,14 +2,17 @@
 
 import io
 import math
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
@@ -59,6 +62,17 @@ class Picture:
     caption: str
     wide: bool = False
     png: bytes = b""
+    spelled: list[str] = field(default_factory=list)
+
+    def label(self, text: str, width: int = 24) -> str:
+        """``text`` from a log, to draw. If the font cannot, it is a number that the caption spells out."""
+        text = "".join(letter if letter.isprintable() else " " for letter in text)
+        if _can_draw(text):
+            return text if len(text) <= width else text[: width - 1] + "…"
+        if text not in self.spelled:
+            self.spelled.append(text)
+            self.caption += f" [{len(self.spelled)}] is {text}."
+        return f"[{self.spelled.index(text) + 1}]"
 
 
 @contextmanager
@@ -139,6 +153,12 @@ def percent(value: float, _: Any = None) -> str:
     return f"{100 * value:g}%"
 
 
-def short(text: str, width: int = 24) -> str:
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= width else text[: width - 1] + "…"
+@cache
+def _font_letters() -> frozenset[int]:
+    return frozenset(font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap())
+
+
+def _can_draw(text: str) -> bool:
+    """Whether the font has every letter, and they run from left to right."""
+    is_reversed = any(unicodedata.bidirectional(letter) in ("R", "AL") for letter in text)
+    return not is_reversed and _font_letters().issuperset(map(ord, text))

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from dgst.fitted import Curve
 from dgst.logs.customers import labelled
 from dgst.reports import panels
-from dgst.reports.drawing import HEIGHT, MODEL, OBSERVED, Picture, drawing, drawing_grid, length_axis, short
+from dgst.reports.drawing import HEIGHT, MODEL, OBSERVED, Picture, drawing, drawing_grid, length_axis
 from dgst.scores.durations import off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
 
@@ -92,9 +92,9 @@ def categories(result: Evaluation) -> Picture | None:
             places = np.arange(len(common)) + shift
             axes.hlines(places, low, high, color=colour)
             axes.plot(median, places, "o", color=colour, ms=4, label=name)
-        axes.set_yticks(range(len(common)), [short(each) for each in common])
+        axes.set_yticks(range(len(common)), [picture.label(each) for each in common[::-1]][::-1])
         length_axis(axes, "x", log.clock, np.min([seen, generated]), np.max([seen, generated]))
-        axes.set_title(f"By {short(column, 40)}")
+        axes.set_title(f"By {picture.label(column, 40)}")
         axes.figure.legend(ncols=2, loc="outside lower center")
     return picture
 

@@ -8,7 +8,7 @@ import torch
 
 from dgst.control import Costs, Network, Policy
 from dgst.queues import Estimate
-from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, drawing_grid, short
+from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, drawing_grid
 from dgst.reports.page import Page, Section
 
 _LONGEST_QUEUE = 25  # jobs, on each axis of a policy's map
@@ -38,7 +38,9 @@ def _buffers(network: Network, policy: Policy) -> Picture:
     picture = Picture("policy", caption)
     sizes = np.zeros(len(network)) if policy.sizes is None else policy.sizes.nan_to_num(posinf=0).numpy()
     with drawing(picture) as axes:
-        axes.bar(range(len(sizes)), sizes, 0.5, color=OBSERVED, tick_label=[short(name) for name in network.names])
+        axes.bar(
+            range(len(sizes)), sizes, 0.5, color=OBSERVED, tick_label=[picture.label(name) for name in network.names]
+        )
         axes.set(title="Buffer sizes", xlabel="class", ylabel="jobs")
     return picture
 
@@ -48,7 +50,7 @@ def _rivals(network: Network, own: int) -> list[int]:
     return [int(other) for other in np.flatnonzero(network.server == network.server[own]) if other != own]
 
 
-def _draw_effort(axes: Any, network: Network, policy: Policy, own: int) -> Any:
+def _draw_effort(picture: Picture, axes: Any, network: Network, policy: Policy, own: int) -> Any:
     """The effort that class ``own`` gets, against its queue and the one that matters next. Returns the image."""
     rivals = _rivals(network, own)
     downstream = [each for each in network.onward[[own, *rivals]] if each not in (_LEAVES, own)]
@@ -58,7 +60,7 @@ def _draw_effort(axes: Any, network: Network, policy: Policy, own: int) -> Any:
     queues[..., own] = lengths
     queues[..., other] = lengths[:, None]
     image = axes.imshow(policy(network, queues)[..., own].numpy(), origin="lower", vmin=0, vmax=1, cmap="Oranges")
-    name, other_name = short(network.names[own]), short(network.names[other])
+    name, other_name = picture.label(network.names[own]), picture.label(network.names[other])
     axes.set(title=f"Class {name}", xlabel=f"jobs in class {name}", ylabel=f"jobs in class {other_name}")
     axes.grid(False)
     return image
@@ -73,7 +75,7 @@ def _actions(network: Network, policy: Policy) -> Picture:
     caption = f"The share of its server's effort that a class gets. Classes not on an axis hold {_OTHER_QUEUES} jobs."
     picture = Picture("policy", caption, wide=True)
     with drawing_grid(picture, len(shown), _MAPS_IN_A_ROW) as grid:
-        images = [_draw_effort(axes, network, policy, own) for axes, own in zip(grid, shown, strict=False)]
+        images = [_draw_effort(picture, axes, network, policy, own) for axes, own in zip(grid, shown, strict=False)]
         grid[0].figure.colorbar(images[-1], ax=grid, label="share of effort", shrink=0.8)
     return picture
 

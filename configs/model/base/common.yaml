@@ -7,12 +7,12 @@ pairs: true           # an embedding for each frequent pair of categories
 numeric_bins: true    # a piecewise-linear encoding of each number
 
 members: 1            # networks in the ensemble, each validated on other rows
-width: 128
-depth: 2
-embedding: 32
+width: 128            # of the hidden layers that read the inputs
+depth: 2              # their number
+embedding: 32         # the size of a category's vector
 dropout: 0.2          # the chance that training shows a category as unseen
 
-batch_size: 512
+batch_size: 512       # rows in a step
 learning_rate: 2.0e-3
 weight_decay: 0.3
 muon_learning_rate: 4.0e-3  # Muon trains the hidden layers; null leaves them to AdamW, like all other weights
