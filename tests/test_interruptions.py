@@ -20,6 +20,7 @@ WORDS = [
     "model.width=16",
     "model.batch_size=64",
     "draws=5",
+    "system=none",
 ]
 
 

@@ -47,7 +47,7 @@ def test_the_true_law_is_calibrated_under_ties_and_censoring_and_a_wrong_one_is_
     )
     log, scores = dgst.read_log(frame, until=until), []
     for mean in (4, 2):
-        tally = Tally(log, 50, until is not None, 0)
+        tally = Tally(log._customers, 50, until is not None, 0)
         tally.add(np.arange(8000), rng.exponential(mean, (8000, 50)))
         scores.append(tally.scores())
     true, wrong = scores

@@ -36,6 +36,7 @@ _NOISES = (0.05, 0.3, 0.8)
 _FASTS = (0, 0.1, 0.3, 0.8)
 _SLOWS = [(0, 0), (0.002, 0), (0.015, 0), (0.1, 0), (0.002, 1e-5), (0.015, 1.5e-4), (0.015, 1.5e-3)]  # with the trend's
 _DRIFTS = (0, 0.004)  # of the weekdays
+_GROWTH = 6e-6  # one more variance of the trend, not scaled: a steady log too may grow by 1% a day
 
 
 class Bank(NamedTuple):
@@ -144,9 +145,10 @@ def _bank(days: Days, clumping: float) -> Bank:
     rare = max(6 * scatter, min(days.rare_scatter**2, 0.25))
     # A variance below Poisson's can be told only from large counts.
     clumpings = [0.1, 0.5] if clumping < 1 and size >= 30 else [max(clumping, 1.0)]
+    slows = [*_SLOWS, (0, _GROWTH / scatter)]
     rows = []
     for each, noise, fast, (slow, trend), weekday in product(
-        clumpings, _NOISES, _FASTS, _SLOWS, _DRIFTS if days.has_weekdays else (0,)
+        clumpings, _NOISES, _FASTS, slows, _DRIFTS if days.has_weekdays else (0,)
     ):
         rows.append((each, noise * scatter, rare, slow * scatter, trend * scatter, fast * scatter, weekday * scatter))
     return Bank(*np.array(rows).T)

@@ -107,7 +107,8 @@ def _by_column(
             # A head start must earn its place, and a strict order is simpler than a very long one.
             if found > share + _LEAST_GAIN / 10 or (found >= share > 0.999 and abs(value) > abs(starts[code]) > 0):
                 starts, share = tried, found
-    starts -= starts.min()
+    is_seen = np.bincount(np.append(first, second), minlength=len(starts)) > 0
+    starts = np.where(is_seen, starts - starts[is_seen].min(), 0)
     return Order(
         column=column,
         head_starts={name: float(each) for name, each in zip(labels.categories, starts, strict=True) if each},
