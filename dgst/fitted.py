@@ -59,6 +59,8 @@ class Memory:
         population: The law of the covariates.
         stages: The course of training.
         weekly: The relative rate of arrivals in each hour of the week, where known.
+        counts_abandoned: Whether those who gave up are part of the demand.
+        interval: The length of its intervals, if it was a report of counts.
     """
 
     rows: int
@@ -70,6 +72,8 @@ class Memory:
     population: list[Column]
     stages: list[Curve]
     weekly: list[float] | None = None
+    counts_abandoned: bool = False
+    interval: float | None = None
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:

@@ -22,5 +22,7 @@ def report(result: ArrivalEvaluation, whole: Customers, warnings: list[str], fol
     page = evaluation_page(result, whole, warnings)
     path = page.write(folder)
     say(*page.verdict, "")
-    say_table([["", result.metrics["model"], "baseline"], *(row[:3] for row in score_rows(result))])
-    say("", f"Report: {path.resolve()}")
+    if rows := score_rows(result):
+        say_table([["", result.metrics["model"], "baseline"], *(row[:3] for row in rows)])
+        say("")
+    say(f"Report: {path.resolve()}")

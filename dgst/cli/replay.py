@@ -3,6 +3,7 @@ from typing import Any
 from dgst.cli.console import say, say_table
 from dgst.cli.inputs import history_log, open_model, read_aloud
 from dgst.cli.output import output_folder
+from dgst.errors import InputError
 from dgst.files import staged, write_json
 from dgst.progress import progress_bar
 from dgst.reports.replay import replay_page
@@ -16,6 +17,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     model.require_durations()
     log, warnings = read_aloud(config["data"], paths, model)
     log.require_durations("Comparing a replay with what happened")
+    if log.interval is not None:
+        raise InputError("An interval report shows no waits to compare a replay with. `dgst staff` scores a roster.")
     history = history_log(config, model)
     within = within_of(config["within"], model.mean_work, log.clock.seconds)
     with progress_bar("replaying", None):

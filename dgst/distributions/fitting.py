@@ -45,6 +45,7 @@ class Sample:
         if isinstance(source, Customers):
             if of == "duration":
                 source.require_durations("of=duration")
+                source = source.take(np.flatnonzero(~source.is_lost))
                 limits = source.limit if source.is_open.any() else np.full(len(source), np.inf)
                 return cls(source.observed, source.is_open, limits, source.duration_tick).checked()
             if of != "gap" and (of != "wait" or "wait" not in source.rows):

@@ -59,6 +59,9 @@ class Customers:
     ``abandoned`` has those who left unserved, with the columns of ``rows``; their ``wait`` is how long they stayed.
     Everything here but :meth:`everyone` is about the served alone. ``priority`` names a covariate.
 
+    A row whose departure was lost has a stand-in for a duration, so that it counts as demand and as load for a usual
+    time. :attr:`is_lost` keeps it out of losses and scores, and users see it as open.
+
     ``interval`` is the length of the intervals of a report of counts. Its customers' times are made up to fit them.
     """
 
@@ -92,8 +95,8 @@ class Customers:
             return frame.assign(duration=frame["duration"].mask(gave_up), abandoned=gave_up & ~everyone.is_open)
         frame = self.rows.drop(columns=[SERVER, LOST], errors="ignore").reset_index(drop=True)
         frame["arrival"] = self.clock.stamps(self.arrival)
-        frame["duration"] = self.duration
-        frame.insert(2, "open", self.is_open & self.has_durations)
+        frame["duration"] = np.where(self.is_lost, np.nan, self.duration)
+        frame.insert(2, "open", self.is_listed_open)
         if "wait" in frame:
             frame["wait"] = frame["wait"].mask(self.is_open & (self.start > self.until))
         for name, kind in self.kinds.items():
@@ -128,6 +131,12 @@ class Customers:
     def latest(self, count: int) -> "Customers":
         """About so many, from the end."""
         return self if count >= len(self) else self.between(self.arrival[-count], np.inf)
+
+    def thinned(self, count: int) -> "Customers":
+        """So many at most, from all over the log."""
+        if count >= len(self):
+            return self
+        return self.take(np.sort(np.random.default_rng(0).choice(len(self), count, replace=False)))
 
     def by_group(self) -> dict[str, "Customers"]:
         if "group" not in self.rows:
@@ -174,6 +183,15 @@ class Customers:
     def is_open(self) -> np.ndarray:
         rounding = 4 * np.spacing(abs(self.until))
         return ~(self.start + self.rows["duration"].to_numpy(float) <= self.until + rounding)
+
+    @cached_property
+    def is_lost(self) -> np.ndarray:
+        return self.rows[LOST].eq(True).to_numpy(bool) if LOST in self.rows else np.zeros(len(self), bool)
+
+    @property
+    def is_listed_open(self) -> np.ndarray:
+        """Those with no recorded departure."""
+        return (self.is_open | self.is_lost) & self.has_durations
 
     @cached_property
     def duration(self) -> np.ndarray:

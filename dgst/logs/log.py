@@ -19,7 +19,7 @@ class Log:
 
     def __repr__(self) -> str:
         customers = self._customers
-        counts = f"{len(customers):,} customers, {customers.is_open.sum():,} open"
+        counts = f"{len(customers):,} customers, {customers.is_listed_open.sum():,} open"
         if not customers.has_durations:
             counts = f"{len(customers):,} arrivals"
         return f"Log({counts}, {customers.span_text}, covariates={list(customers.kinds)})"

@@ -79,7 +79,7 @@ def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section
     return [words, " ".join(verdict)], [replay_section(replayed, model.system, log.clock)]
 
 
-def _cautions(result: ArrivalEvaluation) -> list[str]:
+def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
     log = result.log
     sentences = []
     if len(log) < _FEW_CUSTOMERS:
@@ -87,11 +87,38 @@ def _cautions(result: ArrivalEvaluation) -> list[str]:
     first, last = result.model.memory.span
     if log.clock.dated and np.mean((log.arrival >= first) & (log.arrival <= last)) > 0.05:
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
+    if lost := int(whole.is_lost.sum()):
+        sentences.append(
+            f"{lost:,} old rows with no departure are taken as lost records: they count as demand, and not as present. "
+            "If those customers really stayed, add data.open_rows=staying."
+        )
     reading = log.reading
     if (aside := sum(entry["count"] for entry in reading.set_aside.values())) > reading.abandoned:
         demand = f" Of those, {reading.abandoned:,} left the queue, and count as demand." if reading.abandoned else ""
         sentences.append(f"Rows set aside: {aside:,} of {reading.rows:,} ({', '.join(reading.set_aside)}).{demand}")
     return sentences
+
+
+def _mean_rows(result: Evaluation) -> list[list[str]]:
+    reported = result.tally.observed.mean()
+    means = (result.model.corrected(result.tally.kept).mean(), result.model.mean_work)
+    misses = [f"{mean / reported - 1:+.1%}" for mean in means]
+    return [["mean duration", *misses, f"Beside the reported mean of {result.log.clock.length(reported)}"]]
+
+
+def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str]) -> Page:
+    """For an interval report."""
+    scene = Scene.of(result.model, whole)
+    verdict, sections = demand_findings(scene, back_test(scene, result.seed))
+    if isinstance(result, Evaluation):
+        verdict.append(
+            "An interval report gives only mean durations, so the shape of the service law is assumed: it is "
+            "log-normal. Arrivals are taken to be random within an interval, and no waits or patience can be learned."
+        )
+        text = "The baseline is the mean duration of the training log."
+        sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
+    title = f"{result.metrics['model']} on {whole.reading.source}"
+    return Page(title, [*verdict, *warnings], [*sections, log_section(whole)])
 
 
 def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
@@ -102,6 +129,8 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
     def row(title: str, key: str, show: Callable[[Any], str], own: Any, other: Any, meaning: str) -> list[str]:
         return [title, *("none" if each[key] is None else show(each[key]) for each in (own, other)), meaning]
 
+    if result.log.interval is not None:  # its customers are made up, so only their mean can be held against it
+        return _mean_rows(result) if isinstance(result, Evaluation) else []
     arrivals = (metrics["arrivals"], metrics["arrivals"]["weekly"])
     arrival_rows = [
         row("arrivals NLL", "nll", number, *arrivals, "Negative log-likelihood of the time to each next arrival"),
@@ -124,6 +153,8 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
 
 def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str] = ()) -> Page:
     """``whole`` is the log as it was read, of which ``result`` may score only the end."""
+    if whole.interval is not None:
+        return _counts_page(result, whole, warnings)
     model, log = result.model, result.log
     name = result.metrics["model"]
     arrivals = [figures.arrivals(result), figures.rescaling(result)]
@@ -157,4 +188,4 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
         )
     sections.append(log_section(whole))
-    return Page(f"{name} on {log.reading.source}", [*verdict, *_cautions(result), *warnings], sections)
+    return Page(f"{name} on {log.reading.source}", [*verdict, *_cautions(result, whole), *warnings], sections)

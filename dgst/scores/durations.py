@@ -84,21 +84,25 @@ class Tally:
         return np.minimum(draws, self.log.limit[rows, None]) if self.capped else draws
 
     def scores(self) -> dict[str, float | None]:
+        """Rows whose departure was lost do not count, unless there are no others."""
         tick = self.log.duration_tick
-        positive = self.observed > 0
+        known = ~self.log.is_lost | self.log.is_lost.all()
+        positive = known & (self.observed > 0)
+        pit = self.pit[known]
         return {
-            "ks": two_sample_ks(snap(self.observed, tick), snap(self.cap(self.kept), tick)),
-            "error": float(self.error.mean()),
-            "crps": float(self.crps.mean()),
+            "ks": two_sample_ks(snap(self.observed[known], tick), snap(self.cap(self.kept)[known], tick)),
+            "error": float(self.error[known].mean()),
+            "crps": float(self.crps[known].mean()),
             "log_crps": float(self.log_crps[positive].mean()) if positive.any() else None,
-            "pit_ks": uniform_ks(self.pit),
-            "coverage_50": self._coverage(0.5),
-            "coverage_90": self._coverage(0.9),
+            "pit_ks": uniform_ks(pit),
+            "coverage_50": _coverage(pit, 0.5),
+            "coverage_90": _coverage(pit, 0.9),
         }
 
-    def _coverage(self, level: float) -> float:
-        """The share of observations inside the central interval that should hold the share ``level``."""
-        return float(np.mean(np.abs(self.pit - 0.5) <= level / 2))
+
+def _coverage(pit: np.ndarray, level: float) -> float:
+    """The share of observations inside the central interval that should hold the share ``level``."""
+    return float(np.mean(np.abs(pit - 0.5) <= level / 2))
 
 
 def off_zero(durations: np.ndarray, tick: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
 
 _BLOCK = 8192
+_COUNTED_ROWS = 20_000  # of an interval report's made-up customers
 
 
 @dataclass
@@ -50,6 +51,8 @@ def evaluate(
 
 def assess_any(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> ArrivalEvaluation:
     """Like :func:`assess`, but only the arrivals where the model knows no more."""
+    if log.interval is not None:
+        log, history = log.thinned(_COUNTED_ROWS), None
     if model.has_durations:
         return assess(model, log, history, draws, seed)
     model.features.check_clock(log)
@@ -79,6 +82,11 @@ def assess(model: Fitted, log: Customers, history: Customers | None, draws: int,
         resample.add(rows, rng.choice(quantiles, (len(rows), draws)))
     states = prepared.inputs["state"]
     arrivals, pit = score_arrivals(model, prepared.joined, prepared.rows, states, _is_contiguous(log, history), rng)
-    metrics: dict[str, Any] = {"model": model.name, "rows": len(log), "open": int(log.is_open.sum()), **tally.scores()}
+    metrics: dict[str, Any] = {
+        "model": model.name,
+        "rows": len(log),
+        "open": int(log.is_listed_open.sum()),
+        **tally.scores(),
+    }
     metrics |= {"resample": resample.scores(), "arrivals": arrivals}
     return Evaluation(model, log, history, seed, pit, metrics, tally, resample)

@@ -43,7 +43,8 @@ def draw_arrivals(
     scene: Scene, name: str, end: float, paths: int, demand: float, generator: torch.Generator, rng: np.random.Generator
 ) -> Arrivals:
     network, clock, begin = scene.model.arrivals, scene.clock, scene.begin
-    past = scene.pasts.get(name)
+    is_counted = scene.model.memory.interval is not None
+    past = None if is_counted else scene.pasts.get(name)
     if past is None:
         state = primed_state(network, clock, begin, scene.rates[name], paths, rng)
         latest = np.full(paths, begin)
@@ -68,7 +69,10 @@ def draw_arrivals(
     counts, expected = outlook.draw(bins, holidays, paths, demand, rng)
     _refuse_beyond_limit(counts.sum())
     steps = math.ceil(np.clip(counts.sum(), _FEWEST_GAPS, _MOST_GAPS) / paths)
-    gaps = draw_gaps(network, state, latest, begin, clock, generator, steps)
+    if is_counted:  # counts show no bursts, so within an hour the arrivals are Poisson
+        gaps = rng.standard_exponential((paths, steps))
+    else:
+        gaps = draw_gaps(network, state, latest, begin, clock, generator, steps)
     path, piece = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
     time = on_the_clock(spaced(counts, expected, gaps, rng), piece, bins, outlook) + shift
     time -= clock.wall(time) % tick

@@ -72,6 +72,8 @@ def duration_drift(model: Fitted, past: Customers, begin: float) -> float:
     than they had, by more than chance explains, the difference is put right.
     """
     dated = past.clock.dated
+    if past.interval is not None:  # its customers are independent, so a sample can stand for the whole fortnight
+        past = past.between(past.arrival[-1] - 2 * WEEK, np.inf).thinned(_PROBE_ROWS)
     latest = np.flatnonzero(past.arrival > past.arrival[-1] - 2 * WEEK) if dated else np.arange(len(past))
     count = min(max(len(latest), FEWEST_ROWS), _PROBE_ROWS, len(past))
     recent = past.take(slice(-count, None))

@@ -97,7 +97,8 @@ def simulate(scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 
     ]
     futures = Futures.of(groups, scene, end, paths)
     # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
-    if not futures.warnings and scene.model.has_durations and scene.model.system.desks is None and roster is None:
+    sees_load = scene.model.has_durations and scene.model.memory.interval is None
+    if not futures.warnings and sees_load and scene.model.system.desks is None and roster is None:
         futures.warnings += unusual_load(scene, [each.new for each in groups])
     return futures
 

@@ -50,8 +50,8 @@ def predict(
     frame = pd.DataFrame(total, columns=names)
     frame.insert(0, "arrival", log.clock.stamps(log.arrival))
     if not new:
-        frame["open"] = log.is_open
-        frame["age"] = np.where(log.is_open, log.limit, np.nan)
+        frame["open"] = log.is_open | log.is_lost
+        frame["age"] = np.where(frame["open"], log.limit, np.nan)
         frame[[f"remaining_{name}" for name in names]] = left
     if model.waits is not None:
         columns = [f"wait_{name}" for name in names if name != "never"]

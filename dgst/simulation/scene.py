@@ -71,7 +71,7 @@ class Scene:
     def lacks_abandoned(self) -> bool:
         history = self.history
         return (
-            self.model.system.has_patience
+            self.model.memory.counts_abandoned
             and history is not None
             and history.has_durations
             and history.abandoned is None
@@ -113,7 +113,7 @@ class Scene:
 
 
 def _offered(model: Fitted, history: Customers | None) -> Customers | None:
-    return history.everyone()[0] if history is not None and model.system.has_patience else history
+    return history.everyone()[0] if history is not None and model.memory.counts_abandoned else history
 
 
 def _end_of(model: Fitted, history: Customers | None) -> float:

@@ -50,7 +50,7 @@ def serve(
     if not model.memory.has_waits:
         carried = carried.drop(columns="wait", errors="ignore")
     warning = _overload(crowd, outcome, capacity, end)
-    if mechanism is None and not model.memory.has_waits:
+    if mechanism is None and not model.memory.has_waits and model.memory.interval is None:
         warning = warning or (
             "No queue was found in this model's log, so `servers` puts one in front of its whole stays. If those "
             "include waiting, it is counted twice."

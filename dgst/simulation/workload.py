@@ -15,6 +15,8 @@ from dgst.simulation.scene import Scene
 from dgst.system.mechanisms import Crowd, Outcome
 from dgst.system.work import as_work
 
+_COUNTED_ROWS = 20_000  # of an interval report's made-up customers, enough to show who is present
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -96,7 +98,9 @@ def draw_workload(
         work = Rollout(worker, past, pending, customers, np.bincount(path, minlength=paths), state).run(generator)
         new["duration"] = worker.corrected(work)
         if past is not None and model.demand is not None:
-            new["duration"] *= duration_drift(worker, past, scene.begin)
+            new["duration"] *= duration_drift(
+                worker, past if past.interval is None else scene.pasts[group], scene.begin
+            )
     new.insert(0, "path", path)
     if past is None:
         return Workload(new, new[:0], np.zeros(0, bool), scene.begin)
@@ -113,6 +117,8 @@ def _past(scene: Scene, group: str) -> Customers | None:
     past, system = scene.pasts.get(group), scene.model.system
     if past is None or not past.has_durations:
         return None
+    if past.interval is not None:  # the networks read nothing of it, and it may be millions long
+        past = past.latest(_COUNTED_ROWS)
     if system.mechanism is None:
         return past
     # When those present will leave depends on the servers and the demand to come, whatever the log says.

@@ -22,8 +22,7 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
 
     if kind == "none":
         return System(clock=log.clock)
-    if not log.has_durations or never:
-        reason = "Some of the log's customers are never served" if never else "The log has arrivals alone"
+    if reason := _obstacle(log, never):
         if kind != "auto":
             raise InputError(f"{reason}, so system={kind} cannot be learned. Leave `system` out.")
         return none(f"{reason}, so no queue can be learned.")
@@ -53,3 +52,11 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
     if not is_telling:
         return none("The log has too few finished stays to show whether customers hold each other up.")
     return none("Neither a shared speed nor a queue explained held-out stays better.")
+
+
+def _obstacle(log: Customers, never: bool) -> str | None:
+    if not log.has_durations:
+        return "The log has arrivals alone"
+    if log.interval is not None:
+        return "An interval report shows no single customer"
+    return "Some of the log's customers are never served" if never else None

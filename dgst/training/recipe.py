@@ -41,6 +41,15 @@ from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 
 _QUANTILES = 1000
+_COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
+
+
+def _for_counts(settings: Settings) -> Settings:
+    """An interval report shows how mean durations follow the calendar and covariates, and nothing of the load."""
+    model = replace(settings.model, load=False, arrival_state=False, recurrent=False, queue_loss=0.0)
+    if model.warm_start:
+        model = replace(model, adversarial_steps=0)
+    return replace(settings, model=model, slow_demand=True)
 
 
 class Recipe:
@@ -49,6 +58,7 @@ class Recipe:
     Train ``arrivals`` first: the service networks read its states.
 
     Attributes:
+        log: The customers that the networks see. They are a sample of ``whole`` if that is a long interval report.
         arrivals: The point process.
         settings: ``settings.arrivals`` and ``settings.model`` are what the stages take.
         features: The scalers and vocabularies.
@@ -66,6 +76,10 @@ class Recipe:
 
     def _start(self, log: Customers, settings: Settings) -> None:
         check_trainable(log)
+        self.whole = log
+        if log.interval is not None:
+            log = log.thinned(_COUNTED_ROWS)
+            settings = _for_counts(settings)
         self.log = log
         self.settings = settings
         self._holidays = Holidays.given(settings.holidays)
@@ -165,8 +179,8 @@ class Recipe:
         return Sequences(
             log,
             tensors,
-            np.where(validation, 0, recency),
-            validation,
+            np.where(validation | log.is_lost, 0, recency),
+            validation & ~log.is_lost,
             window=settings.window if network.recurrent or times else 1,
             batch_size=settings.batch_size,
             seed=self.seed(network.kind, fold),
@@ -185,7 +199,7 @@ class Recipe:
 
     def fitted(self, service: Blend, curves: list[Curve], system: System, work: Fitted | None = None) -> Fitted:
         log, settings = self.log, self.settings
-        offered = log.everyone()[0] if system.has_patience else log
+        offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
         return replace(
             self.networks_alone(service, curves, offered, is_simulated=work is None),
             demand=Demand.fit(offered, self._holidays) if settings.slow_demand else None,
@@ -193,6 +207,11 @@ class Recipe:
             work=work,
             waits=WaitTable.fit(log) if "wait" in log.rows and settings.system != "none" else None,
         )
+
+    @property
+    def _counts_abandoned(self) -> bool:
+        abandoned = self.whole.abandoned
+        return self.settings.system != "none" and abandoned is not None and not abandoned.empty
 
     def networks_alone(
         self, service: Blend, curves: list[Curve], offered: Customers, is_simulated: bool = True
@@ -216,13 +235,15 @@ class Recipe:
             crowd = np.quantile(np.concatenate(crowds), [0.001, 0.999])
         is_recent = self.settings.slow_demand and len(groups) == 1
         return Memory(
-            rows=len(log),
-            span=[float(log.arrival[0]), float(log.arrival[-1])],
+            rows=len(self.whole),
+            span=[float(self.whole.arrival[0]), float(self.whole.arrival[-1])],
             options=log.reading.options,
             quantiles=quantiles.tolist(),
-            rates={name: len(rows) / self.features.span for name, rows in groups.items()},
+            rates={name: len(rows) / self.features.span for name, rows in self.whole.sequences()},
             crowd=crowd.tolist(),
             population=fit_population(recent_customers(offered) if is_recent else offered),
             stages=curves,
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
+            counts_abandoned=self._counts_abandoned,
+            interval=log.interval,
         )

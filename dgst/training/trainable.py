@@ -7,7 +7,7 @@ MIN_FINISHED = 50
 
 
 def check_trainable(log: Customers) -> None:
-    finished = int((~log.is_open).sum())
+    finished = int((~log.is_listed_open).sum())
     if not log.has_durations:
         if len(log) < MIN_FINISHED:
             raise InputError(
