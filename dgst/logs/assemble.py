@@ -9,9 +9,18 @@ from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import categories, read_covariates
 from dgst.logs.customers import SERVER, Customers, Reading, labelled
 from dgst.logs.formats.layout import Layout
-from dgst.logs.misreadings import warn_of_open_marks, warn_of_overlap, warn_of_placeholder, warn_of_swapped_times
+from dgst.logs.misreadings import (
+    warn_of_decades,
+    warn_of_overlap,
+    warn_of_patterns,
+    warn_of_placeholder,
+    warn_of_swapped_times,
+)
 from dgst.logs.names import meaning
+from dgst.logs.offers import unit_offers
+from dgst.logs.open_marks import MADE_UP, OpenMarks, find_open_marks, placeholders
 from dgst.logs.options import Options, override
+from dgst.logs.strays import core_span
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing, key
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
@@ -19,13 +28,19 @@ from dgst.logs.values.times import LATEST
 from dgst.logs.where import Where
 
 MAX_FAILED = 0.2
+AGE = "(age)"  # the column of the ages at which censored rows were last seen, if that was before `until`
 _ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
 _STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a long stay
 _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays
 
 
 def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Customers:
-    return _Assembly(table, roles, options, layout).log()
+    log = _Assembly(table, roles, options, layout).log()
+    warn_of_decades(table, log)
+    if layout.name == "table" and roles["arrival"] != MADE_UP:
+        warn_of_patterns(table, log)
+    log.reading.notes = list(table.notes)
+    return log
 
 
 class _Assembly:
@@ -35,8 +50,8 @@ class _Assembly:
         self.options = options
         self.layout = layout
         for role, name in roles.items():
-            if options.still_open and role not in ("arrival", "date", "group", "id", "server", "priority"):
-                table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], options.still_open))
+            if placeholders(options) and role not in ("arrival", "date", "group", "id", "server", "priority"):
+                table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], placeholders(options)))
         self.timeline = Timeline(table, roles, options)
         self.clock = self.timeline.clock
         self.values = dict(self.timeline.seconds)
@@ -65,17 +80,27 @@ class _Assembly:
         for reason, rows in self.layout.unusable.items():
             self._remove(table.set_aside, reason, rows)
         self._remove(table.set_aside, "abandoned", quitters)
-        self._check_rows(duration, wait)
+        marks = self._open_marks(parsed)
+        marked = marks.present | marks.censored
+        recorded = duration
+        if marked.any():
+            duration = parsed["duration"] = np.where(marked, np.nan, duration)
+        self._check_rows(duration, wait, marks.present)
+        self._fail("negative duration", marks.censored & (recorded < 0))
         self._stop_if_many_failed(customers)
         self._remove_strays(arrival, start + duration)
         self._stop_if_many_failed(customers)
+        if self.roles["arrival"] == MADE_UP:
+            oldest = np.nanmax(recorded[self.kept], initial=0)
+            arrival = parsed["arrival"] = np.where(marks.censored, oldest - recorded, 0)
+            start = arrival
         kept = np.flatnonzero(self.kept)
         kept = kept[np.argsort(arrival[kept], kind="stable")]
-        if "duration" in self.roles:
-            warn_of_open_marks(table, self.kept & ~np.isnan(duration))
         warn_of_overlap(table, arrival, kept)
         if until is None:
-            until = float(np.nanmax([np.nanmax(np.fmax(start, start + duration)[kept]), self.layout.until]))
+            until = self._last_time(start[kept], recorded[kept], marks.present[kept])
+        if marks.censored.any():
+            parsed |= _ages(recorded, until - start, marks.censored & self.kept)
         if "group" in self.roles:
             parsed["group"] = self._groups()
         covariates, kinds = read_covariates(table, self.roles, self.options)
@@ -94,7 +119,7 @@ class _Assembly:
             customers,
             self.roles,
             {},
-            list(table.notes),
+            [],
             table.set_aside,
             table.left_out,
             0 if abandoned is None else len(abandoned),
@@ -105,6 +130,21 @@ class _Assembly:
         priority = next((name for name in kinds if key(name) == key(self.roles.get("priority", ""))), None)
         cut = self.options.until is not None
         return Customers(rows, until, self.clock, kinds, reading, ids, cut, abandoned=abandoned, priority=priority)
+
+    def _open_marks(self, parsed: dict[str, np.ndarray]) -> OpenMarks:
+        """A known format has its own ways to tell who is open."""
+        ending = self.roles.get("departure") or self.roles.get("duration")
+        if ending is None or (self.layout.name != "table" and not self.options.still_open):
+            return OpenMarks(np.zeros(len(self.table), bool), np.zeros(len(self.table), bool))
+        where = Where(self.table, self.timeline, parsed)
+        return find_open_marks(self.table, self.roles, self.options, where, self.kept & ~np.isnan(parsed["duration"]))
+
+    def _last_time(self, start: np.ndarray, recorded: np.ndarray, present: np.ndarray) -> float:
+        """The end of observation. A time so far counts towards it, but a planned end does not."""
+        ends = np.fmax(start, start + recorded)
+        if meaning(self.roles.get("departure", "")) == "departure":
+            ends[present] = start[present]
+        return float(np.nanmax([np.nanmax(ends), self.layout.until]))
 
     def _abandoned(self, parsed: dict[str, np.ndarray]) -> np.ndarray:
         if self.options.abandoned is None:
@@ -152,7 +192,7 @@ class _Assembly:
         if self.clock.seconds and bare.any() and not size:
             raise InputError(
                 f"The numbers in {name!r} have no unit. Set `unit`: "
-                + " or ".join(override("unit", each) for each in ("s", "ms", "min", "h", "d"))
+                + " or ".join(unit_offers(lengths[bare], self.timeline.form))
                 + ("" if getattr(options, role) else f"\nThat column is only a guess; `{role}` names another.")
             )
         if not self.clock.seconds and has_unit:
@@ -172,10 +212,10 @@ class _Assembly:
     def _fail(self, reason: str, rows: np.ndarray, role: str | None = None) -> None:
         self.table.failed += self._remove(self.table.set_aside, reason, rows, role)
 
-    def _check_rows(self, duration: np.ndarray, wait: np.ndarray | None) -> None:
+    def _check_rows(self, duration: np.ndarray, wait: np.ndarray | None, present: np.ndarray) -> None:
         ending = "departure" if "departure" in self.values else "duration"
         for role, values in self.values.items():
-            absent = np.isnan(values)
+            absent = np.isnan(values) & ~present if role == ending else np.isnan(values)
             missing = np.zeros_like(absent)
             missing[absent] = is_missing(self.table.frame[self.roles[role]][absent])
             if role == ending and missing.any():
@@ -212,7 +252,7 @@ class _Assembly:
             names = [name for name in departures if content(frame[name], sample[name]) == "moment"]
         if len(names) != 1 or names[0] is None:
             return np.zeros(len(frame), bool)
-        return ~is_missing(frame[names[0]]) & ~holds_any(frame[names[0]], self.options.still_open or [])
+        return ~is_missing(frame[names[0]]) & ~holds_any(frame[names[0]], placeholders(self.options))
 
     def _stop_if_many_failed(self, customers: int) -> None:
         table = self.table
@@ -237,7 +277,7 @@ class _Assembly:
     def _remove_strays(self, arrival: np.ndarray, departure: np.ndarray) -> None:
         if not self.clock.dated:
             return
-        first, last = _core(np.sort(arrival[self.kept]))
+        first, last = core_span(np.sort(arrival[self.kept]))
         self._remove(self.table.set_aside, "stray date", (arrival < first) | (arrival > last), "arrival")
         # Long stays are real, so a departure is stray only if years lie between it and all the others.
         ends = np.sort(np.fmax(departure, arrival)[self.kept])
@@ -262,23 +302,7 @@ class _Assembly:
         return groups
 
 
-def _core(times: np.ndarray) -> tuple[float, float]:
-    """The first and last of sorted ``times``, but for a few at either end that lie far from all the rest."""
-    few = max(2, len(times) // 100) if len(times) >= 20 else 1
-    inner = times[few:-few]
-    if len(inner) < 4:
-        return times[0], times[-1]
-    silence = 10 * np.diff(inner).max()
-    far = max(np.ptp(inner) / 2, silence, 7 * DAY if len(times) >= 200 else 365 * DAY)
-
-    def strays(edge: np.ndarray) -> int:
-        """How many at the start of ``edge`` lie beyond a long gap, or trickle in over as long a time."""
-        gaps = np.diff(edge)
-        first = int(np.flatnonzero(gaps > far).max(initial=-1)) + 1
-        counts = np.arange(1, len(edge)) - first
-        reach = edge[1:] - edge[first]
-        apart = (gaps > silence / 10) & (edge[-1] - edge[:-1] > 3 * DAY)
-        trickle = apart & (reach > far) & (counts * np.ptp(inner) < 0.002 * len(inner) * reach)
-        return max(first, int(np.flatnonzero(trickle).max(initial=-1)) + 1)
-
-    return times[strays(times[: few + 1])], times[-1 - strays(-times[: -few - 2 : -1])]
+def _ages(recorded: np.ndarray, at_end: np.ndarray, censored: np.ndarray) -> dict[str, np.ndarray]:
+    """The column ``AGE``, unless every censored row was watched until observation ended."""
+    ages = np.where(censored, np.minimum(recorded, at_end), np.nan)
+    return {} if np.allclose(ages[censored], at_end[censored], rtol=1e-9, atol=1e-6) else {AGE: ages}

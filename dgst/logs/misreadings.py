@@ -3,18 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.clock import DAY, HOUR
+from dgst.logs.clock import DAY, HOUR, MINUTE
+from dgst.logs.customers import Customers
 from dgst.logs.options import list_override, override
-from dgst.logs.table import Table, cell_text, holds_any
+from dgst.logs.table import Table, cell_text
 
 _SAMPLE = 20_000
 _ENOUGH_HOURS = 30  # fewer times could all lie between 1 and 12 by chance
 _ENOUGH_MIDNIGHTS = 5  # fewer departures could all be at midnight by chance
 _SWAPPED_RATIO = 9  # negative durations for each positive one; a few are only errors
-_OPEN_MARKS = {
-    ("censored", "is_censored", "is_open"): ["1", "True", "yes"],
-    ("status", "state"): ["open", "running", "in progress", "ongoing"],
-}
+_DECADES = 20 * 365 * DAY
+_ENOUGH_ROWS = 10  # fewer durations could fall into a pattern by chance
+_NEARLY_ALL = 0.95
+_SHORTEST_INTERVAL = 5 * MINUTE  # that a report of counts would have
 
 
 def warn_of_lost_times(table: Table, roles: dict[str, str], walls: dict[str, np.ndarray]) -> None:
@@ -43,16 +44,54 @@ def warn_of_placeholder(table: Table, name: str, rejected: np.ndarray) -> None:
         table.warn(f"If {value!r} in {name!r} means not yet, add {list_override('still_open', [value])}")
 
 
-def warn_of_open_marks(table: Table, finished: np.ndarray) -> None:
-    """Some exports give open rows their age so far, or zero, and mark them in another column."""
-    rows = np.flatnonzero(finished)[-_SAMPLE:]
-    for names, marks in _OPEN_MARKS.items():
-        name = table.find(*names)
-        if name and (marked := holds_any(table.frame[name].iloc[rows], marks)).any():
-            table.warn(
-                f"{name!r} marks some rows as open, such as {table.place(rows[marked.argmax()])}, but they have a "
-                "duration and count as finished. Empty it to make them open."
-            )
+def warn_of_decades(table: Table, log: Customers) -> None:
+    """A Unix time that is taken for a length, or a length in the wrong unit."""
+    for part in ("duration", "wait"):
+        if not log.clock.seconds or part not in log.rows or not (long := log.rows[part].to_numpy() > _DECADES).any():
+            continue
+        first = int(long.argmax())
+        table.warn(
+            f"The {part} lasts decades in {long.sum():,} rows, such as {table.place(log.rows.index[first])} "
+            f"({log.clock.length(log.rows[part].iloc[first])}). Check the roles and the `unit`."
+        )
+
+
+def warn_of_patterns(table: Table, log: Customers) -> None:
+    """Durations that the layout of the table explains, as no customer's would be."""
+    rows = log.rows.iloc[:_SAMPLE].dropna(subset="duration")
+    if len(rows) < _ENOUGH_ROWS:
+        return
+    arrival = rows["arrival"].to_numpy()
+    duration = rows["duration"].to_numpy()
+    gaps = np.diff(arrival)
+    usual = float(np.median(duration))
+    is_fixed = _nearly_all_equal(duration, usual)
+    could_be_interval = log.clock.seconds and usual >= _SHORTEST_INTERVAL
+    if not duration.any():
+        table.warn("Every duration is zero. Check the roles: the two times may be those of one event.")
+    elif is_fixed and could_be_interval and _nearly_all_equal(gaps[gaps > 0] % usual, 0):
+        table.warn(
+            f"Nearly every row lasts {log.clock.length(usual)} and begins on that grid. If the rows are intervals and "
+            f"not customers, name the column that counts the arrivals: {override('count', 'COLUMN')}"
+        )
+    elif usual > 0 and (_nearly_all_equal(duration[:-1], gaps) or _nearly_all_equal(duration[1:], gaps)):
+        table.warn(
+            "Nearly every duration equals the gap between two arrivals. The rows may be intervals, changes of state, "
+            "or services from their start, and not customers from their arrival."
+        )
+    elif "duration" in log.reading.roles and not log.clock.dated and _rises_with(duration, arrival):
+        name = log.reading.roles["duration"]
+        table.warn(f"{name!r} rises with the arrivals. If it is when they left, add {override('departure', name)}")
+
+
+def _nearly_all_equal(values: np.ndarray, others: np.ndarray | float) -> bool:
+    return len(values) > 0 and bool(np.isclose(values, others, rtol=1e-6, atol=1e-6).mean() >= _NEARLY_ALL)
+
+
+def _rises_with(duration: np.ndarray, arrival: np.ndarray) -> bool:
+    if (duration < arrival).any() or not np.ptp(arrival) or not np.ptp(duration):
+        return False
+    return bool(np.corrcoef(duration, arrival)[0, 1] > _NEARLY_ALL)
 
 
 def warn_of_overlap(table: Table, arrival: np.ndarray, kept: np.ndarray) -> None:

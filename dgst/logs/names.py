@@ -10,13 +10,15 @@ _MEANINGS = {
     meaning: set(spellings.split())
     for meaning, spellings in {
         "decoy": "due updated update modified scheduled sched expected planned estimated deadline birth dob last "
-        "sla target exported promised id count number code station location fee cost price amount",
+        "sla target exported promised id count number code station location fee cost price amount "
+        "remaining countdown breach",
         "departure": "departure departed depart closed close closing end ended ending finish finished completed "
         "complete completion resolved resolution solved dropoff drop exit exited left leave discharge discharged disch "
-        "checkout out done stop stopped plugout delivered returned return hangup disconnect cleared clear ende fin",
+        "checkout out done stop stopped plugout delivered returned return hangup disconnect cleared clear ende fin "
+        "restored restoration",
         "arrival": "arrival arrivals arrived arrive created creation create opened open submitted submit submission "
         "received requested request pickup entered entry reported queued enqueued admitted admission admit checkin in "
-        "posted asked plugin logged ordered raised registered ankunft eingang",
+        "posted asked plugin logged ordered raised registered ankunft eingang callout",
         "start": "start started starting begin began answer answered beginn début inicio",
         "wait": "wait waiting waited queue queueing",
         "duration": "duration durations elapsed length service handle handling talk processing runtime run latency "
@@ -26,6 +28,11 @@ _MEANINGS = {
 _TIME_WORDS = "datetime timestamp date time day datum uhrzeit zeit heure fecha hora 時刻 时间 日期 日付 日".split()
 GENERIC = {"date", "time", "day", "at", "of", "clock", "hour", "tm", "dt"}
 ID_WORDS = {"id", "key", "number", "no", "nr", "ticket", "ref", "reference", "uuid", "customer", "case", "job"}
+_NO_TIME_WORDS = set(
+    "age status code flag id count attempt attempts retries tokens bytes size port pid zip zipcode postcode latitude "
+    "longitude lat lon lng priority severity rating score version year quantity qty price cost fee amount fare "
+    "distance weight passengers phone sex gender replication".split()
+)
 
 
 def meaning(name: str) -> str | None:
@@ -34,10 +41,14 @@ def meaning(name: str) -> str | None:
     parts = {*listed, *(re.sub(r"(?<=..)(datetime|date|time)$", "", word) for word in listed)}
     if re.search(r"interarrival|(between|since)(last|previous)?arrival|arrival(gap|interval)", key(name)):
         return "gap"
+    if re.search(r"customfield.*timeto", key(name)):  # Jira exports the time that is left to meet a target
+        return "decoy"
+    if re.search(r"\bcall(ed)? out\b", " ".join(listed)):
+        parts = parts - {"out"} | {"callout"}
     if parts & {"duration", "elapsed"} and not parts & (_MEANINGS["wait"] | _MEANINGS["decoy"]):
         return "duration"
     found = next((each for each, spellings in _MEANINGS.items() if parts & spellings), None)
-    if found == "departure" and listed[:2] == ["time", "to"]:
+    if found == "departure" and "time to " in " ".join(listed):
         return "duration"
     if (
         found not in ("decoy", "wait")
@@ -55,9 +66,29 @@ def _is_time(name: str) -> bool:
     return any(word in key(name) for word in ("time", "stay", "dauer", "durée", "duración"))
 
 
+def names_time(name: str) -> bool:
+    """Whether the name speaks of a time or a length of time at all."""
+    return _is_time(name) or unit_in_name(name) is not None or meaning(name) not in (None, "decoy")
+
+
+def names_no_time(name: str) -> bool:
+    """Whether it is that of an age, a count, a code, a flag or an id."""
+    parts = words(name)
+    if "age" in parts or (len(parts) > 1 and parts[0] in ("is", "has", "num", "n")):
+        return True
+    return bool(set(parts) & _NO_TIME_WORDS) and not _is_time(name) and unit_in_name(name) is None
+
+
+def is_replication(name: str) -> bool:
+    parts = set(words(name)) - {"id", "no", "nr", "number", "sim", "simulation"}
+    return len(parts) == 1 and parts <= {"replication", "replicate", "rep", "run", "trial", "iteration", "seed"}
+
+
 def may_be_length(name: str) -> bool:
-    """Whether a name such as "Resolution Time" could be how long it took as well as when."""
+    """Whether a name such as "Resolution Time" or "Time on Scene" could be how long it took as well as when."""
     parts = set(words(name))
+    if re.match(r"(total )?time ((on|at|in|with) \w|taken|worked)", " ".join(words(name))):
+        return meaning(name) not in ("decoy", "wait") and not parts & {"hold", "utc", "gmt", "local"}
     return bool(parts & {"resolution", "completion"}) and ("time" in parts or unit_in_name(name) is not None)
 
 

@@ -5,9 +5,10 @@ import pandas as pd
 
 from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import holds_lists
-from dgst.logs.customers import Customers
+from dgst.logs.customers import LOST, Customers
 from dgst.logs.names import meaning
-from dgst.logs.options import list_override
+from dgst.logs.open_marks import MADE_UP
+from dgst.logs.options import list_override, override
 from dgst.logs.table import Counts, Table, is_missing, key, words
 from dgst.logs.values.numbers import parse_numbers
 
@@ -31,6 +32,8 @@ _AFTERWARDS |= {"surcharge", "extra", "kwh"}
 
 
 def facts(log: Customers) -> list[tuple[str, str]]:
+    if log.interval:
+        return _interval_facts(log, log.interval)
     reading = log.reading
     clock = log.clock
     count = len(log)
@@ -46,6 +49,7 @@ def facts(log: Customers) -> list[tuple[str, str]]:
         ("resolution", f"arrivals {ticks[0]}, durations {ticks[1]}"),
         ("ties", f"{np.mean(log.gap == 0):.1%} arrive with the one before; {np.sum(finished == 0):,} zero durations"),
         ("open", f"{count - len(finished):,} ({1 - len(finished) / count:.1%})"),
+        ("lost", _lost(log)),
         ("duration quantiles", _quantiles(finished, log)),
         ("wait quantiles", _quantiles(log.rows["wait"].dropna().to_numpy(), log) if "wait" in log.rows else ""),
         ("groups", f"{len(np.unique(log.group)):,}" if "group" in log.rows else ""),
@@ -60,7 +64,36 @@ def facts(log: Customers) -> list[tuple[str, str]]:
         }
         arrivals_alone |= {"open": "", "duration quantiles": ""}
         rows = [(name, arrivals_alone.get(name, text)) for name, text in rows]
+    if reading.roles.get("arrival") == MADE_UP:
+        rows = [(name, text) for name, text in rows if name not in ("span", "observed until", "resolution", "ties")]
     return [(name, text) for name, text in rows if text]
+
+
+def _interval_facts(log: Customers, interval: float) -> list[tuple[str, str]]:
+    """A report of counts has totals and means. The times of its single customers are made up."""
+    reading = log.reading
+    clock = log.clock
+    abandoned = 0 if log.abandoned is None else len(log.abandoned)
+    offered = len(log) + abandoned
+    calls = f"{offered:,} offered"
+    if log.abandoned is not None:
+        calls += f": {len(log):,} served, {abandoned:,} abandoned ({abandoned / offered:.1%})"
+    rows = [
+        ("source", f"{reading.source} (format: {reading.format})"),
+        ("customers", calls),
+        ("intervals", clock.length(interval)),
+        ("roles", ", ".join(f"{role} = {name!r}" for role, name in reading.roles.items())),
+        ("span", log.span_text + (f" ({clock.timezone})" if clock.timezone else "")),
+        ("mean duration", clock.length(log.rows["duration"].mean()) if log.has_durations else ""),
+        ("groups", f"{len(np.unique(log.group)):,}" if "group" in log.rows else ""),
+        ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log.kinds.items())),
+    ]
+    return [(name, text) for name, text in rows if text]
+
+
+def _lost(log: Customers) -> str:
+    count = int(log.rows[LOST].sum()) if LOST in log.rows else 0
+    return f"{count:,} of the open rows are taken to have left, with no departure recorded" if count else ""
 
 
 def _quantiles(values: np.ndarray, log: Customers) -> str:
@@ -104,14 +137,16 @@ class Advice:
         self.avoid: dict[str, str] = {}
         used = {key(name): kind for name, kind in log.kinds.items()}
         promising: list[tuple[float, str, str]] = []
-        for name in table.columns if log.has_durations else []:
+        for name in table.columns if log.has_durations and not log.interval else []:
             if key(name) not in used and (name in log.reading.roles.values() or not unused):
                 continue
             column = table.frame[name].take(log.rows.index[::step]).reset_index(drop=True)
             kind = used.get(key(name)) or _kind(name, column)
-            if kind is None:
+            if kind is None or (key(name) not in used and _is_offered(log, name, "start", "wait", "group")):
                 continue
             strength, reason = self._weigh(name, column, kind)
+            if _is_offered(log, name, "duration"):
+                reason = "it is a part of the stay"
             if key(name) in table.foreknown:
                 reason = ""
             if key(name) in used:
@@ -158,6 +193,11 @@ class Advice:
         if spare < 10 or not values.var() > 0:
             return 0.0
         return float(1 - ((values[known] - groups.transform("mean")) ** 2).sum() / spare / values.var())
+
+
+def _is_offered(log: Customers, name: str, *roles: str) -> bool:
+    """Whether a note offers the column for one of these roles."""
+    return any(f"{override(role, name)} " in f"{note} " for note in log.reading.notes for role in roles)
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

@@ -43,7 +43,7 @@ class Timeline:
         self.options = options
         self.size: float | None = None
         self.order = "any"
-        self._form = ""
+        self.form = ""  # which of NUMERIC_FORMATS the arrivals are in, if any
         if options.time_format and "%" not in options.time_format and options.time_format not in NUMERIC_FORMATS:
             known = ", ".join(NUMERIC_FORMATS)
             raise InputError(
@@ -121,11 +121,11 @@ class Timeline:
             return clocks
         form = form or numeric_format(name, numbers, options.unit is not None)
         if form == "ambiguous" and role != "arrival" and role in MOMENTS:
-            form = self._form or "excel"
+            form = self.form or "excel"
         if form == "ambiguous":
             raise ambiguous_numbers(name)
         if role == "arrival":
-            self._form = form
+            self.form = form
             if (
                 not options.time_format
                 and form in ("number", "epoch_s")
@@ -133,7 +133,7 @@ class Timeline:
                 and not (options.unit or unit_in_name(name))
             ):
                 refuse_digits(name, numbers, form)
-        if form == "number" or (role in MOMENTS and self._form == "number"):
+        if form == "number" or (role in MOMENTS and self.form == "number"):
             return numbers
         if is_text(column) and column.head(100).str.fullmatch(r"\d[.,]\d{1,5}E\+\d\d").mean() > 0.5:
             raise InputError(
@@ -150,7 +150,7 @@ class Timeline:
             f"{column.name!r} holds the gaps between arrivals, which were added up in the order of the rows."
         )
         self.size = None if bare.any() else 1.0
-        self._form = "number"
+        self.form = "number"
         return pd.Series(gaps).mask(gaps < 0).cumsum().to_numpy()
 
     def _fill_down(self, dates: pd.Series) -> pd.Series:
@@ -197,19 +197,23 @@ class Timeline:
         for role in (role for role in MOMENTS if role in times):
             wall = times[role].under(order)
             date = times.get("date" if role == "arrival" else f"{role}_date")
-            if times[role].clock_only and date:
-                wall = date.under(order) // DAY * DAY + wall
+            mixture = times[role].mixture
+            if date and (times[role].clock_only or mixture):
+                joined = date.under(order) // DAY * DAY + times[role].time_of_day(order)
+                wall = joined if times[role].clock_only else np.where(np.isnan(wall), joined, wall)
             elif times[role].clock_only and walls:
                 # The first such time after the one before it. A little earlier is an error, not a day-long stay.
                 before = np.fmax.reduce(list(walls.values()))
-                first = times["arrival"].under(order)
-                midnight = walls["arrival"] - (first if times["arrival"].clock_only else first % DAY)
+                midnight = walls["arrival"] - times["arrival"].time_of_day(order)
                 wall = np.where(wall >= DAY, midnight + wall, before + (wall - before + HOUR) % DAY - HOUR)
+                if mixture and ("date" in times or not times["arrival"].clock_only):
+                    wall = np.where(np.isnan(wall), mixture.under(order), wall)
             walls[role] = wall
         return walls
 
     def _day_order(self, times: dict[str, Times], read: Any, example: str | None) -> str:
-        unsure = {role: each for role, each in times.items() if "any" not in each.wall}
+        dated = {role: each.mixture if each.clock_only and each.mixture else each for role, each in times.items()}
+        unsure = {role: each for role, each in dated.items() if "any" not in each.wall}
         if not unsure:
             return "any"
         if self.options.dayfirst is not None:

@@ -150,7 +150,10 @@ class Where:
             return _ORDERINGS[sign](quantities, bound)
         column = self._column(name)
         wanted = as_text(value if isinstance(value, list | tuple | set) else [value]).fillna("")
-        if is_text(column) and not looks_numeric(column):
+        if column.dtype.kind == "b":
+            truths = [text in _TRUE for text in wanted.str.lower() if text in _TRUE | _FALSE]
+            same = column.isin(truths).to_numpy()
+        elif is_text(column) and not looks_numeric(column):
             booleans = wanted[wanted.str.lower().isin(["true", "false"])].str.lower()
             text = column.str.strip()
             same = (text.isin(wanted) | text.str.lower().isin(booleans)).to_numpy()

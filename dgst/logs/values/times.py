@@ -1,7 +1,7 @@
 """A column of moments. The order of day and month and the time zone stay open, to be settled across columns."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ class Times:
         clock_only: Whether the column has times of day with no date. Then ``wall`` counts from midnight.
         date_only: Whether it has dates with no time of day.
         zone: The time zone, if the column names one.
+        mixture: If only some cells have a date, the cells of the rarer kind. Those are NaN in ``wall``.
     """
 
     wall: dict[str, np.ndarray]
@@ -36,9 +37,15 @@ class Times:
     date_only: bool = False
     zone: str | None = None
     notes: list[str] = field(default_factory=list)
+    mixture: "Times | None" = None
 
     def under(self, order: str) -> np.ndarray:
         return self.wall["any"] if "any" in self.wall else self.wall[order]
+
+    def time_of_day(self, order: str) -> np.ndarray:
+        """Seconds from midnight, for the cells of either kind."""
+        own = self.under(order) if self.clock_only else self.under(order) % DAY
+        return own if self.mixture is None else np.fmax(own, self.mixture.time_of_day(order))
 
     @property
     def readable(self) -> np.ndarray:
@@ -155,8 +162,6 @@ def _any_form(values: pa.ChunkedArray) -> Times:
     parts = {name: np.concatenate([head[name], whole[name], [Stamp._field_defaults[name]]]) for name in head}
     rows = np.bincount(codes[codes >= 0], minlength=len(parts["clock_only"]))
     clock_only = parts["clock_only"] > 0
-    if rows[clock_only].sum() > rows.sum() / 2:
-        return Times({"any": np.where(clock_only[codes], seconds, np.nan)}, offsets, clock_only=True)
     days = {order: parts[order] for order in ORDERS}
     if all(np.array_equal(days["day_first"], each, equal_nan=True) for each in days.values()):
         days = {"any": days["day_first"]}
@@ -164,7 +169,14 @@ def _any_form(values: pa.ChunkedArray) -> Times:
     times.date_only = not (seconds > 0).any()
     if parts["short_year"][rows > 0].any():
         times.notes.append("Years written like 0014 were read as 2014.")
-    return times
+    if not rows[clock_only].any():
+        return times
+    is_bare = clock_only | np.isin(parts["day_first"], _NO_DATE)
+    clocks = Times({"any": np.where(is_bare[codes], seconds, np.nan)}, offsets, clock_only=True)
+    times.wall = {order: np.where(is_bare[codes], np.nan, wall) for order, wall in times.wall.items()}
+    if rows[is_bare].sum() <= rows.sum() / 2:
+        return replace(times, mixture=clocks)
+    return replace(clocks, mixture=times if times.readable.any() else None)
 
 
 def _stamps(texts: list[str]) -> dict[str, np.ndarray]:
