@@ -17,13 +17,13 @@ from dgst.logs.options import Options
 from dgst.logs.sources import read_all
 from dgst.logs.table import Table, from_frame
 
-CONTAINERS = ("csv", "tsv", "parquet", "json", "jsonl", "xlsx", "xml")
+CONTAINERS = ("csv", "tsv", "parquet", "json", "jsonl", "xlsx", "xml", "xes")
 
 
 def read_table(name: str, stream: io.BufferedReader, options: Options) -> Table:
     head = stream.peek(4096)[:4096]
     kind = options.format if options.format in CONTAINERS else _kind(head)
-    if kind == "xml":
+    if kind in ("xml", "xes"):
         return read_xml(name, stream)
     data = read_all(name, stream)
     if kind == "parquet":
@@ -45,7 +45,7 @@ def _kind(head: bytes) -> str:
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return "xlsx"
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if re.match(rb"<(\?xml|!|posts|html)", text, re.IGNORECASE):
+    if re.match(rb"<(\?xml|!|posts|html|(\w+:)?log[\s>])", text, re.IGNORECASE):
         return "xml"
     return "json" if re.match(rb'((//|```).*\s*)?(\{\s*["}]|\[\s*[\[\]{])', text) else "csv"
 

@@ -14,13 +14,21 @@ import pyarrow.csv as arrow_csv
 
 from dgst.errors import InputError
 from dgst.logs import limits
+from dgst.logs.containers.access_lines import is_access_log, read_access_log
 from dgst.logs.containers.grid import HEADER_WITHIN, find_header, from_rows, tidy, titles
+from dgst.logs.containers.queue_log_lines import is_queue_log, read_queue_log
+from dgst.logs.containers.workload_lines import (
+    EXTRA_FIELDS,
+    comments_of,
+    has_extra_fields,
+    is_workload,
+    join_extra_fields,
+)
 from dgst.logs.table import Table, add_count
 
 _SAMPLE = 2**20
 _WRAPPED = re.compile(r'"(?=.*[,;|\t])(?:[^"]|"")*+"')
 _RULER = re.compile(r" *-{2,}( +-+)+ *")
-_WORKLOAD_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
 
 
 def read_delimited(name: str, data: bytes) -> Table:
@@ -30,12 +38,12 @@ def read_delimited(name: str, data: bytes) -> Table:
         if data.find(b"\n", start, start + limits.MAX_LINE) < 0:
             raise InputError(f"{name} has a line longer than the limit of {limits.MAX_LINE // 2**20} MiB.")
     lines = _first_lines(data)
-    comments = [line for line in lines if line.lstrip().startswith(";")]
-    if _WORKLOAD_ROW.fullmatch(next((line for line in lines if line.strip() and line not in comments), "")):
-        data = re.sub(rb"(?m)^[ \t]*;.*$", b"", data)
-        table = _read(name, _spaces_to_tabs(data), "\t")
-        table.comments = comments
-        return table
+    if is_workload(lines):
+        return _read_workload(name, data, lines)
+    if is_queue_log(lines):
+        return read_queue_log(name, data)
+    if is_access_log(lines):
+        return read_access_log(name, data)
     for above, line in pairwise(takewhile(lambda line: '"' not in line, lines[:HEADER_WITHIN])):
         if _RULER.fullmatch(line) and len(above.split()) >= len(line.split()) and _are_parted(above, line):
             return _read_ruled(name, data, line)
@@ -50,6 +58,17 @@ def read_delimited(name: str, data: bytes) -> Table:
         mark = re.escape(delimiter.encode())
         data = re.sub(rb'("[^"]*")|(?<=' + mark + rb') +(?=")', rb"\1", data)
     return _read(name, data, delimiter)
+
+
+def _read_workload(name: str, data: bytes, lines: list[str]) -> Table:
+    data = _spaces_to_tabs(re.sub(rb"(?m)^[ \t]*;.*$", b"", data))
+    if has_extra_fields(lines):
+        table = _read(name, join_extra_fields(data), "\t")
+        table.frame = table.frame.rename(columns={table.columns[-1]: EXTRA_FIELDS})
+    else:
+        table = _read(name, data, "\t")
+    table.comments = comments_of(lines)
+    return table
 
 
 def _are_parted(header: str, ruler: str) -> bool:

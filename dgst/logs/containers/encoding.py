@@ -35,7 +35,7 @@ def to_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, str | 
     if data.endswith((b"\x1a", b"\0")):
         data = data.rstrip(b"\x1a\0")
     if len(re.findall(rb"[\0-\x08\x0e-\x1a]", data[:4096])) > 4:
-        raise InputError(f"{name} is not a table. dgst reads CSV, TSV, parquet, JSON, JSON Lines, xlsx and Posts.xml.")
+        raise InputError(f"{name} is not a table. dgst reads CSV, TSV, parquet, JSON, JSONL, xlsx, XES and Posts.xml.")
     return data, note
 
 

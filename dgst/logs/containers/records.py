@@ -12,6 +12,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.containers.grid import from_rows
+from dgst.logs.containers.replies import failed_replies, graphql_arrays, spans_of_traces
 from dgst.logs.options import override
 from dgst.logs.table import Table, add_count, as_text, cell_text, column_names
 
@@ -22,20 +23,48 @@ _SPACE = re.compile(r"[\s\ufeff]*")
 def read_json(name: str, data: bytes, sheet: str | int | None) -> Table:
     try:
         documents, lines, broken = _documents(name, data.decode())
-        as_lines = len(documents) + len(broken) > 1 and not _are_pages(documents)
-        if rows := _grid(documents if as_lines or len(documents) != 1 else documents[0]):
-            table = from_rows(name, rows, "record")
-        else:
-            finder = _Finder(name, sheet)
-            records = documents if as_lines else [record for each in documents for record in finder.records(each, 0)]
-            table = _table(name, records, lines if as_lines else range(1, len(records) + 1))
-            if finder.joined:
-                table.note("Several arrays of like records were read as one. The column 'array' names each record's.")
+        finder = _Finder(name, sheet)
+        table = _from_replies(finder, documents) or _from_documents(finder, documents, lines, bool(broken))
+        if finder.joined:
+            table.note("Several arrays of like records were read as one. The column 'array' names each record's.")
     except RecursionError as error:
         raise InputError(f"{name} is nested deeper than the limit of {limits.MAX_NESTING} levels.") from error
     add_count(table.set_aside, "line is not JSON", len(broken), [f"line {line}" for line in broken[:5]])
     table.failed = len(broken)
     return table
+
+
+def _from_replies(finder: "_Finder", documents: list[Any]) -> Table | None:
+    if spans := spans_of_traces(documents):
+        return _table(finder.name, spans, range(1, len(spans) + 1))
+    arrays = graphql_arrays(documents)
+    if not any(_is_timed(record) for records in arrays.values() for record in records[:20]):
+        return None
+    records = finder.choose(arrays)
+    table = _table(finder.name, records, range(1, len(records) + 1))
+    if failed := failed_replies(documents):
+        table.warn(f"{failed:,} of the pages report errors, so records may be missing.")
+    return table
+
+
+def _from_documents(finder: "_Finder", documents: list[Any], lines: list[int], has_broken_lines: bool) -> Table:
+    as_lines = len(documents) + has_broken_lines > 1 and not _are_pages(documents)
+    if rows := _grid(documents if as_lines or len(documents) != 1 else documents[0]):
+        return from_rows(finder.name, rows, "record")
+    if as_lines:
+        return _table(finder.name, documents, lines)
+    records = [record for each in _without_empty_pages(documents) for record in finder.records(each, 0)]
+    return _table(finder.name, records, range(1, len(records) + 1))
+
+
+def _without_empty_pages(pages: list[Any]) -> list[Any]:
+    """The page after the last has an empty array where the others have their records."""
+    names = {name for page in pages if isinstance(page, dict) for name in _arrays(page)}
+
+    def is_empty(page: Any) -> bool:
+        return isinstance(page, dict) and not _arrays(page) and any(page.get(name) == [] for name in names)
+
+    return [page for page in pages if not is_empty(page)]
 
 
 def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
@@ -139,13 +168,14 @@ class _Finder:
             raise RecursionError
         if isinstance(document, list):
             paged = _are_pages(document)
-            pages = [self._page(item, depth) if paged and _is_page(item) else [item] for item in document]
+            items = _without_empty_pages(document) if paged else document
+            pages = [self._page(item, depth) if paged and _is_page(item) else [item] for item in items]
             return [record for page in pages for record in page]
         if not isinstance(document, dict) or not document:
             return []
         values = list(document.values())
         if arrays := _arrays(document):
-            return self._choose(arrays)
+            return self.choose(arrays)
         if all(isinstance(value, list) for value in values) and len(set(map(len, values))) == 1:
             return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
         nested = [value for value in values if isinstance(value, dict)]
@@ -157,7 +187,7 @@ class _Finder:
                 return values
         inner = {name: self.records(value, depth + 1) for name, value in document.items() if isinstance(value, dict)}
         inner = {name: records for name, records in inner.items() if len(records) > 1}
-        return self._choose(inner) if inner else [document]
+        return self.choose(inner) if inner else [document]
 
     def _page(self, page: Any, depth: int) -> list[Any]:
         """Its records, each with the page's own labels, such as a site."""
@@ -166,7 +196,7 @@ class _Finder:
         )
         return [labels | each if isinstance(each, dict) else each for each in self.records(page, depth + 1)]
 
-    def _choose(self, arrays: dict[str, list[Any]]) -> list[Any]:
+    def choose(self, arrays: dict[str, list[Any]]) -> list[Any]:
         if str(self.sheet) in arrays:
             return arrays[str(self.sheet)]
         arrays = {name: array for name, array in arrays.items() if any(map(_is_timed, array[:20]))} or arrays

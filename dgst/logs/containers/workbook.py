@@ -11,7 +11,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.containers.grid import from_rows
-from dgst.logs.options import override
+from dgst.logs.containers.sheets import join_sheets, sheets_like
 from dgst.logs.table import Table, cell_text
 
 _CELL = re.compile(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)(\d+)"[^>]*?(?<!/)>')
@@ -36,20 +36,25 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
     if not grids:
         raise InputError(f"{name} is empty.")
     logs = [title for title, rows in grids.items() if sum(any(map(_TIME.search, row)) for row in rows[:200]) > 2]
-    if len(grids) > 1 and len(logs) != 1:
-        choices = "\n".join(f"  {override('sheet', title)}" for title in logs or grids)
-        raise InputError(f"{name} has several sheets. Choose one with `sheet`:\n{choices}")
-    title = logs[0] if logs else next(iter(grids))
     if errors:
-        _mark_errors(grids[title], data, book.sheet_names.index(title))
-    table = from_rows(name, grids[title], "row")
-    if swapped[title]:
+        for title, rows in grids.items():
+            _mark_errors(rows, data, book.sheet_names.index(title))
+    tables = {title: from_rows(name, rows, "row") for title, rows in grids.items() if title in logs or len(grids) == 1}
+    # A sheet with a row or two is too short to show times, but its header shows that it belongs.
+    if logs:
+        others = {title: rows for title, rows in grids.items() if title not in logs}
+        tables |= sheets_like(tables[logs[0]], name, others)
+    if len(tables) == 1:
+        [(title, table)] = tables.items()
+        if len(grids) > 1:
+            table.note(f"Read the sheet {title!r}, the only one with times in it.")
+    else:
+        table = join_sheets(name, {title: tables[title] for title in grids if title in tables}, list(grids))
+    if count := sum(swapped[title] for title in tables):
         table.warn(
-            f"Excel seems to have swapped day and month in {swapped[title]:,} cells, and left the other dates as text. "
+            f"Excel seems to have swapped day and month in {count:,} cells, and left the other dates as text. "
             "They were swapped back."
         )
-    if len(grids) > 1:
-        table.note(f"Read the sheet {title!r}, the only one with times in it.")
     return table
 
 
@@ -58,6 +63,9 @@ def _chosen(name: str, titles: list[str], sheet: str | int | None) -> list[str]:
         return titles
     if named := [title for title in titles if title.strip().casefold() == str(sheet).strip().casefold()]:
         return named[:1]
+    listed = [part.strip() for part in str(sheet).split(",")]
+    if set(listed) <= set(titles):
+        return listed
     if str(sheet).isdigit() and int(sheet) < len(titles):
         return [titles[int(sheet)]]
     raise InputError(f"{name} has no `sheet` {sheet!r}. Its sheets, counted from 0: {', '.join(map(repr, titles))}.")

@@ -1,4 +1,4 @@
-"""Posts.xml of a Stack Exchange dump, streamed: the posts' text is never kept."""
+"""XML, streamed: Posts.xml of a Stack Exchange dump, whose text is never kept, or an event log in XES."""
 
 from typing import IO, Any
 from xml.parsers import expat
@@ -8,51 +8,97 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs import limits
-from dgst.logs.table import Table
+from dgst.logs.containers.xes import Events
+from dgst.logs.table import Table, add_count, column_names
 
 _KEPT = ["Id", "PostTypeId", "AcceptedAnswerId", "CreationDate", "Tags", "OwnerUserId", "Score"]
 
 
-def read_xml(name: str, stream: IO[bytes]) -> Table:
-    parser = expat.ParserCreate()
-    rows: list[list[Any]] = []
-    depth = 0
+class _Posts:
+    """Collects rows as ``Events`` does."""
 
-    def enter(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > limits.MAX_NESTING:
-            raise InputError(f"{name} is nested deeper than the limit of {limits.MAX_NESTING} levels.")
-        if tag == "row" and "PostTypeId" in attributes:
-            rows.append([*map(attributes.get, _KEPT), parser.CurrentLineNumber])
+    def __init__(self) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.lines: list[int] = []
 
-    def leave(tag: str) -> None:
-        nonlocal depth
-        depth -= 1
+    def enter(self, path: list[str], attributes: dict[str, str], line: int) -> None:
+        if path[-1:] == ["row"] and "PostTypeId" in attributes:
+            self.rows.append({name: attributes.get(name) for name in _KEPT})
+            self.lines.append(line)
 
-    def refuse(*_: Any) -> None:
-        raise InputError(f"{name} has a DOCTYPE, which may define entities and is never read. Posts.xml has none.")
+    def leave(self, path: list[str]) -> None:
+        """A post is whole as soon as it opens."""
 
-    parser.StartElementHandler = enter
-    parser.EndElementHandler = leave
-    parser.StartDoctypeDeclHandler = refuse
-    frames = []
-    fed = 0
-    try:
+
+class _Document:
+    """Follows the parser, and hands each element to the collector that the root calls for."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.collector: _Posts | Events = _Posts()
+        self.open: list[str] = []
+        self.parser = expat.ParserCreate()
+        self.parser.StartElementHandler = self._enter
+        self.parser.EndElementHandler = self._leave
+        self.parser.StartDoctypeDeclHandler = self._refuse_doctype
+
+    def _enter(self, tag: str, attributes: dict[str, str]) -> None:
+        self.open.append(tag.rpartition(":")[2])
+        if len(self.open) > limits.MAX_NESTING:
+            raise InputError(f"{self.name} is nested deeper than the limit of {limits.MAX_NESTING} levels.")
+        if self.open == ["log"]:
+            self.collector = Events()
+        self.collector.enter(self.open[1:], attributes, self.parser.CurrentLineNumber)
+
+    def _leave(self, tag: str) -> None:
+        self.collector.leave(self.open[1:])
+        self.open.pop()
+
+    def _refuse_doctype(self, *_: Any) -> None:
+        raise InputError(
+            f"{self.name} has a DOCTYPE, which may define entities and is never read. Posts.xml and XES have none."
+        )
+
+    def frames(self, stream: IO[bytes]) -> list[pd.DataFrame]:
+        """The rows, a frame for each piece of the stream."""
+        frames = []
+        columns: set[str] = set()
+        fed = 0
         while True:
             piece = stream.read(limits.MAX_LINE // 2)
-            parser.Parse(piece, not piece)
+            self.parser.Parse(piece, not piece)
             fed += len(piece)
-            if fed - parser.CurrentByteIndex > limits.MAX_LINE:
-                raise InputError(f"{name} has an element longer than the limit of {limits.MAX_LINE // 2**20} MiB.")
-            if rows:
-                frames.append(pd.DataFrame(rows, columns=[*_KEPT, "line"]).astype(dict.fromkeys(_KEPT, "str")))
+            self._check_size(fed)
+            if rows := self.collector.rows:
+                columns.update(*rows)
+                column_names(list(columns), self.name)  # refuses too many
+                frames.append(pd.DataFrame(rows, dtype="str"))
                 rows.clear()
             if not piece:
-                break
+                return frames
+
+    def _check_size(self, fed: int) -> None:
+        if fed - self.parser.CurrentByteIndex > limits.MAX_LINE:
+            raise InputError(f"{self.name} has an element longer than the limit of {limits.MAX_LINE // 2**20} MiB.")
+        if fed > limits.MAX_BYTES and isinstance(self.collector, Events):
+            raise InputError(f"{self.name} is larger than the limit of {limits.MAX_BYTES // 2**30} GiB.")
+
+
+def read_xml(name: str, stream: IO[bytes]) -> Table:
+    document = _Document(name)
+    try:
+        frames = document.frames(stream)
     except (expat.ExpatError, LookupError) as error:
         raise InputError(f"{name} is not well-formed XML: {error}.") from error
     if not frames:
-        raise InputError(f"{name} has no posts. The only XML that dgst reads is Posts.xml of a Stack Exchange dump.")
-    frame = pd.concat(frames, ignore_index=True)
-    return Table(frame[_KEPT], frame["line"].to_numpy(np.int64), [name])
+        raise InputError(
+            f"{name} has no posts or events. The only XML that dgst reads is an event log in XES, or Posts.xml of a "
+            "Stack Exchange dump."
+        )
+    frame = pd.concat(frames, ignore_index=True).astype("str")
+    frame.columns = column_names(list(frame.columns), name)
+    table = Table(frame, np.array(document.collector.lines, np.int64), [name])
+    if isinstance(document.collector, Events):
+        empty = document.collector.empty_traces
+        add_count(table.set_aside, "trace with no events", len(empty), [f"line {line}" for line in empty[:5]])
+    return table

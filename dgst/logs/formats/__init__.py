@@ -5,7 +5,21 @@ Each module has ``recognise(table)``, and ``adapt(tables)``, which joins the fil
 
 from dgst.errors import InputError
 from dgst.logs.containers import CONTAINERS
-from dgst.logs.formats import bank, flights, github, own, slurm, stackexchange, taxi, workload
+from dgst.logs.formats import (
+    access,
+    actions,
+    amazon_connect,
+    asterisk,
+    bank,
+    flights,
+    github,
+    jaeger,
+    own,
+    slurm,
+    stackexchange,
+    taxi,
+    workload,
+)
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import LISTS
 from dgst.logs.table import Table, concatenate, key
@@ -19,6 +33,11 @@ FORMATS = {
     "slurm": slurm,
     "bank": bank,
     "flights": flights,
+    "asterisk": asterisk,
+    "amazon_connect": amazon_connect,
+    "actions": actions,
+    "jaeger": jaeger,
+    "access": access,
 }
 
 

@@ -17,6 +17,7 @@ class Layout:
         unusable: For each reason, a mask of customers who have no duration and are not open either.
         complete: Whether every customer has left, so that a missing departure is a fault.
         until: The end of observation, if the table shows it to be later than its last departure.
+        services: Other columns that measure the service alone, so that the wait holds if one is the `duration`.
     """
 
     name: str = "table"
@@ -24,6 +25,7 @@ class Layout:
     unusable: dict[str, np.ndarray] = field(default_factory=dict)
     complete: bool = False
     until: float = math.nan
+    services: list[str] = field(default_factory=list)
 
     def complete_options(self, given: Options) -> Options:
         """``given``, with the format's defaults wherever they do not contradict it."""
@@ -33,7 +35,8 @@ class Layout:
             return bool(getattr(given, role)) and key(getattr(given, role)) != key(defaults[role] or "")
 
         dropped: list[str] = []
-        if differs("departure") or differs("duration"):
+        is_service = key(given.duration or "") in map(key, self.services)
+        if differs("departure") or (differs("duration") and not is_service):
             dropped += ["departure", "duration", "wait", "start"]
         if given.start or given.wait:
             dropped += ["start", "wait"]

@@ -1,10 +1,16 @@
 """What Slurm's ``sacct`` prints, in columns or with ``--parsable``."""
 
+import numpy as np
+import pandas as pd
+
+from dgst.logs.formats.columns import text
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
-from dgst.logs.table import Table, as_text, concatenate, holds_any
+from dgst.logs.table import Table, concatenate, holds_any, is_missing
 
 _JOB = ("JobID", "JobIDRaw")
+_STEP_NAMES = ("batch", "extern", "interactive")
+_ONLY_OF_JOBS = ("User", "Partition", "Timelimit", "QOS")  # sacct leaves these empty for a step
 
 
 def recognise(table: Table) -> bool:
@@ -15,9 +21,12 @@ def recognise(table: Table) -> bool:
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table = concatenate(tables)
     job = next(name for name in _JOB if name in table.frame)
-    ids = as_text(table.frame[job]).str.strip()
+    ids = text(table, job)
     parents = ids.str.replace(r"\..*", "", regex=True)
-    table.drop(table.left_out, "step of a job", ((parents != ids) & parents.isin(ids.dropna())).to_numpy())
+    steps = ((parents != ids) & parents.isin(ids)).to_numpy()
+    if (cut := ids.str.endswith("+").to_numpy() & ~steps).any():
+        steps = steps | (cut & _are_steps(table, ids))
+    table.drop(table.left_out, "step of a job", steps)
     frame = table.frame
     if "Elapsed" in frame and "State" in frame:  # it counts while a job runs
         frame["Elapsed"] = frame["Elapsed"].mask(holds_any(frame["State"], ["RUNNING", "PENDING", "SUSPENDED"]))
@@ -30,3 +39,30 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         still_open=["Unknown"],
     )
     return table, Layout(defaults=options)
+
+
+def _are_steps(table: Table, ids: pd.Series) -> np.ndarray:
+    """sacct cuts a long id short with a +, which may take away the dot that marks a step."""
+    if "JobIDRaw" in table.frame and not (raw := text(table, "JobIDRaw")).str.fullmatch(r"\d+\+").any():
+        return raw.str.contains(".", regex=False).to_numpy()
+    for name in _ONLY_OF_JOBS:
+        if name in table.frame and not (empty := is_missing(table.frame[name])).all():
+            return empty
+    table.warn(
+        "Some ids are cut short with a +, so steps were told from jobs by their names and times. To be sure, run "
+        "sacct with --allocations or --parsable2."
+    )
+    names = text(table, "JobName")
+    starts = text(table, "Start")
+    steps = (names.isin(_STEP_NAMES) | ids.str.contains(".", regex=False)).to_numpy(copy=True)
+    # A step is listed below its job, starts as it is submitted, and is named after its program.
+    at_once = (text(table, "Submit", "Start") == starts) & starts.str.contains(r"\d")
+    job_id = ""
+    job_name = ""
+    for row, (each, name, is_at_once) in enumerate(zip(ids, names, at_once, strict=True)):
+        shares_id = each.endswith("+") and job_id.startswith(each[:-1])
+        steps[row] |= shares_id and is_at_once and (not name or name != job_name)
+        if not steps[row]:
+            job_id = each
+            job_name = name
+    return steps
