@@ -66,6 +66,9 @@ def test_a_countdown_is_no_departure():
     log = read(columns | {"Custom field (Time to resolution)": clock(LEFT).str[:5]})
     assert log.to_frame()["open"].all() and "data.departure=Updated" in "".join(log.reading.notes)
     assert offers(columns | {"Time to resolution": STAY_AS_CLOCK})[0] == "data.departure=Resolved"
+    time_left = {"Time left": clock(LEFT + pd.Timedelta("12h"))}
+    assert offers(columns | time_left)[0] == "data.departure=Resolved"
+    assert "countdown" in notes({"Created": CAME} | time_left)
 
 
 @pytest.mark.parametrize("options", [{}, {"arrival": "Start Date", "departure": "End Date"}])
@@ -137,6 +140,13 @@ def test_a_flag_of_unknown_direction_is_asked_about(cli, flag):
     choices = cli("inspect", "spells.csv", status=2)[1].splitlines()
     assert "10 (25.0%)" in cli("inspect", "spells.csv", *shlex.split(choices[2]))[0]
     assert "0 (0.0%)" in cli("inspect", "spells.csv", "data.still_open=none")[0]
+
+
+def test_survival_data_with_a_flag_of_its_own_and_gaps():
+    columns = {"month": np.where(np.arange(ROWS) == 0, np.nan, STAY), "arrest": (~MARKED).astype(int)}
+    assert "data.still_open='[\"arrest" in offers(columns)
+    log = read(columns, still_open="arrest == 0")
+    assert log.to_frame()["open"].sum() == 10 and log.reading.set_aside["missing duration"]["count"] == 1
 
 
 def test_censored_rows_with_arrivals_keep_their_ages():

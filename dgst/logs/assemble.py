@@ -214,13 +214,14 @@ class _Assembly:
 
     def _check_rows(self, duration: np.ndarray, wait: np.ndarray | None, present: np.ndarray) -> None:
         ending = "departure" if "departure" in self.values else "duration"
+        needs_ending = self.layout.complete or self.roles["arrival"] == MADE_UP  # where no age could be told
         for role, values in self.values.items():
             absent = np.isnan(values) & ~present if role == ending else np.isnan(values)
             missing = np.zeros_like(absent)
             missing[absent] = is_missing(self.table.frame[self.roles[role]][absent])
             if role == ending and missing.any():
                 self._fail(f"missing {role}", missing & self._has_left())
-            if role == "arrival" or (role == ending and self.layout.complete):
+            if role == "arrival" or (role == ending and needs_ending):
                 self._fail(f"missing {role}", missing)
             if role != "arrival":
                 self._check_placeholder(role, (absent & ~missing) | (duration < 0 if role == ending else False))

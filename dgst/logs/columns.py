@@ -99,6 +99,9 @@ class Columns:
         """Whether a column like 00:38:10 is nearer to the times of ``other`` than to zero, as no length would be."""
         return self._has_am_or_pm(clock) or not _median(self.elapsed(other, clock)) > _median(self.seconds(clock))
 
+    def comes_soon(self, clock: str, other: str) -> bool:
+        return not _median(self.elapsed(other, clock)) > _UNRELATED
+
     def looks_like_length(self, clock: str, other: str) -> bool:
         """Whether its times of day would nearly all be in the small hours, and far from those of ``other``."""
         seconds = pd.Series(self.seconds(clock)).dropna()

@@ -101,6 +101,14 @@ def take_durations_alone(columns: Columns) -> bool:
     return True
 
 
+def survival_offers(columns: Columns) -> list[str]:
+    """For a table of plain numbers with no arrivals, the flags that could make it survival data."""
+    if columns.holding("moment", "date", "clock") or not any(map(_is_study_time, columns.holding("number"))):
+        return []
+    flags = [name for name in columns.free() if set(_labels(columns.sample[name]).values()) == {"0", "1"}]
+    return [f"{_condition(name, 0)}  (for durations alone, censored where that holds)" for name in flags[:5]]
+
+
 def find_open_marks(
     table: Table, roles: dict[str, str], options: Options, where: Where, ended: np.ndarray
 ) -> OpenMarks:
@@ -131,6 +139,8 @@ def find_open_marks(
             rows = table.frame[name].isin(values).to_numpy()
             marked |= rows
             _warn_of_marks(table, name, rows & ended)
+            if marked is marks.censored and (blank := is_missing(table.frame[name]) & ended).any():
+                table.warn(f"{blank.sum():,} rows have no {name!r}, and count as finished.")
         elif key(name) in ("finished", "status") and set(labels.values()) <= _YES | _NO:
             _offer_flag(table, name, labels)
     marks.censored &= ended

@@ -7,7 +7,7 @@ from dgst.logs import offers
 from dgst.logs.clock import MINUTE, tick_of
 from dgst.logs.columns import Columns
 from dgst.logs.names import is_wait, may_be_length, meaning
-from dgst.logs.open_marks import take_durations_alone
+from dgst.logs.open_marks import survival_offers, take_durations_alone
 from dgst.logs.options import NO_DURATION, ROLES, Options, override
 from dgst.logs.table import Table, is_missing, key, words
 from dgst.logs.timeline import MOMENTS
@@ -112,7 +112,7 @@ class _Guess(Columns):
         if len(unnamed) == len(times) == 2:
             unnamed = [first for first, second in (unnamed, unnamed[::-1]) if self.precedes(first, second)] or unnamed
         if not unnamed:
-            raise self._undecided("`arrival`", offers.arrival_offers(self, times))
+            raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survival_offers(self)])
         return self._only("arrival", unnamed)
 
     def _ending(self, new_customers: bool) -> None:
@@ -129,8 +129,8 @@ class _Guess(Columns):
             lengths = [name for name in self.holding("empty") if meaning(name) == "duration"]
         # A departure known only to the day is coarser than a duration beside it.
         coarse = [self.holds[name] for name in named] in (["date"], ["empty"]) and len(lengths) == 1
-        if named == blank and coarse and words(lengths[0])[:2] == ["time", "to"]:  # it may count down to a target
-            choices = [f"{override('departure', blank[0])}  (all are open)", override("duration", lengths[0])]
+        if blank and (countdowns := self._countdowns(named, lengths)):
+            choices = [f"{override('departure', blank[0])}  (all are open)", *countdowns]
             raise self._undecided("`departure` or the `duration`", choices)
         if named and not coarse:
             self.roles["departure"] = self._only("departure", named)
@@ -143,6 +143,16 @@ class _Guess(Columns):
             self.roles["departure"] = times[0]
         elif not new_customers:
             self._without_ending(times)
+
+    def _countdowns(self, departures: list[str], lengths: list[str]) -> list[str]:
+        """Offers of the endings that, beside an empty departure, may well be the time left to meet a target."""
+        if all(self.holds[name] == "empty" for name in departures):
+            return [override("duration", name) for name in lengths if words(name)[:2] == ["time", "to"]]
+        return [override("departure", name) for name in departures if self._is_undated_clock(name)]
+
+    def _is_undated_clock(self, name: str) -> bool:
+        """Whether it has times of day alone, in a table that gives its arrivals in full."""
+        return self.holds[name] == "clock" and name not in self.dates and self.holds[self.roles["arrival"]] == "moment"
 
     def _without_ending(self, times: list[str]) -> None:
         """The arrivals are read alone only if no other column could well be their end."""
@@ -181,6 +191,11 @@ class _Guess(Columns):
                 self.table.warn(
                     f"{name!r} was read as times of day, nearly all soon after midnight. If it holds lengths of time, "
                     f"add {override('arrival', others[0])} {override('duration', name)}"
+                )
+            elif self._is_undated_clock(name) and not self.options.departure and not self.comes_soon(name, others[0]):
+                self.table.warn(
+                    f"{name!r} was read as times of day, which come many hours after {others[0]!r}. If it is a length "
+                    "of time or a countdown, name the `duration` or the `departure`."
                 )
 
     def _prefer_exact_duration(self) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import holds_lists
-from dgst.logs.customers import LOST, Customers
+from dgst.logs.customers import Customers
 from dgst.logs.names import meaning
 from dgst.logs.open_marks import MADE_UP
 from dgst.logs.options import list_override, override
@@ -37,7 +37,7 @@ def facts(log: Customers) -> list[tuple[str, str]]:
     reading = log.reading
     clock = log.clock
     count = len(log)
-    finished = log.duration[~log.is_open]
+    finished = log.duration[~log.is_open & ~log.is_lost]
     aside = sum(entry["count"] for entry in reading.set_aside.values())
     ticks = [clock.length(tick) if tick > 1e-5 else "continuous" for tick in (log.arrival_tick, log.duration_tick)]
     rows = [
@@ -92,7 +92,7 @@ def _interval_facts(log: Customers, interval: float) -> list[tuple[str, str]]:
 
 
 def _lost(log: Customers) -> str:
-    count = int(log.rows[LOST].sum()) if LOST in log.rows else 0
+    count = int(log.is_lost.sum())
     return f"{count:,} of the open rows are taken to have left, with no departure recorded" if count else ""
 
 
@@ -131,8 +131,8 @@ class Advice:
 
     def __init__(self, log: Customers, table: Table, unused: bool = True) -> None:
         step = len(log) // _SAMPLE + 1
-        self._duration = pd.Series(log.duration[::step]).rank(pct=True)
-        self._open = pd.Series(log.is_open[::step], dtype=float)
+        self._duration = pd.Series(log.duration[::step]).mask(log.is_lost[::step]).rank(pct=True)
+        self._open = pd.Series(log.is_listed_open[::step], dtype=float)
         self.warnings: list[str] = []
         self.avoid: dict[str, str] = {}
         used = {key(name): kind for name, kind in log.kinds.items()}
