@@ -98,7 +98,7 @@ class _Assembly:
         kept = kept[np.argsort(arrival[kept], kind="stable")]
         warn_of_overlap(table, arrival, kept)
         if until is None:
-            until = self._last_time(start[kept], recorded[kept], marks.present[kept])
+            until = self._last_time(start, recorded, marks.present)
         if marks.censored.any():
             parsed |= _ages(recorded, until - start, marks.censored & self.kept)
         if "group" in self.roles:
@@ -144,7 +144,7 @@ class _Assembly:
         ends = np.fmax(start, start + recorded)
         if meaning(self.roles.get("departure", "")) == "departure":
             ends[present] = start[present]
-        return float(np.nanmax([np.nanmax(ends), self.layout.until]))
+        return float(np.nanmax([np.fmax.reduce(ends, where=self.kept, initial=-np.inf), self.layout.until]))
 
     def _abandoned(self, parsed: dict[str, np.ndarray]) -> np.ndarray:
         if self.options.abandoned is None:
