@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 from dgst.errors import InputError
 from dgst.logs.assemble import assemble
+from dgst.logs.cases.joining import read_cases
+from dgst.logs.cases.recognition import Cases, named_cases, recognised_cases
 from dgst.logs.containers import read_table
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
@@ -144,8 +146,10 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
     if report := _interval_report(table, options, layout):
         table = report.table
         log = read_report(report, options)
+    elif cases := _cases(table, options, layout):
+        log = mark_lost(read_cases(table, cases, options), table, options.open_rows)
     else:
-        log = _read_customers(table, options, layout, new_customers)
+        log = mark_lost(_read_customers(table, options, layout, new_customers), table, options.open_rows)
     log.reading.options = given.reusable()
     return log, table
 
@@ -158,12 +162,18 @@ def _interval_report(table: Table, options: Options, layout: Layout) -> Report |
     return recognised_report(table, options) if is_undecided and not names_customers else None
 
 
+def _cases(table: Table, options: Options, layout: Layout) -> Cases | None:
+    if options.case not in (None, OFF):
+        return named_cases(table, options)
+    return recognised_cases(table, options) if options.case is None and layout.name == "table" else None
+
+
 def _read_customers(table: Table, options: Options, layout: Layout, new_customers: bool) -> Customers:
     roles = assign(table, options, layout.name != "table", new_customers)
     log = assemble(table, roles, options, layout)
     if not new_customers and not {"departure", "duration"} & set(roles):
         log = replace(log, has_durations=False)
-    return mark_lost(log, table, options.open_rows)
+    return log
 
 
 def read_tables(source: Source | Loaded, options: Options) -> list[Table]:

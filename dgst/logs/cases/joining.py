@@ -1,0 +1,187 @@
+"""From the rows of cases to one row for each case."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.assemble import MAX_FAILED, assemble
+from dgst.logs.cases.recognition import Cases
+from dgst.logs.cases.statuses import unfinished_statuses
+from dgst.logs.covariates import categories
+from dgst.logs.customers import Customers
+from dgst.logs.formats.layout import Layout
+from dgst.logs.options import OFF, Options, override
+from dgst.logs.roles import assign
+from dgst.logs.table import Table, as_text, holds_any, is_missing
+from dgst.logs.timeline import Timeline
+from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
+from dgst.logs.where import Where, names_a_column
+
+FORMAT = "cases"
+_LISTED = 8  # statuses in a note
+
+
+def read_cases(table: Table, cases: Cases, options: Options) -> Customers:
+    """One customer for each case. ``table`` is left with the first row of each."""
+    return _Joining(table, cases, options).log()
+
+
+class _Joining:
+    def __init__(self, table: Table, cases: Cases, options: Options) -> None:
+        self.table = table
+        self.cases = cases
+        self.options = options
+        self.roles = cases.roles
+        for role in self.roles.keys() & {"start", "departure", "duration"}:
+            column = table.frame[self.roles[role]]
+            table.frame[self.roles[role]] = column.mask(holds_any(column, options.still_open or []))
+        self.timeline = Timeline(table, self.roles, options)
+        self.rows = self._timed_rows()
+        self.by_case = self.rows.groupby("case")
+        self.first = self.rows.index[~self.rows["case"].duplicated()].to_numpy()
+        self.last = self.rows.index[~self.rows["case"].duplicated(keep="last")].to_numpy()
+
+    def log(self) -> Customers:
+        table = self.table
+        cases = self.cases
+        is_open = self._marked_open()
+        departure, unreadable = self._departures(is_open)
+        arrival = self.by_case["arrival"].min().to_numpy()
+        times = {"arrival": arrival, "departure": np.where(is_open, np.nan, departure)}
+        if "start" in self.rows:
+            times["start"] = self.by_case["start"].min().to_numpy()
+        latest = float(self.rows[["written", "end"]].max().max())
+        self._note_joining()
+        self._keep_first_rows()
+        names = self._write(times)
+        options = replace(self.options, id=self.options.id or cases.column, still_open=None, date=None, duration=None)
+        is_plain = not self.timeline.clock.seconds
+        options = replace(options, time_format="number" if is_plain else None, wait=None, start=None)
+        options = replace(options, **names)
+        roles = assign(table, options, known=True, new_customers=False)
+        layout = Layout(FORMAT, unusable={"finished, but with no readable end": unreadable}, until=latest)
+        log = assemble(table, roles, options, layout)
+        log.reading.roles = roles | {"case": cases.column}
+        return log
+
+    def _timed_rows(self) -> pd.DataFrame:
+        """The usable rows under their numbers in the table, by case and then in the order in which they happened."""
+        table = self.table
+        times = dict(self.timeline.seconds)
+        if "wait" in self.roles:
+            times["start"] = times["arrival"] + self._lengths("wait")
+        times["end"] = times.pop("departure", np.full(len(table), np.nan))
+        if "duration" in self.roles:
+            times["end"] = times.get("start", times["arrival"]) + self._lengths("duration")
+        times["written"] = times["arrival"]
+        if self.cases.updated:
+            pair = {role: name for role, name in self.roles.items() if role in ("arrival", "date")}
+            updates = Timeline(table.copy(), pair | {"departure": self.cases.updated}, self._in_same_order())
+            times["written"] = np.fmax(times["arrival"], updates.seconds["departure"])
+        ids = categories(table.frame[self.cases.column]).cat.codes.to_numpy()
+        untimed = np.isnan(times["arrival"])
+        faults = {f"row with no {self.cases.column!r}": ids < 0, "row with no readable time": untimed & (ids >= 0)}
+        allowed = MAX_FAILED if self.options.max_failed is None else self.options.max_failed
+        usable = ~untimed & (ids >= 0)
+        for reason, rows in faults.items():
+            if rows.any():
+                problem = f"{rows.sum():,} × {reason}, such as {table.place(int(rows.argmax()))}"
+                if rows.mean() > allowed or not usable.any():
+                    raise InputError(
+                        f"{table.source} has {problem}. Check `case`, `arrival` and `time_format`. To go on without "
+                        f"these rows, add {override('max_failed', '1')}"
+                    )
+                table.count(table.left_out, reason, rows)
+                table.warn(f"Left out: {problem}. Their cases may seem shorter than they were.")
+        frame = pd.DataFrame(times)[usable].assign(case=pd.factorize(ids[usable])[0])
+        # Ties in time follow the file, which may list the newest row first.
+        steps = frame.groupby("case")["written"].diff()
+        if (steps < 0).sum() > (steps > 0).sum():
+            frame = frame.iloc[::-1]
+        return frame.iloc[np.lexsort((frame["written"], frame["case"]))]
+
+    def _in_same_order(self) -> Options:
+        dayfirst = {"day_first": True, "month_first": False}.get(self.timeline.order, self.options.dayfirst)
+        return replace(self.options, dayfirst=dayfirst)
+
+    def _lengths(self, role: str) -> np.ndarray:
+        name = self.roles[role]
+        size = unit_size(self.options.unit or unit_in_name(name)) or self.timeline.size
+        lengths, bare = parse_durations(self.table.frame[name], size, self.options.decimal, self.table.semicolons)
+        if self.timeline.clock.seconds and bare.any() and not size:
+            raise InputError(f"The numbers in {name!r} have no unit. Set `unit`, such as {override('unit', 's')}")
+        return lengths
+
+    def _marked_open(self) -> np.ndarray:
+        """The cases whose last row has a status that is not final, or something that `still_open` lists."""
+        table = self.table
+        entries = self.options.still_open or []
+        is_open = np.zeros(len(self.last), bool)
+        if [entry.lower() for entry in entries] == [OFF]:
+            return is_open
+        conditions = [entry for entry in entries if names_a_column(table, entry) and set(entry) & set("=<>[")]
+        for condition in conditions:
+            is_open |= Where(table, self.timeline, {}).select(condition)[self.last]
+        for name in filter(None, (self.cases.status, self.cases.activity)):
+            is_open |= holds_any(table.frame[name].iloc[self.last], entries)
+        if self.cases.status and not conditions:
+            statuses = table.frame[self.cases.status].iloc[self.rows.index]
+            unfinished = unfinished_statuses(statuses, self.rows.index.isin(self.last))
+            is_open |= statuses.loc[self.last].isin(unfinished).to_numpy()
+            if not self.cases.has_ending and is_open.all():
+                table.warn(f"No case ends with a final status. To ignore statuses, add {override('still_open', OFF)}")
+        if is_open.any() and (name := self.cases.status or self.cases.activity):
+            values = as_text(table.frame[name].iloc[self.last[is_open]].unique()[:_LISTED])
+            table.note(
+                f"{is_open.sum():,} cases are open, since their last {name!r} is {' or '.join(map(repr, values))}. "
+                f"`still_open` lists more such values, and {override('still_open', OFF)} heeds none."
+            )
+        return is_open
+
+    def _departures(self, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """When each case ended, and which cases did so at a time that cannot be read."""
+        if not self.cases.has_ending:
+            return self.by_case["written"].max().to_numpy(), np.zeros(len(is_open), bool)
+        ending = self.table.frame[self.roles.get("departure") or self.roles["duration"]]
+        is_blank = pd.Series(is_missing(ending)[self.rows.index], self.rows.index)
+        is_spoilt = (self.rows["end"].isna() & ~is_blank).groupby(self.rows["case"]).any().to_numpy()
+        ends = self.by_case["end"].max().to_numpy()
+        # A ticket's early rows may lack the end that a later one has. An activity with no end is still under way.
+        is_under_way = is_blank.loc[self.last].to_numpy()
+        return np.where(is_under_way, np.nan, ends), is_spoilt & np.isnan(ends) & ~is_open
+
+    def _note_joining(self) -> None:
+        cases = self.cases
+        self.table.note(
+            f"{len(self.rows):,} rows were joined by {cases.column!r} into {len(self.first):,} customers, each from its "
+            f"first time to its last. Other columns are those of its first row; {override('case', OFF)} joins none."
+        )
+        if not cases.has_ending and not cases.status and not self.options.still_open:
+            self.table.note(
+                "No column gives a status, so every case counts as finished, also one that the export cut short. "
+                "`still_open` lists the activities that a finished case does not end with."
+            )
+
+    def _keep_first_rows(self) -> None:
+        table = self.table
+        names = dict.fromkeys(filter(None, (self.cases.status, self.cases.activity)))
+        lasts = {f"last {name}": table.frame[name].array.take(self.last) for name in names}
+        table.frame = table.frame.take(self.first).reset_index(drop=True).assign(**lasts)
+        table.places = table.places[self.first]
+        table.files = table.files[self.first]
+
+    def _write(self, times: dict[str, np.ndarray]) -> dict[str, Any]:
+        """Put each case's times in the table, and return their columns."""
+        clock = self.timeline.clock
+        defaults = {"departure": f"last {self.cases.updated or self.roles['arrival']}", "start": "first start"}
+        names = {role: self.roles.get(role) or defaults[role] for role in times}
+        for role, seconds in times.items():
+            if clock.dated:
+                column = clock.stamps(np.nan_to_num(seconds)).mask(np.isnan(seconds))
+            else:
+                column = pd.Series(pd.to_timedelta(seconds, "s") if clock.seconds else seconds)
+            self.table.frame[names[role]] = column
+        return names

@@ -1,0 +1,30 @@
+"""Which statuses end a case."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.table import as_text, is_missing, words
+
+_FINAL = re.compile(
+    r"\b(closed?|resolved|solved|done|completed?|finished|fixed|cancell?ed|rejected|declined|withdrawn|duplicate|"
+    r"won ?t (fix|do)|delivered|fulfilled|discharged|failed|succeeded|abandoned|archived|deleted|merged|expired|"
+    r"geschlossen|erledigt|gelöst|abgeschlossen|fermé|résolu|terminé|cerrado|resuelto|fechado|resolvido)\b"
+)
+_NOT_FINAL = re.compile(
+    r"\b(new|open|reopened|active|assigned|progress|pending|waiting|awaiting|hold|queued|running|to ?do|backlog|not|"
+    r"neu|offen|bearbeitung|nouveau|ouvert|cours|attente|nuevo|abierto|pendiente)\b"
+)
+
+
+def unfinished_statuses(statuses: pd.Series, is_last: np.ndarray) -> list[object]:
+    """The values that a case does not end with: by their words, or else because most cases move on from them."""
+    known = ~is_missing(statuses)
+    ends_share = pd.Series(is_last[known]).groupby(statuses[known].to_numpy()).mean()
+    unfinished = []
+    for value, text in zip(ends_share.index, as_text(ends_share.index), strict=True):
+        plain = " ".join(words(text))
+        if _NOT_FINAL.search(plain) or (not _FINAL.search(plain) and ends_share[value] < 0.5):
+            unfinished.append(value)
+    return unfinished
