@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgst.logs.assemble import AGE
 from dgst.logs.customers import LOST, Customers
+from dgst.logs.open_marks import MADE_UP
 from dgst.logs.options import override
 from dgst.logs.table import Table
 
@@ -19,7 +21,10 @@ _STATED_OPEN = ("github", "stackexchange")  # formats whose open rows are known 
 def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
     """``log``, with the column ``LOST`` if any departure was lost, and a note if it has old open rows."""
     unfinished = log.rows["duration"].isna().to_numpy()
-    if not log.has_durations or not unfinished.any() or log.is_open.all():
+    if AGE in log.rows:  # the log itself says when these were last seen
+        unfinished = unfinished & log.rows[AGE].isna().to_numpy()
+    has_times = log.has_durations and log.reading.roles["arrival"] != MADE_UP
+    if not has_times or not unfinished.any() or log.is_open.all():
         return log
     stays = (log.departure - log.arrival)[~log.is_open]
     ages = log.until - log.arrival

@@ -156,8 +156,8 @@ class _Joining:
     def _note_joining(self) -> None:
         cases = self.cases
         self.table.note(
-            f"{len(self.rows):,} rows were joined by {cases.column!r} into {len(self.first):,} customers, each from its "
-            f"first time to its last. Other columns are those of its first row; {override('case', OFF)} joins none."
+            f"{len(self.rows):,} rows were joined by {cases.column!r} into {len(self.first):,} customers, each from "
+            f"its first time to its last. Other columns are its first row's; {override('case', OFF)} joins none."
         )
         if not cases.has_ending and not cases.status and not self.options.still_open:
             self.table.note(

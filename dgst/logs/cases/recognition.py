@@ -71,7 +71,7 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
     try:
         cases = _describe(head, column, options)
     except InputError as error:
-        if not _names_case(column):
+        if not _names_case(column) or not _activity(head):
             return None
         raise InputError(f"{error}\n{_offer(column)}") from error
     is_one_arrival = _varying_share(head, column, cases.roles["arrival"]) < 1 - _MOST
