@@ -51,6 +51,8 @@ def check(log, means=MEANS):
         {"Date": DATES, "Interval": STARTS.strftime("%H%M - ") + ENDS.strftime("%H%M")},
         {"Date": DATES, "Time": STARTS.strftime("%I:%M- ") + ENDS.strftime("%I:%M%p")},
         {"Date": DATES, "Interval": STARTS.hour * 100 + STARTS.minute},
+        {"Date": DATES, "Time": STARTS.strftime("%I:%M"), "to": "-", "column": ENDS.strftime("%I:%M%p")},
+        {"year": STARTS.year, "month": STARTS.month, "day": STARTS.day, "time": STARTS.strftime("%H:%M")},
         {"Period": STARTS.strftime("%Y-%m-%d %H:%M-") + ENDS.strftime("%H:%M")},
         {"interval": STARTS.strftime("%Y-%m-%dT%H:%M:00.000Z/") + ENDS.strftime("%Y-%m-%dT%H:%M:00.000Z")},
         {"StartInterval": STARTS.strftime("%Y-%m-%dT%H:%M:00-05:00")},
@@ -130,6 +132,7 @@ def test_counts_alone_by_the_day_and_by_the_hour(tmp_path):
         ({"Sales calls": SERVED, "Support calls": GONE}, r"(?s)data.count='Sales calls'.*data.count=none"),
         ({"calls": SERVED, "duration": MEANS}, r"(?s)data.count=calls.*data.count=none"),
         ({"calls": SERVED, "AHT": MEANS / 60}, "data.unit=min"),
+        ({"y": SERVED}, "data.count=y"),
         ({"calls": SERVED * 10**9}, "past the limit"),
         ({"calls": 10, "answered": 9, "abandoned": 1, "Talk Time": MEANS}, "data.duration='Talk Time'"),
     ],
@@ -146,6 +149,20 @@ def test_a_log_of_customers_is_not_taken_for_a_report(name, rounding):
     frame["opened"] = frame["opened"].dt.floor(rounding)
     assert len(dgst.read_log(frame)) == 96
     assert len(dgst.read_log(frame.drop(columns="avg_handle_time"))) == 96
+
+
+def test_bookings_of_equal_slots_stay_customers_and_a_report_needs_times():
+    bookings = pd.DataFrame({"booking_id": range(96), "start": STARTS, "end": ENDS, "customers": SERVED})
+    assert len(dgst.read_log(bookings)) == 96
+    with pytest.raises(dgst.InputError, match="the start of each"):
+        dgst.read_log(report(ASA=clocks(GONE)).drop(columns="Interval"))
+
+
+def test_an_hour_that_clocks_skip_lengthens_no_interval():
+    starts = pd.date_range("2024-03-31", periods=8, freq="30min", tz="Europe/Oslo")
+    frame = pd.DataFrame({"start": starts, "end": starts + pd.Timedelta("30min"), "calls": 50})
+    arrivals = dgst.read_log(frame).to_frame()["arrival"].dt.tz_convert("UTC")
+    assert arrivals.dt.floor("30min").value_counts().tolist() == [50] * 8
 
 
 def test_real_reports(real):

@@ -11,6 +11,7 @@ from dgst.logs.options import override
 from dgst.logs.table import Table
 
 _OLD = 0.99  # an open row is old if it has outlasted this share of the finished stays
+_OLD_SPAN = 0.1  # or most of them, and this share of the whole log
 _IMPLAUSIBLE = 1.5  # times the longest finished stay
 _ROOM = 4  # stays show a limit only if the log had room for some this many times as long
 _FEWEST_FINISHED = 30  # the longest of fewer says little about a limit
@@ -28,8 +29,8 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
         return log
     stays = (log.departure - log.arrival)[~log.is_open]
     ages = log.until - log.arrival
-    usual = float(np.quantile(stays, _OLD, method="higher"))
-    old = unfinished & (ages > usual)
+    median, rare = np.quantile(stays, [0.5, _OLD], method="higher")
+    old = unfinished & (ages > np.clip(_OLD_SPAN * ages[0], median, rare))
     if not old.any():
         return log
     longest = float(stays.max())

@@ -16,7 +16,7 @@ from dgst.logs.formats import check_format, interpret
 from dgst.logs.formats.layout import Layout
 from dgst.logs.in_memory import InMemory, table_in_memory
 from dgst.logs.intervals.reading import read_report
-from dgst.logs.intervals.recognition import Report, named_report, recognised_report
+from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
 from dgst.logs.log import Log
 from dgst.logs.lost import mark_lost
 from dgst.logs.options import LISTS, OFF, SHAPES, Options
@@ -169,7 +169,12 @@ def _cases(table: Table, options: Options, layout: Layout) -> Cases | None:
 
 
 def _read_customers(table: Table, options: Options, layout: Layout, new_customers: bool) -> Customers:
-    roles = assign(table, options, layout.name != "table", new_customers)
+    try:
+        roles = assign(table, options, layout.name != "table", new_customers)
+    except InputError as error:
+        if layout.name == "table" and options.count is None and (offers := count_offers(table, options)):
+            raise InputError("\n  ".join([str(error), *offers])) from error
+        raise
     log = assemble(table, roles, options, layout)
     if not new_customers and not {"departure", "duration"} & set(roles):
         log = replace(log, has_durations=False)

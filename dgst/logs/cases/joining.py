@@ -13,6 +13,7 @@ from dgst.logs.cases.statuses import unfinished_statuses
 from dgst.logs.covariates import categories
 from dgst.logs.customers import Customers
 from dgst.logs.formats.layout import Layout
+from dgst.logs.misreadings import warn_of_placeholder
 from dgst.logs.options import OFF, Options, override
 from dgst.logs.roles import assign
 from dgst.logs.table import Table, as_text, holds_any, is_missing
@@ -35,6 +36,7 @@ class _Joining:
         self.cases = cases
         self.options = options
         self.roles = cases.roles
+        self.heeds_statuses = [entry.lower() for entry in options.still_open or []] != [OFF]
         for role in self.roles.keys() & {"start", "departure", "duration"}:
             column = table.frame[self.roles[role]]
             table.frame[self.roles[role]] = column.mask(holds_any(column, options.still_open or []))
@@ -120,7 +122,7 @@ class _Joining:
         table = self.table
         entries = self.options.still_open or []
         is_open = np.zeros(len(self.last), bool)
-        if [entry.lower() for entry in entries] == [OFF]:
+        if not self.heeds_statuses:
             return is_open
         conditions = [entry for entry in entries if names_a_column(table, entry) and set(entry) & set("=<>[")]
         for condition in conditions:
@@ -147,11 +149,19 @@ class _Joining:
             return self.by_case["written"].max().to_numpy(), np.zeros(len(is_open), bool)
         ending = self.table.frame[self.roles.get("departure") or self.roles["duration"]]
         is_blank = pd.Series(is_missing(ending)[self.rows.index], self.rows.index)
-        is_spoilt = (self.rows["end"].isna() & ~is_blank).groupby(self.rows["case"]).any().to_numpy()
+        spoilt = self.rows["end"].isna() & ~is_blank
         ends = self.by_case["end"].max().to_numpy()
         # A ticket's early rows may lack the end that a later one has. An activity with no end is still under way.
         is_under_way = is_blank.loc[self.last].to_numpy()
-        return np.where(is_under_way, np.nan, ends), is_spoilt & np.isnan(ends) & ~is_open
+        departures = np.where(is_under_way, np.nan, ends)
+        is_closed = is_under_way & ~is_open & self.heeds_statuses
+        if self.cases.updated and self.cases.status and is_closed.any():
+            departures[is_closed] = self.by_case["written"].max().to_numpy()[is_closed]
+            self.table.warn(
+                f"{is_closed.sum():,} cases have a final status but no {ending.name!r}, and end at their last update."
+            )
+        warn_of_placeholder(self.table, str(ending.name), self.table.frame.index.isin(spoilt.index[spoilt]))
+        return departures, spoilt.groupby(self.rows["case"]).any().to_numpy() & np.isnan(departures) & ~is_open
 
     def _note_joining(self) -> None:
         cases = self.cases

@@ -1,5 +1,7 @@
 """How many customers each interval of a report had, and how long they took on average."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -28,8 +30,8 @@ def count_columns(table: Table) -> dict[str, list[str]]:
             found.setdefault(kind, []).append(name)
     for kind, names in found.items():
         names = [name for name in names if is_plain_count(name)] or names
-        # Beside "Answered", a "Handled" also counts transfers and outbound calls.
-        found[kind] = [name for name in names if "answer" in name.lower()] or names
+        # Beside "Answered" or "Handled incoming", a bare "Handled" also counts transfers and outbound calls.
+        found[kind] = [name for name in names if re.search("answer|incoming|inbound", name.lower())] or names
     return found
 
 

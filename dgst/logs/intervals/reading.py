@@ -170,7 +170,7 @@ def _spans(report: Report, intervals: Customers) -> tuple[np.ndarray, np.ndarray
 
 def _note_shared_intervals(report: Report, chosen: np.ndarray, arrivals: np.ndarray, options: Options) -> None:
     table = report.table
-    starts = pd.Series(report.grid.starts[chosen])
+    starts = pd.Series(report.grid.moments[chosen])
     if not starts.duplicated().any():
         return
     labels = label_columns(report)

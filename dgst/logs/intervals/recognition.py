@@ -25,8 +25,10 @@ _TOTALS = re.compile(
     re.IGNORECASE,
 )
 _LABEL_WORDS = set("queue skill split team site channel group campaign service line store agent vdn csq".split())
+_ID_WORDS = {"id", "key", "ref", "reference", "uuid", "name"}
 _DENSE = 0.6  # of the gaps between starts; the others are nights, weekends and empty intervals
 _MOST = 0.9
+_MOST_OFFERS = 5
 _FEWEST_STARTS = 4  # fewer could be evenly spaced by chance
 _ROWS_PER_LABEL = 3  # a column with more distinct values than this allows names customers, and not queues
 
@@ -70,6 +72,8 @@ def recognised_report(table: Table, options: Options) -> Report | None:
         if plain and is_evident and (has_mean or not has_ending):
             raise
         return None
+    if report is None and has_outcomes and has_mean and plain:
+        raise undecided(table, "the start of each", [override("arrival", "COLUMN")])
     if report is None or not _keeps_to_intervals(report, is_evident):
         return None
     if not has_outcomes and not has_interval and _repeats_intervals(report):
@@ -78,12 +82,29 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     if not plain and not {"offered", "answered"} & found.keys():
         raise undecided(table, "the column of `count`", choices)
     if has_ending and not is_evident:
-        if options.departure or options.duration:
+        has_ids = any(set(words(name)) & _ID_WORDS and table.frame[name].is_unique for name in table.columns)
+        if options.departure or options.duration or has_ids:
             table.warn(f"Each row was read as one customer. If it is an interval of many, add {choices[0]}")
             return None
         if report.grid.lengths is None:
             raise undecided(table, "whether its rows are customers", choices)
     return report
+
+
+def count_offers(table: Table, options: Options) -> list[str]:
+    """For a table that could not be read as customers, the options that would read it as a report."""
+    try:
+        report = None if _has_seconds(table) else _report(table.copy(), options)
+    except InputError:
+        return []
+    if report is None or not report.grid.clock.dated or not report.grid.step > MINUTE or _repeats_intervals(report):
+        return []
+    names = [name for name in table.columns if name not in report.times.values() and not is_measure(name)]
+    return [
+        f"{override('count', name)}  (if each row is an interval with this many arrivals)"
+        for name in names
+        if looks_numeric(table.frame[name])
+    ][:_MOST_OFFERS]
 
 
 def _refuse_unnamed_counts(table: Table, options: Options) -> None:

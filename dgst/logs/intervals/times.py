@@ -33,6 +33,7 @@ class Grid:
 
     Args:
         starts: As the wall clock shows them; NaN where unreadable.
+        moments: The same on ``clock``.
         lengths: What the column of ends gives, if there is one.
         step: The distance between neighbouring starts, or NaN if they keep to none.
         density: The share of the gaps between distinct starts that are one step.
@@ -40,6 +41,7 @@ class Grid:
 
     clock: Clock
     starts: np.ndarray
+    moments: np.ndarray
     lengths: np.ndarray | None
     step: float
     density: float
@@ -55,6 +57,7 @@ def time_roles(table: Table, options: Options) -> dict[str, str]:
 
     Labels such as 08:00-08:30 and bare hours are rewritten in ``table`` as clocks.
     """
+    _join_parts(table)
     given = {role: getattr(options, role) for role in ("arrival", "date", "departure")}
     roles = {role: table.require(name, role) for role, name in given.items() if name}
     taken = {table.find(name) for name in (options.count, options.duration, options.group) if name}
@@ -88,6 +91,21 @@ def time_roles(table: Table, options: Options) -> dict[str, str]:
     return roles
 
 
+def _join_parts(table: Table) -> None:
+    """Make one column of a year, a month and a day, and one of the three cells 8:00, - and 8:30AM."""
+    frame = table.frame
+    parts = {part: name for part in ("year", "month", "day") if (name := table.find(part))}
+    if len(parts) == 3 and not table.find("date"):
+        numbers = pd.DataFrame({part: parse_numbers(frame[name], ".") for part, name in parts.items()})
+        frame["-".join(parts.values())] = pd.to_datetime(numbers, errors="coerce")
+    for start, dash, end in zip(table.columns, table.columns[1:], table.columns[2:], strict=False):
+        if all(is_text(frame[name]) for name in (start, dash, end)) and frame[dash].str.strip().eq("-").all():
+            labels = frame[start].str.strip() + "-" + frame[end].str.strip()
+            if labels.str.fullmatch(r"\d+:\d\d-\d+:\d\d ?[APap]?[Mm]?").all():
+                table.frame = frame.assign(**{start: labels}).drop(columns=[dash, end])
+                return
+
+
 def _may_be_time(name: str) -> bool:
     is_named = names_interval(name) or key(name) in _TIME_KEYS or meaning(name) in ("arrival", "start")
     return is_named and not count_kind(name)
@@ -101,7 +119,8 @@ def _start_column(table: Table, starts: list[str], dates: list[str], unread: lis
     slots = [name for name in unread if name in varied]
     if days and not table.frame[days[0]].duplicated().any():
         slots = []
-    choices = fine or [name for name in slots if key(name) != "day" or not days] or days or starts
+    slots = [name for name in slots if key(name) != "day" or not dates]
+    choices = fine or slots or days or starts
     choices = [name for name in choices if names_interval(name) or meaning(name) == "start"] or choices
     choices = [name for name in choices if not {"utc", "gmt"} & set(words(name))] or choices
     if len(choices) > 1:
@@ -162,13 +181,17 @@ def grid_of(table: Table, roles: dict[str, str], options: Options) -> Grid:
     step = _step(gaps)
     lengths = None
     if "departure" in walls:
-        lengths = (walls["departure"] - starts).round(6)
+        # Where clocks change, days keep their length on the wall clock, and shorter intervals in seconds.
+        times = walls if step >= DAY else timeline.seconds
+        lengths = (times["departure"] - times["arrival"]).round(6)
         # An end may be the last second, minute or day inside the interval, as in 08:00-08:29.
         for last in (1e-3, 1.0, MINUTE, DAY):
             lengths = np.where(np.isclose(lengths + last, step, rtol=0), step, lengths)
         lengths = np.where(lengths > 0, lengths, np.nan)
         lengths = None if np.isnan(lengths).all() else lengths
-    return Grid(clock, starts, lengths, step, float(np.mean(gaps == step)) if len(gaps) else 0.0)
+    return Grid(
+        clock, starts, timeline.seconds["arrival"], lengths, step, float(np.mean(gaps == step)) if len(gaps) else 0.0
+    )
 
 
 def _wall(clock: Clock, times: np.ndarray) -> np.ndarray:
