@@ -111,6 +111,11 @@ def test_named_columns_are_used_and_remembered():
     )
 
 
+def test_a_row_with_a_spoilt_count_is_left_out_with_a_warning(caplog):
+    log = dgst.read_log(report(**{"Calls Offered": ["#VALUE!", *map(str, (SERVED + GONE)[1:])]}))
+    assert len(log) == SERVED[1:].sum() and "1 rows were left out" in caplog.text
+
+
 def test_a_row_for_each_outcome():
     parts = [{"result": "ok", "calls": SERVED, "aht": MEANS}, {"result": "abandoned", "calls": GONE, "aht": 0}]
     frame = pd.concat(pd.DataFrame({"time": STARTS, **part}) for part in parts)

@@ -1,5 +1,6 @@
 """What the values of a column say about it."""
 
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from dgst.logs.clock import DAY
 from dgst.logs.names import GENERIC, meaning
-from dgst.logs.table import is_missing, is_text, words
+from dgst.logs.table import Table, is_missing, is_text, words
 from dgst.logs.timeline import MOMENTS, looks_numeric
 from dgst.logs.values.durations import parse_length
 from dgst.logs.values.numbers import parse_numbers
@@ -15,6 +16,7 @@ from dgst.logs.values.numeric_times import DESCRIPTIONS, EXCEL_2050, numeric_for
 from dgst.logs.values.times import parse_times
 
 SAMPLE_ROWS = 300  # enough to tell what a column holds, and few enough to try every parser on
+HEAD_ROWS = 20_000  # enough to see ids and intervals recur
 _TIMES_SHARE = 0.3  # of readable times; low, since placeholders may fill most of a column of departures
 _LENGTHS_SHARE = 0.5
 _LONGEST_LENGTH = 200  # characters; the rest of a longer text is not worth parsing
@@ -25,6 +27,12 @@ _Rows = TypeVar("_Rows", pd.DataFrame, pd.Series)
 def sample_rows(rows: _Rows) -> _Rows:
     """At most ``SAMPLE_ROWS`` rows, evenly spread."""
     return rows.iloc[:: len(rows) // SAMPLE_ROWS + 1]
+
+
+def head_of(table: Table) -> Table:
+    """A copy of the first ``HEAD_ROWS`` rows."""
+    rows = slice(HEAD_ROWS)
+    return replace(table, frame=table.frame.iloc[rows], places=table.places[rows], files=table.files[rows]).copy()
 
 
 def content(column: pd.Series, sample: pd.Series) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.content import content, sample_rows
+from dgst.logs.content import content, head_of, sample_rows
 from dgst.logs.names import meaning
 from dgst.logs.options import NO_DURATION, OFF, Options, override
 from dgst.logs.roles import assign
@@ -24,7 +24,6 @@ _ID_ENDINGS = {"id", "key", "number", "no", "nr", "num", "ref", "reference", "uu
 _ACTIVITY_WORDS = set("activity event action task step stage transition aktivität activité actividad".split())
 _STATUS_WORDS = set("status state statut état estado zustand".split())
 _UPDATE_WORDS = set("updated update modified changed change edited".split())
-_HEAD_ROWS = 20_000  # enough to see cases recur, also where the rows are in order of time
 _REPEATED = 0.02  # of the rows; exports repeat a few by accident
 _MOST = 0.9
 
@@ -63,7 +62,7 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
         cases = _describe(table, table.require(XES_CASE, "case"), options)
         if not cases.has_ending or ".xes" in table.source.lower():
             return cases
-    head = _head(table)
+    head = head_of(table)
     column = next((name for name in ids if _repeats(head.frame[name])), None)
     has_ids_of_its_own = any(_names_case(name) and not _repeats(head.frame[name]) for name in ids)
     if column is None or (not _names_case(column) and (has_ids_of_its_own or not _activity(head))):
@@ -113,11 +112,6 @@ def _may_be_case(name: str) -> bool:
     return _names_case(name) or is_id or key(name) in _PERSON_WORDS
 
 
-def _head(table: Table) -> Table:
-    rows = slice(_HEAD_ROWS)
-    return replace(table, frame=table.frame.iloc[rows], places=table.places[rows], files=table.files[rows]).copy()
-
-
 def _repeats(column: pd.Series) -> bool:
     """Whether values recur as ids do. A few values that fill the whole column are kinds, such as those of "Issue"."""
     values = column[~is_missing(column)]
@@ -137,7 +131,7 @@ def _describe(table: Table, column: str, options: Options) -> Cases:
     sample = sample_rows(table.frame)
     holds = {name: content(table.frame[name], sample[name]) for name in table.columns if name != column}
     timed = [name for name, kind in holds.items() if kind in ("moment", "date", "clock")]
-    head = _head(table)
+    head = head_of(table)
     varying = [name for name in timed if _varying_share(head, column, name) > 0.5]
     roles = _event_time(table, timed, varying, holds, options) or _row_times(table, column, options)
     free = [name for name in varying if name not in roles.values() and holds[name] != "clock"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import MINUTE
-from dgst.logs.content import content, sample_rows
+from dgst.logs.content import HEAD_ROWS, content, head_of, sample_rows
 from dgst.logs.intervals.amounts import count_columns, undecided
 from dgst.logs.intervals.names import count_kind, is_measure, is_plain_count, length_kind, names_interval, statistic
 from dgst.logs.intervals.times import Grid, grid_of, time_roles
@@ -55,6 +55,8 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     """The report, if the names, the counts and the times all say that this is one. ``table`` is left as it is."""
     if not any(map(count_kind, table.columns)):
         return _refuse_unnamed_counts(table, options)
+    if len(table) > HEAD_ROWS and _head_rules_out(table, options):
+        return None
     found = count_columns(table)
     counts = [name for kind, names in found.items() if kind != "abandoned" for name in names]
     counts = [name for name in counts if _exceeds_one(table.frame[name])]
@@ -91,10 +93,18 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     return report
 
 
+def _head_rules_out(table: Table, options: Options) -> bool:
+    """Whether the first rows suffice to show that a long table is a log of customers."""
+    try:
+        return recognised_report(head_of(table), options) is None
+    except InputError:  # the other rows may settle it, as they do the order of day and month
+        return False
+
+
 def count_offers(table: Table, options: Options) -> list[str]:
     """For a table that could not be read as customers, the options that would read it as a report."""
     try:
-        report = None if _has_seconds(table) else _report(table.copy(), options)
+        report = None if _has_seconds(table) else _report(head_of(table), options)
     except InputError:
         return []
     if report is None or not report.grid.clock.dated or not report.grid.step > MINUTE or _repeats_intervals(report):
