@@ -135,10 +135,10 @@ class _Joining:
             is_open |= statuses.loc[self.last].isin(unfinished).to_numpy()
             if not self.cases.has_ending and is_open.all():
                 table.warn(f"No case ends with a final status. To ignore statuses, add {override('still_open', OFF)}")
-        if is_open.any() and (name := self.cases.status or self.cases.activity):
-            values = as_text(table.frame[name].iloc[self.last[is_open]].unique()[:_LISTED])
+        if is_open.any() and (label := self.cases.status or self.cases.activity):
+            values = as_text(table.frame[label].iloc[self.last[is_open]].unique()[:_LISTED])
             table.note(
-                f"{is_open.sum():,} cases are open, since their last {name!r} is {' or '.join(map(repr, values))}. "
+                f"{is_open.sum():,} cases are open, since their last {label!r} is {' or '.join(map(repr, values))}. "
                 f"`still_open` lists more such values, and {override('still_open', OFF)} heeds none."
             )
         return is_open

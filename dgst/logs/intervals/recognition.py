@@ -54,7 +54,8 @@ def named_report(table: Table, options: Options) -> Report:
 def recognised_report(table: Table, options: Options) -> Report | None:
     """The report, if the names, the counts and the times all say that this is one. ``table`` is left as it is."""
     if not any(map(count_kind, table.columns)):
-        return _refuse_unnamed_counts(table, options)
+        _refuse_unnamed_counts(table, options)
+        return None
     if len(table) > HEAD_ROWS and _head_rules_out(table, options):
         return None
     found = count_columns(table)
@@ -160,7 +161,8 @@ def _report(table: Table, options: Options) -> Report | None:
         return None
     untimed = is_missing(table.frame[times["arrival"]])
     if untimed.any() and not untimed.all():
-        table.warn(f"Rows with no {times['arrival']!r}, such as {table.place(untimed.argmax())}, were taken as totals.")
+        place = table.place(int(untimed.argmax()))
+        table.warn(f"Rows with no {times['arrival']!r}, such as {place}, were taken as totals.")
         table.drop(table.left_out, "totals row", untimed)
     return Report(table, times, grid_of(table, times, options))
 
