@@ -79,6 +79,7 @@ def realtime_table(pattern="%Y-%m-%d %H:%M:%S.%f"):
 QUEUE_LOGS = {
     "text": lambda: piped(queue_events()),
     "dated": lambda: piped([stamp(time, "%Y-%m-%d %H:%M:%S"), *rest] for time, *rest in queue_events()),
+    "header": lambda: "timestamp|uniqueid|queue|agent|event|data\n" + piped(queue_events()),
     "cut": lambda: piped(queue_events())[14:],
     "syslog": lambda: piped([f"May 13 11:00:00 pbx asterisk[7]: {time}", *rest] for time, *rest in queue_events()),
     "table": lambda: realtime_table().to_csv(index_label="id"),
@@ -422,6 +423,10 @@ def test_xes_gives_a_row_for_each_event(tmp_path, content):
     assert table.set_aside["trace with no events"]["count"] == 1
 
 
+def test_each_trace_of_xes_is_a_customer(read):
+    assert read(xes()).to_frame()["duration"].tolist() == TALK.tolist()
+
+
 def test_xes_with_a_doctype_is_refused(read):
     with pytest.raises(dgst.InputError, match="DOCTYPE"):
         read('<!DOCTYPE log [<!ENTITY a "b">]>' + xes())
@@ -430,6 +435,7 @@ def test_xes_with_a_doctype_is_refused(read):
 @pytest.mark.parametrize(
     "name, rows, still_open, median, abandoned",
     [
+        ("three_cases.xes", 3, 0, 7200, 0),
         ("sacct_default_width.txt", 20, 0, 507, 0),
         ("actions_runs.json", 30, 2, 412, 0),
         ("amazon_connect.jsonl", 26, 0, 319.5, 4),

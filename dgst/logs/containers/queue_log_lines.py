@@ -10,7 +10,8 @@ from dgst.logs.table import Table, add_count
 
 _FIELDS = ["time", "callid", "queuename", "agent", "event", "data1", "data2", "data3", "data4", "data5"]
 _EVENT = _FIELDS.index("event")
-_KNOWN_EVENT = re.compile(r"\b(ENTERQUEUE|COMPLETE(AGENT|CALLER)|QUEUESTART|CONFIGRELOAD|(ADD|REMOVE)MEMBER)\b")
+_KNOWN_EVENT = re.compile(r"\b(ENTERQUEUE|COMPLETE(AGENT|CALLER)|QUEUESTART|CONFIGRELOAD|\w+MEMBER|(UN)?PAUSE)\b")
+_USUAL_HEADER = re.compile(r"\w*time\w*\|\w*id\|q\w*\|\w+\|event\b", re.IGNORECASE)
 # Before the time may stand syslog's prefix, or the row's number in a database.
 _LINE = re.compile(
     r'(?:[^|]*: |"?\d{1,9}"?[|,;\t])?(?P<fields>"?(?:\d{10}(?:\.\d+)?|[\w/. -]{6,12}[ T]\d\d?:\d\d[\w:.+ -]*+)"?'
@@ -23,7 +24,7 @@ def is_queue_log(lines: list[str]) -> bool:
     if not any(map(_KNOWN_EVENT.search, lines)):
         return False
     filled = [line for line in lines if line.strip()]
-    has_other_header = "event" in filled[0].lower() and not filled[0].lower().startswith("time|callid|")
+    has_other_header = "event" in filled[0].lower() and not _USUAL_HEADER.match(filled[0])
     starts_well = _LINE.fullmatch(filled[0]) or ("|" in filled[0] and not has_other_header)
     return bool(starts_well) and sum(bool(_LINE.fullmatch(line)) for line in filled) > len(filled) / 2
 
