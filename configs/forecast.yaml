@@ -2,6 +2,11 @@ defaults:
   - common
   - _self_
   - data: file
+  - arrivals: rpp
+  - model: ras
+  - trainer: default
+  - logger: csv
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -11,3 +16,7 @@ start: null           # the next period after the log, or after the training log
 quantiles: [0.05, 0.5, 0.95]
 demand: 1.0           # multiplies the rate of arrivals
 holidays: null        # a country code or a file of dates; the model's own if null
+
+# For the model that is trained first if none is given.
+slow_demand: true     # as in `dgst train`
+system: auto          # as in `dgst train`

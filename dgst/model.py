@@ -15,7 +15,7 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source, read_log
-from dgst.saving import places, read_folder, write_folder
+from dgst.saving import WEIGHTS, places, read_folder, write_folder
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import simulate, typical_durations
 from dgst.simulation.intensity import intensity
@@ -227,6 +227,14 @@ def read_for(fitted: Fitted, source: Log | Source, new_customers: bool = False) 
 
 def read_history(fitted: Fitted, history: Log | Source | None) -> Customers | None:
     return None if history is None else read_for(fitted, history)
+
+
+def names_a_model(path: str) -> bool:
+    """Whether ``path`` is a saved model, even a damaged one, or the name of a pretrained one."""
+    folders = [*places(Path(path).expanduser(), "model"), PRETRAINED / Path(path).name / "model"]
+    if Path(path).name != path or os.path.isfile(path):
+        folders.pop()
+    return any(os.path.isfile(folder / name) for folder in folders for name in ("model.json", WEIGHTS))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dgst
-from dgst.logs.assemble import AGE
+from dgst.logs.customers import AGE
 from dgst.logs.log import customers_of
 
 ROWS = 40

@@ -32,6 +32,9 @@ def test_a_model_of_format_1_gives_what_its_release_gave(name, tmp_path):
     for folder in (FORMAT_1 / name, tmp_path / "again"):
         found = released_program.use(dgst.load(folder))
         assert found.pop("columns") == expected["columns"]
+        # The search for a schedule has a margin for its own noise, which the first release's lacked.
+        np.testing.assert_allclose(found.pop("servers"), expected["servers"], atol=1)
+        assert found.pop("service_level") > 0.8
         for key, value in found.items():
             np.testing.assert_allclose(value, expected[key], rtol=1e-3, err_msg=key)
 

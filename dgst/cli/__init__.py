@@ -21,7 +21,7 @@ VERBS = {
     "predict": ("MODEL LOG...", "Give each customer's mean and quantiles, and time left", "run today.csv out=today"),
     "compare": ("[LOG...]", "Train several models on one split", "calls.csv models=ras,ate,ns-l seeds=3 out=table"),
     "forecast": (
-        "MODEL [LOG...]",
+        "[MODEL] [LOG...]",
         "Forecast the arrivals of each period, with a back-test",
         "run calls.csv horizon=7d period=30min holidays=US",
     ),
@@ -36,9 +36,9 @@ VERBS = {
         "run march.csv history=february.csv servers=roster.csv",
     ),
     "staff": (
-        "MODEL [LOG...]",
-        "Find the fewest servers per period for a target",
-        "run calls.csv level=0.8 within=20s",
+        "[MODEL] [LOG...]",
+        "Find the servers and shifts that meet a waiting target",
+        "calls.csv level=0.8 within=20s shrinkage=0.3 shifts=4h,8h",
     ),
     "distributions": ("LOG...", "Fit and rank classical distributions", "calls.csv of=duration"),
     "calibrate": (

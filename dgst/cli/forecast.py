@@ -1,21 +1,21 @@
 from typing import Any
 
 from dgst.cli.console import say
-from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.model_or_log import model_and_log
 from dgst.cli.output import output_folder
-from dgst.datasets.opening import names_a_log
 from dgst.files import write_csv, write_json
 from dgst.progress import progress_bar
 from dgst.reports.demand import demand_page
 from dgst.scores.demand import back_test
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
+from dgst.simulation.quantiles import quantile_levels
 from dgst.simulation.scene import Scene
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "forecast")
-    model, paths = open_model("forecast", paths)
-    log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    quantile_levels(config["quantiles"])
+    model, log = model_and_log("forecast", paths, config, folder)
     scene = Scene.of(model, log, config["start"], config["holidays"])
     edges = period_edges(scene, config["horizon"], config["period"], aligned=config["start"] is None)
     with progress_bar("forecasting", None):

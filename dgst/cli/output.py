@@ -23,6 +23,7 @@ _RESULTS = [
     "simulated.parquet",
     "replayed.parquet",
     "schedule.csv",
+    "shifts.csv",
 ]
 _HEADER = "# The settings of this dgst run.\n"
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.model_or_log import TRAINING_KEYS, model_and_log
 from dgst.cli.output import output_folder
-from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
 from dgst.files import write_csv, write_json
 from dgst.fitted import Fitted
@@ -19,16 +18,19 @@ from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
 from dgst.model import Model
+from dgst.planning.request import check_targets
 from dgst.planning.staffing import staff
 from dgst.progress import progress_bar
+from dgst.reports.replay import latest_replay
 from dgst.reports.staffing import staffing_page
+from dgst.simulation.scene import Scene
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "staff")
-    model, paths = open_model("staff", paths)
-    log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
-    arguments = {name: value for name, value in config.items() if name not in ("out", "overwrite", "data")}
+    check_targets(*(config[key] for key in ("level", "scope", "shrinkage", "max_occupancy", "confidence")))
+    model, log = model_and_log("staff", paths, config, folder, needs_durations=True)
+    arguments = {key: value for key, value in config.items() if key not in ("out", "overwrite", "data", *TRAINING_KEYS)}
     if isinstance(config["schedule"], str):
         arguments |= _schedule(config["schedule"], config, model)
     with progress_bar("staffing", None), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -36,10 +38,18 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     for text in result.warnings:
         warn(text)
     write_csv(folder / "schedule.csv", result.schedule)
+    written = [f"Schedule: {(folder / 'schedule.csv').resolve()}"]
+    if result.shifts is None:
+        (folder / "shifts.csv").unlink(missing_ok=True)  # those of a run that this one overwrites
+    else:
+        write_csv(folder / "shifts.csv", result.shifts)
+        written.append(f"Shifts: {(folder / 'shifts.csv').resolve()}")
     write_json(folder / "metrics.json", result.metrics)
-    page = staffing_page(result)
+    with progress_bar("replaying", None):
+        replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["seed"])
+    page = staffing_page(result, *replayed)
     path = page.write(folder)
-    say(*page.verdict[: -len(result.warnings) or None], "", f"Report: {path.resolve()}")
+    say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")
 
 
 def _schedule(text: str, config: dict[str, Any], model: Fitted) -> dict[str, Any]:

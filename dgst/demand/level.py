@@ -28,6 +28,7 @@ _CLIP = 2.5  # standard deviations: a day further out moves the state no more th
 _STEP_DAYS = 3  # so many such days in a row, all on one side, are a step in the level
 _FREAK = 0.003  # the chance, for every filter alike, of a day that none can be blamed for missing
 _EVIDENCE = 0.002  # a history must be this unlikely at a constant Poisson rate before any spread is added
+_WIDER = 1.3  # on the variances: the filters are tried with a weekly pattern that has seen the same days
 _UNKNOWN = 0.25  # the variance of the log level at the start, and between two logs that do not join up
 _SETTLING = 60  # days over which the wandering slows, since no back-test reaches that far
 
@@ -280,7 +281,8 @@ def filter_level(days: Days, clumping: float) -> Level:
         if count - place <= _TRIED_DAYS:
             scores = 0.5 ** (1 / _HALF_LIFE) * scores + filters.score(place)
     weights = softmax(_TEMPER * scores)
-    return Level(int(days.numbers[-1]), bank, weights, filters.mean, filters.covariance, surprises @ weights)
+    bank = Bank(bank.clumping, *(_WIDER * each for each in bank[1:]))
+    return Level(int(days.numbers[-1]), bank, weights, filters.mean, _WIDER * filters.covariance, surprises @ weights)
 
 
 def draw_totals(expected: np.ndarray, extra: np.ndarray, bank: Bank, rng: np.random.Generator) -> np.ndarray:

@@ -23,12 +23,14 @@ class Demand:
     Args:
         tick: The resolution of arrivals.
         counts: Each group's, from the training log.
+        least_clumping: 1 for an interval report, whose arrivals are taken to be at least as random as Poisson's.
     """
 
     grid: Grid
     tick: float
     counts: dict[str, Counts]
     holidays: Holidays
+    least_clumping: float = 0.0
 
     @classmethod
     def fit(cls, log: Customers, holidays: Holidays) -> Self:
@@ -36,17 +38,18 @@ class Demand:
         grid = Grid.suiting(log.clock, log.arrival_tick, float(np.ptp(log.arrival)), len(log) / groups)
         kept = int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
         counts = _count(log, log.clock, grid, log.arrival_tick)
-        demand = cls(grid, log.arrival_tick, {name: each.latest(kept) for name, each in counts.items()}, Holidays())
+        counts = {name: each.latest(kept) for name, each in counts.items()}
+        demand = cls(grid, log.arrival_tick, counts, Holidays(), 0.0 if log.interval is None else 1.0)
         return demand.with_holidays(holidays)
 
     def to_json(self) -> dict[str, Any]:
         counts = {name: each.to_json() for name, each in self.counts.items()}
-        return {"grid": asdict(self.grid), "tick": self.tick, "counts": counts, "holidays": asdict(self.holidays)}
+        return vars(self) | {"grid": asdict(self.grid), "counts": counts, "holidays": asdict(self.holidays)}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         counts = {name: Counts.from_json(each) for name, each in saved["counts"].items()}
-        return cls(Grid(**saved["grid"]), saved["tick"], counts, Holidays(**saved["holidays"]))
+        return cls(Grid(**saved["grid"]), saved["tick"], counts, Holidays(**saved["holidays"]), saved["least_clumping"])
 
     def with_holidays(self, holidays: Holidays) -> Self:
         if holidays and not self.grid.has_calendar:
@@ -67,7 +70,9 @@ class Demand:
         holidays = self.holidays.between(first, max(each.last_day for each in tables.values()))
         has_parts = self.tick <= self.grid.hour_length / PARTS
         return {
-            name: outlook_of(counts, self.grid, holidays, has_parts, pooled and pooled.on_days_of(counts))
+            name: outlook_of(
+                counts, self.grid, holidays, has_parts, pooled and pooled.on_days_of(counts), self.least_clumping
+            )
             for name, counts in tables.items()
         }
 

@@ -1,7 +1,7 @@
 """One group's demand as its history shows it, and draws of the counts to come."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,13 +92,19 @@ def _split(totals: np.ndarray, rates: np.ndarray, by_chance: float, rng: np.rand
 
 
 def outlook_of(
-    counts: Counts, grid: Grid, holidays: Mapping[int, str], has_parts: bool, pooled: Counts | None = None
+    counts: Counts,
+    grid: Grid,
+    holidays: Mapping[int, str],
+    has_parts: bool,
+    pooled: Counts | None = None,
+    least_clumping: float = 0.0,
 ) -> Outlook:
     """Filter a history.
 
     Args:
         has_parts: Whether the log's clock is fine enough to show a shape within the hour.
         pooled: The counts of all groups together on the same days, if there are several.
+        least_clumping: Of a count's variance over its mean.
     """
     days = counts.days
     is_holiday = np.isin(days, list(holidays))
@@ -107,6 +113,7 @@ def outlook_of(
         # While the other groups go on, one that stays empty has really stopped.
         is_empty = (is_empty & ~lasting(is_empty)) | empty_days(pooled, grid.week)
     shape = fit_shape(counts, ~is_empty & ~is_holiday, pooled, has_parts)
+    shape = replace(shape, clumping=max(shape.clumping, least_clumping))
     seen = (counts.watched * shape.shares[days % 7]).sum(1)
     # An export often begins and ends with a few stragglers from days that it does not cover.
     is_empty |= (seen < 0.9) & empty_days(counts, grid.week, seen)

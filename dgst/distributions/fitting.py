@@ -19,6 +19,7 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.scores.durations import uniform_ks
 
+_FEWEST = 5  # finished values
 _BINS = 80  # of about equal counts, in the likelihood
 _REPLICATES = 99  # at most, in the bootstrap, which gives p-values in steps of 0.01
 _EXCEEDANCES = 10  # replicates that fit worse than the data, after which the bootstrap stops
@@ -50,6 +51,7 @@ class Sample:
                 return cls(source.observed, source.is_open, limits, source.duration_tick).checked()
             if of != "gap" and (of != "wait" or "wait" not in source.rows):
                 raise InputError(f"`of` must be duration, gap, or wait if the log has one; found {of!r}.")
+            source.require_arrivals(f"of={of}")
             values, seconds = source.gap if of == "gap" else source.rows["wait"].to_numpy(), source.clock.seconds
             values = values[~np.isnan(values)]
         else:
@@ -62,8 +64,8 @@ class Sample:
         finished = self.values[~self.is_open]
         if len(bad := finished[~(np.isfinite(finished) & (finished >= 0))]):
             raise InputError(f"Values must be finite and not negative. Remove the {len(bad):,} such as {bad[0]:g}.")
-        if len(finished) < 10:
-            raise InputError(f"Fitting needs at least 10 finished values; found {len(finished)}.")
+        if len(finished) < _FEWEST:
+            raise InputError(f"Fitting needs at least {_FEWEST} finished values; found {len(finished)}.")
         if np.ptp(finished) < self.tick / 2:
             raise InputError(f"Every finished value is {finished[0]:g}, so there is nothing to fit: use that constant.")
         return self

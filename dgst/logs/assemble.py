@@ -7,7 +7,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.content import content, sample_rows
 from dgst.logs.covariates import categories, read_covariates
-from dgst.logs.customers import SERVER, Customers, Reading, labelled
+from dgst.logs.customers import AGE, MADE_UP, SERVER, Customers, Reading, labelled
 from dgst.logs.formats.layout import Layout
 from dgst.logs.misreadings import (
     warn_of_decades,
@@ -18,7 +18,7 @@ from dgst.logs.misreadings import (
 )
 from dgst.logs.names import meaning
 from dgst.logs.offers import unit_offers
-from dgst.logs.open_marks import MADE_UP, OpenMarks, find_open_marks, placeholders
+from dgst.logs.open_marks import OpenMarks, find_open_marks, placeholders
 from dgst.logs.options import Options, override
 from dgst.logs.strays import core_span
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing, key
@@ -28,7 +28,7 @@ from dgst.logs.values.times import LATEST
 from dgst.logs.where import Where
 
 MAX_FAILED = 0.2
-AGE = "(age)"  # the column of the ages at which censored rows were last seen, if that was before `until`
+
 _ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
 _STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a long stay
 _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays

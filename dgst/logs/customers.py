@@ -18,6 +18,8 @@ MAX_TAGS = 5
 RESERVED = ("arrival", "duration", "open", "wait", "group")
 SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has
 LOST = "(lost)"  # the column that marks open rows whose departure was never recorded
+MADE_UP = "(made up)"  # the `arrival` of a table that has durations alone
+AGE = "(age)"  # the column of the ages at which censored rows were last seen, if that was before `until`
 
 
 @dataclass
@@ -87,13 +89,20 @@ class Customers:
                 "`duration`, if it has one."
             )
 
+    def require_arrivals(self, purpose: str) -> None:
+        if self.reading.roles.get("arrival") == MADE_UP:
+            raise InputError(
+                f"{purpose} needs arrivals, and {self.reading.source} has durations alone. Name its `arrival`, if it "
+                "has one. `dgst distributions` works without."
+            )
+
     def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
         """See :meth:`dgst.Log.to_frame`."""
         if abandoned:
             everyone, gave_up = self.everyone()
             frame = everyone.to_frame()
             return frame.assign(duration=frame["duration"].mask(gave_up), abandoned=gave_up & ~everyone.is_open)
-        frame = self.rows.drop(columns=[SERVER, LOST], errors="ignore").reset_index(drop=True)
+        frame = self.rows.drop(columns=[SERVER, LOST, AGE], errors="ignore").reset_index(drop=True)
         frame["arrival"] = self.clock.stamps(self.arrival)
         frame["duration"] = np.where(self.is_lost, np.nan, self.duration)
         frame.insert(2, "open", self.is_listed_open)
@@ -204,7 +213,10 @@ class Customers:
     @cached_property
     def limit(self) -> np.ndarray:
         """The longest duration that could have been seen for each customer: an open one's age."""
-        return np.fmax(np.maximum(self.until - self.start, 0), self.duration)
+        watched = np.maximum(self.until - self.start, 0)
+        if AGE in self.rows:
+            watched = np.fmin(watched, self.rows[AGE].to_numpy(float))
+        return np.fmax(watched, self.duration)
 
     @cached_property
     def observed(self) -> np.ndarray:

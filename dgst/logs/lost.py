@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgst.logs.assemble import AGE
-from dgst.logs.customers import LOST, Customers
-from dgst.logs.open_marks import MADE_UP
+from dgst.logs.customers import AGE, LOST, MADE_UP, Customers
 from dgst.logs.options import override
 from dgst.logs.table import Table
 
@@ -56,7 +54,10 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
             f"{override('open_rows', 'staying')}"
         )
         abandoned = None if log.abandoned is None else log.abandoned.assign(**{LOST: False})
-        log = replace(log, rows=log.rows.assign(**{LOST: lost}), abandoned=abandoned)
+        durations = log.rows["duration"].to_numpy(float, copy=True)
+        stand_ins = np.random.default_rng(0).choice(log.duration[~log.is_open], lost.sum())
+        durations[lost] = np.minimum(stand_ins, np.where(np.isfinite(log.start), log.limit, ages)[lost])
+        log = replace(log, rows=log.rows.assign(duration=durations, **{LOST: lost}), abandoned=abandoned)
     log.reading.notes = list(dict.fromkeys([*log.reading.notes, *table.notes]))
     return log
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.columns import Columns
+from dgst.logs.customers import MADE_UP
 from dgst.logs.names import meaning
 from dgst.logs.offers import could_be_length
 from dgst.logs.options import LISTS, Options, list_override, override
@@ -19,7 +20,6 @@ from dgst.logs.table import Table, as_text, is_missing, key, words
 from dgst.logs.values.durations import UNITS, unit_in_name
 from dgst.logs.where import Where, names_a_column
 
-MADE_UP = "(made up)"  # the column of arrivals of a table that has durations alone
 NO_MARKS = "none"  # as `still_open`, it asks that no status or flag be heeded
 
 _UNFINISHED = set(

@@ -100,7 +100,8 @@ def read_log(
         timezone: The zone of times that carry no offset, and of the time of day, such as "Europe/Oslo".
         time_format: A strptime pattern, or epoch_s, epoch_ms, epoch_us, epoch_ns, excel, digits or number.
         decimal: The decimal mark, "." or ",".
-        still_open: Values that mean "not yet" as an empty departure does, such as "Unknown" or "9999-12-31".
+        still_open: Values that mean "not yet" as an empty departure does, such as "Unknown" or "9999-12-31". Or a
+            condition like ``where`` that marks censored rows; or "none", to heed no status or flag.
         until: The end of observation. By default, the last time in the log.
         where: The rows to keep: ``"type == 'PS' and size > 3"``, or ``{"type": "PS"}``.
         sheet: The name of a worksheet or of a JSON array, or a worksheet's number from 0.

@@ -1,141 +1,195 @@
-"""Scoring and searching schedules on one fixed set of futures, so that every comparison has common random numbers."""
+"""The search for the fewest servers that meet a target."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
-from dgst import queues
 from dgst.errors import InputError
-from dgst.queues.theory import erlang_servers
+from dgst.planning.formulas import smooth_need
+from dgst.planning.trials import Trials
 
-# A period gets no server if it expects fewer arrivals than this, and under this share of the typical customer's period.
-_CLOSED, _QUIET = 0.2, 0.1
+_SAFETY = 1.65  # standard errors: one period's simulated level is noisy, and must clear the target by so many
+_LIKE = 0.35  # servers: needs that differ by less are alike, and get the same staff
+_WIDEST = 16.0  # the most spare servers that are tried, in roots of the load
+_HALVINGS = 10
+_LOWEST_SHARE = 0.5  # of the target, below which no period may fall while others make up for it
 
 
-@dataclass
-class Demand:
-    """Customers on several paths, in padded arrays of shape (paths, customers).
-
-    Those who arrive before ``edges[0]`` only warm the system up. Those who arrive in a closed period are turned away.
+@dataclass(frozen=True)
+class Goal:
+    """
+    Args:
+        pools: For each period, the number of the day or the horizon over which ``level`` must hold. None for each
+            period alone.
+        confidence: The share of futures in which it must hold. None for their average.
+        most: Servers at once.
     """
 
-    arrivals: np.ndarray
-    services: np.ndarray
-    patience: np.ndarray | None
-    lengths: np.ndarray
-    edges: np.ndarray
-    within: float
-
-    def __post_init__(self) -> None:
-        valid = np.arange(self.arrivals.shape[1]) < self.lengths[:, None]
-        self.period = np.searchsorted(self.edges, self.arrivals, "right") - 1
-        self.counted = valid & (self.period >= 0) & (self.period < len(self.edges) - 1)
-        self._cells = (np.arange(len(valid))[:, None] * (len(self.edges) - 1) + self.period)[self.counted]
-        self.counts = self.totals(np.ones(valid.shape))
-        self.expected = self.counts.mean(0)
-        typical = self.expected @ self.expected / max(self.expected.sum(), 1e-9)
-        self.is_open = (self.expected >= min(_CLOSED, _QUIET * typical)) & (self.expected > 0)
-        self.mean_service = self.totals(self.services).sum(0) / np.maximum(self.counts.sum(0), 1)
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """Sums by path and period."""
-        shape = (len(self.arrivals), len(self.edges) - 1)
-        return np.bincount(self._cells, values[self.counted], shape[0] * shape[1]).reshape(shape)
-
-    def setting(self, servers: np.ndarray) -> tuple[np.ndarray, queues.Shifts, np.ndarray]:
-        """The service times, the shifts, and who is turned away. Whoever waits at closing time is still served."""
-        refused = servers[self.period.clip(0, len(servers) - 1)] == 0
-        open_before = np.maximum.accumulate(np.where(servers > 0, np.arange(len(servers)), 0))
-        return (
-            np.where(refused, 0, self.services),
-            queues.Shifts(self.edges[:-1], np.maximum(servers[open_before], 1)),
-            refused,
-        )
-
-    def outcome(self, servers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each customer: whether the target was met, the wait, and whether it was served."""
-        services, shifts, refused = self.setting(servers)
-        run = queues.fifo(self.arrivals, services, shifts, lengths=self.lengths, patience=self.patience)
-        served, wait = run.served.numpy() & ~refused, np.where(refused, 0, run.wait.numpy())
-        return served & (wait <= self.within), wait, served
-
-    def met(self, servers: np.ndarray) -> np.ndarray:
-        """How many met the target in each period, on average."""
-        return self.totals(self.outcome(servers)[0]).mean(0)
-
-    def erlang(self, level: float) -> np.ndarray:
-        periods = zip(self.is_open, self.expected, np.diff(self.edges), self.mean_service, strict=True)
-        return np.array(
-            [
-                erlang_servers(count / length, max(mean, 1e-12), level, self.within) if is_open else 0
-                for is_open, count, length, mean in periods
-            ]
-        )
+    level: float
+    pools: np.ndarray | None = None
+    confidence: float | None = None
+    max_occupancy: float | None = None
+    most: int | None = None
 
 
-def fewest_servers(demand: Demand, level: float, pools: np.ndarray | None, most: int | None) -> np.ndarray:
-    """A schedule that meets ``level`` in every open period, and in which no period can spare a server.
-
-    With ``pools``, which labels the periods, it is then thinned for as long as each pool as a whole meets ``level``.
-    """
-    is_open, needed = demand.is_open, level * demand.expected - 1e-9
-    most = most or int(demand.lengths.max()) + 1
-    if not is_open.any():
+def fewest_servers(trials: Trials, goal: Goal) -> np.ndarray:
+    """Erlang's answer, plus as many spare servers for each root of the load as the simulation calls for."""
+    if not trials.is_open.any():
         raise InputError("Hardly anyone arrives within the horizon. Check `start`, `horizon` and `demand`.")
-    servers, places = np.minimum(demand.erlang(level), most), np.arange(len(is_open))
-    while ((short := is_open & (demand.met(servers) < needed)) & (servers < most)).any():
-        servers = servers + (short & (servers < most))
-    if short.any() and pools is not None:  # other periods may make up for those at the limit
+    search = _Search(trials, goal)
+    if goal.pools is not None:
+        return search.pooled(goal.pools)
+    return search.by_stretch() if trials.has_long_stays else search.by_period()
 
-        def behind(servers: np.ndarray) -> np.ndarray:
-            return (np.bincount(pools, demand.met(servers) - needed) < 0)[pools] & np.isin(pools, pools[short])
 
-        while (raised := behind(servers) & is_open & (servers < most)).any():
+class _Search:
+    def __init__(self, trials: Trials, goal: Goal) -> None:
+        self.trials = trials
+        self.goal = goal
+        self.places = np.arange(len(trials.load))
+        self.need = smooth_need(trials, goal.level)
+        self.is_flat = np.abs(self.need - median_filter(self.need, 3, mode="nearest")) < _LIKE
+        self.most = goal.most or int(trials.crowd.lengths.max() + 2 * self.need.max()) + 1
+        least = np.ones(len(self.need))
+        if goal.max_occupancy is not None:
+            least = np.maximum(least, np.ceil(trials.load / goal.max_occupancy - 1e-9))
+            if (least[trials.is_open] > self.most).any():
+                raise InputError(f"max_occupancy needs {least.max():.0f} servers, more than max_servers={self.most}.")
+        if trials.has_long_stays and trials.desks.patience is None:  # a server who is busy is on duty
+            least = np.maximum(least, np.ceil(trials.load))
+        self.least = np.where(trials.is_open, np.minimum(least, self.most), 0).astype(int)
+
+    def pooled(self, pools: np.ndarray) -> np.ndarray:
+        """Each pool as a whole meets the level, and no period falls far below it."""
+        trials = self.trials
+        servers = self._bisect(pools)
+        while (starved := self._can_rise(servers) & self._is_starved(servers)).any():
+            self.least = np.where(starved, servers + 1, self.least)
+            servers = self._bisect(pools)
+        short = self._pool_margins(trials.met(servers), pools)[pools] < 0
+        self._refuse_if(short & trials.is_open & (servers == self.most))
+        return servers
+
+    def by_stretch(self) -> np.ndarray:
+        """Where stays outlast periods, one period cannot be staffed alone. It is judged with its neighbours."""
+        trials = self.trials
+        width = 2 * math.ceil(trials.mean_work / trials.lengths[0] / 4) + 1
+
+        def is_short(servers: np.ndarray) -> np.ndarray:
+            """The stretches that miss the level by more than the noise of their few customers."""
+            surplus = np.where(trials.is_open, self._surplus(trials.met(servers)), 0)
+            margins = self._margins(uniform_filter1d(surplus, width, mode="constant"), safety=-1)
+            return trials.is_open & maximum_filter1d(margins < -1e-9, width)
+
+        servers = self._bisect(np.zeros(len(self.need), int))
+        while ((short := is_short(servers)) & self._can_rise(servers)).any():
+            servers = servers + (short & self._can_rise(servers))
+        self._refuse_if(short)
+        return self._fill_dips(servers)
+
+    def by_period(self) -> np.ndarray:
+        """Every open period meets the level, and none can clearly spare a server."""
+        servers = self._bisect(np.zeros(len(self.need), int))
+        while (raised := self._is_short(servers, _SAFETY) & self._can_rise(servers)).any():
             servers = servers + raised
-        if not (short := short & behind(servers)).any():
-            return _thinned(demand, servers, level, pools)
-    if short.any():
-        place = int(short.argmax())
-        load = demand.expected[place] * demand.mean_service[place] / np.diff(demand.edges)[place]
-        raise InputError(
-            f"The target cannot be met with max_servers={most}: {short.sum()} periods miss it, the first with "
-            f"work for {load:.1f} servers. Raise `max_servers`, or lower `level`."
-        )
-    # Neighbours affect each other, so only every third period is tried at a time.
-    trying = servers > 1
-    while trying.any():
+        self._refuse_if(self._is_short(servers, 0))
+        trying = servers > self.least
+        while trying.any():
+            lowered = self._lower(servers, trying, _SAFETY)
+            servers = servers - lowered
+            trying = lowered & (servers > self.least)
+        servers = self._fill_dips(servers)
+        # A lone extra server where demand is flat is mostly chance, and stays only if the level is missed without it.
+        is_spike = self.is_flat & (servers > median_filter(servers, 3, mode="nearest")) & (servers > self.least)
+        return servers - self._lower(servers, is_spike, 0)
+
+    def _schedule(self, spare: np.ndarray) -> np.ndarray:
+        """With ``spare`` servers more than the need for each root of the load."""
+        servers = np.ceil(self.need + spare * np.sqrt(self.trials.load + 1)).astype(int)
+        for _ in range(2):
+            servers = np.where(self.is_flat, median_filter(servers, 3, mode="nearest"), servers)
+        return np.where(self.trials.is_open, servers.clip(self.least, self.most), 0)
+
+    def _bisect(self, pools: np.ndarray) -> np.ndarray:
+        """The least spare for each pool, all searched at once."""
+
+        def is_enough(spare: np.ndarray) -> np.ndarray:
+            return self._pool_margins(self.trials.met(self._schedule(spare[pools])), pools) >= -1e-9
+
+        high = np.ones(pools.max() + 1)
+        while (low_still := ~is_enough(high) & (high < _WIDEST)).any():
+            high[low_still] *= 2
+        low = np.full(len(high), -2.0)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            enough = is_enough(middle)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        # A pool leaves its queue to the next, so the answers are checked together.
+        step = 2 * (high - low)
+        while (low_still := ~is_enough(high) & (high < _WIDEST)).any():
+            high[low_still] += step[low_still]
+            step[low_still] *= 2
+        return self._schedule(high[pools])
+
+    def _surplus(self, met: np.ndarray) -> np.ndarray:
+        """Customers served in time beyond the target, by path and period."""
+        return met - self.goal.level * self.trials.counts
+
+    def _margins(self, surplus: np.ndarray, safety: float = 0.0) -> np.ndarray:
+        """Over the paths. Negative where the goal is missed."""
+        if self.goal.confidence is not None:
+            allowed = int((1 - self.goal.confidence) * (len(surplus) + 1) + 1e-9) - 1  # paths that may miss
+            return np.sort(surplus, axis=0)[max(allowed, 0)]
+        return surplus.mean(0) - safety * surplus.std(0) / np.sqrt(len(surplus))
+
+    def _pool_margins(self, met: np.ndarray, pools: np.ndarray) -> np.ndarray:
+        """Those who come while it is closed are made up for, unless they are too many for that."""
+        trials = self.trials
+        turned_away = np.bincount(pools, np.where(trials.is_open, 0, trials.expected))
+        are_few = turned_away < (1 - self.goal.level) / 2 * np.bincount(pools, trials.expected)
+        surplus = np.where(trials.is_open | are_few[pools], self._surplus(met), 0)
+        return self._margins(np.array([np.bincount(pools, path) for path in surplus]))
+
+    def _can_rise(self, servers: np.ndarray) -> np.ndarray:
+        return self.trials.is_open & (servers < self.most)
+
+    def _is_short(self, servers: np.ndarray, safety: float) -> np.ndarray:
+        return self.trials.is_open & (self._margins(self._surplus(self.trials.met(servers)), safety) < -1e-9)
+
+    def _is_starved(self, servers: np.ndarray) -> np.ndarray:
+        return self.trials.met(servers).mean(0) < _LOWEST_SHARE * self.goal.level * self.trials.expected
+
+    def _lower(self, servers: np.ndarray, trying: np.ndarray, safety: float) -> np.ndarray:
+        """Those of ``trying`` that can spare a server. Neighbours interact, so every third is tried at a time."""
+        spared = np.zeros(len(servers), bool)
+        if not trying.any():
+            return spared
+        was_short = self._is_short(servers, safety)
         for third in range(3):
-            lowered = trying & (places % 3 == third)
-            while lowered.any() and (short := is_open & (demand.met(servers - lowered) < needed)).any():
+            lowered = trying & (self.places % 3 == third)
+            while lowered.any():
+                short = self._is_short(servers - spared - lowered, safety) & (lowered | ~was_short)
+                if not short.any():
+                    break
                 # A shortfall is blamed on the last cut at or before it, or else on the one that follows.
                 cuts = np.flatnonzero(lowered)
-                blamed = cuts[np.maximum(np.searchsorted(cuts, places[short], "right") - 1, 0)]
-                lowered[blamed] = trying[blamed] = False
-            servers = servers - lowered
-        trying &= servers > 1
-    return servers if pools is None else _thinned(demand, servers, level, pools)
+                lowered[cuts[np.maximum(np.searchsorted(cuts, self.places[short], "right") - 1, 0)]] = False
+            spared |= lowered
+        return spared
 
+    def _fill_dips(self, servers: np.ndarray) -> np.ndarray:
+        """Raise one or two periods that have fewer servers than those around them, and no less need."""
+        for width in (3, 5):
+            is_flat = self.need > median_filter(self.need, width, mode="nearest") - _LIKE
+            filled = np.maximum(servers, median_filter(servers, width, mode="nearest"))
+            servers = np.where(is_flat & self.trials.is_open, filled, servers)
+        return servers
 
-def _thinned(demand: Demand, servers: np.ndarray, level: float, pools: np.ndarray) -> np.ndarray:
-    """Take servers away where each costs the fewest customers. No period falls below half of ``level``."""
-    places, needed = np.arange(len(servers)), level * np.bincount(pools, demand.expected)
-    for _ in range(12):
-        met, cost = demand.met(servers), np.full(len(servers), np.inf)
-        for third in range(3):
-            lowered = (servers > 1) & (places % 3 == third)
-            after = demand.met(servers - lowered)
-            lost = np.convolve(met - after, np.ones(3))[1:-1]
-            cost = np.where(lowered & (after >= level / 2 * demand.expected), lost, cost)
-        slack, cuts = np.bincount(pools, met) - needed, np.zeros(len(servers), bool)
-        for place in np.argsort(cost):
-            if cost[place] <= slack[pools[place]] and not cuts[max(place - 1, 0) : place + 2].any():
-                slack[pools[place]] -= cost[place]
-                cuts[place] = True
-        floor = np.minimum(needed, np.bincount(pools, met))
-        while cuts.any() and (short := np.bincount(pools, demand.met(servers - cuts)) < floor - 1e-9).any():
-            suspects = cuts & short[pools]
-            cuts[np.argmax(np.where(suspects if suspects.any() else cuts, cost, -np.inf))] = False
-        if not cuts.any():
-            break
-        servers = servers - cuts
-    return servers
+    def _refuse_if(self, short: np.ndarray) -> None:
+        if short.any():
+            raise InputError(
+                f"The target cannot be met with max_servers={self.most}: {short.sum()} periods miss it, the first with "
+                f"work for {self.trials.load[short.argmax()]:.1f} servers. Raise `max_servers`, or lower `level`."
+            )

@@ -1,50 +1,36 @@
-"""From a trained model and a waiting target to the servers for each period."""
+"""From a trained model and a waiting target to the servers for each period, and to shifts."""
 
 import math
-import re
 import warnings
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from dgst import queues
-from dgst.errors import InputError, whole_number
-from dgst.fitted import Fitted
-from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK, Clock
-from dgst.logs.customers import Customers
+from dgst.errors import InputError, positive_number, whole_number
+from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.logs.timeline import moment_of
-from dgst.logs.values.durations import length_of
 from dgst.model import Model, fitted_of, read_history
-from dgst.planning.schedules import Demand, fewest_servers
-from dgst.planning.sensitivity import sensitivity
+from dgst.planning import plan, request
+from dgst.planning.cautions import model_cautions, require_staffable, schedule_cautions
+from dgst.planning.formulas import erlang_schedule
+from dgst.planning.plan import Staffing
+from dgst.planning.schedules import Goal, fewest_servers
+from dgst.planning.shifts import cheapest_cover, opening_hours
+from dgst.planning.trials import Trials
+from dgst.scores.replay import within_of
+from dgst.seeds import stream_seed
+from dgst.simulation.forecast import period_edges
 from dgst.simulation.futures import future_workloads, unusual_load
 from dgst.simulation.scene import Scene
+from dgst.system.mechanisms import Desks
 
-_MAX_PERIODS = 20_000
-
-
-@dataclass(frozen=True)
-class Staffing:
-    """
-    Attributes:
-        schedule: For each period: ``start``, expected ``arrivals``, ``load``, ``servers``, the ``service_level`` with
-            its 95% interval ``low`` to ``high``, and Erlang C's servers and simulated level.
-        metrics: The same for the whole horizon, as ``metrics.json`` holds it.
-        sensitivities: See :func:`dgst.sensitivity`.
-    """
-
-    schedule: pd.DataFrame
-    metrics: dict[str, Any]
-    sensitivities: pd.DataFrame
-    warnings: list[str]
-    clock: Clock
-    edges: np.ndarray
+_FILLING_STAYS, _LONGEST_FILLING = 5, 8 * WEEK  # how long an empty system runs before the first period
+_FEWEST_PATHS, _MOST_PATHS = 20, 100
+_CUSTOMERS = 1_500_000  # over all paths, which sets their number in between
 
 
 def staff(
@@ -61,184 +47,174 @@ def staff(
     demand: float = 1.0,
     schedule: Any = None,
     max_servers: int | None = None,
-    paths: int = 100,
+    paths: int | None = None,
     seed: int = 0,
     holidays: Any = None,
+    shrinkage: float | None = None,
+    max_occupancy: float | None = None,
+    confidence: float | None = None,
+    shifts: Any = None,
+    pause: Any = None,
+    priorities: bool = True,
 ) -> Staffing:
-    """Find the fewest FIFO servers for each period such that the share ``level`` is served ``within`` a wait.
+    """Find the fewest servers for each period such that the share ``level`` is served ``within`` a wait.
 
-    Lengths of time are text such as "20s", or numbers in the log's unit.
+    Lengths of time are text such as "20s", or numbers in the log's unit. Whoever gives up is a miss.
 
     Args:
         history: A log whose recent demand to continue.
-        within: By default 20 s, or a tenth of the mean service time where the log has no unit.
+        within: By default 20 s, or about a tenth of the mean service time if that is over 20 minutes or under 10 s.
         scope: Whether the target holds in every "period", or only over each "day" or the whole "horizon".
-        period: By default 30 min, or ten mean service times where the log has no unit.
-        horizon, start, demand, paths, holidays: As in :meth:`Model.simulate`.
-        patience: The mean of an exponential time after which a waiting customer gives up, and counts as a miss.
+        period: By default 30 min, or longer for stays of many hours; ten mean service times where the log has no unit.
+        horizon, start, demand, holidays: As in :meth:`Model.simulate`.
+        paths: Futures for the search, and as many again for the figures. By default 100, or fewer for a large system.
+        patience: The mean of an exponential time after which a waiting customer gives up, or "none". By default the
+            learned one.
+        pause: The mean time after each service in which a server is not available. By default the learned one.
+        priorities: Whether to keep the learned order of service. If not, the first to come is served first.
         schedule: Servers to score instead: one number, or one for each period, repeated to fill the horizon.
+        shrinkage: The share of those scheduled who are not on duty, for breaks, training and absence.
+        max_occupancy: The most work for each server on duty, as a share of the time.
+        confidence: The share of futures in which the target must hold, in each period, day or horizon of ``scope``.
+            By default it holds on their average.
+        shifts: The lengths that a shift may have, such as ``["4h", "8h"]``.
     """
     fitted = fitted_of(model)
-    fitted.require_durations()
-    past = read_history(fitted, history)
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(
-            f"`level` must be a share between 0 and 1, such as 0.8; found {level!r}. No staff can promise 100%."
-        )
-    if scope not in ("period", "day", "horizon"):
-        raise InputError(f"`scope` must be period, day or horizon; found {scope!r}.")
-    if fitted.features.never:
-        raise InputError("In this model some customers are never served, so no number of servers is enough.")
-    if len(fitted.memory.rates if past is None else list(past.sequences())) > 1:
-        raise InputError(
-            "The model has several groups, and staffing is for one. Give a log and select one with `where`."
-        )
-    clock = fitted.features.clock if past is None else past.local_clock(fitted.features.clock)
-    mean, most = (
-        float(fitted.memory.durations.mean()),
-        None if max_servers is None else whole_number("max_servers", max_servers, 1),
-    )
-    within = (
-        0.0
-        if re.fullmatch(r"0[0.:]* ?[a-z]*", str(within))
-        else length_of("within", within or (20 if clock.seconds else mean / 10), clock.seconds)
-    )
-    if period is None:
-        period = 30 * MINUTE if clock.seconds else 10 * mean
-    edges = _edges(fitted, past, clock, length_of("period", period, clock.seconds), horizon, start)
-    paths = whole_number("paths", paths, 2)
-    # Starting a little early fills the system, as it would be when the first period begins.
-    early = edges[0] - min(5 * mean, DAY if clock.dated else np.inf)
-    if past is not None:
-        early = min(max(early, past.arrival[0] + past.arrival_tick), edges[0])
-    # The search and the reported figures use different paths, so that the figures are not flattered.
-    scene = Scene.of(fitted, past, holidays=holidays).at(early)
-    (workload,) = future_workloads(scene, edges[-1], 2 * paths if schedule is None else paths, seed, demand).values()
-    endurance = None if patience is None else length_of("patience", patience, clock.seconds)
-    judged = _demand(workload.new, range(paths), edges, within, endurance, [seed, 0])
-    if not judged.counts.any():
-        raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
+    request.check_targets(level, scope, shrinkage, max_occupancy, confidence)
+    scene = Scene.of(fitted, read_history(fitted, history), holidays=holidays)
+    require_staffable(scene)
+    clock = scene.clock
+    most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
+    desks = request.chosen_desks(fitted, patience, pause, priorities, clock)
+    within = within_of(within, fitted.mean_work, clock.seconds)
+    opening = scene if start is None else replace(scene, begin=moment_of("start", start, clock))
+    period = request.usual_period(fitted) if period is None else period
+    edges = period_edges(opening, horizon, period, aligned=start is None)
+    lengths = None if shifts is None else request.shift_lengths(shifts, float(np.median(np.diff(edges))), clock)
+    scene = _filling(scene, edges)
+    paths = _paths(paths, sum(scene.rates.values()) * positive_number("demand", demand) * np.ptp(edges), confidence)
+
+    judged, notes = _trials(scene, desks, edges, within, paths, seed, demand)
     if schedule is None:
-        pools = {
-            "period": None,
-            "day": ((edges[:-1] - edges[0]) // DAY).astype(int),
-            "horizon": np.zeros(len(edges) - 1, int),
-        }[scope]
-        searched = _demand(workload.new, range(paths, 2 * paths), edges, within, endurance, [seed, 1])
-        servers, erlang = fewest_servers(searched, level, pools, most), searched.erlang(level)
+        # The search has futures of its own, so that the reported figures are not flattered.
+        searched, _ = _trials(scene, desks, edges, within, paths, stream_seed(seed, "search"), demand)
+        servers = fewest_servers(searched, Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most))
     else:
-        servers, erlang = _given(schedule, len(edges) - 1), judged.erlang(level)
-    result = _describe(judged, servers, erlang, clock, {"level": level, "within": within})
+        servers = request.given_schedule(schedule, len(edges) - 1)
+
+    targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
+    is_scheduled = any(each is not None for each in (shrinkage, max_occupancy, shifts))
+    result = _assess(judged, servers, lengths, is_scheduled, targets, scene.shown_clock, seed)
     if schedule is None and result.metrics["service_level_95"][1] < level:
         result.warnings.append(
             "The schedule misses the target on futures that the search did not see. Raise `paths`, or make `period` "
             "longer if many arrive in closed periods."
         )
-    result.warnings.extend(filter(None, [_double_counting(fitted), *unusual_load(scene, [workload.new])]))
+    result.warnings.extend([*model_cautions(fitted, clock), *notes])
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
 
 
-def _edges(
-    model: Fitted, history: Customers | None, clock: Clock, period: float, horizon: Any, start: Any
-) -> np.ndarray:
-    if start is None:
-        begin = Scene.of(model, history).begin
-        if clock.dated:
-            begin += -clock.wall(np.array([begin]))[0] % (period if DAY % period == 0 else MINUTE)
-    else:
-        begin = moment_of("start", start, clock)
-    usual = WEEK if clock.dated else 2000 / sum(model.memory.rates.values())
-    count = math.ceil(length_of("horizon", usual if horizon is None else horizon, clock.seconds) / period - 1e-9)
-    if count > _MAX_PERIODS:
-        raise InputError(f"That is {count:,} periods, past the limit of {_MAX_PERIODS:,}. Make `period` longer.")
-    return begin + period * np.arange(count + 1)
+def _filling(scene: Scene, edges: np.ndarray) -> Scene:
+    """The scene from early enough for the system to be as full as it would be when the first period begins."""
+    begin = edges[0] - min(_FILLING_STAYS * scene.model.mean_work, _LONGEST_FILLING if scene.clock.dated else np.inf)
+    if (history := scene.history) is not None:
+        # The history itself shows who is present, for as far as it goes.
+        begin = min(max(begin, scene.begin, history.arrival[0] + history.arrival_tick), edges[0])
+    return scene.at(begin)
 
 
-def _demand(
-    rows: pd.DataFrame, paths: range, edges: np.ndarray, within: float, patience: float | None, seed: list[int]
-) -> Demand:
-    rows = rows[rows["path"].between(paths[0], paths[-1])]
-    path = rows["path"].to_numpy() - paths[0]
-    lengths = np.bincount(path, minlength=len(paths))
-    arrivals, services = np.zeros((2, len(paths), max(lengths.max(), 1)))
-    valid = np.arange(arrivals.shape[1]) < lengths[:, None]
-    arrivals[valid], services[valid] = rows["arrival"], rows["duration"]
-    limits = None if patience is None else np.random.default_rng(seed).exponential(patience, arrivals.shape)
-    return Demand(arrivals, services, limits, lengths, edges, within)
+def _paths(paths: int | None, customers: float, confidence: float | None) -> int:
+    fewest = 2 if confidence is None else max(math.ceil(1 / (1 - confidence) - 1e-9), 2)
+    if paths is None:
+        return max(int(np.clip(_CUSTOMERS / max(customers, 1), _FEWEST_PATHS, _MOST_PATHS)), 2 * fewest)
+    return whole_number("paths", paths, fewest)
 
 
-def _given(schedule: Any, count: int) -> np.ndarray:
-    try:
-        servers = np.array(schedule["servers"] if isinstance(schedule, pd.DataFrame) else schedule, float, ndmin=1)
-    except (TypeError, ValueError, KeyError):
-        servers = np.empty(0)
-    if servers.ndim != 1 or not len(servers) or not ((servers >= 0) & (servers < 1e9) & (servers % 1 == 0)).all():
-        raise InputError("`schedule` must be a whole number of servers, or one for each period.")
-    if len(servers) > count:
-        raise InputError(
-            f"The schedule has {len(servers)} periods, but the horizon only {count}. Set `period` and `horizon`."
-        )
-    return np.resize(servers, count).astype(int)
+def _trials(
+    scene: Scene, desks: Desks, edges: np.ndarray, within: float, paths: int, seed: int, demand: float
+) -> tuple[Trials, list[str]]:
+    """Futures, and any reason to doubt them."""
+    (workload,) = future_workloads(scene, edges[-1], paths, seed, demand).values()
+    if not (workload.new["arrival"] >= edges[0]).any():
+        raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
+    luck = desks.luck(workload.crowd, np.random.default_rng([seed, 0]))
+    return Trials(workload.crowd, desks, luck, paths, edges, within), unusual_load(scene, [workload.new])
 
 
-def _share(parts: np.ndarray, wholes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio of sums over paths, and half its 95% interval."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = parts.sum(0) / wholes.sum(0)
-        residuals = torch.from_numpy((parts - ratio * wholes) / wholes.mean(0)).reshape(len(parts), -1)
-    return ratio, np.reshape([queues.Estimate(column).margin for column in residuals.T], ratio.shape)
+def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
+    if scope == "day":
+        return np.unique(
+            (clock.wall(edges[:-1]) if clock.dated else edges[:-1] - edges[0]) // DAY, return_inverse=True
+        )[1]
+    return np.zeros(len(edges) - 1, int) if scope == "horizon" else None
 
 
-def _describe(
-    demand: Demand, servers: np.ndarray, erlang: np.ndarray, clock: Clock, metrics: dict[str, Any]
+def _assess(
+    trials: Trials,
+    servers: np.ndarray,
+    lengths: list[int] | None,
+    is_scheduled: bool,
+    targets: dict[str, Any],
+    clock: Clock,
+    seed: int,
 ) -> Staffing:
-    lengths, everyone = np.diff(demand.edges), demand.counts.sum(1)
-    load = demand.expected * demand.mean_service / lengths
-    table = pd.DataFrame({"start": clock.stamps(demand.edges[:-1]), "arrivals": demand.expected, "load": load})
-    for prefix, counts in (("", servers), ("erlang_c_", erlang)):
-        met, wait, served = (demand.totals(each) for each in demand.outcome(counts))
-        (each, margins), (overall, margin) = _share(met, demand.counts), _share(met.sum(1), everyone)
-        table[f"{prefix}servers"], table[f"{prefix}service_level"] = counts, each
-        found = {
-            "server_hours" if clock.seconds else "server_time": float(
-                counts @ lengths / (HOUR if clock.seconds else 1)
-            ),
-            "service_level": float(overall),
-            "service_level_95": [float(max(overall - margin, 0)), float(min(overall + margin, 1))],
-            "mean_wait": float(wait.sum() / max(everyone.sum(), 1)),
-            "unserved": float(1 - served.sum() / max(everyone.sum(), 1)),
-        }
-        if prefix:
-            metrics["erlang_c"] = found
-        else:
-            table["low"], table["high"] = (each - margins).clip(0), (each + margins).clip(max=1)
-            metrics |= found
-    services, shifts, _ = demand.setting(servers)
-    elasticities = sensitivity(demand.arrivals, services, shifts, lengths=demand.lengths, patience=demand.patience)
-    overloaded = (load >= servers) & (demand.expected >= 1) & (table["service_level"] < metrics["level"] / 2)
-    notes = []
-    if overloaded.any():
-        first = int(overloaded.argmax())
-        notes.append(
-            f"The system is overloaded in {overloaded.sum()} of {len(servers)} periods, first at "
-            f"{clock.moment(demand.edges[first])}, with work for {load[first]:.1f} and {servers[first]} on duty."
-        )
-    elif demand.patience is None and load @ lengths > servers @ lengths:
-        notes.append(
-            f"The system is overloaded: the schedule covers {servers @ lengths / (load @ lengths):.0%} of the work. "
-            "The rest is done after hours or after the horizon, by servers that are not counted."
-        )
-    return Staffing(
-        table, metrics | {"sensitivities": elasticities.to_dict("records")}, elasticities, notes, clock, demand.edges
+    """Turn ``servers`` into shifts of these ``lengths``, if any, and score them as they would be worked."""
+    level, present_share = targets["level"], 1 - (targets["shrinkage"] or 0)
+    unit = "hours" if clock.seconds else "time"
+    metrics = targets | {f"server_{unit}": plan.hours(trials, servers, clock)}
+    scheduled = np.ceil(servers / present_share - 1e-9).astype(int)
+    added = {}
+    if is_scheduled:
+        added["scheduled"] = scheduled
+        metrics[f"scheduled_{unit}"] = plan.hours(trials, scheduled, clock)
+    worked, shifts, notes = servers, None, []
+    if lengths is not None:
+        shifts, added["on_shift"], metrics[f"shift_{unit}"] = _shifts(trials, scheduled, lengths, clock)
+        worked = np.maximum(np.round(added["on_shift"] * present_share).astype(int), servers)
+        notes += _overhang(scheduled, lengths)
+
+    fared = trials.run(worked)
+    each, margins = plan.share(trials.totals(fared.met), trials.counts)
+    table = pd.DataFrame({"start": clock.stamps(trials.edges[:-1]), "arrivals": trials.expected, "load": trials.load})
+    table = table.assign(
+        servers=servers, service_level=each, low=(each - margins).clip(0), high=(each + margins).clip(max=1)
     )
+    metrics |= plan.overall(trials, fared) | plan.spread_of_futures(trials, fared, level)
+    metrics["occupancy"] = float(
+        trials.totals(trials.crowd.work * fared.served).sum() / trials.paths / max(worked @ trials.lengths, 1e-300)
+    )
+    formulas = {"erlang_c": math.inf}
+    if trials.desks.patience is not None:
+        formulas["erlang_a"] = trials.desks.patience.exponential_mean
+    for name, patience in formulas.items():
+        counts = erlang_schedule(trials, level, patience)
+        theirs = trials.run(counts)
+        table[f"{name}_servers"] = counts
+        table[f"{name}_service_level"] = plan.share(trials.totals(theirs.met), trials.counts)[0]
+        metrics[name] = {f"server_{unit}": plan.hours(trials, counts, clock)} | plan.overall(trials, theirs)
+    elasticities = plan.elasticities(trials, worked)
+    metrics |= {"what_if": plan.what_ifs(trials, worked, seed), "sensitivities": elasticities.to_dict("records")}
+    notes += schedule_cautions(trials, worked, fared, level, clock)
+    curve = plan.trade_off(trials, worked, clock, seed)
+    return Staffing(table.assign(**added), metrics, elasticities, notes, clock, trials.edges, shifts, curve)
 
 
-def _double_counting(model: Fitted) -> str | None:
-    if model.memory.has_waits:
-        return None
-    return (
-        "The model's log had no `start` or `wait`, so its durations are response times. If they include time in a "
-        "queue, queueing is counted twice here, and the schedule has too many servers."
-    )
+def _shifts(
+    trials: Trials, scheduled: np.ndarray, lengths: list[int], clock: Clock
+) -> tuple[pd.DataFrame, np.ndarray, float]:
+    """The shifts, how many are on one in each period, and the paid hours."""
+    cover = cheapest_cover(scheduled, lengths)
+    edges = np.append(trials.edges, trials.edges[-1] + trials.lengths[-1] * np.arange(1, max(lengths) + 1))
+    start, end = edges[cover.first], edges[cover.end]
+    table = pd.DataFrame({"start": clock.stamps(start), "end": clock.stamps(end), "agents": cover.agents})
+    return table, cover.on_shift(len(scheduled)), float(cover.agents @ (end - start) / (HOUR if clock.seconds else 1))
+
+
+def _overhang(scheduled: np.ndarray, lengths: list[int]) -> list[str]:
+    opens, closes = opening_hours(scheduled).T
+    count = int((closes - opens < min(lengths)).sum())
+    if not count:
+        return []
+    return [f"Stretches of opening hours shorter than any shift: {count}. Their shifts run past closing time."]

@@ -9,17 +9,14 @@ from dgst.logs.customers import Customers
 from dgst.reports import figures
 from dgst.reports.demand import demand_findings
 from dgst.reports.page import Page, Section, log_section
-from dgst.reports.replay import replay_section, replay_verdict
+from dgst.reports.replay import replay_findings
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.scores.replay import compare_replay, usual_within
-from dgst.simulation.replay import replay
 from dgst.simulation.scene import Scene
 
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
-_REPLAYED = 400_000  # customers over all paths
 
 
 def _margin(differences: np.ndarray) -> float:
@@ -64,19 +61,12 @@ def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
 
 def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section]]:
     """What system was found, and where there is contention a replay of the held-out customers."""
-    model, history = result.model, result.history
+    model = result.model
     words = " ".join(model.system.sentences())
     if (model.system.mechanism is None and not model.memory.has_waits) or not model.can_simulate:
         return [words], []
-    log = (
-        result.log.between(-np.inf, result.log.arrival[_REPLAYED // 4])
-        if len(result.log) > _REPLAYED // 4 + 1
-        else result.log
-    )
-    futures = replay(model, log, history, None, int(np.clip(_REPLAYED // len(log), 4, 20)), result.seed)
-    replayed = compare_replay(futures, log, history, usual_within(model.mean_work, log.clock.seconds))
-    verdict = replay_verdict(replayed, model.system, log.clock, len(futures.new) // futures.paths)
-    return [words, " ".join(verdict)], [replay_section(replayed, model.system, log.clock)]
+    verdict, section = replay_findings(model, result.log, result.history, result.seed)
+    return [words, verdict], [section]
 
 
 def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:

@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
+from dgst.fitted import Fitted
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
+from dgst.reports.demand import back_test_verdict
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.reports.page import Page, Section, log_section
-from dgst.scores.replay import Replayed
+from dgst.scores.demand import back_test
+from dgst.scores.replay import Replayed, compare_replay, usual_within
+from dgst.simulation.replay import replay
+from dgst.simulation.scene import Scene
 from dgst.system.system import System
 
 # How far a replay may miss for a what-if to be trusted, and to be a rough guide.
 _LEVEL_MISSES = (0.05, 0.1)  # in the share served in time
 _STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
 _FEW = 1000  # customers, with whom chance alone moves a queue by that much
+_REPLAYED = 400_000  # customers over all paths
+_FEWEST_PATHS, _MOST_PATHS = 4, 20
+_LATEST_SHARE = 0.15  # of a history, to check a model on
 
 
 def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable[[Any], str]]]:
@@ -97,6 +105,35 @@ def replay_section(replayed: Replayed, system: System, clock: Clock) -> Section:
         columns["in the history"] = replayed.past
     rows = [[title, *(show(each[key]) for each in columns.values())] for key, (title, show) in measures.items()]
     return Section("The system", " ".join(system.sentences()), ["", *columns], rows, [picture])
+
+
+def replay_findings(
+    model: Fitted, log: Customers, history: Customers | None, seed: int, within: float | None = None
+) -> tuple[str, Section]:
+    """Replay ``log``, or the beginning of a long one, for another report."""
+    longest = _REPLAYED // _FEWEST_PATHS
+    if len(log) > longest:
+        log = log.between(-np.inf, log.arrival[longest])
+    futures = replay(model, log, history, None, int(np.clip(_REPLAYED // len(log), _FEWEST_PATHS, _MOST_PATHS)), seed)
+    within = usual_within(model.mean_work, log.clock.seconds) if within is None else within
+    replayed = compare_replay(futures, log, history, within)
+    verdict = replay_verdict(replayed, model.system, log.clock, len(futures.new) // futures.paths)
+    return " ".join(verdict), replay_section(replayed, model.system, log.clock)
+
+
+def latest_replay(scene: Scene, within: float, seed: int) -> tuple[list[str], list[Section]]:
+    """How well the model replays the end of its history, or why that cannot be told."""
+    model, log = scene.model, scene.history
+    if log is None or not log.has_durations:
+        return ["No log was given, so the model could not be checked against the past."], []
+    if model.system.desks is None or log.interval is not None:
+        verdict = "The model has learned no queue from this log, so its waits could not be checked against real ones."
+        return [f"{verdict} {back_test_verdict(back_test(scene, seed))[0]}"], []
+    history, latest = log.split(_LATEST_SHARE)
+    verdict, section = replay_findings(model, latest, history, seed, within)
+    if latest.arrival[0] < model.memory.span[1] and latest.arrival[-1] > model.memory.span[0]:
+        verdict += " The model saw those days in training."
+    return [verdict], [section]
 
 
 def replay_page(replayed: Replayed, system: System, log: Customers, warnings: list[str]) -> Page:

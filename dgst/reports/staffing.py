@@ -1,101 +1,137 @@
-"""The report of a schedule."""
+"""The report of a schedule, for whoever must pay for it."""
+
+from typing import Any
 
 import numpy as np
-from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from dgst.planning.sensitivity import CASES
-from dgst.planning.staffing import Staffing
-from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, percent, time_axis
+from dgst.logs.clock import DAY, WEEK
+from dgst.planning.plan import WHAT_IF, Staffing
+from dgst.reports import staffing_figures as figures
 from dgst.reports.page import Page, Section
 
-_CASE_COLOURS = {1: "#9aa3b0", 2: BASELINE, 3: MODEL}
+_FORMULAS = {"erlang_c": "Erlang C", "erlang_a": "Erlang A"}
+_LISTED_SHIFTS = 200
+_WIDEST_INTERVAL = 0.5  # of an elasticity, relative to its size or to 1, beyond which it is left out
 
 
-def _verdict(result: Staffing) -> list[str]:
-    metrics, clock, edges = result.metrics, result.clock, result.edges
+def _cost(result: Staffing, found: dict[str, Any], kind: str = "server") -> str:
+    return (
+        f"{found[f'{kind}_hours']:,.1f} hours" if result.clock.seconds else f"{found[f'{kind}_time']:,.0f} time units"
+    )
 
-    def cost(found: dict[str, float]) -> str:
-        return (
-            f"{found['server_hours']:,.1f} server-hours"
-            if clock.seconds
-            else f"{found['server_time']:,.0f} of server time"
+
+def _span(result: Staffing) -> str:
+    """What to call one future."""
+    length = np.ptp(result.edges)
+    named = [name for name, size in (("week", WEEK), ("day", DAY)) if abs(length / size - 1) < 0.05]
+    return named[0] if named and result.clock.dated else "future"
+
+
+def _hours_sentence(result: Staffing) -> str:
+    metrics, clock, table = result.metrics, result.clock, result.schedule
+    sentence = (
+        f"From {clock.moment(result.edges[0])} to {clock.moment(result.edges[-1])}, the schedule needs "
+        f"{_cost(result, metrics)} on duty, with at most {table['servers'].max()} at once."
+    )
+    if metrics["shrinkage"]:
+        sentence += (
+            f" With {metrics['shrinkage']:.0%} shrinkage that is {_cost(result, metrics, 'scheduled')} scheduled."
         )
+    if result.shifts is not None:
+        sentence += f" {result.shifts['agents'].sum():,} whole shifts cover it, in {_cost(result, metrics, 'shift')}."
+    return sentence
 
+
+def _service_sentences(result: Staffing) -> list[str]:
+    metrics, span = result.metrics, _span(result)
+    normal, busy = metrics["normal"], metrics["busy"]
     low, high = metrics["service_level_95"]
-    sentences = [
-        f"With {cost(metrics)} and at most {result.schedule['servers'].max()} at once, {metrics['service_level']:.1%} "
-        f"are served within {clock.length(metrics['within'])} (95% interval {low:.1%} to {high:.1%}). "
-        + (
-            f"That misses the target of {100 * metrics['level']:g}%."
-            if high < metrics["level"]
-            else f"The target is {100 * metrics['level']:g}%."
-        ),
-        f"Erlang C asks for {cost(metrics['erlang_c'])}, which gives "
-        f"{metrics['erlang_c']['service_level']:.1%} on the same futures.",
-        f"The schedule runs from {clock.moment(edges[0])} to {clock.moment(edges[-1])}, in periods of "
-        f"{clock.length(edges[1] - edges[0])}.",
+    target = f"{100 * metrics['level']:g}%"
+    judgement = f"That misses the target of {target}" if high < metrics["level"] else f"The target is {target}"
+    average = (
+        f"On average it is {metrics['service_level']:.1%} (95% interval {low:.1%} to {high:.1%}). {judgement}, and "
+        f"{metrics['futures_on_target']:.0%} of simulated {span}s reach it."
+    )
+    if metrics["abandoned"] >= 0.0005:
+        average += f" {metrics['abandoned']:.1%} give up."
+    if (closed := metrics["unserved"] - metrics["abandoned"]) >= 0.0005:
+        average += f" {closed:.1%} come when nobody is on duty."
+    return [
+        f"In a normal {span}, {normal['service_level']:.0%} of {normal['arrivals']:,.0f} customers are served within "
+        f"{result.clock.length(metrics['within'])}. In a busy one, the busiest of five, {busy['service_level']:.0%} of "
+        f"{busy['arrivals']:,.0f} are.",
+        average,
     ]
-    if metrics["unserved"] >= 0.0005:
-        sentences.append(f"{metrics['unserved']:.1%} give up, or come when no server is on duty.")
-    return sentences
 
 
-def _schedule(result: Staffing) -> Picture:
-    table = result.schedule.iloc[[*range(len(result.schedule)), -1]]
-    picture = Picture("schedule", "The schedule, and its service level with a 95% interval for each period.", True)
-    with drawing(picture, rows=2, height=3) as (top, bottom):
-        times = time_axis(top, result.clock, result.edges)
-        top.fill_between(times, table["load"], step="post", color=OBSERVED, alpha=0.25, lw=0, label="work")
-        top.step(times, table["erlang_c_servers"], where="post", color=BASELINE, lw=1, label="Erlang C")
-        top.step(times, table["servers"], where="post", color=MODEL, lw=1.4, label="schedule")
-        top.set(title="Servers", ylim=(0, 1.25 * top.get_ylim()[1]))
-        top.yaxis.set_major_locator(MaxNLocator(integer=True))
-        top.legend(ncols=3, loc="upper right")
-        time_axis(bottom, result.clock, result.edges)
-        levels = (
-            table[["low", "high", "service_level", "erlang_c_service_level"]]
-            .where((table["servers"] > 0) | (table["arrivals"] >= 1))
-            .to_numpy()
-            .T
-        )
-        bottom.fill_between(times, levels[0], levels[1], step="post", color=MODEL, alpha=0.25, lw=0)
-        for values, colour in ((levels[3], BASELINE), (levels[2], MODEL)):
-            bottom.step(times, values, where="post", color=colour, lw=1)
-        bottom.axhline(result.metrics["level"], color=OBSERVED, ls="--", lw=1)
-        bottom.yaxis.set_major_formatter(FuncFormatter(percent))
-        bottom.set(title="Service level", xlim=top.get_xlim())
-    return picture
+def _formula_sentence(result: Staffing) -> str:
+    metrics = result.metrics
+    unit = "server_hours" if result.clock.seconds else "server_time"
+    formulas = {title: metrics[name] for name, title in _FORMULAS.items() if name in metrics}
+    parts = [
+        f"{title} asks for {_cost(result, found)}, which gives {found['service_level']:.1%}"
+        for title, found in formulas.items()
+    ]
+    sentence = f"{', and '.join(parts)} on the same futures."
+    for title, found in formulas.items():
+        if found[unit] < metrics[unit] and found["service_level"] > metrics["service_level"]:
+            return f"{title} does better than this schedule, with fewer hours. {sentence}"
+    return sentence
 
 
-def _tornado(result: Staffing) -> Picture:
-    table = result.sensitivities.sort_values("elasticity", key=abs)
-    picture = Picture("tornado", "The change in each output when an input rises (solid) or falls (pale) by 1%.", True)
-    with drawing(picture, height=1.2 + 0.28 * len(table)) as axes:
-        places, colours = np.arange(len(table)), table["case"].map(_CASE_COLOURS)
-        axes.barh(places, -table["elasticity"], color=colours, alpha=0.3)
-        axes.barh(places, table["elasticity"], color=colours, xerr=table["high"] - table["elasticity"])
-        axes.set_yticks(places, table["output"] + " ← " + table["input"])
-        handles = [Patch(color=colour, label=f"case {case}: {CASES[case]}") for case, colour in _CASE_COLOURS.items()]
-        axes.legend(handles=handles, loc="lower right")
-        axes.set(title="Sensitivity", xlabel="percent per percent")
-    return picture
-
-
-def staffing_page(result: Staffing) -> Page:
+def _what_if_section(result: Staffing) -> Section:
+    metrics = result.metrics
+    more = f"{WHAT_IF - 1:.0%}"
+    cases = {
+        "All goes as forecast": metrics,
+        f"{more} more customers come": metrics["what_if"]["more_demand"],
+        f"Each service takes {more} longer": metrics["what_if"]["longer_service"],
+        "One server fewer is on duty throughout": metrics["what_if"]["one_fewer"],
+        "One server more is on duty throughout": metrics["what_if"]["one_more"],
+    }
+    header = ["If", f"served within {result.clock.length(metrics['within'])}", "mean wait"]
     rows = [
-        [
-            f"{row.case}: {CASES[row.case]}",
-            row.output,
-            row.input,
-            f"{row.elasticity:+z.2f}",
-            f"{row.low:+z.2f} to {row.high:+z.2f}",
-        ]
-        for row in result.sensitivities.sort_values("elasticity", key=abs, ascending=False).itertuples()
+        [name, f"{each['service_level']:.0%}", result.clock.length(each["mean_wait"])] for name, each in cases.items()
     ]
-    text = "An input in case 3 must be known well, one in case 1 need not. Changes of shift make the figures rough."
-    sections = [
-        Section("Schedule", pictures=[_schedule(result)]),
-        Section("Sensitivity", text, ["case", "output", "input", "% per %", "95% interval"], rows, [_tornado(result)]),
-    ]
-    return Page("Staffing", [*_verdict(result), *result.warnings], sections)
+    if "erlang_a" in metrics:
+        header.append("give up")
+        rows = [[*row, f"{each['abandoned']:.1%}"] for row, each in zip(rows, cases.values(), strict=True)]
+    table = result.sensitivities
+    is_known = table["high"] - table["low"] < _WIDEST_INTERVAL * table["elasticity"].abs().clip(lower=1)
+    table = table[is_known & (table["output"] == "mean wait") & (table["elasticity"] != 0)]
+    text = ""
+    if len(table):
+        top = table.loc[table["elasticity"].abs().idxmax()]
+        text = (
+            f"Waits depend most on the {top['input']}: 1% more of it makes them {abs(top['elasticity']):.1f}% "
+            f"{'longer' if top['elasticity'] > 0 else 'shorter'}."
+        )
+    return Section("If things turn out otherwise", text, header, rows, [figures.tornado(table)] if len(table) else [])
+
+
+def _shifts_section(result: Staffing) -> Section:
+    shifts = result.shifts
+    assert shifts is not None
+    if result.clock.dated:
+        times = shifts["start"].dt.strftime("%H:%M") + "–" + shifts["end"].dt.strftime("%H:%M")
+        listed = (shifts["agents"].astype(str) + " × " + times).groupby(
+            shifts["start"].dt.strftime("%a %Y-%m-%d"), sort=False
+        )
+        header, rows = ["day", "agents and shifts"], [[day, ", ".join(each)] for day, each in listed]
+    else:
+        header, rows = ["start", "end", "agents"], [[f"{value:g}" for value in row] for row in shifts.to_numpy()]
+    text = "The cheapest whole shifts that cover every period. All service levels here are those of these shifts."
+    return Section("Shifts", text, header, rows[:_LISTED_SHIFTS])
+
+
+def staffing_page(result: Staffing, replay_sentences: list[str], replay_sections: list[Section]) -> Page:
+    """The ``replay_`` arguments say how well the model replayed the past."""
+    normal, average = _service_sentences(result)
+    verdict = [_hours_sentence(result), normal, average, *replay_sentences, _formula_sentence(result)]
+    text = f"In periods of {result.clock.length(result.edges[1] - result.edges[0])}."
+    pictures = [picture for picture in (figures.heat_map(result), figures.schedule(result)) if picture]
+    sections = [Section("Servers on duty", text, pictures=pictures)]
+    if result.shifts is not None:
+        sections.append(_shifts_section(result))
+    sections += [Section("What more hours would buy", pictures=[figures.trade_off(result)]), _what_if_section(result)]
+    return Page("Staffing", [*verdict, *result.warnings], [*sections, *replay_sections])

@@ -96,9 +96,7 @@ def simulate(scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 
         for name, workload in future_workloads(scene, end, paths, seed, demand).items()
     ]
     futures = Futures.of(groups, scene, end, paths)
-    # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
-    sees_load = scene.model.has_durations and scene.model.memory.interval is None
-    if not futures.warnings and sees_load and scene.model.system.desks is None and roster is None:
+    if not futures.warnings and roster is None:
         futures.warnings += unusual_load(scene, [each.new for each in groups])
     return futures
 
@@ -145,7 +143,11 @@ def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:
 
 def unusual_load(scene: Scene, groups: list[pd.DataFrame]) -> list[str]:
     """A warning, if many of these customers find more or fewer others present than nearly any did in training."""
-    long_stay = scene.model.features.long_stay
+    model = scene.model
+    # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
+    if not model.has_durations or model.memory.interval is not None or model.system.desks is not None:
+        return []
+    long_stay = model.features.long_stay
     crowds = [np.empty(0)]
     for rows in groups:
         cuts = np.flatnonzero(np.diff(rows["path"])) + 1
@@ -154,7 +156,7 @@ def unusual_load(scene: Scene, groups: list[pd.DataFrame]) -> list[str]:
         ):
             crowds.append(crowding(arrival, departure, long_stay)[arrival > scene.begin + long_stay])
     found = np.concatenate(crowds)
-    fewest, most = scene.model.memory.crowd
+    fewest, most = model.memory.crowd
     if not len(found) or (outside := np.mean((found > most) | (found < fewest))) < _UNUSUAL:
         return []
     return [

@@ -1,6 +1,7 @@
 """The two ways in which customers hold each other up: by taking a server, or by sharing one speed."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from dgst.system.patience import Patience
 from dgst.system.roster import Roster
 
 
-class Crowd(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Crowd:
     """Customers on several paths of one system, path by path and in order of arrival.
 
     Args:
@@ -30,11 +32,11 @@ class Crowd(NamedTuple):
     begin: float
     in_service: np.ndarray
 
-    @property
+    @cached_property
     def joining(self) -> np.ndarray:
         return np.maximum(self.rows["arrival"].to_numpy(), self.begin)
 
-    @property
+    @cached_property
     def lengths(self) -> np.ndarray:
         return np.bincount(self.path)
 
@@ -44,7 +46,7 @@ class Crowd(NamedTuple):
         out[self.is_real] = values
         return out
 
-    @property
+    @cached_property
     def is_real(self) -> np.ndarray:
         return np.arange(self.lengths.max()) < self.lengths[:, None]
 
@@ -87,6 +89,9 @@ class Luck(NamedTuple):
     patience: np.ndarray | None
     ranks: np.ndarray | None
 
+    def take(self, rows: np.ndarray) -> "Luck":
+        return Luck(self.pauses[rows], *(None if each is None else each[rows] for each in (self.patience, self.ranks)))
+
 
 @dataclass(frozen=True)
 class Desks:
@@ -121,7 +126,8 @@ class Desks:
 
     def run(self, crowd: Crowd, roster: Roster, luck: Luck) -> Outcome:
         joining = crowd.joining
-        held = crowd.work + luck.pauses * self.pause.means(roster.at(joining))
+        pauses = self.pause.means(roster.at(joining)) if self.pause.exponent else self.pause.mean
+        held = crowd.work + luck.pauses * pauses
         arrivals, services = crowd.padded(joining), crowd.padded(held)
         patience = None if luck.patience is None else crowd.padded(luck.patience)
         if luck.ranks is None:

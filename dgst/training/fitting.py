@@ -6,7 +6,7 @@ from functools import partial
 
 import torch
 
-from dgst.configuration import check_training, training_config
+from dgst.configuration import Config, check_training, training_config
 from dgst.fitted import Curve, Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
@@ -46,9 +46,12 @@ def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = 
         overrides: Hydra overrides, as on the command line: ``["trainer.max_epochs=5"]``.
         progress: Whether to show a bar for each stage on standard error.
     """
-    config = training_config(model, seed, overrides)
+    return Model(train_with(customers_of(log), training_config(model, seed, overrides), progress))
+
+
+def train_with(log: Customers, config: Config, progress: bool = True) -> Fitted:
     with tracked(config) as loggers:
-        return Model(train(customers_of(log), Runner(config, progress=progress, loggers=loggers)))
+        return train(log, Runner(config, progress=progress, loggers=loggers))
 
 
 def train(log: Customers, runner: Runner, arrivals: RPP | None = None) -> Fitted:

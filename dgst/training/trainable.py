@@ -7,6 +7,7 @@ MIN_FINISHED = 50
 
 
 def check_trainable(log: Customers) -> None:
+    log.require_arrivals("Training")
     finished = int((~log.is_listed_open).sum())
     if not log.has_durations:
         if len(log) < MIN_FINISHED:

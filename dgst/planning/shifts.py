@@ -1,0 +1,47 @@
+"""The cheapest whole shifts that cover a schedule, as an integer programme."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import LinearConstraint, milp
+from scipy.sparse import csc_array
+
+
+class Cover(NamedTuple):
+    """For each shift that is used: its first period, the period after its last, and how many agents work it."""
+
+    first: np.ndarray
+    end: np.ndarray
+    agents: np.ndarray
+
+    def on_shift(self, periods: int) -> np.ndarray:
+        changes = np.zeros(max(self.end.max(initial=0), periods) + 1, int)
+        np.add.at(changes, self.first, self.agents)
+        np.subtract.at(changes, self.end, self.agents)
+        return changes.cumsum()[:periods]
+
+
+def opening_hours(needed: np.ndarray) -> np.ndarray:
+    """Shape (stretches, 2): the first period of each stretch that needs somebody, and the one after its last."""
+    return np.flatnonzero(np.diff(needed > 0, prepend=False, append=False)).reshape(-1, 2)
+
+
+def cheapest_cover(needed: np.ndarray, lengths: list[int]) -> Cover:
+    """The fewest paid periods, and among those the fewest shifts. ``lengths`` are in periods.
+
+    A shift lies within one stretch of opening hours. Only where none is short enough does it run past closing time.
+    """
+    shifts = []
+    for opens, closes in opening_hours(needed):
+        fitting = [(first, first + length) for length in lengths for first in range(opens, closes - length + 1)]
+        shifts += fitting or [(opens, opens + min(lengths))]
+    if not shifts:
+        return Cover(*np.empty((3, 0), int))
+    first, end = np.array(sorted(shifts)).T
+    periods = np.concatenate([np.arange(*shift) for shift in zip(first, end, strict=True)])
+    covers = csc_array((np.ones(len(periods)), periods, np.append(0, np.cumsum(end - first))))[: len(needed)]
+    per_shift = 1 / (needed.sum() + 1)  # all of these together cost less than one period
+    constraint = LinearConstraint(covers, lb=needed[: covers.shape[0]])
+    found = milp(end - first + per_shift, constraints=constraint, integrality=1, options={"mip_rel_gap": 0})
+    agents = found.x.round().astype(int)
+    return Cover(first[agents > 0], end[agents > 0], agents[agents > 0])

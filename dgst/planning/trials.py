@@ -1,0 +1,146 @@
+"""One fixed set of futures to try schedules on, so that every comparison has common random numbers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from dgst.occupancy import mean_in_system
+from dgst.system.mechanisms import Crowd, Desks, Luck
+from dgst.system.roster import Roster
+
+# A period gets no server if it expects fewer arrivals than this, and under this share of the typical customer's period.
+_CLOSED, _QUIET = 0.2, 0.1
+_NEIGHBOURS = (1, 2, 3, 2, 1)
+_LONG_STAY = 1 / 3  # of a period: with longer services, much of a period's work arrived before it
+
+
+class Fared(NamedTuple):
+    """For each customer: whether served in time, the wait, whether served at all, and whether it gave up."""
+
+    met: np.ndarray
+    wait: np.ndarray
+    served: np.ndarray
+    gave_up: np.ndarray
+
+
+@dataclass(eq=False)
+class Trials:
+    """Customers on several paths. Those who arrive before ``edges[0]`` only fill the system.
+
+    Args:
+        edges: The times between the periods.
+        within: The longest wait that is in time.
+    """
+
+    crowd: Crowd
+    desks: Desks
+    luck: Luck
+    paths: int
+    edges: np.ndarray
+    within: float
+
+    def __post_init__(self) -> None:
+        self.lengths = np.diff(self.edges)
+        periods = len(self.lengths)
+        self.period = np.searchsorted(self.edges, self.crowd.rows["arrival"].to_numpy(), "right") - 1
+        self._counted = (self.period >= 0) & (self.period < periods)
+        self._cells = (self.crowd.path * periods + self.period)[self._counted]
+        self.counts = self.totals(np.ones(len(self.period)))
+        self.expected = self.counts.mean(0)
+        self._admitted = (np.zeros(periods, bool), np.zeros(len(self.period), bool), self.crowd)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sums by path and period."""
+        shape = (self.paths, len(self.lengths))
+        return np.bincount(self._cells, values[self._counted], shape[0] * shape[1]).reshape(shape)
+
+    @cached_property
+    def mean_work(self) -> float:
+        return float(self.crowd.work[self._counted].mean())
+
+    @cached_property
+    def has_long_stays(self) -> bool:
+        return bool(self.mean_work > _LONG_STAY * self.lengths[0])
+
+    @cached_property
+    def mean_service(self) -> np.ndarray:
+        """Of each period's arrivals and its neighbours', since one period's alone is noisy."""
+        sums = (self.totals(self.crowd.work).sum(0), self.counts.sum(0))
+        work, counts = (convolve1d(each, _NEIGHBOURS, mode="constant") for each in sums)
+        return np.where(counts > 0, work / np.maximum(counts, 1), self.mean_work)
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """The offered load: how many servers would be busy in each period if nobody ever waited."""
+        if not self.has_long_stays:
+            return self.expected * self.mean_service / self.lengths
+        joining = self.crowd.joining
+        return mean_in_system(joining, joining + self.crowd.work, self.edges).clip(0) / self.paths
+
+    @cached_property
+    def is_open(self) -> np.ndarray:
+        typical = self.expected @ self.expected / max(self.expected.sum(), 1e-9)
+        is_open = (self.expected >= min(_CLOSED, _QUIET * typical)) & (self.expected > 0)
+        if self.has_long_stays:
+            is_open |= self.load >= _CLOSED
+        # Nobody closes for one period because it is a little quieter than its neighbours.
+        is_open[1:-1] |= is_open[:-2] & is_open[2:] & (self.expected[1:-1] > 0)
+        return is_open
+
+    def roster(self, servers: np.ndarray) -> Roster:
+        """Whoever is waiting at closing time is still served."""
+        open_before = np.maximum.accumulate(np.where(servers > 0, np.arange(len(servers)), 0))
+        return Roster(self.edges[:-1], np.maximum(servers[open_before], 1).astype(float))
+
+    def admitted(self, servers: np.ndarray) -> tuple[np.ndarray, Crowd]:
+        """Who is turned away, having come in a closed period, and the crowd without their work."""
+        closed = servers == 0
+        if not np.array_equal(closed, self._admitted[0]):
+            refused = closed[self.period.clip(0, len(servers) - 1)]
+            self._admitted = (closed, refused, replace(self.crowd, work=np.where(refused, 0, self.crowd.work)))
+        return self._admitted[1:]
+
+    def run(self, servers: np.ndarray) -> Fared:
+        refused, crowd = self.admitted(servers)
+        luck = self.luck._replace(pauses=np.where(refused, 0, self.luck.pauses))
+        outcome = self.desks.run(crowd, self.roster(servers), luck)
+        served = ~outcome.abandoned & ~refused
+        wait = np.where(refused, 0, outcome.wait)
+        return Fared(served & (wait <= self.within), wait, served, outcome.abandoned & ~refused)
+
+    def met(self, servers: np.ndarray) -> np.ndarray:
+        """How many are served in time, by path and period."""
+        return self.totals(self.run(servers).met)
+
+    def overtime(self, servers: np.ndarray, fared: Fared) -> float:
+        """The mean time for which more servers are busy than are on duty, summed over those servers."""
+        start = self.crowd.joining + fared.wait
+        end = start + np.where(fared.served, self.crowd.work, 0)
+        cuts = np.cumsum(self.crowd.lengths)[:-1]
+        paths = zip(np.split(start, cuts), np.split(end, cuts), strict=True)
+        excess = sum((mean_in_system(*path, self.edges) - servers).clip(0) for path in paths)
+        return float(excess @ self.lengths / self.paths)
+
+    def with_work(self, factor: float) -> "Trials":
+        return replace(self, crowd=replace(self.crowd, work=self.crowd.work * factor))
+
+    def with_demand(self, factor: float, rng: np.random.Generator) -> "Trials":
+        """With some customers dropped at random, or with each path lent some of another's. ``factor`` is at most 2."""
+        if factor == 1:
+            return self
+        crowd = self.crowd
+        is_new = crowd.rows["arrival"].to_numpy() >= crowd.begin
+        chance = rng.random(len(is_new))
+        kept = np.flatnonzero(~is_new | (chance < factor))
+        lent = np.flatnonzero(is_new & (chance < factor - 1))
+        rows = np.append(kept, lent)
+        path = np.append(crowd.path[kept], (crowd.path[lent] + 1) % self.paths)
+        order = np.lexsort((crowd.joining[rows], path))
+        rows = rows[order]
+        other = Crowd(
+            crowd.rows[["arrival"]].iloc[rows], path[order], crowd.work[rows], crowd.begin, crowd.in_service[rows]
+        )
+        return replace(self, crowd=other, luck=self.luck.take(rows))
