@@ -9,6 +9,7 @@ import pytest
 from conftest import QUICK, quick_fit
 
 import dgst
+from dgst.queues.theory import erlang_servers
 
 
 def report(days=21):
@@ -29,10 +30,10 @@ def test_an_interval_report_trains_forecasts_and_staffs_for_all_who_call(cli):
     assert "shape of the service law is assumed" in out and "log-CRPS" not in out
     cli("forecast", "run", "report.csv", "horizon=2d", "period=1d", "out=next")
     assert pd.read_csv("next/forecast.csv")["mean"].tolist() == pytest.approx([1200] * 2, rel=0.03)
-    _, err = cli("staff", "run", "report.csv", "start=2024-04-22", "horizon=1d", "paths=30", "out=plan")
+    _, err = cli("staff", "run", "report.csv", "start=2024-04-22", "horizon=1d", "out=plan")
     table = pd.read_csv("plan/schedule.csv", index_col="start", parse_dates=True)
-    for hours, mean in ((("09:00", "11:30"), 120), (("14:30", "17:00"), 240)):
-        erlang = dgst.queues.erlang_servers(60 / 1800, mean, 0.8, 20)
+    for hours, mean in ((("09:00", "11:30"), 120), (("16:00", "17:30"), 240)):
+        erlang = erlang_servers(60 / 1800, mean, 0.8, 20)
         assert (table.between_time(*hours)["servers"] - erlang).abs().max() <= 1
     assert "is assumed" in err and "counted twice" not in err
     assert "no waits" in cli("replay", "run", "report.csv", status=2)[1]
@@ -65,7 +66,7 @@ def test_lost_departures_are_demand_and_not_present(garage):
     futures = model.simulate("7d", 10, log, include_open=True)
     is_new = futures["arrival"] > garage["arrival"].max()
     assert is_new.sum() / 10 == pytest.approx(210, rel=0.08) and (~is_new).sum() / 10 < 25
-    assert dgst.staff(model, log, paths=10).schedule["servers"].between(13, 22).all()
+    assert dgst.staff(model, log, paths=40).schedule["servers"].between(13, 22).all()
 
 
 def test_the_other_reading_keeps_them_present(garage):

@@ -71,8 +71,8 @@ def test_a_step_in_the_level_is_followed_within_two_weeks(model, factor):
 
 def test_a_trend_is_carried_on(model):
     growth = 1.012 ** np.arange(19 * 7)
-    history = arrivals((weeks(19) * growth)[:-7], seed=2)
-    assert daily(model, history)["mean"].sum() == pytest.approx((weeks(19) * growth)[-7:].sum(), rel=0.04)
+    totals = [daily(model, arrivals((weeks(19) * growth)[:-7], seed))["mean"].sum() for seed in range(5)]
+    assert np.mean(totals) == pytest.approx((weeks(19) * growth)[-7:].sum(), rel=0.025)
 
 
 def test_odd_days_are_named_and_do_not_bend_the_level(model, cli):

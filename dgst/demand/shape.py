@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from dgst.demand.counts import PARTS, Counts
 
@@ -15,6 +16,10 @@ _CANDIDATES = [("same", 10), ("same", 45), ("same", 365), ("like", 5), ("like", 
 _SIGNIFICANT = 2.5  # standard errors by which hours must differ from Poisson's to count
 _LEAST_CLUMPING = 0.15
 _MOST_PERSISTENCE = 0.9
+_ROOT_SLACK = 1.5  # three standard deviations of the root of a count
+_MOST_PLATEAUS, _FEWEST_FOR_PLATEAUS = 3, 2000  # level stretches in a day, and arrivals to tell them by
+_REAL_STEP = 3.5  # standard errors between two stretches
+_CHANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,9 @@ def fit_shape(counts: Counts, usual: np.ndarray, pooled: Counts | None, has_part
         shares = np.tile(_rough_shares(counts if pooled is None else pooled), (7, 1))
         return Shape(shares, np.full((hours, PARTS), 1 / PARTS))
     days, table = counts.days[rows], counts.arrivals[rows]
+    if (plateaus := _plateaus(table)) is not None:
+        parts = _parts(counts.parts, 1.0) if has_parts else np.full((hours, PARTS), 1 / PARTS)
+        return Shape(np.tile(plateaus, (7, 1)), parts, *_variation(table, plateaus[None]))
     tables = [table] if pooled is None else [table, pooled.arrivals[rows]]
     targets = days[-_TARGETS:]
     if len(days) >= _ENOUGH_DAYS:
@@ -75,8 +83,35 @@ def _normalised(values: np.ndarray) -> np.ndarray:
     return values / np.maximum(values.sum(-1, keepdims=True), 1e-300)
 
 
-def _smoothed(shares: np.ndarray) -> np.ndarray:
-    return shares / 2 + (np.roll(shares, 1, -1) + np.roll(shares, -1, -1)) / 4
+def _smoothed(shares: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
+    """Mixed with the neighbours, as far as chance among so many ``arrivals`` allows: a closed hour stays closed."""
+    mixed = shares / 2 + (np.roll(shares, 1, -1) + np.roll(shares, -1, -1)) / 4
+    most = (np.sqrt(shares) + _ROOT_SLACK / np.sqrt(arrivals[:, None])) ** 2
+    return _normalised(np.minimum(mixed, most))
+
+
+def _plateaus(table: np.ndarray) -> np.ndarray | None:
+    """The hours' shares, if a few level stretches explain every day as well as chance allows."""
+    totals = table.sum(0)
+    if totals.sum() < _FEWEST_FOR_PLATEAUS:
+        return None
+    firsts = np.arange(len(totals))
+    while True:
+        lengths = np.diff(firsts, append=len(totals))
+        rates = np.add.reduceat(totals, firsts) / lengths
+        # The root of a Poisson count has the variance 1/4, whatever its mean.
+        steps = 2 * np.abs(np.diff(np.sqrt(rates))) / np.sqrt(1 / lengths[1:] + 1 / lengths[:-1])
+        if not len(steps) or steps.min() > _REAL_STEP:
+            break
+        firsts = np.delete(firsts, steps.argmin() + 1)
+    shares = _normalised(np.repeat(rates, lengths))
+    is_open = shares > 0
+    for seen in (totals[None], table):
+        expected = seen.sum(1, keepdims=True) * shares[is_open]
+        misfit = ((seen[:, is_open] - expected) ** 2 / expected).sum()
+        if np.count_nonzero(rates) > _MOST_PLATEAUS or not chdtrc(expected.size - len(seen), misfit) > _CHANCE:
+            return None
+    return shares + 1e-12
 
 
 def _rough_shares(counts: Counts) -> np.ndarray:
@@ -108,12 +143,14 @@ def _candidates(
     found = []
     for table in tables:
         # A day counts by the root of its size, so that one burst does not make the shape.
-        table = table / np.sqrt(np.maximum(table.sum(1, keepdims=True), 1))
+        roots = np.sqrt(np.maximum(table.sum(1), 1))
+        table = table / roots[:, None]
         for pool, half_life in _CANDIDATES:
-            shares = _normalised((allowed * pools[pool] * 0.5 ** (age / half_life)) @ table)
+            weights = allowed * pools[pool] * 0.5 ** (age / half_life)
+            shares = _normalised(weights @ table)
             found.append(shares)
             if half_life >= 180:
-                found.append(_smoothed(shares))
+                found.append(_smoothed(shares, (weights @ roots) ** 2 / (weights**2).sum(1).clip(1e-300) + 1e-9))
     return np.array([*found, np.full_like(found[0], 1 / found[0].shape[1])])
 
 

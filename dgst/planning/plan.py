@@ -13,7 +13,7 @@ from dgst.planning.sensitivity import sensitivity
 from dgst.planning.trials import Fared, Trials
 
 DEMANDS = (0.8, 0.9, 1.0, 1.1, 1.2)  # of the curve
-_STAFF_SHARES = (0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
+_STAFF_SHARES = (0.7, 0.85, 1.0, 1.15, 1.3)
 _BUSY_SHARE = 0.2  # of the futures, those with the most work
 WHAT_IF = 1.1  # the factor on demand and on service times
 _SENSITIVITY_CUSTOMERS = 300_000

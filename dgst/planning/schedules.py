@@ -13,8 +13,10 @@ from dgst.planning.trials import Trials
 _SAFETY = 1.65  # standard errors: one period's simulated level is noisy, and must clear the target by so many
 _LIKE = 0.35  # servers: needs that differ by less are alike, and get the same staff
 _WIDEST = 16.0  # the most spare servers that are tried, in roots of the load
-_HALVINGS = 10
+_HALVINGS = 8
 _LOWEST_SHARE = 0.5  # of the target, below which no period may fall while others make up for it
+_STARVED_STEP = 1.15  # the factor on the servers of such a period, for each try
+_SPARE_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,14 @@ class _Search:
     def pooled(self, pools: np.ndarray) -> np.ndarray:
         """Each pool as a whole meets the level, and no period falls far below it."""
         trials = self.trials
-        servers = self._bisect(pools)
+        servers = self._schedule(self._least_spare(pools))
         while (starved := self._can_rise(servers) & self._is_starved(servers)).any():
-            self.least = np.where(starved, servers + 1, self.least)
-            servers = self._bisect(pools)
+            while starved.any():
+                raised = np.ceil(servers * _STARVED_STEP).astype(int).clip(max=self.most)
+                servers = np.where(starved, raised, servers)
+                self.least = np.where(starved, raised, self.least)
+                starved = self._can_rise(servers) & self._is_starved(servers)
+            servers = self._schedule(self._least_spare(pools))
         short = self._pool_margins(trials.met(servers), pools)[pools] < 0
         self._refuse_if(short & trials.is_open & (servers == self.most))
         return servers
@@ -83,15 +89,17 @@ class _Search:
             margins = self._margins(uniform_filter1d(surplus, width, mode="constant"), safety=-1)
             return trials.is_open & maximum_filter1d(margins < -1e-9, width)
 
-        servers = self._bisect(np.zeros(len(self.need), int))
+        spare = self._least_spare(np.zeros(len(self.need), int))
+        servers = self._schedule(spare)
         while ((short := is_short(servers)) & self._can_rise(servers)).any():
-            servers = servers + (short & self._can_rise(servers))
+            spare = spare + _SPARE_STEP * uniform_filter1d(short.astype(float), width, mode="nearest")
+            servers = self._schedule(spare)
         self._refuse_if(short)
-        return self._fill_dips(servers)
+        return servers
 
     def by_period(self) -> np.ndarray:
         """Every open period meets the level, and none can clearly spare a server."""
-        servers = self._bisect(np.zeros(len(self.need), int))
+        servers = self._schedule(self._least_spare(np.zeros(len(self.need), int)))
         while (raised := self._is_short(servers, _SAFETY) & self._can_rise(servers)).any():
             servers = servers + raised
         self._refuse_if(self._is_short(servers, 0))
@@ -112,8 +120,8 @@ class _Search:
             servers = np.where(self.is_flat, median_filter(servers, 3, mode="nearest"), servers)
         return np.where(self.trials.is_open, servers.clip(self.least, self.most), 0)
 
-    def _bisect(self, pools: np.ndarray) -> np.ndarray:
-        """The least spare for each pool, all searched at once."""
+    def _least_spare(self, pools: np.ndarray) -> np.ndarray:
+        """For each period, the least with which its pool meets the goal. All pools are bisected at once."""
 
         def is_enough(spare: np.ndarray) -> np.ndarray:
             return self._pool_margins(self.trials.met(self._schedule(spare[pools])), pools) >= -1e-9
@@ -131,7 +139,7 @@ class _Search:
         while (low_still := ~is_enough(high) & (high < _WIDEST)).any():
             high[low_still] += step[low_still]
             step[low_still] *= 2
-        return self._schedule(high[pools])
+        return high[pools]
 
     def _surplus(self, met: np.ndarray) -> np.ndarray:
         """Customers served in time beyond the target, by path and period."""

@@ -13,6 +13,7 @@ from dgst.system.roster import Roster
 
 # A period gets no server if it expects fewer arrivals than this, and under this share of the typical customer's period.
 _CLOSED, _QUIET = 0.2, 0.1
+_STRAY = 0.002  # under this share it gets none in any case
 _NEIGHBOURS = (1, 2, 3, 2, 1)
 _LONG_STAY = 1 / 3  # of a period: with longer services, much of a period's work arrived before it
 
@@ -83,7 +84,7 @@ class Trials:
     @cached_property
     def is_open(self) -> np.ndarray:
         typical = self.expected @ self.expected / max(self.expected.sum(), 1e-9)
-        is_open = (self.expected >= min(_CLOSED, _QUIET * typical)) & (self.expected > 0)
+        is_open = (self.expected >= np.clip(_CLOSED, _STRAY * typical, _QUIET * typical)) & (self.expected > 0)
         if self.has_long_stays:
             is_open |= self.load >= _CLOSED
         # Nobody closes for one period because it is a little quieter than its neighbours.

@@ -114,9 +114,11 @@ def _starts_follow_departures(log: Customers) -> bool:
 def _with_pause(desks: Desks, trials: list[_Trial], mean_service: float) -> Desks:
     teams = np.concatenate([trial.teams for trial in trials])
     team = float(max(np.median(teams), 1))
+    largest = float(max(np.quantile(teams, 0.95), team))
 
     def with_pause(share: float, exponent: float = 0.0) -> Desks:
-        return replace(desks, pause=Pause(float(abs(share) * mean_service), team, float(np.clip(exponent, -1, 1))))
+        mean = float(abs(share) * mean_service)
+        return replace(desks, pause=Pause(mean, team, float(np.clip(exponent, -1, 1)), largest))
 
     def loss(*parameters: float) -> float:
         return sum(trial.loss(with_pause(*parameters)) for trial in trials)

@@ -66,15 +66,16 @@ class Pause:
     Args:
         mean: With ``team`` servers on duty.
         exponent: With s on duty, the mean is multiplied by (s / team) to this power.
+        largest: The team beyond which the log shows nothing, and the mean changes no more.
     """
 
     mean: float = 0.0
     team: float = 1.0
     exponent: float = 0.0
+    largest: float = 1.0
 
     def means(self, on_duty: np.ndarray) -> np.ndarray:
-        # The power holds for teams like those that were seen.
-        return self.mean * (on_duty / self.team).clip(1 / 4, 2) ** self.exponent
+        return self.mean * (on_duty.clip(self.team / 4, self.largest) / self.team) ** self.exponent
 
 
 class Luck(NamedTuple):
