@@ -17,13 +17,16 @@ from dgst.errors import InputError, positive_number, whole_number
 
 Config = dict[str, Any]  # as Hydra composed it
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+MOST_COPIES = 10  # in an ensemble: each is validated on a tenth of its own
 _LEAST_LIKENESS = 0.6  # of a mistyped key to the one that is offered
 _COUNTS = {
-    0: "depth adversarial_steps",
+    0: "depth adversarial_steps critic_knots",
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
-    "max_epochs patience draws devices num_nodes",
+    "ensemble critic_window max_epochs patience draws devices num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
+_SWITCHES += " shaping resampling"
+_MAY_BE_NULL = ("muon_learning_rate", "ensemble", "adversarial_steps")
 _RANGES = {
     "averaging": 1,
     "dropout": 1,
@@ -113,11 +116,11 @@ def check_training(config: dict[str, Any]) -> None:
     for group in ("arrivals", "model", "trainer"):
         for key, value in config[group].items():
             name = f"{group}.{key}"
+            if value is None and key in _MAY_BE_NULL:
+                continue
             for least, keys in _COUNTS.items():
                 if key in keys.split():
                     whole_number(name, value, least)
-            if key == "muon_learning_rate" and value is None:
-                continue
             if key.endswith("learning_rate") or key == "recency":
                 positive_number(name, value)
             if key in _SWITCHES.split() and not isinstance(value, bool):
@@ -131,5 +134,9 @@ def check_training(config: dict[str, Any]) -> None:
     if config["system"] not in ("auto", "none", "fifo", "shared", None):
         raise InputError(f"system must be auto, none, fifo or shared; found {config['system']!r}.")
     model = config["model"]
-    if model["kind"] == "adversarial" and not (model["warm_start"] or model["adversarial_steps"]):
+    if model["kind"] == "adversarial" and not model["warm_start"] and model["adversarial_steps"] == 0:
         raise InputError("With model.warm_start=false, model.adversarial_steps must be at least 1.")
+    if model.get("critic_window", 1) > 1 and not model.get("critic_knots"):
+        raise InputError("model.critic_window needs model.critic_knots above 0.")
+    if (model.get("ensemble") or 1) > MOST_COPIES:
+        raise InputError(f"model.ensemble must be at most {MOST_COPIES}; found {model['ensemble']}.")

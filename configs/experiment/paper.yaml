@@ -5,7 +5,6 @@ system: none
 
 arrivals:
   calendar: false
-  averaging: 0
 
 model:
   calendar: false
@@ -14,24 +13,29 @@ model:
   pairs: false
   numeric_bins: false
   dropout: 0
-  averaging: 0
   sparsity: 0
   recency: 1
   members: 1
-  embedding: 32
+  embedding: 64
   weight_decay: 0.05
   learning_rate: 3.0e-3
   muon_learning_rate: null
 
   # These matter to the adversarial models only.
   deep_generator: false
+  shaping: false
+  ensemble: 1
+  resampling: false
   warm_start: false
   select: false
   crps_weight: 0
-  noise: 4
-  window: 8
-  batch_size: 256
-  critic_steps: 5
-  adversarial_steps: 1000
-  generator_learning_rate: 2.0e-3
+  hidden: 48
+  noise: 1
+  draws: 2
+  window: 4
+  batch_size: 1024
+  critic_hidden: 128
+  critic_steps: 2
+  adversarial_steps: 3000
+  generator_learning_rate: 3.0e-3
   critic_learning_rate: 2.0e-3

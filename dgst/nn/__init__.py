@@ -8,7 +8,7 @@ Three steps lead from a customer to a duration: :data:`Inputs`, a :class:`Contex
 from dgst.features.inputs import Inputs
 from dgst.nn.blend import Blend
 from dgst.nn.context import Context
-from dgst.nn.critic import Critic
+from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.laws import Gompertz, Law, NormalMixture
 from dgst.nn.likelihood import Likelihood
@@ -27,4 +27,5 @@ __all__ = [
     "Likelihood",
     "NormalMixture",
     "Service",
+    "SlopeCritic",
 ]

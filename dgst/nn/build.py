@@ -2,8 +2,10 @@
 
 from dgst.errors import InputError
 from dgst.features.features import Features
+from dgst.features.load_loop import ANCHORS
+from dgst.nn.anchors import Anchors
 from dgst.nn.context import Context
-from dgst.nn.critic import Critic
+from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.rpp import RPP
@@ -30,22 +32,32 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
         return Likelihood(context, features, family=settings.family, components=settings.components, anchors=anchors)
     if kind == Generator.kind:
         depth = settings.depth if settings.deep_generator else 0
+        anchors = None
+        if settings.shaping and settings.deep_generator:
+            anchors = Anchors(features, len(ANCHORS) if settings.load else 0)
         return Generator(
-            _context(settings, features, state_size, settings.width, depth),
+            _context(settings, features, state_size, settings.width, depth, settings.ensemble or 1),
             features.never,
             hidden=settings.hidden,
             noise=settings.noise,
             recurrent=settings.recurrent,
             rescale=settings.deep_generator,
+            anchors=anchors,
+            resampling=settings.resampling,
         )
     raise InputError(f"Unknown kind of model {kind!r}.")
 
 
 def build_critic(settings: ServiceSettings, features: Features, state_size: int) -> Critic:
+    if settings.critic_knots:
+        context = _context(settings, features, state_size, settings.critic_hidden, depth=2)
+        return SlopeCritic(context, settings.critic_knots, settings.critic_window)
     return Critic(_context(settings, features, state_size, settings.critic_hidden, depth=1), settings.critic_hidden)
 
 
-def _context(settings: ServiceSettings, features: Features, state_size: int, width: int, depth: int) -> Context:
+def _context(
+    settings: ServiceSettings, features: Features, state_size: int, width: int, depth: int, copies: int = 1
+) -> Context:
     return Context(
         features,
         state_size,
@@ -57,4 +69,5 @@ def _context(settings: ServiceSettings, features: Features, state_size: int, wid
         load=settings.load,
         numeric_bins=settings.numeric_bins,
         dropout=settings.dropout,
+        copies=copies,
     )

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from dgst.features.calendar import CALENDAR
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
+from dgst.nn.ensemble import Layer, linear
 
 _BINS = 16
 # A field with a handful of labels is well learned and seldom meets a new one, so it gets less of the dropout.
@@ -27,6 +28,7 @@ class Context(nn.Module):
         arrival_state, calendar, load: Whether to see h, the time of day and week, and the load inputs.
         numeric_bins: Whether a number is also encoded piecewise linearly, by its quantiles.
         dropout: The chance, in training, that a category is shown as an unseen one.
+        copies: An ensemble of so many, with their own weights. Their results lie side by side, each ``each_width`` long.
     """
 
     rare: Tensor
@@ -46,8 +48,10 @@ class Context(nn.Module):
         load: bool,
         numeric_bins: bool,
         dropout: float,
+        copies: int = 1,
     ) -> None:
         super().__init__()
+        self.copies = copies
         covariates = features.covariates
         sizes = {}
         if arrival_state:
@@ -71,7 +75,7 @@ class Context(nn.Module):
         self.register_buffer("rare", torch.tensor(covariates.rare_codes, dtype=torch.int32), persistent=False)
         self.register_buffer("edges", torch.arange(_BINS if numeric_bins else 0, dtype=torch.float32), persistent=False)
         size += len(covariates.knots) * (2 + len(self.edges))  # each number's rank, whether it is missing, its bins
-        self.embed = nn.Embedding(covariates.n_codes, embedding, padding_idx=0) if covariates.fields else None
+        self.embed = nn.Embedding(covariates.n_codes, copies * embedding, padding_idx=0) if covariates.fields else None
         if self.embed is not None:
             size += embedding
             with torch.no_grad():
@@ -79,26 +83,27 @@ class Context(nn.Module):
 
         layers: list[nn.Module] = []
         for _ in range(depth):
-            layers += [nn.Linear(size, width), nn.SiLU()]
+            layers += [linear(size, width, copies), nn.SiLU()]
             size = width
         self.layers = nn.Sequential(*layers)
-        self.width = size
+        self.each_width = size
+        self.width = copies * size
 
-    def linear_layers(self) -> list[nn.Linear]:
-        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+    def linear_layers(self) -> list[Layer]:
+        return [layer for layer in self.layers if isinstance(layer, Layer)]
 
     def input_sizes(self) -> Tensor:
         """The sum, over the arrival state, calendar and load inputs, of the norm of each one's first weights."""
         if not self.layers:
             return self.edges.new_zeros(())
-        return self.layers.get_parameter("0.weight")[:, self._optional].norm(dim=0).sum()
+        return self.layers.get_parameter("0.weight")[..., self._optional].norm(dim=-2).sum() / self.copies
 
     def forward(self, inputs: Inputs) -> Tensor:
         """Shape (..., width)."""
         return self.layers(self.joined(inputs))
 
     def joined(self, inputs: Inputs) -> Tensor:
-        """The inputs side by side, before any layer."""
+        """The inputs side by side, before any layer, for one copy after another."""
         ranks = inputs["ranks"]
         missing = ranks < 0
         # The constant keeps the first layer alive in a model with no inputs at all.
@@ -106,10 +111,11 @@ class Context(nn.Module):
         if ranks.shape[-1]:
             bins = (ranks[..., None] * _BINS - self.edges).clamp(0, 1) - 0.5
             parts += [torch.where(missing, 0, 4 * ranks - 2), missing.to(ranks.dtype), bins.flatten(-2)]
+        parts = [torch.cat(parts, -1)[..., None, :].expand(*ranks.shape[:-1], self.copies, -1)]
         if self.embed is not None:
             codes = inputs["codes"]
             if self.training and self.dropout:
                 hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.dropout_share
                 codes = torch.where(hidden & (codes > 0), self.rare, codes)
-            parts.append(self.embed(codes).sum(-2))
-        return torch.cat(parts, -1)
+            parts.append(self.embed(codes).sum(-2).unflatten(-1, (self.copies, -1)))
+        return torch.cat(parts, -1).flatten(-2)

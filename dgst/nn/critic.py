@@ -6,6 +6,9 @@ from torch.nn.functional import silu
 
 from dgst.nn.context import Context
 
+_REACH = 4.0  # standard deviations, beyond which the outermost pieces go on
+_CHANNELS = 24
+
 
 class Critic(nn.Module):
     """f(s, h, x) of Eq. 10. It is feed-forward, because cuDNN has no double backward through an RNN.
@@ -32,3 +35,49 @@ class Critic(nn.Module):
         values = values.detach().requires_grad_()
         (slope,) = torch.autograd.grad(self(values, context).sum(), values, create_graph=True)
         return torch.relu(slope.abs() - 1) ** 2
+
+
+class SlopeCritic(Critic):
+    """f is piecewise linear in s, and the context gives the slope of each piece.
+
+    The best critic's slope is the sign of the gap between two distribution functions. Here that is one layer away from
+    the context, where a plain network must first learn to multiply s by it.
+
+    Args:
+        knots: The number of pieces.
+        window: With more than 1, a causal convolution over so many consecutive customers is added, which can tell
+            whether durations depend on those before them. It too has a double backward.
+    """
+
+    def __init__(self, context: Context, knots: int, window: int = 1) -> None:
+        nn.Module.__init__(self)
+        self.knots = knots
+        self.window = window
+        self.piece = 2 * _REACH / knots
+        self.context = nn.Sequential(context, nn.Linear(context.width, knots + (_CHANNELS if window > 1 else 0)))
+        if window > 1:
+            self.from_value = nn.Linear(1, _CHANNELS)
+            self.middle = nn.Linear(window * _CHANNELS, _CHANNELS)
+            self.out = nn.Linear(_CHANNELS, 1)
+
+    def _pieces(self, values: Tensor) -> Tensor:
+        return ((values.detach() + _REACH) / self.piece).long().clamp(0, self.knots - 1)
+
+    def forward(self, values: Tensor, context: Tensor) -> Tensor:
+        """``values`` has shape (steps, sequences, k)."""
+        slopes = context[..., : self.knots].float()
+        piece = self._pieces(values)
+        heights = slopes.cumsum(-1) * self.piece  # at the end of each piece
+        heights = heights - heights[..., self.knots // 2, None]
+        scores = heights.gather(-1, piece) + slopes.gather(-1, piece) * (values + _REACH - (piece + 1) * self.piece)
+        if self.window == 1:
+            return scores
+        first = torch.relu(self.from_value(values[..., None]) + context[..., None, self.knots :])
+        earlier = torch.cat([first.new_zeros(self.window - 1, *first.shape[1:]), first])
+        windows = torch.cat([earlier[lag : lag + len(first)] for lag in range(self.window)], -1)
+        return scores + self.out(silu(self.middle(windows)))[..., 0]
+
+    def penalty(self, values: Tensor, context: Tensor) -> Tensor:
+        if self.window > 1:
+            return super().penalty(values, context)
+        return torch.relu(context.gather(-1, self._pieces(values)).abs() - 1) ** 2

@@ -7,7 +7,7 @@ from torch.nn.functional import logsigmoid
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
-from dgst.features.load_loop import ANCHORS, PER_SLOT
+from dgst.nn.anchors import Anchors
 from dgst.nn.context import Context
 from dgst.nn.laws import Law, LogGamma, LogLomax, NormalMixture
 from dgst.nn.rpp import State
@@ -26,14 +26,10 @@ class Likelihood(Service):
         features: The model's scalers.
         family: gamma, exponential, pareto, chi-square or lognormal.
         components: The number of log-normals to mix.
-        anchors: Whether up to three of them count from the slow average, the last and the fast average of the
-            durations of customers with the same covariates. A network copies an input only roughly, which is too
-            little where jobs repeat.
+        anchors: Whether up to three of them count from :class:`Anchors`.
     """
 
     kind = "likelihood"
-    anchors: Tensor
-    anchor_scaler: Tensor
     gain: Tensor
 
     def __init__(self, context: Context, features: Features, *, family: str, components: int, anchors: bool) -> None:
@@ -47,23 +43,18 @@ class Likelihood(Service):
         with torch.no_grad():
             self.head.weight.mul_(0.1)
             self.head.bias.copy_(NormalMixture.initial(components) if family == "lognormal" else torch.tensor(0.0))
-        anchored = ANCHORS[: components - 1] if anchors else ()  # one component always stays free
-        places = [features.load_size - PER_SLOT + place for place in anchored]
-        self.anchored = slice(components, components + len(places))
-        scaler = torch.tensor([[features.load_scaler[row][place] for place in places] for row in (0, 1)])
+        self.anchors = Anchors(features, components - 1 if anchors else 0)  # one component always stays free
+        self.anchored = slice(components, components + len(self.anchors))
         gain = torch.ones(self.head.out_features)
         gain[self.anchored] = _ANCHORED_GAIN
-        self.register_buffer("anchors", torch.tensor(places).long(), persistent=False)
-        self.register_buffer("anchor_scaler", scaler, persistent=False)
         self.register_buffer("gain", gain, persistent=False)
 
     def law(self, context: Tensor, inputs: Inputs) -> Law:
         """The law of the standardised log duration of a customer who is served, with shape (steps, sequences)."""
-        out = self.head(context)
-        if len(self.anchors):
-            mean, deviation = self.anchor_scaler
+        out = self.head(context).float()
+        if self.anchors:
             out = out * self.gain
-            out[..., self.anchored] += mean + deviation * inputs["load"][..., self.anchors]
+            out[..., self.anchored] += self.anchors(inputs)
         if self.family == "lognormal":
             return NormalMixture(out)
         first, last = out[..., 0], out[..., -1]
@@ -73,7 +64,7 @@ class Likelihood(Service):
         if self.family == "exponential":
             return LogGamma(torch.ones_like(first), -log_mean, self.scale)
         if self.family == "chi-square":
-            return LogGamma(shape, first.new_tensor(0.5).log(), self.scale)
+            return LogGamma(shape, first.new_full((), 0.5).log(), self.scale)
         if self.family == "gamma":
             return LogGamma(shape, shape.log() - log_mean, self.scale)
         return LogLomax(shape, first * self.scale + shape.log(), self.scale)
@@ -84,10 +75,11 @@ class Likelihood(Service):
         target, is_open = batch["target"], batch["open"]
         law = self.law(context, batch)
         result = law.log_prob(target)
-        if is_open.any():
+        if target.device.type != "cpu" or is_open.any():  # elsewhere, asking would cost more than it saves
             result = torch.where(is_open, law.log_survival(target), result)
-        if (logit := self.never_logit(context)) is None:
+        if (logits := self.never_logits(context)) is None:
             return result
+        logit = logits[..., 0]
         result = result + logsigmoid(-logit)
         return torch.where(is_open, torch.logaddexp(result, logsigmoid(logit).to(result.dtype)), result)
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
+from dgst.nn.ensemble import linear
 from dgst.nn.laws import uniform
 from dgst.nn.rpp import State
 
@@ -29,13 +30,20 @@ class Service(nn.Module, ABC):
     def __init__(self, context: Context, never: bool) -> None:
         super().__init__()
         self.context = context
-        self.never = nn.Linear(context.width, 1) if never else None
+        self.copies = context.copies
+        self.never = linear(context.each_width, 1, self.copies) if never else None
         if self.never is not None:
             nn.init.constant_(self.never.bias, _INITIAL_NEVER)
 
-    def never_logit(self, context: Tensor) -> Tensor | None:
-        """The log odds of never being served, shape (steps, sequences); None if everyone is."""
-        return None if self.never is None else self.never(context)[..., 0]
+    def never_logits(self, context: Tensor) -> Tensor | None:
+        """Each copy's log odds of never being served, shape (steps, sequences, copies); None if everyone is."""
+        return None if self.never is None else self.never(context).float()
+
+    def never_chance(self, inputs: Inputs, context: Tensor) -> Tensor | None:
+        """Shape (steps, sequences): the mean over the copies, or that of the ``copy`` which ``inputs`` name."""
+        if (logits := self.never_logits(context)) is None:
+            return None
+        return (logits.gather(-1, inputs["copy"][..., None]) if "copy" in inputs else logits).sigmoid().mean(-1)
 
     @abstractmethod
     def served(
@@ -50,6 +58,6 @@ class Service(nn.Module, ABC):
         context = self.context(inputs)
         values, state = self.served(inputs, context, draws, generator, state)
         values = values.nan_to_num(nan=float("nan"))  # an overflow must not pass for never
-        if (logit := self.never_logit(context)) is not None:
-            values = values.masked_fill(uniform(logit, draws, generator) < logit.sigmoid()[..., None], torch.inf)
+        if (never := self.never_chance(inputs, context)) is not None:
+            values = values.masked_fill(uniform(never, draws, generator) < never[..., None], torch.inf)
         return values, state

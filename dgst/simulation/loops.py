@@ -7,26 +7,29 @@ import numpy as np
 
 from dgst.features.load_loop import PER_SLOT, Stays, Systems, arrive
 from dgst.kernels import kernel
-from dgst.nn.generator import SCALE_OFFSET
+from dgst.nn.generator import PULL_OFFSET, SCALE_OFFSET
 from dgst.simulation.layers import accumulate, lstm, mixture_draw, silu, softplus
 
 # The last layer gives the logit of never, and then a mixture's parameters, or a generator's shift, scale and Eq. 5.
+# A shaped generator goes on with a weight for each unit, a gate for each anchor, and a pull for each.
 _NEVER, _MIXTURE = 0, 1
 _SHIFT, _SCALE, _UNITS = 1, 2, 3
-# A mixture's noise is a uniform and a normal number. A generator's is what z adds to Eq. 7, after it, and to Eq. 5.
+# A mixture's noise is a uniform and a normal number. A generator's is what z adds to Eq. 7 and after it, the
+# resampled duration that replaces the draw or else NaN, and what z adds to Eq. 5.
 _LEVEL, _NORMAL = 0, 1
-_DIRECT, _SHARED, _TO_UNITS = 0, 1, 2
+_DIRECT, _SHARED, _RESAMPLED, _TO_UNITS = 0, 1, 2, 3
 
 
 class Members(NamedTuple):
     """The networks of a blend. Every array has the members in front, and is padded to the largest of them.
 
     Args:
-        weights, biases: Of each layer. The first layer's weights are those of the load inputs alone.
+        weights, biases: Of each copy and layer. The first layer's weights are those of the load inputs alone.
         sizes: Shape (members, layers + 1): the outputs of each layer, from place 1 on.
         recurrent: Whether each has Eq. 6.
+        shaped: Whether each is a generator with ``shaping``.
         components: The size of each mixture, or 0 for a generator.
-        anchors: The load inputs that a mixture's first components count from, or -1.
+        anchors: The load inputs that the network counts from, or -1.
         cores, readouts: The weights of Eqs. 6 and 7, with the biases last.
     """
 
@@ -34,6 +37,7 @@ class Members(NamedTuple):
     biases: np.ndarray
     sizes: np.ndarray
     recurrent: np.ndarray
+    shaped: np.ndarray
     components: np.ndarray
     anchors: np.ndarray
     cores: np.ndarray
@@ -73,6 +77,7 @@ class Chunk(NamedTuple):
     Args:
         rows: Shape (steps, paths): their rows in the load's arrays, or -1 once a path has ended.
         waits: Shape (steps, paths).
+        copies: Shape (members, steps, paths): the copy of each member that draws.
         first_sums: Shape (members, steps, paths, width): the first layer's sum over every input but the load.
         noise: Shape (members, steps, paths, ...).
         picks: Shape (steps, paths): the member whose draw counts.
@@ -81,10 +86,25 @@ class Chunk(NamedTuple):
 
     rows: np.ndarray
     waits: np.ndarray
+    copies: np.ndarray
     first_sums: np.ndarray
     noise: np.ndarray
     picks: np.ndarray
     coins: np.ndarray
+
+
+@kernel
+def _shaped(value: float, shaping: np.ndarray, units: np.ndarray, hidden: int, anchors: np.ndarray, count: int) -> float:
+    """The end of ``Generator.forward``, for the first ``hidden`` units and the first ``count`` anchors."""
+    for unit in range(hidden):
+        value += shaping[unit] * units[unit]
+    for part in range(count):
+        value += shaping[hidden + part] * anchors[part]
+    pulled = 0.0
+    for part in range(count):
+        pull = softplus(shaping[hidden + count + part] + PULL_OFFSET)
+        pulled += min(max(value - anchors[part], -pull), pull)
+    return value - pulled
 
 
 @kernel
@@ -107,7 +127,8 @@ def services(
     seen = np.empty((stays.keys.shape[1], PER_SLOT), np.float32)
     loads = seen.reshape(-1)
     gates = np.empty(4 * hidden, np.float32)
-    active = np.empty((layers, biases.shape[2]), np.float32)
+    active = np.empty((layers, biases.shape[3]), np.float32)
+    anchors = np.empty(members.anchors.shape[1], np.float32)
     for path in range(first, last):
         for step in range(len(chunk.rows)):
             row = chunk.rows[step, path]
@@ -123,23 +144,28 @@ def services(
                 if not is_picked and not members.recurrent[member]:
                     continue
                 top = 0
+                copy = chunk.copies[member, step, path]
                 for place in range(sizes[member, 1]):
                     active[0, place] = chunk.first_sums[member, step, path, place]
-                accumulate(loads, len(loads), weights[member, 0], active[0], sizes[member, 1])
+                accumulate(loads, len(loads), weights[member, copy, 0], active[0], sizes[member, 1])
                 while top + 1 < layers and sizes[member, top + 2]:
                     silu(active[top], sizes[member, top + 1])
                     top += 1
                     width = sizes[member, top + 1]
                     for place in range(width):
-                        active[top, place] = biases[member, top, place]
-                    accumulate(active[top - 1], sizes[member, top], weights[member, top], active[top], width)
+                        active[top, place] = biases[member, copy, top, place]
+                    accumulate(active[top - 1], sizes[member, top], weights[member, copy, top], active[top], width)
                 result = active[top]
                 noise = chunk.noise[member, step, path]
+                anchored = 0
+                for place in members.anchors[member]:
+                    if place >= 0:
+                        anchors[anchored] = mean[place] + deviation[place] * loads[place]
+                        anchored += 1
                 components = members.components[member]
                 if components:
-                    for part, place in enumerate(members.anchors[member]):
-                        if place >= 0:
-                            result[_MIXTURE + components + part] += mean[place] + deviation[place] * loads[place]
+                    for part in range(anchored):
+                        result[_MIXTURE + components + part] += anchors[part]
                     found = mixture_draw(result[_MIXTURE:], components, noise[_LEVEL], noise[_NORMAL])
                 else:
                     units = recurrence.input_and_hidden[member, path]
@@ -153,6 +179,10 @@ def services(
                     for unit in range(hidden):
                         found += members.readouts[member, unit] * units[hidden + unit]
                     found = result[_SHIFT] + softplus(result[_SCALE] + SCALE_OFFSET) * found + noise[_SHARED]
+                    if members.shaped[member]:
+                        found = _shaped(found, result[_UNITS + hidden :], units[offset:], hidden, anchors, anchored)
+                    if not np.isnan(noise[_RESAMPLED]):
+                        found = noise[_RESAMPLED]
                 if is_picked:
                     is_never = chunk.coins[step, path] * (1 + math.exp(-result[_NEVER])) < 1
                     drawn = np.inf if is_never else min(max(found, scalers.lowest), scalers.highest)

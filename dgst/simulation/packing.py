@@ -5,20 +5,21 @@ import math
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
 from dgst.features.load_loop import ANCHORS
 from dgst.nn.blend import Blend, States
+from dgst.nn.ensemble import Layer, chosen
 from dgst.nn.generator import SCALE_OFFSET, Generator
 from dgst.nn.laws import uniform
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.service import Service
 from dgst.simulation.loops import Chunk, Members, Recurrence, Scalers
 
-Layer = tuple[Tensor, Tensor]  # a weight and a bias
+Weights = tuple[Tensor, Tensor]  # of a layer, shapes (copies, outputs, inputs) and (copies, outputs)
 _UNIT_SCALE = math.log(math.e - 1) - SCALE_OFFSET  # which the generator's softplus turns into 1
 
 
@@ -33,24 +34,26 @@ def lstm_weights(rnn: nn.LSTM) -> np.ndarray:
     return torch.cat([from_input.T, from_hidden.T, (biases[0] + biases[1])[None]]).detach().contiguous().numpy()
 
 
-def _layers(member: Service) -> list[Layer]:
+def _layers(member: Service) -> list[Weights]:
     """The context's layers, and then all that read the context as one."""
 
-    def head(layer: nn.Linear | None, *if_absent: float) -> Layer:
+    def head(layer: Layer | None, *if_absent: float) -> Weights:
         if layer is not None:
-            return layer.weight, layer.bias
-        return torch.zeros(len(if_absent), member.context.width, device="cpu"), torch.tensor(if_absent, device="cpu")
+            return layer.weight.view(member.copies, *layer.weight.shape[-2:]), layer.bias.view(member.copies, -1)
+        weight = torch.zeros(member.copies, len(if_absent), member.context.each_width, device="cpu")
+        return weight, torch.tensor(if_absent, device="cpu").expand(member.copies, -1)
 
     heads = [head(member.never, -math.inf)]
     if isinstance(member, Generator):
-        heads += [head(member.rescale, 0.0, _UNIT_SCALE), head(member.from_context)]
+        heads += [head(member.rescale, 0.0, _UNIT_SCALE), head(member.from_context), head(member.shaping)]
     elif isinstance(member, Likelihood) and member.family == "lognormal":
-        heads.append((member.head.weight * member.gain[:, None], member.head.bias * member.gain))
+        weight, bias = head(member.head)
+        heads.append((weight * member.gain[:, None], bias * member.gain))
     else:
         name = member.family if isinstance(member, Likelihood) else type(member).__name__
         raise InputError(f"A {name} model with load inputs cannot be simulated. Train it with model.load=false.")
     weights, biases = zip(*heads, strict=True)
-    return [*map(head, member.context.linear_layers()), (torch.cat(weights), torch.cat(biases))]
+    return [*map(head, member.context.linear_layers()), (torch.cat(weights, 1), torch.cat(biases, 1))]
 
 
 class PackedBlend:
@@ -62,7 +65,7 @@ class PackedBlend:
         self.loads = features.load_size
         self.layers = [_layers(member) for member in blend]
         self.hidden = max([1, *(member.out.in_features for member in blend if isinstance(member, Generator))])
-        self.width = max(len(bias) for layers in self.layers for _, bias in layers)
+        self.width = max(bias.shape[1] for layers in self.layers for _, bias in layers)
         self.members = self._empty_members()
         for place, member in enumerate(blend):
             self._pack(place, member)
@@ -81,12 +84,14 @@ class PackedBlend:
 
     def _empty_members(self) -> Members:
         count = len(self.blend)
+        copies = max(member.copies for member in self.blend)
         depth = max(map(len, self.layers))
         return Members(
-            weights=np.zeros((count, depth, max(self.width, self.loads), self.width), np.float32),
-            biases=np.zeros((count, depth, self.width), np.float32),
+            weights=np.zeros((count, copies, depth, max(self.width, self.loads), self.width), np.float32),
+            biases=np.zeros((count, copies, depth, self.width), np.float32),
             sizes=np.zeros((count, depth + 1), int),
             recurrent=np.array([member.recurrent for member in self.blend]),
+            shaped=np.zeros(count, bool),
             components=np.zeros(count, int),
             anchors=np.full((count, len(ANCHORS)), -1),
             cores=np.zeros((count, 2 * self.hidden + 1, 4 * self.hidden), np.float32),
@@ -97,17 +102,20 @@ class PackedBlend:
         packed = self.members
         for level, (weight, bias) in enumerate(self.layers[place]):
             if level == 0:
-                weight = weight[:, member.context.columns["load"]]
-            packed.weights[place, level, : weight.shape[1], : len(bias)] = weight.T.detach().numpy()
-            packed.biases[place, level, : len(bias)] = bias.detach().numpy()
-            packed.sizes[place, level + 1] = len(bias)
+                weight = weight[..., member.context.columns["load"]]
+            copies, outputs, inputs = weight.shape
+            packed.weights[place, :copies, level, :inputs, :outputs] = weight.mT.detach().numpy()
+            packed.biases[place, :copies, level, :outputs] = bias.detach().numpy()
+            packed.sizes[place, level + 1] = outputs
         if isinstance(member, Generator):
             packed.readouts[place] = linear_weights(member.out)[:, 0]
+            packed.shaped[place] = member.shaping is not None
             if member.rnn is not None:
                 packed.cores[place] = lstm_weights(member.rnn)
         elif isinstance(member, Likelihood):
             packed.components[place] = member.components
-            packed.anchors[place, : len(member.anchors)] = member.anchors.numpy()
+        if isinstance(member, Generator | Likelihood) and member.anchors:
+            packed.anchors[place, : len(member.anchors)] = member.anchors.places.numpy()
 
     def recurrence(self, states: States | None, paths: int) -> Recurrence:
         shape = (len(self.blend), paths)
@@ -122,15 +130,22 @@ class PackedBlend:
     def chunk(self, rows: np.ndarray, waits: np.ndarray, inputs: Inputs, generator: torch.Generator) -> Chunk:
         like = inputs["state"][..., 0]
         inputs = inputs | {"load": like.new_zeros(*like.shape, self.loads)}
-        first_sums, noise = [], []
+        copies, first_sums, noise = [], [], []
         for member, layers in zip(self.blend, self.layers, strict=True):
             weight, bias = layers[0]
-            first_sums.append(pad(linear(member.context.joined(inputs), weight, bias), (0, self.width - len(bias))))
+            joined = member.context.joined(inputs).unflatten(-1, (member.copies, -1))
+            sums = torch.einsum("spci,coi->spco", joined, weight) + bias
+            copy = torch.zeros_like(like, dtype=torch.long)
+            if isinstance(member, Generator) and member.copies > 1:
+                copy = member.draw_copies(like.shape, generator)
+            copies.append(copy)
+            first_sums.append(pad(chosen(sums, copy[..., None])[..., 0, :], (0, self.width - bias.shape[1])))
             noise.append(self._noise(member, like, generator))
         level, coins = uniform(like, 2, generator).movedim(-1, 0).contiguous()
         return Chunk(
             rows=rows,
             waits=waits,
+            copies=torch.stack(copies).numpy(),
             first_sums=torch.stack(first_sums).numpy(),
             noise=torch.stack(noise).numpy(),
             picks=self.blend.pick(level).numpy(),
@@ -141,6 +156,9 @@ class PackedBlend:
         if isinstance(member, Generator):
             z = member.draw_noise(like.shape, generator)
             shared = torch.zeros_like(z[..., :1]) if member.rescale is None else member.shared(z[..., :1])
-            return torch.cat([z @ member.out_noise[:, None], shared, member.from_noise(z)], -1)
+            resampled = torch.full_like(shared, torch.nan)
+            if member.resampling:
+                resampled = member.draw_resampled(shared, generator)
+            return torch.cat([z @ member.out_noise[:, None], shared, resampled, member.from_noise(z)], -1)
         level, other = uniform(like, 2, generator).chunk(2, -1)
-        return pad(torch.cat([level, torch.special.ndtri(other)], -1), (0, self.hidden))
+        return pad(torch.cat([level, torch.special.ndtri(other)], -1), (0, self.hidden + 1))

@@ -17,7 +17,7 @@ _VALIDATION_DRAWS = 24
 _WIDTH = 1.4  # the deviation of z in the warm start
 _SOFTEN = 0.004  # bounds the weight of the most extreme levels
 _WIDEST_NOISE = 4
-_BETAS = (0.5, 0.9)  # of Adam, as usual with a gradient penalty
+_BETAS = (0.5, 0.99)  # of Adam: little momentum, as the opponent keeps moving
 
 
 def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
@@ -44,16 +44,28 @@ class _GeneratorStage(Stage):
     def extra_loss(self, batch: Inputs) -> Tensor | float:
         return self.settings.queue_loss * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
 
-    def generate(self, network: Generator, batch: Inputs, draws: int) -> tuple[Tensor, Tensor | None]:
-        """Draws capped at the end of observation, as the log's own durations are, and the chance of never."""
+    def generate(self, network: Generator, batch: Inputs, draws: int, validating: bool) -> tuple[Tensor, Tensor | None]:
+        """Draws capped at the end of observation, as the log's own durations are, and the chance of never.
+
+        In an ensemble, a row is validated by the copy that holds it out, and trains one of the others.
+        """
+        if network.copies > 1:
+            holder = batch["holder"]
+            other = network.draw_copies(holder.shape, self.generator)
+            other = torch.where(other == holder, (other + 1) % network.copies, other)
+            batch = batch | {"copy": holder.clamp(min=0) if validating else other}
         context = network.context(batch)
         values, self.state = network.served(batch, context, draws, self.generator, self.carried(batch))
-        logit = network.never_logit(context)
-        return torch.minimum(values, batch["limit"][..., None]), None if logit is None else logit.sigmoid()
+        return torch.minimum(values, batch["limit"][..., None]), network.never_chance(batch, context)
 
     def loss(self, network: Generator, batch: Inputs) -> Tensor:
-        values, never = self.generate(network, batch, _VALIDATION_DRAWS)
-        return capped_crps(values, batch["target"], batch["limit"], never)
+        values, never = self.generate(network, batch, _VALIDATION_DRAWS, validating=True)
+        scores = capped_crps(values, batch["target"], batch["limit"], never)
+        if self.settings.critic_window > 1:
+            # Each customer's own score is blind to serial dependence. That of the step from the last one is not.
+            change = batch["target"].diff(dim=0)
+            scores[1:] += capped_crps(values.diff(dim=0), change, change, None)
+        return scores
 
 
 class WarmStart(_GeneratorStage):
@@ -67,36 +79,41 @@ class WarmStart(_GeneratorStage):
 
     def improve(self, batch: Inputs) -> Tensor:
         network = self.network
-        target, limit = batch["target"][..., None], batch["limit"][..., None]
+        target, limit = batch["target"][..., None, None], batch["limit"][..., None, None]
         context = network.context(batch)
-        logit = network.never_logit(context)
+        parameters = network.parameters_of(batch, context)
+        logits = network.never_logits(context)
         draws = self.settings.draws
         # Where some are never served the far tail is unseen anyway, and their share needs the plain score.
-        width = _WIDTH if logit is None else 1.0
-        even = (uniform(context[..., 0], draws, self.generator) + torch.arange(draws, device=self.device)) / draws
+        width = _WIDTH if logits is None else 1.0
+        even = (uniform(parameters[..., 0], draws, self.generator) + torch.arange(draws, device=self.device)) / draws
         first = (width * torch.special.ndtri(even.clamp(max=1 - 1e-6))).clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
-        z = torch.randn(*first.shape, network.noise, generator=self.generator, device=self.device)
-        z[..., 0] = first
-        values, self.state = network(context, z, self.carried(batch))
+        others = torch.randn(*first.shape, network.noise - 1, generator=self.generator, device=self.device)
+        values, self.state = network(parameters, torch.cat([first[..., None], others], -1), self.carried(batch))
         miss = target - torch.minimum(values, limit)
         level = torch.special.ndtr(first)
-        if logit is None:
+        if logits is None:
             loss = 2 * miss * (level - (miss < 0).float())
             crps = loss * width * torch.exp(-(first**2) * (1 - width**-2) / 2)
             loss = loss * (4 * level * (1 - level) + _SOFTEN).rsqrt()
         else:
-            never = logit.sigmoid()[..., None]
+            never = logits.sigmoid()[..., None]
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
-        self.descend(
-            self.trainer.optimizers,
-            weighted_mean(loss.mean(-1), batch["weight"]) + self.prior() + self.extra_loss(batch),
-        )
-        return weighted_mean(crps.mean(-1), batch["weight"])
+        weight = batch["weight"][..., None]
+        if network.copies > 1:
+            weight = weight * (batch["holder"][..., None] != torch.arange(network.copies, device=self.device))
+        total = weighted_mean(loss.mean(-1), weight) + self.prior() + self.extra_loss(batch)
+        self.descend(self.trainer.optimizers, total)
+        return weighted_mean(crps.mean(-1), weight)
 
 
 class Adversarial(_GeneratorStage):
-    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes :class:`Stage`'s options."""
+    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes :class:`Stage`'s options.
+
+    Every batch trains the critic, and every ``critic_steps``-th trains the generator first. A critic that had just
+    learned from the same rows would pull each draw towards its row's own duration.
+    """
 
     stage_name = "adversarial"
 
@@ -113,30 +130,29 @@ class Adversarial(_GeneratorStage):
 
     def improve(self, batch: Inputs) -> Tensor:
         generator_optimizer, critic_optimizer = self.trainer.optimizers
-        steps = self.settings.critic_steps
         weight = batch["weight"]
-        # The generator stands still while the critic learns, so one pass makes the draws of all these steps.
-        values, never = self.generate(self.network, batch, max(steps, self.settings.draws, 2))
-        for step in range(steps):
-            self.descend([critic_optimizer], self.critic_loss(batch, values[..., step].detach(), never))
-        with torch.no_grad():
-            context = self.critic.context(batch)
-        score = self.critic(values, context).mean(-1)
-        if never is not None:
-            score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context)[..., 0]
-        crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
-        self.descend(
-            [generator_optimizer],
-            self.settings.crps_weight * crps - weighted_mean(score, weight) + self.extra_loss(batch),
-        )
+        is_generator_s_turn = (self.progress.steps + 1) % self.settings.critic_steps == 0
+        with torch.set_grad_enabled(is_generator_s_turn):
+            values, never = self.generate(self.network, batch, max(self.settings.draws, 2), validating=False)
+            crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
+        context = self.critic.context(batch)
+        if is_generator_s_turn:
+            score = self.critic(values, context.detach()).mean(-1)
+            if never is not None:
+                score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context.detach())[..., 0]
+            loss = self.settings.crps_weight * crps - weighted_mean(score, weight) + self.extra_loss(batch)
+            self.descend([generator_optimizer], loss)
+        self.descend([critic_optimizer], self.critic_loss(batch, context, values.detach(), never))
         return crps
 
-    def critic_loss(self, batch: Inputs, fake: Tensor, never: Tensor | None) -> Tensor:
-        real = batch["target"]
-        mix, coin = torch.rand(2, *real.shape, generator=self.generator, device=real.device)
+    def critic_loss(self, batch: Inputs, context: Tensor, fake: Tensor, never: Tensor | None) -> Tensor:
+        real = batch["target"][..., None]
         if never is not None:
-            fake = torch.where(coin < never, batch["limit"], fake)
-        context = self.critic.context(batch)
-        fake_score, real_score = self.critic(torch.stack([fake, real], -1), context).unbind(-1)
-        penalty = self.critic.penalty(torch.lerp(fake, real, mix)[..., None], context)[..., 0]
-        return weighted_mean(fake_score - real_score + self.settings.penalty * penalty, batch["weight"])
+            is_never = uniform(never, fake.shape[-1], self.generator) < never[..., None]
+            fake = torch.where(is_never, batch["limit"][..., None], fake)
+        scores = self.critic(torch.cat([fake, real], -1), context)
+        # One mix for a whole window, which thus lies between a real and a generated one.
+        mix = uniform(fake[:1, :, 0], fake.shape[-1], self.generator)
+        penalty = self.critic.penalty(torch.lerp(fake, real, mix), context).mean(-1)
+        gap = scores[..., :-1].mean(-1) - scores[..., -1]
+        return weighted_mean(gap + self.settings.penalty * penalty, batch["weight"])

@@ -14,24 +14,34 @@ from dgst.training.stage import Stage
 _MIN_STEPS, _MAX_STEPS = 20, 200
 _STRETCHES, _SLOTS = 5, 10  # validation takes one of ten slots in each fifth of the log
 _LONGEST_STRETCH = 4000
+_HELD_BY_ALL = 12_000  # rows that the copies of an ensemble are validated on, at most
 _FEWEST_BATCHES = 8  # on a small log the batches shrink, or the first epoch would already have overfitted
 _VALIDATION_ROWS, _VALIDATION_LANES = 4096, 32
 _AT_ONCE = 20  # batches gathered in one call
 
 
-def validation_rows(count: int, fold: int = 0) -> np.ndarray:
+def validation_rows(count: int, fold: int = 0, longest: int = _LONGEST_STRETCH) -> np.ndarray:
     """A mask of five stretches of time, a tenth of the rows in all. In fold 0 the last ends the log.
 
     Stretches, because neighbours resemble each other. Five, because in the last alone the longest stays are all
     still open, and because training should see recent rows too.
     """
     mask = np.zeros(count, bool)
-    length = min(max(count // (_STRETCHES * _SLOTS), 1), _LONGEST_STRETCH)
+    length = min(max(count // (_STRETCHES * _SLOTS), 1), longest)
     slot = 3 * fold % _SLOTS  # the first folds lie far apart, and ten cover the log
     ends = np.linspace(0, count, _STRETCHES + 1)[1:] - slot * count / (_STRETCHES * _SLOTS)
     for end in ends.round().astype(int):
         mask[max(end - length, 0) : end] = True
     return mask
+
+
+def holders(count: int, copies: int, first_fold: int = 0) -> np.ndarray:
+    """For each row, the copy of an ensemble that is validated and not trained on it, or -1. No row is lost to all."""
+    found = np.full(count, -1)
+    longest = _LONGEST_STRETCH if copies == 1 else _HELD_BY_ALL // (_STRETCHES * copies)
+    for copy in range(copies):
+        found[validation_rows(count, first_fold + copy, longest)] = copy
+    return found
 
 
 class Sequences(pl.LightningDataModule):

@@ -18,8 +18,8 @@ from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
 from dgst.training.adversarial import Adversarial, WarmStart
-from dgst.training.data import Sequences, validation_rows
-from dgst.training.held_out import blend_share, widen
+from dgst.training.data import Sequences, holders, validation_rows
+from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.queue_loss import QueueLoss, check_queue_log
 from dgst.training.ranks import helpers
@@ -109,8 +109,8 @@ class _Training:
         mixtures = self._family(Likelihood.kind, settings.members)
         generators = self._family(Generator.kind, settings.generators)
         # Only the first of each family has not seen the first fold's validation rows.
-        validation = validation_rows(len(self.log))
-        tensors = self.recipe.service_tensors()
+        validation = validation_rows(len(self.log)) & (holders(len(self.log), generators[0].copies) == 0)
+        tensors = self.recipe.service_tensors() | {"holder": torch.zeros(len(self.log), dtype=torch.long)}
         estimate = blend_share(mixtures[0], generators[0], self.log, tensors, validation, self.recipe.settings.seed)
         # That estimate is noisy, so it goes only halfway from counting every network alike.
         share = (estimate + len(mixtures) / (len(mixtures) + len(generators))) / 2
@@ -134,10 +134,11 @@ class _Training:
 
     def _train_generator(self, network: Generator, data: Sequences, fold: int, suffix: str) -> None:
         settings, seed = self.settings, data.seed
-        validation = validation_rows(len(self.log), fold)
+        validation = holders(len(self.log), network.copies, fold) >= 0
         queue_loss = None
         if settings.queue_loss:
-            queue_loss = QueueLoss(self.log, self.recipe.features, data.tensors, ~validation, settings.servers)
+            usable = ~validation | (network.copies > 1)
+            queue_loss = QueueLoss(self.log, self.recipe.features, data.tensors, usable, settings.servers)
         best = math.inf
         if settings.warm_start:
             warm = WarmStart(network, settings, name=f"warm start{suffix}", seed=seed, patience=self.patience)
@@ -152,9 +153,13 @@ class _Training:
             game = Adversarial(network, critic, settings, name=f"adversarial{suffix}", seed=seed, patience=patience)
             game.queue_loss = queue_loss
             game.progress.best = best  # the warm start's weights stay unless the game improves on them
-            self._run(game, data, math.ceil(settings.adversarial_steps / data.steps))
+            epochs = math.ceil(settings.adversarial_steps / data.steps)
+            data.steps *= settings.critic_steps
+            self._run(game, data, epochs)
         if settings.warm_start and settings.select:
             widen(network, self.log, data.tensors, validation, seed)
+        if settings.resampling and settings.select:
+            shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name

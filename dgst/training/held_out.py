@@ -6,16 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
-from dgst.nn.generator import Generator
+from dgst.nn.generator import TABLE, Generator
 from dgst.nn.service import Service
 from dgst.seeds import seeded
+from dgst.survival import kaplan_meier
 from dgst.training.adversarial import capped_crps
 
 _DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
 _PRIOR_ROWS = 400.0  # imagined rows of a true model, so that few real ones change little
 _MOST_STRETCH = 1.4
+_STRETCHES = 10
+_CAUTION = 1.0  # standard errors
 
 
 def _draws(
@@ -25,6 +29,8 @@ def _draws(
     rows = np.concatenate([rows[validation[rows]] for _, rows in log.sequences()])
     for piece in torch.from_numpy(rows).split(512):
         batch = gather(tensors, piece[:, None])
+        if "holder" in batch:
+            batch["copy"] = batch["holder"]
         yield batch, [network.sample(batch, _DRAWS, generator)[0] for network in networks]
 
 
@@ -32,17 +38,45 @@ def _draws(
 def blend_share(
     first: Service, second: Service, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int
 ) -> float:
-    """The weight of ``first``, in tenths, that gives the blend the best CRPS."""
-    totals = np.zeros(3)
-    for batch, draws in _draws([first, second], log, tensors, validation, seed):
-        one, other = (torch.minimum(each, batch["limit"][..., None]) for each in draws)
-        scores = [capped_crps(each, batch["target"], batch["limit"], None).sum() for each in (one, other)]
-        # Half the energy distance. Each score already holds its own network's spread.
-        misses = sum((each - batch["target"][..., None]).abs().mean(-1).sum() for each in (one, other))
-        between = (one[..., None] - other[..., None, :]).abs().mean((-1, -2)).sum()
-        totals += torch.stack([*scores, between - misses + scores[0] + scores[1]]).numpy()
-    shares = np.linspace(0, 1, 11)
+    """The weight of ``first``, that gives the blend the best CRPS."""
+    parts = [_blend_terms(batch, *draws) for batch, draws in _draws([first, second], log, tensors, validation, seed)]
+    return _best_share(torch.cat(parts).sum(0).numpy())
+
+
+def _blend_terms(batch: Inputs, *draws: Tensor) -> Tensor:
+    """Shape (rows, 3): the CRPS of two forecasters, and half the energy distance between them."""
+    one, other = (torch.minimum(each, batch["limit"][..., None]) for each in draws)
+    scores = [capped_crps(each, batch["target"], batch["limit"], None) for each in (one, other)]
+    misses = sum((each - batch["target"][..., None]).abs().mean(-1) for each in (one, other))
+    between = (one[..., None] - other[..., None, :]).abs().mean((-1, -2))
+    # Each score already holds its own forecaster's spread.
+    return torch.stack([*scores, between - misses + scores[0] + scores[1]], -1).flatten(0, 1)
+
+
+def _best_share(totals: np.ndarray) -> float:
+    shares = np.linspace(0, 1, 21)
     return float(shares[np.argmin(shares * totals[0] + (1 - shares) * (totals[1] - shares * totals[2]))])
+
+
+@torch.no_grad()
+def shrink(
+    network: Generator, log: Customers, features: Features, tensors: Inputs, validation: np.ndarray, seed: int
+) -> None:
+    """Hand the share of draws to resampling that validates best, once the network's lead is taken with caution."""
+    times, survival = kaplan_meier(log.observed, log.is_open)
+    levels = (np.arange(TABLE) + 0.5) / TABLE * (1 - survival[-1])
+    table = torch.from_numpy(features.load_values(times[np.searchsorted(1 - survival, levels)])).float()
+    generator = seeded(seed, "shrink")
+    parts = []
+    for batch, (draws,) in _draws([network], log, tensors, validation, seed):
+        resampled = table[torch.randint(TABLE, draws.shape, generator=generator)]
+        parts.append(_blend_terms(batch, torch.where(draws.isinf(), draws, resampled), draws))
+    terms = torch.cat(parts).numpy()
+    # Neighbours are alike, so the error of the lead comes from stretches.
+    leads = [part.sum() for part in np.array_split(terms[:, 0] - terms[:, 1], _STRETCHES)]
+    caution = _CAUTION * np.std(leads) * _STRETCHES**0.5
+    network.table.copy_(table)
+    network.resampled.fill_(_best_share(terms.sum(0) + [0, caution, 0]))
 
 
 @torch.no_grad()

@@ -11,16 +11,16 @@ _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315  # the polynomial that each s
 _ADAM_SIZE = 0.2  # the usual root mean square of AdamW's update
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """The same singular vectors with singular values near one, by five Newton-Schulz steps."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
-    matrix = matrix / (matrix.norm() + 1e-7)
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """The same singular vectors with singular values near one, by five Newton-Schulz steps. Shape (k, m, n)."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalised(matrices.mT).mT
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-7)
     for _ in range(5):
-        gram = matrix @ matrix.T
-        higher = torch.addmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
-        matrix = torch.addmm(matrix, higher, matrix, beta=_LINEAR)
-    return matrix
+        gram = matrices @ matrices.mT
+        higher = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+        matrices = torch.baddbmm(matrices, higher, matrices, beta=_LINEAR)
+    return matrices
 
 
 class Muon(torch.optim.Optimizer):
@@ -34,6 +34,8 @@ class Muon(torch.optim.Optimizer):
         (group,) = self.param_groups
         for matrix in group["params"]:
             momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
-            direction = orthogonalised(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
+            ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
+            shape = matrix.shape[-2:]  # an ensemble has its copies in front
+            direction = orthogonalised(ahead.view(-1, *shape)).reshape(matrix.shape)
             matrix.mul_(1 - group["lr"] * group["weight_decay"])
-            matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * max(matrix.shape) ** 0.5)
+            matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * max(shape) ** 0.5)

@@ -28,20 +28,35 @@ from dgst.nn.generator import Generator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.seeds import seeded_globally, stream_seed
-from dgst.settings import Settings
+from dgst.settings import ServiceSettings, Settings
 from dgst.simulation.futures import crowding
 from dgst.survival import survival_quantiles
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
 from dgst.system.work import as_work
-from dgst.training.data import Sequences, validation_rows
+from dgst.training.data import Sequences, holders, validation_rows
 from dgst.training.finishing import fit_correction
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 
 _QUANTILES = 1000
+_ROWS_IN_ENSEMBLE, _COPIES = 60_000, (3, 5)  # rows times copies, and the fewest and the most copies
+_ADVERSARIAL_STEPS = 1000
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
+
+
+def _resolved(model: ServiceSettings, rows: int) -> ServiceSettings:
+    """With a number for each key that may be null."""
+    if model.ensemble is None:
+        model = replace(model, ensemble=int(np.clip(_ROWS_IN_ENSEMBLE // rows, *_COPIES)))
+    if model.adversarial_steps is None:
+        # After a warm start, a critic of single rows has nothing left to teach.
+        is_needed = not model.warm_start or model.critic_window > 1
+        model = replace(model, adversarial_steps=_ADVERSARIAL_STEPS if is_needed else 0)
+    if model.critic_window > 1:
+        model = replace(model, window=max(model.window, 2 * model.critic_window))
+    return model
 
 
 def _for_counts(settings: Settings) -> Settings:
@@ -80,13 +95,15 @@ class Recipe:
         if log.interval is not None:
             log = log.thinned(_COUNTED_ROWS)
             settings = _for_counts(settings)
+        settings = replace(settings, model=_resolved(settings.model, len(log)))
         self.log = log
         self.settings = settings
         self._holidays = Holidays.given(settings.holidays)
         if self._holidays:  # a log that cannot have any is refused before it is trained on
             Demand.fit(log, self._holidays)
         inputs = settings.model
-        training = ~validation_rows(len(log))
+        is_ensemble = inputs.kind == Generator.kind and inputs.ensemble != 1
+        training = np.ones(len(log), bool) if is_ensemble else ~validation_rows(len(log))
         self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
         with seeded_globally(self.seed("arrivals")):
             self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
@@ -174,14 +191,17 @@ class Recipe:
         if times:
             waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
             tensors = tensors | {"arrival": torch.tensor(log.arrival), "wait": torch.tensor(waits)}
-        validation = validation_rows(len(log), fold)
+        holder = holders(len(log), network.copies, fold)
+        validation = holder >= 0
         recency = np.geomspace(1 / settings.recency, 1, len(log))
+        if network.copies > 1:
+            tensors = tensors | {"holder": torch.from_numpy(holder)}
         return Sequences(
             log,
             tensors,
-            np.where(validation | log.is_lost, 0, recency),
+            np.where((validation & (network.copies == 1)) | log.is_lost, 0, recency),
             validation & ~log.is_lost,
-            window=settings.window if network.recurrent or times else 1,
+            window=settings.window if network.recurrent or times or settings.critic_window > 1 else 1,
             batch_size=settings.batch_size,
             seed=self.seed(network.kind, fold),
         )

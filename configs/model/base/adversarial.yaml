@@ -4,7 +4,10 @@ defaults:
 kind: adversarial
 recurrent: true       # Eq. 6
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
-hidden: 48            # D
+shaping: true         # also a path from Eq. 5 straight to the result, and anchors if it sees the load
+ensemble: null        # copies trained as one batched network, each validated on other rows; by the log's size if null
+resampling: true      # let validation hand a share of the draws to the training log's own durations
+hidden: 16            # D
 noise: 1              # the size of z
 window: 4             # steps of backpropagation through time
 
@@ -14,11 +17,13 @@ draws: 4              # draws per row for the CRPS
 queue_loss: 0.0       # the weight of a loss on simulated FIFO waits; the log needs a start or a wait
 servers: null         # for that loss; the most that the log shows busy at once if null
 
-adversarial_steps: 300  # generator updates, rounded up to whole epochs
+adversarial_steps: null  # generator updates; if null, none after a warm start unless critic_window is above 1
 select: true          # stop early and keep the best weights by validation
 crps_weight: 5.0      # the CRPS term in the generator's adversarial loss
 critic_hidden: 64
+critic_knots: 32      # linear pieces of the critic in s; 0 for a plain network
+critic_window: 1      # consecutive customers that the critic sees together; more teach serial dependence
 critic_steps: 3       # n_c
-penalty: 10.0         # lambda
+penalty: 1.0          # lambda
 generator_learning_rate: 2.0e-4
 critic_learning_rate: 1.0e-3

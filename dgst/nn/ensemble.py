@@ -1,0 +1,34 @@
+"""Several copies of a layer as one batched product, so that an ensemble trains in one pass."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Copies(nn.Module):
+    """Linear layers side by side: from shape (..., copies × inputs) to (..., copies × outputs)."""
+
+    def __init__(self, inputs: int, outputs: int, copies: int) -> None:
+        super().__init__()
+        reach = inputs**-0.5  # as nn.Linear starts
+        self.weight = nn.Parameter(torch.empty(copies, outputs, inputs).uniform_(-reach, reach))
+        self.bias = nn.Parameter(torch.empty(copies, outputs).uniform_(-reach, reach))
+
+    def forward(self, values: Tensor) -> Tensor:
+        copies, _, inputs = self.weight.shape
+        each = values.reshape(-1, copies, inputs).transpose(0, 1)
+        found = torch.baddbmm(self.bias[:, None], each, self.weight.mT)
+        return found.transpose(0, 1).reshape(*values.shape[:-1], -1)
+
+
+Layer = nn.Linear | Copies
+
+
+def linear(inputs: int, outputs: int, copies: int) -> Layer:
+    return nn.Linear(inputs, outputs) if copies == 1 else Copies(inputs, outputs, copies)
+
+
+def chosen(values: Tensor, copy: Tensor) -> Tensor:
+    """From ``values`` of shape (..., copies, size), those of ``copy``, shape (..., k). The result is (..., k, size)."""
+    copies, size = values.shape[-2:]
+    first = torch.arange(0, values.numel() // size, copies, device=values.device).view(*copy.shape[:-1], 1)
+    return values.reshape(-1, size).index_select(0, (first + copy).flatten()).view(*copy.shape, size)
