@@ -32,6 +32,8 @@ _RANGES = {
     "dropout": 1,
     "weight_decay": 100,
     "muon_weight_decay": 100,
+    "adversarial_weight_decay": 100,
+    "slope_penalty": 1e6,
     "sparsity": 1e6,
     "penalty": 1e6,
     "queue_loss": 1e6,

@@ -87,6 +87,8 @@ class ServiceSettings(StageSettings):
     penalty: float = 10.0
     generator_learning_rate: float = 2e-4
     critic_learning_rate: float = 1e-3
+    adversarial_weight_decay: float = 0.0
+    slope_penalty: float = 0.0
 
 
 @dataclass(frozen=True)

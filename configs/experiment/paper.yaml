@@ -29,13 +29,10 @@ model:
   warm_start: false
   select: false
   crps_weight: 0
-  hidden: 48
+  hidden: 32
   noise: 1
   draws: 2
   window: 4
-  batch_size: 1024
-  critic_hidden: 128
   critic_steps: 2
-  adversarial_steps: 3000
-  generator_learning_rate: 3.0e-3
-  critic_learning_rate: 2.0e-3
+  adversarial_steps: 2000
+  generator_learning_rate: 8.0e-3

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 
 _REACH = 4.0  # standard deviations, beyond which the outermost pieces go on
 _CHANNELS = 24
+_INITIAL_PULL = 2.0
 
 
 class Critic(nn.Module):
@@ -25,8 +27,16 @@ class Critic(nn.Module):
         self.middle = nn.Linear(hidden, hidden)
         self.out = nn.Linear(hidden, 1)
 
+    def condition(self, inputs: Inputs, centre: Tensor) -> Tensor:
+        """What it makes of each customer. ``centre``, shape (..., 1), is the generator's draw for z = 0."""
+        return self.context(inputs)
+
+    def steepness(self, context: Tensor) -> Tensor | float:
+        """The mean square of each customer's slopes, where the critic has them to hand."""
+        return 0.0
+
     def forward(self, values: Tensor, context: Tensor) -> Tensor:
-        """Scores for ``values`` of shape (..., k), given the result of ``self.context``, shape (..., hidden)."""
+        """Scores for ``values`` of shape (..., k), given the result of :meth:`condition`."""
         first = torch.relu(self.from_value(values[..., None]) + context[..., None, :])
         return self.out(silu(self.middle(first)))[..., 0]
 
@@ -43,6 +53,10 @@ class SlopeCritic(Critic):
     The best critic's slope is the sign of the gap between two distribution functions. Here that is one layer away from
     the context, where a plain network must first learn to multiply s by it.
 
+    The pieces count from the generator's centre for that customer, and the slopes see how far that lies from a centre
+    that the critic learns. Without this the critic must track the generator's every move. It then lags, and the
+    generator takes its spread from the covariates in place of the noise.
+
     Args:
         knots: The number of pieces.
         window: With more than 1, a causal convolution over so many consecutive customers is added, which can tell
@@ -54,25 +68,36 @@ class SlopeCritic(Critic):
         self.knots = knots
         self.window = window
         self.piece = 2 * _REACH / knots
-        self.context = nn.Sequential(context, nn.Linear(context.width, knots + (_CHANNELS if window > 1 else 0)))
+        self.context = nn.Sequential(context, nn.Linear(context.width, 1 + knots + (_CHANNELS if window > 1 else 0)))
+        self.pull = nn.Parameter(torch.full((knots,), _INITIAL_PULL))
         if window > 1:
             self.from_value = nn.Linear(1, _CHANNELS)
             self.middle = nn.Linear(window * _CHANNELS, _CHANNELS)
             self.out = nn.Linear(_CHANNELS, 1)
+
+    def condition(self, inputs: Inputs, centre: Tensor) -> Tensor:
+        """The slopes, then the convolution's inputs, then ``centre``."""
+        found = self.context(inputs).float()
+        slopes = found[..., : self.knots] + self.pull * (found[..., -1:] - centre)
+        return torch.cat([slopes, found[..., self.knots : -1], centre], -1)
+
+    def steepness(self, context: Tensor) -> Tensor:
+        return context[..., : self.knots].square().mean(-1)
 
     def _pieces(self, values: Tensor) -> Tensor:
         return ((values.detach() + _REACH) / self.piece).long().clamp(0, self.knots - 1)
 
     def forward(self, values: Tensor, context: Tensor) -> Tensor:
         """``values`` has shape (steps, sequences, k)."""
-        slopes = context[..., : self.knots].float()
+        slopes = context[..., : self.knots]
+        values = values - context[..., -1:].detach()
         piece = self._pieces(values)
         heights = slopes.cumsum(-1) * self.piece  # at the end of each piece
         heights = heights - heights[..., self.knots // 2, None]
         scores = heights.gather(-1, piece) + slopes.gather(-1, piece) * (values + _REACH - (piece + 1) * self.piece)
         if self.window == 1:
             return scores
-        first = torch.relu(self.from_value(values[..., None]) + context[..., None, self.knots :])
+        first = torch.relu(self.from_value(values[..., None]) + context[..., None, self.knots : -1])
         earlier = torch.cat([first.new_zeros(self.window - 1, *first.shape[1:]), first])
         windows = torch.cat([earlier[lag : lag + len(first)] for lag in range(self.window)], -1)
         return scores + self.out(silu(self.middle(windows)))[..., 0]
@@ -80,4 +105,4 @@ class SlopeCritic(Critic):
     def penalty(self, values: Tensor, context: Tensor) -> Tensor:
         if self.window > 1:
             return super().penalty(values, context)
-        return torch.relu(context.gather(-1, self._pieces(values)).abs() - 1) ** 2
+        return torch.relu(context.gather(-1, self._pieces(values - context[..., -1:])).abs() - 1) ** 2

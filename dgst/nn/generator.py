@@ -1,5 +1,7 @@
 """The adversarial models' generator, Eqs. 5 to 7."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
@@ -35,8 +37,9 @@ class Generator(Service):
         recurrent: Whether to apply Eq. 6.
         rescale: Whether to add what the paper does not have: a shift and a scale straight from the context, and a
             piecewise-linear function of z that all customers share, which can hold a rare and distant mode.
-        anchors: With these, even none, the context also weighs each unit of u straight into the result. Each anchor
-            takes a learned part in the shift, and pulls draws within a learned distance onto itself.
+        anchors: With these, even none, the generator is *shaped*. The context shifts and scales z before the shared
+            function, which moves weight between its modes, and weighs each unit of u straight into the result. Each
+            anchor takes a learned part in the shift, and pulls draws within a learned distance onto itself.
         resampling: Whether a share of the draws, set after training, may be the training log's own durations.
     """
 
@@ -75,12 +78,25 @@ class Generator(Service):
         self.anchors = anchors
         self.shaping = None
         if anchors is not None:
-            self.shaping = linear(context.each_width, hidden + 2 * len(anchors), self.copies)
+            self.shaping = linear(context.each_width, 2 + hidden + 2 * len(anchors), self.copies)
             nn.init.zeros_(self.shaping.weight)
             nn.init.zeros_(self.shaping.bias)
         if resampling:
             self.register_buffer("resampled", torch.zeros(()))
             self.register_buffer("table", torch.zeros(TABLE))
+
+    @torch.no_grad()
+    def start_from(self, quantile: Callable[[Tensor], Tensor]) -> None:
+        """Before training, make a shaped generator draw from the law with this quantile function, whoever comes."""
+        if self.resampling:
+            self.table.copy_(quantile((torch.arange(TABLE) + 0.5) / TABLE))
+        if self.shaping is None or self.rescale is None:
+            return
+        heights = quantile(torch.special.ndtr(torch.linspace(-_REACH, _REACH, _KNOTS)))
+        self.steps.copy_(heights.diff() / _SHARED_GAIN)
+        for parameter in (self.out_noise, self.out.bias, self.rescale.weight, self.rescale.bias):
+            parameter.zero_()
+        self.rescale.bias[..., 0] = heights[_KNOTS // 2]
 
     def parameters_of(self, inputs: Inputs, context: Tensor) -> Tensor:
         """All that each copy makes of a customer before any noise, shape (steps, sequences, copies, size)."""
@@ -107,12 +123,13 @@ class Generator(Service):
         values = self.out(recalled).view(z.shape[:-1]) + (z * self.out_noise).sum(-1)  # Eq. 7, before its exp
         if self.rescale is None:
             return values, state
-        shift, scale = parameters[..., hidden], parameters[..., hidden + 1]
-        values = shift + softplus(scale + SCALE_OFFSET) * values + self.shared(z[..., 0])
+        shift, scale = parameters[..., hidden], softplus(parameters[..., hidden + 1] + SCALE_OFFSET)
         if self.anchors is None:
-            return values, state
+            return shift + scale * values + self.shared(z[..., 0]), state
         count = len(self.anchors)
-        weights, gates, pulls, anchors = parameters[..., hidden + 2 :].split([hidden, count, count, count], -1)
+        inner, weights, gates, pulls, anchors = parameters[..., hidden + 2 :].split([2, hidden, *[count] * 3], -1)
+        moved = inner[..., 0] + softplus(inner[..., 1] + SCALE_OFFSET) * z[..., 0]
+        values = shift + scale * (values + self.shared(moved))
         values = values + (weights * units).sum(-1) + (gates * anchors).sum(-1)
         pulls = softplus(pulls + PULL_OFFSET)
         return values - (values[..., None] - anchors).clamp(-pulls, pulls).sum(-1), state
@@ -128,8 +145,13 @@ class Generator(Service):
     def served(
         self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
+        return self.given(self.draw_noise((*context.shape[:-1], draws), generator), inputs, context, generator, state)
+
+    def given(
+        self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
+    ) -> tuple[Tensor, State | None]:
+        """:meth:`served` for this noise, of shape (steps, sequences, draws, noise)."""
         parameters = self.parameters_of(inputs, context)
-        z = self.draw_noise((*context.shape[:-1], draws), generator)
         if "copy" in inputs:
             parameters = chosen(parameters, inputs["copy"][..., None])
         elif self.copies > 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
@@ -44,8 +45,8 @@ class _GeneratorStage(Stage):
     def extra_loss(self, batch: Inputs) -> Tensor | float:
         return self.settings.queue_loss * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
 
-    def generate(self, network: Generator, batch: Inputs, draws: int, validating: bool) -> tuple[Tensor, Tensor | None]:
-        """Draws capped at the end of observation, as the log's own durations are, and the chance of never.
+    def generate(self, network: Generator, batch: Inputs, z: Tensor, validating: bool) -> tuple[Tensor, Tensor | None]:
+        """The draws for the noise ``z``, and the chance of never.
 
         In an ensemble, a row is validated by the copy that holds it out, and trains one of the others.
         """
@@ -55,11 +56,13 @@ class _GeneratorStage(Stage):
             other = torch.where(other == holder, (other + 1) % network.copies, other)
             batch = batch | {"copy": holder.clamp(min=0) if validating else other}
         context = network.context(batch)
-        values, self.state = network.served(batch, context, draws, self.generator, self.carried(batch))
-        return torch.minimum(values, batch["limit"][..., None]), network.never_chance(batch, context)
+        values, self.state = network.given(z, batch, context, self.generator, self.carried(batch))
+        return values, network.never_chance(batch, context)
 
     def loss(self, network: Generator, batch: Inputs) -> Tensor:
-        values, never = self.generate(network, batch, _VALIDATION_DRAWS, validating=True)
+        z = network.draw_noise((*batch["target"].shape, _VALIDATION_DRAWS), self.generator)
+        values, never = self.generate(network, batch, z, validating=True)
+        values = torch.minimum(values, batch["limit"][..., None])  # as the log's own durations are
         scores = capped_crps(values, batch["target"], batch["limit"], never)
         if self.settings.critic_window > 1:
             # Each customer's own score is blind to serial dependence. That of the step from the last one is not.
@@ -123,8 +126,9 @@ class Adversarial(_GeneratorStage):
 
     def configure_optimizers(self) -> Any:
         rates = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
+        decay = self.settings.adversarial_weight_decay
         return [
-            torch.optim.Adam(network.parameters(), rate, betas=_BETAS, fused=True)
+            torch.optim.AdamW(network.parameters(), rate, betas=_BETAS, weight_decay=decay, fused=True)
             for network, rate in zip((self.network, self.critic), rates, strict=True)
         ]
 
@@ -133,9 +137,12 @@ class Adversarial(_GeneratorStage):
         weight = batch["weight"]
         is_generator_s_turn = (self.progress.steps + 1) % self.settings.critic_steps == 0
         with torch.set_grad_enabled(is_generator_s_turn):
-            values, never = self.generate(self.network, batch, max(self.settings.draws, 2), validating=False)
+            z = self.network.draw_noise((*weight.shape, max(self.settings.draws, 2)), self.generator)
+            values, never = self.generate(self.network, batch, pad(z, (0, 0, 0, 1)), validating=False)
+            centre = values[..., -1:].detach()  # of the added z = 0
+            values = torch.minimum(values[..., :-1], batch["limit"][..., None])
             crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
-        context = self.critic.context(batch)
+        context = self.critic.condition(batch, centre)
         if is_generator_s_turn:
             score = self.critic(values, context.detach()).mean(-1)
             if never is not None:
@@ -155,4 +162,5 @@ class Adversarial(_GeneratorStage):
         mix = uniform(fake[:1, :, 0], fake.shape[-1], self.generator)
         penalty = self.critic.penalty(torch.lerp(fake, real, mix), context).mean(-1)
         gap = scores[..., :-1].mean(-1) - scores[..., -1]
-        return weighted_mean(gap + self.settings.penalty * penalty, batch["weight"])
+        steepness = self.settings.slope_penalty * self.critic.steepness(context)
+        return weighted_mean(gap + self.settings.penalty * penalty + steepness, batch["weight"])

@@ -159,7 +159,7 @@ class _Training:
         if settings.warm_start and settings.select:
             widen(network, self.log, data.tensors, validation, seed)
         if settings.resampling and settings.select:
-            shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
+            shrink(network, self.log, data.tensors, validation, seed)
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name

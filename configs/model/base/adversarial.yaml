@@ -21,9 +21,11 @@ adversarial_steps: null  # generator updates; if null, none after a warm start u
 select: true          # stop early and keep the best weights by validation
 crps_weight: 5.0      # the CRPS term in the generator's adversarial loss
 critic_hidden: 64
-critic_knots: 32      # linear pieces of the critic in s; 0 for a plain network
+critic_knots: 24      # linear pieces of the critic in s; 0 for a plain network
 critic_window: 1      # consecutive customers that the critic sees together; more teach serial dependence
 critic_steps: 3       # n_c
 penalty: 1.0          # lambda
+slope_penalty: 1.0    # on the square of the pieces' slopes, so that a small gap gives a small push
 generator_learning_rate: 2.0e-4
-critic_learning_rate: 1.0e-3
+critic_learning_rate: 1.0e-2
+adversarial_weight_decay: 0.1
