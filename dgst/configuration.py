@@ -20,12 +20,12 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 MOST_COPIES = 10  # in an ensemble: each is validated on a tenth of its own
 _LEAST_LIKENESS = 0.6  # of a mistyped key to the one that is offered
 _COUNTS = {
-    0: "depth adversarial_steps critic_knots",
+    0: "depth adversarial_steps critic_knots modes",
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
     "ensemble critic_window max_epochs patience draws devices num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
-_SWITCHES += " shaping resampling"
+_SWITCHES += " resampling"
 _MAY_BE_NULL = ("muon_learning_rate", "ensemble", "adversarial_steps")
 _RANGES = {
     "averaging": 1,

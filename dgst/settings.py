@@ -68,7 +68,7 @@ class ServiceSettings(StageSettings):
     generators: int = 1
     recurrent: bool = False
     deep_generator: bool = False
-    shaping: bool = False
+    modes: int = 0
     ensemble: int | None = 1
     resampling: bool = False
     hidden: int = 48

@@ -23,7 +23,6 @@ model:
 
   # These matter to the adversarial models only.
   deep_generator: false
-  shaping: false
   ensemble: 1
   resampling: false
   warm_start: false

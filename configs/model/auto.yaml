@@ -8,6 +8,5 @@ kind: blend
 load: true
 family: lognormal
 components: 10
-anchors: true
 members: 4            # mixtures
 generators: 2

@@ -2,12 +2,11 @@
 
 from dgst.errors import InputError
 from dgst.features.features import Features
-from dgst.features.load_loop import ANCHORS
-from dgst.nn.anchors import Anchors
 from dgst.nn.context import Context
 from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
+from dgst.nn.modes import Anchors
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import ArrivalSettings, ServiceSettings
@@ -32,17 +31,16 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
         return Likelihood(context, features, family=settings.family, components=settings.components, anchors=anchors)
     if kind == Generator.kind:
         depth = settings.depth if settings.deep_generator else 0
-        anchors = None
-        if settings.shaping and settings.deep_generator:
-            anchors = Anchors(features, len(ANCHORS) if settings.load else 0)
+        modes = settings.modes if settings.deep_generator else 0
         return Generator(
             _context(settings, features, state_size, settings.width, depth, settings.ensemble or 1),
             features.never,
             hidden=settings.hidden,
             noise=settings.noise,
             recurrent=settings.recurrent,
-            rescale=settings.deep_generator,
-            anchors=anchors,
+            rescale=settings.deep_generator and not modes,
+            modes=modes,
+            anchors=Anchors(features, modes, settings.anchors and settings.load) if modes else None,
             resampling=settings.resampling,
         )
     raise InputError(f"Unknown kind of model {kind!r}.")

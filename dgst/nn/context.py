@@ -28,7 +28,7 @@ class Context(nn.Module):
         arrival_state, calendar, load: Whether to see h, the time of day and week, and the load inputs.
         numeric_bins: Whether a number is also encoded piecewise linearly, by its quantiles.
         dropout: The chance, in training, that a category is shown as an unseen one.
-        copies: An ensemble of so many, with their own weights. Their results lie side by side, each ``each_width`` long.
+        copies: An ensemble of so many. Their results lie side by side, each ``each_width`` long.
     """
 
     rare: Tensor

@@ -1,21 +1,18 @@
 """The adversarial models' generator, Eqs. 5 to 7."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from dgst.features.inputs import Inputs
-from dgst.nn.anchors import Anchors
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
-from dgst.nn.laws import uniform
+from dgst.nn.laws import NormalMixture, uniform
+from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
 
 SCALE_OFFSET = 0.5  # so that the scale starts near 1
-PULL_OFFSET = -3.0  # and an anchor's pull near 0
 TABLE = 200  # quantiles of the training log, for resampling
 _REACH, _KNOTS = 4.0, 65  # the shared function of z has this many knots, within this distance of zero
 _SHARED_GAIN = 6.0  # makes that function learn faster than the rest, since only rare rows move its ends
@@ -37,9 +34,8 @@ class Generator(Service):
         recurrent: Whether to apply Eq. 6.
         rescale: Whether to add what the paper does not have: a shift and a scale straight from the context, and a
             piecewise-linear function of z that all customers share, which can hold a rare and distant mode.
-        anchors: With these, even none, the generator is *shaped*. The context shifts and scales z before the shared
-            function, which moves weight between its modes, and weighs each unit of u straight into the result. Each
-            anchor takes a learned part in the shift, and pulls draws within a learned distance onto itself.
+        modes: In place of that, the context gives so many shifts and scales, and the chance of each. A draw takes one.
+        anchors: What the first modes count from.
         resampling: Whether a share of the draws, set after training, may be the training log's own durations.
     """
 
@@ -57,6 +53,7 @@ class Generator(Service):
         noise: int,
         recurrent: bool,
         rescale: bool,
+        modes: int = 0,
         anchors: Anchors | None = None,
         resampling: bool = False,
     ) -> None:
@@ -75,39 +72,32 @@ class Generator(Service):
         self.register_buffer("stretch", torch.ones(2))
         if rescale:
             self.steps = nn.Parameter(torch.zeros(_KNOTS - 1))
+        self.modes = modes
         self.anchors = anchors
-        self.shaping = None
-        if anchors is not None:
-            self.shaping = linear(context.each_width, 2 + hidden + 2 * len(anchors), self.copies)
-            nn.init.zeros_(self.shaping.weight)
-            nn.init.zeros_(self.shaping.bias)
+        self.head = mixture_head(context.each_width, modes, self.copies) if modes else None
+        if modes:  # each starts as a normal law, which Eqs. 5 to 7 then bend
+            with torch.no_grad():
+                self.out_noise.mul_(2)
+                self.out.weight.zero_()
+                self.out.bias.zero_()
         if resampling:
             self.register_buffer("resampled", torch.zeros(()))
             self.register_buffer("table", torch.zeros(TABLE))
 
-    @torch.no_grad()
-    def start_from(self, quantile: Callable[[Tensor], Tensor]) -> None:
-        """Before training, make a shaped generator draw from the law with this quantile function, whoever comes."""
-        if self.resampling:
-            self.table.copy_(quantile((torch.arange(TABLE) + 0.5) / TABLE))
-        if self.shaping is None or self.rescale is None:
-            return
-        heights = quantile(torch.special.ndtr(torch.linspace(-_REACH, _REACH, _KNOTS)))
-        self.steps.copy_(heights.diff() / _SHARED_GAIN)
-        for parameter in (self.out_noise, self.out.bias, self.rescale.weight, self.rescale.bias):
-            parameter.zero_()
-        self.rescale.bias[..., 0] = heights[_KNOTS // 2]
+    def mixtures(self, inputs: Inputs, context: Tensor) -> NormalMixture | None:
+        """Each copy's modes, with the shape (steps, sequences, copies), if it has any."""
+        if self.head is None:
+            return None
+        parameters = self.head(context).float().unflatten(-1, (self.copies, -1))
+        return NormalMixture(parameters if self.anchors is None else self.anchors(parameters, inputs))
 
-    def parameters_of(self, inputs: Inputs, context: Tensor) -> Tensor:
-        """All that each copy makes of a customer before any noise, shape (steps, sequences, copies, size)."""
-        layers = [layer for layer in (self.from_context, self.rescale, self.shaping) if layer is not None]
-        parts = [layer(context).unflatten(-1, (self.copies, -1)) for layer in layers]
-        if self.anchors:
-            parts.append(self.anchors(inputs)[..., None, :].expand(*parts[0].shape[:-1], -1))
-        return torch.cat(parts, -1).float()
+    def parameters_of(self, context: Tensor) -> Tensor:
+        """The context's part in Eq. 5, then any shift and scale. Shape (steps, sequences, copies, size)."""
+        layers = [layer for layer in (self.from_context, self.rescale) if layer is not None]
+        return torch.cat([layer(context).unflatten(-1, (self.copies, -1)) for layer in layers], -1).float()
 
     def forward(self, parameters: Tensor, z: Tensor, state: State | None) -> tuple[Tensor, State | None]:
-        """Standardised log durations of shape (steps, sequences, copies, draws), and the next state.
+        """Values of shape (steps, sequences, copies, draws), before any mode is applied, and the next state.
 
         Args:
             parameters: Shape (steps, sequences, copies, size), from :meth:`parameters_of`.
@@ -115,24 +105,14 @@ class Generator(Service):
             state: Of Eq. 6, with one for each sequence, copy and draw; None starts from zero.
         """
         parameters = parameters[..., None, :]
-        hidden = self.hidden
-        units = (self.from_noise(z) + parameters[..., :hidden]).relu_()  # Eq. 5
-        recalled = units
+        units = (self.from_noise(z) + parameters[..., : self.hidden]).relu_()  # Eq. 5
         if self.rnn is not None:
-            recalled, state = self.rnn(units.flatten(1, 3), state)  # Eq. 6
-        values = self.out(recalled).view(z.shape[:-1]) + (z * self.out_noise).sum(-1)  # Eq. 7, before its exp
-        if self.rescale is None:
-            return values, state
-        shift, scale = parameters[..., hidden], softplus(parameters[..., hidden + 1] + SCALE_OFFSET)
-        if self.anchors is None:
-            return shift + scale * values + self.shared(z[..., 0]), state
-        count = len(self.anchors)
-        inner, weights, gates, pulls, anchors = parameters[..., hidden + 2 :].split([2, hidden, *[count] * 3], -1)
-        moved = inner[..., 0] + softplus(inner[..., 1] + SCALE_OFFSET) * z[..., 0]
-        values = shift + scale * (values + self.shared(moved))
-        values = values + (weights * units).sum(-1) + (gates * anchors).sum(-1)
-        pulls = softplus(pulls + PULL_OFFSET)
-        return values - (values[..., None] - anchors).clamp(-pulls, pulls).sum(-1), state
+            units, state = self.rnn(units.flatten(1, 3), state)  # Eq. 6
+        values = self.out(units).view(z.shape[:-1]) + (z * self.out_noise).sum(-1)  # Eq. 7, before its exp
+        if self.rescale is not None:
+            shift, scale = parameters[..., -2], softplus(parameters[..., -1] + SCALE_OFFSET)
+            values = shift + scale * values + self.shared(z[..., 0])
+        return values, state
 
     def shared(self, z: Tensor) -> Tensor:
         """The piecewise-linear function of z that is the same for all customers."""
@@ -151,17 +131,34 @@ class Generator(Service):
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
         """:meth:`served` for this noise, of shape (steps, sequences, draws, noise)."""
-        parameters = self.parameters_of(inputs, context)
-        if "copy" in inputs:
-            parameters = chosen(parameters, inputs["copy"][..., None])
-        elif self.copies > 1:
-            parameters = chosen(parameters, self.draw_copies(z.shape[:-1], generator))
+        parameters = self.parameters_of(context)
+        copy = inputs["copy"][..., None] if "copy" in inputs else None
+        if (mixtures := self.mixtures(inputs, context)) is not None:
+            mode = self._draw_modes(mixtures, copy, z.shape[2], generator)
+            copy = mode // self.modes if copy is None and self.copies > 1 else copy
+        elif copy is None and self.copies > 1:
+            copy = self.draw_copies(z.shape[:-1], generator)
+        if copy is not None:
+            parameters = chosen(parameters, copy)
         values, state = self(parameters, z.unflatten(2, (parameters.shape[2], -1)), state)
         values = values.flatten(2)
+        if mixtures is not None:
+            shift, scale = (each.flatten(2).gather(-1, mode) for each in (mixtures.mean, mixtures.deviation))
+            values = shift + scale * values
         if self.resampling and "copy" not in inputs and not self.training:
             resampled = self.draw_resampled(z[..., 0], generator)
             values = torch.where(resampled.isnan(), values, resampled)
         return values, state
+
+    def _draw_modes(
+        self, mixtures: NormalMixture, copy: Tensor | None, draws: int, generator: torch.Generator
+    ) -> Tensor:
+        """Shape (steps, sequences, draws): places among the modes of all copies, or of ``copy`` alone."""
+        chances = mixtures.log_weight.detach().exp()
+        chances = chances.flatten(2) / self.copies if copy is None else chosen(chances, copy)[..., 0, :]
+        level = uniform(chances[..., 0], draws, generator)
+        mode = torch.searchsorted(chances.cumsum(-1), level).clamp_(max=chances.shape[-1] - 1)
+        return mode if copy is None else mode + self.modes * copy
 
     def draw_noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         z = torch.randn(*shape, self.noise, generator=generator, device=self.stretch.device)

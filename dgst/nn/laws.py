@@ -156,3 +156,14 @@ class LogLomax:
     def sample(self, draws: int, generator: torch.Generator) -> Tensor:
         x = -uniform(self.shape, draws, generator).log() / self.shape[..., None]
         return (self.log_size[..., None] + x + (-torch.expm1(-x)).log()) / self.scale
+
+
+def censored_likelihood(law: Law, target: Tensor, is_open: Tensor, never: Tensor | None) -> Tensor:
+    """A finished row's log density, or an open one's log survival. ``never`` is the log odds of never finishing."""
+    result = law.log_prob(target)
+    if target.device.type != "cpu" or is_open.any():  # elsewhere, asking would cost more than it saves
+        result = torch.where(is_open, law.log_survival(target), result)
+    if never is None:
+        return result
+    result = result + logsigmoid(-never)
+    return torch.where(is_open, torch.logaddexp(result, logsigmoid(never).to(result.dtype)), result)

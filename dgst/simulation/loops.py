@@ -7,17 +7,16 @@ import numpy as np
 
 from dgst.features.load_loop import PER_SLOT, Stays, Systems, arrive
 from dgst.kernels import kernel
-from dgst.nn.generator import PULL_OFFSET, SCALE_OFFSET
+from dgst.nn.generator import SCALE_OFFSET
 from dgst.simulation.layers import accumulate, lstm, mixture_draw, silu, softplus
 
 # The last layer gives the logit of never, and then a mixture's parameters, or a generator's shift, scale and Eq. 5.
-# A shaped generator goes on with a weight for each unit, a gate for each anchor, and a pull for each.
+# A generator with modes has their parameters after those.
 _NEVER, _MIXTURE = 0, 1
 _SHIFT, _SCALE, _UNITS = 1, 2, 3
-# A mixture's noise is a uniform and a normal number. A generator's is what z adds to Eq. 7 and after it, the
-# resampled duration that replaces the draw or else NaN, and what z adds to Eq. 5.
-_LEVEL, _NORMAL = 0, 1
-_DIRECT, _SHARED, _RESAMPLED, _TO_UNITS = 0, 1, 2, 3
+# The noise: a uniform number that picks the component; a resampled duration that replaces the draw, or NaN; a normal
+# number, or what z adds to Eq. 7; and what z adds after Eq. 7, and to Eq. 5.
+_LEVEL, _RESAMPLED, _DIRECT, _SHARED, _TO_UNITS = range(5)
 
 
 class Members(NamedTuple):
@@ -27,8 +26,8 @@ class Members(NamedTuple):
         weights, biases: Of each copy and layer. The first layer's weights are those of the load inputs alone.
         sizes: Shape (members, layers + 1): the outputs of each layer, from place 1 on.
         recurrent: Whether each has Eq. 6.
-        shaped: Whether each is a generator with ``shaping``.
-        components: The size of each mixture, or 0 for a generator.
+        generates: Whether each is a generator.
+        components: The size of each mixture, or 0 for a generator without modes.
         anchors: The load inputs that the network counts from, or -1.
         cores, readouts: The weights of Eqs. 6 and 7, with the biases last.
     """
@@ -37,7 +36,7 @@ class Members(NamedTuple):
     biases: np.ndarray
     sizes: np.ndarray
     recurrent: np.ndarray
-    shaped: np.ndarray
+    generates: np.ndarray
     components: np.ndarray
     anchors: np.ndarray
     cores: np.ndarray
@@ -94,20 +93,6 @@ class Chunk(NamedTuple):
 
 
 @kernel
-def _shaped(value: float, shaping: np.ndarray, units: np.ndarray, hidden: int, anchors: np.ndarray, count: int) -> float:
-    """The end of ``Generator.forward``, for the first ``hidden`` units and the first ``count`` anchors."""
-    for unit in range(hidden):
-        value += shaping[unit] * units[unit]
-    for part in range(count):
-        value += shaping[hidden + part] * anchors[part]
-    pulled = 0.0
-    for part in range(count):
-        pull = softplus(shaping[hidden + count + part] + PULL_OFFSET)
-        pulled += min(max(value - anchors[part], -pull), pull)
-    return value - pulled
-
-
-@kernel
 def services(
     first: int,
     last: int,
@@ -128,7 +113,6 @@ def services(
     loads = seen.reshape(-1)
     gates = np.empty(4 * hidden, np.float32)
     active = np.empty((layers, biases.shape[3]), np.float32)
-    anchors = np.empty(members.anchors.shape[1], np.float32)
     for path in range(first, last):
         for step in range(len(chunk.rows)):
             row = chunk.rows[step, path]
@@ -157,17 +141,13 @@ def services(
                     accumulate(active[top - 1], sizes[member, top], weights[member, copy, top], active[top], width)
                 result = active[top]
                 noise = chunk.noise[member, step, path]
-                anchored = 0
-                for place in members.anchors[member]:
-                    if place >= 0:
-                        anchors[anchored] = mean[place] + deviation[place] * loads[place]
-                        anchored += 1
                 components = members.components[member]
-                if components:
-                    for part in range(anchored):
-                        result[_MIXTURE + components + part] += anchors[part]
-                    found = mixture_draw(result[_MIXTURE:], components, noise[_LEVEL], noise[_NORMAL])
-                else:
+                mixture = result[_UNITS + hidden :] if members.generates[member] else result[_MIXTURE:]
+                for part, place in enumerate(members.anchors[member]):
+                    if place >= 0:
+                        mixture[components + part] += mean[place] + deviation[place] * loads[place]
+                found = noise[_DIRECT]
+                if members.generates[member]:
                     units = recurrence.input_and_hidden[member, path]
                     # Without Eq. 6, the units of Eq. 5 take the place of the hidden state.
                     offset = 0 if members.recurrent[member] else hidden
@@ -175,14 +155,14 @@ def services(
                         units[offset + unit] = max(result[_UNITS + unit] + noise[_TO_UNITS + unit], 0)
                     if members.recurrent[member]:
                         lstm(units, recurrence.cells[member, path], members.cores[member], gates)
-                    found = members.readouts[member, hidden] + noise[_DIRECT]
+                    found += members.readouts[member, hidden]
                     for unit in range(hidden):
                         found += members.readouts[member, unit] * units[hidden + unit]
                     found = result[_SHIFT] + softplus(result[_SCALE] + SCALE_OFFSET) * found + noise[_SHARED]
-                    if members.shaped[member]:
-                        found = _shaped(found, result[_UNITS + hidden :], units[offset:], hidden, anchors, anchored)
-                    if not np.isnan(noise[_RESAMPLED]):
-                        found = noise[_RESAMPLED]
+                if components:
+                    found = mixture_draw(mixture, components, noise[_LEVEL], found)
+                if not np.isnan(noise[_RESAMPLED]):
+                    found = noise[_RESAMPLED]
                 if is_picked:
                     is_never = chunk.coins[step, path] * (1 + math.exp(-result[_NEVER])) < 1
                     drawn = np.inf if is_never else min(max(found, scalers.lowest), scalers.highest)

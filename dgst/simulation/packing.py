@@ -43,12 +43,17 @@ def _layers(member: Service) -> list[Weights]:
         weight = torch.zeros(member.copies, len(if_absent), member.context.each_width, device="cpu")
         return weight, torch.tensor(if_absent, device="cpu").expand(member.copies, -1)
 
+    def mixture(network: Generator | Likelihood) -> Weights:
+        weight, bias = head(network.head)
+        if network.anchors is None:
+            return weight, bias
+        return weight * network.anchors.gain[:, None], bias * network.anchors.gain
+
     heads = [head(member.never, -math.inf)]
     if isinstance(member, Generator):
-        heads += [head(member.rescale, 0.0, _UNIT_SCALE), head(member.from_context), head(member.shaping)]
+        heads += [head(member.rescale, 0.0, _UNIT_SCALE), head(member.from_context), mixture(member)]
     elif isinstance(member, Likelihood) and member.family == "lognormal":
-        weight, bias = head(member.head)
-        heads.append((weight * member.gain[:, None], bias * member.gain))
+        heads.append(mixture(member))
     else:
         name = member.family if isinstance(member, Likelihood) else type(member).__name__
         raise InputError(f"A {name} model with load inputs cannot be simulated. Train it with model.load=false.")
@@ -91,7 +96,7 @@ class PackedBlend:
             biases=np.zeros((count, copies, depth, self.width), np.float32),
             sizes=np.zeros((count, depth + 1), int),
             recurrent=np.array([member.recurrent for member in self.blend]),
-            shaped=np.zeros(count, bool),
+            generates=np.array([isinstance(member, Generator) for member in self.blend]),
             components=np.zeros(count, int),
             anchors=np.full((count, len(ANCHORS)), -1),
             cores=np.zeros((count, 2 * self.hidden + 1, 4 * self.hidden), np.float32),
@@ -109,13 +114,13 @@ class PackedBlend:
             packed.sizes[place, level + 1] = outputs
         if isinstance(member, Generator):
             packed.readouts[place] = linear_weights(member.out)[:, 0]
-            packed.shaped[place] = member.shaping is not None
+            packed.components[place] = member.modes
             if member.rnn is not None:
                 packed.cores[place] = lstm_weights(member.rnn)
         elif isinstance(member, Likelihood):
             packed.components[place] = member.components
-        if isinstance(member, Generator | Likelihood) and member.anchors:
-            packed.anchors[place, : len(member.anchors)] = member.anchors.places.numpy()
+        if isinstance(member, Generator | Likelihood) and member.anchors is not None:
+            packed.anchors[place, : len(member.anchors.places)] = member.anchors.places.numpy()
 
     def recurrence(self, states: States | None, paths: int) -> Recurrence:
         shape = (len(self.blend), paths)
@@ -153,12 +158,14 @@ class PackedBlend:
         )
 
     def _noise(self, member: Service, like: Tensor, generator: torch.Generator) -> Tensor:
-        if isinstance(member, Generator):
-            z = member.draw_noise(like.shape, generator)
-            shared = torch.zeros_like(z[..., :1]) if member.rescale is None else member.shared(z[..., :1])
-            resampled = torch.full_like(shared, torch.nan)
-            if member.resampling:
-                resampled = member.draw_resampled(shared, generator)
-            return torch.cat([z @ member.out_noise[:, None], shared, resampled, member.from_noise(z)], -1)
-        level, other = uniform(like, 2, generator).chunk(2, -1)
-        return pad(torch.cat([level, torch.special.ndtri(other)], -1), (0, self.hidden + 1))
+        level, resampled = torch.zeros_like(like)[..., None], torch.full_like(like, torch.nan)[..., None]
+        if not isinstance(member, Generator):
+            level, other = uniform(like, 2, generator).chunk(2, -1)
+            return pad(torch.cat([level, resampled, torch.special.ndtri(other)], -1), (0, self.hidden + 1))
+        z = member.draw_noise(like.shape, generator)
+        shared = torch.zeros_like(level) if member.rescale is None else member.shared(z[..., :1])
+        if member.modes:
+            level = uniform(like, 1, generator)
+        if member.resampling:
+            resampled = member.draw_resampled(level, generator)
+        return torch.cat([level, resampled, z @ member.out_noise[:, None], shared, member.from_noise(z)], -1)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
-from dgst.nn.laws import uniform
+from dgst.nn.laws import censored_likelihood, uniform
 from dgst.settings import ServiceSettings
 from dgst.training.stage import Stage, weighted_mean
 
@@ -45,7 +45,9 @@ class _GeneratorStage(Stage):
     def extra_loss(self, batch: Inputs) -> Tensor | float:
         return self.settings.queue_loss * self.queue_loss(self.network, self.generator) if self.queue_loss else 0.0
 
-    def generate(self, network: Generator, batch: Inputs, z: Tensor, validating: bool) -> tuple[Tensor, Tensor | None]:
+    def generate(
+        self, network: Generator, batch: Inputs, context: Tensor, z: Tensor, validating: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
         """The draws for the noise ``z``, and the chance of never.
 
         In an ensemble, a row is validated by the copy that holds it out, and trains one of the others.
@@ -55,13 +57,27 @@ class _GeneratorStage(Stage):
             other = network.draw_copies(holder.shape, self.generator)
             other = torch.where(other == holder, (other + 1) % network.copies, other)
             batch = batch | {"copy": holder.clamp(min=0) if validating else other}
-        context = network.context(batch)
         values, self.state = network.given(z, batch, context, self.generator, self.carried(batch))
         return values, network.never_chance(batch, context)
 
+    def weights(self, batch: Inputs) -> Tensor:
+        """Shape (steps, sequences, copies): no copy learns from the rows that it is validated on."""
+        weight, copies = batch["weight"][..., None], self.network.copies
+        if copies == 1:
+            return weight
+        return weight * (batch["holder"][..., None] != torch.arange(copies, device=self.device))
+
+    def modes_loss(self, batch: Inputs, context: Tensor) -> Tensor | float:
+        """Their negative log-likelihood as normal laws. A draw has no gradient for the chance of its mode."""
+        if (mixtures := self.network.mixtures(batch, context)) is None:
+            return 0.0
+        target, is_open = batch["target"][..., None], batch["open"][..., None]
+        likelihood = censored_likelihood(mixtures, target, is_open, self.network.never_logits(context))
+        return -weighted_mean(likelihood, self.weights(batch))
+
     def loss(self, network: Generator, batch: Inputs) -> Tensor:
         z = network.draw_noise((*batch["target"].shape, _VALIDATION_DRAWS), self.generator)
-        values, never = self.generate(network, batch, z, validating=True)
+        values, never = self.generate(network, batch, network.context(batch), z, validating=True)
         values = torch.minimum(values, batch["limit"][..., None])  # as the log's own durations are
         scores = capped_crps(values, batch["target"], batch["limit"], never)
         if self.settings.critic_window > 1:
@@ -72,19 +88,32 @@ class _GeneratorStage(Stage):
 
 
 class WarmStart(_GeneratorStage):
-    """CRPS in its quantile form: the draw for noise z is scored as the quantile at level Φ(z).
-
-    It is a proper score, and converges far sooner than the adversarial game. Plain CRPS hardly feels the tails, so
-    the gradient is that of a weighted one, which is proper too: z is drawn wider, and extreme levels count more.
-    """
+    """Proper scores, which converge far sooner than the adversarial game: CRPS, and the likelihood of any modes."""
 
     stage_name = "warm start"
 
     def improve(self, batch: Inputs) -> Tensor:
+        context = self.network.context(batch)
+        if self.network.modes:
+            z = self.network.draw_noise((*batch["weight"].shape, max(self.settings.draws, 2)), self.generator)
+            values, never = self.generate(self.network, batch, context, z)
+            values = torch.minimum(values, batch["limit"][..., None])
+            crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), batch["weight"])
+            loss = self.modes_loss(batch, context) + crps
+        else:
+            loss, crps = self._quantile_loss(batch, context)
+        self.descend(self.trainer.optimizers, loss + self.prior() + self.extra_loss(batch))
+        return crps
+
+    def _quantile_loss(self, batch: Inputs, context: Tensor) -> tuple[Tensor, Tensor]:
+        """CRPS in its quantile form, weighted and plain: the draw for noise z is scored as the quantile at Φ(z).
+
+        Plain CRPS hardly feels the tails. The weighted one is proper too: z is drawn wider, and extreme levels count
+        more.
+        """
         network = self.network
         target, limit = batch["target"][..., None, None], batch["limit"][..., None, None]
-        context = network.context(batch)
-        parameters = network.parameters_of(batch, context)
+        parameters = network.parameters_of(context)
         logits = network.never_logits(context)
         draws = self.settings.draws
         # Where some are never served the far tail is unseen anyway, and their share needs the plain score.
@@ -103,12 +132,8 @@ class WarmStart(_GeneratorStage):
             never = logits.sigmoid()[..., None]
             loss = 2 * miss * ((1 - never) * level - (miss < 0).float())
             crps = loss = (1 - never) * loss + never**2 * (limit - target)
-        weight = batch["weight"][..., None]
-        if network.copies > 1:
-            weight = weight * (batch["holder"][..., None] != torch.arange(network.copies, device=self.device))
-        total = weighted_mean(loss.mean(-1), weight) + self.prior() + self.extra_loss(batch)
-        self.descend(self.trainer.optimizers, total)
-        return weighted_mean(crps.mean(-1), weight)
+        weights = self.weights(batch)
+        return weighted_mean(loss.mean(-1), weights), weighted_mean(crps.mean(-1), weights)
 
 
 class Adversarial(_GeneratorStage):
@@ -138,7 +163,8 @@ class Adversarial(_GeneratorStage):
         is_generator_s_turn = (self.progress.steps + 1) % self.settings.critic_steps == 0
         with torch.set_grad_enabled(is_generator_s_turn):
             z = self.network.draw_noise((*weight.shape, max(self.settings.draws, 2)), self.generator)
-            values, never = self.generate(self.network, batch, pad(z, (0, 0, 0, 1)), validating=False)
+            seen = self.network.context(batch)
+            values, never = self.generate(self.network, batch, seen, pad(z, (0, 0, 0, 1)))
             centre = values[..., -1:].detach()  # of the added z = 0
             values = torch.minimum(values[..., :-1], batch["limit"][..., None])
             crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
@@ -147,8 +173,8 @@ class Adversarial(_GeneratorStage):
             score = self.critic(values, context.detach()).mean(-1)
             if never is not None:
                 score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context.detach())[..., 0]
-            loss = self.settings.crps_weight * crps - weighted_mean(score, weight) + self.extra_loss(batch)
-            self.descend([generator_optimizer], loss)
+            loss = self.settings.crps_weight * crps - weighted_mean(score, weight) + self.modes_loss(batch, seen)
+            self.descend([generator_optimizer], loss + self.extra_loss(batch))
         self.descend([critic_optimizer], self.critic_loss(batch, context, values.detach(), never))
         return crps
 

@@ -158,8 +158,8 @@ class _Training:
             self._run(game, data, epochs)
         if settings.warm_start and settings.select:
             widen(network, self.log, data.tensors, validation, seed)
-        if settings.resampling and settings.select:
-            shrink(network, self.log, data.tensors, validation, seed)
+        if settings.resampling and settings.select and len(self.log) <= _SMALL_LOG:
+            shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name

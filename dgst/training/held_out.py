@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
 from dgst.nn.generator import TABLE, Generator
 from dgst.nn.service import Service
 from dgst.seeds import seeded
+from dgst.survival import kaplan_meier
 from dgst.training.adversarial import capped_crps
 
 _DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
@@ -57,8 +59,13 @@ def _best_share(totals: np.ndarray) -> float:
 
 
 @torch.no_grad()
-def shrink(network: Generator, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int) -> None:
+def shrink(
+    network: Generator, log: Customers, features: Features, tensors: Inputs, validation: np.ndarray, seed: int
+) -> None:
     """Hand the share of draws to resampling that validates best, once the network's lead is taken with caution."""
+    times, survival = kaplan_meier(log.observed, log.is_open)
+    levels = (np.arange(TABLE) + 0.5) / TABLE * (1 - survival[-1])
+    network.table.copy_(torch.from_numpy(features.load_values(times[np.searchsorted(1 - survival, levels)])))
     generator = seeded(seed, "shrink")
     parts = []
     for batch, (draws,) in _draws([network], log, tensors, validation, seed):

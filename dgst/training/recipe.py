@@ -30,7 +30,7 @@ from dgst.nn.service import Service
 from dgst.seeds import seeded_globally, stream_seed
 from dgst.settings import ServiceSettings, Settings
 from dgst.simulation.futures import crowding
-from dgst.survival import kaplan_meier, survival_quantiles
+from dgst.survival import survival_quantiles
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
@@ -161,16 +161,7 @@ class Recipe:
         if kind == "blend":
             raise InputError('This preset has both kinds of network. Choose kind="adversarial" or kind="likelihood".')
         with seeded_globally(self.seed(kind, fold)):
-            network = build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
-        if isinstance(network, Generator):
-            network.start_from(self._quantile)
-        return network
-
-    def _quantile(self, levels: Tensor) -> Tensor:
-        """Of the standardised log durations of those who are served."""
-        times, survival = kaplan_meier(self.log.observed, self.log.is_open)
-        places = np.searchsorted(1 - survival, levels.numpy() * (1 - survival[-1]))
-        return torch.from_numpy(self.features.load_values(times[places.clip(max=len(times) - 1)])).float()
+            return build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
 
     def critic(self, fold: int = 0) -> Critic:
         """A new critic, for :class:`Adversarial`."""

@@ -4,7 +4,8 @@ defaults:
 kind: adversarial
 recurrent: true       # Eq. 6
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
-shaping: true         # also a path from Eq. 5 straight to the result, and anchors if it sees the load
+modes: 10             # such shifts and scales, of which each draw takes one; 0 for a single one, trained on CRPS alone
+anchors: true         # centre three modes on recent durations of like customers; needs the load inputs
 ensemble: null        # copies trained as one batched network, each validated on other rows; by the log's size if null
 resampling: true      # let validation hand a share of the draws to the training log's own durations
 hidden: 16            # D

@@ -1,0 +1,57 @@
+"""A mixture of normals for each customer, some of them counted from recent durations of like customers."""
+
+import torch
+from torch import Tensor, nn
+
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs
+from dgst.features.load_loop import ANCHORS, PER_SLOT
+from dgst.nn.ensemble import Layer, linear
+from dgst.nn.laws import NormalMixture
+
+_ANCHORED_GAIN = 0.3  # an anchored mean is only a correction, so it learns more slowly
+
+
+def mixture_head(width: int, components: int, copies: int = 1) -> Layer:
+    """A layer that gives the parameters of a :class:`NormalMixture`, at first much the same for all customers."""
+    head = linear(width, 3 * components, copies)
+    with torch.no_grad():
+        head.weight.mul_(0.1)
+        head.bias.copy_(NormalMixture.initial(components))
+    return head
+
+
+class Anchors(nn.Module):
+    """Adds recent durations to the first means of a mixture, which always keeps one free.
+
+    They are the slow average, the last and the fast average of the durations of customers with the same covariates.
+    A network copies an input only roughly, which is too little where jobs repeat.
+
+    Args:
+        components: The size of the mixture.
+        wanted: If false, nothing is added.
+    """
+
+    places: Tensor
+    scaler: Tensor
+    gain: Tensor
+
+    def __init__(self, features: Features, components: int, wanted: bool) -> None:
+        super().__init__()
+        places = [features.load_size - PER_SLOT + place for place in ANCHORS[: components - 1 if wanted else 0]]
+        scaler = [[features.load_scaler[row][place] for place in places] for row in (0, 1)]
+        self.means = slice(components, components + len(places))
+        gain = torch.ones(3 * components)
+        gain[self.means] = _ANCHORED_GAIN
+        self.register_buffer("places", torch.tensor(places).long(), persistent=False)
+        self.register_buffer("scaler", torch.tensor(scaler), persistent=False)
+        self.register_buffer("gain", gain, persistent=False)
+
+    def forward(self, parameters: Tensor, inputs: Inputs) -> Tensor:
+        """``parameters`` and the result have the shape (steps, sequences, copies, 3 × components)."""
+        if not len(self.places):
+            return parameters
+        mean, deviation = self.scaler
+        parameters = parameters * self.gain
+        parameters[..., self.means] += (mean + deviation * inputs["load"].index_select(-1, self.places))[..., None, :]
+        return parameters
