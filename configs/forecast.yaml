@@ -18,5 +18,6 @@ demand: 1.0           # multiplies the rate of arrivals
 holidays: null        # a country code or a file of dates; the model's own if null
 
 # For the model that is trained first if none is given.
+init: null            # as in `dgst train`
 slow_demand: true     # as in `dgst train`
 system: auto          # as in `dgst train`

@@ -31,5 +31,6 @@ schedule: null        # score this number of servers, or this CSV file with a co
 paths: null           # futures to simulate; 100 if null, or fewer for a large system
 
 # For the model that is trained first if none is given.
+init: null            # as in `dgst train`
 slow_demand: true     # as in `dgst train`
 system: auto          # as in `dgst train`

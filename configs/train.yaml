@@ -10,7 +10,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-resume: false         # continue the run in `out` from its checkpoints
+resume: false         # insist on going on from the checkpoints in `out`, even those of a finished run
+init: null            # a trained or pretrained model to go on from
 test_fraction: 0.1    # the last part of the log, held out for the scores
 draws: 100            # draws per customer for the scores
 

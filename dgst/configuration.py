@@ -22,11 +22,12 @@ _LEAST_LIKENESS = 0.6  # of a mistyped key to the one that is offered
 _COUNTS = {
     0: "depth adversarial_steps critic_knots modes",
     1: "members generators hidden width embedding components noise window batch_size critic_steps critic_hidden "
-    "ensemble critic_window max_epochs patience draws devices num_nodes",
+    "ensemble critic_window max_epochs patience draws num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
 _SWITCHES += " resampling"
-_MAY_BE_NULL = ("muon_learning_rate", "ensemble", "adversarial_steps")
+_PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
+_MAY_BE_NULL = ("muon_learning_rate", "ensemble", "adversarial_steps", "batch_size")
 _RANGES = {
     "averaging": 1,
     "dropout": 1,
@@ -43,6 +44,25 @@ _RANGES = {
 # Where the jobs of a sweep go. Hydra asks several times, and must always get the same answer.
 _SWEEP = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-sweep"
 OmegaConf.register_new_resolver("dgst_sweep", lambda out: _SWEEP if out is None else str(out), replace=True)
+
+
+def _devices_to_ask_for(devices: Any) -> int:
+    if devices in ("auto", -1):
+        return 1
+    return devices if isinstance(devices, int) else max(devices) + 1
+
+
+def _slurm_gpus(accelerator: str, devices: Any) -> int | None:
+    return _devices_to_ask_for(devices) if accelerator in ("cuda", "gpu") else None
+
+
+def _slurm_tasks(nodes: int, devices: Any) -> int:
+    """On one machine dgst starts its own processes, and on several Slurm must."""
+    return 1 if nodes == 1 else _devices_to_ask_for(devices)
+
+
+OmegaConf.register_new_resolver("dgst_gpus", _slurm_gpus, replace=True)
+OmegaConf.register_new_resolver("dgst_tasks", _slurm_tasks, replace=True)
 
 
 def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
@@ -113,6 +133,20 @@ def _nearest_key(mistyped: str, name: str, overrides: Sequence[str]) -> str | No
     return nearest if likeness(nearest)[0] >= _LEAST_LIKENESS else None
 
 
+def _check_trainer(trainer: Config) -> None:
+    devices = trainer["devices"]
+    if isinstance(devices, list):
+        if not devices or len({whole_number("Each of trainer.devices", each) for each in devices}) < len(devices):
+            raise InputError(f"A list in trainer.devices must name each GPU once; found {devices}.")
+    elif devices not in ("auto", -1):
+        whole_number("trainer.devices, unless it is auto, -1 or a list,", devices, 1)
+    if str(trainer.get("precision") or 32) not in _PRECISIONS:
+        raise InputError(
+            f"trainer.precision must be 32-true, bf16-mixed or 16-mixed; found {trainer['precision']}. The weights "
+            "stay in float32, since simulations and saved models need that."
+        )
+
+
 def check_training(config: dict[str, Any]) -> None:
     whole_number("seed", config["seed"])
     for group in ("arrivals", "model", "trainer"):
@@ -129,6 +163,7 @@ def check_training(config: dict[str, Any]) -> None:
                 raise InputError(f"{name} must be true or false; found {value!r}.")
             if key in _RANGES and not (isinstance(value, int | float) and 0 <= value < _RANGES[key]):
                 raise InputError(f"{name} must be at least 0 and below {_RANGES[key]:g}; found {value!r}.")
+    _check_trainer(config["trainer"])
     if not isinstance(config["slow_demand"], bool):
         raise InputError(f"slow_demand must be true or false; found {config['slow_demand']!r}.")
     if config["holidays"] is not None and not config["slow_demand"]:

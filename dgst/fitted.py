@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dgst.demand.model import Demand
 from dgst.demand.population import Column
+from dgst.devices import CPU, placed
 from dgst.errors import InputError, whole_number
 from dgst.features.correction import Correction
 from dgst.features.features import Features
@@ -23,8 +24,9 @@ from dgst.seeds import seeded
 from dgst.settings import Settings
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
+from dgst.threads import few_threads
 
-_DRAWS_AT_ONCE = 16_384
+_DRAWS_AT_ONCE, _DRAWS_ON_DEVICE = 16_384, 1_000_000
 # A block is padded to its full length, which would waste most of the time on a log of many short groups.
 _LONGEST_BLOCK, _LONGEST_GROUPED_BLOCK = 512, 64
 
@@ -110,6 +112,7 @@ class Fitted:
         work: Where the system was found behind whole stays, a second model that draws the work in them.
         correction: Of the durations in a simulation.
         waits: The forecast of each customer's wait, if the log had waits.
+        device: Where arrival states, draws and their scores are worked out. It is not saved.
     """
 
     settings: Settings
@@ -122,6 +125,7 @@ class Fitted:
     work: "Fitted | None" = None
     correction: Correction | None = None
     waits: WaitTable | None = None
+    device: torch.device = CPU
 
     def __post_init__(self) -> None:
         self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service})
@@ -216,28 +220,36 @@ class Fitted:
         is_own[rows] = True
         sequences = [sequence for _, sequence in joined.sequences() if is_own[sequence].any()]
         first = min(sequence[max(is_own[sequence].argmax() - BURN_IN, 0)] for sequence in sequences)
-        inputs = self.features.inputs(joined, first) | {"state": self.arrivals.states(joined, first)}
+        states = placed(self.arrivals, self.device).states(joined, first)
+        inputs = self.features.inputs(joined, first) | {"state": states}
         return Prepared(joined.take(slice(first, None)), rows - first, inputs)
 
     def blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield row numbers of the log with their drawn durations, shape (rows, draws), a few at a time."""
+        for places, values in self.standardised_blocks(prepared, draws, seed):
+            yield places, self.features.durations(values.cpu().numpy())
+
+    def standardised_blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """The same as the networks give them, on the device."""
+        service = placed(self.service, self.device)
         seed = whole_number("seed", seed)
         place_in_log = np.full(len(prepared.joined), -1)
         place_in_log[prepared.rows] = np.arange(len(prepared.rows))
         longest = _LONGEST_GROUPED_BLOCK if "group" in prepared.joined.rows else _LONGEST_BLOCK
-        length = int(np.clip(_DRAWS_AT_ONCE // draws, 1, longest))
+        at_once = _DRAWS_AT_ONCE if self.device == CPU else _DRAWS_ON_DEVICE
+        length = int(np.clip(at_once // draws, 1, longest))
         for name, rows in prepared.joined.sequences():
             wanted = np.flatnonzero(place_in_log[rows] >= 0)
             if not len(wanted):
                 continue
             rows = rows[max(wanted[0] - BURN_IN, 0) :] if self.service.recurrent else rows[wanted]
-            generator = seeded(seed, name)
+            generator = seeded(seed, name, device=self.device)
             state = None
             for piece, count in chunks(rows, length):
-                with torch.no_grad():
+                with torch.no_grad(), few_threads():
                     inputs = gather(prepared.inputs, torch.from_numpy(piece)[:, None])
-                    values, state = self.service.sample(inputs, draws, generator, state)
+                    inputs = {key: each.to(self.device) for key, each in inputs.items()}
+                    values, state = service.sample(inputs, draws, generator, state)
                 places = place_in_log[piece[:count]]
-                is_own = places >= 0
-                if is_own.any():
-                    yield places[is_own], self.features.durations(values[:count, 0].numpy()[is_own])
+                if len(own := np.flatnonzero(places >= 0)):
+                    yield places[own], values[:, 0].index_select(0, torch.from_numpy(own).to(self.device))

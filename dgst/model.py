@@ -4,12 +4,13 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from torch import nn
 
+from dgst.devices import usable_device
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
@@ -18,6 +19,7 @@ from dgst.logs.read import Source, read_log
 from dgst.saving import WEIGHTS, places, read_folder, write_folder
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import simulate, typical_durations
+from dgst.simulation.importance import importance
 from dgst.simulation.intensity import intensity
 from dgst.simulation.prediction import predict
 from dgst.simulation.replay import replay, replay_frame
@@ -56,6 +58,11 @@ class Model:
     def system(self) -> System:
         """What was learned of capacity, patience and speed. It prints in words, and ``system.kind`` names it."""
         return self._fitted.system
+
+    def to(self, device: Any) -> Self:
+        """Sample and score on ``device``, such as "cuda", from now on. Simulations always run on the CPU."""
+        self._fitted.device = usable_device(device)
+        return self
 
     def sample(
         self, log: Log | Source, draws: int = 100, history: Log | Source | None = None, seed: int = 0
@@ -99,6 +106,19 @@ class Model:
         fitted = self._fitted
         customers = read_for(fitted, log, new_customers=True)
         return predict(fitted, customers, quantiles, draws, read_history(fitted, history), seed)
+
+    def importance(
+        self, log: Log | Source, history: Log | Source | None = None, *, draws: int = 32, seed: int = 0
+    ) -> pd.DataFrame:
+        """Which covariates, calendar and load inputs the predicted durations rest on, the most important first.
+
+        Each is shuffled among the last 4,000 customers of ``log``. Inputs that tell the same can hide each other.
+
+        Returns:
+            A row for each ``input``, with the ``log_crps_rise`` without it, and its ``direction`` in words.
+        """
+        fitted = self._fitted
+        return importance(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed)
 
     def intensity(self, log: Log | Source, times: Any, history: Log | Source | None = None) -> np.ndarray:
         """The rate of arrivals at ``times``, given the arrivals of ``history`` and ``log`` strictly before each.

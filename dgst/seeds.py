@@ -20,6 +20,21 @@ def seeded(seed: int, *names: str | int, device: torch.device | str = "cpu") -> 
 
 
 @contextmanager
+def keeping_random_state(device: torch.device) -> Iterator[None]:
+    """Put back the caller's random state, on the CPU and on ``device``."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        yield
+
+
+def seed_device(seed: int, device: torch.device) -> None:
+    """Unlike ``torch.manual_seed``, this leaves every other device alone."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(seed)
+
+
+@contextmanager
 def seeded_globally(seed: int) -> Iterator[None]:
     """For what takes no generator, such as a layer's first weights. The caller's random state is put back."""
     with torch.random.fork_rng(devices=[]):

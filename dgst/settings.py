@@ -11,7 +11,7 @@ from typing import Any, Self
 class StageSettings:
     """What every stage of training needs."""
 
-    batch_size: int
+    batch_size: int | None
     learning_rate: float
     weight_decay: float
     averaging: float

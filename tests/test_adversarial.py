@@ -14,7 +14,7 @@ from dgst.training.adversarial import capped_crps
 def critic(trained):
     torch.manual_seed(0)
     network = build_critic(
-        replace(trained._fitted.settings.model, critic_hidden=6), trained._fitted.features, 32
+        replace(trained._fitted.settings.model, critic_hidden=6, critic_knots=0), trained._fitted.features, 32
     ).double()
     with torch.no_grad():
         network.out.weight *= 60
@@ -40,6 +40,22 @@ def test_the_penalty_s_gradient_is_that_of_finite_differences(critic):
             sides.append(network.penalty(values, context).mean().item())
         weight.data[index] += 1e-6
         assert gradient[index].item() == pytest.approx((sides[0] - sides[1]) / 2e-6, abs=1e-5)
+
+
+@pytest.mark.parametrize("window", [1, 3])
+def test_the_piecewise_critic_is_continuous_and_penalised_by_its_true_slope(trained, window):
+    torch.manual_seed(0)
+    settings = replace(trained._fitted.settings.model, critic_window=window)
+    network = build_critic(settings, trained._fitted.features, 32).double()
+    context = 2 * torch.randn(5, 1, network.context[1].out_features).double()
+    values = 3 * torch.randn(5, 1, 1).double()
+    nudges = 1e-6 * torch.eye(5).double()[..., None, None]
+    slope = torch.stack([(network(values + each, context) - network(values - each, context)).sum() for each in nudges])
+    expected = ((slope / 2e-6).abs() - 1).clamp(min=0) ** 2
+    assert expected.any()
+    torch.testing.assert_close(network.penalty(values, context).flatten(), expected, atol=1e-5, rtol=1e-5)
+    sweep = network(torch.linspace(-9, 9, 9001).double().expand(5, 1, -1), context)
+    assert sweep.diff().abs().max() < 0.02
 
 
 def test_the_chance_of_never_is_the_same_as_drawing_it():

@@ -10,7 +10,7 @@ import pytest
 import safetensors.torch
 
 import dgst
-from dgst.training import runner
+from dgst.training import checkpoints
 
 WORDS = [
     "train",
@@ -21,6 +21,7 @@ WORDS = [
     "model.batch_size=64",
     "draws=5",
     "system=none",
+    "model.adversarial_steps=60",
 ]
 
 
@@ -30,7 +31,7 @@ def weights(run):
 
 def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatch):
     cli(*WORDS, "out=whole")
-    written, write = [], runner.write_checkpoint
+    written, write = [], checkpoints.write_checkpoint
 
     def interrupting(path, *arguments):
         write(path, *arguments)
@@ -38,7 +39,7 @@ def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatc
         if len(written) in (2, 4, 8):
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(runner, "write_checkpoint", interrupting)
+    monkeypatch.setattr(checkpoints, "write_checkpoint", interrupting)
     for _ in range(3):
         assert "interrupted" in cli(*WORDS, "out=run", "resume=true", status=130)[1]
         assert not Path("run/model").exists()
@@ -57,7 +58,7 @@ def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatc
 
 
 def test_a_mixture_resumes_with_both_its_optimisers(cli, monkeypatch):
-    words, write = [*WORDS, "model=mixture", "model.members=1"], runner.write_checkpoint
+    words, write = [*WORDS[:-1], "model=mixture", "model.members=1"], checkpoints.write_checkpoint
     cli(*words, "out=whole")
 
     def interrupting(path, *arguments):
@@ -66,10 +67,33 @@ def test_a_mixture_resumes_with_both_its_optimisers(cli, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "write_checkpoint", interrupting)
+        patch.setattr(checkpoints, "write_checkpoint", interrupting)
         cli(*words, "out=run", status=130)
     assert "resumed after epoch 3" in cli(*words, "out=run", "resume=true")[1]
     assert weights("run") == weights("whole")
+
+
+def test_other_settings_keep_an_unfinished_run_s_checkpoints_until_they_are_whole(cli, monkeypatch):
+    words, write = [*WORDS[:-1], "model=nte-e", "out=run"], checkpoints.write_checkpoint
+
+    def interrupting(*arguments):
+        write(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "write_checkpoint", interrupting)
+        cli(*words, status=130)
+        first = Path("run/checkpoints/arrivals.safetensors").read_bytes()
+        cli(*words, "seed=1", status=130)
+        assert Path("run/checkpoints/arrivals.safetensors").read_bytes() == first
+        assert "resumed after epoch 1" not in cli(*words, "seed=2", status=130)[1]
+    cli(*words, "seed=1")
+    cli(*words, "seed=1", "out=whole")
+    assert weights("run") == weights("whole")
+    assert sorted(os.listdir("run/checkpoints")) == ["arrivals.safetensors", "likelihood.safetensors"]
+    curves = Path("run/curves/arrivals/metrics.csv").read_text()
+    cli(*words, "seed=1", "resume=true")
+    assert Path("run/curves/arrivals/metrics.csv").read_text() == curves and len(curves.splitlines()) == 4
 
 
 def test_a_hard_kill(cli):
@@ -78,7 +102,7 @@ def test_a_hard_kill(cli):
             time.sleep(0.01)
         process.kill()
     assert not Path("run/report.html").exists()
-    _, err = cli(*WORDS, "out=run", "resume=true")
+    _, err = cli(*WORDS, "out=run")
     assert "resumed after epoch 3" in err.splitlines()[0] and dgst.load("run").name == "ras"
 
 

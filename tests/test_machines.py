@@ -1,24 +1,69 @@
-"""Several processes, other devices, launchers and wandb. Everything stays on loopback or offline."""
+"""Several processes, launchers, Slurm and wandb. Everything stays on loopback or offline."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 import pytest
+import pytorch_lightning as pl
 import torch
 from conftest import QUICK, quick_fit
 
 import dgst
-from dgst.features import inputs
-from dgst.nn.build import build_critic
-from dgst.seeds import seeded
-from dgst.training.adversarial import Adversarial, WarmStart
-from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+from dgst.training import checkpoints, cluster, tracking
 
 SMALL = ["data=h-ps", "data.size=500", "draws=5", *QUICK]
+FAST = [*SMALL, "model=nte-e", "system=none", "slow_demand=false"]
+DGST = [sys.executable, "-m", "dgst"]
+JOB = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "job", "SLURM_NODELIST": "127.0.0.1", "SLURM_NODEID": "0"}
+FIRST_TASK = JOB | {"SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
+ON_LOOPBACK = {"OMP_NUM_THREADS": "1"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def run_all(*jobs):
+    """Start each (command, folder, variables) at once, and require that all succeed."""
+    started = []
+    for command, folder, variables in jobs:
+        folder.mkdir()
+        started.append(subprocess.Popen(command, cwd=folder, env=os.environ | ON_LOOPBACK | variables))
+    try:
+        assert [each.wait(240) for each in started] == [0] * len(jobs)
+    finally:
+        for each in started:
+            each.terminate()
+
+
+class NoteProcess(pl.Callback):
+    """Leaves each process's id in a file that is named after its rank and the number of processes."""
+
+    def on_train_batch_end(self, trainer, *_):
+        Path(f"process-{trainer.global_rank}-of-{trainer.world_size}").write_text(str(os.getpid()))
+
+
+class Die(pl.Callback):
+    """Kills the second process in the middle of the second epoch."""
+
+    def on_train_batch_end(self, trainer, stage, outputs, batch, index):
+        if (trainer.global_rank, trainer.current_epoch, index) == (1, 1, 5):
+            Path("killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+@pytest.fixture
+def importable(monkeypatch):
+    """Lets other processes import this file."""
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
 
 
 def test_two_processes_take_the_same_steps_as_one(halves):
@@ -31,80 +76,99 @@ def test_two_processes_take_the_same_steps_as_one(halves):
 
 
 def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
-    """Every stage ends by comparing the weights of all ranks, and fails if they differ."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        launcher = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
-    nodes, environment = (
-        [],
-        os.environ | {"OMP_NUM_THREADS": "1"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
-    )
-    for node in range(2):
-        (tmp_path / str(node)).mkdir()
-        words = ["train", *SMALL, "trainer=ddp", "trainer.devices=1", "trainer.num_nodes=2", "out=run"]
-        command = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            *launcher,
-            f"--node-rank={node}",
-            "-m",
-            "dgst",
-            *words,
-        ]
-        nodes.append(subprocess.Popen(command, cwd=tmp_path / str(node), env=environment))
-    try:
-        assert [node.wait(240) for node in nodes] == [0, 0]
-    finally:
-        for node in nodes:
-            node.terminate()
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
+    torchrun.append(f"--master-port={free_port()}")
+    words = ["-m", "dgst", "train", *SMALL, "model.adversarial_steps=20", "trainer.num_nodes=2", "out=run"]
+    run_all(*(([*torchrun, f"--node-rank={node}", *words], tmp_path / str(node), {}) for node in range(2)))
     assert dgst.load(tmp_path / "0/run").name == "ras" and not list((tmp_path / "1").iterdir())
 
 
-@pytest.mark.parametrize("name", ["ras", "mixture", "ns-g", "ns-p"])
-def test_no_tensor_is_made_on_the_default_device(halves, name):
-    model = quick_fit(halves[1], name)
-    log, fitted = halves[1]._customers, model._fitted
-    settings, network, rng = fitted.settings.model, fitted.service[0].train(), np.random.default_rng(0)
-    tensors = fitted.prepare(log, None).inputs | fitted.features.targets(log, rng) | fitted.arrivals.targets(log)
-    batch = inputs.gather(tensors | {"encoded": fitted.arrivals.encode_all(log)}, torch.arange(32).view(4, 8))
-    batch |= {"weight": torch.ones(4, 8), "fresh": torch.ones(8, dtype=torch.bool)}
-    stages = [ArrivalsStage(fitted.arrivals, fitted.settings.arrivals)]
-    if name == "ras":
-        critic = build_critic(settings, fitted.features, 32)
-        stages += [WarmStart(network, settings), Adversarial(network, critic, settings)]
-    else:
-        stages.append(LikelihoodStage(network, settings))
-    for stage in stages:
-        losses = []
-        stage.descend, stage.generator = (lambda optimizer, loss, losses=losses: losses.append(loss)), seeded(0)
-        stage.trainer = type("Trainer", (), {"optimizers": [None, None]})()
-        with torch.device("meta"):
-            stage.improve(batch)
-            draws = model.sample(halves[1], 2)
-        assert (
-            losses
-            and all(loss.device.type == "cpu" and loss.isfinite() for loss in losses)
-            and np.isfinite(draws).all()
-        )
+def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_path):
+    step = JOB | {
+        "SLURM_NTASKS": "2",
+        "SLURM_STEP_NUM_TASKS": "2",
+        "SLURM_STEP_ID": "0",
+        "MASTER_PORT": str(free_port()),
+    }
+    tasks = [step | {"SLURM_PROCID": task, "SLURM_LOCALID": task} for task in "01"]
+    tasks[1]["ATEN_CPU_CAPABILITY"] = "default"
+    command = [*DGST, "train", *FAST, "trainer.devices=2", "out=run"]
+    run_all(*((command, tmp_path / task["SLURM_PROCID"], task) for task in tasks))
+    assert dgst.load(tmp_path / "0/run").name == "nte-e" and not list((tmp_path / "1").iterdir())
 
 
-def test_a_long_log_s_pieces_and_half_precision_change_little(trained, halves, monkeypatch):
-    whole = trained.sample(halves[1], 5, halves[0])
-    monkeypatch.setattr(inputs, "_PIECE", 77)
-    np.testing.assert_array_equal(trained.sample(halves[1], 5, halves[0]), whole)
-    monkeypatch.setattr(inputs, "_LONG", 10)
-    np.testing.assert_allclose(trained.sample(halves[1], 5, halves[0]), whole, rtol=0.005)
-    assert np.isfinite(dgst.evaluate(quick_fit(halves[1]), halves[1])["log_crps"])
+@pytest.mark.parametrize(
+    ("variables", "devices"),
+    [
+        ({"SLURM_NTASKS": "1", "ENVIRONMENT": "BATCH"}, 2),
+        ({"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "bash"}, 2),
+        ({"SLURM_NTASKS": "4", "ENVIRONMENT": "BATCH"}, 1),
+    ],
+    ids=["one task", "srun --pty", "four tasks and no srun"],
+)
+def test_a_slurm_job_with_one_running_task_uses_its_devices(cli, monkeypatch, importable, variables, devices):
+    for name, value in (FIRST_TASK | variables).items():
+        monkeypatch.setenv(name, value)
+    Path("hpc_ckpt_1.ckpt").write_text("left by another program")
+    noting = "+trainer.callbacks={_target_:test_machines.NoteProcess}"
+    cli("train", *FAST, f"trainer.devices={devices}", noting, "out=run")
+    assert {path.name for path in Path().glob("process-*")} == {f"process-{n}-of-{devices}" for n in range(devices)}
+    assert dgst.load("run").name == "nte-e"
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
-def test_a_missing_gpu_is_a_clear_error(cli):
-    assert "trainer settings were refused" in cli("train", *SMALL, "trainer=gpu", status=2)[1]
+def test_a_batch_script_is_one_process_and_srun_must_start_as_many_as_are_asked_for(monkeypatch):
+    trainer = {"accelerator": "cpu", "devices": 2, "num_nodes": 1}
+    for name, value in (FIRST_TASK | {"SLURM_NTASKS": "2", "ENVIRONMENT": "BATCH"}).items():
+        monkeypatch.setenv(name, value)
+    assert cluster.launcher(trainer) is None
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "3")
+    with pytest.raises(dgst.InputError, match="started 3 processes"):
+        cluster.check_launch(trainer)
+
+
+def test_a_requeued_job_goes_on_in_its_own_folder(cli, monkeypatch, tmp_path):
+    scontrol = tmp_path / "scontrol"
+    scontrol.write_text('#!/bin/sh\necho "$@" > asked\n')
+    scontrol.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    for name, value in FIRST_TASK.items():
+        monkeypatch.setenv(name, value)
+    words, write = ["train", *FAST, "trainer.max_epochs=3"], checkpoints.write_checkpoint
+
+    def signalling(*arguments):
+        write(*arguments)
+        signal.raise_signal(signal.SIGUSR1)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(checkpoints, "write_checkpoint", signalling)
+        cli(*words)
+    assert stop.value.code == 0 and Path("asked").read_text() == "requeue 77\n" and not list(Path().rglob("hpc_*"))
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    cli(*words)
+    (run,) = Path("runs").iterdir()
+    assert pd.read_csv(run / "curves/arrivals/metrics.csv")["epoch"].tolist() == [1, 2, 3] and dgst.load(run)
+
+
+def test_a_killed_worker_ends_the_run_and_repeating_the_command_finishes_it(cli, importable):
+    words = ["train", *FAST, "trainer.max_epochs=3", "trainer=ddp", "out=run"]
+    _, err = cli(*words, "+trainer.callbacks={_target_:test_machines.Die}", status=2)
+    assert "SIGKILL" in err and time.time() - Path("killed").stat().st_mtime < 60 and not Path("run/model").exists()
+    first = pd.read_csv("run/curves/arrivals/metrics.csv")
+    cli(*words)
+    whole = pd.read_csv("run/curves/arrivals/metrics.csv")
+    assert len(first) == 1 and len(whole) == 3 and whole.head(1).equals(first) and dgst.load("run")
+
+
+def test_wandb_says_whether_the_user_is_logged_in(monkeypatch):
+    for answer in (True, False):
+        monkeypatch.setattr("wandb.login", lambda prompt, verify, answer=answer: answer and not prompt and not verify)
+        assert tracking._is_logged_in() is answer
 
 
 def test_the_slurm_launcher_composes_and_a_job_survives_submission(cli):
-    assert "timeout_min: 120" in cli("train", "hydra/launcher=slurm", "--cfg", "hydra")[0]
+    shown = ["train", "hydra/launcher=slurm", "--cfg", "hydra", "--package", "hydra.launcher", "--resolve"]
+    assert "gpus_per_node: null" in cli(*shown)[0]
+    assert "gpus_per_node: 2" in cli(*shown, "trainer=gpu", "trainer.devices=2")[0]
     cli("train", "-m", "hydra/launcher=submitit_local", *SMALL, "model=nte-e", "out=sweep")
     assert dgst.load("sweep/0").name == "nte-e"
 

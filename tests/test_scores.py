@@ -4,8 +4,9 @@ import pytest
 from scipy import stats
 
 import dgst
+from dgst.crps import crps
 from dgst.occupancy import mean_in_system
-from dgst.scores.durations import Tally, crps, two_sample_ks, uniform_ks
+from dgst.scores.durations import Tally, two_sample_ks, uniform_ks
 from dgst.survival import kaplan_meier, survival_quantiles
 
 

@@ -17,6 +17,7 @@ model:
   recency: 1
   members: 1
   embedding: 64
+  batch_size: 512
   weight_decay: 0.05
   learning_rate: 3.0e-3
   muon_learning_rate: null

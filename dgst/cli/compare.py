@@ -10,13 +10,13 @@ from dgst.configuration import check_training, resolved
 from dgst.errors import InputError, whole_number
 from dgst.files import write_csv
 from dgst.reports.comparison import comparison_page, summarise
-from dgst.training.ranks import launched
+from dgst.training.cluster import launcher
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
-    if launched():
+    if launcher(config["trainer"]):
         raise InputError("compare does not run under torchrun or srun. Start it alone; trainer.devices adds processes.")
     folder = output_folder(config, "compare")
     configs = _configs(config)

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 
 def read_aloud(
-    data: dict[str, Any], paths: list[str], model: "Fitted | None" = None, new_customers: bool = False
+    data: dict[str, Any],
+    paths: list[str],
+    model: "Fitted | None" = None,
+    new_customers: bool = False,
+    is_training: bool = False,
 ) -> tuple[Customers, list[str]]:
     """Read a log, the way that ``model``'s was, and say what was guessed and set aside. Return it with its warnings."""
     log, table = open_log(data, paths, model.memory.options if model else None, new_customers)
@@ -21,13 +25,23 @@ def read_aloud(
         warn(note, "note")
     for heading, text in removals(log):
         warn(text, heading)
-    warnings = Advice(log, table, unused=False).warnings if table is not None and not new_customers else []
+    warnings = []
+    if table is not None and not new_customers:
+        advice = Advice(log, table, unused=is_training and not log.kinds)
+        warnings = advice.warnings
+        if advice.suggestion:
+            warnings.append(
+                f"No covariates were used, though some columns seem to tell durations. If they are known at arrival, "
+                f"add {advice.suggestion}"
+            )
     for warning in warnings:
         warn(warning)
     return log, warnings
 
 
-def training_log(config: dict[str, Any], paths: list[str]) -> tuple[Customers, list[str]]:
+def training_log(
+    config: dict[str, Any], paths: list[str], earlier: "Fitted | None" = None
+) -> tuple[Customers, list[str]]:
     if not names_a_log(config["data"], paths):
         from dgst.configuration import compose
 
@@ -35,7 +49,7 @@ def training_log(config: dict[str, Any], paths: list[str]) -> tuple[Customers, l
             raise InputError("The `data.` keys say how to read a log, but none was given. Add its path.")
         warn("No log was given, so this trains on the synthetic system data=h-ps.", "note")
         config["data"] = compose("inspect", ["data=h-ps"])["data"]
-    return read_aloud(config["data"], paths)
+    return read_aloud(config["data"], paths, earlier, is_training=earlier is None)
 
 
 def history_log(config: dict[str, Any], model: "Fitted") -> Customers | None:

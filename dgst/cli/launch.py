@@ -1,11 +1,9 @@
 """Hands a verb to Hydra, which composes its config and runs it once or in a sweep."""
 
-import os
 import re
 import sys
 from importlib import import_module
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -14,6 +12,7 @@ from omegaconf import DictConfig
 
 from dgst.cli.arguments import sort_words
 from dgst.configuration import CONFIG_ERRORS, explain, resolved
+from dgst.environment import variables
 
 
 class _Mistake(BaseException):
@@ -35,10 +34,8 @@ def launch(verb: str, words: list[str]) -> None:
             raise _Mistake from error
 
     # Hydra reads sys.argv, and without the variable it would print a traceback for a user's mistake.
-    with (
-        mock.patch.object(sys, "argv", [f"dgst {verb}", *arguments]),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
+    own_arguments, sys.argv = sys.argv, [f"dgst {verb}", *arguments]
+    with variables(HYDRA_FULL_ERROR="1"):
         try:
             job()
         except (_Mistake, *CONFIG_ERRORS) as caught:
@@ -46,3 +43,5 @@ def launch(verb: str, words: list[str]) -> None:
             if isinstance(error, CONFIG_ERRORS):
                 raise explain(error, verb, arguments) from None
             raise error from error.__cause__
+        finally:
+            sys.argv = own_arguments

@@ -15,6 +15,7 @@ from dgst.errors import InputError
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.model import Model, names_a_model
+from dgst.training.continuing import earlier_model
 from dgst.training.trainable import check_trainable
 
 TRAINING_KEYS = ("arrivals", "model", "trainer", "logger", "experiment", "slow_demand", "system", "init")
@@ -35,14 +36,15 @@ def model_and_log(
     if paths and not glob.glob(os.path.expanduser(paths[0])) and not Path(paths[0]).expanduser().exists():
         raise InputError(f"No saved model and no log at {paths[0]}, and no pretrained model of that name.")
     check_training(config)
-    log = read_aloud(config["data"], paths)[0]
+    earlier = earlier_model(config)
+    log = read_aloud(config["data"], paths, earlier)[0]
     if needs_durations:
         log.require_durations("Staffing")
     check_trainable(log)
     # Lightning is slow to import, so every mistake above is reported before it.
     from dgst.training.fitting import train_with
 
-    model = train_with(log, config)
+    model = train_with(log, config, earlier)
     Model(model).save(folder / "model")
     warn(f"The model is kept in {folder / 'model'}. Put that before the log, and it need not be trained again.", "note")
     return model, log

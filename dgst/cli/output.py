@@ -45,7 +45,10 @@ def output_folder(config: dict[str, Any], verb: str) -> Path:
     taken = [name for name in _RESULTS if (folder / name).exists()]
     if (folder / "config.yaml").exists() and not _own_config(folder):
         taken.append("config.yaml")
-    if taken and config["overwrite"] is not True and not (config.get("resume") and _own_config(folder)):
+    # A training that was stopped between saving its model and writing its report is not finished.
+    is_cut_short = verb == "train" and "report.html" not in taken and (folder / "checkpoints").is_dir()
+    may_go_on = (config.get("resume") or is_cut_short) and _own_config(folder)
+    if taken and config["overwrite"] is not True and not may_go_on:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another `out`, or add overwrite=true.")
     return folder
 

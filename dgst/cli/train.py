@@ -1,54 +1,83 @@
+import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dgst.cli.console import warn
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+
 from dgst.cli.evaluate import report
 from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
-from dgst.errors import InputError, whole_number
+from dgst.errors import whole_number
+from dgst.files import write_text
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
 from dgst.model import Model
 from dgst.scores.evaluation import assess_any
-from dgst.training.checkpoints import Checkpoint, describe_run, read_checkpoint
-from dgst.training.ranks import rank
+from dgst.training.checkpoints import Checkpoints
+from dgst.training.cluster import check_launch, rank, requeued_on_signal, slurm_job
+from dgst.training.continuing import check_continuation, continued_settings, earlier_model
+from dgst.training.launching import together
+from dgst.training.resuming import open_checkpoints
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
 
+_JOB_FILE = "slurm-job"
+
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
-    folder = None if rank() else output_folder(config, "train")
+    folder = None if rank() else _folder_of_requeued_job(config) or output_folder(config, "train")
     check_training(config)
+    check_launch(config["trainer"])
     whole_number("draws", config["draws"], 2)
-    log, warnings = training_log(config, paths)
+    earlier = earlier_model(config)
+    log, warnings = training_log(config, paths, earlier)
     first, last = split_for_training(log, config["test_fraction"])
-    identity = describe_run(first, config)
-    resumed = _checkpoints(folder, config, identity) if folder else {}
-    # Lightning is slow to import, so every mistake above is reported before it.
+    if earlier is not None:
+        check_continuation(earlier, first)
+        continued_settings(earlier, config)
+    checkpoints = None
+    if folder is not None:
+        given = {word.lstrip("+").partition("=")[0] for word in HydraConfig.get().overrides.task}
+        checkpoints, config = open_checkpoints(folder, first, config, given)
+        write_config(folder, config, paths)
+        if job := slurm_job():
+            write_text(folder / _JOB_FILE, job)
+    with requeued_on_signal():
+        together(config["trainer"], partial(_train, log, first, last, warnings, config, earlier, checkpoints))
+
+
+def _train(
+    log: Customers,
+    first: Customers,
+    last: Customers,
+    warnings: list[str],
+    config: dict[str, Any],
+    earlier: Fitted | None,
+    checkpoints: Checkpoints | None,
+) -> None:
+    # Lightning is slow to import, so every mistake is reported before it.
     from dgst.training.fitting import train
     from dgst.training.runner import Runner
 
-    if folder is None:
-        train(first, Runner(config))
+    if rank() or checkpoints is None:
+        train(first, Runner(config), earlier=earlier)
         return
-    write_config(folder, config, paths)
+    folder = checkpoints.folder
     with tracked(config, folder) as loggers:
-        model = train(first, Runner(config, folder, loggers=loggers, run=identity, resumed=resumed))
+        model = train(first, Runner(config, checkpoints, loggers=loggers), earlier=earlier)
         Model(model).save(folder / "model")
+        checkpoints.finish()
         report(assess_any(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
+    (folder / _JOB_FILE).unlink(missing_ok=True)
 
 
-def _checkpoints(folder: Path, config: dict[str, Any], identity: dict[str, Any]) -> dict[str, Checkpoint]:
-    found = sorted(folder.glob("checkpoints/*.safetensors"))
-    if not config["resume"]:
-        if found and not config["overwrite"]:
-            warn(f"{folder} holds an unfinished run, which starts again. resume=true would have continued it.", "note")
-        for path in found:
-            path.unlink()
-        return {}
-    if config["out"] is None:
-        raise InputError("resume=true needs the `out` of the run to continue.")
-    if not found and (folder / "model").exists() and not config["overwrite"]:
-        raise InputError(
-            f"{folder} holds a finished model and no checkpoints. Choose another `out`, or add overwrite=true."
-        )
-    return {path.stem: read_checkpoint(path, identity) for path in found}
+def _folder_of_requeued_job(config: dict[str, Any]) -> Path | None:
+    """That of this job's unfinished run. With no `out`, its name has the time of the first start."""
+    if not int(os.environ.get("SLURM_RESTART_COUNT", 0)) or HydraConfig.get().mode == RunMode.MULTIRUN:
+        return None
+    folders = Path("runs").glob("*-train*") if config["out"] is None else [Path(config["out"]).expanduser()]
+    marks = [folder / _JOB_FILE for folder in sorted(folders)]
+    return next((mark.parent for mark in marks if mark.is_file() and mark.read_text() == slurm_job()), None)

@@ -36,11 +36,21 @@ class Demand:
     def fit(cls, log: Customers, holidays: Holidays) -> Self:
         groups = len(np.unique(log.group))
         grid = Grid.suiting(log.clock, log.arrival_tick, float(np.ptp(log.arrival)), len(log) / groups)
-        kept = int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
         counts = _count(log, log.clock, grid, log.arrival_tick)
-        counts = {name: each.latest(kept) for name, each in counts.items()}
+        counts = {name: each.latest(_days_kept(groups, grid)) for name, each in counts.items()}
         demand = cls(grid, log.arrival_tick, counts, Holidays(), 0.0 if log.interval is None else 1.0)
         return demand.with_holidays(holidays)
+
+    def after(self, earlier: "Demand", log: Customers) -> Self:
+        """This model of ``log``, with the counts of an ``earlier`` one in front where ``log`` carries on from them."""
+        if earlier.grid != self.grid or not self.grid.has_calendar:
+            return self
+        counts = dict(self.counts)
+        for name in counts.keys() & earlier.counts.keys():
+            joined = self._before(earlier.counts[name], log.clock, log.arrival[0], counts[name])
+            if joined.seam is None:
+                counts[name] = joined.latest(_days_kept(len(counts), self.grid))
+        return replace(self, counts=counts)
 
     def to_json(self) -> dict[str, Any]:
         counts = {name: each.to_json() for name, each in self.counts.items()}
@@ -97,6 +107,10 @@ class Demand:
         if later is None:
             return earlier
         return replace(earlier.then(later), seam=None if is_linked else later.first_day)
+
+
+def _days_kept(groups: int, grid: Grid) -> int:
+    return int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
 
 
 def _count(log: Customers, clock: Clock, grid: Grid, tick: float) -> dict[str, Counts]:

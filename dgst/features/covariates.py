@@ -1,6 +1,6 @@
 """Covariates as network inputs: ranks for numbers, and one shared table of codes for categories and tags."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -47,6 +47,21 @@ class Covariates:
             counts = counts[counts >= (_MIN_COUNT if len(names) == 1 else _MIN_PAIR_COUNT)]
             vocabularies.append(list(counts.sort_index().nlargest(_MAX_VOCABULARY).index))
         return cls(kinds, knots, fields, vocabularies)
+
+    def extended(self, rows: pd.DataFrame, pairs: bool) -> "Covariates":
+        """With a code too for each label that is frequent in ``rows``. Numbers keep their ranks."""
+        vocabularies = []
+        for known, found in zip(self.vocabularies, self.fit(rows, self.kinds, pairs).vocabularies, strict=True):
+            vocabularies.append(list(dict.fromkeys([*known, *found]))[: 2 * _MAX_VOCABULARY])
+        return replace(self, vocabularies=vocabularies)
+
+    def codes_in(self, before: "Covariates") -> list[int]:
+        """For each code of what :meth:`extended` gave, the code that its label had ``before``."""
+        codes = [0]
+        for vocabulary, known in zip(self.vocabularies, before.vocabularies, strict=True):
+            rare = max(codes) + 1
+            codes += [*range(rare, rare + 1 + len(known)), *[rare] * (len(vocabulary) - len(known))]
+        return codes
 
     @property
     def rare_codes(self) -> list[int]:

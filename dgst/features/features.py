@@ -1,6 +1,6 @@
 """From a log to what the networks see. Everything is learned from training rows and known at arrival."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -103,6 +103,18 @@ class Features:
             followed=None,
             long_stay=0.0,
             load_scaler=[],
+        )
+
+    def extended(self, log: Customers, training: np.ndarray, pairs: bool) -> "Features":
+        """For going on with another log: the same scalers, with room for its labels and its durations."""
+        if not log.has_durations:
+            return self
+        lowest, highest = _bounds(log, self.center, self.scale)
+        return replace(
+            self,
+            bounds=[min(self.bounds[0], lowest), max(self.bounds[1], highest)],
+            never=self.never or _long_open(log),
+            covariates=self.covariates.extended(log.rows[training], pairs),
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from dgst.devices import full_precision
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
@@ -107,7 +108,8 @@ class Generator(Service):
         parameters = parameters[..., None, :]
         units = (self.from_noise(z) + parameters[..., : self.hidden]).relu_()  # Eq. 5
         if self.rnn is not None:
-            units, state = self.rnn(units.flatten(1, 3), state)  # Eq. 6
+            with full_precision(z.device):
+                units, state = self.rnn(units.flatten(1, 3), state)  # Eq. 6
         values = self.out(units).view(z.shape[:-1]) + (z * self.out_noise).sum(-1)  # Eq. 7, before its exp
         if self.rescale is not None:
             shift, scale = parameters[..., -2], softplus(parameters[..., -1] + SCALE_OFFSET)

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from dgst.demand.profile import FLAT, Profile, fit_pace
+from dgst.devices import full_precision
 from dgst.errors import InputError
 from dgst.features.calendar import CALENDAR, calendar
 from dgst.features.inputs import Inputs, collect, storage
 from dgst.logs.clock import Clock, tick_bounds
 from dgst.logs.customers import Customers
 from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture
+from dgst.threads import few_threads
 
 State = tuple[Tensor, Tensor]
 GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
 WIDEST_LOG_GAP = 6.0  # in standard deviations
 LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
 _LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
-_CHUNK = 512
+_CHUNK, _DEVICE_CHUNK = 512, 8192
 BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
 
 
@@ -108,7 +110,7 @@ class RPP(nn.Module):
         out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
         if self.calendar:
             out = np.hstack([out, calendar(wall, tick, self.span)])
-        return torch.from_numpy(out).to(self.pace.device)
+        return torch.from_numpy(out)
 
     def targets(self, log: Customers) -> Inputs:
         """For each arrival, the gap that follows it in its group: the one-step shift lives here.
@@ -131,7 +133,8 @@ class RPP(nn.Module):
 
     def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Eq. 3: from shape (steps, sequences, width) to h, shape (steps, sequences, hidden), and the state."""
-        return self.rnn(encoded, state)
+        with full_precision(encoded.device):
+            return self.rnn(encoded, state)
 
     def law(self, hidden: Tensor) -> Law:
         """The law of the next gap, in the network's unit, for states of shape (..., hidden)."""
@@ -144,15 +147,17 @@ class RPP(nn.Module):
         wall = log.wall(self.clock)
         return collect(0, len(log), lambda rows: self.encode(wall[rows], log.gap[rows]))
 
+    @few_threads()
     @torch.no_grad()
     def states(self, log: Customers, first: int = 0) -> Tensor:
-        """The state h after each arrival from row ``first`` on, shape (n, hidden)."""
+        """The state h after each arrival from row ``first`` on, shape (n, hidden), on the CPU."""
         encoded = self.encode_all(log)
+        device = self.pace.device
         out = storage(len(log) - first, self.hidden)
         for _, rows in log.sequences():
             state = None
-            for piece, length in chunks(rows, _CHUNK):
-                hidden, state = self(encoded[piece][:, None].float(), state)
+            for piece, length in chunks(rows, _CHUNK if device.type == "cpu" else _DEVICE_CHUNK):
+                hidden, state = self(encoded[piece][:, None].to(device).float(), state)
                 wanted = np.flatnonzero(piece[:length] >= first)
-                out[piece[wanted] - first] = hidden[wanted, 0].to(out.dtype)
+                out[piece[wanted] - first] = hidden.cpu()[wanted, 0].to(out.dtype)
         return out

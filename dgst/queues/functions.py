@@ -13,11 +13,12 @@ from dgst.queues.batch import array
 from dgst.queues.loops import events, fifo, sharing
 from dgst.queues.loops.runs import Demand, Gradients
 from dgst.queues.shifts import Shifts
+from dgst.threads import available_threads
 
 
 def _run(kernel: Callable[..., None], shape: Sequence[int], *arrays: Any) -> None:
     if shape[1]:
-        across(kernel, shape[0], shape[1], torch.get_num_threads(), *arrays)
+        across(kernel, shape[0], shape[1], available_threads(), *arrays)
 
 
 class FifoWaits(torch.autograd.Function):

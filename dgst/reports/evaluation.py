@@ -12,11 +12,14 @@ from dgst.reports.page import Page, Section, log_section
 from dgst.reports.replay import replay_findings
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
+from dgst.simulation.importance import importance
 from dgst.simulation.scene import Scene
+from dgst.threads import few_threads
 
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
+_IMPORTANCE_DRAWS, _FEWEST_FOR_IMPORTANCE = 16, 50
 
 
 def _margin(differences: np.ndarray) -> float:
@@ -47,6 +50,14 @@ def _durations_verdict(result: Evaluation) -> list[str]:
     if metrics["pit_ks"] > max(0.05, _KS_AT_ONE_PERCENT / len(log) ** 0.5) and abs(bias) > _NOTABLE_BIAS:
         intervals += f" It tends to predict too {'short' if bias > 0 else 'long'} a time."
     return [accuracy, intervals]
+
+
+def _importance_sections(result: Evaluation) -> list[Section]:
+    log = result.log
+    if ((log.observed > 0) & ~log.is_lost).sum() < _FEWEST_FOR_IMPORTANCE:
+        return []
+    table = importance(result.model, result.log, result.history, _IMPORTANCE_DRAWS, result.seed)
+    return [Section("Inputs", pictures=[figures.importance(table)])] if len(table) else []
 
 
 def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
@@ -141,6 +152,7 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
     ]
 
 
+@few_threads()
 def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str] = ()) -> Page:
     """``whole`` is the log as it was read, of which ``result`` may score only the end."""
     if whole.interval is not None:
@@ -153,6 +165,7 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
         sections = [
             Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]),
+            *_importance_sections(result),
             Section("Arrivals and load", pictures=[*arrivals, figures.in_system(result)]),
         ]
     else:

@@ -20,6 +20,7 @@ _MOST_CATEGORIES = 12
 _FEWEST_IN_CATEGORY = 5  # customers
 _SHIFT = 0.17  # of a category's two lines from its label, in rows
 _STAGES_IN_A_ROW = 4
+_LEAST_RISE = 0.01  # that the axis shows, so that noise does not look like an effect
 
 
 def _render(picture: Picture, panel: Callable[[Any, Result], None], result: Result, height: float = HEIGHT) -> Picture:
@@ -96,6 +97,23 @@ def categories(result: Evaluation) -> Picture | None:
         length_axis(axes, "x", log.clock, np.min([seen, generated]), np.max([seen, generated]))
         axes.set_title(f"By {picture.label(column, 40)}")
         axes.figure.legend(ncols=2, loc="outside lower center")
+    return picture
+
+
+def importance(table: pd.DataFrame) -> Picture:
+    """``table`` is that of :meth:`dgst.Model.importance`."""
+    table = table.head(_MOST_CATEGORIES)
+    caption = "How much worse the predicted durations get when one input is shuffled, and which way each pulls."
+    picture = Picture("importance", caption, wide=True)
+    with drawing(picture, height=1.2 + 0.32 * len(table)) as axes:
+        places = np.arange(len(table))
+        rises = table["log_crps_rise"].clip(lower=0)
+        bars = axes.barh(places, rises, color=MODEL)
+        axes.bar_label(bars, [picture.label(each, 60) for each in table["direction"]], padding=5)
+        axes.set_yticks(places, [picture.label(each) for each in table["input"]])
+        axes.invert_yaxis()
+        axes.grid(False, axis="y")
+        axes.set(xlim=(0, 1.6 * max(rises.max(), _LEAST_RISE)), xlabel="rise in log-CRPS", title="What matters")
     return picture
 
 

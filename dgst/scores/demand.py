@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgst.crps import crps
 from dgst.demand.counts import Grid
 from dgst.logs.clock import DAY, WEEK, Clock
-from dgst.scores.durations import crps
 from dgst.scores.spreadsheet import spreadsheet_draws
 from dgst.simulation.forecast import draw_counts
 from dgst.simulation.scene import Scene

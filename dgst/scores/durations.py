@@ -3,19 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from dgst.crps import crps
 from dgst.logs.clock import snap
 from dgst.logs.customers import Customers
 
 _KEPT_DRAWS = 2_000_000  # over all rows, so that a long log's draws fit in memory
 LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])  # of the points of a Q-Q plot
-
-
-def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The unbiased ensemble CRPS of each row of ``draws``, which must be sorted along the row."""
-    count = draws.shape[1]
-    half_spread = (draws * np.arange(1.0 - count, count, 2)).sum(1) / (count * (count - 1))
-    return np.maximum(np.abs(draws - observed[:, None]).mean(1) - half_spread, 0)  # only rounding goes below
 
 
 def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
@@ -62,26 +58,29 @@ class Tally:
         self.error, self.crps, self.log_crps, self.pit = np.empty((4, len(log)))
         self.kept = np.empty((len(log), int(np.clip(_KEPT_DRAWS // len(log), 1, self.draws))))
 
-    def add(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        """Score ``draws``, of shape (len(rows), draws)."""
+    def add(self, rows: np.ndarray, draws: np.ndarray | Tensor) -> None:
+        """Score ``draws``, of shape (len(rows), draws), on the device that they are on."""
         tick = self.log.duration_tick
-        observed = self.observed[rows]
-        self.kept[rows] = draws[:, : self.kept.shape[1]]
-        draws = np.sort(self.cap(draws, rows), axis=1)
-        self.error[rows] = np.abs(draws.mean(1) - observed)
-        self.crps[rows] = crps(draws, observed)
+        draws = torch.as_tensor(draws)
+        observed, limit = draws.new_tensor(np.stack([self.observed[rows], self.log.limit[rows]]))
+        self.kept[rows] = draws[:, : self.kept.shape[1]].cpu().numpy()
+        draws = _sorted(torch.minimum(draws, limit[:, None]) if self.capped else draws)
         shortest = tick / 2  # anything shorter is recorded as zero, which has no logarithm
-        self.log_crps[rows] = crps(np.log(np.maximum(draws, shortest)), np.log(np.maximum(observed, shortest)))
+        recorded, seen = (draws / tick).round(), (observed / tick).round()[:, None]
+        columns = [
+            (draws.mean(1) - observed).abs(),
+            crps(draws, observed),
+            crps(draws.clamp(min=shortest).log(), observed.clamp(min=shortest).log()),
+            (recorded < seen).sum(1, dtype=draws.dtype),
+            (recorded == seen).sum(1, dtype=draws.dtype),
+        ]
+        self.error[rows], self.crps[rows], self.log_crps[rows], below, tied = torch.stack(columns).cpu().numpy()
         # The rank of the observation among the draws, with ties broken at random, is uniform for a true model.
-        recorded = snap(draws, tick)
-        seen = snap(observed, tick)[:, None]
-        below = (recorded < seen).sum(1)
-        tied = (recorded == seen).sum(1)
         self.pit[rows] = (below + self.jitter[rows] * (tied + 1)) / (draws.shape[1] + 1)
 
-    def cap(self, draws: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def cap(self, draws: np.ndarray) -> np.ndarray:
         """``draws`` cut off at the longest duration that could have been seen for each row."""
-        return np.minimum(draws, self.log.limit[rows, None]) if self.capped else draws
+        return np.minimum(draws, self.log.limit[:, None]) if self.capped else draws
 
     def scores(self) -> dict[str, float | None]:
         """Rows whose departure was lost do not count, unless there are no others."""
@@ -98,6 +97,11 @@ class Tally:
             "coverage_50": _coverage(pit, 0.5),
             "coverage_90": _coverage(pit, 0.9),
         }
+
+
+def _sorted(draws: Tensor) -> Tensor:
+    """Along each row. On a CPU, NumPy's sort is several times faster."""
+    return torch.from_numpy(np.sort(draws.numpy())) if draws.device.type == "cpu" else draws.sort().values
 
 
 def _coverage(pit: np.ndarray, level: float) -> float:

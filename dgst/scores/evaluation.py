@@ -13,6 +13,7 @@ from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
+from dgst.threads import few_threads
 
 _BLOCK = 8192
 _COUNTED_ROWS = 20_000  # of an interval report's made-up customers
@@ -49,6 +50,7 @@ def evaluate(
     return assess_any(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed).metrics
 
 
+@few_threads()
 def assess_any(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> ArrivalEvaluation:
     """Like :func:`assess`, but only the arrivals where the model knows no more."""
     if log.interval is not None:
@@ -67,6 +69,7 @@ def _is_contiguous(log: Customers, history: Customers | None) -> bool:
     return history is not None and history.cut and history.until >= log.arrival[0]
 
 
+@few_threads()
 def assess(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> Evaluation:
     draws = whole_number("draws", draws, 2)
     seed = whole_number("seed", seed)
@@ -74,8 +77,8 @@ def assess(model: Fitted, log: Customers, history: Customers | None, draws: int,
     log.require_durations("Scoring durations")
     capped = bool(log.is_open.any()) or model.features.never
     tally, resample = Tally(log, draws, capped, seed), Tally(log, draws, capped, seed)
-    for rows, block in model.blocks(prepared, draws, seed):
-        tally.add(rows, block)
+    for rows, block in model.standardised_blocks(prepared, draws, seed):
+        tally.add(rows, model.features.differentiable_durations(block).masked_fill(block == np.inf, np.inf))
     rng = np.random.default_rng([seed, 3])
     quantiles = model.memory.durations
     for rows in np.array_split(np.arange(len(log)), len(log) // _BLOCK + 1):

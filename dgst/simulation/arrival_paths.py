@@ -13,6 +13,7 @@ from dgst.nn.laws import Law, uniform
 from dgst.nn.rpp import BURN_IN, RPP, State
 from dgst.simulation.arrival_loop import Paths, Process, Timing, arrivals
 from dgst.simulation.packing import linear_weights, lstm_weights
+from dgst.threads import available_threads
 
 MAX_CUSTOMERS = 50_000_000
 _AT_ONCE = 200_000  # arrivals in one call of the loop, over all paths
@@ -126,7 +127,7 @@ def _advance(
     else:
         noise = np.stack([rng.random(shape), rng.standard_normal(shape)], -1)
     times, drawn = np.full((2, *shape), np.nan)
-    threads = torch.get_num_threads()
+    threads = available_threads()
     across(arrivals, len(end), _COST * steps, threads, process, timing, paths, end, noise, times, drawn)
     return times, drawn
 

@@ -16,6 +16,7 @@ from dgst.nn.rpp import State
 from dgst.simulation import loops
 from dgst.simulation.packing import PackedBlend
 from dgst.simulation.remaining import beyond
+from dgst.threads import available_threads, few_threads
 
 _AT_ONCE = 16_384  # customers in one call of the loop, over all paths
 _COST = 100  # of a customer, in steps of the simplest loop
@@ -84,6 +85,7 @@ class Rollout:
         load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max())
         return load, len(past) + len(copies)
 
+    @few_threads()
     @torch.inference_mode()
     def run(self, generator: torch.Generator) -> np.ndarray:
         """The duration of each row of ``future``."""
@@ -104,7 +106,7 @@ class Rollout:
             values = np.empty(rows.shape)
             chunk = packed.chunk(np.where(alive, offset + rows, -1), waits[rows], inputs, generator)
             arguments = (packed.members, packed.scalers, load.stays, load.systems, recurrence, chunk, values)
-            across(loops.services, paths, _COST * len(rows), torch.get_num_threads(), *arguments)
+            across(loops.services, paths, _COST * len(rows), available_threads(), *arguments)
             out[rows[alive]] = self.features.durations(values[alive])
         return out
 

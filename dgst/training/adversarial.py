@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dgst.devices import is_fused
 from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
@@ -144,6 +145,7 @@ class Adversarial(_GeneratorStage):
     """
 
     stage_name = "adversarial"
+    has_one_loss = False
 
     def __init__(self, network: Generator, critic: Critic, settings: ServiceSettings, **options: Any) -> None:
         super().__init__(network, settings, **options)
@@ -153,7 +155,7 @@ class Adversarial(_GeneratorStage):
         rates = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
         decay = self.settings.adversarial_weight_decay
         return [
-            torch.optim.AdamW(network.parameters(), rate, betas=_BETAS, weight_decay=decay, fused=True)
+            torch.optim.AdamW(network.parameters(), rate, betas=_BETAS, weight_decay=decay, fused=is_fused(self.device))
             for network, rate in zip((self.network, self.critic), rates, strict=True)
         ]
 

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import shutil
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +32,43 @@ def fingerprint(log: Customers, *settings: Any) -> str:
     return digest.hexdigest()
 
 
-def describe_run(log: Customers, config: Config) -> Config:
-    """What must be the same for a run to go on: the log, and each setting by its key."""
+def describe_run(log_digest: str, config: Config) -> Config:
+    """What must be the same for a run to go on: the log's :func:`fingerprint`, and each setting by its key."""
     keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
     keys += [("trainer", "max_epochs"), ("trainer", "patience")]
-    return {"log": fingerprint(log), "seed": config["seed"]} | {f"{a}.{b}": config[a][b] for a, b in keys}
+    run = {"log": log_digest} | {key: config[key] for key in ("seed", "system", "init")}
+    return run | {f"{a}.{b}": config[a][b] for a, b in keys}
+
+
+@dataclass
+class Checkpoints:
+    """Those of one run.
+
+    Args:
+        folder: The run's.
+        place: Where they are written. That is ``checkpoints`` there, or a folder inside while it holds another run's.
+        run: From :func:`describe_run`.
+        resumed: Those to go on from, by the name of their stage.
+    """
+
+    folder: Path
+    place: Path
+    run: Config
+    resumed: dict[str, Checkpoint] = field(default_factory=dict)
+
+    def write(self, name: str, checkpoint: Checkpoint) -> None:
+        write_checkpoint(self.place / f"{name}.safetensors", checkpoint, self.run)
+
+    def finish(self) -> None:
+        """Once the run is whole, its checkpoints replace all others."""
+        main = self.folder / "checkpoints"
+        if self.place != main:
+            for path in main.glob("*.safetensors"):
+                path.unlink()
+            for path in self.place.glob("*.safetensors"):
+                path.rename(main / path.name)
+        for other in main.glob("run-*"):
+            shutil.rmtree(other)
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, run: Config) -> None:
@@ -44,14 +78,13 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, run: Config) -> None:
         scratch.write_bytes(data)
 
 
-def read_checkpoint(path: Path, run: Config) -> Checkpoint:
+def read_checkpoint(path: Path) -> Checkpoint:
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads(file.metadata()["dgst"])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         newer = description["format"] > FORMAT
-        # A key that the checkpoint lacks came with a later release, and does not stand in the way.
-        other = {} if newer else {key: was for key, was in dict(description["run"]).items() if run.get(key) != was}
+        description["run"] = {} if newer else dict(description["run"])
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged or is no checkpoint of dgst. Delete it to train that stage again."
@@ -60,9 +93,4 @@ def read_checkpoint(path: Path, run: Config) -> Checkpoint:
         raise InputError(
             f"{path} has format {description['format']}, and this dgst reads up to {FORMAT}. Upgrade dgst."
         )
-    if "log" in other:
-        raise InputError(f"{path} is from another log. Repeat the first command, or choose another `out`.")
-    if other:
-        words = " ".join(f"{key}={json.dumps(was)}" for key, was in other.items()).replace('"', "")
-        raise InputError(f"{path} is from other settings. Go on with {words}, or choose another `out`.")
     return description, tensors

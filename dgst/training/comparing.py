@@ -1,6 +1,7 @@
 """Several models on one split with one point process. What is finished is kept, so a run can be taken up again."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from dgst.scores.durations import generated_quantiles
 from dgst.scores.evaluation import assess
 from dgst.training.checkpoints import fingerprint
 from dgst.training.fitting import train, train_arrivals
+from dgst.training.launching import together
 from dgst.training.runner import Runner
 
 
@@ -47,8 +49,10 @@ class Comparison:
         arrivals = fitted_of(load(self.source)).arrivals if self.source else None
         for place, config in self.jobs.items():
             if place not in self.done:
-                arrivals = arrivals or train_arrivals(self.first, Runner(config | {"seed": seed}))
-                model = train(self.first, Runner(config, label=f"{place.name} "), arrivals)
+                job = partial(train_arrivals, self.first, Runner(config | {"seed": seed}))
+                runner = Runner(config, label=f"{place.name} ")
+                arrivals = arrivals or together(config["trainer"], job)
+                model = together(config["trainer"], partial(train, self.first, runner, arrivals))
                 Model(model).save(place / "model")
                 result = assess(model, self.last, self.first, config["draws"], config["seed"])
                 self.done[place] = {

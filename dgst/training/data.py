@@ -6,17 +6,20 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
+from dgst.devices import CPU
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
 from dgst.training.stage import Stage
 
 # An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
 _MIN_STEPS, _MAX_STEPS = 20, 200
+_LONG_LOG = 1_000_000  # beyond this the most steps grow with the cube root of the rows
 _STRETCHES, _SLOTS = 5, 10  # validation takes one of ten slots in each fifth of the log
 _LONGEST_STRETCH = 4000
 _HELD_BY_ALL = 12_000  # rows that the copies of an ensemble are validated on, at most
 _FEWEST_BATCHES = 8  # on a small log the batches shrink, or the first epoch would already have overfitted
 _VALIDATION_ROWS, _VALIDATION_LANES = 4096, 32
+_SHARE_OF_DEVICE = 0.5  # of its free memory, that the rows may take
 _AT_ONCE = 20  # batches gathered in one call
 
 
@@ -56,7 +59,7 @@ class Sequences(pl.LightningDataModule):
         weight: Each row's weight in training; zero for validation rows and rows with no target.
         validation: The mask of rows to validate on.
         window: Steps per batch. With 1, rows are simply shuffled.
-        batch_size: Rows per batch.
+        batch_size: Rows per batch; None takes as many as the log allows.
     """
 
     def __init__(
@@ -67,11 +70,11 @@ class Sequences(pl.LightningDataModule):
         validation: np.ndarray,
         *,
         window: int,
-        batch_size: int,
+        batch_size: int | None,
         seed: int,
     ) -> None:
         super().__init__()
-        self.tensors = tensors
+        self.tensors = self.placed = tensors
         self.seed = seed
         self.rows = len(log)
         # Row -1 is padding, and picks the zero at the end.
@@ -83,8 +86,24 @@ class Sequences(pl.LightningDataModule):
             self.windows = np.concatenate(parts).reshape(-1, window)
             self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
         self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
-        self.lanes = max(min(batch_size // window, len(self.used[0]) // _FEWEST_BATCHES), 1)
-        self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, _MAX_STEPS))
+        self.lanes = max(min((batch_size or len(log)) // window, len(self.used[0]) // _FEWEST_BATCHES), 1)
+        most_steps = _MAX_STEPS * max(len(log) / _LONG_LOG, 1) ** (1 / 3)
+        self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, most_steps))
+
+    @property
+    def batch_rows(self) -> int:
+        return self.lanes * self.windows.shape[1]
+
+    def setup(self, stage: str) -> None:
+        """Keep the rows on the trainer's device if they fit, so that a step copies nothing."""
+        device = self.trainer.strategy.root_device if self.trainer else CPU
+        size = sum(each.nbytes for each in self.tensors.values())
+        if device.type == "cuda" and size > _SHARE_OF_DEVICE * torch.cuda.mem_get_info(device)[0]:
+            device = CPU
+        self.placed = {name: each.to(device) for name, each in self.tensors.items()}
+
+    def teardown(self, stage: str) -> None:
+        self.placed = self.tensors
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self, training=True)
@@ -134,10 +153,13 @@ class _Batches:
             plan = plan[:, trainer.global_rank :: trainer.world_size]
         fresh = data.first[plan] | (np.diff(plan, axis=0, prepend=-3) != 1)
         weight = data.weights[0 if self.training else 1]
+        home = next(iter(data.placed.values())).device
+        device = CPU if trainer is None else trainer.strategy.root_device
         for first in range(0, len(plan), _AT_ONCE):
             windows = plan[first : first + _AT_ONCE]
             rows = torch.from_numpy(np.where(windows[:, None] >= 0, data.windows[windows].swapaxes(1, 2), -1).copy())
-            batches = gather(data.tensors, rows.clamp(min=0))
+            batches = gather(data.placed, rows.clamp(min=0).to(home))
             batches |= {"weight": weight[rows], "fresh": torch.from_numpy(fresh[first : first + _AT_ONCE])}
+            batches = {name: each.to(device) for name, each in batches.items()}
             for tensors in zip(*batches.values(), strict=True):
                 yield dict(zip(batches, tensors, strict=True))

@@ -1,12 +1,14 @@
 """The order of the stages: arrivals first, then service times on the frozen arrival states."""
 
 import math
+import os
 from collections.abc import Sequence
 from functools import partial
 
 import torch
 
 from dgst.configuration import Config, check_training, training_config
+from dgst.devices import accelerator
 from dgst.fitted import Curve, Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
@@ -17,12 +19,14 @@ from dgst.nn.likelihood import Likelihood
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
+from dgst.threads import few_threads
 from dgst.training.adversarial import Adversarial, WarmStart
+from dgst.training.continuing import check_continuation, continued_settings, earlier_model
 from dgst.training.data import Sequences, holders, validation_rows
 from dgst.training.held_out import blend_share, shrink, widen
+from dgst.training.launching import together
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.queue_loss import QueueLoss, check_queue_log
-from dgst.training.ranks import helpers
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
 from dgst.training.stage import Stage
@@ -33,11 +37,20 @@ from dgst.training.trainable import check_trainable
 # Only a small log overfits within a few epochs.
 _LEAST_WARM_EPOCHS = 5
 _SMALL_LOG = 10_000
+_CONTINUED_STEPS, _CONTINUED_ARRIVAL_STEPS = 150, 50  # in a stage that goes on from a trained model, at most
 _WORK_EPOCHS = 6  # work has few inputs, and the correction puts its overall law right
 
 
-def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = (), *, progress: bool = True) -> Model:
-    """Train on ``log``, a tenth of which decides when to stop. Nothing is written to disk.
+def fit(
+    log: Log,
+    model: str = "ras",
+    seed: int = 0,
+    overrides: Sequence[str] = (),
+    *,
+    progress: bool = True,
+    init: Model | str | os.PathLike[str] | None = None,
+) -> Model:
+    """Train on ``log``, part of which decides when to stop. Nothing is written to disk.
 
     Args:
         log: The training customers.
@@ -45,40 +58,59 @@ def fit(log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = 
         seed: The same seed gives the same model on the same machine.
         overrides: Hydra overrides, as on the command line: ``["trainer.max_epochs=5"]``.
         progress: Whether to show a bar for each stage on standard error.
+        init: A model, or the path or name of one, to go on from. It is left unchanged, and decides the preset.
     """
-    return Model(train_with(customers_of(log), training_config(model, seed, overrides), progress))
+    config = training_config(model, seed, overrides)
+    return Model(train_with(customers_of(log), config, earlier_model(config, init), progress))
 
 
-def train_with(log: Customers, config: Config, progress: bool = True) -> Fitted:
+def train_with(log: Customers, config: Config, earlier: Fitted | None = None, progress: bool = True) -> Fitted:
+    return together(config["trainer"], partial(_train_tracked, log, config, earlier, progress))
+
+
+def _train_tracked(log: Customers, config: Config, earlier: Fitted | None, progress: bool) -> Fitted:
     with tracked(config) as loggers:
-        return train(log, Runner(config, progress=progress, loggers=loggers))
+        return train(log, Runner(config, progress=progress, loggers=loggers), earlier=earlier)
 
 
-def train(log: Customers, runner: Runner, arrivals: RPP | None = None) -> Fitted:
-    """Train the model of ``runner.config``, on ``arrivals`` if those were already fitted to this log."""
+@few_threads()
+def train(log: Customers, runner: Runner, arrivals: RPP | None = None, earlier: Fitted | None = None) -> Fitted:
+    """This process's part in training the model of ``runner.config``.
+
+    Args:
+        arrivals: A point process that was already fitted to this log.
+        earlier: A model to go on from.
+    """
     config = runner.config
     check_training(config)
     check_trainable(log)
     if config["model"].get("queue_loss"):
         check_queue_log(log)
-    with torch.random.fork_rng(devices=[]), helpers(config["trainer"], partial(train, log, Runner(config), arrivals)):
-        recipe = Recipe.of(log, Settings.from_config(config))
-        system = recipe.system  # before the networks, so that a mistake in it costs no time
-        training = _Training(recipe, runner)
-        recipe.arrivals = arrivals or training.arrivals()
-        service = training.services()
-        work = None
-        if system.from_stays:
-            working = _Training(recipe.of_work(), runner, prefix="work ", most_epochs=_WORK_EPOCHS)
-            work = working.recipe.networks_alone(working.services(), [], working.log)
-            training.curves += working.curves
-    return recipe.fitted(service, training.curves, system, work)
+    recipe = _recipe(log, config, earlier)
+    system = recipe.system  # before the networks, so that a mistake in it costs no time
+    training = _Training(recipe, runner)
+    recipe.arrivals = arrivals or training.arrivals()
+    service = training.services()
+    system = recipe.system = runner.agreed(system)
+    work = None
+    if system.from_stays:
+        working = _Training(recipe.of_work(), runner, prefix="work ", most_epochs=_WORK_EPOCHS)
+        work = working.recipe.networks_alone(working.services(), [], working.log)
+        training.curves += working.curves
+    fitted = recipe.fitted(service, training.curves, system, work)
+    fitted.device = runner.device
+    return fitted
 
 
 def train_arrivals(log: Customers, runner: Runner) -> RPP:
-    job = partial(train_arrivals, log, Runner(runner.config))
-    with torch.random.fork_rng(devices=[]), helpers(runner.config["trainer"], job):
-        return _Training(Recipe.of(log, Settings.from_config(runner.config)), runner).arrivals()
+    return _Training(_recipe(log, runner.config, None), runner).arrivals()
+
+
+def _recipe(log: Customers, config: Config, earlier: Fitted | None) -> Recipe:
+    if earlier is not None:
+        check_continuation(earlier, log)
+    settings = Settings.from_config(config) if earlier is None else continued_settings(earlier, config)
+    return Recipe.of(log, settings, earlier, is_on_cpu=accelerator(config["trainer"]) == "cpu")
 
 
 class _Training:
@@ -143,7 +175,7 @@ class _Training:
         if settings.warm_start:
             warm = WarmStart(network, settings, name=f"warm start{suffix}", seed=seed, patience=self.patience)
             warm.queue_loss = queue_loss
-            if len(self.log) > _SMALL_LOG:
+            if len(self.log) > _SMALL_LOG and self.recipe.earlier is None:
                 warm.least_epochs = _LEAST_WARM_EPOCHS
             self._run(warm, data)
             best = warm.progress.best
@@ -163,5 +195,12 @@ class _Training:
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name
-        self.runner.fit(stage, data, max_epochs or self.most_epochs)
+        max_epochs = max_epochs or self.most_epochs
+        if self.recipe.earlier is not None:
+            steps = _CONTINUED_ARRIVAL_STEPS if isinstance(stage, ArrivalsStage) else _CONTINUED_STEPS
+            enough = max(round(steps / data.steps), 1)
+            max_epochs = min(max_epochs or enough, enough)
+            stage.progress.slowed = 1  # at the full rate it would forget more than it learns
+        self.runner.fit(stage, data, max_epochs)
+        self.recipe.device = self.runner.device
         self.curves.append(stage.summary())

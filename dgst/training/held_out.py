@@ -75,7 +75,7 @@ def shrink(
     # Neighbours are alike, so the error of the lead comes from stretches.
     leads = [part.sum() for part in np.array_split(terms[:, 0] - terms[:, 1], _STRETCHES)]
     caution = _CAUTION * np.std(leads) * _STRETCHES**0.5
-    network.resampled.fill_(_best_share(terms.sum(0) + [0, caution, 0]))
+    network.resampled.fill_(_best_share(terms.sum(0) + np.array([0, caution, 0])))
 
 
 @torch.no_grad()

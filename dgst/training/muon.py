@@ -26,13 +26,19 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """Steps each weight matrix along its orthogonalised momentum, about as far as AdamW would at the same rate."""
 
+    # A gradient scaler then leaves `found_inf` here, and does not wait for the device to read it.
+    _step_supports_amp_scaling = True
+
     def __init__(self, matrices: Iterable[Tensor], rate: float, weight_decay: float) -> None:
         super().__init__(matrices, {"lr": rate, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        overflowed = getattr(self, "found_inf", None)
         for matrix in group["params"]:
+            if overflowed is not None:
+                matrix.grad.masked_fill_(torch.as_tensor(overflowed) > 0, 0)
             momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
             ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
             shape = matrix.shape[-2:]  # an ensemble has its copies in front

@@ -59,9 +59,11 @@ class QueueLoss:
         return np.sort(np.append(np.zeros(self.servers), earlier))[-self.servers :]
 
     def __call__(self, network: Generator, generator: torch.Generator) -> Tensor:
-        picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=generator.device).cpu()
+        """The queue layer runs on the CPU, so on a GPU each step waits for it."""
+        device = network.stretch.device
+        picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=device).cpu()
         rows = self.firsts[picks, None] + torch.arange(_LENGTH, device="cpu")
-        inputs = {name: each.to(generator.device) for name, each in gather(self.tensors, rows.T).items()}
+        inputs = {name: each.to(device) for name, each in gather(self.tensors, rows.T).items()}
         drawn, _ = network.served(inputs, network.context(inputs), _DRAWS, generator, None)
         services = self.features.differentiable_durations(drawn).cpu()
         # The backlog enters as one stand-in customer for each server, at the head of the stretch.
@@ -70,4 +72,4 @@ class QueueLoss:
         services = torch.cat([backlog.expand(_DRAWS, -1, -1), services.permute(2, 1, 0)], 2)
         waits = fifo(arrivals, services, self.servers).wait[..., self.servers :].permute(1, 2, 0)
         target = (self.waits[rows] / self.unit).log1p()
-        return capped_crps((waits / self.unit).log1p(), target, target, None).mean().float().to(generator.device)
+        return capped_crps((waits / self.unit).log1p(), target, target, None).mean().float().to(device)

@@ -1,5 +1,6 @@
 """From a log and settings to untrained networks and their batches, and from trained networks to a model."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from dgst.demand.model import Demand
 from dgst.demand.population import fit_population
 from dgst.demand.profile import fit_pace
 from dgst.demand.recent import recent_customers
+from dgst.devices import CPU, placed
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
@@ -28,35 +30,22 @@ from dgst.nn.generator import Generator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.seeds import seeded_globally, stream_seed
-from dgst.settings import ServiceSettings, Settings
+from dgst.settings import Settings
 from dgst.simulation.futures import crowding
 from dgst.survival import survival_quantiles
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
 from dgst.system.work import as_work
+from dgst.training.continuing import take_over
 from dgst.training.data import Sequences, holders, validation_rows
 from dgst.training.finishing import fit_correction
+from dgst.training.sizing import sized
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 
 _QUANTILES = 1000
-_ROWS_IN_ENSEMBLE, _COPIES = 60_000, (3, 5)  # rows times copies, and the fewest and the most copies
-_ADVERSARIAL_STEPS = 1000
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
-
-
-def _resolved(model: ServiceSettings, rows: int) -> ServiceSettings:
-    """With a number for each key that may be null."""
-    if model.ensemble is None:
-        model = replace(model, ensemble=int(np.clip(_ROWS_IN_ENSEMBLE // rows, *_COPIES)))
-    if model.adversarial_steps is None:
-        # After a warm start, a critic of single rows has nothing left to teach.
-        is_needed = not model.warm_start or model.critic_window > 1
-        model = replace(model, adversarial_steps=_ADVERSARIAL_STEPS if is_needed else 0)
-    if model.critic_window > 1:
-        model = replace(model, window=max(model.window, 2 * model.critic_window))
-    return model
 
 
 def _for_counts(settings: Settings) -> Settings:
@@ -77,37 +66,46 @@ class Recipe:
         arrivals: The point process.
         settings: ``settings.arrivals`` and ``settings.model`` are what the stages take.
         features: The scalers and vocabularies.
+        device: Where the arrival states are worked out.
     """
 
     def __init__(self, log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = ()) -> None:
         self._start(customers_of(log), Settings.from_config(training_config(model, seed, overrides)))
 
     @classmethod
-    def of(cls, log: Customers, settings: Settings) -> "Recipe":
-        """The same from what is already unwrapped and checked."""
+    def of(cls, log: Customers, settings: Settings, earlier: Fitted | None = None, is_on_cpu: bool = True) -> "Recipe":
+        """The same from what is already unwrapped and checked. The networks start as those of ``earlier``."""
         recipe = cls.__new__(cls)
-        recipe._start(log, settings)  # noqa: SLF001
+        recipe._start(log, settings, earlier, is_on_cpu)  # noqa: SLF001
         return recipe
 
-    def _start(self, log: Customers, settings: Settings) -> None:
+    def _start(self, log: Customers, settings: Settings, earlier: Fitted | None = None, is_on_cpu: bool = True) -> None:
         check_trainable(log)
         self.whole = log
         if log.interval is not None:
             log = log.thinned(_COUNTED_ROWS)
             settings = _for_counts(settings)
-        settings = replace(settings, model=_resolved(settings.model, len(log)))
+        settings = sized(settings, len(log), is_on_cpu)
+        self.earlier = earlier
+        self.device = CPU
         self.log = log
         self.settings = settings
         self._holidays = Holidays.given(settings.holidays)
+        if settings.holidays is None and earlier is not None and earlier.demand is not None:
+            self._holidays = earlier.demand.holidays
         if self._holidays:  # a log that cannot have any is refused before it is trained on
             Demand.fit(log, self._holidays)
         inputs = settings.model
         is_ensemble = inputs.kind == Generator.kind and inputs.ensemble != 1
         training = np.ones(len(log), bool) if is_ensemble else ~validation_rows(len(log))
-        self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
-        with seeded_globally(self.seed("arrivals")):
-            self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
-        self.arrivals.fit_scalers(log)
+        if earlier is None:
+            self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
+            with seeded_globally(self.seed("arrivals")):
+                self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
+            self.arrivals.fit_scalers(log)
+        else:
+            self.features = earlier.features.extended(log, training, inputs.pairs)
+            self.arrivals = copy.deepcopy(earlier.arrivals)
         self._tensors: Inputs | None = None
 
     @cached_property
@@ -121,7 +119,8 @@ class Recipe:
         model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
         if model.warm_start:
             model = replace(model, adversarial_steps=0)
-        recipe = Recipe.of(as_work(self.log, self.system.mechanism), replace(self.settings, model=model))
+        earlier = self.earlier and self.earlier.work
+        recipe = Recipe.of(as_work(self.log, self.system.mechanism), replace(self.settings, model=model), earlier)
         recipe.arrivals = self.arrivals
         return recipe
 
@@ -161,7 +160,11 @@ class Recipe:
         if kind == "blend":
             raise InputError('This preset has both kinds of network. Choose kind="adversarial" or kind="likelihood".')
         with seeded_globally(self.seed(kind, fold)):
-            return build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
+            network = build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
+        if self.earlier is not None:
+            member = [each for each in self.earlier.service if each.kind == kind][fold]
+            take_over(network, member, self.features.covariates, self.earlier.features.covariates)
+        return network
 
     def critic(self, fold: int = 0) -> Critic:
         """A new critic, for :class:`Adversarial`."""
@@ -172,7 +175,7 @@ class Recipe:
         """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
         if self._tensors is None:
             log, features, seed = self.log, self.features, self.settings.seed
-            tensors = features.inputs(log) | {"state": self.arrivals.cpu().states(log)}
+            tensors = features.inputs(log) | {"state": placed(self.arrivals, self.device).states(log)}
             tensors |= features.targets(log, np.random.default_rng([seed, 1]))
             if self.settings.model.load:
                 features.forget(log, tensors["load"], np.random.default_rng([seed, 2]))
@@ -222,11 +225,19 @@ class Recipe:
         offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
         return replace(
             self.networks_alone(service, curves, offered, is_simulated=work is None),
-            demand=Demand.fit(offered, self._holidays) if settings.slow_demand else None,
+            demand=self._demand(offered) if settings.slow_demand else None,
             system=system,
             work=work,
             waits=WaitTable.fit(log) if "wait" in log.rows and settings.system != "none" else None,
         )
+
+    def _demand(self, offered: Customers) -> Demand:
+        demand = Demand.fit(offered, self._holidays)
+        if self.earlier is None or self.earlier.demand is None:
+            return demand
+        # Counts with those who gave up do not join counts without them.
+        is_alike = self.earlier.memory.counts_abandoned == self._counts_abandoned
+        return demand.after(self.earlier.demand, offered) if is_alike else demand
 
     @property
     def _counts_abandoned(self) -> bool:
@@ -259,7 +270,7 @@ class Recipe:
             span=[float(self.whole.arrival[0]), float(self.whole.arrival[-1])],
             options=log.reading.options,
             quantiles=quantiles.tolist(),
-            rates={name: len(rows) / self.features.span for name, rows in self.whole.sequences()},
+            rates={name: len(rows) / float(np.ptp(log.arrival)) for name, rows in self.whole.sequences()},
             crowd=crowd.tolist(),
             population=fit_population(recent_customers(offered) if is_recent else offered),
             stages=curves,

@@ -1,34 +1,48 @@
-"""Runs a stage under Lightning: quietly, from its checkpoint, and in several processes if asked."""
+"""Runs a stage under Lightning: quietly, from its checkpoint, and with the other processes if there are any."""
 
 import logging
 import signal
+import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pytorch_lightning as pl
 import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from lightning_fabric.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from pytorch_lightning.callbacks import Checkpoint as CheckpointCallback
 from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from dgst.configuration import Config
+from dgst.devices import CPU, accelerator, devices
 from dgst.errors import InputError
 from dgst.progress import progress_bar
-from dgst.training.checkpoints import Checkpoint, write_checkpoint
+from dgst.seeds import keeping_random_state
+from dgst.threads import few_threads
+from dgst.training.checkpoints import Checkpoints
+from dgst.training.cluster import launcher, processes, rank
 from dgst.training.data import Sequences
-from dgst.training.ranks import processes, rank
 from dgst.training.stage import Stage
 
-_FIXED = {
+Value = TypeVar("Value")
+
+_ROWS_PER_THREAD = 1024  # of a batch, below which a thread gains next to nothing
+_QUIET = {
     "num_sanity_val_steps": 0,
     "enable_progress_bar": False,
     "enable_model_summary": False,
-    "enable_checkpointing": False,
     "use_distributed_sampler": False,
 }
 
@@ -38,64 +52,94 @@ class Runner:
     """
     Args:
         config: The whole configuration.
-        folder: Where curves and checkpoints go; None writes nothing.
+        checkpoints: Where they and the curves go; None writes nothing.
         progress: Whether to show a bar for each stage.
         label: What to put before each stage's name there.
         loggers: Where curves go besides.
-        run: What identifies the log and the settings, for the checkpoints.
-        resumed: The checkpoints to go on from, by the name of their file.
+        device: Where the last stage ran.
     """
 
     config: Config
-    folder: Path | None = None
+    checkpoints: Checkpoints | None = None
     progress: bool = True
     label: str = ""
     loggers: list[Logger] = field(default_factory=list)
-    run: Config = field(default_factory=dict)
-    resumed: dict[str, Checkpoint] = field(default_factory=dict)
+    device: torch.device = CPU
 
     def fit(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         """Train, then leave the weights to keep in the stage's network."""
-        options = {key: value for key, value in self.config["trainer"].items() if key != "patience"}
-        epochs = options["max_epochs"] = min(options["max_epochs"], max_epochs or options["max_epochs"])
+        most = self.config["trainer"]["max_epochs"]
+        epochs = min(most, max_epochs or most)
         slug = stage.stage_name.replace(" ", "-")
         shown = self.progress and rank() == 0
-        if processes(options) > 1:
-            options["strategy"] = _DataParallel()
-        with _contained(), progress_bar(self.label + stage.stage_name, epochs * data.steps, shown) as update:
-            curves = [CSVLogger(self.folder, name="curves", version=slug)] if self.folder else []
-            path = self.folder / "checkpoints" / f"{slug}.safetensors" if self.folder else None
-            stage.resumed = self.resumed.get(slug)
-            watch = _Watch(update, path, self.run)
+        with (
+            _contained(),
+            progress_bar(self.label + stage.stage_name, epochs * data.steps, shown) as update,
+            # Under Slurm, Lightning resumes from any hpc_ckpt file in its root folder, whoever wrote it.
+            tempfile.TemporaryDirectory(prefix="dgst-") as empty,
+        ):
+            stage.resumed = self.checkpoints.resumed.get(slug) if self.checkpoints else None
+            trainer = self._trainer(_Watch(update, self.checkpoints, slug), epochs, empty)
+            self.device = trainer.strategy.root_device
+            threads = max(data.batch_rows // _ROWS_PER_THREAD, 1) if self.device == CPU else 1
             try:
-                trainer = pl.Trainer(logger=[*curves, *self.loggers] or False, callbacks=[watch], **_FIXED | options)
-            except (TypeError, ValueError, MisconfigurationException) as error:
-                raise InputError(f"The trainer settings were refused: {error}") from error
-            try:
-                trainer.fit(stage, datamodule=data)
+                with keeping_random_state(self.device), few_threads(threads):
+                    trainer.fit(stage, datamodule=data)
             except SystemExit as stop:  # Lightning's way to end after a signal
                 raise SystemExit(143) if trainer.received_sigterm else KeyboardInterrupt from stop
 
+    def agreed(self, value: Value) -> Value:
+        """The first process's, since unlike machines may not work out quite the same. Call it after a stage."""
+        box = [value]
+        if processes(self.config["trainer"]) > 1 and torch.distributed.is_initialized():
+            torch.distributed.broadcast_object_list(box)
+        return box[0]
 
-class _DataParallel(DDPStrategy):
-    """DDP without the module wrapper, which allows one backward pass a step. ``Stage.descend`` averages gradients."""
+    def _trainer(self, watch: "_Watch", epochs: int, empty: str) -> pl.Trainer:
+        settings = self.config["trainer"]
+        options = {key: value for key, value in settings.items() if key != "patience"}
+        options |= {"max_epochs": epochs, "accelerator": accelerator(settings), "devices": devices(settings)}
+        curves = [CSVLogger(self.checkpoints.folder, name="curves", version=watch.slug)] if self.checkpoints else []
+        try:
+            options = instantiate(options, _convert_="all")
+            callbacks = [watch, *_listed(options.pop("callbacks", None))]
+            savers = [each for each in callbacks if isinstance(each, CheckpointCallback)]
+            loggers = [*curves, *self.loggers, *_listed(options.pop("logger", None))]
+            plugins = [_environment(settings), *_listed(options.pop("plugins", None))]
+            own: dict[str, Any] = {"enable_checkpointing": bool(savers), "default_root_dir": "." if savers else empty}
+            if processes(settings) > 1 and options.get("strategy", "auto") in ("auto", "ddp"):
+                # Buffers hold scalers, which no step changes.
+                options["strategy"] = DDPStrategy(broadcast_buffers=False)
+            return pl.Trainer(logger=loggers or False, callbacks=callbacks, plugins=plugins, **_QUIET | own | options)
+        except (TypeError, ValueError, RuntimeError, MisconfigurationException, InstantiationException) as error:
+            raise InputError(f"The trainer settings were refused: {error}") from error
 
-    def configure_ddp(self) -> None:
-        assert self.model is not None
-        for tensor in self.model.state_dict().values():
-            torch.distributed.broadcast(tensor, 0)
+
+def _listed(given: Any) -> list[Any]:
+    """A config gives one object, a list of them, or a mapping of names to them."""
+    if isinstance(given, dict):
+        return list(given.values())
+    return given if isinstance(given, list) else [given] if given not in (None, True, False) else []
+
+
+def _environment(settings: Config) -> ClusterEnvironment:
+    """Left to itself, Lightning takes any Slurm job for one that srun started, and requeues with its own files."""
+    by = launcher(settings)
+    if by == "srun":
+        return SLURMEnvironment(auto_requeue=False)
+    return TorchElasticEnvironment() if by == "torchrun" and processes(settings) > 1 else LightningEnvironment()
 
 
 class _Watch(pl.Callback):
-    def __init__(self, update: Callable[..., None], checkpoint: Path | None, run: Config) -> None:
-        self.update, self.checkpoint, self.run = update, checkpoint, run
+    def __init__(self, update: Callable[..., None], checkpoints: Checkpoints | None, slug: str) -> None:
+        self.update, self.checkpoints, self.slug = update, checkpoints, slug
 
     def on_train_batch_end(self, trainer: pl.Trainer, stage: Any, outputs: Any, batch: Any, index: int) -> None:
         self.update(completed=stage.progress.steps)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, stage: Any) -> None:
-        if self.checkpoint:
-            write_checkpoint(self.checkpoint, stage.checkpoint(), self.run)
+        if self.checkpoints:
+            self.checkpoints.write(self.slug, stage.checkpoint())
         self.update(note=f"epoch {len(stage.curve)}, validation {stage.progress.best:.4f}")
 
     def on_fit_start(self, trainer: pl.Trainer, stage: Any) -> None:

@@ -9,12 +9,13 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from dgst.devices import full_precision, is_fused
 from dgst.errors import InputError
 from dgst.features.inputs import Inputs
 from dgst.fitted import Curve
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
-from dgst.seeds import seeded
+from dgst.seeds import seed_device, seeded
 from dgst.settings import ServiceSettings, StageSettings
 from dgst.training.checkpoints import Checkpoint
 from dgst.training.muon import Muon
@@ -66,6 +67,7 @@ class Stage(pl.LightningModule):
     stage_name = "stage"
     measure = "loss"
     tolerance = 2e-4  # the least fall of the validation loss that is a gain
+    has_one_loss = True  # in each step, for all its weights. DDP can average the gradients of no other kind.
     least_epochs = 1  # no earlier epoch's weights are kept
 
     def __init__(
@@ -121,17 +123,27 @@ class Stage(pl.LightningModule):
         return hidden.detach() * keep, cell.detach() * keep
 
     def descend(self, optimizers: list[torch.optim.Optimizer], loss: Tensor) -> None:
-        """One step of ``optimizers`` down ``loss``, with the gradient clipped."""
+        """One step of ``optimizers`` down ``loss``, with the gradient clipped. It never waits for the device."""
         parameters = [each for optimizer in optimizers for each in optimizer.param_groups[0]["params"]]
         for parameter in parameters:
             parameter.grad = None
-        loss.backward(inputs=parameters)
-        if self.trainer.world_size > 1:
-            loss = self._average_gradients(parameters, loss)
-        size = nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=True)
-        self._require_finite((loss.detach() + size).item())
-        for optimizer in optimizers:
-            optimizer.step()
+        scaler: Any = getattr(self.trainer.precision_plugin, "scaler", None)
+        with full_precision(self.device):
+            if self.has_one_loss:
+                self.manual_backward(loss)  # Lightning scales the loss, and DDP averages the gradients
+            else:
+                (loss if scaler is None else scaler.scale(loss)).backward(inputs=parameters)
+                self._average_gradients(parameters)
+            for optimizer in optimizers if scaler else ():
+                scaler.unscale_(optimizer)
+            nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=is_fused(self.device))
+            for optimizer in optimizers:
+                if scaler is None:
+                    optimizer.step()
+                else:
+                    scaler.step(optimizer)
+            if scaler is not None:
+                scaler.update()
 
     def summary(self) -> Curve:
         return Curve(self.stage_name, self.measure, self.curve, self.progress.kept)
@@ -155,7 +167,9 @@ class Stage(pl.LightningModule):
             hidden = set(matrices)
             muon = Muon(matrices, settings.muon_learning_rate, settings.muon_weight_decay) if matrices else None
         others = [each for each in self.network.parameters() if each not in hidden]
-        adam = torch.optim.AdamW(others, settings.learning_rate, weight_decay=settings.weight_decay, fused=True)
+        adam = torch.optim.AdamW(
+            others, settings.learning_rate, weight_decay=settings.weight_decay, fused=is_fused(self.device)
+        )
         return adam if muon is None else [adam, muon]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -171,7 +185,8 @@ class Stage(pl.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self._restart("training", len(self.curve))
-        torch.manual_seed(self.generator.initial_seed() + 1)  # dropout
+        seed_device(self.generator.initial_seed() + 1, self.device)  # dropout
+        self._take_first_process_s_weights()
         self.training_sum = torch.zeros((), device=self.device)
         remaining = 1 - len(self.curve) / self._epochs
         factor = remaining if self.patience is None else _SLOWDOWN**self.progress.slowed
@@ -179,7 +194,7 @@ class Stage(pl.LightningModule):
             optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
 
     def transfer_batch_to_device(self, batch: Inputs, device: torch.device, dataloader_idx: int) -> Inputs:
-        return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
+        return {name: each.to(device) for name, each in batch.items()}
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
@@ -204,28 +219,20 @@ class Stage(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
             return
-        total, count = self.trainer.strategy.reduce(self.validation_sums, reduce_op="sum")
-        validation = (total / count).item()
-        self._require_finite(validation)
-        training = self.training_sum.item() / self.trainer.num_training_batches
+        sums = torch.cat([self.validation_sums, self.training_sum[None]])
+        total, count, training = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
+        validation = total / count if count else math.nan
+        training /= self.trainer.num_training_batches * self.trainer.world_size
+        self._require_finite(training + validation)
         self.curve.append([training, validation])
-        losses = {"training": training, "validation": validation}
-        self.log_dict(losses, logger=False)
-        for logger in self.loggers:
-            named = {f"{self.stage_name}/{name}": value for name, value in losses.items()}
-            logger.log_metrics({"epoch": len(self.curve), **named}, self.progress.steps)
+        self.log_dict({"training": training, "validation": validation}, logger=False)
+        self._log_epoch(len(self.curve), self.progress.steps)
         self._judge(validation)
         self.trainer.should_stop |= self.progress.done
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["progress"] = asdict(self.progress)
         checkpoint["curve"] = list(self.curve)
-
-    def on_train_end(self) -> None:
-        if self.trainer.world_size > 1:
-            every = torch.as_tensor(self.all_gather(nn.utils.parameters_to_vector(self._trained).detach()))
-            if not (every == every[0]).all():
-                raise RuntimeError(f"The processes ended the stage {self.stage_name!r} with different weights.")
 
     def on_fit_end(self) -> None:
         self.network.load_state_dict((self.best if self.curve else self.average).state_dict())
@@ -264,17 +271,30 @@ class Stage(pl.LightningModule):
                     _, _, place, key = name.split(".")
                     state.setdefault(int(place), {})[key] = tensor
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        for epoch in range(1, len(self.curve) + 1):  # a new logger starts its file anew
+            self._log_epoch(epoch, self.progress.steps * epoch // len(self.curve))
         self.trainer.should_stop = self.progress.done
 
-    def _average_gradients(self, parameters: list[Tensor], loss: Tensor) -> Tensor:
-        """Over all processes. The loss goes along, so that they stop together if it is not finite in one."""
+    def _average_gradients(self, parameters: list[Tensor]) -> None:
+        if self.trainer.world_size == 1:
+            return
         gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in parameters]
-        flat = torch.cat([loss.detach().view(1), *(each.flatten() for each in gradients)]) / self.trainer.world_size
-        torch.distributed.all_reduce(flat)
-        loss, *means = flat.split([1, *(each.numel() for each in parameters)])
+        flat = self.trainer.strategy.reduce(torch.cat([each.flatten() for each in gradients]), reduce_op="mean")
+        means = flat.split([each.numel() for each in parameters])
         for parameter, gradient, mean in zip(parameters, gradients, means, strict=True):
             parameter.grad = gradient.copy_(mean.view_as(parameter))
-        return loss
+
+    def _take_first_process_s_weights(self) -> None:
+        """Unlike machines round differently, so their weights would slowly drift apart."""
+        for tensor in self.parameters() if self.trainer.world_size > 1 else ():
+            torch.distributed.broadcast(tensor.detach(), 0)
+
+    def _log_epoch(self, epoch: int, steps: int) -> None:
+        training, validation = self.curve[epoch - 1]
+        named = {f"{self.stage_name}/training": training, f"{self.stage_name}/validation": validation}
+        for logger in self.loggers:
+            logger.log_metrics({"epoch": epoch, **named}, steps)
+            logger.save()
 
     def _restart(self, *stream: str | int) -> None:
         rank = self.global_rank

@@ -3,15 +3,14 @@
 import contextlib
 import json
 import logging
-import netrc
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
+from dgst.environment import variables
 from dgst.errors import InputError
-from dgst.training.ranks import rank
+from dgst.training.cluster import rank
 
 
 @contextlib.contextmanager
@@ -22,7 +21,9 @@ def tracked(config: dict[str, Any], folder: Path | None = None) -> Iterator[list
         yield []
         return
     mode = settings["mode"] or os.environ.get("WANDB_MODE")
-    if mode in (None, "online") and not _has_key():
+    import wandb
+
+    if mode in (None, "online") and not _is_logged_in():
         if mode:
             raise InputError("wandb has no API key. Run `wandb login`, or use logger.mode=offline.")
         logging.getLogger("dgst").warning(
@@ -30,8 +31,7 @@ def tracked(config: dict[str, Any], folder: Path | None = None) -> Iterator[list
         )
         mode = "offline"
     private = {} if mode in (None, "online") else {"WANDB_ERROR_REPORTING": "false"}
-    with mock.patch.dict(os.environ, private):
-        import wandb
+    with variables(**private):
         from pytorch_lightning.loggers import WandbLogger
 
         try:
@@ -58,8 +58,11 @@ def tracked(config: dict[str, Any], folder: Path | None = None) -> Iterator[list
                     run.log_artifact(folder / name, name=f"{Path(name).stem}-{run.id}", type=Path(name).stem)
 
 
-def _has_key() -> bool:
-    with contextlib.suppress(OSError, netrc.NetrcParseError):
-        if any("wandb" in host for host in netrc.netrc(os.environ.get("NETRC")).hosts):
-            return True
-    return bool(os.environ.get("WANDB_API_KEY"))
+def _is_logged_in() -> bool:
+    """By wandb's own rules, with no prompt and no request to its server."""
+    import wandb
+
+    try:
+        return wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        raise InputError(f"wandb refused its own settings: {error}") from error

@@ -11,8 +11,8 @@ from measure import real, show, timed
 from scipy import stats
 
 import dgst
+from dgst.crps import crps
 from dgst.datasets.download import flights_file
-from dgst.scores.durations import crps
 from dgst.scores.spreadsheet import four_week_average
 
 PATHS = 200

@@ -8,9 +8,9 @@ import pandas as pd
 from measure import calls, show
 
 import dgst
+from dgst.crps import crps
 from dgst.logs.log import customers_of
 from dgst.queues.theory import erlang_a, erlang_c_level
-from dgst.scores.durations import crps
 from dgst.system.roster import Roster
 
 WITHIN, HALF_HOUR = 20.0, 1800.0

@@ -1,5 +1,6 @@
 defaults:
   - common
+  - _self_
 
 kind: adversarial
 recurrent: true       # Eq. 6
@@ -12,8 +13,10 @@ hidden: 16            # D
 noise: 1              # the size of z
 window: 4             # steps of backpropagation through time
 
-warm_start: true      # first train on CRPS
-draws: 4              # draws per row for the CRPS
+warm_start: true      # first train on CRPS, and the modes on their likelihood
+learning_rate: 3.0e-3
+muon_learning_rate: 5.0e-3
+draws: 2              # draws per row for the CRPS
 
 queue_loss: 0.0       # the weight of a loss on simulated FIFO waits; the log needs a start or a wait
 servers: null         # for that loss; the most that the log shows busy at once if null

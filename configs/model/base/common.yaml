@@ -12,7 +12,7 @@ depth: 2              # their number
 embedding: 32         # the size of a category's vector
 dropout: 0.2          # the chance that training shows a category as unseen
 
-batch_size: 512       # rows in a step
+batch_size: null      # rows in a step; if null, 512 or more by the log and the device, and the rates grow with it
 learning_rate: 2.0e-3
 weight_decay: 0.3
 muon_learning_rate: 4.0e-3  # Muon trains the hidden layers; null leaves them to AdamW, like all other weights

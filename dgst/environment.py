@@ -1,0 +1,18 @@
+"""Environment variables for the length of a block."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def variables(**values: str) -> Iterator[None]:
+    """Set these, and afterwards undo that and any other change."""
+    before = dict(os.environ)
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)

@@ -1,0 +1,39 @@
+"""How many threads torch gets. Its threads spin while they wait, so on small tensors a busy core stalls them all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+
+_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
+_allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+
+
+def available_threads() -> int:
+    """Torch's count outside :func:`few_threads`. The compiled loops use it, since they wait without spinning."""
+    return _allowed.get() or torch.get_num_threads()
+
+
+def is_chosen_by_user() -> bool:
+    """Torch starts with a thread for each core, or each pair of them where they share their hardware."""
+    cores = [os.cpu_count() or 1, *([len(os.sched_getaffinity(0))] if hasattr(os, "sched_getaffinity") else [])]
+    is_default = any(available_threads() in (count, count // 2) for count in cores)
+    return not is_default or any(os.environ.get(name) for name in _VARIABLES)
+
+
+@contextmanager
+def few_threads(wanted: int = 1) -> Iterator[None]:
+    """At most so many within the block, unless the user chose a number."""
+    before, allowed = torch.get_num_threads(), available_threads()
+    if is_chosen_by_user() or before == min(wanted, allowed):
+        yield
+        return
+    token = _allowed.set(allowed)
+    torch.set_num_threads(min(wanted, allowed))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _allowed.reset(token)

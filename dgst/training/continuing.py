@@ -1,0 +1,83 @@
+"""``init``: going on from a trained model with a new log."""
+
+import copy
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+
+from dgst.configuration import Config, compose
+from dgst.errors import InputError
+from dgst.features.covariates import Covariates
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
+from dgst.model import Model, fitted_of, load
+from dgst.nn.generator import Generator
+from dgst.nn.service import Service
+from dgst.settings import Settings, StageSettings
+
+Group = TypeVar("Group", bound=StageSettings)
+
+# The keys that decide which weights there are, and what they mean.
+_STRUCTURE = (
+    "head hidden components calendar kind members generators ensemble arrival_state load groups pairs numeric_bins "
+    "width depth embedding family anchors recurrent deep_generator modes resampling noise"
+).split()
+
+
+def earlier_model(config: Config, given: Any = None) -> Fitted | None:
+    """The model to go on from: ``given``, which may be a path too, or else the one that the key ``init`` names."""
+    given = config.get("init") if given is None else given
+    if given is None:
+        return None
+    if not isinstance(given, Model | str) and not hasattr(given, "__fspath__"):
+        raise InputError(f"init must be a Model, or the path or name of one; found {type(given).__name__}.")
+    return fitted_of(given if isinstance(given, Model) else load(given))
+
+
+def check_continuation(earlier: Fitted, log: Customers) -> None:
+    if earlier.has_durations != log.has_durations:
+        which = "the log has none" if earlier.has_durations else "the model knows none"
+        raise InputError(f"init needs durations in both the model and the log, or in neither, but {which}.")
+    if (earlier.memory.interval is None) != (log.interval is None):
+        raise InputError("init cannot go from single customers to an interval report, or back. Train a new model.")
+    earlier.features.check(log)
+    if unknown := [name for name in log.kinds if name not in earlier.features.covariates.kinds and log.has_durations]:
+        raise InputError(f"The init model has no covariate {unknown[0]!r}. Leave it out, or train a new model.")
+
+
+def continued_settings(earlier: Fitted, config: Config) -> Settings:
+    """The earlier model's, but for the keys that ``config`` changes from their defaults."""
+    asked, before = Settings.from_config(config), earlier.settings
+    if asked.model.name not in (compose("train", [])["model"]["name"], before.model.name):
+        raise InputError(f"The init model is {before.model.name}, and cannot go on as {asked.model.name}.")
+    usual = Settings.from_config(compose("train", [f"model={asked.model.name}"]))
+    # A model with no slow demand may be of a release that had neither it nor a system.
+    is_system_kept = asked.system == usual.system and before.slow_demand
+    return replace(
+        asked,
+        arrivals=_changed("arrivals", before.arrivals, asked.arrivals, usual.arrivals),
+        model=_changed("model", before.model, asked.model, usual.model),
+        system=before.system if is_system_kept else asked.system,
+    )
+
+
+def _changed(group: str, before: Group, asked: Group, usual: Group) -> Group:
+    changes = {key: value for key, value in vars(asked).items() if value != getattr(usual, key)}
+    for key in _STRUCTURE:
+        if key in changes and changes[key] != getattr(before, key):
+            raise InputError(f"{group}.{key} is {getattr(before, key)} in the init model, and cannot change.")
+    return replace(before, **changes)
+
+
+@torch.no_grad()
+def take_over(network: Service, earlier: Service, covariates: Covariates, before: Covariates) -> None:
+    """Give ``network`` the weights of ``earlier``. A new label starts as the unseen one that it was."""
+    weights = copy.deepcopy(earlier.state_dict())
+    if earlier.context.embed is not None:
+        weights["context.embed.weight"] = weights["context.embed.weight"][covariates.codes_in(before)]
+    network.load_state_dict(network.state_dict() | weights)  # only the chance of never can be new
+    if isinstance(network, Generator):  # these are set anew after training
+        network.stretch.fill_(1)
+        if network.resampling:
+            network.resampled.zero_()

@@ -1,0 +1,142 @@
+"""Several processes on this machine, started and watched by torch's launcher, the one behind torchrun.
+
+Lightning's own launcher runs the caller's whole script again in each process, which a library function must not do.
+"""
+
+import logging
+import os
+import pickle
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from dgst.configuration import Config
+from dgst.devices import processes_here
+from dgst.environment import variables
+from dgst.errors import InputError
+from dgst.files import staged
+from dgst.threads import available_threads, is_chosen_by_user
+from dgst.training.cluster import check_launch, launcher, rank
+
+Result = TypeVar("Result")
+
+_LOOPBACK = "127.0.0.1"
+_LAUNCHER_S_SIGNALS = ("SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT")
+
+
+def together(trainer: Config, job: Callable[[], Result]) -> Result:
+    """Run ``job`` in every process that ``trainer`` asks for, and return this one's result or else the first one's."""
+    check_launch(trainer)
+    if launcher(trainer) is None and processes_here(trainer) > 1:
+        return _launch(processes_here(trainer), job)
+    is_caller_s_group = torch.distributed.is_available() and torch.distributed.is_initialized()
+    result = job()
+    # After a failure the others may never come, and NCCL would wait for them here.
+    if not is_caller_s_group and torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+    return result
+
+
+def _launch(count: int, job: Callable[[], Result]) -> Result:
+    from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
+    from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
+    from torch.distributed.launcher.api import LaunchConfig, elastic_launch
+
+    with socket.socket() as probe:
+        probe.bind((_LOOPBACK, 0))
+        port = probe.getsockname()[1]
+    shared = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    if "OMP_NUM_THREADS" not in os.environ:
+        shared["OMP_NUM_THREADS"] = str(available_threads() if is_chosen_by_user() else 1)
+    with tempfile.TemporaryDirectory(prefix="dgst-") as scratch, variables(**shared), _launcher_contained():
+        folder = Path(scratch)
+        with (folder / "job").open("wb") as file:
+            pickle.dump(job, file, pickle.HIGHEST_PROTOCOL)
+        config = LaunchConfig(
+            min_nodes=1,
+            max_nodes=1,
+            nproc_per_node=count,
+            run_id=folder.name,
+            rdzv_backend="static",
+            rdzv_endpoint=f"{_LOOPBACK}:{port}",
+            rdzv_configs={"rank": 0},
+            local_addr=_LOOPBACK,
+            max_restarts=0,
+            logs_specs=DefaultLogsSpecs(log_dir=scratch),
+        )
+        try:
+            elastic_launch(config, sys.executable)("-P", "-m", __name__, scratch, str(os.getpid()))
+        except SignalException as stop:
+            raise KeyboardInterrupt if stop.sigval == signal.SIGINT else SystemExit(128 + stop.sigval) from None
+        except ChildFailedError as failure:
+            raise _cause(folder, [each.exitcode for each in failure.failures.values()]) from None
+        return pickle.loads((folder / "result").read_bytes())
+
+
+def _cause(folder: Path, statuses: list[int]) -> BaseException:
+    """The others fail too once one is gone, so a kill or else the earliest error is what went wrong."""
+    killed = [signal.Signals(-status).name for status in statuses if status < 0 and -status != signal.SIGTERM]
+    errors = sorted(folder.glob("error-*"))
+    if errors and not killed:
+        return pickle.loads(errors[0].read_bytes())
+    how = f" by {killed[0]}" if killed else ""
+    return ChildProcessError(
+        f"A training process was ended{how}, perhaps for lack of memory. `dgst train` goes on from its checkpoints "
+        "if you repeat it with the same `out`."
+    )
+
+
+@contextmanager
+def _launcher_contained() -> Iterator[None]:
+    """It reports a failure at length, and leaves its signal handlers behind."""
+    level = logging.root.manager.disable
+    numbers = [getattr(signal, name) for name in _LAUNCHER_S_SIGNALS if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in numbers if is_main}
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(level)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _end_with(parent: int) -> None:
+    """A launcher that is killed outright cannot stop its processes."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _work(folder: Path, parent: int) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    if hasattr(signal, "SIGUSR1"):
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the launcher's process answers Slurm
+    try:
+        with (folder / "job").open("rb") as file:
+            result = pickle.load(file)()
+    except Exception as error:
+        if not isinstance(error, InputError):
+            error.add_note(f"In training process {rank()}:\n{traceback.format_exc()}")
+        with staged(folder / f"error-{time.time_ns()}") as path:
+            path.write_bytes(pickle.dumps(error))
+        sys.exit(1)
+    if rank() == 0:
+        (folder / "result").write_bytes(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    _work(Path(sys.argv[1]), int(sys.argv[2]))

@@ -1,0 +1,41 @@
+"""The settings that suit a log's size and a device, for the keys that are null."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from dgst.settings import Settings, StageSettings
+
+Group = TypeVar("Group", bound=StageSettings)
+
+_ROWS_IN_ENSEMBLE, _COPIES = 90_000, (2, 5)  # rows times copies, and the fewest and the most copies
+_ADVERSARIAL_STEPS = 1000
+_ARRIVALS_BATCH, _SERVICE_BATCH = 1024, 512  # on a short log, for which the learning rates are given
+# The batch doubles at each of these numbers of rows. A GPU takes hardly longer for a larger one.
+_DOUBLINGS = {"cpu": (40_000, 200_000), "device": (40_000, 100_000, 200_000, 800_000, 3_200_000)}
+
+
+def sized(settings: Settings, rows: int, is_on_cpu: bool) -> Settings:
+    growth = 2 ** int(np.searchsorted(_DOUBLINGS["cpu" if is_on_cpu else "device"], rows))
+    model = settings.model
+    if model.batch_size is None and model.muon_learning_rate:
+        model = replace(model, muon_learning_rate=model.muon_learning_rate * growth**0.5)
+    model = _batched(model, _SERVICE_BATCH, growth)
+    if model.ensemble is None:
+        model = replace(model, ensemble=int(np.clip(_ROWS_IN_ENSEMBLE // rows, *_COPIES)))
+    if model.adversarial_steps is None:
+        # After a warm start, a critic of single rows has nothing left to teach.
+        is_needed = not model.warm_start or model.critic_window > 1
+        model = replace(model, adversarial_steps=_ADVERSARIAL_STEPS if is_needed else 0)
+    if model.critic_window > 1:
+        model = replace(model, window=max(model.window, 2 * model.critic_window))
+    # A batch of arrivals is a few long windows, which only a far longer log has enough of.
+    return replace(settings, model=model, arrivals=_batched(settings.arrivals, _ARRIVALS_BATCH, max(growth // 2, 1)))
+
+
+def _batched(settings: Group, least: int, growth: int) -> Group:
+    """The rate grows with the root of the batch, as the gradient's noise falls."""
+    if settings.batch_size is not None:
+        return settings
+    return replace(settings, batch_size=least * growth, learning_rate=settings.learning_rate * growth**0.5)
