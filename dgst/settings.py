@@ -85,7 +85,7 @@ class ServiceSettings(StageSettings):
     critic_window: int = 1
     critic_steps: int = 3
     penalty: float = 10.0
-    generator_learning_rate: float = 2e-4
+    generator_learning_rate: float | None = 2e-4
     critic_learning_rate: float = 1e-3
     adversarial_weight_decay: float = 0.0
     slope_penalty: float = 0.0

@@ -30,7 +30,9 @@ def test_going_on_learns_a_new_category_and_keeps_an_old_one(trained, halves, tm
     is_new = (log.to_frame()["kind"] == "express").to_numpy()
     assert np.median(later.sample(log, 20)[is_new]) == pytest.approx(20, rel=0.25)
     is_slow = (halves[1].to_frame()["kind"] == "slow").to_numpy()
-    assert np.median(later.sample(halves[1], 20, halves[0])[is_slow]) == pytest.approx(np.exp(6), rel=0.35)
+    anew = quick_fit(log, "ras", "trainer.max_epochs=8")
+    kept, unknown = (np.median(each.sample(halves[1], 20, halves[0])[is_slow]) for each in (later, anew))
+    assert kept == pytest.approx(np.exp(6), rel=0.5) and kept > 1.5 * unknown
     (earlier_counts,), (counts,) = (each._fitted.demand.counts.values() for each in (trained, later))
     assert counts.arrivals.sum() == earlier_counts.arrivals.sum() + len(log)
 

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import hydra
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
@@ -166,9 +167,10 @@ def test_wandb_says_whether_the_user_is_logged_in(monkeypatch):
 
 
 def test_the_slurm_launcher_composes_and_a_job_survives_submission(cli):
-    shown = ["train", "hydra/launcher=slurm", "--cfg", "hydra", "--package", "hydra.launcher", "--resolve"]
-    assert "gpus_per_node: null" in cli(*shown)[0]
-    assert "gpus_per_node: 2" in cli(*shown, "trainer=gpu", "trainer.devices=2")[0]
+    with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
+        for words, gpus in ([], None), (["trainer=gpu", "trainer.devices=2"], 2):
+            config = hydra.compose("train", ["hydra/launcher=slurm", *words], return_hydra_config=True)
+            assert (config.hydra.launcher.gpus_per_node, config.hydra.launcher.tasks_per_node) == (gpus, 1)
     cli("train", "-m", "hydra/launcher=submitit_local", *SMALL, "model=nte-e", "out=sweep")
     assert dgst.load("sweep/0").name == "nte-e"
 

@@ -40,11 +40,15 @@ class Critic(nn.Module):
         first = torch.relu(self.from_value(values[..., None]) + context[..., None, :])
         return self.out(silu(self.middle(first)))[..., 0]
 
-    def penalty(self, values: Tensor, context: Tensor) -> Tensor:
-        """The one-sided term of Eq. 10 at each of ``values``: max(0, |∂f/∂s| - 1)²."""
+    def slope(self, values: Tensor, context: Tensor) -> Tensor:
+        """∂f/∂s at each of ``values``, with its own gradient."""
         values = values.detach().requires_grad_()
-        (slope,) = torch.autograd.grad(self(values, context).sum(), values, create_graph=True)
-        return torch.relu(slope.abs() - 1) ** 2
+        return torch.autograd.grad(self(values, context).sum(), values, create_graph=True)[0]
+
+    def penalty(self, values: Tensor, context: Tensor, steepness: float = 0.0) -> Tensor:
+        """The one-sided term of Eq. 10 at each of ``values``, max(0, |∂f/∂s| - 1)², and ``steepness`` × (∂f/∂s)²."""
+        slope = self.slope(values, context)
+        return torch.relu(slope.abs() - 1) ** 2 + steepness * slope**2
 
 
 class SlopeCritic(Critic):
@@ -102,7 +106,7 @@ class SlopeCritic(Critic):
         windows = torch.cat([earlier[lag : lag + len(first)] for lag in range(self.window)], -1)
         return scores + self.out(silu(self.middle(windows)))[..., 0]
 
-    def penalty(self, values: Tensor, context: Tensor) -> Tensor:
+    def slope(self, values: Tensor, context: Tensor) -> Tensor:
         if self.window > 1:
-            return super().penalty(values, context)
-        return torch.relu(context.gather(-1, self._pieces(values - context[..., -1:])).abs() - 1) ** 2
+            return super().slope(values, context)
+        return context.gather(-1, self._pieces(values - context[..., -1:]))

@@ -97,9 +97,13 @@ def _shuffles(
         gaps = pd.Series(log.gap).groupby(log.group).transform(lambda gap: gap.ewm(span=10).mean())
         yield "recent arrivals", shuffled("state", slice(None)), -gaps
     for name, places in _LOADS.items() if settings.load else ():
-        columns = [slot + place for slot in range(0, features.load_size, load_loop.PER_SLOT) for place in places]
-        values = inputs["load"][:, places[0] :: load_loop.PER_SLOT].float().mean(1)
-        yield name, shuffled("load", columns), pd.Series(values.numpy())
+        load = inputs["load"].clone().unflatten(1, (-1, load_loop.PER_SLOT))
+        values = pd.Series(load[..., places[0]].float().mean(1).numpy())
+        # Only among like customers, or what a category is would count as what happened in it lately.
+        for slot, keys in enumerate(features.follow(log).stays.keys[rows].T):
+            in_order, at_random = rows[np.argsort(keys)], rows[np.lexsort((rng.random(len(rows)), keys))]
+            load[in_order[:, None], slot, places] = load[at_random[:, None], slot, places]
+        yield name, inputs | {"load": load.flatten(1)}, values - load[..., places[0]].float().mean(1).numpy()
 
 
 def _direction(values: pd.Series, effects: np.ndarray) -> str:

@@ -152,7 +152,7 @@ class Adversarial(_GeneratorStage):
         self.critic = critic
 
     def configure_optimizers(self) -> Any:
-        rates = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
+        rates: Any = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
         decay = self.settings.adversarial_weight_decay
         return [
             torch.optim.AdamW(network.parameters(), rate, betas=_BETAS, weight_decay=decay, fused=is_fused(self.device))
@@ -188,7 +188,9 @@ class Adversarial(_GeneratorStage):
         scores = self.critic(torch.cat([fake, real], -1), context)
         # One mix for a whole window, which thus lies between a real and a generated one.
         mix = uniform(fake[:1, :, 0], fake.shape[-1], self.generator)
-        penalty = self.critic.penalty(torch.lerp(fake, real, mix), context).mean(-1)
+        # The convolution's slopes are known only where they are worked out.
+        of_windows = self.settings.slope_penalty * (self.settings.critic_window > 1)
+        penalty = self.critic.penalty(torch.lerp(fake, real, mix), context, of_windows).mean(-1)
         gap = scores[..., :-1].mean(-1) - scores[..., -1]
         steepness = self.settings.slope_penalty * self.critic.steepness(context)
         return weighted_mean(gap + self.settings.penalty * penalty + steepness, batch["weight"])

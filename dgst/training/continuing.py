@@ -54,10 +54,12 @@ def continued_settings(earlier: Fitted, config: Config) -> Settings:
     usual = Settings.from_config(compose("train", [f"model={asked.model.name}"]))
     # A model with no slow demand may be of a release that had neither it nor a system.
     is_system_kept = asked.system == usual.system and before.slow_demand
+    # Weight decay would wear away whatever the new log does not teach again.
+    model = replace(before.model, weight_decay=0.0, muon_weight_decay=0.0)
     return replace(
         asked,
         arrivals=_changed("arrivals", before.arrivals, asked.arrivals, usual.arrivals),
-        model=_changed("model", before.model, asked.model, usual.model),
+        model=_changed("model", model, asked.model, usual.model),
         system=before.system if is_system_kept else asked.system,
     )
 

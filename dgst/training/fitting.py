@@ -37,7 +37,7 @@ from dgst.training.trainable import check_trainable
 # Only a small log overfits within a few epochs.
 _LEAST_WARM_EPOCHS = 5
 _SMALL_LOG = 10_000
-_CONTINUED_STEPS, _CONTINUED_ARRIVAL_STEPS = 150, 50  # in a stage that goes on from a trained model, at most
+_CONTINUED_STEPS, _CONTINUED_ARRIVAL_STEPS = 200, 50  # in a stage that goes on from a trained model, at most
 _WORK_EPOCHS = 6  # work has few inputs, and the correction puts its overall law right
 
 

@@ -26,7 +26,8 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from dgst.configuration import Config
-from dgst.devices import CPU, accelerator, devices
+from dgst.devices import CPU, accelerator, devices, processes_here
+from dgst.environment import variables
 from dgst.errors import InputError
 from dgst.progress import progress_bar
 from dgst.seeds import keeping_random_state
@@ -126,7 +127,9 @@ def _environment(settings: Config) -> ClusterEnvironment:
     """Left to itself, Lightning takes any Slurm job for one that srun started, and requeues with its own files."""
     by = launcher(settings)
     if by == "srun":
-        return SLURMEnvironment(auto_requeue=False)
+        # It also refuses `srun --ntasks`, though the number of tasks was checked.
+        with variables(SLURM_NTASKS_PER_NODE=str(processes_here(settings))):
+            return SLURMEnvironment(auto_requeue=False)
     return TorchElasticEnvironment() if by == "torchrun" and processes(settings) > 1 else LightningEnvironment()
 
 

@@ -11,6 +11,7 @@ Group = TypeVar("Group", bound=StageSettings)
 
 _ROWS_IN_ENSEMBLE, _COPIES = 90_000, (2, 5)  # rows times copies, and the fewest and the most copies
 _ADVERSARIAL_STEPS = 1000
+_LEARNING_RATE, _POLISHING_RATE = 4e-3, 2e-4  # of the generator against the critic
 _ARRIVALS_BATCH, _SERVICE_BATCH = 1024, 512  # on a short log, for which the learning rates are given
 # The batch doubles at each of these numbers of rows. A GPU takes hardly longer for a larger one.
 _DOUBLINGS = {"cpu": (40_000, 200_000), "device": (40_000, 100_000, 200_000, 800_000, 3_200_000)}
@@ -22,14 +23,17 @@ def sized(settings: Settings, rows: int, is_on_cpu: bool) -> Settings:
     if model.batch_size is None and model.muon_learning_rate:
         model = replace(model, muon_learning_rate=model.muon_learning_rate * growth**0.5)
     model = _batched(model, _SERVICE_BATCH, growth)
+    # After a warm start, a critic of single rows has nothing left to teach.
+    is_needed = not model.warm_start or model.critic_window > 1
+    if model.critic_window > 1:
+        # Modes and copies are picked anew for each customer, which would hide the dependence that it teaches.
+        model = replace(model, window=max(model.window, 2 * model.critic_window), modes=0, ensemble=model.ensemble or 1)
+    if model.generator_learning_rate is None:
+        model = replace(model, generator_learning_rate=_LEARNING_RATE if is_needed else _POLISHING_RATE)
     if model.ensemble is None:
         model = replace(model, ensemble=int(np.clip(_ROWS_IN_ENSEMBLE // rows, *_COPIES)))
     if model.adversarial_steps is None:
-        # After a warm start, a critic of single rows has nothing left to teach.
-        is_needed = not model.warm_start or model.critic_window > 1
         model = replace(model, adversarial_steps=_ADVERSARIAL_STEPS if is_needed else 0)
-    if model.critic_window > 1:
-        model = replace(model, window=max(model.window, 2 * model.critic_window))
     # A batch of arrivals is a few long windows, which only a far longer log has enough of.
     return replace(settings, model=model, arrivals=_batched(settings.arrivals, _ARRIVALS_BATCH, max(growth // 2, 1)))
 

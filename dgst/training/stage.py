@@ -136,6 +136,10 @@ class Stage(pl.LightningModule):
                 self._average_gradients(parameters)
             for optimizer in optimizers if scaler else ():
                 scaler.unscale_(optimizer)
+                # The scaler has noted any overflow. Clipping must not spread it to the other optimiser's gradients.
+                for parameter in optimizer.param_groups[0]["params"]:
+                    if parameter.grad is not None:
+                        parameter.grad.nan_to_num_(0, 0, 0)
             nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=is_fused(self.device))
             for optimizer in optimizers:
                 if scaler is None:

@@ -6,33 +6,29 @@ import pandas as pd
 
 from dgst.features.calendar import hour_of_week
 from dgst.features.features import Features
-from dgst.features.load_loop import PER_SLOT
 from dgst.logs.customers import Customers, labelled
 
 LEVELS = np.arange(0.025, 1, 0.05)
-# plain: covariates, hour and weekday. load: also recent gaps and the whole system's load inputs.
-# category load: also the load inputs of each category, which is everything that dgst's models see.
-COLUMNS = ("plain", "load", "category load")
 
 
-def inputs(train: Customers, log: Customers, history: Customers | None, column: str) -> pd.DataFrame:
+def inputs(train: Customers, log: Customers, history: Customers | None) -> pd.DataFrame:
+    """The covariates, hour and weekday, recent gaps, and the load of the whole system and of each category."""
     joined, rows = log.after(history)
     wall = joined.wall(joined.clock)
     columns = {"hour": wall % 86400 / 3600, "weekday": hour_of_week(wall) // 24}
     for name, kind in joined.kinds.items():
         columns[name] = joined.rows[name].to_numpy() if kind == "numeric" else labelled(joined.rows[name])
-    if column != "plain":
-        gaps = pd.Series(np.log1p(joined.gap))
-        columns |= {f"gaps{span}": gaps.ewm(span=span).mean().to_numpy() for span in (1, 5, 50)}
-        features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
-        seen = features.follow(joined).look(np.arange(len(joined)))
-        columns |= {f"load{place}": each for place, each in enumerate(seen.T[: PER_SLOT if column == "load" else None])}
+    gaps = pd.Series(np.log1p(joined.gap))
+    columns |= {f"gaps{span}": gaps.ewm(span=span).mean().to_numpy() for span in (1, 5, 50)}
+    features = Features.fit(train, np.ones(len(train), bool), load=True, pairs=False, groups=False)
+    seen = features.follow(joined).look(np.arange(len(joined)))
+    columns |= {f"load{place}": each for place, each in enumerate(seen.T)}
     return pd.DataFrame(columns).iloc[rows]
 
 
-def boosted_draws(train: Customers, test: Customers, column: str, draws: int = 100) -> np.ndarray:
+def boosted_draws(train: Customers, test: Customers, draws: int = 100) -> np.ndarray:
     """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
-    known, unknown = inputs(train, train, None, column), inputs(train, test, train, column)
+    known, unknown = inputs(train, train, None), inputs(train, test, train)
     usable = train.duration > 0
     known, target = known[usable], np.log(train.duration[usable])
     cut = int(0.9 * len(known))

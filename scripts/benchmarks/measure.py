@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 DGST = [sys.executable, "-m", "dgst"]
+LARGE_LOGS, SMALL_LOGS = ("taxi", "call centre", "cluster"), ("home charging", "workplace charging")
 logging.getLogger("dgst").setLevel(logging.ERROR)
 
 
@@ -25,6 +26,21 @@ def taxi(month: int) -> Path:
 
 def calls(month: int) -> Path:
     return real(f"{'callcentre' if month == 2 else 'callcentre-more'}/anonymous_bank_1999-{month:02}.txt.gz")
+
+
+def held_out(name: str) -> tuple[Any, Any]:
+    """The training and test rows of one of the five logs that accuracy is measured on."""
+    from dgst import read_log
+
+    if name == "taxi":
+        return read_log(taxi(1)), read_log(taxi(2))
+    path, options, share = {
+        "call centre": ("callcentre", {}, 0.1),
+        "cluster": ("cluster", {"duration": "response_time"}, 0.1),
+        "home charging": ("messy/Dataset 1_EV charging reports.csv", {"categorical": ["User_ID", "Garage_ID"]}, 0.2),
+        "workplace charging": ("messy/station_data_dataverse.csv", {"categorical": ["userId", "stationId"]}, 0.2),
+    }[name]
+    return read_log(real(path), **options).split(share)
 
 
 def system(name: str, *overrides: str) -> Any:
@@ -55,6 +71,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         seconds.append(time.perf_counter() - start)
     return min(seconds), result
+
+
+def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The CPU seconds of all threads, and the result."""
+    start = time.process_time()
+    result = work()
+    return time.process_time() - start, result
 
 
 def show(name: str, value: float, least: float | None = None, most: float | None = None) -> None:
