@@ -6,8 +6,8 @@ wanted=$({ echo "$root"; cat "$root/requirements.txt" "$root/pyproject.toml"; } 
 
 if [ "$(cat "$venv/installed" 2>/dev/null)" != "$wanted" ] || ! "$venv/bin/python" -c '' 2>/dev/null; then
     python=${PYTHON:-python3}
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
-        echo "dgst needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2
+    if ! "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'; then
+        echo "dgst needs Python 3.11 to 3.13. Set PYTHON to such an interpreter." >&2
         exit 2
     fi
     echo "Installing into $venv. The first time takes a few minutes." >&2

@@ -72,7 +72,7 @@ def test_an_extra_loss_on_waits_shortens_the_durations(kind, frame):
     log = read_shop(frame)
 
     def train(strength):
-        recipe = Recipe(log, overrides=QUICK)
+        recipe = Recipe(log, overrides=[*QUICK, "model.generator_learning_rate=4e-3"])
 
         class Impatient(kind):
             def extra_loss(self, batch):

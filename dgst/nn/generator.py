@@ -168,7 +168,7 @@ class Generator(Service):
         return z + room * (torch.where(z < 0, self.stretch[0], self.stretch[1]) - 1)
 
     def draw_copies(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        return torch.randint(self.copies, shape, generator=generator, device=self.stretch.device)
+        return (self.copies * torch.rand(shape, generator=generator, device=self.stretch.device)).long()
 
     def draw_resampled(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Durations from the training log for the share ``resampled`` of the draws, and NaN for the others."""

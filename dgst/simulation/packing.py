@@ -140,12 +140,14 @@ class PackedBlend:
             weight, bias = layers[0]
             joined = member.context.joined(inputs).unflatten(-1, (member.copies, -1))
             sums = torch.einsum("spci,coi->spco", joined, weight) + bias
-            copy = torch.zeros_like(like, dtype=torch.long)
-            if isinstance(member, Generator) and member.copies > 1:
-                copy = member.draw_copies(like.shape, generator)
+            own = self._noise(member, like, generator)
+            # One uniform number picks the copy, and what is left of it picks the mode.
+            level = own[..., 0] * member.copies
+            copy = level.long().clamp(max=member.copies - 1)
+            own[..., 0] = level - copy
             copies.append(copy)
             first_sums.append(pad(chosen(sums, copy[..., None])[..., 0, :], (0, self.width - bias.shape[1])))
-            noise.append(self._noise(member, like, generator))
+            noise.append(own)
         level, coins = uniform(like, 2, generator).movedim(-1, 0).contiguous()
         return Chunk(
             rows=rows,
@@ -164,7 +166,7 @@ class PackedBlend:
             return pad(torch.cat([level, resampled, torch.special.ndtri(other)], -1), (0, self.hidden + 1))
         z = member.draw_noise(like.shape, generator)
         shared = torch.zeros_like(level) if member.rescale is None else member.shared(z[..., :1])
-        if member.modes:
+        if member.modes or member.copies > 1:
             level = uniform(like, 1, generator)
         if member.resampling:
             resampled = member.draw_resampled(level, generator)

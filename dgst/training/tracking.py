@@ -1,6 +1,7 @@
 """``logger=wandb``. Nothing here is imported, and no network is touched, unless it is chosen."""
 
 import contextlib
+import inspect
 import json
 import logging
 import os
@@ -62,6 +63,8 @@ def _is_logged_in() -> bool:
     """By wandb's own rules, with no prompt and no request to its server."""
     import wandb
 
+    if "prompt" not in inspect.signature(wandb.login).parameters:  # before wandb 0.30
+        return bool(vars(wandb)["api"].api_key)
     try:
         return wandb.login(prompt=False, verify=False)
     except wandb.Error as error:
