@@ -40,7 +40,7 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
             recurrent=settings.recurrent,
             rescale=settings.deep_generator and not modes,
             modes=modes,
-            anchors=Anchors(features, modes, settings.anchors and settings.load) if modes else None,
+            anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
         )
     raise InputError(f"Unknown kind of model {kind!r}.")

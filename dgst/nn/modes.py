@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
-from dgst.features.load_loop import ANCHORS, PER_SLOT
+from dgst.features.load_loop import ANCHORS, LAST_DURATION, PER_SLOT
 from dgst.nn.ensemble import Layer, linear
 from dgst.nn.laws import NormalMixture
 
@@ -30,15 +30,20 @@ class Anchors(nn.Module):
     Args:
         components: The size of the mixture.
         wanted: If false, nothing is added.
+        each: Whether to go on with the last duration for each covariate alone, which a new combination has too.
     """
 
     places: Tensor
     scaler: Tensor
     gain: Tensor
 
-    def __init__(self, features: Features, components: int, wanted: bool) -> None:
+    def __init__(self, features: Features, components: int, wanted: bool, each: bool = False) -> None:
         super().__init__()
-        places = [features.load_size - PER_SLOT + place for place in ANCHORS[: components - 1 if wanted else 0]]
+        joint = features.load_size - PER_SLOT  # where the inputs of the customers with all the same covariates begin
+        places = [joint + place for place in ANCHORS]
+        if each:
+            places += [slot + LAST_DURATION for slot in range(PER_SLOT, joint, PER_SLOT)]
+        places = places[: components - 1 if wanted else 0]
         scaler = [[features.load_scaler[row][place] for place in places] for row in (0, 1)]
         self.means = slice(components, components + len(places))
         gain = torch.ones(3 * components)

@@ -144,8 +144,9 @@ def services(
                 components = members.components[member]
                 mixture = result[_UNITS + hidden :] if members.generates[member] else result[_MIXTURE:]
                 for part, place in enumerate(members.anchors[member]):
-                    if place >= 0:
-                        mixture[components + part] += mean[place] + deviation[place] * loads[place]
+                    if place < 0:
+                        break
+                    mixture[components + part] += mean[place] + deviation[place] * loads[place]
                 found = noise[_DIRECT]
                 if members.generates[member]:
                     units = recurrence.input_and_hidden[member, path]

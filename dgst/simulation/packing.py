@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
-from dgst.features.load_loop import ANCHORS
 from dgst.nn.blend import Blend, States
 from dgst.nn.ensemble import Layer, chosen
 from dgst.nn.generator import SCALE_OFFSET, Generator
@@ -98,7 +97,7 @@ class PackedBlend:
             recurrent=np.array([member.recurrent for member in self.blend]),
             generates=np.array([isinstance(member, Generator) for member in self.blend]),
             components=np.zeros(count, int),
-            anchors=np.full((count, len(ANCHORS)), -1),
+            anchors=np.full((count, self.loads), -1),
             cores=np.zeros((count, 2 * self.hidden + 1, 4 * self.hidden), np.float32),
             readouts=np.zeros((count, self.hidden + 1), np.float32),
         )

@@ -6,6 +6,7 @@ from measure import real, show
 from scipy import stats
 
 import dgst
+from dgst.logs.log import customers_of
 from dgst.survival import kaplan_meier
 
 rng, law = np.random.default_rng(0), stats.lognorm(0.6, scale=34)
@@ -25,13 +26,14 @@ DAYS = np.array([1 / 24, 1, 7, 30, 365])
 for path in ("github/vercel_next.js.csv", "stackexchange/travel_Posts.csv.gz"):
     whole = dgst.read_log(real(path))
     train, test = whole.split(0.1)
-    model = dgst.fit(train, "mixture", progress=False)
+    model = dgst.fit(train, progress=False)
     print(f"\n{path}: share still open after {DAYS.round(2).tolist()} days")
     for title, log, history in (("training rows", train, None), ("test rows", test, train)):
-        times, share = kaplan_meier(log.observed, log.is_open)
+        rows = customers_of(log)
+        times, share = kaplan_meier(rows.observed, rows.is_open)
         seen = np.where(
-            log.limit.max() > DAYS * 86400, share[np.searchsorted(times, DAYS * 86400, "right") - 1], np.nan
+            rows.limit.max() > DAYS * 86400, share[np.searchsorted(times, DAYS * 86400, "right") - 1], np.nan
         )
         draws = model.sample(log, history=history)
         learned = np.array([np.mean(draws > day * 86400) for day in DAYS])
-        print(f"  {title}: Kaplan-Meier {seen.round(3)}, mixture {learned.round(3)}")
+        print(f"  {title}: Kaplan-Meier {seen.round(3)}, RAS {learned.round(3)}")

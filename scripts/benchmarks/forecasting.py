@@ -17,7 +17,7 @@ model = dgst.fit(february, progress=False)
 scene = Scene.of(fitted_of(model), customers_of(february), "2022-03-01")
 found = agreement(Course.of(simulate(scene, "7d", 30, 0)), customers_of(march).after(scene.history)[0])
 show("first week of March: arrivals over the real ones", found["arrivals"] / found["observed_arrivals"], 0.9, 1.1)
-show("mean number in the system over the real one", found["in_system"] / found["observed_in_system"], 0.85, 1.15)
+show("mean number in the system over the real one", found["in_system"] / found["observed_in_system"], 0.95, 1.05)
 show("correlation with the real hourly counts", found["correlation"], least=0.9)
 
 seconds, draws = timed(lambda: model.sample(february))

@@ -1,6 +1,6 @@
 """Table 1 of the paper: every model with only the paper's inputs and losses, on seven logs.
 
-Usage: table1.py [FOLDER]. It resumes in that folder, and prints the tables of docs/paper.md.
+Usage: table1.py [FOLDER [SEEDS]]. It resumes in that folder, and prints the tables of docs/paper.md.
 """
 
 import sys
@@ -19,10 +19,11 @@ LOGS = {
 }
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/table1")
+seeds = int(sys.argv[2]) if len(sys.argv) > 2 else 1
 columns = {}
 for name, log in LOGS.items():
     out = folder / name.lower().replace(" ", "-")
-    command(*DGST, "compare", *log, "experiment=paper", f"models={','.join(MODELS)}", "seeds=2", f"out={out}")
+    command(*DGST, "compare", *log, "experiment=paper", f"models={','.join(MODELS)}", f"seeds={seeds}", f"out={out}")
     table = pd.read_csv(out / "metrics.csv", index_col="model")
     # Like the paper, show each parametric kind by its family with the best KS.
     best = [table.ks[[each for each in FAMILIES if each.startswith(kind)]].idxmin() for kind in ("nte", "ns")]
@@ -33,7 +34,9 @@ for score in ("ks", "log_crps", "error"):
     for place, model in enumerate(["NTE", "NS", "ATE", "AS", "RATE", "RAS", "Resample"]):
         rows = [table.iloc[place] for table in columns.values()]
         form = ".3g" if score == "error" else ".3f"
+        spreads = [f" ± {row[f'{score}_sd']:{form}}" if seeds > 1 else "" for row in rows]
         cells = [
-            f"{row[score]:{form}} ± {row[f'{score}_sd']:{form}}" + f" ({row.name[-1]})" * (place < 2) for row in rows
+            f"{row[score]:{form}}{spread}" + f" ({row.name[-1]})" * (place < 2)
+            for row, spread in zip(rows, spreads, strict=True)
         ]
         print(f"| {model} | {' | '.join(cells)} |")

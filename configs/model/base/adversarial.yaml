@@ -5,8 +5,8 @@ defaults:
 kind: adversarial
 recurrent: true       # Eq. 6
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
-modes: 10             # such shifts and scales, of which each draw takes one; 0 for a single one, trained on CRPS alone
-anchors: true         # centre three modes on recent durations of like customers; needs the load inputs
+modes: 14             # such shifts and scales, of which each draw takes one; 0 for a single one, trained on CRPS alone
+anchors: true         # centre some modes on recent durations of like customers; needs the load inputs
 ensemble: null        # copies trained as one batched network, each validated on other rows; by the log's size if null
 resampling: true      # let validation hand a share of the draws to the training log's own durations
 hidden: 16            # D
