@@ -13,6 +13,7 @@ from scipy import sparse
 
 from dgst.features.calendar import hour_of_week
 from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
+from dgst.text import TEXT
 
 _MIN_COUNT = 3  # rows that make a value common
 _MAX_LEVELS = 2000
@@ -99,7 +100,7 @@ def _information(first: np.ndarray, second: np.ndarray) -> float:
 
 def _label_levels(column: pd.Series, tags: bool) -> tuple[np.ndarray, list[Any]]:
     """Codes into the common labels, the most common first. The last level is for the rare and the missing."""
-    labels = pd.Series(labelled(column)).astype("str")
+    labels = pd.Series(labelled(column)).astype(TEXT)
     if tags:
         rare = labels.map(labels.value_counts()) < _MIN_COUNT
         labels[rare] = labels[rare].map(lambda joined: TAG_SEPARATOR.join(split_tags(joined)[:1]))

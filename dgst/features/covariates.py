@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.customers import MAX_TAGS, TAG_SEPARATOR, Kind, labelled, split_tags
+from dgst.text import TEXT
 
 _MIN_COUNT, _MIN_PAIR_COUNT = 3, 8  # rows that earn a label, or a pair of them, a code of its own
 _MAX_VOCABULARY = 5000
@@ -40,7 +41,7 @@ class Covariates:
         vocabularies = []
         for names in fields:
             counts = pd.Series(_field(rows, names)).value_counts(sort=False)
-            counts.index = counts.index.astype("str")
+            counts.index = counts.index.astype(TEXT)
             if kinds[names[0]] == "tags":
                 each = pd.DataFrame({"tag": [split_tags(joined) for joined in counts.index], "n": counts.to_numpy()})
                 counts = each.explode("tag").groupby("tag")["n"].sum()

@@ -12,6 +12,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import MISSING, Table, as_text, is_missing, is_text
 from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.numbers import parse_numbers
+from dgst.text import TEXT
 
 
 def read_covariates(
@@ -75,7 +76,7 @@ def tag_lists(column: pd.Series) -> pd.Series:
     """The first five of each row's tags, from a list, <a><b>, |a|b| or a,b."""
     codes, values = pd.factorize(column)
     joined = [TAG_SEPARATOR.join(_split(text)[:MAX_TAGS]) for text in as_text(values)]
-    merged, names = pd.factorize(pd.Series([*joined, ""], dtype="str"))
+    merged, names = pd.factorize(pd.Series([*joined, ""], dtype=TEXT))
     return pd.Series(pd.Categorical.from_codes(merged[codes], names))
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import Clock, tick_of
+from dgst.text import TEXT
 
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
@@ -307,7 +308,7 @@ def label(value: Any) -> str:
 def labelled(column: pd.Series) -> pd.Categorical:
     """``column`` with text for categories."""
     values = pd.Categorical(column)
-    codes, names = pd.Index([label(value) for value in values.categories], dtype="str").factorize()
+    codes, names = pd.Index([label(value) for value in values.categories], dtype=TEXT).factorize()
     return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)
 
 

@@ -31,6 +31,8 @@ def table_in_memory(source: object) -> Table | None:
     """The table that ``source`` holds. None if it is of no such kind, as a path is not."""
     if isinstance(source, pd.DataFrame):
         return from_frame(source, "the DataFrame")
+    if isinstance(source, pd.Series):
+        raise InputError("Cannot read the Series as a table. Give named columns, as its to_frame() does.")
     if isinstance(source, Mapping):
         return from_frame(_frame_of_columns(source), "the dict")
     # Whoever holds a LazyFrame has imported polars already, so dgst need not depend on it.

@@ -25,6 +25,7 @@ from dgst.logs.sources import expand, streams
 from dgst.logs.table import Table, key
 from dgst.logs.values.durations import unit_size
 from dgst.logs.where import names_a_column
+from dgst.text import inferring_text
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
 
@@ -123,6 +124,7 @@ def read_log(
     return Log(log)
 
 
+@inferring_text()
 def read(source: Source | Loaded, given: Options, new_customers: bool = False) -> tuple[Customers, Table]:
     """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
     check_format(given.format)

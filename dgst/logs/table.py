@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.customers import TAG_SEPARATOR
+from dgst.text import TEXT
 
 _MISSING = (
     "|na|n/a|n.a.|#n/a|<na>|nan|nat|none|null|(null)|nil|\\n|-|--|---|–|—|.|(blank)|(empty)|''|missing|undefined|"
@@ -90,7 +91,7 @@ def cell_text(value: Any) -> str | None:
 
 
 def as_text(values: Iterable[Any]) -> pd.Series:
-    return pd.Series([cell_text(value) for value in values], dtype="str")
+    return pd.Series([cell_text(value) for value in values], dtype=TEXT)
 
 
 @dataclass
@@ -245,12 +246,12 @@ def _plain(column: pd.Series) -> pd.Series:
     if column.dtype == object:
         column = column.infer_objects()
     if is_text(column):
-        return column.astype("str")
+        return column.astype(TEXT)
     if column.dtype.kind in "iuf":
         return column if isinstance(column.dtype, np.dtype) else column.astype(float)
     if column.dtype.kind in "mM":
         return column
-    return pd.Series(index=column.index, dtype="str") if column.isna().all() else as_text(column)
+    return pd.Series(index=column.index, dtype=TEXT) if column.isna().all() else as_text(column)
 
 
 def concatenate(tables: list[Table]) -> Table:

@@ -30,6 +30,7 @@ def beside_a_bare_loop(runner: Runner, stage: Any, data: Any, *rest: Any) -> Non
     stage.on_train_epoch_start = lambda: (marks.append(time.perf_counter()), Stage.on_train_epoch_start(stage))
     fit(runner, stage, data, *rest)
     batches, bare = list(data.train_dataloader()), []
+    stage.manual_backward = torch.Tensor.backward
     stage.train()
     for _ in range(3):
         stage.state, start = None, time.perf_counter()
@@ -46,7 +47,7 @@ def beside_a_bare_loop(runner: Runner, stage: Any, data: Any, *rest: Any) -> Non
 
 january, february, fit = dgst.read_log(taxi(1)), dgst.read_log(taxi(2)), Runner.fit
 with mock.patch.object(Runner, "fit", beside_a_bare_loop), torch.enable_grad():
-    dgst.fit(january, overrides=["trainer.max_epochs=3"])
+    dgst.fit(january, overrides=["trainer.max_epochs=3", "model.adversarial_steps=50"])
     dgst.fit(january, "mixture", overrides=["trainer.max_epochs=3", "model.members=1"])
 
 one, two = (

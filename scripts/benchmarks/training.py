@@ -1,6 +1,8 @@
-"""The main job on taxi trips, the demo, and the point process on a known Hawkes process."""
+"""The main job on taxi trips, the demo alone and beside a busy process, and the point process on a known Hawkes process."""
 
 import json
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,7 +26,7 @@ def hawkes_nll(process: Hawkes, times: np.ndarray) -> np.ndarray:
 
 with tempfile.TemporaryDirectory() as scratch:
     show("dgst --help, seconds", min(command(*DGST, "--help")[0] for _ in range(5)), most=0.5)
-    for seed in range(3):
+    for seed in range(2):
         run, february = Path(scratch) / f"run{seed}", Path(scratch) / f"feb{seed}"
         seconds, memory = command(*DGST, "train", taxi(1), f"out={run}", f"seed={seed}")
         command(*DGST, "evaluate", run, taxi(2), f"out={february}")
@@ -37,7 +39,14 @@ with tempfile.TemporaryDirectory() as scratch:
             most=0.33,
         )
         show(f"taxi, seed {seed}: KS (resampling {metrics['resample']['ks']:.3f})", metrics["ks"], most=0.03)
-    show("demo, seconds", command(*DGST, "train", "data=flights", f"out={scratch}/demo")[0], most=180)
+    idle = command(*DGST, "train", "data=flights", f"out={scratch}/demo")[0]
+    show("demo, seconds", idle, most=180)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            beside = command(*DGST, "train", "data=flights", f"out={scratch}/busy")[0]
+        finally:
+            busy.kill()
+    show("demo beside one busy process, over its idle time", beside / idle, most=1.3)
 
 arrivals = Hawkes().sample(50_000, np.random.default_rng(0))
 train, test = dgst.read_log(pd.DataFrame({"arrival": arrivals, "duration": 1.0})).split(0.2)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import Table, add_count, column_names
+from dgst.text import TEXT
 
 COMMON_FIELDS = ["remote_addr", "time_local", "method", "path", "status", "bytes"]
 UNNAMED = "field "  # and the place among the added fields, from 1
@@ -42,8 +43,8 @@ def read_access_log(name: str, data: bytes) -> Table:
             elif line.strip():
                 broken.append(place)
         column_names(list({field for record in records for field in record}), name)  # refuses too many
-        frames.append(pd.DataFrame(records, dtype="str"))
-    table = Table(pd.concat(frames, ignore_index=True).astype("str"), np.array(places), [name], failed=len(broken))
+        frames.append(pd.DataFrame(records, dtype=TEXT))
+    table = Table(pd.concat(frames, ignore_index=True).astype(TEXT), np.array(places), [name], failed=len(broken))
     add_count(table.set_aside, "line is no request", len(broken), [f"line {place}" for place in broken[:5]])
     return table
 

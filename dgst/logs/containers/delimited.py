@@ -25,6 +25,7 @@ from dgst.logs.containers.workload_lines import (
     join_extra_fields,
 )
 from dgst.logs.table import Table, add_count
+from dgst.text import TEXT
 
 _SAMPLE = 2**20
 _WRAPPED = re.compile(r'"(?=.*[,;|\t])(?:[^"]|"")*+"')
@@ -159,7 +160,8 @@ def _read(name: str, data: bytes, delimiter: str) -> Table:
     places = before[start] + 1 + np.cumsum(heights) - heights
     if (heights > 1).any():
         _refuse_open_quote(name, data, places[heights > 1], heights[heights > 1], delimiter, width)
-    table = Table(cells.to_pandas(), places[~is_odd], [name], semicolons=delimiter == ";")
+    frame = cells.to_pandas(types_mapper={pa.string(): TEXT, pa.large_string(): TEXT}.get)
+    table = Table(frame, places[~is_odd], [name], semicolons=delimiter == ";")
     if odd:
         _mend(table, [_split(text.split("\n"), delimiter)[0][0] for text in odd.values()], places[is_odd])
     return tidy(table, header, [row for row in rows[: max(start - 1, 0)] if not "".join(row).startswith("sep=")])
@@ -230,7 +232,7 @@ def _mend(table: Table, rows: list[list[str]], places: np.ndarray) -> None:
     if mended:
         places = np.append(table.places, kept)
         order = np.argsort(places, kind="stable")
-        whole = pd.concat([table.frame, pd.DataFrame(mended, columns=table.columns, dtype="str")], ignore_index=True)
+        whole = pd.concat([table.frame, pd.DataFrame(mended, columns=table.columns, dtype=TEXT)], ignore_index=True)
         table.frame = whole.iloc[order].reset_index(drop=True)
         table.places = places[order]
         table.files = np.zeros(len(places), np.int16)

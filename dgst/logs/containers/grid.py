@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import MISSING, Table, column_names
+from dgst.text import TEXT
 
 HEADER_WITHIN = 100
 _VALUE = re.compile(r"^[-+]?[.,]?\d[\d\s.,:/+-]*(?:$|[a-zA-Z]{1,3}\b)|\d:\d\d|\d[-/.]\d+[-/.]\d|\d,? \d{4}$")
@@ -52,7 +53,7 @@ def titles(header: list[str] | None, width: int, source: str) -> list[str]:
 def from_rows(name: str, rows: list[list[str]], place_name: str) -> Table:
     start, header = find_header(rows[: 2 * HEADER_WITHIN])
     names = titles(header, max(map(len, rows), default=0), name)
-    frame = pd.DataFrame(rows[start:], columns=names, dtype="str")
+    frame = pd.DataFrame(rows[start:], columns=names, dtype=TEXT)
     return tidy(Table(frame, np.arange(start, len(rows)) + 1, [name], place_name), header, rows[: max(start - 1, 0)])
 
 

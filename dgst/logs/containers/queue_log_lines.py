@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import Table, add_count
+from dgst.text import TEXT
 
 _FIELDS = ["time", "callid", "queuename", "agent", "event", "data1", "data2", "data3", "data4", "data5"]
 _EVENT = _FIELDS.index("event")
@@ -41,7 +42,7 @@ def read_queue_log(name: str, data: bytes) -> Table:
             places.append(place)
         elif line.strip():
             broken.append(place)
-    table = Table(pd.DataFrame(rows, columns=_FIELDS, dtype="str"), np.array(places), [name])
+    table = Table(pd.DataFrame(rows, columns=_FIELDS, dtype=TEXT), np.array(places), [name])
     add_count(table.left_out, "line is no event", len(broken), [f"line {place}" for place in broken[:5]])
     return table
 

@@ -8,6 +8,7 @@ from dgst.logs.containers.grid import HEADER_WITHIN, from_rows
 from dgst.logs.options import override
 from dgst.logs.table import Table, as_text, concatenate, key
 from dgst.logs.values.times import parse_times
+from dgst.text import TEXT
 
 _SAMPLE = 50
 _COPY_SHARE = 0.5  # of a sheet's rows; with more of them in other sheets, it is a selection or a copy
@@ -52,7 +53,7 @@ def join_sheets(name: str, tables: dict[str, Table], titles: list[str]) -> Table
     if repeated.any():
         whole.warn(f"{repeated.sum():,} rows, such as {whole.place(repeated.argmax())}, are in several sheets.")
     column = "worksheet" if whole.find("sheet") else "sheet"
-    whole.frame[column] = pd.Series(np.array(list(tables))[whole.files], dtype="str")
+    whole.frame[column] = pd.Series(np.array(list(tables))[whole.files], dtype=TEXT)
     whole.note(
         f"{len(tables)} sheets of like columns were read as one log. `sheet` chooses among them. "
         f"If each is a system of its own, add {override('group', column)}"

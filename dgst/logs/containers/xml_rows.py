@@ -10,6 +10,7 @@ from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.containers.xes import Events
 from dgst.logs.table import Table, add_count, column_names
+from dgst.text import TEXT
 
 _KEPT = ["Id", "PostTypeId", "AcceptedAnswerId", "CreationDate", "Tags", "OwnerUserId", "Score"]
 
@@ -72,7 +73,7 @@ class _Document:
             if rows := self.collector.rows:
                 columns.update(*rows)
                 column_names(list(columns), self.name)  # refuses too many
-                frames.append(pd.DataFrame(rows, dtype="str"))
+                frames.append(pd.DataFrame(rows, dtype=TEXT))
                 rows.clear()
             if not piece:
                 return frames
@@ -95,7 +96,7 @@ def read_xml(name: str, stream: IO[bytes]) -> Table:
             f"{name} has no posts or events. The only XML that dgst reads is an event log in XES, or Posts.xml of a "
             "Stack Exchange dump."
         )
-    frame = pd.concat(frames, ignore_index=True).astype("str")
+    frame = pd.concat(frames, ignore_index=True).astype(TEXT)
     frame.columns = column_names(list(frame.columns), name)
     table = Table(frame, np.array(document.collector.lines, np.int64), [name])
     if isinstance(document.collector, Events):

@@ -14,6 +14,7 @@ from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.durations import unit_in_name
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.times import offset_name
+from dgst.text import TEXT
 
 _NGINX_TIMES = ("msec", "time_iso8601", "time_local")
 _TIMES = (*_NGINX_TIMES, "time", "timestamp", "@timestamp", "ts")
@@ -61,7 +62,7 @@ def _holds_seconds(table: Table, name: str) -> bool:
     if key(name) == "requesttime" and _is_nginx_table(table):
         return True
     column = table.frame[name]
-    sample = column[~is_missing(column)].head(_SAMPLE).astype("str")
+    sample = column[~is_missing(column)].head(_SAMPLE).astype(TEXT)
     has_decimals = sample.str.fullmatch(r"\d+\.\d{3,}").mean() > 0.5
     in_seconds = unit_in_name(name) in (None, "s")
     return bool(has_decimals and in_seconds and np.nanmedian(_numbers(table, name)) < _LONGEST_SECONDS)

@@ -7,6 +7,7 @@ from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
+from dgst.text import TEXT
 
 _ID = ("id", "databaseId")
 _ATTEMPT = ("run_attempt", "attempt")
@@ -29,7 +30,7 @@ def recognise(table: Table) -> bool:
     if not table.find(*_OWN_NAMES, *_SHARED_NAMES):
         return False
     states = table.frame[state].head(_SAMPLE)
-    return bool(states[~is_missing(states)].astype("str").str.lower().isin(_STATES).mean() > _STATES_SHARE)
+    return bool(states[~is_missing(states)].astype(TEXT).str.lower().isin(_STATES).mean() > _STATES_SHARE)
 
 
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:

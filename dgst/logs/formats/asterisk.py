@@ -7,6 +7,7 @@ from dgst.logs.formats.columns import cells, latest, seconds, text
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing
+from dgst.text import TEXT
 
 _TIME = ("time", "timestamp", "time_id", "datetime", "created", "calldate", "date", "event_time")
 _CALL = ("callid", "uniqueid")
@@ -24,7 +25,7 @@ def recognise(table: Table) -> bool:
     event = table.find(*_EVENT)
     if not (event and table.find(*_TIME) and table.find(*_CALL)):
         return False
-    events = table.frame[event].head(_SAMPLE).astype("str").str.strip().str.upper()
+    events = table.frame[event].head(_SAMPLE).astype(TEXT).str.strip().str.upper()
     # A rotated file may have no call in it, but then it has the column `queuename`.
     return bool(events.eq("ENTERQUEUE").any() or (table.find("queuename") and events.str.isalpha().all()))
 

@@ -4,6 +4,7 @@ from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, holds_any
 from dgst.logs.values.numbers import parse_numbers
+from dgst.text import TEXT
 
 _QUEUED = "outcome: hung up in the queue"
 
@@ -14,7 +15,7 @@ def recognise(table: Table) -> bool:
 
 def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table = concatenate(tables)
-    outcome = table.frame[table.require("outcome", "format")].astype("str").str.strip().str.upper()
+    outcome = table.frame[table.require("outcome", "format")].astype(TEXT).str.strip().str.upper()
     # Whoever hung up in the voice unit never asked for an agent.
     table.frame[_QUEUED] = (outcome == "HANG") & (parse_numbers(table.frame[table.require("q_time", "format")]) > 0)
     if server := table.find("server"):

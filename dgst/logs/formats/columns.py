@@ -8,12 +8,13 @@ from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import DESCRIPTIONS, dated_numbers, numeric_format
 from dgst.logs.values.times import Times, parse_times
+from dgst.text import TEXT
 
 
 def cells(table: Table, *names: str | None) -> pd.Series:
     """The first of ``names`` that is a column, or else an empty one."""
     name = table.find(*filter(None, names))
-    return table.frame[name] if name else pd.Series(index=table.frame.index, dtype="str")
+    return table.frame[name] if name else pd.Series(index=table.frame.index, dtype=TEXT)
 
 
 def text(table: Table, *names: str | None) -> pd.Series:

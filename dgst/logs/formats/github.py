@@ -9,6 +9,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.times import parse_times
+from dgst.text import TEXT
 
 _REPOSITORY = ("repository_url", "repository.nameWithOwner", "repository.full_name", "repository", "repo", "repo_name")
 _EDGE = "node."  # the wrapper of each issue among GraphQL's edges
@@ -76,4 +77,4 @@ def _repositories(table: Table) -> pd.Series | None:
     if not order.corr("spearman").iloc[0, 1] < 0.995:
         return None
     table.note("The files' issue numbers do not form one series, so each file was taken as a repository.")
-    return pd.Series(np.array(table.names)[table.files], dtype="str")
+    return pd.Series(np.array(table.names)[table.files], dtype=TEXT)

@@ -8,6 +8,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.times import parse_times
+from dgst.text import TEXT
 
 _COLUMNS = ("Id", "PostTypeId", "AcceptedAnswerId", "CreationDate")
 
@@ -29,7 +30,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table.frame["AcceptedAnswerDate"] = created.array.take(answers, allow_fill=True)
     lost = ~is_missing(table.frame[names[2]]) & is_missing(table.frame["AcceptedAnswerDate"])
     if sites:
-        table.frame["site"] = pd.Series(np.array(table.names)[table.files], dtype="str")
+        table.frame["site"] = pd.Series(np.array(table.names)[table.files], dtype=TEXT)
     last = np.fmax.reduce(parse_times(created.tail(1000)).wall.get("any", np.empty(0)), initial=np.nan)
     table.drop(table.left_out, "answer or other post", kinds != 1)
     tags = table.find("Tags")

@@ -15,6 +15,7 @@ from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, is_text, key, words
 from dgst.logs.timeline import Timeline
 from dgst.logs.values.numbers import parse_numbers
+from dgst.text import TEXT
 
 _CLOCK = r"(\d{1,2})(?:[:.h]?(\d\d))?(?::\d\d(?:\.0+)?)?\s*([ap]m)?"
 _DASH = r"\s*(?:[-–—~]|to|bis)\s*"
@@ -144,8 +145,8 @@ def _split_ranges(table: Table, name: str) -> str | None:
         return None
     ranges = {text: _range(text.strip()[:100]) or (text, None) for text in column.dropna().unique()}
     end = f"end of {name}"
-    table.frame[name] = column.map({text: pair[0] for text, pair in ranges.items()}).astype("str")
-    table.frame[end] = column.map({text: pair[1] for text, pair in ranges.items()}).astype("str")
+    table.frame[name] = column.map({text: pair[0] for text, pair in ranges.items()}).astype(TEXT)
+    table.frame[end] = column.map({text: pair[1] for text, pair in ranges.items()}).astype(TEXT)
     return end
 
 
