@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released_program
-from conftest import read_shop, shop
+from conftest import centre, read_centre, read_shop, shop
 
 import dgst
 from dgst import control
 from dgst.model import PRETRAINED, fitted_of
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
 
 
@@ -50,8 +51,44 @@ def test_a_program_written_against_the_first_release(tmp_path):
     assert found["cost"] == pytest.approx(17.9, rel=0.2)
 
 
-def test_a_policy_of_format_1():
-    policy = dgst.load(FORMAT_1 / "policy")
+def log_of_format_2(name):
+    return read_centre(centre(1)) if name == "centre" else read_shop(shop(600))
+
+
+def results_of_format_2(model, name):
+    history, log = log_of_format_2(name).split(0.1)
+    futures = model.simulate("1d", paths=2, history=history)
+    return {
+        "system": str(model.system),
+        "draws": model.sample(log, 2, history)[:4].ravel().tolist(),
+        "forecast": model.forecast("2d", history, "1d")["mean"].tolist(),
+        "futures": [len(futures), futures["duration"].mean()],
+        "waits": [model.replay(log, history, paths=2)["wait"].mean()],
+    }
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["centre", "shared"])
+def test_a_model_of_format_2_gives_what_its_release_gave(name):
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+    found = results_of_format_2(dgst.load(FORMAT_2 / name), name)
+    assert found.pop("system") == expected["system"]
+    for key, value in found.items():
+        np.testing.assert_allclose(value, expected[key], rtol=0.02, err_msg=key)
+
+
+def test_a_checkpoint_of_format_2(cli):
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())
+    shop(300).to_csv("log.csv", index=False)
+    shutil.copytree(FORMAT_2 / "checkpoints", "run/checkpoints")
+    _, err = cli("train", "log.csv", *expected["command"], "out=run")
+    assert [stage.curve for stage in fitted_of(dgst.load("run")).memory.stages] == expected["curves"]
+    assert err.count("resumed after epoch 2") == 2
+
+
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+def test_a_policy_of_each_format(folder):
+    policy = dgst.load(folder / "policy")
     np.testing.assert_allclose(policy(control.network("criss-cross"), [4, 9, 2]).detach(), EXPECTED["shares"])
     assert policy.sizes.tolist() == [30, np.inf, 20]
 
@@ -60,7 +97,8 @@ def test_a_checkpoint_of_format_1(cli):
     shop(300).to_csv("log.csv", index=False)
     shutil.copytree(FORMAT_1 / "checkpoints", "run/checkpoints")
     _, err = cli("train", "log.csv", *EXPECTED["command"], "out=run", "resume=true")
-    assert fitted_of(dgst.load("run")).memory.stages[0].curve == EXPECTED["curve"] and "resumed after epoch 2" in err
+    assert fitted_of(dgst.load("run")).memory.stages[0].curve == EXPECTED["curve"]
+    assert err.count("resumed after epoch 2") == 3
 
 
 @pytest.mark.parametrize("name", ["h-pt", "h-ps", "nh-pt", "nh-ps"])
