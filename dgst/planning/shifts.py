@@ -39,7 +39,9 @@ def cheapest_cover(needed: np.ndarray, lengths: list[int]) -> Cover:
         return Cover(*np.empty((3, 0), int))
     first, end = np.array(sorted(shifts)).T
     periods = np.concatenate([np.arange(*shift) for shift in zip(first, end, strict=True)])
-    covers = csc_array((np.ones(len(periods)), periods, np.append(0, np.cumsum(end - first))))[: len(needed)]
+    ends = np.append(0, np.cumsum(end - first))
+    # The solver of SciPy 1.13 takes no wider indices.
+    covers = csc_array((np.ones(len(periods)), periods.astype(np.int32), ends.astype(np.int32)))[: len(needed)]
     per_shift = 1 / (needed.sum() + 1)  # all of these together cost less than one period
     constraint = LinearConstraint(covers, lb=needed[: covers.shape[0]])
     found = milp(end - first + per_shift, constraints=constraint, integrality=1, options={"mip_rel_gap": 0})

@@ -19,6 +19,7 @@ from dgst.threads import few_threads
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
+_WORSE = " worse than "
 _IMPORTANCE_DRAWS, _FEWEST_FOR_IMPORTANCE = 16, 50
 
 
@@ -67,7 +68,7 @@ def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
     gain = arrivals["weekly"]["nll"] - arrivals["nll"]
     fit = "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
     baseline = "a Poisson process" if arrivals["weekly"] == arrivals["poisson"] else "a weekly profile"
-    return [f"It predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
+    return [f"The model predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
 
 
 def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section]]:
@@ -191,4 +192,5 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
         )
     sections.append(log_section(whole))
+    verdict.sort(key=lambda sentence: _WORSE not in sentence)  # where a baseline wins, that comes first
     return Page(f"{name} on {log.reading.source}", [*verdict, *_cautions(result, whole), *warnings], sections)

@@ -12,6 +12,7 @@ from dgst.fitted import Fitted
 from dgst.kernels.threads import across
 from dgst.logs.customers import Customers, stack_frames
 from dgst.nn.blend import States
+from dgst.nn.generator import Generator
 from dgst.nn.rpp import State
 from dgst.simulation import loops
 from dgst.simulation.packing import PackedBlend
@@ -68,9 +69,11 @@ class Rollout:
         """The load at the end of the past, branched into paths, and the row at which the future begins in it."""
         past, future = self.past, self.future
         paths = len(self.counts)
+        # A generator with modes stays level without that, and would keep the chance error of the frozen averages.
+        freezes = not all(isinstance(member, Generator) and member.modes for member in self.model.service)
         if past is None:
             load = self.features.follow(future)
-            load.branch(np.empty(0, int), np.empty((paths, 0), int), self.counts.max())
+            load.branch(np.empty(0, int), np.empty((paths, 0), int), self.counts.max(), freezes)
             return load, 0
         # Each path has its own copy of every open customer.
         waiting = np.flatnonzero(past.is_open)
@@ -82,7 +85,7 @@ class Rollout:
         load = self.features.follow(replace(future, rows=rows, until=FOREVER))
         for piece in np.array_split(np.arange(len(past)), len(past) // 100_000 + 1):
             load.look(piece)
-        load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max())
+        load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max(), freezes)
         return load, len(past) + len(copies)
 
     @few_threads()

@@ -1,6 +1,7 @@
 """What a model gets once its networks are trained: the correction of their free run."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from dgst.simulation.drift import rerun
 
 _MOST_ROWS = 30_000  # the latest, over the largest groups
 _MOST_GROUPS = 5
+# A free run keeps a trace of the last durations before it. Several starts average that out.
+_STARTS = 6
+_HISTORY_SHARE = 10  # at least one in so many rows serves only as history
 _DRAWS = 120_000
 _MOST_OPEN = 0.05  # with more, the log's own tail is too little known to correct by
 
@@ -20,14 +24,18 @@ def fit_correction(model: Fitted, log: Customers) -> Correction | None:
     if not model.can_simulate or model.features.never or log.is_open.mean() > _MOST_OPEN:
         return None
     groups = sorted(log.by_group().values(), key=len)[-_MOST_GROUPS:]
-    parts = [group.latest(_MOST_ROWS // len(groups)) for group in groups]
-    paths = int(np.clip(_DRAWS // sum(map(len, parts)), 2, 50))
-    generated = []
-    for group, part in zip(groups, parts, strict=True):
-        past = None
-        if len(part) < len(group):
-            past = replace(group.take(slice(-2 * len(part), -len(part))), until=float(part.arrival[0]))
-        generated.append(rerun(model, past, part, paths, model.settings.seed).ravel())
+    parts, generated = [], []
+    rows = sum(min(len(group), _MOST_ROWS // len(groups)) for group in groups)
+    paths = int(np.clip(_DRAWS // rows, 2, 50))
+    for group in groups:
+        first = max(len(group) - _MOST_ROWS // len(groups), len(group) // _HISTORY_SHARE)
+        for start, end in pairwise(np.unique(np.linspace(first, len(group), _STARTS + 1).astype(int))):
+            part = group.take(slice(start, end))
+            past = None
+            if start:
+                past = replace(group.take(slice(max(start - _MOST_ROWS, 0), start)), until=float(part.arrival[0]))
+            parts.append(part)
+            generated.append(rerun(model, past, part, paths, model.settings.seed + len(parts)).ravel())
     observed = np.concatenate([part.observed for part in parts])
     is_open = np.concatenate([part.is_open for part in parts])
     return Correction.fit(np.concatenate(generated), observed, is_open, model.features.duration_tick / 4)
