@@ -7,10 +7,11 @@ import numpy as np
 
 from dgst.features.correction import Correction
 from dgst.fitted import Fitted
+from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.simulation.drift import rerun
 
-_MOST_ROWS = 30_000  # the latest, over the largest groups
+_FEWEST_ROWS, _MOST_ROWS = 12_000, 30_000  # the latest, over the largest groups
 _MOST_GROUPS = 5
 # A free run keeps a trace of the last durations before it. Several starts average that out.
 _STARTS = 6
@@ -25,10 +26,10 @@ def fit_correction(model: Fitted, log: Customers) -> Correction | None:
         return None
     groups = sorted(log.by_group().values(), key=len)[-_MOST_GROUPS:]
     parts, generated = [], []
-    rows = sum(min(len(group), _MOST_ROWS // len(groups)) for group in groups)
-    paths = int(np.clip(_DRAWS // rows, 2, 50))
-    for group in groups:
-        first = max(len(group) - _MOST_ROWS // len(groups), len(group) // _HISTORY_SHARE)
+    counts = [_latest_count(group, len(groups)) for group in groups]
+    paths = int(np.clip(_DRAWS // sum(counts), 2, 50))
+    for group, count in zip(groups, counts, strict=True):
+        first = len(group) - count
         for start, end in pairwise(np.unique(np.linspace(first, len(group), _STARTS + 1).astype(int))):
             part = group.take(slice(start, end))
             past = None
@@ -39,3 +40,10 @@ def fit_correction(model: Fitted, log: Customers) -> Correction | None:
     observed = np.concatenate([part.observed for part in parts])
     is_open = np.concatenate([part.is_open for part in parts])
     return Correction.fit(np.concatenate(generated), observed, is_open, model.features.duration_tick / 4)
+
+
+def _latest_count(group: Customers, groups: int) -> int:
+    """Durations drift from week to week, so the last fortnight stands for them if it has enough customers."""
+    recent = (group.arrival > group.arrival[-1] - 2 * WEEK).sum() if group.clock.dated else len(group)
+    wanted = int(np.clip(recent, _FEWEST_ROWS // groups, _MOST_ROWS // groups))
+    return min(wanted, len(group) - len(group) // _HISTORY_SHARE)
