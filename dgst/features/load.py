@@ -4,8 +4,8 @@ import numpy as np
 
 from dgst.features.load_loop import MEMORY, PER_SLOT, Stays, Systems, arrive_in_turn
 
-# In a simulation, a category's slow averages can stop moving after this many customers. Some networks trust them
-# almost fully, so fed with those networks' own draws they would carry any small bias ever further.
+# In a simulation, a category's slow averages stop moving after this many customers. The networks trust them almost
+# fully, so fed with the networks' own draws they would carry any small bias ever further.
 _FROZEN_AFTER = 10.0
 _BRIEF = 5000  # slots to look at: Python does so many before numba has started
 
@@ -19,7 +19,7 @@ class Load:
     def __init__(
         self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, short: float, long: float
     ) -> None:
-        self.stays = Stays(arrival, departure, value, keys, short, long, frozen_after=np.inf)
+        self.stays = Stays(arrival, departure, value, keys, short, long, frozen_after=np.inf, settling=0.0)
         self.systems = Systems(
             latest=np.full(1, -1),
             slots=np.zeros((1, keys.max(initial=0) + 1, MEMORY)),
@@ -36,16 +36,16 @@ class Load:
         loop(rows, self.stays, self.systems, out)
         return out.reshape(len(rows), keys.shape[1] * PER_SLOT)
 
-    def branch(self, waiting: np.ndarray, copies: np.ndarray, room: int, freezes: bool = True) -> None:
+    def branch(self, waiting: np.ndarray, copies: np.ndarray, room: int, settling: float = 0.0) -> None:
         """Turn the one system into several.
 
         Args:
             waiting: The rows that have arrived with no known departure.
             copies: Shape (systems, len(waiting)): the rows that stand for them in each system, with a departure.
             room: How many more customers each system will see.
-            freezes: Whether the categories' slow averages stop moving.
+            settling: As in :class:`Stays`.
         """
-        stays = self.stays = self.stays._replace(frozen_after=_FROZEN_AFTER if freezes else np.inf)
+        stays = self.stays = self.stays._replace(frozen_after=_FROZEN_AFTER, settling=settling)
         one = self.systems
         count = len(copies)
         items = np.append(one.heap_rows[0, : one.heap_sizes[0]], one.latest[one.latest >= 0])

@@ -47,6 +47,7 @@ class Stays(NamedTuple):
         long: The age at which a customer stops counting as present. Otherwise those who never leave would pile up,
             and the inputs would drift away from anything seen in training.
         frozen_after: The number of departures after which a category's slower averages stop moving.
+        settling: None stops before the whole group has had so many departures.
     """
 
     arrival: np.ndarray
@@ -56,6 +57,7 @@ class Stays(NamedTuple):
     short: float
     long: float
     frozen_after: float
+    settling: float
 
 
 class Systems(NamedTuple):
@@ -129,11 +131,12 @@ def arrive(row: int, system: int, stays: Stays, systems: Systems, out: np.ndarra
         pop(times, queued, size)
         size -= 1
         gone = item if item >= 0 else ~item
+        frozen_after = stays.frozen_after if slots[keys[gone, 0], _FINISHED] >= stays.settling else np.inf
         for column in range(keys.shape[1]):
             if item >= 0:
                 _leave(slots[keys[gone, column]], arrival[gone])
             if time == departure[gone]:
-                _learn(slots[keys[gone, column]], time, stays.value[gone], stays.frozen_after if column else np.inf)
+                _learn(slots[keys[gone, column]], time, stays.value[gone], frozen_after if column else np.inf)
         if time < departure[gone] < np.inf:
             push(times, queued, size, departure[gone], ~gone)
             size += 1

@@ -11,7 +11,7 @@ from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
 from dgst.nn.blend import Blend, States
-from dgst.nn.ensemble import Layer, chosen
+from dgst.nn.ensemble import Layer
 from dgst.nn.generator import SCALE_OFFSET, Generator
 from dgst.nn.laws import uniform
 from dgst.nn.likelihood import Likelihood
@@ -134,25 +134,28 @@ class PackedBlend:
     def chunk(self, rows: np.ndarray, waits: np.ndarray, inputs: Inputs, generator: torch.Generator) -> Chunk:
         like = inputs["state"][..., 0]
         inputs = inputs | {"load": like.new_zeros(*like.shape, self.loads)}
-        copies, first_sums, noise = [], [], []
-        for member, layers in zip(self.blend, self.layers, strict=True):
-            weight, bias = layers[0]
-            joined = member.context.joined(inputs).unflatten(-1, (member.copies, -1))
-            sums = torch.einsum("spci,coi->spco", joined, weight) + bias
+        copies, noise = [], []
+        first_sums = like.new_empty(len(self.blend), like.numel(), self.width)
+        for member, layers, sums in zip(self.blend, self.layers, first_sums, strict=True):
             own = self._noise(member, like, generator)
             # One uniform number picks the copy, and what is left of it picks the mode.
             level = own[..., 0] * member.copies
             copy = level.long().clamp(max=member.copies - 1)
             own[..., 0] = level - copy
             copies.append(copy)
-            first_sums.append(pad(chosen(sums, copy[..., None])[..., 0, :], (0, self.width - bias.shape[1])))
+            joined = member.context.joined(inputs).view(like.numel(), member.copies, -1)
+            for place, (weight, bias) in enumerate(zip(*layers[0], strict=True)):
+                its = (copy.flatten() == place).nonzero()[:, 0]
+                sums[:, : len(bias)].index_copy_(
+                    0, its, torch.addmm(bias, joined[:, place].index_select(0, its), weight.T)
+                )
             noise.append(own)
         level, coins = uniform(like, 2, generator).movedim(-1, 0).contiguous()
         return Chunk(
             rows=rows,
             waits=waits,
             copies=torch.stack(copies).numpy(),
-            first_sums=torch.stack(first_sums).numpy(),
+            first_sums=first_sums.unflatten(1, like.shape).numpy(),
             noise=torch.stack(noise).numpy(),
             picks=self.blend.pick(level).numpy(),
             coins=coins.numpy(),

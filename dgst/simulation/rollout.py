@@ -22,6 +22,8 @@ from dgst.threads import available_threads, few_threads
 _AT_ONCE = 16_384  # customers in one call of the loop, over all paths
 _COST = 100  # of a customer, in steps of the simplest loop
 _PENDING_DRAWS = 400
+_PATHS_PER_THREAD = 32  # of torch
+_SETTLING = 2000.0  # customers
 FOREVER = np.finfo(float).max / 2  # an end of observation that leaves nobody open
 
 
@@ -69,11 +71,11 @@ class Rollout:
         """The load at the end of the past, branched into paths, and the row at which the future begins in it."""
         past, future = self.past, self.future
         paths = len(self.counts)
-        # A generator with modes stays level without that, and would keep the chance error of the frozen averages.
-        freezes = not all(isinstance(member, Generator) and member.modes for member in self.model.service)
         if past is None:
+            # Anchored modes follow the averages closely, and a few draws from an empty start make poor ones.
+            is_anchored = any(isinstance(member, Generator) and member.modes for member in self.model.service)
             load = self.features.follow(future)
-            load.branch(np.empty(0, int), np.empty((paths, 0), int), self.counts.max(), freezes)
+            load.branch(np.empty(0, int), np.empty((paths, 0), int), self.counts.max(), _SETTLING * is_anchored)
             return load, 0
         # Each path has its own copy of every open customer.
         waiting = np.flatnonzero(past.is_open)
@@ -85,13 +87,15 @@ class Rollout:
         load = self.features.follow(replace(future, rows=rows, until=FOREVER))
         for piece in np.array_split(np.arange(len(past)), len(past) // 100_000 + 1):
             load.look(piece)
-        load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max(), freezes)
+        load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max())
         return load, len(past) + len(copies)
 
-    @few_threads()
-    @torch.inference_mode()
     def run(self, generator: torch.Generator) -> np.ndarray:
         """The duration of each row of ``future``."""
+        with few_threads(max(len(self.counts) // _PATHS_PER_THREAD, 1)), torch.inference_mode():
+            return self._durations(generator)
+
+    def _durations(self, generator: torch.Generator) -> np.ndarray:
         out = np.empty(len(self.future))
         states = self._burn_in(generator)
         if self.features.followed is None:

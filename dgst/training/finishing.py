@@ -1,7 +1,6 @@
 """What a model gets once its networks are trained: the correction of their free run."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -25,25 +24,31 @@ def fit_correction(model: Fitted, log: Customers) -> Correction | None:
     if not model.can_simulate or model.features.never or log.is_open.mean() > _MOST_OPEN:
         return None
     groups = sorted(log.by_group().values(), key=len)[-_MOST_GROUPS:]
-    parts, generated = [], []
-    counts = [_latest_count(group, len(groups)) for group in groups]
-    paths = int(np.clip(_DRAWS // sum(counts), 2, 50))
-    for group, count in zip(groups, counts, strict=True):
-        first = len(group) - count
-        for start, end in pairwise(np.unique(np.linspace(first, len(group), _STARTS + 1).astype(int))):
-            part = group.take(slice(start, end))
+    generated: list[np.ndarray] = []
+    stretches = [_stretches(group, len(groups)) for group in groups]
+    paths = int(np.clip(_DRAWS // sum(length * len(starts) for starts, length in stretches), 1, 50))
+    for group, (starts, length) in zip(groups, stretches, strict=True):
+        for start in starts:
+            part = group.take(slice(start, start + length))
             past = None
             if start:
                 past = replace(group.take(slice(max(start - _MOST_ROWS, 0), start)), until=float(part.arrival[0]))
-            parts.append(part)
-            generated.append(rerun(model, past, part, paths, model.settings.seed + len(parts)).ravel())
-    observed = np.concatenate([part.observed for part in parts])
-    is_open = np.concatenate([part.is_open for part in parts])
+            generated.append(rerun(model, past, part, paths, model.settings.seed + len(generated)).ravel())
+    # The runs overlap, and each real customer counts once.
+    latest = [group.take(slice(starts[0], None)) for group, (starts, _) in zip(groups, stretches, strict=True)]
+    observed = np.concatenate([part.observed for part in latest])
+    is_open = np.concatenate([part.is_open for part in latest])
     return Correction.fit(np.concatenate(generated), observed, is_open, model.features.duration_tick / 4)
 
 
-def _latest_count(group: Customers, groups: int) -> int:
-    """Durations drift from week to week, so the last fortnight stands for them if it has enough customers."""
+def _stretches(group: Customers, groups: int) -> tuple[np.ndarray, int]:
+    """The rows at which the free runs start, and how many each has.
+
+    Durations drift from week to week, so the runs lie in the last fortnight if that has enough customers. Each is half
+    as long, like a week's simulation, since a free run shifts a little in its first days.
+    """
     recent = (group.arrival > group.arrival[-1] - 2 * WEEK).sum() if group.clock.dated else len(group)
     wanted = int(np.clip(recent, _FEWEST_ROWS // groups, _MOST_ROWS // groups))
-    return min(wanted, len(group) - len(group) // _HISTORY_SHARE)
+    count = min(wanted, len(group) - len(group) // _HISTORY_SHARE)
+    length = max(count // 2, 1)
+    return np.unique(np.linspace(len(group) - count, len(group) - length, _STARTS).astype(int)), length
