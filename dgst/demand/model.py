@@ -33,24 +33,22 @@ class Demand:
     least_clumping: float = 0.0
 
     @classmethod
-    def fit(cls, log: Customers, holidays: Holidays) -> Self:
+    def fit(cls, log: Customers, holidays: Holidays, earlier: "Demand | None" = None) -> Self:
+        """With the counts of an ``earlier`` model in front, where ``log`` carries on from them."""
         groups = len(np.unique(log.group))
         grid = Grid.suiting(log.clock, log.arrival_tick, float(np.ptp(log.arrival)), len(log) / groups)
+        if earlier is not None and earlier.grid.has_calendar and log.arrival_tick <= earlier.grid.hour_length:
+            grid = earlier.grid
         counts = _count(log, log.clock, grid, log.arrival_tick)
-        counts = {name: each.latest(_days_kept(groups, grid)) for name, each in counts.items()}
+        if earlier is not None and earlier.grid == grid and grid.has_calendar:
+            for name in counts.keys() & earlier.counts.keys():
+                joined = _before(grid, earlier.counts[name], log.clock, log.arrival[0], counts[name])
+                if joined.seam is None:
+                    counts[name] = joined
+        kept = int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
+        counts = {name: each.latest(kept) for name, each in counts.items()}
         demand = cls(grid, log.arrival_tick, counts, Holidays(), 0.0 if log.interval is None else 1.0)
         return demand.with_holidays(holidays)
-
-    def after(self, earlier: "Demand", log: Customers) -> Self:
-        """This model of ``log``, with the counts of an ``earlier`` one in front where ``log`` carries on from them."""
-        if earlier.grid != self.grid or not self.grid.has_calendar:
-            return self
-        counts = dict(self.counts)
-        for name in counts.keys() & earlier.counts.keys():
-            joined = self._before(earlier.counts[name], log.clock, log.arrival[0], counts[name])
-            if joined.seam is None:
-                counts[name] = joined.latest(_days_kept(len(counts), self.grid))
-        return replace(self, counts=counts)
 
     def to_json(self) -> dict[str, Any]:
         counts = {name: each.to_json() for name, each in self.counts.items()}
@@ -69,11 +67,11 @@ class Demand:
     def outlooks(self, history: Customers | None, clock: Clock, origin: float) -> dict[str, Outlook]:
         """Each group's demand as known at ``origin``. ``history`` must end before then."""
         if history is None:
-            tables = {name: self._before(counts, clock, origin) for name, counts in self.counts.items()}
+            tables = {name: _before(self.grid, counts, clock, origin) for name, counts in self.counts.items()}
         else:
             tables = _count(history, clock, self.grid, self.tick)
             for name in tables.keys() & self.counts.keys():
-                tables[name] = self._before(self.counts[name], clock, history.arrival[0], tables[name])
+                tables[name] = _before(self.grid, self.counts[name], clock, history.arrival[0], tables[name])
         tables = {name: each.latest(_LONGEST_MEMORY) for name, each in tables.items()}
         pooled = _total(list(tables.values())) if len(tables) > 1 else None
         first = min(each.first_day for each in tables.values())
@@ -86,31 +84,27 @@ class Demand:
             for name, counts in tables.items()
         }
 
-    def _before(self, kept: Counts, clock: Clock, moment: float, later: Counts | None = None) -> Counts:
-        """The training log's counts as what came before ``moment``, followed by a history's ``later`` ones."""
-        grid = self.grid
-        day, hour = divmod(int(clock.wall(np.array([moment]))[0] // grid.hour_length), grid.hours)
-        # A history has its first hour again, while a forecast may use the hour that it starts in.
-        is_over = later is None and day >= kept.last_day and not kept.watched[day - kept.first_day :, hour + 1 :].any()
-        earlier = kept if is_over else kept.before(day, hour)
-        known_days = len(earlier.arrivals) + (0 if later is None else len(later.arrivals))
-        is_linked = day <= kept.last_day + grid.week
-        if known_days < min(_FEWEST_DAYS, len(kept.arrivals) - 1) or day > kept.last_day + _LONGEST_MEMORY // 4:
-            # The training log lies after this time or long before it. It still shows the weekly pattern.
-            weeks = (day - kept.last_day - 1) // grid.week
-            earlier = replace(kept, first_day=kept.first_day + weeks * grid.week)
-            is_linked = False
-        elif not len(earlier.arrivals):
-            return later or kept
-        elif later is not None and day < kept.last_day:
-            earlier = replace(earlier, parts=np.zeros_like(earlier.parts))  # they hold days that the history has too
-        if later is None:
-            return earlier
-        return replace(earlier.then(later), seam=None if is_linked else later.first_day)
 
-
-def _days_kept(groups: int, grid: Grid) -> int:
-    return int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
+def _before(grid: Grid, kept: Counts, clock: Clock, moment: float, later: Counts | None = None) -> Counts:
+    """The training log's counts as what came before ``moment``, followed by a history's ``later`` ones."""
+    day, hour = divmod(int(clock.wall(np.array([moment]))[0] // grid.hour_length), grid.hours)
+    # A history has its first hour again, while a forecast may use the hour that it starts in.
+    is_over = later is None and day >= kept.last_day and not kept.watched[day - kept.first_day :, hour + 1 :].any()
+    earlier = kept if is_over else kept.before(day, hour)
+    known_days = len(earlier.arrivals) + (0 if later is None else len(later.arrivals))
+    is_linked = day <= kept.last_day + grid.week
+    if known_days < min(_FEWEST_DAYS, len(kept.arrivals) - 1) or day > kept.last_day + _LONGEST_MEMORY // 4:
+        # The training log lies after this time or long before it. It still shows the weekly pattern.
+        weeks = (day - kept.last_day - 1) // grid.week
+        earlier = replace(kept, first_day=kept.first_day + weeks * grid.week)
+        is_linked = False
+    elif not len(earlier.arrivals):
+        return later or kept
+    elif later is not None and day < kept.last_day:
+        earlier = replace(earlier, parts=np.zeros_like(earlier.parts))  # they hold days that the history has too
+    if later is None:
+        return earlier
+    return replace(earlier.then(later), seam=None if is_linked else later.first_day)
 
 
 def _count(log: Customers, clock: Clock, grid: Grid, tick: float) -> dict[str, Counts]:

@@ -94,7 +94,7 @@ class Recipe:
         if settings.holidays is None and earlier is not None and earlier.demand is not None:
             self._holidays = earlier.demand.holidays
         if self._holidays:  # a log that cannot have any is refused before it is trained on
-            Demand.fit(log, self._holidays)
+            self._demand(log)
         inputs = settings.model
         is_ensemble = inputs.kind == Generator.kind and inputs.ensemble != 1
         training = np.ones(len(log), bool) if is_ensemble else ~validation_rows(len(log))
@@ -232,12 +232,10 @@ class Recipe:
         )
 
     def _demand(self, offered: Customers) -> Demand:
-        demand = Demand.fit(offered, self._holidays)
-        if self.earlier is None or self.earlier.demand is None:
-            return demand
+        earlier = self.earlier
         # Counts with those who gave up do not join counts without them.
-        is_alike = self.earlier.memory.counts_abandoned == self._counts_abandoned
-        return demand.after(self.earlier.demand, offered) if is_alike else demand
+        is_alike = earlier is not None and earlier.memory.counts_abandoned == self._counts_abandoned
+        return Demand.fit(offered, self._holidays, earlier.demand if earlier and is_alike else None)
 
     @property
     def _counts_abandoned(self) -> bool:

@@ -1,4 +1,4 @@
-"""The main job on taxi trips, the demo alone and beside a busy process, and the point process on a known Hawkes process."""
+"""The main job on taxi trips, the demo alone and beside a busy process, and the RPP on a known Hawkes process."""
 
 import json
 import subprocess
