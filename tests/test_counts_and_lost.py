@@ -26,7 +26,7 @@ def report(days=21):
 
 def test_an_interval_report_trains_forecasts_and_staffs_for_all_who_call(cli):
     report().to_csv("report.csv", index=False)
-    out, _ = cli("train", "report.csv", *QUICK, "trainer.max_epochs=6", "out=run")
+    out, _ = cli("train", "report.csv", "trainer.max_epochs=6", "out=run")
     assert "shape of the service law is assumed" in out and "log-CRPS" not in out
     cli("forecast", "run", "report.csv", "horizon=2d", "period=1d", "out=next")
     assert pd.read_csv("next/forecast.csv")["mean"].tolist() == pytest.approx([1200] * 2, rel=0.03)

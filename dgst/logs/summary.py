@@ -27,7 +27,7 @@ _AFTERWARDS = {
     "payment",
     "score",
 }
-_AFTERWARDS |= {"surcharge", "extra", "kwh"}
+_AFTERWARDS |= {"surcharge", "extra", "kwh", "comment", "comments", "view", "views"}
 
 
 def facts(log: Customers) -> list[tuple[str, str]]:
