@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
@@ -17,6 +18,8 @@ _HALVINGS = 8
 _LOWEST_SHARE = 0.5  # of the target, below which no period may fall while others make up for it
 _STARVED_STEP = 1.15  # the factor on the servers of such a period, for each try
 _SPARE_STEP = 0.1
+_VERY_LONG = 4  # periods in a mean stay, from which the schedule falls gently
+_FALLING_PART, _ANY_FALL = 6, 3  # then one server in so many may go in a period, or so many servers
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,11 @@ def fewest_servers(trials: Trials, goal: Goal) -> np.ndarray:
     if goal.pools is not None:
         return search.pooled(goal.pools)
     return search.by_stretch() if trials.has_long_stays else search.by_period()
+
+
+def _eased(before: int, wanted: int) -> int:
+    """Just when long stays end is uncertain, and a server who is still busy cannot go."""
+    return max(wanted, before - max(before // _FALLING_PART, _ANY_FALL))
 
 
 class _Search:
@@ -118,6 +126,8 @@ class _Search:
         servers = np.ceil(self.need + spare * np.sqrt(self.trials.load + 1)).astype(int)
         for _ in range(2):
             servers = np.where(self.is_flat, median_filter(servers, 3, mode="nearest"), servers)
+        if self.trials.mean_work > _VERY_LONG * self.trials.lengths[0]:
+            servers = np.array(list(accumulate(servers, _eased)))
         return np.where(self.trials.is_open, servers.clip(self.least, self.most), 0)
 
     def _least_spare(self, pools: np.ndarray) -> np.ndarray:
