@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 from pathlib import Path
@@ -70,6 +71,7 @@ def _train(
         model = train(first, Runner(config, checkpoints, loggers=loggers), earlier=earlier)
         Model(model).save(folder / "model")
         checkpoints.finish()
+        gc.collect()  # Lightning's objects hold every row's tensors in cycles, and scoring needs the room
         report(assess_any(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
     (folder / _JOB_FILE).unlink(missing_ok=True)
 
