@@ -198,7 +198,7 @@ class Stage(pl.LightningModule):
             optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
 
     def transfer_batch_to_device(self, batch: Inputs, device: torch.device, dataloader_idx: int) -> Inputs:
-        return {name: each.to(device) for name, each in batch.items()}
+        return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()

@@ -36,6 +36,7 @@ def beside_a_bare_loop(runner: Runner, stage: Any, data: Any, *rest: Any) -> Non
         stage.state, start = None, time.perf_counter()
         for batch in batches:
             stage.improve(batch)
+            stage.progress.steps += 1  # which decides the generator's turn
         bare.append(time.perf_counter() - start)
     ours = min(end - start for start, end in zip(marks[::2], marks[1::2], strict=True))
     show(
