@@ -14,7 +14,10 @@ def test_ras_nears_the_true_law(trained, halves):
     scores = dgst.evaluate(trained, halves[1], halves[0])
     best = 0.3 / np.pi**0.5  # the CRPS of the true normal law
     assert 0.9 * best < scores["log_crps"] < 1.15 * best < scores["resample"]["log_crps"] / 2
-    assert scores["coverage_90"] == pytest.approx(0.9, abs=0.05)
+    # Beside what the true law covers of these very rows.
+    frame = halves[1].to_frame()
+    noise = (np.log(frame["duration"]) - 4 - 1.5 * (frame["kind"] == "slow") - frame["size"]) / 0.3
+    assert scores["coverage_90"] == pytest.approx((noise.abs() < 1.645).mean(), abs=0.05)
 
 
 def test_the_seed_decides_the_model_and_the_global_generator_is_left_alone(halves):

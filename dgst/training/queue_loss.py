@@ -60,7 +60,7 @@ class QueueLoss:
 
     def __call__(self, network: Generator, generator: torch.Generator) -> Tensor:
         """The queue layer runs on the CPU, so on a GPU each step waits for it."""
-        device = network.stretch.device
+        device = generator.device
         picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=device).cpu()
         rows = self.firsts[picks, None] + torch.arange(_LENGTH, device="cpu")
         inputs = {name: each.to(device) for name, each in gather(self.tensors, rows.T).items()}
