@@ -21,7 +21,9 @@ def heat_map(result: Staffing) -> Picture | None:
         return None
     day, time = np.divmod(result.clock.wall(result.edges[:-1]), DAY)
     cells = pd.DataFrame({"day": day, "slot": time // period, "servers": result.schedule["servers"]})
-    table = cells.pivot_table("servers", "day", "slot", "max").reindex(columns=np.arange(DAY // period))[:_MOST_DAYS]
+    table = (
+        cells.pivot_table("servers", "day", "slot", "max").reindex(columns=np.arange(DAY // period)).head(_MOST_DAYS)
+    )
     counts = table.where(table > 0).to_numpy()
     picture = Picture("week", "Servers on duty, by day and time of day. Blank is closed.", wide=True)
     with drawing(picture, height=1.2 + 0.34 * len(table)) as axes:

@@ -38,7 +38,7 @@ seconds(queues.fifo, ARRIVALS[:9], WORK[:9])
 FRESH = """
 import sys, torch
 from dgst import queues
-from dgst.kernels import fifo
+from dgst.queues.loops import fifo
 work = torch.rand(int(sys.argv[1]), dtype=torch.float64, requires_grad=True)
 queues.fifo(work.detach().cumsum(0), work, 10).wait.sum().backward()
 assert not fifo.forward.compiled.stats.cache_misses
