@@ -29,6 +29,10 @@ What the point process reads and is trained on:
 In a batch of :class:`dgst.training.Sequences`:
     weight: (...), each row's weight in the loss. It is zero for padding and for rows held out.
     fresh: (sequences,), whether each sequence starts anew, and does not go on from the last batch.
+    holder: (...), for an ensemble, the copy that is validated and not trained on each row, or -1.
+
+What a generator that is an ensemble also takes:
+    copy: (...), the copy that draws for each customer. Without it, each draw picks one at random.
 """
 
 _PIECE = 200_000

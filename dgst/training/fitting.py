@@ -140,7 +140,7 @@ class _Training:
             return Blend(members, [1 / len(members)] * len(members))
         mixtures = self._family(Likelihood.kind, settings.members)
         generators = self._family(Generator.kind, settings.generators)
-        # Only the first of each family has not seen the first fold's validation rows.
+        # Only the first mixture, and the first generator's first copy, have not seen these rows. So that copy draws.
         validation = validation_rows(len(self.log)) & (holders(len(self.log), generators[0].copies) == 0)
         tensors = self.recipe.service_tensors() | {"holder": torch.zeros(len(self.log), dtype=torch.long)}
         estimate = blend_share(mixtures[0], generators[0], self.log, tensors, validation, self.recipe.settings.seed)
