@@ -25,12 +25,13 @@ _COUNTS = {
     "ensemble critic_window max_epochs patience draws num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
-_SWITCHES += " resampling"
+_SWITCHES += " resampling dependence stretch"
 _PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 _MAY_BE_NULL = ("muon_learning_rate", "generator_learning_rate", "ensemble", "adversarial_steps", "batch_size")
 _RANGES = {
     "averaging": 1,
     "dropout": 1,
+    "stale": 1,
     "weight_decay": 100,
     "muon_weight_decay": 100,
     "adversarial_weight_decay": 100,

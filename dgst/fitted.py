@@ -12,13 +12,13 @@ from dgst.demand.model import Demand
 from dgst.demand.population import Column
 from dgst.devices import CPU, placed
 from dgst.errors import InputError, whole_number
-from dgst.features.correction import Correction
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
-from dgst.nn.blend import Blend
-from dgst.nn.build import build_arrivals, build_service
+from dgst.nn.blend import Blend, States
+from dgst.nn.build import build_arrivals, build_noise, build_service
 from dgst.nn.likelihood import Likelihood
+from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import BURN_IN, RPP, chunks
 from dgst.seeds import seeded
 from dgst.settings import Settings
@@ -110,7 +110,8 @@ class Fitted:
         service: It has no members if the log had arrivals alone.
         demand: None if the point process alone decides how many come.
         work: Where the system was found behind whole stays, a second model that draws the work in them.
-        correction: Of the durations in a simulation.
+        noise: What makes simulated customers depend on each other; None if they do not.
+        correction: Of the durations in a simulation, in format 2 alone.
         waits: The forecast of each customer's wait, if the log had waits.
         device: Where arrival states, draws and their scores are worked out. It is not saved.
     """
@@ -123,7 +124,8 @@ class Fitted:
     demand: Demand | None = None
     system: System = field(default_factory=System)
     work: "Fitted | None" = None
-    correction: Correction | None = None
+    noise: NoiseGenerator | None = None
+    correction: dict[str, list[float]] | None = None
     waits: WaitTable | None = None
     device: torch.device = CPU
 
@@ -131,6 +133,8 @@ class Fitted:
         self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service})
         if self.work is not None:
             self.networks["work"] = self.work.service
+        if (noise := (self.work or self).noise) is not None:
+            self.networks["noise"] = noise
         self.networks.cpu().eval()
 
     @property
@@ -142,19 +146,21 @@ class Fitted:
         return len(self.service) > 0
 
     @property
+    def is_legacy(self) -> bool:
+        """Whether its networks were trained as in formats 1 and 2, on fresh histories alone."""
+        return self.settings.model.stale is None
+
+    @property
     def can_simulate(self) -> bool:
-        """Whether the compiled loop has this kind of network. Only those that see the load need it."""
+        """A legacy network that sees the load needs the compiled loop, which knows only log-normal families."""
         odd = [member for member in self.service if isinstance(member, Likelihood) and member.family != "lognormal"]
-        return self.has_durations and not (odd and self.features.followed is not None)
+        return self.has_durations and not (self.is_legacy and odd and self.features.followed is not None)
 
     @property
     def mean_work(self) -> float:
         """Of the training log's customers who were served."""
         durations = (self.work or self).memory.durations
         return float(durations[np.isfinite(durations)].mean())
-
-    def corrected(self, durations: np.ndarray) -> np.ndarray:
-        return durations if self.correction is None else self.correction(durations)
 
     def require_durations(self) -> None:
         if not self.has_durations:
@@ -173,7 +179,8 @@ class Fitted:
             "demand": None if self.demand is None else self.demand.to_json(),
             "system": self.system.to_json(),
             "work": None if self.work is None else self.work.describe(),
-            "correction": None if self.correction is None else asdict(self.correction),
+            "noise": self.noise is not None,
+            "correction": self.correction,
             "waits": None if self.waits is None else asdict(self.waits),
         }
 
@@ -187,7 +194,7 @@ class Fitted:
 
     @classmethod
     def _untrained(cls, saved: dict[str, Any], arrivals: RPP | None) -> Self:
-        """Format 1 has none of the parts from ``demand`` on."""
+        """Format 1 has none of the parts from ``demand`` on, and format 2 no ``noise``."""
         settings = Settings.from_config(saved["config"])
         features = Features.from_json(saved["features"])
         trained = dict(saved["trained"])
@@ -202,7 +209,8 @@ class Fitted:
             demand=Demand.from_json(saved["demand"]) if saved.get("demand") else None,
             system=System.from_json(saved["system"]) if saved.get("system") else System(),
             work=cls._untrained(saved["work"], arrivals) if saved.get("work") else None,
-            correction=Correction(**saved["correction"]) if saved.get("correction") else None,
+            noise=build_noise(settings.model, features, arrivals.hidden) if saved.get("noise") else None,
+            correction=saved.get("correction"),
             waits=WaitTable(**saved["waits"]) if saved.get("waits") else None,
         )
 
@@ -223,6 +231,14 @@ class Fitted:
         states = placed(self.arrivals, self.device).states(joined, first)
         inputs = self.features.inputs(joined, first) | {"state": states}
         return Prepared(joined.take(slice(first, None)), rows - first, inputs)
+
+    def states_after(self, past: Customers, paths: int, generator: torch.Generator) -> States | None:
+        """Those of recurrent service networks on each path, once they have read the end of one group's ``past``."""
+        if not self.service.recurrent:
+            return None
+        prepared = self.prepare(past.take(slice(-1, None)), past.take(slice(-1)) if len(past) > 1 else None)
+        rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, paths)
+        return self.service.sample(gather(prepared.inputs, rows), 1, generator)[1]
 
     def blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield row numbers of the log with their drawn durations, shape (rows, draws), a few at a time."""

@@ -12,7 +12,7 @@ from dgst.errors import InputError
 from dgst.files import plain, previous, staged
 from dgst.version import VERSION
 
-FORMAT = 2
+FORMAT = 3
 WEIGHTS = "weights.safetensors"
 
 

@@ -58,6 +58,7 @@ class ServiceSettings(StageSettings):
     muon_weight_decay: float = 0.0
     sparsity: float = 0.0
     recency: float = 1.0
+    stale: float | None = None  # None in formats 1 and 2, which `dgst.legacy` simulates
 
     # Networks with a likelihood.
     family: str = "lognormal"
@@ -67,10 +68,12 @@ class ServiceSettings(StageSettings):
     # Generators.
     generators: int = 1
     recurrent: bool = False
+    dependence: bool = False
     deep_generator: bool = False
     modes: int = 0
     ensemble: int | None = 1
     resampling: bool = False
+    stretch: bool = True
     hidden: int = 48
     noise: int = 1
     warm_start: bool = False

@@ -23,6 +23,7 @@ model:
   muon_learning_rate: null
 
   # These matter to the adversarial models only.
+  dependence: false
   deep_generator: false
   ensemble: 1
   resampling: false

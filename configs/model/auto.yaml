@@ -6,6 +6,7 @@ defaults:
 name: auto
 kind: blend
 load: true
+dependence: true
 family: lognormal
 components: 10
 members: 4            # mixtures

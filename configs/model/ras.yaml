@@ -4,3 +4,4 @@ defaults:
 
 name: ras
 load: true
+dependence: true

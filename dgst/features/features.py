@@ -1,6 +1,6 @@
 """From a log to what the networks see. Everything is learned from training rows and known at arrival."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +12,14 @@ from dgst.errors import InputError
 from dgst.features.calendar import calendar
 from dgst.features.covariates import Covariates
 from dgst.features.inputs import Inputs, collect, pieces
+from dgst.features.keys import keyed_columns, keys_of
 from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
 from dgst.logs.clock import Clock, spread
-from dgst.logs.customers import Customers, Kind, labelled, split_tags
+from dgst.logs.customers import Customers, Kind
 
-_MAX_FOLLOWED = 4
-_REPEATS = 20  # a number is followed like a category if each of its values comes this often on average
+_LONGEST_REACH = 20_000
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 16, 2048
 _MARGIN = 0.25  # how far a draw may lie beyond the durations seen, in standard deviations
 _LOAD_SAMPLE = 200_000  # rows that the load inputs are scaled by
 _LEAST_LOAD_DEVIATION = 0.3  # the load inputs are logarithms, so a small spread must not be blown up
@@ -40,6 +41,9 @@ class Features:
         followed: The columns of each load slot besides the whole group; None without load inputs.
         long_stay: The age at which a customer stops counting towards the load.
         load_scaler: The mean, standard deviation and usual range of each load input.
+        keyed: The columns of each key besides the whole group. Customers who share a key may share their noise.
+        usual_gap: The mean time between two arrivals of the training log.
+        reach: The most customers of the latest history that training hides.
     """
 
     clock: Clock
@@ -54,6 +58,9 @@ class Features:
     followed: list[list[str]] | None
     long_stay: float
     load_scaler: list[list[float]]
+    keyed: list[list[str]] = field(default_factory=list)
+    usual_gap: float = 1.0
+    reach: int = 0
 
     @classmethod
     def fit(cls, log: Customers, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
@@ -69,6 +76,7 @@ class Features:
         if groups and len(np.unique(log.group)) > 1:
             kinds["group"] = "categorical"
         stays = (log.departure - log.arrival)[~log.is_open]
+        keyed = keyed_columns(log)
         features = cls(
             clock=log.clock,
             arrival_tick=log.arrival_tick,
@@ -79,10 +87,11 @@ class Features:
             bounds=_bounds(log, center, scale),
             never=_long_open(log),
             covariates=Covariates.fit(log.rows[training], kinds, pairs),
-            followed=_followed(log) if load else None,
+            followed=keyed if load else None,
             long_stay=float(np.quantile(stays, 0.99)) + tick,
             load_scaler=[],
-        )
+            keyed=keyed,
+        ).paced_by(log)
         if load:
             features.load_scaler = _load_scaler(features.follow(log), len(log))
         return features
@@ -105,13 +114,16 @@ class Features:
             load_scaler=[],
         )
 
+    def paced_by(self, log: Customers) -> "Features":
+        return replace(self, usual_gap=float(np.ptp(log.arrival)) / len(log), reach=min(len(log) // 3, _LONGEST_REACH))
+
     def extended(self, log: Customers, training: np.ndarray, pairs: bool) -> "Features":
         """For going on with another log: the same scalers, with room for its labels and its durations."""
         if not log.has_durations:
             return self
         lowest, highest = _bounds(log, self.center, self.scale)
         return replace(
-            self,
+            self if self.reach else replace(self, keyed=self.followed or []).paced_by(log),  # formats 1 and 2 have none
             bounds=[min(self.bounds[0], lowest), max(self.bounds[1], highest)],
             never=self.never or _long_open(log),
             covariates=self.covariates.extended(log.rows[training], pairs),
@@ -127,6 +139,19 @@ class Features:
     @property
     def load_size(self) -> int:
         return 0 if self.followed is None else PER_SLOT * (1 + len(self.followed))
+
+    @property
+    def stale_size(self) -> int:
+        return 2 + len(self.keyed)
+
+    @property
+    def short_stay(self) -> float:
+        return float(np.exp(self.center - 2 * self.scale))
+
+    @property
+    def stretch(self) -> int:
+        """The number of consecutive customers that the critic judges together."""
+        return int(np.clip(self.reach // 2, _SHORTEST_STRETCH, _LONGEST_STRETCH))
 
     def check_clock(self, log: Customers, name: str = "log") -> None:
         """Refuse a log whose times mean something else than the training log's."""
@@ -171,8 +196,6 @@ class Features:
         found = self.fixed_inputs(log.take(slice(first, None)))
         if self.followed is not None:
             load = self.follow(log)
-            for rows in pieces(0, first):
-                load.look(rows)
             found["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
         return found
 
@@ -207,33 +230,24 @@ class Features:
             "open": torch.from_numpy(log.is_open),
         }
 
-    def follow(self, log: Customers) -> Load:
+    def keys(self, rows: pd.DataFrame) -> np.ndarray:
+        """Shape (n, keys of a customer). Each key is a slot of the load too."""
+        return keys_of(rows, self.keyed if self.followed is None else self.followed, self.covariates.kinds)
+
+    def follow(self, log: Customers, keys: np.ndarray | None = None) -> Load:
+        """``keys`` may go on with those of later customers, which then have slots too."""
         origin = log.arrival[0]
         return Load(
             arrival=log.arrival - origin,
             departure=log.departure - origin,
             value=self.load_values(log.duration),
-            keys=self._load_keys(log.rows),
-            short=float(np.exp(self.center - 2 * self.scale)),
+            keys=self.keys(log.rows) if keys is None else keys,
+            short=self.short_stay,
             long=self.long_stay,
         )
 
     def load_values(self, durations: np.ndarray) -> np.ndarray:
         return self.standardise(np.maximum(durations, self.duration_tick / 4))
-
-    def _load_keys(self, rows: pd.DataFrame) -> np.ndarray:
-        """Shape (n, slots). Slots come from the log's own labels, so a category unseen in training has one too."""
-        group = pd.factorize(rows["group"])[0] if "group" in rows else np.zeros(len(rows), np.int64)
-        columns = []
-        used = 0
-        for names in [[], *(self.followed or [])]:
-            key = group
-            for name in names:
-                codes = _followed_codes(rows[name], self.covariates.kinds[name])
-                key = pd.factorize(key * (codes.max(initial=0) + 2) + codes + 1)[0]
-            columns.append(key + used)
-            used += key.max(initial=0) + 1
-        return np.stack(columns, axis=1)
 
     def scale_load(self, seen: np.ndarray) -> np.ndarray:
         """Standardise, within the range met in training. What was not there to see becomes the mean."""
@@ -268,21 +282,3 @@ def _long_open(log: Customers) -> bool:
     """Whether some customers have stayed far longer than finished ones take, and not merely met a split."""
     long = log.rows["duration"].isna().to_numpy() & (log.limit > 2 * np.nanquantile(log.duration, 0.95))
     return bool(long.sum() >= max(3, 0.002 * len(log)))
-
-
-def _followed(log: Customers) -> list[list[str]]:
-    """The first few covariates that repeat, each on its own and then all together."""
-    repeating = [name for name, kind in log.kinds.items() if kind != "numeric"]
-    repeating += [
-        name for name, kind in log.kinds.items() if kind == "numeric" and log.rows[name].nunique() < len(log) / _REPEATS
-    ]
-    repeating = repeating[:_MAX_FOLLOWED]
-    return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else [])
-
-
-def _followed_codes(column: pd.Series, kind: Kind) -> np.ndarray:
-    if kind != "tags":
-        return pd.factorize(column)[0]
-    values = labelled(column)
-    first = pd.factorize(np.array(["".join(split_tags(joined)[:1]) for joined in values.categories], object))[0]
-    return np.append(first, -1)[values.codes]

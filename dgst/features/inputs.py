@@ -14,6 +14,7 @@ What a service network reads:
     state: (..., hidden), the point process's state h after the arrival.
     calendar: (..., 13), the time of day and week. Only where the log has dates.
     load: (..., 10 × slots), what could be seen of the system at the arrival. Only with ``model.load``.
+    stale: (..., 1 + slots), how much of the latest history ``load`` lacks. None of it, if left out.
     ranks: (..., numbers), each numeric covariate's rank in [0, 1], or -1 where it is missing.
     codes: (..., columns), integer codes of the categories and tags.
 
@@ -21,6 +22,12 @@ What it is trained on:
     target: (...), the standardised log duration, or for an open customer the limit.
     limit: (...), the longest duration that could have been seen, on the same scale.
     open: (...), whether the customer has yet to leave.
+
+What the noise generator and its critic read:
+    gaps: (..., keys), the time since the last customer with each key, in usual gaps.
+    back: (..., keys), how many steps back that customer lies, or 0 if not in this sequence.
+    position: (...), the number of customers before this one in its stretch.
+    score: (...), the noise that would have given the real duration.
 
 What the point process reads and is trained on:
     encoded: (..., width), the gap before the arrival, and the calendar.

@@ -13,7 +13,7 @@ from dgst.kernels.heap import pop, push
 
 # What a slot remembers.
 MEMORY = 11
-_PRESENT, _ARRIVAL_SUM, _FINISHED, _LAST, _FAST, _MEDIUM, _SLOW, _SQUARE, _LEFT_AT, _CAME_AT, _SEEN = range(MEMORY)
+_PRESENT, _ARRIVAL_SUM, FINISHED, _LAST, _FAST, MEDIUM, SLOW, SQUARE, _LEFT_AT, CAME_AT, _SEEN = range(MEMORY)
 
 # What an arriving customer sees of each slot.
 PER_SLOT = 10
@@ -46,8 +46,6 @@ class Stays(NamedTuple):
         short: The time that counts as short.
         long: The age at which a customer stops counting as present. Otherwise those who never leave would pile up,
             and the inputs would drift away from anything seen in training.
-        frozen_after: The number of departures after which a category's slower averages stop moving.
-        settling: None stops before the whole group has had so many departures.
     """
 
     arrival: np.ndarray
@@ -56,103 +54,118 @@ class Stays(NamedTuple):
     keys: np.ndarray
     short: float
     long: float
-    frozen_after: float
-    settling: float
 
 
-class Systems(NamedTuple):
-    """The state of each system that is followed. Every array has the systems in front.
-
+class System(NamedTuple):
+    """
     Args:
-        latest: The row that arrived last, or -1. It is not in the heap yet.
-        slots: Shape (systems, slots, MEMORY).
-        heap_times, heap_rows, heap_sizes: Who leaves when. A row ~i has already stopped counting as present.
+        slots: Shape (slots, MEMORY).
+        heap_times, heap_rows: Who leaves when. A row ~i has already stopped counting as present.
+        sizes: That of the heap, and the number of customers who have arrived.
     """
 
-    latest: np.ndarray
     slots: np.ndarray
     heap_times: np.ndarray
     heap_rows: np.ndarray
-    heap_sizes: np.ndarray
+    sizes: np.ndarray
 
 
 @kernel
-def _leave(slot: np.ndarray, arrival: float) -> None:
+def enter(slot: np.ndarray, now: float) -> None:
+    slot[_PRESENT] += 1
+    slot[_ARRIVAL_SUM] += now
+    slot[CAME_AT] = now
+    slot[_SEEN] += 1
+
+
+@kernel
+def leave(slot: np.ndarray, arrival: float) -> None:
     slot[_PRESENT] -= 1
     slot[_ARRIVAL_SUM] = slot[_ARRIVAL_SUM] - arrival if slot[_PRESENT] else 0.0
 
 
 @kernel
-def _learn(slot: np.ndarray, departure: float, value: float, frozen_after: float) -> None:
-    slot[_FINISHED] += 1
+def learn(slot: np.ndarray, departure: float, value: float) -> None:
+    slot[FINISHED] += 1
     slot[_LAST] = value
     slot[_LEFT_AT] = departure
     # Each average is a plain mean until it has seen as many customers as it remembers.
-    even = 1 / slot[_FINISHED]
+    even = 1 / slot[FINISHED]
     slot[_FAST] += max(even, _FAST_WEIGHT) * (value - slot[_FAST])
-    if slot[_FINISHED] <= frozen_after:
-        slot[_MEDIUM] += max(even, _MEDIUM_WEIGHT) * (value - slot[_MEDIUM])
-        slot[_SQUARE] += max(even, _MEDIUM_WEIGHT) * (value * value - slot[_SQUARE])
-        slot[_SLOW] += max(even, _SLOW_WEIGHT) * (value - slot[_SLOW])
+    slot[MEDIUM] += max(even, _MEDIUM_WEIGHT) * (value - slot[MEDIUM])
+    slot[SQUARE] += max(even, _MEDIUM_WEIGHT) * (value * value - slot[SQUARE])
+    slot[SLOW] += max(even, _SLOW_WEIGHT) * (value - slot[SLOW])
 
 
 @kernel
-def _look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
+def look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
+    """Write what can be seen of ``slot`` into ``out``, with NaN where there is nothing to see."""
+    out[:] = np.nan
     out[NUMBER_PRESENT] = np.log1p(slot[_PRESENT])
     if slot[_PRESENT]:
         out[MEAN_AGE] = np.log1p(max(now - slot[_ARRIVAL_SUM] / slot[_PRESENT], 0.0) / short)
     if slot[_SEEN]:
-        out[SINCE_ARRIVAL] = np.log1p((now - slot[_CAME_AT]) / short)
-    out[NUMBER_FINISHED] = np.log1p(min(slot[_FINISHED], _MOST_COUNTED))
-    if slot[_FINISHED]:
+        out[SINCE_ARRIVAL] = np.log1p((now - slot[CAME_AT]) / short)
+    out[NUMBER_FINISHED] = np.log1p(min(slot[FINISHED], _MOST_COUNTED))
+    if slot[FINISHED]:
         out[LAST_DURATION] = slot[_LAST]
         out[FAST_AVERAGE] = slot[_FAST]
-        out[MEDIUM_AVERAGE] = slot[_MEDIUM]
-        out[SLOW_AVERAGE] = slot[_SLOW]
-        out[DEVIATION] = np.sqrt(max(slot[_SQUARE] - slot[_MEDIUM] ** 2, 0.0))
+        out[MEDIUM_AVERAGE] = slot[MEDIUM]
+        out[SLOW_AVERAGE] = slot[SLOW]
+        out[DEVIATION] = np.sqrt(max(slot[SQUARE] - slot[MEDIUM] ** 2, 0.0))
         out[SINCE_DEPARTURE] = np.log1p((now - slot[_LEFT_AT]) / short)
 
 
 @kernel
-def arrive(row: int, system: int, stays: Stays, systems: Systems, out: np.ndarray) -> None:
-    """Bring ``system`` up to the arrival of ``row``, and write what it sees into ``out``, NaN for nothing."""
-    arrival, departure, keys = stays.arrival, stays.departure, stays.keys
-    times, queued = systems.heap_times[system], systems.heap_rows[system]
-    size = systems.heap_sizes[system]
-    slots = systems.slots[system]
-    now = arrival[row]
-    # The customer before this one is scheduled only now: a simulation drew its duration in between.
-    latest = systems.latest[system]
-    if latest >= 0:
-        push(times, queued, size, min(departure[latest], arrival[latest] + stays.long), latest)
-        size += 1
+def _let_leave(now: float, stays: Stays, system: System) -> None:
+    """Those who leave before ``now``."""
+    times, queued, size = system.heap_times, system.heap_rows, system.sizes[0]
     while size and times[0] < now:
         time, item = times[0], queued[0]
         pop(times, queued, size)
         size -= 1
         gone = item if item >= 0 else ~item
-        frozen_after = stays.frozen_after if slots[keys[gone, 0], _FINISHED] >= stays.settling else np.inf
-        for column in range(keys.shape[1]):
+        departure = stays.departure[gone]
+        for key in stays.keys[gone]:
             if item >= 0:
-                _leave(slots[keys[gone, column]], arrival[gone])
-            if time == departure[gone]:
-                _learn(slots[keys[gone, column]], time, stays.value[gone], frozen_after if column else np.inf)
-        if time < departure[gone] < np.inf:
-            push(times, queued, size, departure[gone], ~gone)
+                leave(system.slots[key], stays.arrival[gone])
+            if time == departure:
+                learn(system.slots[key], time, stays.value[gone])
+        if time < departure < np.inf:
+            push(times, queued, size, departure, ~gone)
             size += 1
-    systems.latest[system] = row
-    systems.heap_sizes[system] = size
-    out[:] = np.nan
-    for column in range(keys.shape[1]):
-        slot = slots[keys[row, column]]
-        _look(slot, now, stays.short, out[column])
-        slot[_PRESENT] += 1
-        slot[_ARRIVAL_SUM] += now
-        slot[_CAME_AT] = now
-        slot[_SEEN] = 1.0
+    system.sizes[0] = size
 
 
 @kernel
-def arrive_in_turn(rows: np.ndarray, stays: Stays, systems: Systems, out: np.ndarray) -> None:
+def admit(count: int, stays: Stays, system: System) -> None:
+    """Let customers arrive in turn, until the first ``count`` have."""
+    for row in range(system.sizes[1], count):
+        now = stays.arrival[row]
+        _let_leave(now, stays, system)
+        for key in stays.keys[row]:
+            enter(system.slots[key], now)
+        push(system.heap_times, system.heap_rows, system.sizes[0], min(stays.departure[row], now + stays.long), row)
+        system.sizes[0] += 1
+        system.sizes[1] += 1
+
+
+@kernel
+def look_back(
+    rows: np.ndarray, cutoffs: np.ndarray, stays: Stays, system: System, out: np.ndarray, seen: np.ndarray
+) -> None:
+    """The slots of each of ``rows`` as they stood when its cutoff, another row, arrived, and how many they had seen."""
     for place, row in enumerate(rows):
-        arrive(row, 0, stays, systems, out[place])
+        now = stays.arrival[cutoffs[place]]
+        admit(cutoffs[place], stays, system)
+        _let_leave(now, stays, system)
+        for column, key in enumerate(stays.keys[row]):
+            look(system.slots[key], now, stays.short, out[place, column])
+            seen[place, column] = system.slots[key, _SEEN]
+
+
+@kernel
+def look_at_all(now: float, stays: Stays, system: System, out: np.ndarray) -> None:
+    _let_leave(now, stays, system)
+    for key in range(len(out)):
+        look(system.slots[key], now, stays.short, out[key])

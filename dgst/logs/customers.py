@@ -16,6 +16,7 @@ from dgst.text import TEXT
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
 MAX_TAGS = 5
+FOREVER = np.finfo(float).max / 2  # an end of observation that leaves nobody open
 RESERVED = ("arrival", "duration", "open", "wait", "group")
 SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has
 LOST = "(lost)"  # the column that marks open rows whose departure was never recorded

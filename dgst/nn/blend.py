@@ -44,6 +44,12 @@ class Blend(nn.Module):
         """The member that each uniform number chooses."""
         return torch.searchsorted(self.weights.cumsum(0)[:-1], level)
 
+    def copies(self) -> tuple[list[Service], list[float]]:
+        """Every copy of every member as a network of its own, and how often each is drawn from."""
+        networks = [member.only(copy) for member in self for copy in range(member.copies)]
+        weights = zip(self, self.weights.tolist(), strict=True)
+        return networks, [weight / member.copies for member, weight in weights for _ in range(member.copies)]
+
     def sample(
         self, inputs: Inputs, draws: int, generator: torch.Generator, state: States | None = None
     ) -> tuple[Tensor, States]:

@@ -7,6 +7,7 @@ from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.modes import Anchors
+from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import ArrivalSettings, ServiceSettings
@@ -35,15 +36,20 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
         return Generator(
             _context(settings, features, state_size, settings.width, depth, settings.ensemble or 1),
             features.never,
-            hidden=settings.hidden,
+            # Where the recurrence makes the noise, the modes need no Eqs. 5 to 7 to bend them.
+            hidden=0 if modes and settings.dependence else settings.hidden,
             noise=settings.noise,
-            recurrent=settings.recurrent,
+            recurrent=settings.recurrent and not settings.dependence,
             rescale=settings.deep_generator and not modes,
             modes=modes,
             anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
         )
     raise InputError(f"Unknown kind of model {kind!r}.")
+
+
+def build_noise(settings: ServiceSettings, features: Features, state_size: int) -> NoiseGenerator:
+    return NoiseGenerator(1 + len(features.keyed), state_size * settings.arrival_state, settings.hidden)
 
 
 def build_critic(settings: ServiceSettings, features: Features, state_size: int) -> Critic:
@@ -68,4 +74,5 @@ def _context(
         numeric_bins=settings.numeric_bins,
         dropout=settings.dropout,
         copies=copies,
+        stale=bool(settings.stale),
     )

@@ -26,6 +26,7 @@ class Context(nn.Module):
         depth: The number of hidden layers.
         embedding: The size of the categories' embedding.
         arrival_state, calendar, load: Whether to see h, the time of day and week, and the load inputs.
+        stale: Whether to see how stale the load inputs are.
         numeric_bins: Whether a number is also encoded piecewise linearly, by its quantiles.
         dropout: The chance, in training, that a category is shown as an unseen one.
         copies: An ensemble of so many. Their results lie side by side, each ``each_width`` long.
@@ -49,6 +50,7 @@ class Context(nn.Module):
         numeric_bins: bool,
         dropout: float,
         copies: int = 1,
+        stale: bool = False,
     ) -> None:
         super().__init__()
         self.copies = copies
@@ -67,6 +69,8 @@ class Context(nn.Module):
             self.columns[name] = slice(size, size + count)
             size += count
         self._optional = slice(1, size)
+        self.stale = slice(size, size + features.stale_size * (stale and load))
+        size = self.stale.stop
 
         self.dropout = dropout
         vocabularies = torch.tensor(covariates.vocabulary_sizes, dtype=torch.float32)
@@ -92,6 +96,12 @@ class Context(nn.Module):
     def linear_layers(self) -> list[Layer]:
         return [layer for layer in self.layers if isinstance(layer, Layer)]
 
+    def keep_only(self, copy: int) -> None:
+        """Drop the other copies' embeddings. :func:`dgst.nn.ensemble.keep_only` drops their layers."""
+        if self.embed is not None:
+            self.embed = nn.Embedding.from_pretrained(self.embed.weight.chunk(self.copies, 1)[copy].contiguous())
+        self.copies, self.width = 1, self.each_width
+
     def input_sizes(self) -> Tensor:
         """The sum, over the arrival state, calendar and load inputs, of the norm of each one's first weights."""
         if not self.layers:
@@ -108,6 +118,8 @@ class Context(nn.Module):
         missing = ranks < 0
         # The constant keeps the first layer alive in a model with no inputs at all.
         parts = [ranks.new_ones(*ranks.shape[:-1], 1), *(inputs[name] for name in self.columns)]
+        if size := self.stale.stop - self.stale.start:
+            parts.append(inputs["stale"] if "stale" in inputs else ranks.new_zeros(*ranks.shape[:-1], size))
         if ranks.shape[-1]:
             bins = (ranks[..., None] * _BINS - self.edges).clamp(0, 1) - 0.5
             parts += [torch.where(missing, 0, 4 * ranks - 2), missing.to(ranks.dtype), bins.flatten(-2)]

@@ -27,6 +27,13 @@ def linear(inputs: int, outputs: int, copies: int) -> Layer:
     return nn.Linear(inputs, outputs) if copies == 1 else Copies(inputs, outputs, copies)
 
 
+def keep_only(network: nn.Module, copy: int) -> None:
+    """Turn every layer of ``network`` into that of one copy."""
+    for layer in network.modules():
+        if isinstance(layer, Copies):
+            layer.weight, layer.bias = (nn.Parameter(each[copy, None]) for each in (layer.weight, layer.bias))
+
+
 def chosen(values: Tensor, copy: Tensor) -> Tensor:
     """From ``values`` of shape (..., copies, size), those of ``copy``, shape (..., k). The result is (..., k, size)."""
     copies, size = values.shape[-2:]

@@ -9,6 +9,7 @@ from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
 from dgst.nn.laws import NormalMixture, uniform
+from dgst.nn.marginal import Invertible
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
@@ -30,7 +31,7 @@ class Generator(Service):
     Args:
         context: Gives (h, x), or a deeper encoding of them.
         never: Whether a customer may never be served.
-        hidden: D, the size of u and of the generator's own state.
+        hidden: D, the size of u and of the generator's own state. With 0, each of the ``modes`` is simply normal.
         noise: The size of z.
         recurrent: Whether to apply Eq. 6.
         rescale: Whether to add what the paper does not have: a shift and a scale straight from the context, and a
@@ -63,11 +64,13 @@ class Generator(Service):
         self.noise = noise
         self.hidden = hidden
         self.resampling = resampling
-        self.from_context = linear(context.each_width, hidden, self.copies)
-        self.from_noise = nn.Linear(noise, hidden, bias=False)
+        if hidden:
+            self.from_context = linear(context.each_width, hidden, self.copies)
+            self.from_noise = nn.Linear(noise, hidden, bias=False)
         self.rnn = nn.LSTM(hidden, hidden) if recurrent else None
-        self.out = nn.Linear(hidden, 1)
-        self.out_noise = nn.Parameter(torch.eye(noise)[0] / 2)
+        if hidden:
+            self.out = nn.Linear(hidden, 1)
+            self.out_noise = nn.Parameter(torch.eye(noise)[0] / 2)
         self.rescale = linear(context.each_width, 2, self.copies) if rescale else None
         # How much wider than in training z is drawn, below and above zero.
         self.register_buffer("stretch", torch.ones(2))
@@ -76,7 +79,7 @@ class Generator(Service):
         self.modes = modes
         self.anchors = anchors
         self.head = mixture_head(context.each_width, modes, self.copies) if modes else None
-        if modes:  # each starts as a normal law, which Eqs. 5 to 7 then bend
+        if modes and hidden:  # each starts as a normal law, which Eqs. 5 to 7 then bend
             with torch.no_grad():
                 self.out_noise.mul_(2)
                 self.out.weight.zero_()
@@ -133,17 +136,19 @@ class Generator(Service):
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
         """:meth:`served` for this noise, of shape (steps, sequences, draws, noise)."""
-        parameters = self.parameters_of(context)
         copy = inputs["copy"][..., None] if "copy" in inputs else None
         if (mixtures := self.mixtures(inputs, context)) is not None:
             mode = self._draw_modes(mixtures, copy, z.shape[2], generator)
             copy = mode // self.modes if copy is None and self.copies > 1 else copy
         elif copy is None and self.copies > 1:
             copy = self.draw_copies(z.shape[:-1], generator)
-        if copy is not None:
-            parameters = chosen(parameters, copy)
-        values, state = self(parameters, z.unflatten(2, (parameters.shape[2], -1)), state)
-        values = values.flatten(2)
+        values = z[..., 0]
+        if self.hidden:
+            parameters = self.parameters_of(context)
+            if copy is not None:
+                parameters = chosen(parameters, copy)
+            values, state = self(parameters, z.unflatten(2, (parameters.shape[2], -1)), state)
+            values = values.flatten(2)
         if mixtures is not None:
             shift, scale = (each.flatten(2).gather(-1, mode) for each in (mixtures.mean, mixtures.deviation))
             values = shift + scale * values
@@ -151,6 +156,12 @@ class Generator(Service):
             resampled = self.draw_resampled(z[..., 0], generator)
             values = torch.where(resampled.isnan(), values, resampled)
         return values, state
+
+    def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
+        is_adjusted = (self.stretch != 1).any() or (self.resampling and self.resampled > 0)
+        if self.hidden or is_adjusted or (mixtures := self.mixtures(inputs, context)) is None:
+            return super().distribution(inputs, context, generator)
+        return mixtures.pooled()
 
     def _draw_modes(
         self, mixtures: NormalMixture, copy: Tensor | None, draws: int, generator: torch.Generator

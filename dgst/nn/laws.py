@@ -1,5 +1,6 @@
 """Distributions of a positive time with what censoring and seeded sampling need."""
 
+import copy
 import math
 from typing import Protocol
 
@@ -9,6 +10,7 @@ from torch.nn.functional import logsigmoid, softplus
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 LEAST_DEVIATION = 2e-3  # of a normal component, so that repeated values earn no infinite density
+_BISECTIONS = 11
 _LARGEST_EXPONENT = 50  # the chance of a longer gap is nil anyway, and its gradient would overflow
 
 
@@ -82,6 +84,38 @@ class NormalMixture:
         edges = self.log_weight.exp().cumsum(-1)
         part = torch.searchsorted(edges, pick.contiguous()).clamp_(max=edges.shape[-1] - 1)
         return self.mean.gather(-1, part) + self.deviation.gather(-1, part) * torch.special.ndtri(level)
+
+    def pooled(self) -> "NormalMixture":
+        """The mixtures along the batch's last dimension as one, in equal parts."""
+        pooled = copy.copy(self)
+        pooled.log_weight = self.log_weight.flatten(-2) - math.log(self.log_weight.shape[-2])
+        pooled.mean, pooled.deviation = self.mean.flatten(-2), self.deviation.flatten(-2)
+        return pooled
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return (self.log_weight.exp() * torch.special.ndtr((value[..., None] - self.mean) / self.deviation)).sum(-1)
+
+    def quantile(self, level: Tensor) -> Tensor:
+        """By bisection between the components' own quantiles, and a straight line within the last bracket."""
+        # With the components in front, every operation runs over contiguous customers.
+        weight, mean, deviation = (
+            each.movedim(-1, 0).contiguous() for each in (self.log_weight.exp(), self.mean, self.deviation)
+        )
+        level = level.clamp(1e-6, 1 - 1e-6)
+        ends = torch.addcmul(mean, deviation, torch.special.ndtri(level))
+        low = ends.amin(0)
+        width = ends.amax(0) - low
+        slope = 1 / (math.sqrt(2) * deviation)
+        offset, target = -mean * slope, 2 * level - 1
+
+        def excess(value: Tensor) -> Tensor:
+            return torch.addcmul(offset, slope, value).erf_().mul_(weight).sum(0) - target
+
+        for _ in range(_BISECTIONS):
+            width = width / 2
+            low = torch.addcmul(low, width, (excess(low + width) < 0).to(low.dtype))
+        below, above = excess(low), excess(low + width)
+        return low + width * (below / (below - above)).nan_to_num(0.5).clamp(0, 1)
 
     @staticmethod
     def initial(components: int) -> Tensor:

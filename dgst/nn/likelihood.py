@@ -8,6 +8,7 @@ from dgst.features.features import Features
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.laws import Law, LogGamma, LogLomax, NormalMixture, censored_likelihood
+from dgst.nn.marginal import Invertible
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
@@ -68,6 +69,10 @@ class Likelihood(Service):
         logits = self.never_logits(context)
         never = None if logits is None else logits[..., 0]
         return censored_likelihood(self.law(context, batch), batch["target"], batch["open"], never)
+
+    def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
+        law = self.law(context, inputs)
+        return law if isinstance(law, NormalMixture) else super().distribution(inputs, context, generator)
 
     def served(
         self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None

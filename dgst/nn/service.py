@@ -1,17 +1,21 @@
 """What all service-time networks share: a context, and the chance of never being served."""
 
 from abc import ABC, abstractmethod
+from copy import deepcopy
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
-from dgst.nn.ensemble import linear
+from dgst.nn.ensemble import keep_only, linear
 from dgst.nn.laws import uniform
+from dgst.nn.marginal import Drawn, Invertible, Marginal
 from dgst.nn.rpp import State
 
 _INITIAL_NEVER = -2.0  # a logit: about one in eight
+_DRAWS = 128  # that stand for a distribution with no formula
 
 
 class Service(nn.Module, ABC):
@@ -61,3 +65,22 @@ class Service(nn.Module, ABC):
         if (never := self.never_chance(inputs, context)) is not None:
             values = values.masked_fill(uniform(never, draws, generator) < never[..., None], torch.inf)
         return values, state
+
+    def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
+        """That of :meth:`served`. Its draws stand for it, unless a subclass has a formula."""
+        return Drawn(self.served(inputs, context, _DRAWS, generator, None)[0])
+
+    def marginal(self, inputs: Inputs, generator: torch.Generator) -> Marginal:
+        """Each customer's distribution, which turns a standard normal number into a duration and back."""
+        context = self.context(inputs)
+        return Marginal(self.distribution(inputs, context, generator), self.never_chance(inputs, context))
+
+    def only(self, copy: int) -> Self:
+        """One copy of an ensemble, as a network of its own."""
+        if self.copies == 1:
+            return self
+        network = deepcopy(self)
+        keep_only(network, copy)
+        network.context.keep_only(copy)
+        network.copies = 1
+        return network

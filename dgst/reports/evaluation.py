@@ -10,6 +10,7 @@ from dgst.reports import figures
 from dgst.reports.demand import demand_findings
 from dgst.reports.page import Page, Section, log_section
 from dgst.reports.replay import replay_findings
+from dgst.reports.together import together_section, together_verdict
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.simulation.importance import importance
@@ -103,7 +104,7 @@ def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
 
 def _mean_rows(result: Evaluation) -> list[list[str]]:
     reported = result.tally.observed.mean()
-    means = (result.model.corrected(result.tally.kept).mean(), result.model.mean_work)
+    means = (result.tally.kept.mean(), result.model.mean_work)
     misses = [f"{mean / reported - 1:+.1%}" for mean in means]
     return [["mean duration", *misses, f"Beside the reported mean of {result.log.clock.length(reported)}"]]
 
@@ -169,6 +170,9 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             *_importance_sections(result),
             Section("Arrivals and load", pictures=[*arrivals, figures.in_system(result)]),
         ]
+        if result.together is not None:
+            verdict += together_verdict(result.metrics["together"])
+            sections.insert(1, together_section(result.together, result.metrics["together"], log))
     else:
         verdict = ["The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."]
         sections = [Section("Arrivals", pictures=arrivals)]

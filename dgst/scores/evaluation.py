@@ -13,6 +13,7 @@ from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
+from dgst.scores.together import Together, free_run
 from dgst.threads import few_threads
 
 _BLOCK = 8192
@@ -35,6 +36,7 @@ class ArrivalEvaluation:
 class Evaluation(ArrivalEvaluation):
     tally: Tally
     resample: Tally
+    together: Together | None = None
 
 
 def evaluate(
@@ -52,11 +54,15 @@ def evaluate(
 
 @few_threads()
 def assess_any(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> ArrivalEvaluation:
-    """Like :func:`assess`, but only the arrivals where the model knows no more."""
+    """Like :func:`assess`, with a free run, or only the arrivals where the model knows no more."""
     if log.interval is not None:
         log, history = log.thinned(_COUNTED_ROWS), None
     if model.has_durations:
-        return assess(model, log, history, draws, seed)
+        result = assess(model, log, history, draws, seed)
+        if model.can_simulate and log.interval is None and not log.is_lost.all():
+            result.together = free_run(model, log, history, seed)
+            result.metrics["together"] = result.together.metrics(seed)
+        return result
     model.features.check_clock(log)
     joined, rows = log.after(history)
     rng = np.random.default_rng([whole_number("seed", seed), 3])

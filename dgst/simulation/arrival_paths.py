@@ -12,7 +12,7 @@ from dgst.logs.customers import Customers
 from dgst.nn.laws import Law, uniform
 from dgst.nn.rpp import BURN_IN, RPP, State
 from dgst.simulation.arrival_loop import Paths, Process, Timing, arrivals
-from dgst.simulation.packing import linear_weights, lstm_weights
+from dgst.legacy.packing import linear_weights, lstm_weights
 from dgst.threads import available_threads
 
 MAX_CUSTOMERS = 50_000_000

@@ -13,7 +13,7 @@ from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers, split_tags, stack_frames
 from dgst.seeds import seeded
 from dgst.simulation.arrivals import check_size, draw_arrivals
-from dgst.simulation.drift import Mix
+from dgst.simulation.mix import Mix
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import Served, serve
 from dgst.simulation.workload import Workload, draw_workload

@@ -9,13 +9,14 @@ import pandas as pd
 
 from dgst.errors import whole_number
 from dgst.fitted import Fitted
-from dgst.logs.customers import Customers
+from dgst.legacy.rollout import Rollout
+from dgst.logs.customers import FOREVER, Customers
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import state_after
+from dgst.simulation.free_run import FreeRun
 from dgst.simulation.quantiles import quantile_levels, quantile_name
-from dgst.simulation.remaining import beyond
+from dgst.simulation.remaining import beyond, pending_durations
 from dgst.simulation.replay import replay
-from dgst.simulation.rollout import FOREVER, Rollout, pending_durations
 
 _FEWEST_DRAWS = 50
 _REPLAYED = 500_000  # customers over all paths, for the waits of those who have yet to come
@@ -103,9 +104,13 @@ def _new_customers(
         future = log.take(np.tile(rows, _PATHS))
         if "wait" in future.rows:
             future = replace(future, rows=future.rows.fillna({"wait": 0}))
-        pending = pending_durations(model, past, _PATHS, generator.initial_seed())
-        rollout = Rollout(model, past, pending, future, np.full(_PATHS, len(rows)), state)
-        durations[:, rows] = rollout.run(generator).reshape(_PATHS, -1)
+        counts = np.full(_PATHS, len(rows))
+        if model.is_legacy:
+            pending = pending_durations(model, past, _PATHS, generator.initial_seed())
+            drawn = Rollout(model, past, pending, future, counts, state).run(generator)
+        else:
+            drawn = FreeRun(model, past, future, counts, state, log.arrival[0]).durations(generator)
+        durations[:, rows] = drawn.reshape(_PATHS, -1)
     filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
     streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
     blocks = [

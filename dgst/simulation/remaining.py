@@ -1,10 +1,28 @@
 """The duration of a customer who is still open, given its age."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
+
+_PENDING_DRAWS = 400
 _ENOUGH = 25  # draws
 _TAIL_SLOPES = (0.01, 2)  # the range of one over the Pareto law's index
 _HIGHEST_LEVEL = 1 - 1e-4
+
+
+def pending_durations(model: Fitted, past: Customers | None, paths: int, seed: int) -> np.ndarray:
+    """Shape (paths, open customers of ``past``): a duration for each that is longer than its age."""
+    if past is None or not past.is_open.any():
+        return np.empty((paths, 0))
+    waiting = np.flatnonzero(past.is_open)
+    rng = np.random.default_rng([seed, 5])
+    pending = np.empty((len(waiting), paths))
+    for rows, draws in model.blocks(replace(model.prepare(past, None), rows=waiting), _PENDING_DRAWS, seed):
+        pending[rows] = beyond(draws, past.limit[waiting[rows]], paths, model.features.duration_tick, rng)
+    return pending.T
 
 
 def beyond(draws: np.ndarray, age: np.ndarray, count: int, tick: float, rng: np.random.Generator) -> np.ndarray:

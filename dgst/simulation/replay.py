@@ -11,8 +11,8 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import MAX_CUSTOMERS, state_after
-from dgst.simulation.drift import Mix
 from dgst.simulation.futures import Futures, empty_log
+from dgst.simulation.mix import Mix
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import serve
 from dgst.simulation.workload import draw_workload

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from dgst.legacy.drift import corrected, duration_drift
+from dgst.legacy.rollout import Rollout
 from dgst.logs.customers import Customers, stack_frames
 from dgst.nn.rpp import State
-from dgst.simulation.drift import duration_drift
-from dgst.simulation.rollout import Rollout, pending_durations
+from dgst.simulation.free_run import FreeRun
+from dgst.simulation.remaining import pending_durations
 from dgst.simulation.scene import Scene
 from dgst.system.mechanisms import Crowd, Outcome
 from dgst.system.work import as_work
@@ -94,13 +96,14 @@ def draw_workload(
         past = replace(whole_past, rows=whole_past.rows.reindex(columns=columns), kinds=customers.kinds)
     pending = pending_durations(worker, whole_past, paths, seed)
     new = customers.rows.copy()
-    if len(new):
-        work = Rollout(worker, past, pending, customers, np.bincount(path, minlength=paths), state).run(generator)
-        new["duration"] = worker.corrected(work)
-        if past is not None and model.demand is not None:
-            new["duration"] *= duration_drift(
-                worker, past if past.interval is None else scene.pasts[group], scene.begin
-            )
+    counts = np.bincount(path, minlength=paths)
+    recent = past if past is None or past.interval is None else scene.pasts[group]
+    if len(new) and worker.is_legacy:
+        new["duration"] = corrected(worker, Rollout(worker, past, pending, customers, counts, state).run(generator))
+        if recent is not None and model.demand is not None:
+            new["duration"] *= duration_drift(worker, recent, scene.begin)
+    elif len(new):
+        new["duration"] = FreeRun(worker, recent, customers, counts, state, scene.begin).durations(generator)
     new.insert(0, "path", path)
     if past is None:
         return Workload(new, new[:0], np.zeros(0, bool), scene.begin)

@@ -9,18 +9,31 @@ from typing import TYPE_CHECKING
 from dgst.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dgst.training.adversarial import Adversarial, WarmStart
+    from dgst.training.adversarial import Adversarial, DistributionStage, WarmStart
     from dgst.training.data import Sequences
+    from dgst.training.dependence import DependenceStage
     from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
     from dgst.training.recipe import Recipe
     from dgst.training.stage import Stage
 
-__all__ = ["Adversarial", "ArrivalsStage", "LikelihoodStage", "Recipe", "Sequences", "Stage", "WarmStart"]
+__all__ = [
+    "Adversarial",
+    "ArrivalsStage",
+    "DependenceStage",
+    "DistributionStage",
+    "LikelihoodStage",
+    "Recipe",
+    "Sequences",
+    "Stage",
+    "WarmStart",
+]
 __getattr__ = lazy_names(
     __name__,
     {
         "Adversarial": "adversarial",
         "ArrivalsStage": "likelihoods",
+        "DependenceStage": "dependence",
+        "DistributionStage": "adversarial",
         "LikelihoodStage": "likelihoods",
         "Recipe": "recipe",
         "Sequences": "data",

@@ -1,4 +1,4 @@
-"""The generator's stages: a warm start on CRPS, and Algorithm 1."""
+"""The stages of the generator of durations: proper scores, and Algorithm 1."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ _VALIDATION_DRAWS = 24
 _WIDTH = 1.4  # the deviation of z in the warm start
 _SOFTEN = 0.004  # bounds the weight of the most extreme levels
 _WIDEST_NOISE = 4
-_BETAS = (0.5, 0.99)  # of Adam: little momentum, as the opponent keeps moving
+BETAS = (0.5, 0.99)  # of Adam: little momentum, as the opponent keeps moving
 
 
 def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
@@ -88,10 +88,10 @@ class _GeneratorStage(Stage):
         return scores
 
 
-class WarmStart(_GeneratorStage):
-    """Proper scores, which converge far sooner than the adversarial game: CRPS, and the likelihood of any modes."""
+class DistributionStage(_GeneratorStage):
+    """Each customer's distribution, by proper scores: CRPS, and the likelihood of any modes."""
 
-    stage_name = "warm start"
+    stage_name = "distribution"
 
     def improve(self, batch: Inputs) -> Tensor:
         context = self.network.context(batch)
@@ -137,6 +137,12 @@ class WarmStart(_GeneratorStage):
         return weighted_mean(loss.mean(-1), weights), weighted_mean(crps.mean(-1), weights)
 
 
+class WarmStart(DistributionStage):
+    """The same before :class:`Adversarial`, which alone would converge far later."""
+
+    stage_name = "warm start"
+
+
 class Adversarial(_GeneratorStage):
     """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes :class:`Stage`'s options.
 
@@ -155,7 +161,7 @@ class Adversarial(_GeneratorStage):
         rates: Any = (self.settings.generator_learning_rate, self.settings.critic_learning_rate)
         decay = self.settings.adversarial_weight_decay
         return [
-            torch.optim.AdamW(network.parameters(), rate, betas=_BETAS, weight_decay=decay, fused=is_fused(self.device))
+            torch.optim.AdamW(network.parameters(), rate, betas=BETAS, weight_decay=decay, fused=is_fused(self.device))
             for network, rate in zip((self.network, self.critic), rates, strict=True)
         ]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from dgst.configuration import Config, compose
 from dgst.errors import InputError
@@ -14,14 +15,14 @@ from dgst.logs.customers import Customers
 from dgst.model import Model, fitted_of, load
 from dgst.nn.generator import Generator
 from dgst.nn.service import Service
-from dgst.settings import Settings, StageSettings
+from dgst.settings import ServiceSettings, Settings, StageSettings
 
 Group = TypeVar("Group", bound=StageSettings)
 
 # The keys that decide which weights there are, and what they mean.
 _STRUCTURE = (
     "head hidden components calendar kind members generators ensemble arrival_state load groups pairs numeric_bins "
-    "width depth embedding family anchors recurrent deep_generator modes resampling noise"
+    "width depth embedding family anchors recurrent deep_generator modes resampling noise dependence"
 ).split()
 
 
@@ -56,6 +57,8 @@ def continued_settings(earlier: Fitted, config: Config) -> Settings:
     is_system_kept = asked.system == usual.system and before.slow_demand
     # Weight decay would wear away whatever the new log does not teach again.
     model = replace(before.model, weight_decay=0.0, muon_weight_decay=0.0)
+    if earlier.is_legacy:
+        model = _modernised(model, Settings.from_config(compose("train", [])).model)
     return replace(
         asked,
         arrivals=_changed("arrivals", before.arrivals, asked.arrivals, usual.arrivals),
@@ -64,11 +67,21 @@ def continued_settings(earlier: Fitted, config: Config) -> Settings:
     )
 
 
+def _modernised(model: ServiceSettings, default: ServiceSettings) -> ServiceSettings:
+    """A model of format 1 or 2 learns stale histories as it goes on. With modes, the default also gains its noise."""
+    model = replace(model, stale=default.stale)
+    if model.name == default.name and model.modes and model.warm_start:
+        return replace(model, dependence=True, recurrent=True, adversarial_steps=None, stretch=default.stretch)
+    return model
+
+
 def _changed(group: str, before: Group, asked: Group, usual: Group) -> Group:
     changes = {key: value for key, value in vars(asked).items() if value != getattr(usual, key)}
     for key in _STRUCTURE:
         if key in changes and changes[key] != getattr(before, key):
             raise InputError(f"{group}.{key} is {getattr(before, key)} in the init model, and cannot change.")
+    if "stale" in changes and bool(changes["stale"]) != bool(getattr(before, "stale", 0)):
+        raise InputError(f"{group}.stale cannot change between 0 and more when going on from a model.")
     return replace(before, **changes)
 
 
@@ -78,8 +91,25 @@ def take_over(network: Service, earlier: Service, covariates: Covariates, before
     weights = copy.deepcopy(earlier.state_dict())
     if earlier.context.embed is not None:
         weights["context.embed.weight"] = weights["context.embed.weight"][covariates.codes_in(before)]
-    network.load_state_dict(network.state_dict() | weights)  # only the chance of never can be new
+    stale = network.context.stale
+    if stale != earlier.context.stale:
+        weights = _with_inputs(weights, stale, network)
+    # The chance of never can be new, and Eqs. 5 to 7 can be gone.
+    network.load_state_dict({name: weights.get(name, own) for name, own in network.state_dict().items()})
     if isinstance(network, Generator):  # these are set anew after training
         network.stretch.fill_(1)
         if network.resampling:
             network.resampled.zero_()
+
+
+def _with_inputs(weights: dict[str, Tensor], columns: slice, network: Service) -> dict[str, Tensor]:
+    """With zeros for these new ``columns`` of the inputs, in every layer that reads them."""
+
+    def widened(weight: Tensor) -> Tensor:
+        zeros = weight.new_zeros(*weight.shape[:-1], columns.stop - columns.start)
+        return torch.cat([weight[..., : columns.start], zeros, weight[..., columns.start :]], -1)
+
+    shapes = {name: each.shape for name, each in network.state_dict().items()}
+    return {
+        name: each if shapes.get(name, each.shape) == each.shape else widened(each) for name, each in weights.items()
+    }

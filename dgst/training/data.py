@@ -16,10 +16,12 @@ _MIN_STEPS, _MAX_STEPS = 20, 200
 _LONG_LOG = 1_000_000  # beyond this the most steps grow with the cube root of the rows
 _STRETCHES, _SLOTS = 5, 10  # validation takes one of ten slots in each fifth of the log
 _LONGEST_STRETCH = 4000
+_TENTHS = (9, 5, 7, 3, 2, 8, 6, 4, 1, 10)  # that the copies hold out, where each holds one whole
 _HELD_BY_ALL = 12_000  # rows that the copies of an ensemble are validated on, at most
 _FEWEST_BATCHES = 8  # on a small log the batches shrink, or the first epoch would already have overfitted
 _VALIDATION_ROWS, _VALIDATION_LANES = 4096, 32
 _SHARE_OF_DEVICE = 0.5  # of its free memory, that the rows may take
+_STRETCH_ROWS, _FEWEST_LANES, _STRETCH_STEPS = 4096, 2, 50  # in a batch of stretches, and in their epoch
 _AT_ONCE = 20  # batches gathered in one call
 
 
@@ -38,12 +40,21 @@ def validation_rows(count: int, fold: int = 0, longest: int = _LONGEST_STRETCH) 
     return mask
 
 
-def holders(count: int, copies: int, first_fold: int = 0) -> np.ndarray:
-    """For each row, the copy of an ensemble that is validated and not trained on it, or -1. No row is lost to all."""
+def holders(count: int, copies: int, first_fold: int = 0, is_whole: bool = False) -> np.ndarray:
+    """For each row, the copy of an ensemble that is validated and not trained on it, or -1. No row is lost to all.
+
+    Args:
+        is_whole: Whether each copy's rows are one long stretch, and so as strange to it as the future will be.
+            Within short ones, it has met the same users just before and after. The latest tenth goes last.
+    """
     found = np.full(count, -1)
     longest = _LONGEST_STRETCH if copies == 1 else _HELD_BY_ALL // (_STRETCHES * copies)
     for copy in range(copies):
-        found[validation_rows(count, first_fold + copy, longest)] = copy
+        if is_whole and copies > 1:
+            end = count * _TENTHS[(first_fold + copy) % _SLOTS] // _SLOTS
+            found[end - min(count // _SLOTS, _HELD_BY_ALL // copies) : end] = copy
+        else:
+            found[validation_rows(count, first_fold + copy, longest)] = copy
     return found
 
 
@@ -60,6 +71,7 @@ class Sequences(pl.LightningDataModule):
         validation: The mask of rows to validate on.
         window: Steps per batch. With 1, rows are simply shuffled.
         batch_size: Rows per batch; None takes as many as the log allows.
+        stale: Other values of some tensors, which a random share ``stale_share`` of each batch's rows has instead.
     """
 
     def __init__(
@@ -72,9 +84,13 @@ class Sequences(pl.LightningDataModule):
         window: int,
         batch_size: int | None,
         seed: int,
+        stale: Inputs | None = None,
+        stale_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.tensors = self.placed = tensors
+        self.stale = self.placed_stale = stale or {}
+        self.stale_share = stale_share
         self.seed = seed
         self.rows = len(log)
         # Row -1 is padding, and picks the zero at the end.
@@ -97,13 +113,14 @@ class Sequences(pl.LightningDataModule):
     def setup(self, stage: str) -> None:
         """Keep the rows on the trainer's device if they fit, so that a step copies nothing."""
         device = self.trainer.strategy.root_device if self.trainer else CPU
-        size = sum(each.nbytes for each in self.tensors.values())
+        size = sum(each.nbytes for each in (*self.tensors.values(), *self.stale.values()))
         if device.type == "cuda" and size > _SHARE_OF_DEVICE * torch.cuda.mem_get_info(device)[0]:
             device = CPU
         self.placed = {name: each.to(device) for name, each in self.tensors.items()}
+        self.placed_stale = {name: each.to(device) for name, each in self.stale.items()}
 
     def teardown(self, stage: str) -> None:
-        self.placed = self.tensors
+        self.placed, self.placed_stale = self.tensors, self.stale
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self, training=True)
@@ -114,14 +131,14 @@ class Sequences(pl.LightningDataModule):
     def training_plan(self) -> np.ndarray:
         """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
         used = self.used[0]
-        rng = np.random.default_rng([self.seed, self._epoch()])
+        rng = np.random.default_rng([self.seed, self.epoch()])
         if self.windows.shape[1] == 1:
             picked = rng.choice(used, min(len(used), self.steps * self.lanes), replace=False)
             return np.resize(picked, (self.steps, self.lanes))
         starts = ((np.arange(self.lanes) + rng.random(self.lanes)) * len(used) / self.lanes).astype(int)
         return used[(starts + np.arange(self.steps)[:, None]) % len(used)]
 
-    def _epoch(self) -> int:
+    def epoch(self) -> int:
         if self.trainer is None:
             return 0
         module = self.trainer.lightning_module
@@ -135,6 +152,24 @@ class Sequences(pl.LightningDataModule):
         else:
             lanes = max(min(len(used) // _FEWEST_BATCHES, _VALIDATION_LANES), 1)
         return np.pad(used, (0, -len(used) % lanes), constant_values=-1).reshape(lanes, -1).T
+
+
+class Stretches(Sequences):
+    """Long windows that each start anew. A batch holds a few of them, however few the log has."""
+
+    def __init__(self, log: Customers, tensors: Inputs, *, window: int, seed: int) -> None:
+        validation = validation_rows(len(log))
+        super().__init__(log, tensors, ~validation, validation, window=window, batch_size=window, seed=seed)
+        self.lanes = min(max(_STRETCH_ROWS // window, _FEWEST_LANES), max(len(self.used[0]), _FEWEST_LANES))
+        self.steps = _STRETCH_STEPS
+
+    @property
+    def batch_rows(self) -> int:
+        """Its tensors are narrow, so more threads gain nothing."""
+        return 1
+
+    def validation_plan(self) -> np.ndarray:
+        return self.used[1][None, :]
 
 
 class _Batches:
@@ -155,10 +190,15 @@ class _Batches:
         weight = data.weights[0 if self.training else 1]
         home = next(iter(data.placed.values())).device
         device = CPU if trainer is None else trainer.strategy.root_device
+        # By the row and the epoch alone, so that it is the same for any number of processes.
+        rng = np.random.default_rng([data.seed, data.epoch() + 1 if self.training else 0, 1])
+        is_stale = torch.from_numpy(rng.random(data.rows if data.stale else 0, np.float32) < data.stale_share)
         for first in range(0, len(plan), _AT_ONCE):
             windows = plan[first : first + _AT_ONCE]
             rows = torch.from_numpy(np.where(windows[:, None] >= 0, data.windows[windows].swapaxes(1, 2), -1).copy())
             batches = gather(data.placed, rows.clamp(min=0).to(home))
+            for name, stale in gather(data.placed_stale, rows.clamp(min=0).to(home)).items():
+                batches[name] = torch.where(is_stale[rows, None].to(home), stale, batches.get(name, 0))
             batches |= {"weight": weight[rows], "fresh": torch.from_numpy(fresh[first : first + _AT_ONCE])}
             batches = {name: each.to(device) for name, each in batches.items()}
             for tensors in zip(*batches.values(), strict=True):

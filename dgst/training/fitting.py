@@ -16,13 +16,15 @@ from dgst.model import Model
 from dgst.nn.blend import Blend
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
+from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
 from dgst.threads import few_threads
-from dgst.training.adversarial import Adversarial, WarmStart
+from dgst.training.adversarial import Adversarial, DistributionStage, WarmStart
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
 from dgst.training.data import Sequences, holders, validation_rows
+from dgst.training.dependence import DependenceStage, is_dependent
 from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.launching import together
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
@@ -38,7 +40,6 @@ from dgst.training.trainable import check_trainable
 _LEAST_WARM_EPOCHS = 5
 _SMALL_LOG = 10_000
 _CONTINUED_STEPS, _CONTINUED_ARRIVAL_STEPS = 200, 50  # in a stage that goes on from a trained model, at most
-_WORK_EPOCHS = 6  # work has few inputs, and the correction puts its overall law right
 
 
 def fit(
@@ -92,12 +93,15 @@ def train(log: Customers, runner: Runner, arrivals: RPP | None = None, earlier: 
     recipe.arrivals = arrivals or training.arrivals()
     service = training.services()
     system = recipe.system = runner.agreed(system)
-    work = None
-    if system.from_stays:
-        working = _Training(recipe.of_work(), runner, prefix="work ", most_epochs=_WORK_EPOCHS)
-        work = working.recipe.networks_alone(working.services(), [], working.log)
+    work = noise = None
+    if system.from_stays:  # simulations draw the work, so that is what shares its noise
+        working = _Training(recipe.of_work(), runner, prefix="work ")
+        of_work = working.services()
+        work = working.recipe.networks_alone(of_work, working.noise(of_work), [], working.log)
         training.curves += working.curves
-    fitted = recipe.fitted(service, training.curves, system, work)
+    else:
+        noise = training.noise(service)
+    fitted = recipe.fitted(service, noise, training.curves, system, work)
     fitted.device = runner.device
     return fitted
 
@@ -114,13 +118,12 @@ def _recipe(log: Customers, config: Config, earlier: Fitted | None) -> Recipe:
 
 
 class _Training:
-    def __init__(self, recipe: Recipe, runner: Runner, prefix: str = "", most_epochs: int | None = None) -> None:
+    def __init__(self, recipe: Recipe, runner: Runner, prefix: str = "") -> None:
         self.recipe = recipe
         self.log = recipe.log
         self.settings = recipe.settings.model
         self.runner = runner
         self.prefix = prefix
-        self.most_epochs = most_epochs
         self.patience = runner.config["trainer"]["patience"]
         self.curves: list[Curve] = []
 
@@ -141,13 +144,28 @@ class _Training:
         mixtures = self._family(Likelihood.kind, settings.members)
         generators = self._family(Generator.kind, settings.generators)
         # Only the first mixture, and the first generator's first copy, have not seen these rows. So that copy draws.
-        validation = validation_rows(len(self.log)) & (holders(len(self.log), generators[0].copies) == 0)
+        validation = validation_rows(len(self.log)) & (self.recipe.holders(generators[0]) == 0)
         tensors = self.recipe.service_tensors() | {"holder": torch.zeros(len(self.log), dtype=torch.long)}
         estimate = blend_share(mixtures[0], generators[0], self.log, tensors, validation, self.recipe.settings.seed)
         # That estimate is noisy, so it goes only halfway from counting every network alike.
         share = (estimate + len(mixtures) / (len(mixtures) + len(generators))) / 2
         weights = [share / len(mixtures)] * len(mixtures) + [(1 - share) / len(generators)] * len(generators)
         return Blend([*mixtures, *generators], weights)
+
+    def noise(self, service: Blend) -> NoiseGenerator | None:
+        """What the customers share, or None if their real scores pass for independent."""
+        settings, recipe = self.settings, self.recipe
+        generators = [member for member in service if isinstance(member, Generator)]
+        if not (generators and settings.dependence and settings.recurrent and settings.adversarial_steps):
+            return None
+        network, data = recipe.noise(), recipe.dependence_data(generators[0])
+        data.steps = min(data.steps, settings.adversarial_steps)
+        stage = DependenceStage(network, recipe.noise_critic(), settings, seed=data.seed)
+        self._run(stage, data, math.ceil(settings.adversarial_steps / data.steps))
+        if self.runner.agreed(is_dependent(data.tensors)):
+            return network
+        self.curves[-1].kept = 0
+        return None
 
     def _family(self, kind: str, count: int) -> list[Service]:
         members = []
@@ -166,20 +184,23 @@ class _Training:
 
     def _train_generator(self, network: Generator, data: Sequences, fold: int, suffix: str) -> None:
         settings, seed = self.settings, data.seed
-        validation = holders(len(self.log), network.copies, fold) >= 0
+        validation = self.recipe.holders(network, fold) >= 0
         queue_loss = None
         if settings.queue_loss:
             usable = ~validation | (network.copies > 1)
             queue_loss = QueueLoss(self.log, self.recipe.features, data.tensors, usable, settings.servers)
         best = math.inf
+        plays = bool(settings.adversarial_steps) and not settings.dependence
         if settings.warm_start:
-            warm = WarmStart(network, settings, name=f"warm start{suffix}", seed=seed, patience=self.patience)
+            # A run that an older release began has its checkpoint under the old name.
+            first = WarmStart if plays or settings.stale is None else DistributionStage
+            warm = first(network, settings, name=first.stage_name + suffix, seed=seed, patience=self.patience)
             warm.queue_loss = queue_loss
             if len(self.log) > _SMALL_LOG and self.recipe.earlier is None:
                 warm.least_epochs = _LEAST_WARM_EPOCHS
             self._run(warm, data)
             best = warm.progress.best
-        if settings.adversarial_steps:
+        if plays and settings.adversarial_steps:
             patience = self.patience if settings.select else None
             critic = self.recipe.critic(fold)
             game = Adversarial(network, critic, settings, name=f"adversarial{suffix}", seed=seed, patience=patience)
@@ -188,15 +209,14 @@ class _Training:
             epochs = math.ceil(settings.adversarial_steps / data.steps)
             data.steps *= settings.critic_steps
             self._run(game, data, epochs)
-        if settings.warm_start and settings.select:
+        if settings.stretch and settings.warm_start and settings.select:
             widen(network, self.log, data.tensors, validation, seed)
         if settings.resampling and settings.select and len(self.log) <= _SMALL_LOG:
             shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name
-        max_epochs = max_epochs or self.most_epochs
-        if self.recipe.earlier is not None:
+        if self.recipe.earlier is not None and not isinstance(stage, DependenceStage):
             steps = _CONTINUED_ARRIVAL_STEPS if isinstance(stage, ArrivalsStage) else _CONTINUED_STEPS
             enough = max(round(steps / data.steps), 1)
             max_epochs = min(max_epochs or enough, enough)

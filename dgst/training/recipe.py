@@ -19,14 +19,16 @@ from dgst.devices import CPU, placed
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
+from dgst.features.stale import randomly_stale
 from dgst.fitted import Curve, Fitted, Memory
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.model import Model
 from dgst.nn.blend import Blend
-from dgst.nn.build import build_arrivals, build_critic, build_service
+from dgst.nn.build import build_arrivals, build_critic, build_noise, build_service
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
+from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.seeds import seeded_globally, stream_seed
@@ -38,8 +40,8 @@ from dgst.system.system import System
 from dgst.system.waits import WaitTable
 from dgst.system.work import as_work
 from dgst.training.continuing import take_over
-from dgst.training.data import Sequences, holders, validation_rows
-from dgst.training.finishing import fit_correction
+from dgst.training.data import Sequences, Stretches, holders, validation_rows
+from dgst.training.real_noise import real_noise
 from dgst.training.sizing import sized
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
@@ -50,8 +52,10 @@ _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell 
 
 def _for_counts(settings: Settings) -> Settings:
     """An interval report shows how mean durations follow the calendar and covariates, and nothing of the load."""
-    model = replace(settings.model, load=False, arrival_state=False, recurrent=False, queue_loss=0.0)
-    if model.warm_start:
+    model = replace(settings.model, load=False, arrival_state=False, queue_loss=0.0)
+    if not model.dependence:
+        model = replace(model, recurrent=False)
+    if model.warm_start and not model.dependence:
         model = replace(model, adversarial_steps=0)
     return replace(settings, model=model, slow_demand=True)
 
@@ -117,7 +121,7 @@ class Recipe:
         assert self.system.mechanism is not None
         model = replace(self.settings.model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
         model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
-        if model.warm_start:
+        if model.warm_start and not model.dependence:
             model = replace(model, adversarial_steps=0)
         earlier = self.earlier and self.earlier.work
         recipe = Recipe.of(as_work(self.log, self.system.mechanism), replace(self.settings, model=model), earlier)
@@ -171,6 +175,37 @@ class Recipe:
         with seeded_globally(self.seed("critic", fold)):
             return build_critic(self.settings.model, self.features, self.arrivals.hidden)
 
+    def noise(self) -> NoiseGenerator:
+        """A new generator of what customers share, for :class:`DependenceStage`."""
+        if self.earlier is not None and self.earlier.noise is not None:
+            return copy.deepcopy(self.earlier.noise)
+        with seeded_globally(self.seed("noise")):
+            return build_noise(self.settings.model, self.features, self.arrivals.hidden)
+
+    def noise_critic(self) -> NoiseCritic:
+        """A new critic, for :class:`DependenceStage`."""
+        with seeded_globally(self.seed("noise critic")):
+            return NoiseCritic(1 + len(self.features.keyed), self.settings.model.critic_hidden)
+
+    def dependence_data(self, network: Service) -> Sequences:
+        """Long stretches with their real ``score`` under the trained ``network``, for :class:`DependenceStage`."""
+        seed = self.seed("noise")
+        states, holder = self.service_tensors()["state"], self.holders(network)
+        rows, tensors, window = real_noise(network, self.log, self.features, states, holder, seed)
+        in_one_line = replace(self.log, rows=self.log.rows[["arrival"]].iloc[rows])
+        return Stretches(in_one_line, tensors, window=window, seed=seed)
+
+    def holders(self, network: Service, fold: int = 0) -> np.ndarray:
+        """For each row, the copy of ``network`` that is validated and not trained on it, or -1."""
+        settings = self.settings.model
+        return holders(len(self.log), network.copies, fold, settings.dependence and settings.kind != "blend")
+
+    @cached_property
+    def _stale_tensors(self) -> Inputs | None:
+        if not (self.settings.model.load and self.settings.model.stale):
+            return None
+        return randomly_stale(self.features, self.log, np.random.default_rng([self.settings.seed, 3]))
+
     def service_tensors(self) -> Inputs:
         """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
         if self._tensors is None:
@@ -194,7 +229,7 @@ class Recipe:
         if times:
             waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
             tensors = tensors | {"arrival": torch.tensor(log.arrival), "wait": torch.tensor(waits)}
-        holder = holders(len(log), network.copies, fold)
+        holder = self.holders(network, fold)
         validation = holder >= 0
         recency = np.geomspace(1 / settings.recency, 1, len(log))
         if network.copies > 1:
@@ -207,24 +242,35 @@ class Recipe:
             window=settings.window if network.recurrent or times or settings.critic_window > 1 else 1,
             batch_size=settings.batch_size,
             seed=self.seed(network.kind, fold),
+            stale=self._stale_tensors,
+            stale_share=settings.stale or 0.0,
         )
 
     def durations(self, standardised: Tensor) -> Tensor:
         """A network's draws in the log's own unit, as float64 of the same shape, with their gradients."""
         return self.features.differentiable_durations(standardised)
 
-    def model(self, service: Service | Blend, stages: Sequence[Stage] = ()) -> Model:
-        """A model of ``arrivals`` and ``service``. Its report shows the curves of ``stages``."""
+    def model(
+        self, service: Service | Blend, stages: Sequence[Stage] = (), noise: NoiseGenerator | None = None
+    ) -> Model:
+        """A model of ``arrivals``, ``service`` and ``noise``. Its report shows the curves of ``stages``."""
         blend = service if isinstance(service, Blend) else Blend([service])
         # A system behind whole stays would need a second network, for the work in them.
         system = System(clock=self.log.clock) if "wait" not in self.log.rows or self.system.from_stays else self.system
-        return Model(self.fitted(blend, [stage.summary() for stage in stages], system))
+        return Model(self.fitted(blend, noise, [stage.summary() for stage in stages], system))
 
-    def fitted(self, service: Blend, curves: list[Curve], system: System, work: Fitted | None = None) -> Fitted:
+    def fitted(
+        self,
+        service: Blend,
+        noise: NoiseGenerator | None,
+        curves: list[Curve],
+        system: System,
+        work: Fitted | None = None,
+    ) -> Fitted:
         log, settings = self.log, self.settings
         offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
         return replace(
-            self.networks_alone(service, curves, offered, is_simulated=work is None),
+            self.networks_alone(service, noise, curves, offered),
             demand=self._demand(offered) if settings.slow_demand else None,
             system=system,
             work=work,
@@ -243,13 +289,10 @@ class Recipe:
         return self.settings.system != "none" and abandoned is not None and not abandoned.empty
 
     def networks_alone(
-        self, service: Blend, curves: list[Curve], offered: Customers, is_simulated: bool = True
+        self, service: Blend, noise: NoiseGenerator | None, curves: list[Curve], offered: Customers
     ) -> Fitted:
         """With no demand and no system. ``offered`` are the customers whose covariates it remembers."""
-        fitted = Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves, offered))
-        if is_simulated and self.settings.slow_demand:
-            fitted.correction = fit_correction(fitted, self.log)
-        return fitted
+        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves, offered), noise=noise)
 
     def _memory(self, curves: list[Curve], offered: Customers) -> Memory:
         log = self.log

@@ -3,12 +3,14 @@ defaults:
   - _self_
 
 kind: adversarial
-recurrent: true       # Eq. 6
+recurrent: true       # Eq. 6, or with `dependence` the memories
+dependence: false     # the recurrence makes noise that customers share, and the critic judges long stretches of it
 deep_generator: true  # hidden layers before Eq. 5, and a learned shift and scale after Eq. 7
 modes: 14             # such shifts and scales, of which each draw takes one; 0 for a single one, trained on CRPS alone
 anchors: true         # centre some modes on recent durations of like customers; needs the load inputs
 ensemble: null        # copies trained as one batched network, each validated on other rows; by the log's size if null
 resampling: true      # let validation hand a share of the draws to the training log's own durations
+stretch: false        # widen the noise until the intervals hold enough validation rows
 hidden: 16            # D
 noise: 1              # the size of z
 window: 4             # steps of backpropagation through time
@@ -21,7 +23,7 @@ draws: 2              # draws per row for the CRPS
 queue_loss: 0.0       # the weight of a loss on simulated FIFO waits; the log needs a start or a wait
 servers: null         # for that loss; the most that the log shows busy at once if null
 
-adversarial_steps: null  # generator updates; if null, none after a warm start unless critic_window is above 1
+adversarial_steps: null  # generator updates against the critic, and 0 for no critic; by the kind of game if null
 select: true          # stop early and keep the best weights by validation
 crps_weight: 5.0      # the CRPS term in the generator's adversarial loss
 critic_hidden: 64

@@ -2,6 +2,7 @@
 arrival_state: true   # the RPP's state h
 calendar: true        # the time of day and week
 load: false           # the number in the system, their ages, and recently finished durations
+stale: 0.2            # the share of training rows whose load inputs lack the latest history, as in a simulation
 groups: true          # the group, as one more category
 pairs: true           # an embedding for each frequent pair of categories
 numeric_bins: true    # a piecewise-linear encoding of each number

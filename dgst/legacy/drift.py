@@ -1,18 +1,17 @@
-"""Starting from the recent past: who comes, and how long they take."""
+"""Two corrections of simulated durations: one that was fitted in training, and one by the recent past."""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from dgst.demand.population import Column, draw_population, fit_population
-from dgst.demand.recent import FEWEST_ROWS, recent_customers
+from dgst.demand.recent import FEWEST_ROWS
 from dgst.fitted import Fitted
+from dgst.legacy.rollout import Rollout
 from dgst.logs.clock import WEEK
-from dgst.logs.customers import Customers, stack_frames
+from dgst.logs.customers import Customers
 from dgst.seeds import seeded
 from dgst.simulation.arrival_paths import state_after
-from dgst.simulation.rollout import Rollout, pending_durations
+from dgst.simulation.remaining import pending_durations
 
 _PROBE_ROWS = 4000  # at most; a fortnight's, if that is fewer
 _PROBE_PATHS = 3
@@ -20,46 +19,21 @@ _BLOCKS = 12  # stretches of the probe, whose means give its standard error
 _SIGNIFICANT = 3.0  # standard errors
 
 
-class Mix:
-    """The law of the covariates: the history's recent one, and the training log's as far as the history is short."""
-
-    def __init__(self, model: Fitted, history: Customers | None) -> None:
-        self.trained = model.memory.population
-        self.recent: list[Column] | None = None
-        self.recent_share = 0.0
-        if model.demand is None or history is None or len(history) < FEWEST_ROWS // 3:
-            return
-        names = [column.name for column in self.trained]
-        if any(name != "group" for name in names) and all(name in history.rows for name in names):
-            kinds = {column.name: column.kind for column in self.trained if column.name in history.kinds}
-            rows = history.rows[["arrival", "duration", *names]]
-            clock = history.local_clock(model.features.clock)
-            recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=clock))
-            self.recent = fit_population(recent)
-            self.recent_share = min(len(recent) / FEWEST_ROWS, 1.0)
-
-    def draw(self, wall: np.ndarray, group: str, rng: np.random.Generator) -> pd.DataFrame:
-        if self.recent is None:
-            return draw_population(self.trained, wall, group, rng)
-        if self.recent_share == 1:
-            return draw_population(self.recent, wall, group, rng)
-        is_recent = rng.random(len(wall)) < self.recent_share
-        parts = [draw_population(self.recent, wall[is_recent], group, rng)]
-        parts.append(draw_population(self.trained, wall[~is_recent], group, rng))
-        places = np.argsort(np.argsort(~is_recent, kind="stable"))
-        return stack_frames(parts).iloc[places].reset_index(drop=True)
+def corrected(model: Fitted, durations: np.ndarray) -> np.ndarray:
+    """With the saved correction, which moves each quantile of a free run onto that of the training log."""
+    if model.correction is None:
+        return durations
+    return durations * np.exp(np.interp(np.log(durations), model.correction["logs"], model.correction["shifts"]))
 
 
-def rerun(model: Fitted, past: Customers | None, customers: Customers, paths: int, seed: int) -> np.ndarray:
+def _rerun(model: Fitted, past: Customers, customers: Customers, paths: int, seed: int) -> np.ndarray:
     """Shape (paths, customers): what the networks give ``customers`` when they see only their own draws."""
     count = len(customers)
     future = customers.take(np.tile(np.arange(count), paths))
     future = replace(future, rows=future.rows.assign(duration=np.nan))
     if "wait" in future.rows:
         future = replace(future, rows=future.rows.fillna({"wait": 0}))
-    state = None
-    if past is not None:
-        state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=paths)
+    state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=paths)
     generator = seeded(seed, "rerun")
     pending = pending_durations(model, past, paths, seed)
     return Rollout(model, past, pending, future, np.full(paths, count), state).run(generator).reshape(paths, count)
@@ -83,7 +57,7 @@ def duration_drift(model: Fitted, past: Customers, begin: float) -> float:
     if dated and span > WEEK / 7:  # they keep their hour and weekday
         span = np.ceil(span / WEEK) * WEEK
     again = replace(recent, rows=recent.rows.assign(arrival=recent.arrival + span))
-    drawn = model.corrected(rerun(model, past, again, _PROBE_PATHS, model.settings.seed))
+    drawn = corrected(model, _rerun(model, past, again, _PROBE_PATHS, model.settings.seed))
     drawn = np.minimum(drawn, recent.limit)
     floor = model.features.duration_tick / 2
     misses = np.log(np.maximum(recent.observed, floor)) - np.log(np.maximum(drawn, floor)).mean(0)

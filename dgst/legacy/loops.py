@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgst.features.load_loop import PER_SLOT, Stays, Systems, arrive
+from dgst.features.load_loop import PER_SLOT
 from dgst.kernels import kernel
+from dgst.legacy.load import Branches, arrive
 from dgst.nn.generator import SCALE_OFFSET
 from dgst.simulation.layers import accumulate, lstm, mixture_draw, silu, softplus
 
@@ -98,13 +99,13 @@ def services(
     last: int,
     members: Members,
     scalers: Scalers,
-    stays: Stays,
-    systems: Systems,
+    load: Branches,
     recurrence: Recurrence,
     chunk: Chunk,
     out: np.ndarray,
 ) -> None:
     """Draw the standardised log duration of each customer of ``chunk`` into ``out``, and enter it in the load."""
+    stays = load.stays
     weights, biases, sizes = members.weights, members.biases, members.sizes
     mean, deviation = scalers.load_mean, scalers.load_deviation
     hidden = recurrence.cells.shape[2]
@@ -118,7 +119,7 @@ def services(
             row = chunk.rows[step, path]
             if row < 0:
                 break
-            arrive(row, path, stays, systems, seen)
+            arrive(row, path, load, seen)
             for place, value in enumerate(loads):
                 usual = min(max(value, scalers.load_low[place]), scalers.load_high[place])
                 loads[place] = 0 if np.isnan(value) else (usual - mean[place]) / deviation[place]

@@ -7,36 +7,20 @@ import numpy as np
 import torch
 
 from dgst.features.inputs import Inputs, gather
-from dgst.features.load import Load
 from dgst.fitted import Fitted
 from dgst.kernels.threads import across
-from dgst.logs.customers import Customers, stack_frames
-from dgst.nn.blend import States
+from dgst.legacy import loops
+from dgst.legacy.load import Branches
+from dgst.legacy.packing import PackedBlend
+from dgst.logs.customers import FOREVER, Customers, stack_frames
 from dgst.nn.generator import Generator
 from dgst.nn.rpp import State
-from dgst.simulation import loops
-from dgst.simulation.packing import PackedBlend
-from dgst.simulation.remaining import beyond
 from dgst.threads import available_threads, few_threads
 
 _AT_ONCE = 16_384  # customers in one call of the loop, over all paths
 _COST = 100  # of a customer, in steps of the simplest loop
-_PENDING_DRAWS = 400
 _PATHS_PER_THREAD = 32  # of torch
 _SETTLING = 2000.0  # customers
-FOREVER = np.finfo(float).max / 2  # an end of observation that leaves nobody open
-
-
-def pending_durations(model: Fitted, past: Customers | None, paths: int, seed: int) -> np.ndarray:
-    """Shape (paths, open customers of ``past``): a duration for each that is longer than its age."""
-    if past is None or not past.is_open.any():
-        return np.empty((paths, 0))
-    waiting = np.flatnonzero(past.is_open)
-    rng = np.random.default_rng([seed, 5])
-    pending = np.empty((len(waiting), paths))
-    for rows, draws in model.blocks(replace(model.prepare(past, None), rows=waiting), _PENDING_DRAWS, seed):
-        pending[rows] = beyond(draws, past.limit[waiting[rows]], paths, model.features.duration_tick, rng)
-    return pending.T
 
 
 class Rollout:
@@ -67,16 +51,15 @@ class Rollout:
         self.pending = pending
         self.arrival_state = state
 
-    def _follow(self) -> tuple[Load, int]:
+    def _follow(self) -> tuple[Branches, int]:
         """The load at the end of the past, branched into paths, and the row at which the future begins in it."""
         past, future = self.past, self.future
         paths = len(self.counts)
         if past is None:
             # Anchored modes follow the averages closely, and a few draws from an empty start make poor ones.
             is_anchored = any(isinstance(member, Generator) and member.modes for member in self.model.service)
-            load = self.features.follow(future)
-            load.branch(np.empty(0, int), np.empty((paths, 0), int), self.counts.max(), _SETTLING * is_anchored)
-            return load, 0
+            load, nobody = self.features.follow(future), np.empty((paths, 0), int)
+            return Branches.of(load, nobody[0], nobody, self.counts.max(), _SETTLING * is_anchored), 0
         # Each path has its own copy of every open customer.
         waiting = np.flatnonzero(past.is_open)
         copies = past.rows.iloc[np.tile(waiting, paths)].assign(duration=self.pending.ravel())
@@ -85,10 +68,9 @@ class Rollout:
         parts = [past.rows.assign(duration=past.duration), copies, future.rows]
         rows = stack_frames(parts)
         load = self.features.follow(replace(future, rows=rows, until=FOREVER))
-        for piece in np.array_split(np.arange(len(past)), len(past) // 100_000 + 1):
-            load.look(piece)
-        load.branch(waiting, len(past) + np.arange(len(copies)).reshape(paths, -1), self.counts.max())
-        return load, len(past) + len(copies)
+        load.admit(len(past))
+        copy_rows = len(past) + np.arange(len(copies)).reshape(paths, -1)
+        return Branches.of(load, waiting, copy_rows, self.counts.max()), len(past) + len(copies)
 
     def run(self, generator: torch.Generator) -> np.ndarray:
         """The duration of each row of ``future``."""
@@ -97,7 +79,7 @@ class Rollout:
 
     def _durations(self, generator: torch.Generator) -> np.ndarray:
         out = np.empty(len(self.future))
-        states = self._burn_in(generator)
+        states = None if self.past is None else self.model.states_after(self.past, len(self.counts), generator)
         if self.features.followed is None:
             for rows, alive, inputs in self._chunks():
                 drawn, states = self.model.service.sample(inputs, 1, generator, states)
@@ -112,7 +94,7 @@ class Rollout:
         for rows, alive, inputs in self._chunks():
             values = np.empty(rows.shape)
             chunk = packed.chunk(np.where(alive, offset + rows, -1), waits[rows], inputs, generator)
-            arguments = (packed.members, packed.scalers, load.stays, load.systems, recurrence, chunk, values)
+            arguments = (packed.members, packed.scalers, load, recurrence, chunk, values)
             across(loops.services, paths, _COST * len(rows), available_threads(), *arguments)
             out[rows[alive]] = self.features.durations(values[alive])
         return out
@@ -134,12 +116,3 @@ class Rollout:
             encoded = network.encode(wall[rows.ravel()], gap[rows.ravel()]).unflatten(0, rows.shape)
             inputs["state"], self.arrival_state = network(encoded, self.arrival_state)
             yield rows, alive, inputs
-
-    def _burn_in(self, generator: torch.Generator) -> States | None:
-        """The generators' states once they have read the end of the past."""
-        past = self.past
-        if past is None or not self.model.service.recurrent:
-            return None
-        prepared = self.model.prepare(past.take(slice(-1, None)), past.take(slice(-1)) if len(past) > 1 else None)
-        rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, len(self.counts))
-        return self.model.service.sample(gather(prepared.inputs, rows), 1, generator)[1]

@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
+from dgst.legacy.loops import Chunk, Members, Recurrence, Scalers
 from dgst.nn.blend import Blend, States
 from dgst.nn.ensemble import Layer
 from dgst.nn.generator import SCALE_OFFSET, Generator
 from dgst.nn.laws import uniform
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.service import Service
-from dgst.simulation.loops import Chunk, Members, Recurrence, Scalers
 
 Weights = tuple[Tensor, Tensor]  # of a layer, shapes (copies, outputs, inputs) and (copies, outputs)
 _UNIT_SCALE = math.log(math.e - 1) - SCALE_OFFSET  # which the generator's softplus turns into 1
@@ -61,7 +61,7 @@ def _layers(member: Service) -> list[Weights]:
 
 
 class PackedBlend:
-    """Service networks that see the load, ready for :func:`dgst.simulation.loops.services`."""
+    """Service networks that see the load, ready for :func:`dgst.legacy.loops.services`."""
 
     @torch.no_grad()
     def __init__(self, blend: Blend, features: Features) -> None:

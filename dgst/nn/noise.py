@@ -1,0 +1,137 @@
+"""The recurrent generator of what customers share."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dgst.devices import full_precision
+from dgst.features.inputs import Inputs
+from dgst.nn.recurrence import recurrence
+
+_FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
+_FIRST_SLOW_WEIGHT = 0.15  # over that of a fast memory
+_FIRST_OPENNESS = 2.0  # a logit, at which a fast memory keeps a fifth of itself
+_GATE_GAIN = 3.0
+MEMORIES = len(_FIRST_TIMES) + 1  # for each key; the last is the fast one
+
+
+def gap_inputs(inputs: Inputs) -> Tensor:
+    """Shape (steps, sequences, 2 × keys): the time since each key's last customer, and whether that came just now."""
+    return torch.cat([inputs["gaps"].log().clamp(-9, 9) / 3, (inputs["back"] == 1).float()], -1)
+
+
+class NoiseGenerator(nn.Module):
+    """Gives each customer a standard normal e that depends on those of earlier customers.
+
+    A customer's duration is the quantile of its own distribution at Φ(e), so this network cannot spoil that
+    distribution. Each *key*, such as the group or one user, has a few memories. Its next customer renews them with
+    fresh noise z:
+
+        m ← a · m + √(1 − a²) · z
+
+    A slow memory has a = exp(−gap / τ). The fast one takes a from a small network of the gaps, the arrival state and
+    more noise, so a job can be a near copy of the last or unrelated to it. e is a sum of the memories with unit norm.
+
+    Args:
+        keys: How many each customer has.
+        state_size: That of the arrival state, or 0 not to see it.
+        hidden: The size of the small network.
+    """
+
+    def __init__(self, keys: int, state_size: int, hidden: int) -> None:
+        super().__init__()
+        self.log_times = nn.Parameter(torch.tensor(_FIRST_TIMES).log().repeat(keys, 1))
+        self.log_weights = nn.Parameter(torch.tensor([_FIRST_SLOW_WEIGHT] * (MEMORIES - 1) + [1]).log().repeat(keys, 1))
+        self.from_gaps = nn.Linear(2 * keys + 1, hidden)
+        self.from_state = nn.Linear(state_size, hidden, bias=False) if state_size else None
+        self.gate = nn.Linear(hidden, keys)
+        nn.init.constant_(self.gate.bias, _FIRST_OPENNESS / _GATE_GAIN)
+
+    @property
+    def weights(self) -> Tensor:
+        """Of each memory in e, shape (keys, MEMORIES)."""
+        return (2 * self.log_weights).flatten().softmax(0).sqrt().view_as(self.log_weights)
+
+    def forward(self, inputs: Inputs, generator: torch.Generator, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """e, shape (steps, sequences), and the memories after each customer, shape (steps, sequences, keys, MEMORIES).
+
+        Args:
+            inputs: ``gaps``, ``back`` and ``state``.
+            start: Shaped as the memories. Where ``back`` is 0, those that the key had before. Random by default.
+        """
+        gaps, back = inputs["gaps"], inputs["back"]
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, device=gaps.device)
+
+        with full_precision(gaps.device):
+            units = self.from_gaps(torch.cat([gap_inputs(inputs), normal(*gaps.shape[:2], 1)], -1))
+            if self.from_state is not None:
+                units = units + self.from_state(inputs["state"])
+            angle = math.pi / 2 * (_GATE_GAIN * self.gate(units.relu())).sigmoid()
+            slow = (-gaps[..., None] * (-self.log_times).exp()).clamp(min=-30).exp()
+            keep = torch.cat([slow, angle.cos()[..., None]], -1)
+            fresh = (1 - keep * keep).clamp(min=1e-7).sqrt() * normal(*keep.shape)
+            start = normal(*keep.shape) if start is None else start
+            fresh = torch.addcmul(fresh, keep * (back == 0)[..., None], start)
+            memories = recurrence(keep.flatten(1, 2), fresh.flatten(1, 2), back.flatten(1)).view_as(keep)
+            return memories.flatten(2) @ self.weights.flatten(), memories
+
+
+def _earlier(values: Tensor, back: Tensor) -> Tensor:
+    """``values`` so many steps back. Both have the shape (steps, sequences, k)."""
+    return values.gather(0, torch.arange(len(back), device=back.device)[:, None, None] - back)
+
+
+class NoiseCritic(nn.Module):
+    """Scores how a customer's e goes with those before it. It is feed-forward, so it has a double backward anywhere.
+
+    Args:
+        keys: How many each customer has.
+        hidden: The size of its layers.
+    """
+
+    SPANS = (4, 16, 64, 256, 1024)
+
+    def __init__(self, keys: int, hidden: int) -> None:
+        super().__init__()
+        seen, known = 1 + len(self.SPANS) + 4 * keys, 2 * keys + 1
+        self.layers = nn.Sequential(
+            nn.Linear(2 * seen + known, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
+        )
+
+    @classmethod
+    def view(cls, noise: Tensor, inputs: Inputs) -> Tensor:
+        """What it sees, shape (steps, sequences, size), for e of shape (steps, sequences).
+
+        That is e, its means over the last few spans, and for each key the last e and the mean of all earlier ones,
+        with the step from each.
+        """
+        noise, back = noise[..., None], inputs["back"].long()
+        counts = torch.minimum(inputs["position"][..., None] + 1, back.new_tensor(cls.SPANS))
+        totals = noise.cumsum(0)
+        sums = totals - _earlier((totals - noise).expand_as(counts), counts - 1)
+        last = _earlier(noise.expand_as(back), back)
+        each = noise.expand_as(back)
+        ones = torch.ones_like(each)
+        both = torch.stack([each, ones], -1).flatten(1, 2)
+        total, count = recurrence(torch.ones_like(both), both, back.flatten(1)).view(*back.shape, 2).unbind(-1)
+        usual = (total - noise) / count
+        # Between the scale of a mean, on which long spans would vanish, and that on which they would swamp the rest.
+        return torch.cat([noise, sums / counts**0.75, last * (back > 0), noise - last, usual, noise - usual], -1)
+
+    @staticmethod
+    def condition(inputs: Inputs) -> Tensor:
+        """What it knows of each customer besides, shape (steps, sequences, size)."""
+        return torch.cat([gap_inputs(inputs), inputs["position"][..., None].float().log1p() / 5], -1)
+
+    def forward(self, view: Tensor, condition: Tensor) -> Tensor:
+        """A score for each customer. It is high for real ones."""
+        return self.layers(torch.cat([view, view.abs(), condition], -1))[..., 0].float()
+
+    def penalty(self, view: Tensor, condition: Tensor) -> Tensor:
+        """The one-sided term of Eq. 10, max(0, ‖∇f‖ − 1)²."""
+        view = view.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(self(view, condition).sum(), view, create_graph=True)
+        return torch.relu(slope.norm(dim=-1) - 1) ** 2

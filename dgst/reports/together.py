@@ -1,0 +1,75 @@
+"""The part of a report on a free run: whether generated customers belong together as real ones do."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from dgst.logs.customers import Customers
+from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
+from dgst.reports.page import Section
+from dgst.scores.together import BLOCKS, Together, block_means
+
+_NARROW, _WIDE = 0.8, 0.985  # of what a 90% band holds
+_CHANCE = 0.05
+_FEWEST_BLOCKS = 3
+_POINTS = 300
+
+
+def together_verdict(metrics: dict[str, Any]) -> list[str]:
+    blocks = {size: each for size, each in metrics["block_means"].items() if each["count"] >= _FEWEST_BLOCKS}
+    if not blocks:
+        return []
+    bands = {f"the mean durations of {size} customers": (each, each["count"]) for size, each in blocks.items()}
+    # Neighbours find much the same number present, so it counts as no more observations than the blocks.
+    bands["the numbers present"] = (metrics["present"], max(each["count"] for each in blocks.values()))
+    held = ", ".join(f"{band['coverage_90']:.0%} of {name}" for name, (band, _) in bands.items())
+    sentence = f"In a free run, 90% bands hold {held}."
+    shares = [(band["coverage_90"], count) for band, count in bands.values()]
+    if any(share < _NARROW and stats.binom.cdf(round(share * count), count, 0.9) < _CHANCE for share, count in shares):
+        sentence += " The bands are too narrow, so a system sized from these futures may meet higher peaks."
+    elif all(share > _WIDE for share, _ in shares) and 0.9 ** shares[0][1] < _CHANCE:
+        sentence += " The bands are wider than this log needed."
+    own, other = (each["crps"] for each in (blocks[str(BLOCKS[0])], blocks[str(BLOCKS[0])]["resample"]))
+    if own > 1.05 * other:
+        sentence += f" It forecasts those means worse than resampling does (CRPS {own:.3f} against {other:.3f})."
+    return [sentence]
+
+
+def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> Section:
+    caption = "The log's own arrivals, with durations generated from the history alone. Bands hold 90% of the paths."
+    picture = Picture("together", caption, wide=True)
+    with drawing(picture, columns=3, height=3.2) as (by_lag, means, present):
+        correlations = metrics["autocorrelation"]
+        by_lag.plot(correlations["lags"], correlations["real"], ".-", color=OBSERVED, label="real")
+        by_lag.plot(correlations["lags"], correlations["generated"], ".-", color=MODEL, label="generated")
+        by_lag.set(xscale="log", xlabel="customers apart", title="Autocorrelation of log durations")
+        by_lag.legend()
+
+        size = max(min(BLOCKS[0], len(run.real) // 2), len(run.real) // 100, 1)
+        unit, length = log.clock.unit(np.exp(run.real.mean()))
+        real, generated = (np.exp(block_means(each, size)) / length for each in (run.real, run.generated))
+        _band(means, size * np.arange(len(real)), real, generated)
+        means.set(xlabel="customer", ylabel=unit, title=f"Geometric mean of {size} customers")
+
+        shown = np.arange(0, len(run.arrival), len(run.arrival) // _POINTS + 1)
+        is_one_line = (np.diff(run.arrival) >= 0).all()
+        places = time_axis(present, log.clock, run.arrival[shown]) if is_one_line else shown
+        _band(present, places, run.real_present[shown], run.present[:, shown])
+        present.set_title("Number present")
+    rows = [
+        [f"Mean log duration of {size}", *(_cell(band) for band in (each, each["resample"]))]
+        for size, each in metrics["block_means"].items()
+    ]
+    rows.append(["Number present", _cell(metrics["present"]), ""])
+    text = f"A free run of {metrics['rows']:,} customers: what the 90% band holds, and the CRPS in brackets."
+    return Section("Customers together", text, ["", "model", "resampling"], rows, [picture])
+
+
+def _cell(band: dict[str, float]) -> str:
+    return f"{band['coverage_90']:.0%} ({band['crps']:.3g})"
+
+
+def _band(axes: Any, places: np.ndarray, real: np.ndarray, paths: np.ndarray) -> None:
+    axes.fill_between(places, *np.quantile(paths, [0.05, 0.95], axis=0), color=MODEL, alpha=0.3, lw=0)
+    axes.plot(places, real, color=OBSERVED, lw=1)

@@ -1,0 +1,111 @@
+"""Durations for customers who have none yet. Each sees the history as it stood at the start, and no other's draw."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.features.inputs import Inputs, gather
+from dgst.features.keys import Turns
+from dgst.features.stale import Snapshot
+from dgst.features.stretches import noise_inputs
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers, stack_frames
+from dgst.nn.noise import MEMORIES, NoiseGenerator
+from dgst.nn.rpp import State
+from dgst.simulation.level import draw_level
+from dgst.threads import few_threads
+
+_AT_ONCE = 4096  # customers over all paths, whose tensors then stay in the processor's cache
+
+
+class FreeRun:
+    """One group's future along several paths.
+
+    Args:
+        past: The group's customers so far, if any.
+        future: The new customers' rows, path after path, each path in arrival order.
+        counts: How many there are on each path.
+        state: The point process's state on each path.
+        begin: The time at which the paths part.
+    """
+
+    def __init__(
+        self,
+        model: Fitted,
+        past: Customers | None,
+        future: Customers,
+        counts: np.ndarray,
+        state: State | None,
+        begin: float,
+    ) -> None:
+        self.model, self.features = model, model.features
+        self.past, self.future = past, future
+        self.counts, self.state, self.begin = counts, state, begin
+        self.first_rows = np.cumsum(counts) - counts
+        self.fixed = self.features.fixed_inputs(future)
+        self.wall = future.wall(self.features.clock)
+
+        columns = list(dict.fromkeys(name for names in self.features.keyed for name in names))
+        parts = [each.rows[["arrival", *columns]] for each in (past, future) if each is not None]
+        keys = self.features.keys(stack_frames(parts))
+        self.snapshot = Snapshot(self.features, past, keys, begin)
+        self.keys = keys[len(keys) - len(future) :]
+        path = np.repeat(np.arange(len(counts)), counts)
+        self.turns = Turns.of(self.keys, future.arrival, path, self.snapshot.came_at)
+
+    def durations(self, generator: torch.Generator) -> np.ndarray:
+        """One for each row of ``future``."""
+        rng = np.random.default_rng([generator.initial_seed(), 8])
+        values = np.empty(len(self.future))
+        with few_threads(), torch.inference_mode():
+            level = draw_level(self.model, self.past, self.begin, len(self.counts), rng)
+            if self.model.noise is None:
+                drawn = self._independent(generator)
+            else:
+                drawn = self._dependent(self.model.noise, level.memories, generator, rng)
+            for rows, alive, found in drawn:
+                values[rows[alive]] = found.numpy()[alive]
+        return self.features.durations(values + np.repeat(level.step, self.counts))
+
+    def _independent(self, generator: torch.Generator) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
+        states = None if self.past is None else self.model.states_after(self.past, len(self.counts), generator)
+        for rows, alive, _, inputs in self._chunks(np.arange(len(self.counts))):
+            values, states = self.model.service.sample(inputs, 1, generator, states)
+            yield rows, alive, values[..., 0]
+
+    def _dependent(
+        self, network: NoiseGenerator, level: np.ndarray, generator: torch.Generator, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
+        """A path keeps to one copy of an ensemble, whose error is thus shared by its customers as a real one is."""
+        memories = rng.standard_normal((self.turns.chain.max() + 1, MEMORIES), np.float32)
+        memories[self.turns.chain[self.first_rows[self.counts > 0], 0]] = level[self.counts > 0]
+        copies, shares = self.model.service.copies()
+        paths = len(self.counts)
+        copy_of_path = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(paths) + rng.random()) / paths)
+        for place, copy in enumerate(copies):
+            for rows, alive, turns, inputs in self._chunks(np.flatnonzero(copy_of_path == place)):
+                inputs |= noise_inputs(self.features, turns)
+                is_in_chunk = inputs["back"] <= torch.arange(len(rows), device="cpu")[:, None, None]
+                inputs["back"] = inputs["back"] * is_in_chunk
+                noise, renewed = network(inputs, generator, torch.from_numpy(memories.take(turns.chain, axis=0)))
+                memories[turns.chain[alive]] = renewed.numpy()[alive]  # each chain's last is assigned last
+                yield rows, alive, copy.marginal(inputs, generator).durations(noise)
+
+    def _chunks(self, paths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Turns, Inputs]]:
+        """Rows of ``future``, shape (steps, paths); which of them are no padding; their turns; and their inputs."""
+        network, counts = self.model.arrivals, self.counts[paths]
+        state = None if self.state is None else (self.state[0][:, paths], self.state[1][:, paths])
+        longest, length = counts.max(initial=0), max(_AT_ONCE // max(len(paths), 1), 1)
+        for first in range(0, longest, length):
+            steps = np.arange(first, min(first + length, longest))[:, None]
+            alive = steps < counts
+            rows = np.where(alive, self.first_rows[paths] + steps, 0)
+            turns = self.turns.take(rows)
+            inputs = gather(self.fixed, torch.from_numpy(rows))
+            encoded = network.encode(self.wall[rows.ravel()], turns.gap[..., 0].ravel().astype(float))
+            inputs["state"], state = network(encoded.unflatten(0, rows.shape), state)
+            if self.features.followed is not None:
+                inputs |= self.snapshot.inputs(self.keys.take(rows, axis=0), turns, self.future.arrival[rows])
+            yield rows, alive, turns, inputs

@@ -1,0 +1,94 @@
+"""The second step: a Wasserstein GAN with gradient penalty teaches the noise generator what customers share."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from dgst.devices import is_fused
+from dgst.features.inputs import Inputs
+from dgst.nn.noise import NoiseCritic, NoiseGenerator
+from dgst.settings import ServiceSettings
+from dgst.training.adversarial import BETAS, capped_crps
+from dgst.training.stage import Stage, weighted_mean
+
+_JUDGED = 768  # customers of a batch that the critic scores
+_PENALISED = 256  # those of them at which its slope is taken
+_VALIDATION_DRAWS = 4
+_GENERATOR_RATE, _CRITIC_RATE = 2e-2, 4e-3
+_PENALTY = 10.0  # times ``model.penalty``, since this critic's slopes have no penalty of their own
+_SPANS = (30, 300)
+_SIGNIFICANCE = 1e-3
+
+
+class DependenceStage(Stage):
+    """Algorithm 1 on long stretches, with the real customers' scores for data. It takes :class:`Stage`'s options.
+
+    Batches come from :meth:`Recipe.dependence_data`. Each trains the generator and then the critic.
+    """
+
+    stage_name = "adversarial"
+    measure = "CRPS of what the critic sees"
+    has_one_loss = False
+    settings: ServiceSettings
+
+    def __init__(self, network: NoiseGenerator, critic: NoiseCritic, settings: ServiceSettings, **options: Any) -> None:
+        super().__init__(network, settings, **{"patience": None} | options)
+        self.critic = critic
+
+    def configure_optimizers(self) -> Any:
+        return [
+            torch.optim.Adam(network.parameters(), rate, betas=BETAS, fused=is_fused(self.device))
+            for network, rate in ((self.network, _GENERATOR_RATE), (self.critic, _CRITIC_RATE))
+        ]
+
+    def views(self, network: NoiseGenerator, batch: Inputs, draws: int) -> Tensor:
+        """What the critic would see of generated noise, shape (steps, sequences, size, draws)."""
+        return torch.stack([NoiseCritic.view(network(batch, self.generator)[0], batch) for _ in range(draws)], -1)
+
+    def loss(self, network: NoiseGenerator, batch: Inputs) -> Tensor:
+        real = NoiseCritic.view(batch["score"], batch)
+        return capped_crps(self.views(network, batch, _VALIDATION_DRAWS), real, real, None).mean(-1)
+
+    def improve(self, batch: Inputs) -> Tensor:
+        generator_optimizer, critic_optimizer = self.trainer.optimizers
+        # Neighbours show much the same, so a sample of the rows does. Padding is picked only if there is nothing else.
+        weight = batch["weight"].flatten()
+        rows = torch.multinomial(weight + 1e-12, _JUDGED, replacement=True, generator=self.generator)
+        weight = (weight[rows] > 0).float()
+        # The generator treats both signs alike, so the critic must gain nothing from the sign of a stretch.
+        signs = torch.randn(batch["score"].shape[1], generator=self.generator, device=self.device).sign()
+        real, fake, condition = (
+            each.flatten(0, 1).index_select(0, rows)
+            for each in (
+                self.critic.view(batch["score"] * signs, batch),
+                self.views(self.network, batch, 1)[..., 0],
+                self.critic.condition(batch),
+            )
+        )
+        self.descend(
+            [generator_optimizer], self.extra_loss(batch) - weighted_mean(self.critic(fake, condition), weight)
+        )
+        fake = fake.detach()
+        distance = weighted_mean(self.critic(real, condition) - self.critic(fake, condition), weight)
+        mix = torch.rand(_PENALISED, 1, generator=self.generator, device=self.device)
+        between = torch.lerp(fake[:_PENALISED], real[:_PENALISED], mix)
+        penalty = weighted_mean(self.critic.penalty(between, condition[:_PENALISED]), weight[:_PENALISED])
+        self.descend([critic_optimizer], _PENALTY * self.settings.penalty * penalty - distance)
+        # With the same spread on both sides, half the mean distance between a draw and the truth is the CRPS.
+        return weighted_mean((fake - real).abs().mean(-1), weight) / 2
+
+
+def is_dependent(tensors: Inputs) -> bool:
+    """Whether the real scores can be told from independent ones: by their block means, or by any key's last score."""
+    scores, back = tensors["score"].numpy(), tensors["back"].numpy()
+    chances = []
+    for span in _SPANS:
+        means = scores[: len(scores) // span * span].reshape(-1, span).mean(1)
+        chances.append(stats.chi2.sf(span * (means**2).sum(), len(means)))
+    for steps in back.T:
+        rows = np.flatnonzero(steps)
+        chances.append(stats.norm.sf(scores[rows] @ scores[rows - steps[rows]] / max(len(rows), 1) ** 0.5))
+    return bool(np.nanmin(chances) < _SIGNIFICANCE)

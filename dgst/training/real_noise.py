@@ -1,0 +1,58 @@
+"""The data of the critic: the noise that would have given the real durations."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs, gather
+from dgst.features.keys import Turns
+from dgst.features.stretches import noise_inputs, stretch_inputs
+from dgst.logs.customers import Customers
+from dgst.nn.service import Service
+from dgst.seeds import seeded
+from dgst.training.data import holders
+
+_AT_ONCE = 4096
+
+
+@torch.no_grad()
+def real_noise(
+    network: Service, log: Customers, features: Features, states: Tensor, holder: np.ndarray, seed: int
+) -> tuple[np.ndarray, Inputs, int]:
+    """The rows of ``log`` that were held out, their tensors, and the length of a window of them.
+
+    A network has partly learned the luck of its own training rows, so only the others show what customers share. Each
+    is scored by its ``holder``, the copy that held it out.
+    """
+    rows = np.flatnonzero(holder >= 0)
+    rows = rows[np.lexsort((log.group[rows], holder[rows]))]
+    copies = holder[rows]
+    each = max(len(rows) // network.copies, 1)
+    window = math.ceil(each / math.ceil(each / features.stretch))
+    stretch = _stretches(rows, window, copies, log.group)
+    inputs = stretch_inputs(features, log, rows, stretch, seed) | {"state": states[rows]}
+    generator = seeded(seed, "scores")
+    scores = torch.empty(len(rows), device="cpu")
+    for copy in range(network.copies):
+        alone = network.only(copy)
+        for piece in torch.from_numpy(np.flatnonzero(copies == copy)).split(_AT_ONCE):
+            batch = gather(inputs, piece[:, None])
+            chance = torch.rand(len(piece), 1, generator=generator, device="cpu")
+            scores[piece] = alone.marginal(batch, generator).scores(batch["target"], batch["open"], chance)[:, 0]
+    # Generated noise is exactly normal. Real scores are made so, or the critic would find what no generator can mend.
+    normal = stats.norm.ppf((stats.rankdata(scores.numpy()) - 0.5) / len(scores))
+    turns = Turns.of(features.keys(log.rows.iloc[rows]), log.arrival[rows], stretch)
+    tensors = noise_inputs(features, turns) | {"state": inputs["state"], "score": torch.from_numpy(normal).float()}
+    return rows, tensors, window
+
+
+def _stretches(rows: np.ndarray, window: int, copies: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """A new one begins with each window, copy and group, and after rows that were left out."""
+    place_in_group = pd.Series(group).groupby(group).cumcount().to_numpy()[rows]
+    labels = np.stack([np.arange(len(rows)) // window, copies, group[rows], place_in_group - np.arange(len(rows))])
+    return np.append(0, np.cumsum(np.diff(labels).any(0)))
