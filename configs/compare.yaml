@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - data: file
-  - arrivals: rpp
+  - arrivals: mixture
   - model: auto         # it has every key, and a model.KEY override reaches all models
   - trainer: default
   - logger: csv

@@ -32,6 +32,7 @@ class ArrivalSettings(StageSettings):
     hidden: int
     calendar: bool
     components: int = 8
+    marks: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.simulation.arrival_paths import run_arrivals, state_after
+from dgst.simulation.process import run_arrivals, state_after
 
 
 @pytest.fixture(scope="module")

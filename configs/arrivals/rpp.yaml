@@ -1,4 +1,5 @@
 head: intensity       # Eq. 2, with a floor
+marks: true           # read each arrival's covariates, and predict the next one's
 hidden: 32
 calendar: true        # the time of day and week, as inputs and as a weekly profile
 window: 32            # steps of backpropagation through time

@@ -1,10 +1,14 @@
 # @package _global_
 # Only what the paper has: its inputs (h, x), Eqs. 5 to 7 as printed, and Algorithm 1 alone.
+defaults:
+  - override /arrivals: rpp
+
 slow_demand: false
 system: none
 
 arrivals:
   calendar: false
+  marks: false
 
 model:
   calendar: false

@@ -4,19 +4,22 @@ Each column depends on the one earlier column that tells most about it, and on t
 It holds counts of common values, and no row of the log.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dgst.demand.profile import shrunk_factors
 from dgst.features.calendar import hour_of_week
 from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
 from dgst.text import TEXT
 
 _MIN_COUNT = 3  # rows that make a value common
-_MAX_LEVELS = 2000
+_MAX_LEVELS = 20_000
+_FEWEST_IN_GROUP = 200  # on average, for the group to be a parent
 _MAX_ATOMS, _BINS = 100, 32  # of a number: the values that recur, and the bins of the others
 _TIMED = 100  # the most common levels, whose share may change with the hour
 _PERIODS = 48  # the hours of a weekday, then those of a weekend
@@ -34,6 +37,7 @@ class Column:
         parent: The place of the earlier column that it depends on, if any.
         counts: Three lists that make a sparse table: the parent's level, its own level, and how often they met.
         tilt: Shape (48, common levels): how much more often each comes in each period than its parent would have it.
+        place: Among the log's columns.
     """
 
     name: str
@@ -43,26 +47,64 @@ class Column:
     parent: int | None
     counts: list[list[float]]
     tilt: list[list[float]]
+    place: int = 0
+
+    def including(self, values: pd.Series) -> "Column":
+        """With a level for each of these labels. A new one is never drawn afresh, but can be copied."""
+        if self.kind == "numeric":
+            return self
+        new = list(pd.Index(labelled(values).remove_unused_categories().categories).difference(self.levels[:-1]))
+        rare = len(self.levels) - 1
+        parents, children, counts = self.counts
+        children = [child + len(new) * (child == rare) for child in children]
+        return replace(
+            self,
+            levels=[*self.levels[:-1], *new, None],
+            counts=[parents, children, counts],
+            tilt=[row[:rare] for row in self.tilt] if new else self.tilt,
+            integers=self.integers and pd.api.types.is_integer_dtype(pd.Categorical(values).categories),
+        )
 
 
-def _periods(wall: np.ndarray) -> np.ndarray:
+class Drawn(NamedTuple):
+    """One column's levels, and for a number the values within them."""
+
+    levels: np.ndarray
+    values: np.ndarray
+
+
+def periods(wall: np.ndarray) -> np.ndarray:
     day, hour = np.divmod(hour_of_week(wall), 24)
     return np.where(day >= 5, 24 + hour, hour)
 
 
-def fit_population(log: Customers) -> list[Column]:
+def fit_population(
+    log: Customers, first: Sequence[str] = (), *, has_all_labels: bool = False, is_shrunk: bool = True
+) -> list[Column]:
+    """
+    Args:
+        first: The covariates to put first, after the group.
+        has_all_labels: Whether rare labels have levels too. Such a population is never saved.
+        is_shrunk: Whether a tilt that chance could explain is taken out.
+    """
     step = len(log) // _MAX_ROWS + 1
     rows = log.rows[::step]
-    period = _periods(log.wall(log.clock)[::step])
+    period = periods(log.wall(log.clock)[::step])
     kinds: dict[str, Kind] = {"group": "categorical"} if "group" in rows else {}
     kinds |= log.kinds
     if "wait" in rows:
         kinds["wait"] = "numeric"
-    columns = []
+    columns: list[Column] = []
     codes: list[np.ndarray] = []
-    for name, kind in kinds.items():
-        code, levels = _numeric_levels(rows[name]) if kind == "numeric" else _label_levels(rows[name], kind == "tags")
+    for name in dict.fromkeys([*(["group"] if "group" in rows else []), *first, *kinds]):
+        kind = kinds[name]
+        if kind == "numeric":
+            code, levels = _numeric_levels(rows[name])
+        else:
+            code, levels = _label_levels(rows[name], kind == "tags", has_all_labels)
         gains = [_information(earlier, code) for earlier in codes]
+        if is_shrunk and gains and "group" in rows and len(rows) < _FEWEST_IN_GROUP * (len(columns[0].levels) - 1):
+            gains[0] = 0
         parent = int(np.argmax(gains)) if gains and max(gains) > _LEAST_INFORMATION else None
         given = np.zeros_like(code) if parent is None else codes[parent]
         counts = _table(given, code, (given.max() + 1, len(levels)))
@@ -70,7 +112,8 @@ def fit_population(log: Customers) -> list[Column]:
         if log.clock.dated:
             shares = counts[:, :_TIMED].toarray() / np.maximum(counts.sum(1), 1)[:, None]
             expected = _table(period, given, (_PERIODS, len(shares))) @ shares
-            tilt = (_table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray() + 1) / (expected + 1)
+            seen = _table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray()
+            tilt = shrunk_factors(seen, expected, 1) if is_shrunk else (seen + 1) / (expected + 1)
         cells = counts.tocoo()
         column = Column(
             name=name,
@@ -79,7 +122,8 @@ def fit_population(log: Customers) -> list[Column]:
             integers=kind == "categorical" and pd.api.types.is_integer_dtype(rows[name].cat.categories),
             parent=parent,
             counts=[cells.row.tolist(), cells.col.tolist(), cells.data.tolist()],
-            tilt=tilt.round(3).tolist(),
+            tilt=np.maximum(tilt.round(3), 0.001).tolist(),
+            place=list(kinds).index(name),
         )
         columns.append(column)
         codes.append(code)
@@ -98,14 +142,14 @@ def _information(first: np.ndarray, second: np.ndarray) -> float:
     return float((cells.data @ np.log(cells.data / apart) - spare) / len(first))
 
 
-def _label_levels(column: pd.Series, tags: bool) -> tuple[np.ndarray, list[Any]]:
+def _label_levels(column: pd.Series, tags: bool, has_all: bool) -> tuple[np.ndarray, list[Any]]:
     """Codes into the common labels, the most common first. The last level is for the rare and the missing."""
     labels = pd.Series(labelled(column)).astype(TEXT)
-    if tags:
+    if tags and not has_all:
         rare = labels.map(labels.value_counts()) < _MIN_COUNT
         labels[rare] = labels[rare].map(lambda joined: TAG_SEPARATOR.join(split_tags(joined)[:1]))
     counts = labels.value_counts()
-    common = counts.index[counts >= _MIN_COUNT][:_MAX_LEVELS]
+    common = counts.index if has_all else counts.index[counts >= _MIN_COUNT][:_MAX_LEVELS]
     code = common.get_indexer(labels)
     return np.where(code < 0, len(common), code), [*common, None]
 
@@ -124,32 +168,80 @@ def _numeric_levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return np.where(code < 0, len(levels), code), [*levels, [None, None]]
 
 
-def draw_population(population: list[Column], wall: np.ndarray, group: str, rng: np.random.Generator) -> pd.DataFrame:
-    """The covariates and waits of customers of one group who arrive at these times."""
-    period = _periods(wall)
+def level_codes(column: Column, rows: pd.DataFrame) -> np.ndarray:
+    """The level of each row."""
+    rare = len(column.levels) - 1
+    if column.name not in rows:
+        return np.full(len(rows), rare)
+    if column.kind != "numeric":
+        labels = labelled(rows[column.name])
+        known = pd.Index(column.levels[:-1], dtype=object).get_indexer(labels.categories)
+        return np.append(np.where(known < 0, rare, known), rare)[labels.codes]
+    numbers, (low, high) = rows[column.name].to_numpy(float), np.array(column.levels, float)[:-1].T
+    codes = np.full(len(rows), rare)
+    if len(bins := np.flatnonzero(low < high)):
+        codes = np.where(np.isnan(numbers), rare, bins[np.searchsorted(low[bins[1:]], numbers)])
+    if len(atoms := np.flatnonzero(low == high)):
+        atoms = atoms[np.argsort(low[atoms])]
+        nearest = atoms[np.searchsorted(low[atoms], numbers).clip(max=len(atoms) - 1)]
+        codes = np.where(low[nearest] == numbers, nearest, codes)
+    return codes
+
+
+def level_of_group(column: Column, group: str) -> int:
+    return column.levels.index(group) if group in column.levels else len(column.levels) - 1
+
+
+def tilts(column: Column) -> np.ndarray:
+    """Shape (periods, levels)."""
+    tilt = np.ones((_PERIODS, len(column.levels)))
+    tilt[:, : len(column.tilt[0])] = column.tilt
+    return tilt
+
+
+def draw_population(
+    population: list[Column],
+    wall: np.ndarray,
+    group: str,
+    rng: np.random.Generator,
+    known: dict[str, Drawn] | None = None,
+) -> pd.DataFrame:
+    """The covariates and waits of customers of one group who arrive at these times, given the ``known`` columns."""
+    period = periods(wall)
     drawn = {}
     codes: list[np.ndarray] = []
     for column in population:
         levels = column.levels
         if column.name == "group":
-            codes.append(np.full(len(wall), levels.index(group) if group in levels else len(levels) - 1))
+            codes.append(np.full(len(wall), level_of_group(column, group)))
             continue
-        given = np.zeros(len(wall), int) if column.parent is None else codes[column.parent]
-        code = _draw_codes(column, given, period, rng)
+        if known and column.name in known:
+            code, values = known[column.name]
+        else:
+            code = _draw_codes(
+                column, np.zeros(len(wall), int) if column.parent is None else codes[column.parent], period, rng
+            )
+            if column.kind == "numeric":
+                low, high = np.array(levels, float)[code].T
+                values = low + rng.random(len(code)) * (high - low)
         codes.append(code)
         if column.kind == "numeric":
-            low, high = np.array(levels, float)[code].T
-            drawn[column.name] = low + rng.random(len(code)) * (high - low)
+            drawn[column.name] = values
         else:
             names = [int(each) for each in levels[:-1]] if column.integers else levels[:-1]
             drawn[column.name] = pd.Categorical.from_codes(np.where(code < len(names), code, -1), names)
-    return pd.DataFrame(drawn, index=range(len(wall)))
+    return pd.DataFrame(
+        {each.name: drawn[each.name] for each in in_log_order(population) if each.name in drawn}, range(len(wall))
+    )
+
+
+def in_log_order(population: list[Column]) -> list[Column]:
+    return sorted(population, key=lambda column: column.place)
 
 
 def _draw_codes(column: Column, given: np.ndarray, period: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     parents, children, counts = map(np.array, column.counts)
-    tilt = np.ones((_PERIODS, len(column.levels)))
-    tilt[:, : len(column.tilt[0])] = column.tilt
+    tilt = tilts(column)
     code = np.empty(len(given), int)
     level = rng.random(len(given))
     # The cells are sorted by parent. A parent that training never saw takes all of them.

@@ -19,21 +19,22 @@ def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
     counts = np.bincount(hour_of_week(wall), minlength=168).reshape(7, 24)
     hours = np.arange(wall.min() // HOUR, wall.max() // HOUR + 1) * HOUR
     expected = np.bincount(hour_of_week(hours), minlength=168).reshape(7, 24) * (len(wall) / len(hours))
-    pace = np.ones((7, 1)) * _factors(counts.sum(0), expected.sum(0), 3)
-    pace = pace * _factors(counts.sum(1), (expected * pace).sum(1), 10)[:, None]
-    pace = pace * _factors(counts, expected * pace, 20)
+    pace = np.ones((7, 1)) * shrunk_factors(counts.sum(0), expected.sum(0), 3)
+    pace = pace * shrunk_factors(counts.sum(1), (expected * pace).sum(1), 10)[:, None]
+    pace = pace * shrunk_factors(counts, expected * pace, 20)
     return (pace / pace.mean()).ravel()
 
 
-def _factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
+def shrunk_factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
     """Empirical Bayes: the less the counts vary beyond Poisson noise, the nearer to 1 their factors stay."""
-    variance = ((counts - expected) ** 2 - expected).sum() / (expected**2).sum()
+    variance = ((counts - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1e-300)
     weight = max(least, 1 / max(variance, 1e-6))
     return (counts + weight) / (expected + weight)
 
 
 class Profile:
     def __init__(self, pace: np.ndarray) -> None:
+        self.pace = pace
         self._hours = np.arange(169) * HOUR
         self.operational_hours = np.append(0, np.cumsum(pace)) * HOUR
         self.flat = bool(np.all(pace == 1))

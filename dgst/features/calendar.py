@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgst.logs.clock import DAY, HOUR, WEEK
+from dgst.logs.clock import DAY, HOUR
 
 HARMONICS = 3
 CALENDAR = 2 * HARMONICS + 7  # the number of inputs
@@ -21,7 +21,7 @@ def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
     out = np.zeros((len(wall), CALENDAR), np.float32)
     daily, weekly = cycles(tick, span)
     if daily:
-        phase = (wall % DAY * (2 * np.pi / DAY)).astype(np.float32)
+        phase = (2 * np.pi * (wall / DAY - np.floor(wall / DAY))).astype(np.float32)
         angle = phase[:, None] * np.arange(1, HARMONICS + 1, dtype=np.float32)
         out[:, :HARMONICS] = np.sin(angle)
         out[:, HARMONICS : 2 * HARMONICS] = np.cos(angle)
@@ -32,4 +32,4 @@ def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
 
 def hour_of_week(wall: np.ndarray) -> np.ndarray:
     """From 0 at midnight before Monday."""
-    return ((wall + SINCE_MONDAY) % WEEK // HOUR).astype(int) % HOURS_PER_WEEK
+    return np.floor((wall + SINCE_MONDAY) / HOUR).astype(int) % HOURS_PER_WEEK

@@ -15,6 +15,7 @@ from dgst.features.inputs import Inputs, collect, pieces
 from dgst.features.keys import keyed_columns, keys_of
 from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
+from dgst.features.marks import Marks
 from dgst.logs.clock import Clock, spread
 from dgst.logs.customers import Customers, Kind
 
@@ -44,6 +45,7 @@ class Features:
         keyed: The columns of each key besides the whole group. Customers who share a key may share their noise.
         usual_gap: The mean time between two arrivals of the training log.
         reach: The most customers of the latest history that training hides.
+        marks: The covariates as the point process reads them; None if there are none.
     """
 
     clock: Clock
@@ -61,6 +63,7 @@ class Features:
     keyed: list[list[str]] = field(default_factory=list)
     usual_gap: float = 1.0
     reach: int = 0
+    marks: Marks | None = None
 
     @classmethod
     def fit(cls, log: Customers, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
@@ -91,6 +94,7 @@ class Features:
             long_stay=float(np.quantile(stays, 0.99)) + tick,
             load_scaler=[],
             keyed=keyed,
+            marks=Marks.fit(log),
         ).paced_by(log)
         if load:
             features.load_scaler = _load_scaler(features.follow(log), len(log))
@@ -112,6 +116,7 @@ class Features:
             followed=None,
             long_stay=0.0,
             load_scaler=[],
+            marks=Marks.fit(log),
         )
 
     def paced_by(self, log: Customers) -> "Features":
@@ -134,11 +139,17 @@ class Features:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Features":
-        return cls(**{**saved, "clock": Clock(**saved["clock"]), "covariates": Covariates(**saved["covariates"])})
+        parts = {"clock": Clock(**saved["clock"]), "covariates": Covariates(**saved["covariates"])}
+        return cls(**saved | parts | {"marks": Marks(**saved["marks"]) if saved.get("marks") else None})
 
     @property
     def load_size(self) -> int:
         return 0 if self.followed is None else PER_SLOT * (1 + len(self.followed))
+
+    @property
+    def mark_order(self) -> list[str]:
+        """A population must begin with these covariates, since a mark is drawn in that order."""
+        return list(self.marks.kinds) if self.marks else []
 
     @property
     def stale_size(self) -> int:

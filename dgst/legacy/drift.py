@@ -10,7 +10,7 @@ from dgst.legacy.rollout import Rollout
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.seeds import seeded
-from dgst.simulation.arrival_paths import state_after
+from dgst.simulation.process import state_after
 from dgst.simulation.remaining import pending_durations
 
 _PROBE_ROWS = 4000  # at most; a fortnight's, if that is fewer

@@ -7,9 +7,9 @@ import numpy as np
 
 from dgst.features.load_loop import PER_SLOT
 from dgst.kernels import kernel
+from dgst.legacy.layers import accumulate, lstm, mixture_draw, silu, softplus
 from dgst.legacy.load import Branches, arrive
 from dgst.nn.generator import SCALE_OFFSET
-from dgst.simulation.layers import accumulate, lstm, mixture_draw, silu, softplus
 
 # The last layer gives the logit of never, and then a mixture's parameters, or a generator's shift, scale and Eq. 5.
 # A generator with modes has their parameters after those.

@@ -12,6 +12,7 @@ from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.laws import Gompertz, Law, NormalMixture
 from dgst.nn.likelihood import Likelihood
+from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
@@ -26,6 +27,8 @@ __all__ = [
     "Inputs",
     "Law",
     "Likelihood",
+    "MarkHead",
+    "MarkLaw",
     "NoiseCritic",
     "NoiseGenerator",
     "NormalMixture",

@@ -22,6 +22,7 @@ def build_arrivals(settings: ArrivalSettings, features: Features) -> RPP:
         hidden=settings.hidden,
         calendar=settings.calendar,
         components=settings.components,
+        marks=features.marks if settings.marks else None,
     )
 
 

@@ -170,7 +170,7 @@ class Generator(Service):
         chances = mixtures.log_weight.detach().exp()
         chances = chances.flatten(2) / self.copies if copy is None else chosen(chances, copy)[..., 0, :]
         level = uniform(chances[..., 0], draws, generator)
-        mode = torch.searchsorted(chances.cumsum(-1), level).clamp_(max=chances.shape[-1] - 1)
+        mode = torch.searchsorted(chances.cumsum(-1).contiguous(), level).clamp_(max=chances.shape[-1] - 1)
         return mode if copy is None else mode + self.modes * copy
 
     def draw_noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

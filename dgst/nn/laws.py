@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid, softplus
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 LEAST_DEVIATION = 2e-3  # of a normal component, so that repeated values earn no infinite density
-_BISECTIONS = 11
+_BISECTIONS = 8
 _LARGEST_EXPONENT = 50  # the chance of a longer gap is nil anyway, and its gradient would overflow
 
 
@@ -67,9 +67,10 @@ class NormalMixture:
     """A mixture of normals from ``parameters`` of shape (..., 3 × components): logits, means and raw scales."""
 
     def __init__(self, parameters: Tensor) -> None:
-        logits, self.mean, raw = parameters.chunk(3, -1)
-        self.log_weight = logits.log_softmax(-1)
-        self.deviation = softplus(raw) + LEAST_DEVIATION
+        # With the components in front in memory, every operation runs over contiguous customers, which is far faster.
+        logits, mean, raw = parameters.movedim(-1, 0).contiguous().chunk(3)
+        parts = (logits.log_softmax(0), mean, softplus(raw) + LEAST_DEVIATION)
+        self.log_weight, self.mean, self.deviation = (each.movedim(0, -1) for each in parts)
 
     def log_prob(self, value: Tensor) -> Tensor:
         z = (value[..., None] - self.mean) / self.deviation
@@ -81,7 +82,7 @@ class NormalMixture:
 
     def sample(self, draws: int, generator: torch.Generator) -> Tensor:
         pick, level = uniform(self.mean[..., 0], 2 * draws, generator).chunk(2, -1)
-        edges = self.log_weight.exp().cumsum(-1)
+        edges = self.log_weight.exp().cumsum(-1).contiguous()
         part = torch.searchsorted(edges, pick.contiguous()).clamp_(max=edges.shape[-1] - 1)
         return self.mean.gather(-1, part) + self.deviation.gather(-1, part) * torch.special.ndtri(level)
 
@@ -97,7 +98,6 @@ class NormalMixture:
 
     def quantile(self, level: Tensor) -> Tensor:
         """By bisection between the components' own quantiles, and a straight line within the last bracket."""
-        # With the components in front, every operation runs over contiguous customers.
         weight, mean, deviation = (
             each.movedim(-1, 0).contiguous() for each in (self.log_weight.exp(), self.mean, self.deviation)
         )
@@ -138,6 +138,27 @@ class Exponentiated:
 
     def sample(self, draws: int, generator: torch.Generator) -> Tensor:
         return (self.center + self.scale * self.base.sample(draws, generator)).exp()
+
+
+class WithExponential:
+    """A mixture of ``base`` and an exponential law. ``odds`` are the log odds of the latter."""
+
+    def __init__(self, base: Law, odds: Tensor, log_rate: Tensor) -> None:
+        self.base, self.odds, self.log_rate = base, odds, log_rate
+
+    def _mixed(self, own: Tensor, of_base: Tensor) -> Tensor:
+        return torch.logaddexp(own + self.odds, of_base) + logsigmoid(-self.odds)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._mixed(self.log_rate - self.log_rate.exp() * value, self.base.log_prob(value))
+
+    def log_survival(self, value: Tensor) -> Tensor:
+        return self._mixed(-self.log_rate.exp() * value, self.base.log_survival(value))
+
+    def sample(self, draws: int, generator: torch.Generator) -> Tensor:
+        pick, level = uniform(self.odds, 2 * draws, generator).chunk(2, -1)
+        own = -level.log() / self.log_rate.exp()[..., None]
+        return torch.where(pick < self.odds.sigmoid()[..., None], own, self.base.sample(draws, generator))
 
 
 class LogGamma:

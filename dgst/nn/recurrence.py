@@ -43,7 +43,7 @@ class _InTurn(torch.autograd.Function):
         return memories
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         of_fresh = gradient.clone(memory_format=torch.contiguous_format)
         of_keep = torch.zeros_like(of_fresh)
         keep, back, memories = (each.detach().numpy() for each in context.saved_tensors)

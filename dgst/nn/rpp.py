@@ -11,18 +11,24 @@ from torch import Tensor, nn
 from dgst.demand.profile import FLAT, Profile, fit_pace
 from dgst.devices import full_precision
 from dgst.errors import InputError
-from dgst.features.calendar import CALENDAR, calendar
+from dgst.features.calendar import CALENDAR, calendar, hour_of_week
 from dgst.features.inputs import Inputs, collect, storage
+from dgst.features.marks import CLASSES, REPEAT_INPUTS, Marks, previous_rows
 from dgst.logs.clock import Clock, tick_bounds
 from dgst.logs.customers import Customers
-from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture
+from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture, WithExponential
+from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.threads import few_threads
 
 State = tuple[Tensor, Tensor]
 GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
+MARK_GAP_INPUTS = 2  # the first of those, which the next mark depends on
 WIDEST_LOG_GAP = 6.0  # in standard deviations
 LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
 _LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
+_MARK_EMBEDDING = 12
+_HEADS = ("mixture", "intensity", "lognormal")
+_CERTAIN = 40.0  # a logit
 _CHUNK, _DEVICE_CHUNK = 512, 8192
 BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
 
@@ -38,41 +44,74 @@ def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
 
 
 class RPP(nn.Module):
-    """An LSTM reads each gap (Eq. 3), and its state h gives the law of the next one.
+    """An LSTM reads each gap and mark (Eq. 3), and its state h gives the distribution of the next ones.
 
     Args:
         clock, tick, span: The training log's clock, the resolution of its arrivals, and its length.
-        head: "intensity" for Eq. 2 with a floor, or "lognormal" for a mixture of log-normals.
+        head: "mixture" for log-normals and an exponential, "lognormal" for those alone, or "intensity" for Eq. 2.
         hidden: The size of h.
-        components: The size of the mixture.
+        components: The number of log-normals.
         calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
+        marks: The covariates to read and to predict, if any.
     """
 
     pace: Tensor
     scaler: Tensor
+    plain: Tensor
+    plain_marks: Tensor
 
     def __init__(
-        self, clock: Clock, tick: float, span: float, *, head: str, hidden: int, calendar: bool, components: int = 8
+        self,
+        clock: Clock,
+        tick: float,
+        span: float,
+        *,
+        head: str,
+        hidden: int,
+        calendar: bool,
+        components: int = 8,
+        marks: Marks | None = None,
     ) -> None:
         super().__init__()
-        if head not in ("intensity", "lognormal"):
-            raise InputError(f"The arrivals' head must be intensity or lognormal; found {head!r}.")
+        if head not in _HEADS:
+            raise InputError(f"The arrivals' head must be one of {', '.join(_HEADS)}; found {head!r}.")
         self.clock, self.tick, self.span = clock, tick, span
         self.hidden = hidden
         self.has_intensity = head == "intensity"
+        self.has_exponential = head == "mixture"
         self.calendar = calendar and clock.dated
-        self.rnn = nn.LSTM(GAP_INPUTS + (CALENDAR if self.calendar else 0), hidden)
-        self.head = nn.Linear(hidden, 2 if self.has_intensity else 3 * components)
+        self.marks = marks
+        # The pace tells the mixture where gaps of a fixed length on the clock, as in a batch, lie in operational time.
+        self.time_inputs = GAP_INPUTS + (CALENDAR + self.has_exponential if self.calendar else 0)
+        self.rnn = nn.LSTM(self.time_inputs + (_MARK_EMBEDDING + REPEAT_INPUTS if marks else 0), hidden)
+        first = torch.full((2,), -0.5) if self.has_intensity else NormalMixture.initial(components)
+        if self.has_exponential:
+            first = torch.cat([first, torch.zeros(2)])
+        self.head = nn.Linear(hidden, len(first))
         with torch.no_grad():
-            self.head.bias.copy_(torch.full((2,), -0.5) if self.has_intensity else NormalMixture.initial(components))
+            self.head.bias.copy_(first)
             # Some cells start with a long memory, which the level of demand needs and gradients are slow to find.
             memory = torch.linspace(0, _LONGEST_MEMORY, hidden)
             self.rnn.get_parameter("bias_hh_l0")[: 2 * hidden] += torch.cat([-memory, memory])
         if self.has_intensity:
             self.slope = nn.Parameter(torch.tensor(-0.3))
+        if self.has_exponential:
+            # Whether the gaps are plainly Poisson on the weekly profile, and their mean in the network's unit.
+            self.register_buffer("plain", torch.tensor([0.0, 1.0], dtype=torch.float64))
+        if marks:
+            self.embed = nn.Embedding(len(marks) * CLASSES, _MARK_EMBEDDING)
+            nn.init.normal_(self.embed.weight, std=0.3)
+            self.mark_head = MarkHead(hidden, MARK_GAP_INPUTS, len(marks), 3 * hidden // 2)
+            # Whether the marks are plainly independent draws from the population.
+            self.register_buffer("plain_marks", torch.zeros((), dtype=torch.bool))
         self.register_buffer("pace", torch.tensor(FLAT))
         # The typical operational gap, then the mean and deviation of log gaps in that unit.
         self.register_buffer("scaler", torch.tensor([1.0, 0.0, 1.0], dtype=torch.float64))
+
+    @property
+    def draws_marks(self) -> bool:
+        """Whether a mark depends on the arrivals before it."""
+        return self.marks is not None and not self.plain_marks
 
     def fit_scalers(self, log: Customers) -> None:
         """Learn the weekly profile and the scale of the gaps, before any training."""
@@ -87,6 +126,8 @@ class RPP(nn.Module):
         unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
         logs = np.log(gaps / unit)
         self.scaler.copy_(torch.tensor([unit, logs.mean(), max(logs.std(), 0.1)]))
+        if self.has_exponential:
+            self.plain[1] = gaps.mean() / unit
 
     @property
     def unit(self) -> float:
@@ -98,19 +139,35 @@ class RPP(nn.Module):
         """First used once ``pace`` is fitted or loaded."""
         return Profile(self.pace.cpu().numpy().copy())
 
-    def encode(self, wall: np.ndarray, gap: np.ndarray) -> Tensor:
-        """The LSTM's input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first)."""
+    def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
+        """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
+
+        Args:
+            marks: From :meth:`mark_inputs`. Without them, every mark is a rare one.
+            speed: How many times faster than usual operational time passes.
+        """
         unit, mean, deviation = self.scaler.tolist()
         tick = self.tick
         first = np.isnan(gap)
         gap = np.where(first, 0, gap)
-        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) / unit
-        standardised = np.clip((np.log(passed) - mean) / deviation, -WIDEST_LOG_GAP, WIDEST_LOG_GAP)
-        columns = [standardised, np.log1p(np.minimum(passed, LONGEST_GAP))]
-        out = np.stack([*(np.where(first, 0, column) for column in columns), first], axis=1).astype(np.float32)
+        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) * (speed / unit)
+        out = np.zeros(
+            (len(wall), self.time_inputs + (len(self.marks) + REPEAT_INPUTS if self.marks else 0)), np.float32
+        )
+        out[:, 0] = np.clip((np.log(passed) - mean) / deviation, -WIDEST_LOG_GAP, WIDEST_LOG_GAP) * ~first
+        out[:, 1] = np.log1p(np.minimum(passed, LONGEST_GAP)) * ~first
+        out[:, 2] = first
         if self.calendar:
-            out = np.hstack([out, calendar(wall, tick, self.span)])
+            out[:, GAP_INPUTS : GAP_INPUTS + CALENDAR] = calendar(wall, tick, self.span)
+        if self.calendar and self.has_exponential:
+            out[:, GAP_INPUTS + CALENDAR] = np.log(self.profile.pace).clip(-3, 3)[hour_of_week(wall)]
+        if marks is not None:
+            out[:, self.time_inputs :] = marks
         return torch.from_numpy(out)
+
+    def mark_inputs(self, log: Customers, previous: np.ndarray) -> np.ndarray | None:
+        """The marks of ``log`` for :meth:`encode`, or None if the network or the log has none."""
+        return self.marks.inputs(log.rows, previous) if self.marks and self.marks.are_in(log) else None
 
     def targets(self, log: Customers) -> Inputs:
         """For each arrival, the gap that follows it in its group: the one-step shift lives here.
@@ -134,18 +191,50 @@ class RPP(nn.Module):
     def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Eq. 3: from shape (steps, sequences, width) to h, shape (steps, sequences, hidden), and the state."""
         with full_precision(encoded.device):
-            return self.rnn(encoded, state)
+            return self.rnn(self._embedded(encoded), state)
+
+    def step(self, encoded: Tensor, state: State) -> State:
+        """The same for one step, with no dimension for it. The state's first part is h."""
+        return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
+
+    def _embedded(self, encoded: Tensor) -> Tensor:
+        if self.marks is None:
+            return encoded
+        times, classes, repeats = encoded.split([self.time_inputs, len(self.marks), REPEAT_INPUTS], -1)
+        codes = classes.long() + CLASSES * torch.arange(len(self.marks), device=encoded.device)
+        return torch.cat([times, self.embed(codes).sum(-2), repeats], -1)
 
     def law(self, hidden: Tensor) -> Law:
         """The law of the next gap, in the network's unit, for states of shape (..., hidden)."""
         out = self.head(hidden).double()
         if self.has_intensity:
             return Gompertz(out[..., 0], self.slope.double(), out[..., 1])
-        return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
+        if not self.has_exponential:
+            return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
+        is_plain, mean = self.plain
+        odds = torch.lerp(out[..., -2], out.new_full((), _CERTAIN), is_plain)
+        log_rate = out[..., -1] * (1 - is_plain) - mean.log()
+        return WithExponential(
+            Exponentiated(NormalMixture(out[..., :-2]), self.scaler[1], self.scaler[2]), odds, log_rate
+        )
+
+    def mark_logits(self, hidden: Tensor, following: Tensor) -> Tensor:
+        """Those of :meth:`mark_law` side by side, for simulations."""
+        logits = self.mark_head.logits(hidden, following[..., :MARK_GAP_INPUTS])
+        if self.plain_marks:
+            logits.zero_()[..., 0] = _CERTAIN
+        return logits
+
+    def mark_law(self, hidden: Tensor, following: Tensor) -> MarkLaw:
+        """The distribution of the next mark, given the gap before it as :meth:`encode` has it."""
+        return self.mark_head(hidden, following[..., :MARK_GAP_INPUTS])
 
     def encode_all(self, log: Customers) -> Tensor:
         wall = log.wall(self.clock)
-        return collect(0, len(log), lambda rows: self.encode(wall[rows], log.gap[rows]))
+        marks = self.mark_inputs(log, previous_rows(log.group)) if self.marks else None
+        return collect(
+            0, len(log), lambda rows: self.encode(wall[rows], log.gap[rows], None if marks is None else marks[rows])
+        )
 
     @few_threads()
     @torch.no_grad()

@@ -15,8 +15,8 @@ from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axi
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.seeds import seeded
-from dgst.simulation.arrival_paths import run_arrivals, state_after
 from dgst.simulation.intensity import intensity as arrival_rate
+from dgst.simulation.process import Process, state_after
 from dgst.survival import kaplan_meier
 
 QQ_MARGIN = 1.5  # the factor by which a Q-Q plot's axes reach past the observed quantiles
@@ -152,7 +152,8 @@ def _rerun_arrivals(result: ArrivalEvaluation) -> tuple[np.ndarray, np.ndarray]:
     state = (torch.cat(hidden, 1), torch.cat(cell, 1))
     start = log.arrival[[past[-1] for past in pasts]]
     end = log.arrival[[stretch[-1] for stretch in stretches]]
-    _, simulated = run_arrivals(network, state, start, start, end, clock, seeded(result.seed, "arrivals"))
+    process = Process(network, state, start, clock, lambda: result.model.memory.population)
+    _, simulated = process.run(start, end, seeded(result.seed, "arrivals"))
     return log.arrival[np.concatenate(stretches)], simulated
 
 

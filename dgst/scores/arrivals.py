@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dgst.demand.fresh import mark_targets
 from dgst.demand.profile import FLAT, Profile
 from dgst.features.inputs import gather
 from dgst.fitted import Fitted
@@ -50,7 +51,23 @@ def score_arrivals(
     for name, pace in (("poisson", FLAT), ("weekly", weekly)):
         chances = _poisson(Profile(pace), walls, joined.gap[ending], network.tick, joined.group[rows])
         scores[name] = _scores(chances, jitter)[0]
-    return scores, pit
+    return scores | _mark_scores(model, joined, rows, states), pit
+
+
+@torch.no_grad()
+def _mark_scores(model: Fitted, joined: Customers, rows: np.ndarray, states: Tensor) -> dict[str, Any]:
+    """Nats for the mark after each of ``rows``, and the same for independent draws from the training log's mix."""
+    network, marks = model.arrivals, model.features.marks
+    if marks is None or not marks.are_in(joined):
+        return {}
+    targets = mark_targets(joined, network.encode_all(joined), marks, model.memory.population, rows)
+    own = baseline = -targets["fresh_chance"].sum(-1).mean().item()
+    if network.draws_marks:
+        targets["state"] = states[rows]
+        blocks = (gather(targets, block) for block in torch.arange(len(rows), device="cpu").split(_BLOCK))
+        total = sum(network.mark_law(each["state"], each["following"]).log_prob(each).sum().item() for each in blocks)
+        own = -total / len(rows)
+    return {"mark_nll": own, "frequencies": {"mark_nll": baseline}}
 
 
 def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float, group: np.ndarray) -> np.ndarray:

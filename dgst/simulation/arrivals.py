@@ -1,6 +1,7 @@
 """One group's future arrivals."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +9,22 @@ import torch
 
 from dgst.demand.counts import Bins
 from dgst.errors import InputError
-from dgst.nn.rpp import State
-from dgst.simulation.arrival_paths import MAX_CUSTOMERS, draw_gaps, primed_state, run_arrivals, state_after
-from dgst.simulation.bursts import on_the_clock, spaced
+from dgst.legacy import arrivals as legacy
+from dgst.simulation.bursts import Gaps, on_the_clock, spaced
+from dgst.simulation.process import MAX_CUSTOMERS, Process, primed_state, state_after
 from dgst.simulation.scene import Scene
 
-_FEWEST_GAPS, _MOST_GAPS = 4000, 300_000  # that the point process draws, over all paths, to space the arrivals with
+_FEWEST_GAPS, _MOST_GAPS = 16_000, 100_000  # that the point process draws, over all lanes, to space the arrivals with
+_LANE = 250  # gaps
 _MOST_CELLS = 100_000_000  # paths times hours
 
 
 class Arrivals(NamedTuple):
-    """Path by path, and in order within each. ``state`` is the point process's on each path before the first."""
+    """Path by path, and in order within each. ``process`` stands before the first."""
 
     path: np.ndarray
     time: np.ndarray
-    state: State
+    process: Process
 
 
 def check_size(scene: Scene, end: float, paths: int, demand: float) -> None:
@@ -52,36 +54,48 @@ def draw_arrivals(
         state = state_after(network, past, clock, paths=paths)
         # Time that nobody watched is not a silence.
         latest = np.full(paths, begin - (min(begin, past.until) - past.arrival[-1]))
+    process = Process(network, state, latest, clock, lambda: scene.population, name, past)
     if scene.demand is None:
-        ends = np.full(paths, end)
-        path, time = run_arrivals(network, state, latest, np.full(paths, begin), ends, clock, generator, demand)
+        run = partial(legacy.run_arrivals, process) if scene.model.is_legacy else process.run
+        path, time = run(np.full(paths, begin), np.full(paths, end), generator, demand)
         order = np.argsort(path, kind="stable")
-        return Arrivals(path[order], time[order], state)
+        return Arrivals(path[order], time[order], process)
 
     tick = scene.demand.tick
     # A date or a minute that the history has reached is over.
     first = begin if scene.offered is None else max(begin, scene.offered.arrival[-1] + tick)
     if first >= end:
-        return Arrivals(np.empty(0, int), np.empty(0), state)
+        return Arrivals(np.empty(0, int), np.empty(0), process)
     bins, shift = _bins(scene, first, end)
     outlook = scene.outlooks[name]
     holidays = scene.demand.holidays.between(int(bins.day[0]), int(bins.day[-1]))
     counts, expected = outlook.draw(bins, holidays, paths, demand, rng)
     _refuse_beyond_limit(counts.sum())
-    steps = math.ceil(np.clip(counts.sum(), _FEWEST_GAPS, _MOST_GAPS) / paths)
-    if is_counted:  # counts show no bursts, so within an hour the arrivals are Poisson
-        gaps = rng.standard_exponential((paths, steps))
+    if scene.model.is_legacy:
+        gaps = Gaps(legacy.draw_gaps(process, begin, counts.sum(), is_counted, generator, rng))
     else:
-        gaps = draw_gaps(network, state, latest, begin, clock, generator, steps)
+        gaps = _draw_gaps(process, begin, counts.sum(), is_counted, generator, rng)
     path, piece = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
-    time = on_the_clock(spaced(counts, expected, gaps, rng), piece, bins, outlook) + shift
+    time = on_the_clock(spaced(counts, expected, np.diff(bins.edges), gaps, rng), piece, bins, outlook) + shift
     time -= clock.wall(time) % tick
     if tick < 1:  # undo the rounding error of that subtraction
         time = np.round(time / tick) * tick
     time = np.where(time < begin, time + tick, time)
     order = np.lexsort((time, path))
     order = order[time[order] < end]
-    return Arrivals(path[order], time[order], state)
+    return Arrivals(path[order], time[order], process)
+
+
+def _draw_gaps(
+    process: Process, begin: float, needed: int, is_counted: bool, generator: torch.Generator, rng: np.random.Generator
+) -> Gaps:
+    wanted = int(np.clip(needed, _FEWEST_GAPS, _MOST_GAPS))
+    lanes = max(len(process.last), wanted // _LANE)
+    steps = math.ceil(wanted / lanes)
+    network = process.network
+    if is_counted or (network.has_exponential and network.plain[0]):  # counts show no bursts
+        return Gaps(rng.standard_exponential((lanes, steps)))
+    return Gaps(*process.gaps(begin, lanes, steps, generator))
 
 
 def _bins(scene: Scene, first: float, end: float) -> tuple[Bins, float]:

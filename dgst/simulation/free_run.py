@@ -13,11 +13,12 @@ from dgst.features.stretches import noise_inputs
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers, stack_frames
 from dgst.nn.noise import MEMORIES, NoiseGenerator
-from dgst.nn.rpp import State
 from dgst.simulation.level import draw_level
+from dgst.simulation.newcomers import states_along
 from dgst.threads import few_threads
 
 _AT_ONCE = 4096  # customers over all paths, whose tensors then stay in the processor's cache
+_WHOLE = np.dtype((np.void, 4 * MEMORIES))
 
 
 class FreeRun:
@@ -27,7 +28,7 @@ class FreeRun:
         past: The group's customers so far, if any.
         future: The new customers' rows, path after path, each path in arrival order.
         counts: How many there are on each path.
-        state: The point process's state on each path.
+        states: The arrival state after each of them, if that is known already.
         begin: The time at which the paths part.
     """
 
@@ -37,15 +38,16 @@ class FreeRun:
         past: Customers | None,
         future: Customers,
         counts: np.ndarray,
-        state: State | None,
+        states: Tensor | None,
         begin: float,
     ) -> None:
         self.model, self.features = model, model.features
         self.past, self.future = past, future
-        self.counts, self.state, self.begin = counts, state, begin
+        self.counts, self.begin = counts, begin
         self.first_rows = np.cumsum(counts) - counts
         self.fixed = self.features.fixed_inputs(future)
-        self.wall = future.wall(self.features.clock)
+        if model.settings.model.arrival_state:
+            self.fixed["state"] = states_along(model.arrivals, past, future, counts) if states is None else states
 
         columns = list(dict.fromkeys(name for names in self.features.keyed for name in names))
         parts = [each.rows[["arrival", *columns]] for each in (past, future) if each is not None]
@@ -79,7 +81,7 @@ class FreeRun:
         self, network: NoiseGenerator, level: np.ndarray, generator: torch.Generator, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
         """A path keeps to one copy of an ensemble, whose error is thus shared by its customers as a real one is."""
-        memories = rng.standard_normal((self.turns.chain.max() + 1, MEMORIES), np.float32)
+        memories = rng.standard_normal((self.turns.chain.max() + 2, MEMORIES), np.float32)  # the last for padding
         memories[self.turns.chain[self.first_rows[self.counts > 0], 0]] = level[self.counts > 0]
         copies, shares = self.model.service.copies()
         paths = len(self.counts)
@@ -90,13 +92,14 @@ class FreeRun:
                 is_in_chunk = inputs["back"] <= torch.arange(len(rows), device="cpu")[:, None, None]
                 inputs["back"] = inputs["back"] * is_in_chunk
                 noise, renewed = network(inputs, generator, torch.from_numpy(memories.take(turns.chain, axis=0)))
-                memories[turns.chain[alive]] = renewed.numpy()[alive]  # each chain's last is assigned last
+                # As one item for each key, which copies faster. A chain's last is assigned last, and so stays.
+                chains = np.where(alive[..., None], turns.chain, -1)
+                memories.view(_WHOLE)[chains, 0] = renewed.numpy().view(_WHOLE)[..., 0]
                 yield rows, alive, copy.marginal(inputs, generator).durations(noise)
 
     def _chunks(self, paths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Turns, Inputs]]:
         """Rows of ``future``, shape (steps, paths); which of them are no padding; their turns; and their inputs."""
-        network, counts = self.model.arrivals, self.counts[paths]
-        state = None if self.state is None else (self.state[0][:, paths], self.state[1][:, paths])
+        counts = self.counts[paths]
         longest, length = counts.max(initial=0), max(_AT_ONCE // max(len(paths), 1), 1)
         for first in range(0, longest, length):
             steps = np.arange(first, min(first + length, longest))[:, None]
@@ -104,8 +107,6 @@ class FreeRun:
             rows = np.where(alive, self.first_rows[paths] + steps, 0)
             turns = self.turns.take(rows)
             inputs = gather(self.fixed, torch.from_numpy(rows))
-            encoded = network.encode(self.wall[rows.ravel()], turns.gap[..., 0].ravel().astype(float))
-            inputs["state"], state = network(encoded.unflatten(0, rows.shape), state)
             if self.features.followed is not None:
                 inputs |= self.snapshot.inputs(self.keys.take(rows, axis=0), turns, self.future.arrival[rows])
             yield rows, alive, turns, inputs

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
+from dgst.demand.population import in_log_order
 from dgst.errors import positive_number, whole_number
 from dgst.fitted import Fitted
+from dgst.legacy.mix import Mix
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers, split_tags, stack_frames
+from dgst.nn.rpp import State
 from dgst.seeds import seeded
 from dgst.simulation.arrivals import check_size, draw_arrivals
-from dgst.simulation.mix import Mix
+from dgst.simulation.newcomers import draw_newcomers
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import Served, serve
 from dgst.simulation.workload import Workload, draw_workload
@@ -80,7 +84,11 @@ def crowding(arrival: np.ndarray, departure: np.ndarray, long_stay: float) -> np
 
 def empty_log(scene: Scene, end: float) -> Customers:
     model = scene.model
-    kinds = {column.name: column.kind for column in model.memory.population if column.name not in ("group", "wait")}
+    kinds = {
+        column.name: column.kind
+        for column in in_log_order(model.memory.population)
+        if column.name not in ("group", "wait")
+    }
     return Customers(pd.DataFrame(), end, scene.clock, kinds, has_durations=model.has_durations)
 
 
@@ -110,14 +118,18 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
     if history is not None and history.has_durations and model.has_durations:
         model.features.check(history, "history")
     check_size(scene, end, paths, demand)
-    mix = Mix(model, scene.offered)
+    mix = Mix(model, scene.offered) if model.is_legacy else None
     workloads = {}
     for name in scene.rates:
         generator = seeded(seed, "simulate", name)
         rng = np.random.default_rng(generator.initial_seed())
-        path, arrival, state = draw_arrivals(scene, name, end, paths, demand, generator, rng)
+        path, arrival, process = draw_arrivals(scene, name, end, paths, demand, generator, rng)
         rows = pd.DataFrame({"arrival": arrival, "duration": np.nan})
-        drawn = mix.draw(scene.clock.wall(arrival), name, rng)
+        states: Tensor | State | None
+        if mix is None:
+            drawn, states = draw_newcomers(process, path, arrival, generator)
+        else:
+            drawn, states = mix.draw(scene.clock.wall(arrival), name, rng), process.state
         if "wait" in drawn:
             rows["wait"] = drawn.pop("wait").fillna(0)
         if name or (history is not None and "group" in history.rows):
@@ -125,7 +137,7 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
         rows = rows.join(drawn)
         if model.has_durations:
             customers = replace(empty_log(scene, end), rows=rows)
-            workloads[name] = draw_workload(scene, name, customers, path, state, paths, seed, generator)
+            workloads[name] = draw_workload(scene, name, customers, path, states, paths, seed, generator)
         else:
             rows.insert(0, "path", path)
             workloads[name] = Workload(rows, rows[:0], np.zeros(0, bool), scene.begin)

@@ -12,8 +12,8 @@ from dgst.fitted import Fitted
 from dgst.legacy.rollout import Rollout
 from dgst.logs.customers import FOREVER, Customers
 from dgst.seeds import seeded
-from dgst.simulation.arrival_paths import state_after
 from dgst.simulation.free_run import FreeRun
+from dgst.simulation.process import state_after
 from dgst.simulation.quantiles import quantile_levels, quantile_name
 from dgst.simulation.remaining import beyond, pending_durations
 from dgst.simulation.replay import replay
@@ -98,18 +98,18 @@ def _new_customers(
     for name, rows in log.sequences():
         generator = seeded(seed, "new", name)
         past = pasts.get(name)
-        state = None
-        if past is not None:
-            state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=_PATHS)
         future = log.take(np.tile(rows, _PATHS))
         if "wait" in future.rows:
             future = replace(future, rows=future.rows.fillna({"wait": 0}))
         counts = np.full(_PATHS, len(rows))
         if model.is_legacy:
+            state = None
+            if past is not None:
+                state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=_PATHS)
             pending = pending_durations(model, past, _PATHS, generator.initial_seed())
             drawn = Rollout(model, past, pending, future, counts, state).run(generator)
         else:
-            drawn = FreeRun(model, past, future, counts, state, log.arrival[0]).durations(generator)
+            drawn = FreeRun(model, past, future, counts, None, log.arrival[0]).durations(generator)
         durations[:, rows] = drawn.reshape(_PATHS, -1)
     filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
     streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()

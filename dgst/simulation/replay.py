@@ -1,18 +1,23 @@
 """A log's own customers, sent through the learned system with generated work."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
+from dgst.demand.population import draw_population
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
+from dgst.legacy.mix import Mix
 from dgst.logs.customers import Customers
+from dgst.nn.rpp import State
 from dgst.seeds import seeded
-from dgst.simulation.arrival_paths import MAX_CUSTOMERS, state_after
 from dgst.simulation.futures import Futures, empty_log
-from dgst.simulation.mix import Mix
+from dgst.simulation.newcomers import states_on_all_paths
+from dgst.simulation.process import MAX_CUSTOMERS, state_after
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import serve
 from dgst.simulation.workload import draw_workload
@@ -37,7 +42,7 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
     like = empty_log(scene, end)
     columns = ["arrival", *(["group"] if "group" in log.rows else []), *like.kinds]
     served_by_group = log.by_group()
-    mix = Mix(model, scene.offered)
+    mix = Mix(model, scene.offered) if model.is_legacy else None
     groups = []
     for name, own in everyone.sequences():
         generator = seeded(seed, "replay", name)
@@ -45,11 +50,16 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
         rows = everyone.rows[columns].iloc[np.tile(own, paths)].reset_index(drop=True)
         rows.insert(1, "duration", np.nan)
         if model.memory.has_waits:
-            rows.insert(2, "wait", mix.draw(scene.clock.wall(rows["arrival"].to_numpy()), name, rng)["wait"].fillna(0))
-        past = scene.pasts.get(name)
-        state = None if past is None else state_after(model.arrivals, past, scene.clock, paths=paths)
+            draw = partial(draw_population, scene.population) if mix is None else mix.draw
+            rows.insert(2, "wait", draw(scene.clock.wall(rows["arrival"].to_numpy()), name, rng)["wait"].fillna(0))
+        past, customers = scene.pasts.get(name), replace(like, rows=rows)
+        states: Tensor | State | None = None
+        if not model.is_legacy:
+            states = states_on_all_paths(model.arrivals, past, customers, paths)
+        elif past is not None:
+            states = state_after(model.arrivals, past, scene.clock, paths=paths)
         path = np.repeat(np.arange(paths), len(own))
-        workload = draw_workload(scene, name, replace(like, rows=rows), path, state, paths, seed, generator)
+        workload = draw_workload(scene, name, customers, path, states, paths, seed, generator)
         roster = given
         if roster is None and model.system.desks is not None and name in served_by_group:
             roster = logged_roster(served_by_group[name], model.system.desks.is_constant(name))

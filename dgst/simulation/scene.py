@@ -9,7 +9,10 @@ import numpy as np
 from dgst.demand.holidays import Holidays
 from dgst.demand.model import Demand
 from dgst.demand.outlook import Outlook
+from dgst.demand.population import Column, fit_population, in_log_order
+from dgst.demand.recent import FEWEST_ROWS, recent_customers
 from dgst.errors import InputError
+from dgst.features.marks import RECENT
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
@@ -94,6 +97,21 @@ class Scene:
     def outlooks(self) -> dict[str, Outlook]:
         assert self.demand is not None
         return self.demand.outlooks(self.offered, self.clock, self.begin)
+
+    @cached_property
+    def population(self) -> list[Column]:
+        """The mix of covariates: the history's recent one, or the training log's if the history is too short."""
+        trained, history = self.model.memory.population, self.offered
+        names = [column.name for column in trained]
+        if history is None or not set(names) - {"group"} or any(name not in history.rows for name in names):
+            return trained
+        if self.demand is None or len(history) < FEWEST_ROWS // 2:
+            latest = history.rows[-RECENT:]
+            return [each if each.name == "group" else each.including(latest[each.name]) for each in trained]
+        kinds = {column.name: column.kind for column in in_log_order(trained) if column.name in history.kinds}
+        rows = history.rows[["arrival", "duration", *names]]
+        recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=self.clock))
+        return fit_population(recent, self.model.features.mark_order, has_all_labels=True)
 
     def length(self, horizon: Any) -> float:
         """The argument ``horizon`` in the log's unit."""

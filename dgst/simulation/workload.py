@@ -77,7 +77,7 @@ def draw_workload(
     group: str,
     customers: Customers,
     path: np.ndarray,
-    state: State | None,
+    states: torch.Tensor | State | None,
     paths: int,
     seed: int,
     generator: torch.Generator,
@@ -85,7 +85,7 @@ def draw_workload(
     """
     Args:
         customers: The new ones, path by path, with no durations yet.
-        state: The point process's on each path, before the first of them.
+        states: The arrival state after each, if known. For a legacy model, the state on each path before the first.
     """
     model = scene.model
     worker = model.work or model
@@ -99,11 +99,13 @@ def draw_workload(
     counts = np.bincount(path, minlength=paths)
     recent = past if past is None or past.interval is None else scene.pasts[group]
     if len(new) and worker.is_legacy:
-        new["duration"] = corrected(worker, Rollout(worker, past, pending, customers, counts, state).run(generator))
+        assert not isinstance(states, torch.Tensor)
+        new["duration"] = corrected(worker, Rollout(worker, past, pending, customers, counts, states).run(generator))
         if recent is not None and model.demand is not None:
             new["duration"] *= duration_drift(worker, recent, scene.begin)
     elif len(new):
-        new["duration"] = FreeRun(worker, recent, customers, counts, state, scene.begin).durations(generator)
+        assert not isinstance(states, tuple)
+        new["duration"] = FreeRun(worker, recent, customers, counts, states, scene.begin).durations(generator)
     new.insert(0, "path", path)
     if past is None:
         return Workload(new, new[:0], np.zeros(0, bool), scene.begin)

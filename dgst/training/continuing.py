@@ -22,7 +22,7 @@ Group = TypeVar("Group", bound=StageSettings)
 # The keys that decide which weights there are, and what they mean.
 _STRUCTURE = (
     "head hidden components calendar kind members generators ensemble arrival_state load groups pairs numeric_bins "
-    "width depth embedding family anchors recurrent deep_generator modes resampling noise dependence"
+    "width depth embedding family anchors recurrent deep_generator modes resampling noise dependence marks"
 ).split()
 
 

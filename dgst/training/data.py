@@ -128,6 +128,11 @@ class Sequences(pl.LightningDataModule):
     def val_dataloader(self) -> "_Batches":
         return _Batches(self, training=False)
 
+    def validation_batches(self) -> "_Batches":
+        """All of them, on the CPU, once the fit is over."""
+        self.trainer = None
+        return self.val_dataloader()
+
     def training_plan(self) -> np.ndarray:
         """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
         used = self.used[0]

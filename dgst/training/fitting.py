@@ -23,11 +23,12 @@ from dgst.settings import Settings
 from dgst.threads import few_threads
 from dgst.training.adversarial import Adversarial, DistributionStage, WarmStart
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
-from dgst.training.data import Sequences, holders, validation_rows
+from dgst.training.data import Sequences, validation_rows
 from dgst.training.dependence import DependenceStage, is_dependent
 from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.launching import together
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+from dgst.training.plainness import are_plain, set_plain
 from dgst.training.queue_loss import QueueLoss, check_queue_log
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
@@ -130,8 +131,10 @@ class _Training:
     def arrivals(self) -> RPP:
         recipe = self.recipe
         data = recipe.arrival_data()
+        set_plain(recipe.arrivals, gaps=False, marks=False)  # as an earlier model may have been
         stage = ArrivalsStage(recipe.arrivals, recipe.settings.arrivals, seed=data.seed, patience=self.patience)
         self._run(stage, data)
+        set_plain(recipe.arrivals, *self.runner.agreed(are_plain(recipe.arrivals, data)))
         return recipe.arrivals
 
     def services(self) -> Blend:

@@ -9,14 +9,17 @@ from dgst.training.stage import Stage
 
 
 class ArrivalsStage(Stage):
-    """Maximises the point process's likelihood, Eq. 4."""
+    """Maximises the point process's likelihood, Eq. 4, with that of the marks if it has any."""
 
     stage_name = "arrivals"
     measure = "negative log-likelihood"
 
     def loss(self, network: RPP, batch: Inputs) -> Tensor:
         hidden, self.state = network(batch["encoded"], self.carried(batch))
-        return -network.log_likelihood(hidden, batch).float()
+        likelihood = network.log_likelihood(hidden, batch)
+        if "following" in batch:
+            likelihood = likelihood + network.mark_law(hidden, batch["following"]).log_prob(batch)
+        return -likelihood.float()
 
 
 class LikelihoodStage(Stage):

@@ -15,7 +15,6 @@ from dgst.features.stretches import noise_inputs, stretch_inputs
 from dgst.logs.customers import Customers
 from dgst.nn.service import Service
 from dgst.seeds import seeded
-from dgst.training.data import holders
 
 _AT_ONCE = 4096
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dgst.configuration import training_config
+from dgst.demand.fresh import mark_targets
 from dgst.demand.holidays import Holidays
 from dgst.demand.model import Demand
 from dgst.demand.population import fit_population
@@ -137,6 +138,8 @@ class Recipe:
         tensors = self.arrivals.targets(self.log)
         known = tensors.pop("known").numpy()
         tensors["encoded"] = self.arrivals.encode_all(self.log)
+        if (marks := self.arrivals.marks) is not None:
+            tensors |= mark_targets(self.log, tensors["encoded"], marks, fit_population(self.log, list(marks.kinds)))
         validation = validation_rows(len(self.log))
         training, validation = known & ~validation, known & validation
         if not training.any() or not validation.any():
@@ -313,7 +316,7 @@ class Recipe:
             quantiles=quantiles.tolist(),
             rates={name: len(rows) / float(np.ptp(log.arrival)) for name, rows in self.whole.sequences()},
             crowd=crowd.tolist(),
-            population=fit_population(recent_customers(offered) if is_recent else offered),
+            population=fit_population(recent_customers(offered) if is_recent else offered, self.features.mark_order),
             stages=curves,
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
             counts_abandoned=self._counts_abandoned,

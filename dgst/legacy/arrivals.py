@@ -1,65 +1,32 @@
-"""Letting the point process run freely, on many paths at once."""
+"""The point process running freely in a compiled loop."""
+
+import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from dgst.errors import InputError
 from dgst.features.calendar import cycles
 from dgst.kernels.threads import across
-from dgst.logs.clock import HOUR, WEEK, Clock
-from dgst.logs.customers import Customers
-from dgst.nn.laws import Law, uniform
-from dgst.nn.rpp import BURN_IN, RPP, State
-from dgst.simulation.arrival_loop import Paths, Process, Timing, arrivals
+from dgst.legacy.arrival_loop import Paths, Process, Timing, arrivals
 from dgst.legacy.packing import linear_weights, lstm_weights
+from dgst.logs.clock import HOUR, Clock
+from dgst.nn.rpp import RPP, State
+from dgst.simulation.process import Process as Outset
+from dgst.simulation.process import first_gaps, refuse_to_pass_limit
 from dgst.threads import available_threads
 
-MAX_CUSTOMERS = 50_000_000
 _AT_ONCE = 200_000  # arrivals in one call of the loop, over all paths
+_FEWEST_GAPS, _MOST_GAPS = 4000, 300_000
 _FEWEST_STEPS = 64
 _COST = 20  # of an arrival, in steps of the simplest loop
-_MEMORY = 2000  # arrivals of a history that the point process reads
-
-
-@torch.no_grad()
-def state_after(network: RPP, log: Customers, clock: Clock, rows: np.ndarray | None = None, paths: int = 1) -> State:
-    """The network's state once it has read ``rows`` of one group, by default the whole log, once for each path."""
-    rows = np.arange(len(log))[-_MEMORY:] if rows is None else rows
-    hidden, cell = network(network.encode(clock.wall(log.arrival[rows]), log.gap[rows])[:, None])[1]
-    return hidden.repeat(1, paths, 1), cell.repeat(1, paths, 1)
-
-
-@torch.no_grad()
-def primed_state(network: RPP, clock: Clock, time: float, rate: float, paths: int, rng: np.random.Generator) -> State:
-    """The state after a made-up past of Poisson arrivals up to ``time``, which tells the network a group's rate."""
-    before = -np.cumsum(rng.exponential(1 / rate, (BURN_IN + 1, paths)), axis=0)[::-1]
-    now = clock.wall(np.array([time]))
-    reach = np.ceil(-before.min() / WEEK) * WEEK
-    walls = now - reach + network.profile.real(now - reach, reach + before - before[-1])
-    gaps = np.round(np.diff(walls, axis=0) / network.tick) * network.tick
-    return network(network.encode(walls[1:].ravel(), gaps.ravel()).unflatten(0, gaps.shape))[1]
 
 
 @torch.inference_mode()
 def run_arrivals(
-    network: RPP,
-    state: State,
-    last: np.ndarray,
-    start: np.ndarray,
-    end: np.ndarray,
-    clock: Clock,
-    generator: torch.Generator,
-    demand: float = 1.0,
+    outset: Outset, start: np.ndarray, end: np.ndarray, generator: torch.Generator, demand: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Arrivals from ``start`` until ``end`` on each path, as path numbers and times, in order within each path.
-
-    Args:
-        state, last: Each path's state after its last arrival, and the time of that arrival.
-        start: Nobody arrived between ``last`` and this time.
-        clock: Gives the time of day.
-        demand: How many times faster than usual operational time passes.
-    """
+    """See :meth:`dgst.simulation.process.Process.run`."""
+    network, state, last, clock = outset.network, outset.state, outset.last, outset.clock
     # The scaled unit also scales gaps back for the LSTM, which so stays among the states it was trained on.
     unit = network.unit / demand
     paths, _ = _start(network, state, last, start, clock, generator, unit)
@@ -72,18 +39,19 @@ def run_arrivals(
         times, _ = _advance(network, process, timing, paths, end, steps, rng)
         steps = min(2 * steps, max(_AT_ONCE // len(last), _FEWEST_STEPS))
         found.append((np.nonzero(~np.isnan(times))[0], times[~np.isnan(times)]))
-        if sum(len(path) for path, _ in found) > MAX_CUSTOMERS:
-            raise InputError(
-                f"The simulation passed {MAX_CUSTOMERS:,} customers. Shorten `horizon` or use fewer `paths`."
-            )
+        refuse_to_pass_limit(sum(len(path) for path, _ in found))
     return np.concatenate([path for path, _ in found]), np.concatenate([times for _, times in found])
 
 
 @torch.inference_mode()
 def draw_gaps(
-    network: RPP, state: State, last: np.ndarray, start: float, clock: Clock, generator: torch.Generator, count: int
+    outset: Outset, start: float, needed: int, is_counted: bool, generator: torch.Generator, rng: np.random.Generator
 ) -> np.ndarray:
-    """Shape (paths, count + 1): the time from ``start`` to the next arrival, then the gaps, in the network's unit."""
+    """For each path, the time from ``start`` to the next arrival, then the gaps, in the network's unit."""
+    network, state, last, clock = outset.network, outset.state, outset.last, outset.clock
+    count = math.ceil(np.clip(needed, _FEWEST_GAPS, _MOST_GAPS) / len(last))
+    if is_counted:
+        return rng.standard_exponential((len(last), count))
     paths, first = _start(network, state, last, np.full(len(last), start), clock, generator, network.unit)
     # These arrivals are never shown, so a change of the clocks among them does not matter.
     timing = _timing(network, clock, start, start)
@@ -103,18 +71,15 @@ def _start(
     unit: float,
 ) -> tuple[Paths, np.ndarray]:
     """The paths with their first gaps drawn, and how much of each gap lies after ``start``, in ``unit``."""
-    profile, tick = network.profile, network.tick
     hidden, cell = (each[0] for each in state)
-    waited = torch.from_numpy(profile.operational(clock.wall(last), np.maximum(start - last, 0)) / unit)
-    whole = _beyond(network.law(hidden), waited, generator)
-    gaps = profile.real(clock.wall(last), whole.numpy() * unit)
+    after_start, gaps = first_gaps(network, network.law(hidden), last, start, clock, generator, unit)
     paths = Paths(
         input_and_hidden=np.pad(hidden.numpy(), [(0, 0), (network.rnn.input_size, 0)]),
         cells=cell.numpy().copy(),
         latest=last.astype(float),
-        gaps=np.maximum(np.round(gaps / tick), np.ceil((start - last) / tick)) * tick,
+        gaps=gaps,
     )
-    return paths, (whole - waited).numpy()
+    return paths, after_start
 
 
 def _advance(
@@ -151,15 +116,3 @@ def _timing(network: RPP, clock: Clock, first: float, last: float) -> Timing:
         origin=origin,
         offsets=offsets,
     )
-
-
-def _beyond(law: Law, waited: Tensor, generator: torch.Generator) -> Tensor:
-    """One draw for each path, given that it exceeds ``waited``, by bisection on the survival function."""
-    low = waited.clamp(min=1e-12)
-    target = law.log_survival(low) + uniform(low, 1, generator)[:, 0].log()
-    high = low + 1e12
-    for _ in range(60):
-        middle = (low * high).sqrt()
-        short = law.log_survival(middle) > target
-        low, high = torch.where(short, middle, low), torch.where(short, high, middle)
-    return high

@@ -26,7 +26,7 @@ class Mix:
             rows = history.rows[["arrival", "duration", *names]]
             clock = history.local_clock(model.features.clock)
             recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=clock))
-            self.recent = fit_population(recent)
+            self.recent = fit_population(recent, is_shrunk=False)
             self.recent_share = min(len(recent) / FEWEST_ROWS, 1.0)
 
     def draw(self, wall: np.ndarray, group: str, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,0 +1,6 @@
+defaults:
+  - rpp
+  - _self_
+
+head: mixture         # log-normal gaps and an exponential one
+components: 8

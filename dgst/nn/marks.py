@@ -1,0 +1,68 @@
+"""The distribution of the next arrival's mark, given the arrival state and the gap before it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dgst.features.inputs import Inputs
+from dgst.features.marks import CLASSES, RECENT
+
+_FIRST_FRESH = 4.0  # a logit, at which three in four marks are fresh
+
+
+class MarkLaw(NamedTuple):
+    """A mark is either fresh, or a copy of the first few covariates of a recent customer's, with the rest fresh.
+
+    A fresh value has its chance in the population, times exp(``tilt``) of its class. Copying serves any number of
+    users, and the tilt a few types. All three are logits.
+
+    Args:
+        source: Shape (..., 1 + RECENT): fresh, or a copy of the customer so many back.
+        depth: Shape (..., 2, covariates): how many are copied, from the last customer and from an earlier one.
+        tilt: Shape (..., covariates, CLASSES).
+    """
+
+    source: Tensor
+    depth: Tensor
+    tilt: Tensor
+
+    def log_prob(self, marks: Inputs) -> Tensor:
+        """Of ``depths``, ``classes``, ``fresh_chance`` and ``shares``; see :data:`Inputs`."""
+        own_tilt = self.tilt.gather(-1, marks["classes"].long()[..., None])[..., 0]
+        fresh = marks["fresh_chance"] + own_tilt - (marks["shares"] * self.tilt.exp()).sum(-1).log()
+        # The chance of the covariates from each one on, if they are fresh. The last entry is that of none.
+        rest = nn.functional.pad(fresh.double().flip(-1).cumsum(-1).flip(-1), (0, 1)).exp()
+        up_to = nn.functional.pad((self.depth.softmax(-1) * rest[..., None, 1:]).cumsum(-1), (1, 0))
+        depths = marks["depths"].long()
+        shared = depths.clamp(min=0)
+        given = [
+            rest[..., :1],
+            up_to[..., 0, :].gather(-1, shared[..., :1]),
+            up_to[..., 1, :].gather(-1, shared[..., 1:]),
+        ]
+        source = self.source.masked_fill(nn.functional.pad(depths < 0, (1, 0)), -torch.inf).softmax(-1)
+        return (source * torch.cat(given, -1)).sum(-1).log()
+
+
+class MarkHead(nn.Module):
+    """From the arrival state h and the next gap to a :class:`MarkLaw`."""
+
+    def __init__(self, state_size: int, gap_size: int, covariates: int, hidden: int) -> None:
+        super().__init__()
+        self.sizes = [1 + RECENT, 2 * covariates, covariates * CLASSES]
+        self.first = nn.Linear(state_size + gap_size, hidden)
+        self.out = nn.Linear(hidden, sum(self.sizes))
+        with torch.no_grad():
+            self.first.weight[:, state_size:].normal_()  # the gap is few of the inputs, and tells much
+            self.out.weight.zero_()
+            self.out.bias.zero_()
+            self.out.bias[0] = _FIRST_FRESH
+
+    def logits(self, hidden: Tensor, gap: Tensor) -> Tensor:
+        """Those of the three parts side by side. They are bounded, so their exponentials are finite."""
+        return self.out(self.first(torch.cat([hidden, gap], -1)).relu_()).float().clamp(-20, 20)
+
+    def forward(self, hidden: Tensor, gap: Tensor) -> MarkLaw:
+        source, depth, tilt = self.logits(hidden, gap).split(self.sizes, -1)
+        return MarkLaw(source, depth.unflatten(-1, (2, -1)), tilt.unflatten(-1, (-1, CLASSES)))
