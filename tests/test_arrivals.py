@@ -6,7 +6,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.simulation.process import run_arrivals, state_after
+from dgst.simulation.process import Process, state_after
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def office():
     return dgst.read_log(frame, timezone="Europe/Oslo").split(0.2)
 
 
-@pytest.mark.parametrize("head", ["rpp", "lognormal"])
+@pytest.mark.parametrize("head", ["mixture", "rpp", "lognormal"])
 def test_the_likelihood_nears_that_of_the_true_process(office, head):
     train, test = office
     model = quick_fit(train, "nte-l", f"arrivals={head}", "trainer.max_epochs=8")
@@ -45,15 +45,14 @@ def test_the_chances_of_all_gaps_sum_to_one(office):
     assert (density * targets["width"]).sum().item() == pytest.approx(1, abs=2e-3)
 
 
-@pytest.mark.parametrize("head", ["rpp", "lognormal"])
+@pytest.mark.parametrize("head", ["mixture", "rpp", "lognormal"])
 def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office, head):
     train, _ = office
     model = quick_fit(train, "nte-l", "trainer.max_epochs=4", f"arrivals={head}")
     network, last = model.networks["arrivals"], train._customers.arrival[-1:]
     state = state_after(network, train._customers, train._customers.clock, np.arange(len(train)))
-    _, times = run_arrivals(
-        network, state, last, last, last + 14 * 86400, train._customers.clock, torch.Generator().manual_seed(0)
-    )
+    process = Process(network, state, last, train._customers.clock, list)
+    _, times = process.run(last, last + 14 * 86400, torch.Generator().manual_seed(0))
     stamps = train._customers.clock.stamps(times)
     assert len(times) == pytest.approx(14 * 160, rel=0.12)
     assert stamps.dt.hour.between(9, 16).mean() > 0.97

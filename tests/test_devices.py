@@ -18,6 +18,7 @@ from dgst.training.stage import Stage
 SMALL = ["data=h-ps", "data.size=500", "draws=5", "system=none", *QUICK]
 KINDS = [
     ["ras", "model.adversarial_steps=20"],
+    ["as", "model.adversarial_steps=20"],
     ["ras", "model.modes=0", "model.critic_window=3", "model.adversarial_steps=20"],
     ["ate", "experiment=paper", "model.critic_knots=0"],
     ["auto", "model.members=1", "model.generators=1", "arrivals=lognormal"],

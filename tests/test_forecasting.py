@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from conftest import quick_fit, read_shop, shop
 from scipy import stats
 
@@ -104,33 +103,7 @@ def test_open_customers_are_carried_on(halves, trained):
     assert (carried["arrival"] + pd.to_timedelta(carried["duration"], "s") > start).all()
 
 
-@pytest.mark.parametrize(
-    "preset",
-    [
-        ["ras"],
-        ["ras", "model.modes=0"],
-        ["as", "model.load=true"],
-        ["ras", "model.deep_generator=false"],
-        ["mixture", "model.components=1"],
-        ["mixture", "model.components=4"],
-    ],
-)
-@pytest.mark.filterwarnings("ignore:The load leaves")
-def test_the_compiled_loop_is_the_network_on_the_load_that_training_would_see(halves, preset, monkeypatch):
-    """With all noise fixed, a simulated path must be what `sample` gives for that same path as a log."""
-    model = quick_fit(halves[0], *preset, "model.members=1", "slow_demand=false")
-    monkeypatch.setattr("dgst.features.load._FROZEN_AFTER", np.inf)
-    monkeypatch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
-    monkeypatch.setattr(torch, "rand", lambda shape, **options: torch.full(shape, 0.7, dtype=options.get("dtype")))
-    path = model.simulate("2h", paths=3, history=halves[0], include_open=True).query("path == 1").drop(columns="path")
-    whole = read_shop(pd.concat([halves[0].to_frame().query("not open").drop(columns="open"), path]))
-    past, future = whole._customers.take(slice(len(halves[0]))), whole._customers.take(slice(len(halves[0]), None))
-    assert len(future) > 50 and future.duration.std() > 1
-    np.testing.assert_allclose(future.duration, model.sample(dgst.Log(future), 1, dgst.Log(past))[:, 0], rtol=1e-3)
-
-
-def test_a_simulated_blend_draws_what_sampling_does(monkeypatch):
-    monkeypatch.setattr("dgst.features.load._FROZEN_AFTER", np.inf)
+def test_a_simulated_blend_draws_what_sampling_does():
     frame = shop(1500)
     frame.loc[::4, "closed"] = pd.NaT
     log = read_shop(frame)

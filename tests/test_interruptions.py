@@ -21,7 +21,7 @@ WORDS = [
     "model.batch_size=64",
     "draws=5",
     "system=none",
-    "model.adversarial_steps=60",
+    "model.adversarial_steps=150",
 ]
 
 
@@ -44,7 +44,7 @@ def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatc
         assert "interrupted" in cli(*WORDS, "out=run", "resume=true", status=130)[1]
         assert not Path("run/model").exists()
     cli(*WORDS, "out=run", "resume=true")
-    assert written == [stage for stage in ("arrivals", "warm-start", "adversarial") for _ in range(3)]
+    assert written == [stage for stage in ("arrivals", "distribution", "adversarial") for _ in range(3)]
     assert weights("run") == weights("whole")
 
     assert "Go on with seed=0," in cli(*WORDS, "out=run", "resume=true", "seed=1", status=2)[1]
@@ -98,7 +98,7 @@ def test_other_settings_keep_an_unfinished_run_s_checkpoints_until_they_are_whol
 
 def test_a_hard_kill(cli):
     with subprocess.Popen([sys.executable, "-m", "dgst", *WORDS, "out=run"], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not Path("run/checkpoints/warm-start.safetensors").exists():
+        while process.poll() is None and not Path("run/checkpoints/distribution.safetensors").exists():
             time.sleep(0.01)
         process.kill()
     assert not Path("run/report.html").exists()

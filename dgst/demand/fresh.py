@@ -1,17 +1,21 @@
 """The population as tables for the point process: the chance of each *fresh* mark, one that is no copy."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from dgst.demand.population import Column, level_codes, periods, tilts
-from dgst.features.inputs import Inputs, pieces
-from dgst.features.marks import CLASSES, Marks, previous_rows
+from dgst.demand.population import Column, fit_population, level_codes, periods, tilts
+from dgst.demand.recent import recent_customers
+from dgst.features.inputs import Inputs
+from dgst.features.marks import CLASSES, RECENT, TRIES, Marks, previous_rows
 from dgst.logs.customers import Customers
 
 _UNSEEN = 0.5  # imagined customers of each level, so that no real mark has a chance of zero
+_MOST_PARTS, _MOST_ROWS = 20, 200_000
 
 
 class Cells(NamedTuple):
@@ -50,60 +54,108 @@ class Cells(NamedTuple):
         first = np.searchsorted(key[order], np.arange(parents + 1)[:, None] * CLASSES + np.arange(CLASSES + 1))
         return cls(level[order], key[order], mass, first, classes)
 
-    def chances(self, parent: np.ndarray, level: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each customer's own level, shape (n,), and of every class, shape (n, CLASSES)."""
-        of_class = np.diff(self.mass[period[:, None], self.first[parent]])
+    def chance(self, parent: np.ndarray, level: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """Of each customer's level."""
         size = len(self.classes)
         wanted = (parent * CLASSES + self.classes[level]) * size + level
         listed = self.key * size + self.level
         cell = np.searchsorted(listed, wanted).clip(max=len(listed) - 1)
         own = np.where(listed[cell] == wanted, self.mass[period, cell + 1] - self.mass[period, cell], 0)
-        total = np.maximum(of_class.sum(1), 1e-300)
-        return own / total, of_class / total[:, None]
+        return own / np.maximum(self.count(parent, period), 1e-300)
+
+    def shares(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """The chance of every class, shape (n, CLASSES)."""
+        of_class = np.diff(self.mass[period[:, None], self.first[parent]])
+        return of_class / np.maximum(self.count(parent, period), 1e-300)[:, None]
+
+    def count(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
+        return self.mass[period, self.first[parent, -1]] - self.mass[period, self.first[parent, 0]]
 
 
-class _FreshMarks:
-    """The chances of real marks under a population, for the likelihood."""
+class _Smoothed:
+    """Chances given the parent, mixed with those for any parent as Witten and Bell do it.
 
-    def __init__(self, population: list[Column], marks: Marks) -> None:
-        self.population = population
-        self.places = [[column.name for column in population].index(name) for name in marks.kinds]
-        self.cells = [Cells.of(population[place], population, marks, _UNSEEN) for place in self.places]
+    The more varied a parent's cells are, the likelier is one that it lacks.
+    """
 
-    def __call__(self, rows: pd.DataFrame, wall: np.ndarray) -> Inputs:
-        """``classes`` and the log chance ``fresh_chance``, shape (n, covariates), and ``shares`` of all classes."""
-        period = periods(wall)
-        levels = [level_codes(column, rows) for column in self.population[: max(self.places) + 1]]
-        found = []
-        for place, cells in zip(self.places, self.cells, strict=True):
-            level, parent = levels[place], self.population[place].parent
-            own, shares = cells.chances(np.full(len(rows), len(cells.first) - 1), level, period)
-            if parent is not None:
-                # Witten and Bell's smoothing: the more varied a parent's cells, the likelier is one that it lacks.
-                begin, end = cells.first[levels[parent]][:, [0, -1]].T
-                count = cells.mass[period, end] - cells.mass[period, begin]
-                trust = count / np.maximum(count + end - begin, 1e-300)
-                given_own, given_shares = cells.chances(levels[parent], level, period)
-                own, shares = own + trust * (given_own - own), shares + trust[:, None] * (given_shares - shares)
-            found.append(
-                (cells.classes[level].astype(np.int8), np.log(own).astype(np.float32), shares.astype(np.float16))
-            )
-        columns = (torch.from_numpy(np.stack(each, 1)) for each in zip(*found, strict=True))
-        return dict(zip(("classes", "fresh_chance", "shares"), columns, strict=True))
+    def __init__(self, cells: Cells, parent: np.ndarray | None, period: np.ndarray) -> None:
+        self.cells, self.period = cells, period
+        self.parts = [(np.full(len(period), len(cells.first) - 1), np.ones(len(period)))]
+        if parent is not None:
+            count = cells.count(parent, period)
+            trust = count / np.maximum(count + cells.first[parent, -1] - cells.first[parent, 0], 1e-300)
+            self.parts = [(self.parts[0][0], 1 - trust), (parent, trust)]
+
+    def chance(self, level: np.ndarray) -> np.ndarray:
+        return np.sum([weight * self.cells.chance(parent, level, self.period) for parent, weight in self.parts], 0)
+
+    def shares(self) -> np.ndarray:
+        return np.sum([weight[:, None] * self.cells.shares(parent, self.period) for parent, weight in self.parts], 0)
 
 
 def mark_targets(
-    log: Customers, encoded: torch.Tensor, marks: Marks, population: list[Column], rows: np.ndarray | None = None
+    log: Customers, encoded: Tensor, marks: Marks, population: list[Column] | None, rows: np.ndarray | None = None
 ) -> Inputs:
-    """For each of ``rows``, by default all, the mark that follows it in its group. A group's last gets its own."""
+    """For each of ``rows``, by default all, the mark that follows it in its group. A group's last gets its own.
+
+    Args:
+        population: What fresh marks come from. With None, the log's own.
+    """
     previous = previous_rows(log.group)
     following = np.arange(len(log))
     following[previous[previous >= 0]] = following[previous >= 0]
     following = following if rows is None else following[rows]
-    fresh, wall = _FreshMarks(population, marks), log.wall(log.clock)
-    found: Inputs = {}
-    for piece in pieces(0, len(following)):
-        for name, values in fresh(log.rows.iloc[following[piece]], wall[following[piece]]).items():
-            found.setdefault(name, values.new_empty(len(following), *values.shape[1:]))[piece] = values
-    depths = torch.from_numpy(marks.depths(log.rows, previous)[following])
-    return found | {"depths": depths, "following": encoded[:, :2][following]}
+    length = _MOST_ROWS
+    if population is None and log.rows[next(iter(marks.kinds))].nunique() >= CLASSES:
+        # Users come and go. With the mix of a part as long as a simulation takes it from, fresh marks repeat by chance
+        # as often as they will there.
+        length = max(len(recent_customers(log)), len(log) // _MOST_PARTS)
+    edges = np.linspace(0, len(log), max(round(len(log) / length), 1) + 1).astype(int)
+    found = {
+        "depths": torch.from_numpy(marks.depths(log.rows, previous)[following]),
+        "following": encoded[:, :2][following],
+    }
+    for first, end in pairwise(edges):
+        if len(places := np.flatnonzero((following >= first) & (following < end))):
+            own = population or fit_population(log.take(slice(first, end)), list(marks.kinds))
+            for name, values in _chances(log, following[places], previous, own, marks).items():
+                found.setdefault(name, values.new_empty(len(following), *values.shape[1:]))[places] = values
+    return found
+
+
+def _chances(log: Customers, rows: np.ndarray, previous: np.ndarray, population: list[Column], marks: Marks) -> Inputs:
+    """``classes``, ``fresh_chance``, ``shares`` and ``unlike_chance`` for the marks of ``rows``."""
+    own = log.take(rows)
+    period = periods(own.wall(log.clock))
+    columns = {column.name: column for column in population}
+    classes, chances, shares = [], [], []
+    for name in marks.kinds:
+        column = columns[name]
+        level, cells = level_codes(column, own.rows), Cells.of(column, population, marks, _UNSEEN)
+        law = _Smoothed(
+            cells, None if column.parent is None else level_codes(population[column.parent], own.rows), period
+        )
+        if not classes:
+            unlike = _unlike_chance(law, level, level_codes(column, log.rows), rows, previous)
+        classes.append(cells.classes[level].astype(np.int8))
+        chances.append(np.log(law.chance(level)).astype(np.float32))
+        shares.append(law.shares().astype(np.float16))
+    arrays = {"classes": np.stack(classes, 1), "fresh_chance": np.stack(chances, 1), "shares": np.stack(shares, 1)}
+    return {name: torch.from_numpy(array) for name, array in (arrays | {"unlike_chance": unlike}).items()}
+
+
+def _unlike_chance(
+    law: _Smoothed, level: np.ndarray, all_levels: np.ndarray, rows: np.ndarray, previous: np.ndarray
+) -> np.ndarray:
+    """That of ``level``, if it is drawn again while a recent customer has it, at most ``TRIES`` times in all."""
+    recent = []
+    for _ in range(RECENT):
+        rows = np.where(rows < 0, -1, previous[rows])
+        recent.append(np.where(rows < 0, -1, all_levels[rows]))
+    ordered = np.sort(recent, axis=0)
+    is_distinct = np.diff(ordered, axis=0, prepend=-1) > 0
+    taken = np.sum(
+        [law.chance(each.clip(min=0)) * counts for each, counts in zip(ordered, is_distinct, strict=True)], 0
+    )
+    rounds = taken[:, None] ** np.arange(TRIES)
+    return (law.chance(level) * np.where((ordered == level).any(0), rounds[:, -1], rounds.sum(1))).astype(np.float32)

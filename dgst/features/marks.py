@@ -15,6 +15,7 @@ from dgst.logs.customers import Customers, Kind, labelled
 
 CLASSES = 32  # of a covariate. Class 0 is for the rare and the missing.
 RECENT = 16  # customers whose marks can be copied
+TRIES = 6  # for a first covariate that none of them has
 REPEAT_INPUTS = 2
 _MOST_COVARIATES = 6
 _FEWEST_IN_CLASS = 10

@@ -9,16 +9,18 @@ from dgst.features.inputs import Inputs
 from dgst.features.marks import CLASSES, RECENT
 
 _FIRST_FRESH = 4.0  # a logit, at which three in four marks are fresh
+_STATE_GAIN = 5.0  # h starts small, and with ordinary first weights the head would take long to notice it
 
 
 class MarkLaw(NamedTuple):
     """A mark is either fresh, or a copy of the first few covariates of a recent customer's, with the rest fresh.
 
     A fresh value has its chance in the population, times exp(``tilt``) of its class. Copying serves any number of
-    users, and the tilt a few types. All three are logits.
+    users, and the tilt a few types. A mark can also avoid the recent ones, as a car that is plugged in cannot come
+    again. All three arguments are logits.
 
     Args:
-        source: Shape (..., 1 + RECENT): fresh, or a copy of the customer so many back.
+        source: Shape (..., 2 + RECENT): fresh, fresh and unlike the recent ones, or a copy of each of those.
         depth: Shape (..., 2, covariates): how many are copied, from the last customer and from an earlier one.
         tilt: Shape (..., covariates, CLASSES).
     """
@@ -28,7 +30,7 @@ class MarkLaw(NamedTuple):
     tilt: Tensor
 
     def log_prob(self, marks: Inputs) -> Tensor:
-        """Of ``depths``, ``classes``, ``fresh_chance`` and ``shares``; see :data:`Inputs`."""
+        """Of the marks that :data:`Inputs` describes, from ``depths`` to ``unlike_chance``."""
         own_tilt = self.tilt.gather(-1, marks["classes"].long()[..., None])[..., 0]
         fresh = marks["fresh_chance"] + own_tilt - (marks["shares"] * self.tilt.exp()).sum(-1).log()
         # The chance of the covariates from each one on, if they are fresh. The last entry is that of none.
@@ -38,10 +40,11 @@ class MarkLaw(NamedTuple):
         shared = depths.clamp(min=0)
         given = [
             rest[..., :1],
+            rest[..., 1:2] * marks["unlike_chance"][..., None],
             up_to[..., 0, :].gather(-1, shared[..., :1]),
             up_to[..., 1, :].gather(-1, shared[..., 1:]),
         ]
-        source = self.source.masked_fill(nn.functional.pad(depths < 0, (1, 0)), -torch.inf).softmax(-1)
+        source = self.source.masked_fill(nn.functional.pad(depths < 0, (2, 0)), -torch.inf).softmax(-1)
         return (source * torch.cat(given, -1)).sum(-1).log()
 
 
@@ -50,12 +53,13 @@ class MarkHead(nn.Module):
 
     def __init__(self, state_size: int, gap_size: int, covariates: int, hidden: int) -> None:
         super().__init__()
-        self.sizes = [1 + RECENT, 2 * covariates, covariates * CLASSES]
+        self.sizes = [2 + RECENT, 2 * covariates, covariates * CLASSES]
         self.first = nn.Linear(state_size + gap_size, hidden)
         self.out = nn.Linear(hidden, sum(self.sizes))
         with torch.no_grad():
             self.first.weight[:, state_size:].normal_()  # the gap is few of the inputs, and tells much
-            self.out.weight.zero_()
+            self.first.weight[:, :state_size] *= _STATE_GAIN
+            self.out.weight.mul_(0.1)
             self.out.bias.zero_()
             self.out.bias[0] = _FIRST_FRESH
 

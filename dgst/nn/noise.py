@@ -10,9 +10,11 @@ from dgst.features.inputs import Inputs
 from dgst.nn.recurrence import recurrence
 
 _FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
-_FIRST_SLOW_WEIGHT = 0.15  # over that of a fast memory
-_FIRST_OPENNESS = 2.0  # a logit, at which a fast memory keeps a fifth of itself
-_GATE_GAIN = 3.0
+_FIRST_SLOW_WEIGHT = 0.2  # over that of a fast memory
+_FIRST_OPENNESS = 2.5  # a logit, at which a fast memory keeps an eighth of itself
+_GATE_GAIN = 2.0
+_SPANS = 5  # of 4, 16, 64, 256 and 1,024 customers
+_NEAR = 0.15  # a step in e this small is magnified, or a critic of bounded slope would hardly see near copies
 MEMORIES = len(_FIRST_TIMES) + 1  # for each key; the last is the fast one
 
 
@@ -92,24 +94,22 @@ class NoiseCritic(nn.Module):
         hidden: The size of its layers.
     """
 
-    SPANS = (4, 16, 64, 256, 1024)
-
     def __init__(self, keys: int, hidden: int) -> None:
         super().__init__()
-        seen, known = 1 + len(self.SPANS) + 4 * keys, 2 * keys + 1
+        seen, known = 1 + _SPANS + 5 * keys, 2 * keys + 1
         self.layers = nn.Sequential(
             nn.Linear(2 * seen + known, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
         )
 
-    @classmethod
-    def view(cls, noise: Tensor, inputs: Inputs) -> Tensor:
+    @staticmethod
+    def view(noise: Tensor, inputs: Inputs) -> Tensor:
         """What it sees, shape (steps, sequences, size), for e of shape (steps, sequences).
 
         That is e, its means over the last few spans, and for each key the last e and the mean of all earlier ones,
         with the step from each.
         """
         noise, back = noise[..., None], inputs["back"].long()
-        counts = torch.minimum(inputs["position"][..., None] + 1, back.new_tensor(cls.SPANS))
+        counts = torch.minimum(inputs["position"][..., None] + 1, 4 ** torch.arange(1, _SPANS + 1, device=back.device))
         totals = noise.cumsum(0)
         sums = totals - _earlier((totals - noise).expand_as(counts), counts - 1)
         last = _earlier(noise.expand_as(back), back)
@@ -118,8 +118,11 @@ class NoiseCritic(nn.Module):
         both = torch.stack([each, ones], -1).flatten(1, 2)
         total, count = recurrence(torch.ones_like(both), both, back.flatten(1)).view(*back.shape, 2).unbind(-1)
         usual = (total - noise) / count
+        nearness = ((noise - last) / _NEAR).tanh() / 2
         # Between the scale of a mean, on which long spans would vanish, and that on which they would swamp the rest.
-        return torch.cat([noise, sums / counts**0.75, last * (back > 0), noise - last, usual, noise - usual], -1)
+        return torch.cat(
+            [noise, sums / counts**0.75, last * (back > 0), noise - last, usual, noise - usual, nearness], -1
+        )
 
     @staticmethod
     def condition(inputs: Inputs) -> Tensor:

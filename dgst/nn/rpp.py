@@ -100,7 +100,6 @@ class RPP(nn.Module):
             self.register_buffer("plain", torch.tensor([0.0, 1.0], dtype=torch.float64))
         if marks:
             self.embed = nn.Embedding(len(marks) * CLASSES, _MARK_EMBEDDING)
-            nn.init.normal_(self.embed.weight, std=0.3)
             self.mark_head = MarkHead(hidden, MARK_GAP_INPUTS, len(marks), 3 * hidden // 2)
             # Whether the marks are plainly independent draws from the population.
             self.register_buffer("plain_marks", torch.zeros((), dtype=torch.bool))

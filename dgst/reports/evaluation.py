@@ -7,6 +7,7 @@ import numpy as np
 
 from dgst.logs.customers import Customers
 from dgst.reports import figures
+from dgst.reports.bursts import burst_sections
 from dgst.reports.demand import demand_findings
 from dgst.reports.page import Page, Section, log_section
 from dgst.reports.replay import replay_findings
@@ -67,9 +68,17 @@ def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
     if arrivals["nll"] is None:
         return []
     gain = arrivals["weekly"]["nll"] - arrivals["nll"]
-    fit = "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
+    fit = _comparison(gain)
     baseline = "a Poisson process" if arrivals["weekly"] == arrivals["poisson"] else "a weekly profile"
-    return [f"The model predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
+    sentences = [f"The model predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
+    if "mark_nll" in arrivals:
+        gain = arrivals["frequencies"]["mark_nll"] - arrivals["mark_nll"]
+        sentences.append(f"It predicts who comes next {_comparison(gain)} past frequencies do ({gain:+.2f} nats).")
+    return sentences
+
+
+def _comparison(gain: float) -> str:
+    return "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
 
 
 def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section]]:
@@ -139,6 +148,9 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
         row("arrivals NLL", "nll", number, *arrivals, "Negative log-likelihood of the time to each next arrival"),
         row("arrivals KS", "ks", number, *arrivals, "Distance of those times from perfect calibration"),
     ]
+    if "mark_nll" in arrivals[0]:
+        meaning = "The same for each next arrival's covariates, given its gap, beside their past frequencies"
+        arrival_rows.insert(1, row("mark NLL", "mark_nll", number, arrivals[0], arrivals[0]["frequencies"], meaning))
     if not isinstance(result, Evaluation):
         return arrival_rows
     durations = (metrics, metrics["resample"])
@@ -177,6 +189,7 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         verdict = ["The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."]
         sections = [Section("Arrivals", pictures=arrivals)]
     verdict += _arrivals_verdict(result)
+    sections += burst_sections(model, log, result.history, result.seed)
     if model.has_durations and model.settings.system != "none":
         findings, parts = _system_findings(result)
         verdict += findings

@@ -15,7 +15,7 @@ from dgst.simulation.replay import replay
 LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 BLOCKS = (30, 300)
 PATHS = 39  # so that 5% of a true model's observations fall below its second path
-_MOST_ROWS = 8000
+_MOST_ROWS, _MOST_GROUPS = 8000, 12
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Together:
 
 
 def free_run(model: Fitted, log: Customers, history: Customers | None, seed: int) -> Together:
-    """On the first rows of ``log``, with none of their durations shown to the model."""
+    """On the first rows of the largest groups of ``log``, with none of their durations shown to the model."""
+    if len(groups := sorted((own for _, own in log.sequences()), key=len)) > _MOST_GROUPS:
+        log = log.take(np.sort(np.concatenate(groups[-_MOST_GROUPS:])))
     if len(log) > _MOST_ROWS and log.arrival[_MOST_ROWS] > log.arrival[0]:
         log = log.between(-np.inf, log.arrival[_MOST_ROWS])
     rows = replay(model, log, history, None, PATHS, seed).new

@@ -13,7 +13,7 @@ from dgst.features.stretches import noise_inputs
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers, stack_frames
 from dgst.nn.noise import MEMORIES, NoiseGenerator
-from dgst.simulation.level import draw_level
+from dgst.simulation.level import Level, draw_level
 from dgst.simulation.newcomers import states_along
 from dgst.threads import few_threads
 
@@ -43,7 +43,7 @@ class FreeRun:
     ) -> None:
         self.model, self.features = model, model.features
         self.past, self.future = past, future
-        self.counts, self.begin = counts, begin
+        self.counts, self.begin, self.end = counts, begin, float(future.arrival.max())
         self.first_rows = np.cumsum(counts) - counts
         self.fixed = self.features.fixed_inputs(future)
         if model.settings.model.arrival_state:
@@ -62,11 +62,11 @@ class FreeRun:
         rng = np.random.default_rng([generator.initial_seed(), 8])
         values = np.empty(len(self.future))
         with few_threads(), torch.inference_mode():
-            level = draw_level(self.model, self.past, self.begin, len(self.counts), rng)
+            level = draw_level(self.model, self.past, self.begin, self.end, len(self.counts), rng)
             if self.model.noise is None:
                 drawn = self._independent(generator)
             else:
-                drawn = self._dependent(self.model.noise, level.memories, generator, rng)
+                drawn = self._dependent(self.model.noise, level, generator, rng)
             for rows, alive, found in drawn:
                 values[rows[alive]] = found.numpy()[alive]
         return self.features.durations(values + np.repeat(level.step, self.counts))
@@ -78,16 +78,17 @@ class FreeRun:
             yield rows, alive, values[..., 0]
 
     def _dependent(
-        self, network: NoiseGenerator, level: np.ndarray, generator: torch.Generator, rng: np.random.Generator
+        self, network: NoiseGenerator, level: Level, generator: torch.Generator, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
         """A path keeps to one copy of an ensemble, whose error is thus shared by its customers as a real one is."""
         memories = rng.standard_normal((self.turns.chain.max() + 2, MEMORIES), np.float32)  # the last for padding
-        memories[self.turns.chain[self.first_rows[self.counts > 0], 0]] = level[self.counts > 0]
+        memories[self.turns.chain[self.first_rows[self.counts > 0], 0]] = level.memories[self.counts > 0]
         copies, shares = self.model.service.copies()
         paths = len(self.counts)
         copy_of_path = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(paths) + rng.random()) / paths)
         for place, copy in enumerate(copies):
-            for rows, alive, turns, inputs in self._chunks(np.flatnonzero(copy_of_path == place)):
+            own = np.flatnonzero(copy_of_path == place)
+            for rows, alive, turns, inputs in self._chunks(own):
                 inputs |= noise_inputs(self.features, turns)
                 is_in_chunk = inputs["back"] <= torch.arange(len(rows), device="cpu")[:, None, None]
                 inputs["back"] = inputs["back"] * is_in_chunk
@@ -95,7 +96,14 @@ class FreeRun:
                 # As one item for each key, which copies faster. A chain's last is assigned last, and so stays.
                 chains = np.where(alive[..., None], turns.chain, -1)
                 memories.view(_WHOLE)[chains, 0] = renewed.numpy().view(_WHOLE)[..., 0]
-                yield rows, alive, copy.marginal(inputs, generator).durations(noise)
+                yield rows, alive, copy.marginal(inputs, generator).durations(self._wandering(noise, level, own, rows))
+
+    def _wandering(self, noise: Tensor, level: Level, paths: np.ndarray, rows: np.ndarray) -> Tensor:
+        """``noise`` with the level's wander mixed in, which leaves it standard normal."""
+        passed = (self.future.arrival[rows] - self.begin) / max(self.end - self.begin, 1e-300)
+        points, size = level.wander.shape[1], level.size[paths]
+        wander = level.wander[paths, (passed * points).astype(int).clip(0, points - 1)]
+        return torch.from_numpy(np.sqrt(1 - size**2) * noise.numpy() + size * wander).float()
 
     def _chunks(self, paths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Turns, Inputs]]:
         """Rows of ``future``, shape (steps, paths); which of them are no padding; their turns; and their inputs."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from dgst.demand.population import in_log_order
 from dgst.errors import positive_number, whole_number
 from dgst.fitted import Fitted
-from dgst.legacy.mix import Mix
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers, split_tags, stack_frames
 from dgst.nn.rpp import State
@@ -118,23 +118,10 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
     if history is not None and history.has_durations and model.has_durations:
         model.features.check(history, "history")
     check_size(scene, end, paths, demand)
-    mix = Mix(model, scene.offered) if model.is_legacy else None
     workloads = {}
     for name in scene.rates:
         generator = seeded(seed, "simulate", name)
-        rng = np.random.default_rng(generator.initial_seed())
-        path, arrival, process = draw_arrivals(scene, name, end, paths, demand, generator, rng)
-        rows = pd.DataFrame({"arrival": arrival, "duration": np.nan})
-        states: Tensor | State | None
-        if mix is None:
-            drawn, states = draw_newcomers(process, path, arrival, generator)
-        else:
-            drawn, states = mix.draw(scene.clock.wall(arrival), name, rng), process.state
-        if "wait" in drawn:
-            rows["wait"] = drawn.pop("wait").fillna(0)
-        if name or (history is not None and "group" in history.rows):
-            rows["group"] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [name])
-        rows = rows.join(drawn)
+        path, rows, states = future_customers(scene, name, end, paths, demand, generator)
         if model.has_durations:
             customers = replace(empty_log(scene, end), rows=rows)
             workloads[name] = draw_workload(scene, name, customers, path, states, paths, seed, generator)
@@ -142,6 +129,25 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
             rows.insert(0, "path", path)
             workloads[name] = Workload(rows, rows[:0], np.zeros(0, bool), scene.begin)
     return workloads
+
+
+def future_customers(
+    scene: Scene, group: str, end: float, paths: int, demand: float, generator: torch.Generator
+) -> tuple[np.ndarray, pd.DataFrame, Tensor | State | None]:
+    """Who comes to one group: the path and the row of each, and the states that :func:`draw_workload` takes."""
+    rng = np.random.default_rng(generator.initial_seed())
+    path, arrival, process = draw_arrivals(scene, group, end, paths, demand, generator, rng)
+    states: Tensor | State | None
+    if scene.model.is_legacy:
+        drawn, states = scene.legacy_mix.draw(scene.clock.wall(arrival), group, rng), process.state
+    else:
+        drawn, states = draw_newcomers(process, path, arrival, generator)
+    rows = pd.DataFrame({"arrival": arrival, "duration": np.nan})
+    if "wait" in drawn:
+        rows["wait"] = drawn.pop("wait").fillna(0)
+    if group or (scene.history is not None and "group" in scene.history.rows):
+        rows["group"] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [group])
+    return path, rows.join(drawn), states
 
 
 def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:

@@ -6,11 +6,12 @@ import numpy as np
 
 from dgst.demand.fresh import Cells
 from dgst.demand.population import Column, level_codes, level_of_group
-from dgst.features.marks import CLASSES, RECENT, REPEAT_INPUTS, Marks
+from dgst.features.marks import CLASSES, RECENT, REPEAT_INPUTS, TRIES, Marks
 from dgst.kernels import kernel
 from dgst.logs.customers import Customers
 
 _ANY, _GROUP = -1, -2  # parents that are no covariate
+_UNLIKE, _COPY = 1, 2  # among the sources of a mark; the first is plainly fresh
 
 
 class Tables(NamedTuple):
@@ -73,15 +74,15 @@ class MarkLanes:
         self, population: list[Column], marks: Marks, group: str, past: Customers | None, goes_on: np.ndarray
     ) -> None:
         self.tables = Tables.of(population, marks, group)
-        shape = (len(goes_on), RECENT, len(marks))
+        shape = (len(goes_on), RECENT + 1, len(marks))
         self.levels, self.values = np.full(shape, -1), np.zeros(shape)
         self.step = 0
         latest = None if past is None else past.rows[-RECENT:]
         for column in population if latest is not None else ():
             if column.name in marks.kinds and latest is not None:
                 place, levels = list(marks.kinds).index(column.name), level_codes(column, latest)
-                self.levels[goes_on, -len(latest) :, place] = levels
-                self.values[goes_on, -len(latest) :, place] = (
+                self.levels[goes_on, RECENT - len(latest) : RECENT, place] = levels
+                self.values[goes_on, RECENT - len(latest) : RECENT, place] = (
                     latest[column.name] if column.kind == "numeric" else levels
                 )
 
@@ -89,81 +90,116 @@ class MarkLanes:
         """The next mark of each lane, as the point process reads it. ``chances`` are the exponentials of its logits."""
         lanes, _, count = self.levels.shape
         inputs = np.empty((lanes, count + REPEAT_INPUTS), np.float32)
-        uniform = rng.random((lanes, 2 + 2 * count))
+        uniform = rng.random((lanes, 2 + TRIES + 2 * count))
         _draw(self.tables, chances, period, uniform, self.step, self.levels, self.values, inputs)
         self.step += 1
         return inputs
 
     def latest(self) -> tuple[np.ndarray, np.ndarray]:
         """The levels and values that were drawn last, shape (lanes, covariates)."""
-        place = (self.step - 1) % RECENT
-        return self.levels[:, place], self.values[:, place]
+        return self.levels[:, RECENT], self.values[:, RECENT]
 
 
 @kernel
-def _pick(weights: np.ndarray, uniform: float) -> tuple[int, float]:
-    """A place by its weight, and what is left of the uniform number."""
-    left, last = uniform * weights.sum(), 0
-    for place, weight in enumerate(weights):
-        if weight > 0:
-            if left < weight:
-                return place, left / weight
-            left, last = left - weight, place
+def _pick(weights: np.ndarray, lane: int, first: int, count: int, uniform: float) -> tuple[int, float]:
+    """One of ``count`` weights of a lane from ``first`` on, and what is left of the uniform number."""
+    total = 0.0
+    for place in range(count):
+        total += weights[lane, first + place]
+    left, last = uniform * total, 0
+    for place in range(count):
+        weight = weights[lane, first + place]
+        if left < weight:
+            return place, left / weight
+        left, last = left - weight, place if weight > 0 else last
     return last, 0.0
+
+
+@kernel
+def _cell(mass: np.ndarray, period: int, begin: int, end: int, uniform: float) -> int:
+    """One of the cells from ``begin`` to ``end``, by its count."""
+    spot = mass[period, begin] + uniform * (mass[period, end] - mass[period, begin])
+    while end - begin > 1:
+        middle = (begin + end) // 2
+        begin, end = (middle, end) if mass[period, middle] <= spot else (begin, middle)
+    return begin
+
+
+@kernel
+def _is_recent(levels: np.ndarray, lane: int, level: int) -> bool:
+    count = 0
+    for place in range(RECENT):
+        count += levels[lane, place, 0] == level
+    return count > 0
+
+
+@kernel
+def _depth(levels: np.ndarray, values: np.ndarray, lane: int, other: int) -> int:
+    """The leading covariates that the new mark shares with another. Two missing numbers count as equal."""
+    for column in range(levels.shape[2]):
+        is_apart = abs(values[lane, other, column] - values[lane, RECENT, column]) > 0
+        if levels[lane, other, column] != levels[lane, RECENT, column] or is_apart:
+            return column
+    return levels.shape[2]
 
 
 @kernel
 def _draw(
     tables: Tables,
     chances: np.ndarray,
-    period: np.ndarray,
+    periods: np.ndarray,
     uniform: np.ndarray,
     step: int,
     levels: np.ndarray,
     values: np.ndarray,
     inputs: np.ndarray,
 ) -> None:
-    """Each lane's recent marks are a ring, in which the new one replaces the oldest."""
-    count = levels.shape[2]
-    level, value, weights = np.empty(count, np.int64), np.empty(count), np.empty(CLASSES)
-    first, now = tables.first, step % RECENT
-    for lane in range(len(levels)):
-        own, mass = chances[lane], tables.mass[period[lane]]
-        sources = RECENT
-        while sources and levels[lane, (step - sources) % RECENT, 0] < 0:
-            sources -= 1
-        back = _pick(own[: 1 + sources], uniform[lane, 0])[0]
-        depths = 1 + RECENT + count * (back > 1)
-        copied = 1 + _pick(own[depths : depths + count], uniform[lane, 1])[0] if back else 0
-        for column in range(count):
-            if column < copied:
-                source = (step - back) % RECENT
-                level[column], value[column] = levels[lane, source, column], values[lane, source, column]
-            else:
-                parent, row = tables.parents[column], tables.first_parent[column + 1] - 1
-                if parent != _ANY:
-                    given = tables.first_parent[column] + (tables.group if parent == _GROUP else level[parent])
-                    row = given if first[given, CLASSES] > first[given, 0] else row
-                tilts = 1 + RECENT + 2 * count + column * CLASSES
-                for kind in range(CLASSES):
-                    weights[kind] = (mass[first[row, kind + 1]] - mass[first[row, kind]]) * own[tilts + kind]
-                kind, left = _pick(weights, uniform[lane, 2 + 2 * column])
-                begin, end = first[row, kind], first[row, kind + 1]
-                spot = mass[begin] + left * (mass[end] - mass[begin])
-                level[column] = tables.level[begin + np.searchsorted(mass[begin + 1 : end], spot, "right")]
-                low, high = tables.ranges[tables.first_level[column] + level[column]]
-                value[column] = low + uniform[lane, 3 + 2 * column] * (high - low)
-            inputs[lane, column] = tables.classes[tables.first_level[column] + level[column]]
+    """Each lane's recent marks are a ring. The new one is made in the place after it, and then replaces the oldest."""
+    level_of_cell, mass, first, ranges, classes, first_parent, first_level, parents, group = tables
+    count, weights = levels.shape[2], np.empty((1, CLASSES))
+    for lane, period in enumerate(periods):
+        recent = RECENT
+        while recent and levels[lane, (step - recent) % RECENT, 0] < 0:
+            recent -= 1
+        source = _pick(chances, lane, 0, _COPY + recent, uniform[lane, 0])[0]
+        copied, back = 0, 1 + source - _COPY
+        if source >= _COPY:
+            copied = 1 + _pick(chances, lane, _COPY + RECENT + count * (back > 1), count, uniform[lane, 1])[0]
+        for column in range(copied):
+            levels[lane, RECENT, column] = levels[lane, (step - back) % RECENT, column]
+            values[lane, RECENT, column] = values[lane, (step - back) % RECENT, column]
 
-        inputs[lane, count:] = 0
-        for back in range(1, 1 + sources):
-            source, depth = (step - back) % RECENT, 0
-            while depth < count and levels[lane, source, depth] == level[depth]:
-                if abs(values[lane, source, depth] - value[depth]) > 0:  # not so for two that are missing
-                    break
-                depth += 1
+        for column in range(copied, count):
+            row = first_parent[column + 1] - 1
+            if parents[column] != _ANY:
+                given = first_parent[column] + (
+                    group if parents[column] == _GROUP else levels[lane, RECENT, parents[column]]
+                )
+                row = given if first[given, CLASSES] > first[given, 0] else row
+            if source == _UNLIKE and column == 0:
+                for attempt in range(TRIES):
+                    cell = _cell(mass, period, first[row, 0], first[row, CLASSES], uniform[lane, 2 + attempt])
+                    if not _is_recent(levels, lane, level_of_cell[cell]):
+                        break
+            else:
+                tilts = _COPY + RECENT + 2 * count + column * CLASSES
+                for kind in range(CLASSES):
+                    share = mass[period, first[row, kind + 1]] - mass[period, first[row, kind]]
+                    weights[0, kind] = share * chances[lane, tilts + kind]
+                kind, left = _pick(weights, 0, 0, CLASSES, uniform[lane, 2 + TRIES + column])
+                cell = _cell(mass, period, first[row, kind], first[row, kind + 1], left)
+            levels[lane, RECENT, column] = level_of_cell[cell]
+            level = first_level[column] + level_of_cell[cell]
+            within = uniform[lane, 2 + TRIES + count + column]
+            values[lane, RECENT, column] = ranges[level, 0] + within * (ranges[level, 1] - ranges[level, 0])
+
+        inputs[lane, count] = inputs[lane, count + 1] = 0
+        for back in range(1, 1 + recent):
+            depth = _depth(levels, values, lane, (step - back) % RECENT)
             if depth:
                 inputs[lane, count], inputs[lane, count + 1] = depth * (back == 1), 1
                 break
         for column in range(count):
-            levels[lane, now, column], values[lane, now, column] = level[column], value[column]
+            inputs[lane, column] = classes[first_level[column] + levels[lane, RECENT, column]]
+            levels[lane, step % RECENT, column] = levels[lane, RECENT, column]
+            values[lane, step % RECENT, column] = values[lane, RECENT, column]

@@ -11,7 +11,6 @@ from torch import Tensor
 from dgst.demand.population import draw_population
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
-from dgst.legacy.mix import Mix
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import State
 from dgst.seeds import seeded
@@ -42,7 +41,6 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
     like = empty_log(scene, end)
     columns = ["arrival", *(["group"] if "group" in log.rows else []), *like.kinds]
     served_by_group = log.by_group()
-    mix = Mix(model, scene.offered) if model.is_legacy else None
     groups = []
     for name, own in everyone.sequences():
         generator = seeded(seed, "replay", name)
@@ -50,7 +48,7 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
         rows = everyone.rows[columns].iloc[np.tile(own, paths)].reset_index(drop=True)
         rows.insert(1, "duration", np.nan)
         if model.memory.has_waits:
-            draw = partial(draw_population, scene.population) if mix is None else mix.draw
+            draw = scene.legacy_mix.draw if model.is_legacy else partial(draw_population, scene.population)
             rows.insert(2, "wait", draw(scene.clock.wall(rows["arrival"].to_numpy()), name, rng)["wait"].fillna(0))
         past, customers = scene.pasts.get(name), replace(like, rows=rows)
         states: Tensor | State | None = None

@@ -14,6 +14,7 @@ from dgst.demand.recent import FEWEST_ROWS, recent_customers
 from dgst.errors import InputError
 from dgst.features.marks import RECENT
 from dgst.fitted import Fitted
+from dgst.legacy.mix import Mix
 from dgst.logs.clock import DAY, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
 from dgst.logs.timeline import moment_of
@@ -112,6 +113,10 @@ class Scene:
         rows = history.rows[["arrival", "duration", *names]]
         recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=self.clock))
         return fit_population(recent, self.model.features.mark_order, has_all_labels=True)
+
+    @cached_property
+    def legacy_mix(self) -> Mix:
+        return Mix(self.model, self.offered)
 
     def length(self, horizon: Any) -> float:
         """The argument ``horizon`` in the log's unit."""

@@ -21,7 +21,7 @@ _HELD_BY_ALL = 12_000  # rows that the copies of an ensemble are validated on, a
 _FEWEST_BATCHES = 8  # on a small log the batches shrink, or the first epoch would already have overfitted
 _VALIDATION_ROWS, _VALIDATION_LANES = 4096, 32
 _SHARE_OF_DEVICE = 0.5  # of its free memory, that the rows may take
-_STRETCH_ROWS, _FEWEST_LANES, _STRETCH_STEPS = 4096, 2, 50  # in a batch of stretches, and in their epoch
+_STRETCH_ROWS, _FEWEST_LANES, _STRETCH_STEPS = 2048, 2, 50  # in a batch of stretches, and in their epoch
 _AT_ONCE = 20  # batches gathered in one call
 
 

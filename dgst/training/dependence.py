@@ -17,7 +17,7 @@ from dgst.training.stage import Stage, weighted_mean
 _JUDGED = 768  # customers of a batch that the critic scores
 _PENALISED = 256  # those of them at which its slope is taken
 _VALIDATION_DRAWS = 4
-_GENERATOR_RATE, _CRITIC_RATE = 2e-2, 4e-3
+_GENERATOR_RATE, _CRITIC_RATE = 3e-2, 4e-3
 _PENALTY = 10.0  # times ``model.penalty``, since this critic's slopes have no penalty of their own
 _SPANS = (30, 300)
 _SIGNIFICANCE = 1e-3

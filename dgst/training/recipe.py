@@ -48,6 +48,7 @@ from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 
 _QUANTILES = 1000
+_ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
 
 
@@ -134,19 +135,20 @@ class Recipe:
         return stream_seed(self.settings.seed, *stream)
 
     def arrival_data(self) -> Sequences:
-        """Batches of ``encoded``, ``low``, ``high`` and ``width``, for :class:`ArrivalsStage`."""
-        tensors = self.arrivals.targets(self.log)
+        """Batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for :class:`ArrivalsStage`."""
+        log = self.log.latest(_ARRIVAL_ROWS)
+        tensors = self.arrivals.targets(log)
         known = tensors.pop("known").numpy()
-        tensors["encoded"] = self.arrivals.encode_all(self.log)
-        if (marks := self.arrivals.marks) is not None:
-            tensors |= mark_targets(self.log, tensors["encoded"], marks, fit_population(self.log, list(marks.kinds)))
-        validation = validation_rows(len(self.log))
+        tensors["encoded"] = self.arrivals.encode_all(log)
+        if self.arrivals.marks is not None:
+            tensors |= mark_targets(log, tensors["encoded"], self.arrivals.marks, None)
+        validation = validation_rows(len(log))
         training, validation = known & ~validation, known & validation
         if not training.any() or not validation.any():
             training = validation = known
         settings = self.settings.arrivals
         return Sequences(
-            self.log,
+            log,
             tensors,
             training,
             validation,

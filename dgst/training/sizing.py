@@ -9,7 +9,7 @@ from dgst.settings import Settings, StageSettings
 
 Group = TypeVar("Group", bound=StageSettings)
 
-_ROWS_IN_ENSEMBLE, _COPIES = 105_000, (2, 8)  # rows times copies, and the fewest and the most copies
+_ROWS_IN_ENSEMBLE, _COPIES = 105_000, (2, 6)  # rows times copies, and the fewest and the most copies
 _ADVERSARIAL_STEPS, _POLISHING_STEPS, _DEPENDENCE_STEPS = 1000, 100, 500
 _LEARNING_RATE, _POLISHING_RATE = 4e-3, 2e-4  # of the generator against the critic
 _ARRIVALS_BATCH, _SERVICE_BATCH = 1024, 512  # on a short log, for which the learning rates are given

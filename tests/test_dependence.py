@@ -1,0 +1,144 @@
+"""What simulated customers share: the noise generator, its critic, and a free run without feedback."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import quick_fit, read_shop, shop
+from scipy import signal, stats
+
+import dgst
+from dgst.features.keys import Turns
+from dgst.features.stale import Snapshot, stale_inputs
+from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
+from dgst.nn.recurrence import by_doubling, recurrence
+from dgst.reports.together import together_verdict
+
+
+def chains(steps, seed=0):
+    rng = np.random.default_rng(seed)
+    keys = np.column_stack([np.zeros(steps, int), 1 + rng.integers(4, size=steps)])
+    turns = Turns.of(keys, rng.exponential(size=steps).cumsum())
+    tensors = {"gaps": np.nan_to_num(turns.gap, nan=1e9), "back": turns.back, "position": turns.count[:, 0]}
+    return {name: torch.from_numpy(each)[:, None] for name, each in tensors.items()}
+
+
+@pytest.mark.parametrize("function", [recurrence, by_doubling])
+def test_the_recurrence_is_the_plain_loop_and_has_its_gradients(function):
+    back = chains(37)["back"][:, 0]
+    keep, fresh = torch.rand(2, 37, 2, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    expected = fresh.clone()
+    for step, chain in np.ndindex(37, 2):
+        if back[step, chain]:
+            expected[step, chain] += keep[step, chain] * expected[step - back[step, chain], chain]
+    torch.testing.assert_close(function(keep, fresh, back), expected)
+    assert torch.autograd.gradcheck(function, (keep.requires_grad_(), fresh.requires_grad_(), back), fast_mode=True)
+
+
+@torch.no_grad()
+def test_the_noise_is_standard_normal_whatever_the_weights():
+    torch.manual_seed(0)
+    network = NoiseGenerator(2, 0, 8)
+    for parameter in network.parameters():
+        parameter.add_(torch.randn_like(parameter))
+    inputs = {name: each.expand(-1, 20_000, *each.shape[2:]) for name, each in chains(30).items()}
+    noise = network(inputs, torch.Generator().manual_seed(0))[0]
+    assert stats.kstest(noise[-1], "norm").pvalue > 0.01 and np.corrcoef(noise[-2:])[0, 1] > 0.05
+
+
+def test_the_penalty_is_one_sided_in_the_norm_of_the_critic_s_slope():
+    torch.manual_seed(0)
+    critic, inputs = NoiseCritic(2, 8), chains(40)
+    critic.layers[-1].weight.data *= 25
+    view, condition = critic.view(torch.randn(40, 1), inputs), critic.condition(inputs)
+    nudges = 1e-3 * torch.eye(view.shape[-1])
+    slope = torch.stack([critic(view + each, condition) - critic(view - each, condition) for each in nudges]) / 2e-3
+    is_smooth = (view.abs() > 1e-3).all(-1)
+    expected = (slope.norm(dim=0) - 1).clamp(min=0)[is_smooth] ** 2
+    assert expected.any()
+    torch.testing.assert_close(critic.penalty(view, condition)[is_smooth], expected, atol=0.01, rtol=0.01)
+
+
+def test_a_mixture_s_quantiles_invert_scipy_s_distribution_function():
+    generator = torch.Generator().manual_seed(0)
+    law, level = NormalMixture(torch.randn(500, 15, generator=generator)), torch.rand(500, generator=generator)
+    reached = (
+        law.log_weight.exp().numpy() * stats.norm.cdf(law.quantile(level)[:, None], law.mean, law.deviation)
+    ).sum(1)
+    np.testing.assert_allclose(reached, level, atol=2e-3)
+    np.testing.assert_allclose(law.cdf(law.quantile(level)), reached, atol=1e-5)
+
+
+def test_a_simulation_sees_the_stale_history_that_training_does(trained, halves):
+    log, features = read_shop(shop(400))._customers, trained._fitted.features
+    rows, keys = np.arange(300, 400), features.keys(log.rows)
+    in_training = stale_inputs(features, log, rows, np.full(100, 300))
+    snapshot = Snapshot(features, log.split(0.25)[0], keys, log.arrival[300])
+    turns = Turns.of(keys[rows], log.arrival[rows], came_at=snapshot.came_at)
+    for name, values in snapshot.inputs(keys[rows], turns, log.arrival[rows]).items():
+        torch.testing.assert_close(values, in_training[name], atol=1e-4, rtol=1e-4)
+    fresh = stale_inputs(features, log, rows, rows)
+    torch.testing.assert_close(fresh["load"], features.inputs(log, 300)["load"], atol=1e-4, rtol=1e-4)
+    assert not fresh["stale"].any() and in_training["stale"][1:, :2].all()
+
+
+def jammed(count, share, seed=0):
+    """Log durations have a variance of 1, of which `share` is an autoregression with a coefficient of 0.95."""
+    rng = np.random.default_rng(seed)
+    level = signal.lfilter([(1 - 0.95**2) ** 0.5], [1, -0.95], rng.standard_normal(count))
+    logs = share**0.5 * level + (1 - share) ** 0.5 * rng.standard_normal(count)
+    return dgst.read_log(pd.DataFrame({"arrival": rng.exponential(size=count).cumsum(), "duration": 30 * np.exp(logs)}))
+
+
+def fit_jammed(train, *overrides):
+    options = ["trainer.max_epochs=10", "model.width=32", "model.ensemble=4", "system=none", *overrides]
+    return dgst.fit(train, overrides=options, progress=False)
+
+
+def test_the_critic_teaches_a_shared_jam_and_without_it_the_verdict_warns():
+    train, test = jammed(14_000, 0.4).split(0.3)
+    found = dgst.evaluate(fit_jammed(train), test, train, draws=2)["together"]
+    assert found["autocorrelation"]["real"][0] == pytest.approx(0.38, abs=0.08)
+    assert found["autocorrelation"]["generated"][:4] == pytest.approx(0.4 * 0.95 ** np.array([1, 2, 4, 8]), abs=0.1)
+    assert found["block_means"]["30"]["coverage_90"] > 0.8 and "narrow" not in together_verdict(found)[0]
+
+    without = fit_jammed(train, "model.adversarial_steps=0")
+    assert [stage.stage for stage in without._fitted.memory.stages] == ["arrivals", "distribution"]
+    found = dgst.evaluate(without, test, train, draws=2)["together"]
+    assert found["autocorrelation"]["generated"][0] < 0.1 and "too narrow" in together_verdict(found)[0]
+
+
+def test_independent_durations_stay_independent():
+    train, test = jammed(8000, 0).split(0.4)
+    model = fit_jammed(train)
+    assert model._fitted.memory.stages[-1].stage == "adversarial"
+    logs = np.log(model.replay(test, train, paths=20)["duration"].to_numpy()).reshape(20, -1)
+    assert abs(np.mean([np.corrcoef(path[1:], path[:-1])[0, 1] for path in logs])) < 0.02
+    assert logs[:, :3000].reshape(-1, 300).mean(1).std() == pytest.approx(300**-0.5, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:The load leaves")
+def test_a_simulation_starts_from_a_changed_level_and_stays_there(trained):
+    frame = shop(3000, seed=4)
+    frame["closed"] = frame["opened"] + 1.5 * (frame["closed"] - frame["opened"]).dt.round("2s")
+    futures = trained.simulate("20d", 2, read_shop(frame))
+    residuals = np.log(futures["duration"]) - 4 - 1.5 * (futures["kind"] == "slow") - futures["size"]
+    fifths = residuals.groupby(pd.qcut(futures["arrival"], 5), observed=True)
+    assert fifths.mean().tolist() == pytest.approx([np.log(1.5)] * 5, abs=0.07)
+    assert fifths.std().tolist() == pytest.approx([0.3] * 5, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:The load leaves")
+def test_any_family_with_load_inputs_simulates(halves):
+    futures = quick_fit(halves[0], "ns-g", "model.load=true", "trainer.max_epochs=4").simulate("5h", 3, halves[0])
+    assert futures["duration"].median() == pytest.approx(halves[0].to_frame()["duration"].median(), rel=0.25)
+
+
+def test_a_model_of_format_2_gains_the_critic_by_going_on():
+    earlier = dgst.load(Path(__file__).parent / "fixtures" / "format-2" / "shared")
+    log = read_shop(shop(600))
+    later = dgst.fit(log, init=earlier, overrides=["trainer.max_epochs=1"], progress=False)
+    assert not later._fitted.is_legacy and later._fitted.memory.stages[-1].stage.endswith("adversarial")
+    assert dgst.evaluate(later, log)["log_crps"] < 1.05 * dgst.evaluate(earlier, log)["log_crps"]
