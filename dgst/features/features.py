@@ -262,10 +262,9 @@ class Features:
 
     def scale_load(self, seen: np.ndarray) -> np.ndarray:
         """Standardise, within the range met in training. What was not there to see becomes the mean."""
-        mean, deviation, low, high = self.load_arrays
-        seen = (np.minimum(np.maximum(seen, low), high) - mean) / deviation
-        seen[np.isnan(seen)] = 0
-        return seen
+        mean, deviation, low, high = map(torch.from_numpy, self.load_arrays)
+        scaled = torch.from_numpy(seen).clamp(low, high).sub_(mean).div_(deviation)
+        return scaled.nan_to_num_(0).numpy()
 
     @cached_property
     def load_arrays(self) -> tuple[np.ndarray, ...]:

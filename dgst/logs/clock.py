@@ -54,7 +54,7 @@ class Clock:
 
     def offset(self, times: np.ndarray) -> np.ndarray:
         """How far the wall clock is ahead of ``times``."""
-        quarters, distinct = pd.factorize(times // _QUARTER * _QUARTER)
+        quarters, distinct = pd.factorize(np.floor(times / _QUARTER) * _QUARTER)
         return (self.stamps(distinct).dt.tz_localize(None).to_numpy().view("int64") / 1e6 - distinct)[quarters]
 
     def moment(self, time: float) -> str:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from dgst.features.calendar import CALENDAR
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
-from dgst.nn.ensemble import Layer, linear
+from dgst.nn.ensemble import Layer, linear, summed
 
 _BINS = 16
 # A field with a handful of labels is well learned and seldom meets a new one, so it gets less of the dropout.
@@ -129,5 +129,5 @@ class Context(nn.Module):
             if self.training and self.dropout:
                 hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.dropout_share
                 codes = torch.where(hidden & (codes > 0), self.rare, codes)
-            parts.append(self.embed(codes).sum(-2).unflatten(-1, (self.copies, -1)))
+            parts.append(summed(self.embed, codes).unflatten(-1, (self.copies, -1)))
         return torch.cat(parts, -1).flatten(-2)

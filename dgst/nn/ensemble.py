@@ -34,6 +34,15 @@ def keep_only(network: nn.Module, copy: int) -> None:
             layer.weight, layer.bias = (nn.Parameter(each[copy, None]) for each in (layer.weight, layer.bias))
 
 
+def summed(embedding: nn.Embedding, codes: Tensor) -> Tensor:
+    """The sum of the embeddings of ``codes`` along their last dimension."""
+    if torch.is_grad_enabled() or codes.device.type != "cpu":
+        return embedding(codes).sum(-2)
+    return nn.functional.embedding_bag(codes.flatten(0, -2), embedding.weight, mode="sum").unflatten(
+        0, codes.shape[:-1]
+    )
+
+
 def chosen(values: Tensor, copy: Tensor) -> Tensor:
     """From ``values`` of shape (..., copies, size), those of ``copy``, shape (..., k). The result is (..., k, size)."""
     copies, size = values.shape[-2:]

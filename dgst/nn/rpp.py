@@ -16,6 +16,7 @@ from dgst.features.inputs import Inputs, collect, storage
 from dgst.features.marks import CLASSES, REPEAT_INPUTS, Marks, previous_rows
 from dgst.logs.clock import Clock, tick_bounds
 from dgst.logs.customers import Customers
+from dgst.nn.ensemble import summed
 from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture, WithExponential
 from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.threads import few_threads
@@ -28,6 +29,7 @@ LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only ext
 _LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
 _MARK_EMBEDDING = 12
 _HEADS = ("mixture", "intensity", "lognormal")
+_MANY_LANES = 200  # from which the fused LSTM is faster for one step than the cell, despite its start-up
 _CERTAIN = 40.0  # a logit
 _CHUNK, _DEVICE_CHUNK = 512, 8192
 BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
@@ -194,14 +196,17 @@ class RPP(nn.Module):
 
     def step(self, encoded: Tensor, state: State) -> State:
         """The same for one step, with no dimension for it. The state's first part is h."""
-        return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
+        if len(encoded) < _MANY_LANES:
+            return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
+        hidden, cell = self(encoded[None], (state[0][None], state[1][None]))[1]
+        return hidden[0], cell[0]
 
     def _embedded(self, encoded: Tensor) -> Tensor:
         if self.marks is None:
             return encoded
         times, classes, repeats = encoded.split([self.time_inputs, len(self.marks), REPEAT_INPUTS], -1)
         codes = classes.long() + CLASSES * torch.arange(len(self.marks), device=encoded.device)
-        return torch.cat([times, self.embed(codes).sum(-2), repeats], -1)
+        return torch.cat([times, summed(self.embed, codes), repeats], -1)
 
     def law(self, hidden: Tensor) -> Law:
         """The law of the next gap, in the network's unit, for states of shape (..., hidden)."""

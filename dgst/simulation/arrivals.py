@@ -14,7 +14,7 @@ from dgst.simulation.bursts import Gaps, on_the_clock, spaced
 from dgst.simulation.process import MAX_CUSTOMERS, Process, primed_state, state_after
 from dgst.simulation.scene import Scene
 
-_FEWEST_GAPS, _MOST_GAPS = 16_000, 100_000  # that the point process draws, over all lanes, to space the arrivals with
+_FEWEST_GAPS, _MOST_GAPS = 16_000, 50_000  # that the point process draws, over all lanes, to space the arrivals with
 _LANE = 250  # gaps
 _MOST_CELLS = 100_000_000  # paths times hours
 

@@ -97,7 +97,7 @@ class MarkLanes:
 
     def latest(self) -> tuple[np.ndarray, np.ndarray]:
         """The levels and values that were drawn last, shape (lanes, covariates)."""
-        return self.levels[:, RECENT], self.values[:, RECENT]
+        return self.levels[:, RECENT].copy(), self.values[:, RECENT].copy()
 
 
 @kernel

@@ -52,7 +52,7 @@ def _draw_marks(
     place = np.arange(len(path)) - np.searchsorted(path, path)
     edges = np.append(np.flatnonzero(place % _LANE == 0), len(path))
     shape = (len(path), len(network.marks))
-    levels, values, states = np.empty(shape, np.int64), np.empty(shape), storage(len(path), network.hidden)
+    levels, values, states = np.empty(shape, np.int32), np.empty(shape), storage(len(path), network.hidden)
     for lanes in np.array_split(np.arange(len(edges) - 1), (len(edges) - 2) // _MOST_LANES + 1):
         first, end = edges[lanes], edges[lanes + 1]
         goes_on = place[first] == 0
@@ -65,12 +65,14 @@ def _draw_marks(
             is_own = (rows >= first) & (rows < end)
             rows = np.minimum(rows, end - 1)
             encoded = network.encode(wall[rows.ravel()], gap[rows.ravel()]).unflatten(0, rows.shape)
-            for inputs, now, own in zip(encoded, rows, is_own, strict=True):
-                walk.step(inputs, period[now])
-                own = slice(None) if own.all() else own
-                kept = now[own]
-                levels[kept], values[kept] = (each[own] for each in walk.marks.latest())
-                states.index_copy_(0, torch.from_numpy(kept), walk.state[0][own].to(states.dtype))
+            found = []
+            for inputs, now in zip(encoded, period[rows], strict=True):
+                walk.step(inputs, now)
+                found.append((*walk.marks.latest(), walk.state[0].numpy()))
+            # Lane by lane, so that the rows are written in order.
+            kept = rows.T[is_own.T]
+            for whole, parts in zip((levels, values, states.numpy()), zip(*found, strict=True), strict=True):
+                whole[kept] = np.stack(parts, 1)[is_own.T]
     return {
         name: Drawn(levels[:, column], values[:, column]) for column, name in enumerate(network.marks.kinds)
     }, states

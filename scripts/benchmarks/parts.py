@@ -2,18 +2,20 @@
 
 Usage: parts.py [LOG ...]
 
-Each log is cut to its last 6,000 rows, and the first four fifths are learned. The critic is judged by a free run, since
-it changes no single customer's distribution. A part that is off by default is switched on instead.
+Each log is cut to its last 6,000 rows, and the first four fifths are learned, by two copies as on a large log. The
+critic is judged by a free run, since it changes no single customer's distribution. "few" is the last 400 calls.
 """
 
 import sys
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 from measure import LARGE_LOGS, SMALL_LOGS, held_out
 
 from dgst.configuration import training_config
+from dgst.fitted import Fitted
 from dgst.logs.log import customers_of
 from dgst.scores.evaluation import assess
 from dgst.scores.together import free_run
@@ -29,33 +31,35 @@ WITHOUT = {
     "load inputs": "model.load=false",
     "ensemble": "model.ensemble=1",
     "recency": "model.recency=1",
-    "resampling": "model.resampling=false",
 }
-WITH = {"stretch": "model.stretch=true"}
 
 
 def measure(name: str) -> dict[str, float]:
-    log = customers_of(held_out(name)[0]).latest(ROWS)
+    log = customers_of(held_out("call centre" if name == "few" else name)[0]).latest(400 if name == "few" else ROWS)
     first, last = log.split(0.2)
 
     def runner(seed: int, *words: str) -> Runner:
-        return Runner(training_config("ras", seed, ["system=none", *words]), progress=False)
+        words = ("system=none", "model.ensemble=2", "model.recency=3", "model.resampling=true", *words)
+        return Runner(training_config("ras", seed, words), progress=False)
+
+    def score(model: Fitted) -> float:
+        return assess(model, last, first, 100, 0).metrics["log_crps"]
 
     arrivals = train_arrivals(first, runner(0))
-    scores: dict[str, list[float]] = {}
+    ratios: dict[str, list[float]] = defaultdict(list)
     for seed in range(SEEDS):
-        default = train(first, runner(seed), arrivals)
-        usual = assess(default, last, first, 100, 0).metrics["log_crps"]
-        runs = [free_run(each, last, first, 0).metrics(0) for each in (replace(default, noise=None), default)]
-        found = {"critic": np.divide(*(run["block_means"]["30"]["crps"] for run in runs))}
-        for part, word in (WITHOUT | WITH).items():
-            other = assess(train(first, runner(seed, word, NO_CRITIC), arrivals), last, first, 100, 0)
-            found[part] = (other.metrics["log_crps"] / usual) ** (1 if part in WITHOUT else -1)
-        for part, ratio in found.items():
-            scores.setdefault(part, []).append(ratio)
-    return {part: float(np.mean(ratios)) for part, ratios in scores.items()}
+        model = train(first, runner(seed), arrivals)
+        usual = score(model)
+        runs = [free_run(each, last, first, 0).metrics(0) for each in (replace(model, noise=None), model)]
+        ratios["critic"].append(np.divide(*(run["block_means"]["30"]["crps"] for run in runs)))
+        for part, word in WITHOUT.items():
+            ratios[part].append(score(train(first, runner(seed, word, NO_CRITIC), arrivals)) / usual)
+        ratios["stretch"].append(usual / score(train(first, runner(seed, "model.stretch=true", NO_CRITIC), arrivals)))
+        model.service[0].resampled.zero_()
+        ratios["resampling"].append(score(model) / usual)
+    return {part: float(np.mean(each)) for part, each in ratios.items()}
 
 
 warnings.simplefilter("ignore")
-for name in sys.argv[1:] or LARGE_LOGS + SMALL_LOGS:
+for name in sys.argv[1:] or (*LARGE_LOGS, *SMALL_LOGS, "few"):
     print(name, ", ".join(f"{part} {ratio - 1:+.1%}" for part, ratio in measure(name).items()), flush=True)
