@@ -63,6 +63,7 @@ class Memory:
         weekly: The relative rate of arrivals in each hour of the week, where known.
         counts_abandoned: Whether those who gave up are part of the demand.
         interval: The length of its intervals, if it was a report of counts.
+        inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
     """
 
     rows: int
@@ -76,6 +77,7 @@ class Memory:
     weekly: list[float] | None = None
     counts_abandoned: bool = False
     interval: float | None = None
+    inferred: dict[str, Any] | None = None
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
@@ -219,7 +221,8 @@ class Fitted:
         self.require_durations()
         self.features.check(log)
         if history is not None:
-            history.require_durations("A history for drawing durations")
+            if self.features.followed is not None:
+                history.require_durations("A history for drawing durations")
             self.features.check(history, "history")
             if ("group" in history.rows) != ("group" in log.rows):
                 raise InputError("The log and its history must both have a `group`, or neither.")

@@ -5,12 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import quick_fit
 
 import dgst
 from dgst import distributions, queues
-from dgst.seeds import seeded
-from dgst.training.queue_loss import QueueLoss
 
 HUMPS = distributions.GaussianMixture([0.5, 2.0], [0.1, 0.25], [2, 1]).requires_grad_(False)
 
@@ -124,33 +121,6 @@ def test_inversion_keeps_runs_apart_and_ties_in_order_and_checks_known_starts(cl
 def test_a_bad_calibration_is_a_clear_error(arguments, message):
     with pytest.raises(dgst.InputError, match=message):
         dgst.calibrate(**arguments)
-
-
-def test_the_queue_loss_reaches_the_generator_and_is_zero_for_the_true_times(halves):
-    records = station((800,), 2.6, HUMPS, 3).records()
-    log = dgst.read_log(records[["arrival", "service", "wait"]])
-    plain, queued = (quick_fit(log, "ras", f"model.queue_loss={weight}") for weight in (0, 5))
-    assert not np.array_equal(plain.sample(log, 2), queued.sample(log, 2))
-
-    network, features = plain.networks["service"][0], plain._fitted.features
-    log = log._customers
-    truth = torch.tensor(features.standardise(log.duration))[:, None]
-    loss = QueueLoss(
-        log, features, plain._fitted.prepare(log, None).inputs | {"truth": truth}, np.ones(800, bool), None
-    )
-    assert loss.servers == 3 and torch.autograd.grad(loss(network, seeded(0)), network.out.weight)[0].abs().sum() > 0
-
-    class Oracle:
-        def context(self, inputs):
-            return inputs["truth"]
-
-        def served(self, *arguments):
-            *_, context, draws, _generator, _state = arguments
-            return context.expand(-1, -1, draws), None
-
-    assert loss(Oracle(), seeded(0)).item() == pytest.approx(0, abs=1e-6)
-    with pytest.raises(dgst.InputError, match="customers wait"):
-        quick_fit(halves[1], "ras", "model.queue_loss=1")
 
 
 @pytest.mark.parametrize("column", ["wait", "start"])

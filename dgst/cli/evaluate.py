@@ -7,14 +7,16 @@ from dgst.cli.output import output_folder
 from dgst.files import write_json
 from dgst.logs.customers import Customers
 from dgst.reports.evaluation import evaluation_page, score_rows
-from dgst.scores.evaluation import ArrivalEvaluation, assess_any
+from dgst.scores.evaluation import ArrivalEvaluation, assess_any, observed_for
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "evaluate")
     model, paths = open_model("evaluate", paths)
     log, warnings = read_aloud(config["data"], paths, model)
-    report(assess_any(model, log, history_log(config, model), config["draws"], config["seed"]), log, warnings, folder)
+    observed = observed_for(model, log, config["servers"], config["observed"])
+    result = assess_any(model, log, history_log(config, model), config["draws"], config["seed"], observed)
+    report(result, log, warnings, folder)
 
 
 def report(result: ArrivalEvaluation, whole: Customers, warnings: list[str], folder: Path) -> None:

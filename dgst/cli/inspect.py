@@ -2,7 +2,7 @@ from typing import Any
 
 from dgst.cli.console import say_table
 from dgst.datasets.opening import open_log
-from dgst.logs.summary import Advice, facts, removals
+from dgst.logs.summary import Advice, facts, removals, unseen_offer
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -14,4 +14,6 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
             rows.append(("suggested covariates", f"{advice.suggestion}  (keep those known at arrival)"))
         rows += [("avoid", f"{name!r} may give away the duration: {reason}") for name, reason in advice.avoid.items()]
         rows += [("warning", warning) for warning in advice.warnings]
+    if offer := unseen_offer(log):
+        rows.append(("no durations", offer))
     say_table(rows)

@@ -7,6 +7,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
+from dgst.cli.console import warn
 from dgst.cli.evaluate import report
 from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
@@ -15,6 +16,7 @@ from dgst.errors import whole_number
 from dgst.files import write_text
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
+from dgst.logs.summary import unseen_offer
 from dgst.model import Model
 from dgst.scores.evaluation import assess_any
 from dgst.training.checkpoints import Checkpoints
@@ -24,6 +26,8 @@ from dgst.training.launching import together
 from dgst.training.resuming import open_checkpoints
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
+from dgst.unseen.observed import Observed
+from dgst.unseen.reading import Clues
 
 _JOB_FILE = "slurm-job"
 
@@ -36,6 +40,11 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     earlier = earlier_model(config)
     log, warnings = training_log(config, paths, earlier)
     first, last = split_for_training(log, config["test_fraction"])
+    observed: tuple[Observed | None, Observed | None] = (None, None)
+    if clues := Clues.given(log, config["servers"], config["observed"]):
+        observed = (clues.about(first, log), clues.about(last, log))
+    elif offer := unseen_offer(log):
+        warn(offer, "note")
     if earlier is not None:
         check_continuation(earlier, first)
         continued_settings(earlier, config)
@@ -47,7 +56,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         if job := slurm_job():
             write_text(folder / _JOB_FILE, job)
     with requeued_on_signal():
-        together(config["trainer"], partial(_train, log, first, last, warnings, config, earlier, checkpoints))
+        together(config["trainer"], partial(_train, log, first, last, warnings, config, earlier, checkpoints, observed))
 
 
 def _train(
@@ -58,21 +67,22 @@ def _train(
     config: dict[str, Any],
     earlier: Fitted | None,
     checkpoints: Checkpoints | None,
+    observed: tuple[Observed | None, Observed | None],
 ) -> None:
     # Lightning is slow to import, so every mistake is reported before it.
     from dgst.training.fitting import train
     from dgst.training.runner import Runner
 
     if rank() or checkpoints is None:
-        train(first, Runner(config), earlier=earlier)
+        train(first, Runner(config), earlier=earlier, observed=observed[0])
         return
     folder = checkpoints.folder
     with tracked(config, folder) as loggers:
-        model = train(first, Runner(config, checkpoints, loggers=loggers), earlier=earlier)
+        model = train(first, Runner(config, checkpoints, loggers=loggers), earlier=earlier, observed=observed[0])
         Model(model).save(folder / "model")
         checkpoints.finish()
         gc.collect()  # Lightning's objects hold every row's tensors in cycles, and scoring needs the room
-        report(assess_any(model, last, first, config["draws"], config["seed"]), log, warnings, folder)
+        report(assess_any(model, last, first, config["draws"], config["seed"], observed[1]), log, warnings, folder)
     (folder / _JOB_FILE).unlink(missing_ok=True)
 
 

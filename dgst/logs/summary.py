@@ -213,3 +213,13 @@ def _kind(name: str, column: pd.Series) -> str | None:
     if holds == "number" and not set(words(name)) & _LABEL_WORDS:
         return "numeric"
     return "categorical" if distinct <= len(column) / 4 else None
+
+
+def unseen_offer(log: Customers) -> str | None:
+    """How the durations of a log that has none could be learned."""
+    if log.has_durations or log.interval is not None:
+        return None
+    counts = "observed=FILE, with the columns `time` and `present`, or with each `exit`"
+    if "wait" in log.rows:
+        return f"`dgst train` can learn durations from these waits: add servers=N or servers=ROSTER. Or add {counts}."
+    return f"`dgst train` can learn durations through the queue: add {counts}. Or name the waits, and add servers=N."

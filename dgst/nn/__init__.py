@@ -16,6 +16,7 @@ from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
+from dgst.nn.warp import Warp
 
 __all__ = [
     "RPP",
@@ -34,4 +35,5 @@ __all__ = [
     "NormalMixture",
     "Service",
     "SlopeCritic",
+    "Warp",
 ]

@@ -10,6 +10,7 @@ from dgst.nn.modes import Anchors
 from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
+from dgst.nn.warp import Warp
 from dgst.settings import ArrivalSettings, ServiceSettings
 
 
@@ -46,6 +47,8 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
             anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
         )
+    if kind == Warp.kind:
+        return Warp(_context(settings, features, state_size, settings.width, settings.depth))
     raise InputError(f"Unknown kind of model {kind!r}.")
 
 

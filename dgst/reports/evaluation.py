@@ -9,6 +9,7 @@ from dgst.logs.customers import Customers
 from dgst.reports import figures
 from dgst.reports.bursts import burst_sections
 from dgst.reports.demand import demand_findings
+from dgst.reports.inferred import inferred_findings, inferred_notice
 from dgst.reports.page import Page, Section, log_section
 from dgst.reports.replay import replay_findings
 from dgst.reports.together import together_section, together_verdict
@@ -22,6 +23,7 @@ _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
 _WORSE = " worse than "
+_ARRIVALS_ALONE = "The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."
 _IMPORTANCE_DRAWS, _FEWEST_FOR_IMPORTANCE = 16, 50
 
 
@@ -186,11 +188,14 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             verdict += together_verdict(result.metrics["together"])
             sections.insert(1, together_section(result.together, result.metrics["together"], log))
     else:
-        verdict = ["The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."]
+        verdict = [] if model.has_durations else [_ARRIVALS_ALONE]
         sections = [Section("Arrivals", pictures=arrivals)]
+        if result.inferred is not None:
+            verdict, section = inferred_findings(result.inferred, result.metrics["inferred"])
+            sections.insert(0, section)
     verdict += _arrivals_verdict(result)
     sections += burst_sections(model, log, result.history, result.seed)
-    if model.has_durations and model.settings.system != "none":
+    if isinstance(result, Evaluation) and model.settings.system != "none":
         findings, parts = _system_findings(result)
         verdict += findings
         sections += parts
@@ -210,4 +215,8 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         )
     sections.append(log_section(whole))
     verdict.sort(key=lambda sentence: _WORSE not in sentence)  # where a baseline wins, that comes first
-    return Page(f"{name} on {log.reading.source}", [*verdict, *_cautions(result, whole), *warnings], sections)
+    return Page(
+        f"{name} on {log.reading.source}",
+        [*inferred_notice(model), *verdict, *_cautions(result, whole), *warnings],
+        sections,
+    )

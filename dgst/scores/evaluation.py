@@ -1,20 +1,25 @@
 """A model on a log, beside the trivial baselines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dgst.errors import whole_number
+from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
+from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
+from dgst.scores.inferred import Inferred
 from dgst.scores.together import Together, free_run
+from dgst.system.roster import Roster
 from dgst.threads import few_threads
+from dgst.unseen.observed import Observed
+from dgst.unseen.reading import Clues
 
 _BLOCK = 8192
 _COUNTED_ROWS = 20_000  # of an interval report's made-up customers
@@ -30,6 +35,7 @@ class ArrivalEvaluation:
     seed: int
     arrival_pit: np.ndarray
     metrics: dict[str, Any]
+    inferred: Inferred | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -40,24 +46,48 @@ class Evaluation(ArrivalEvaluation):
 
 
 def evaluate(
-    model: Model, log: Log | Source, history: Log | Source | None = None, *, draws: int = 100, seed: int = 0
+    model: Model,
+    log: Log | Source,
+    history: Log | Source | None = None,
+    *,
+    draws: int = 100,
+    seed: int = 0,
+    servers: Any = None,
+    observed: Any = None,
 ) -> dict[str, Any]:
     """Score ``model`` on ``log``. The result is what ``metrics.json`` holds.
 
     Args:
         history: What happened before ``log``. Without it the system starts empty.
         draws: Draws for each customer.
+        servers, observed: As in :func:`dgst.fit`, to hold inferred durations against the waits or counts of a log that
+            has none. The servers are by default the model's own.
     """
     fitted = fitted_of(model)
-    return assess_any(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed).metrics
+    customers = read_for(fitted, log)
+    seen = observed_for(fitted, customers, servers, observed)
+    return assess_any(fitted, customers, read_history(fitted, history), draws, seed, seen).metrics
+
+
+def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> Observed | None:
+    if model.memory.inferred is None and (servers is not None or observed is not None):
+        raise InputError("`servers` and `observed` score a model whose durations were inferred, which this is not.")
+    desks = model.system.desks
+    if model.memory.inferred and desks and not log.has_durations and servers is None and observed is None:
+        weekly = next(iter(desks.capacities.values())).weekly
+        servers = Roster.weekly(weekly, log.clock, log.arrival[0], log.arrival[-1] + WEEK)
+    clues = Clues.given(log, servers, observed)
+    return None if clues is None else clues.about(log)
 
 
 @few_threads()
-def assess_any(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> ArrivalEvaluation:
+def assess_any(
+    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None = None
+) -> ArrivalEvaluation:
     """Like :func:`assess`, with a free run, or only the arrivals where the model knows no more."""
     if log.interval is not None:
         log, history = log.thinned(_COUNTED_ROWS), None
-    if model.has_durations:
+    if model.has_durations and (log.has_durations or model.memory.inferred is None):
         result = assess(model, log, history, draws, seed)
         if model.can_simulate and log.interval is None and not log.is_lost.all():
             result.together = free_run(model, log, history, seed)
@@ -68,7 +98,13 @@ def assess_any(model: Fitted, log: Customers, history: Customers | None, draws: 
     rng = np.random.default_rng([whole_number("seed", seed), 3])
     states = model.arrivals.states(joined)
     arrivals, pit = score_arrivals(model, joined, rows, states, _is_contiguous(log, history), rng)
-    return ArrivalEvaluation(model, log, history, seed, pit, {"model": "rpp", "rows": len(log), "arrivals": arrivals})
+    metrics = {"model": model.name if model.has_durations else "rpp", "rows": len(log), "arrivals": arrivals}
+    if observed is None:
+        return ArrivalEvaluation(model, log, history, seed, pit, metrics)
+    inferred = Inferred.of(model, observed, seed)
+    return ArrivalEvaluation(
+        model, log, history, seed, pit, metrics | {"inferred": inferred.metrics()}, inferred=inferred
+    )
 
 
 def _is_contiguous(log: Customers, history: Customers | None) -> bool:

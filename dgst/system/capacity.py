@@ -11,7 +11,7 @@ from dgst.logs.customers import SERVER, Customers
 from dgst.occupancy import mean_in_system
 from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, has_roster, slot_edges, slot_of_week
 
-Evidence = Literal["servers", "waits", "bound", "stays"]
+Evidence = Literal["servers", "waits", "bound", "stays", "given"]
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
 _FEWEST_WAITS = 5
 _CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
@@ -24,7 +24,7 @@ class Capacity:
     Args:
         weekly: One number of servers, or one for each half hour of the week from Monday.
         evidence: What showed it: the column of *servers*, the number in service during *waits*, or the *stays*. Where
-            nobody waited it is only a lower *bound*.
+            nobody waited it is only a lower *bound*. Or it was *given*.
         unseen: The share of arrivals that come in half hours for which only a lower bound is known.
     """
 

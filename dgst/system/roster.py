@@ -79,6 +79,8 @@ class Roster:
     @classmethod
     def given(cls, servers: Any, clock: Clock, name: str = "servers") -> "Roster":
         """From an argument: a number, or a table or file with the columns ``start`` and ``servers``."""
+        if isinstance(servers, Roster):
+            return servers
         if isinstance(servers, str) and re.fullmatch(r"\d+", servers):
             servers = int(servers)
         if isinstance(servers, Real) and not isinstance(servers, bool):
@@ -119,8 +121,23 @@ class Roster:
         return self.servers[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
 
     def server_time(self, first: float, last: float) -> float:
-        edges = np.concatenate([[first], self.times[1:].clip(first, last), [last]])
-        return float(np.diff(edges) @ self.servers)
+        return float(np.diff(self.server_time_until(np.array([first, last])))[0])
+
+    def server_time_until(self, times: np.ndarray) -> np.ndarray:
+        """The same from its own first time to each of ``times``."""
+        before = np.append(0, np.cumsum(np.diff(self.times) * self.servers[:-1]))
+        place = np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
+        return before[place] + (times - self.times[place]) * self.servers[place]
+
+    def usual_week(self, clock: Clock, first: float, last: float) -> list[float]:
+        """Its mean from ``first`` to ``last``: in each half hour of the week, or one number if that says it all."""
+        if not np.ptp(self.servers) or not clock.dated:
+            return [max(round(self.server_time(first, last) / (last - first)), 1)]
+        starts = slot_edges(clock, first, last)[:-1]
+        week = pd.Series(self.at(starts + SLOT / 2)).groupby(slot_of_week(clock.wall(starts))).mean()
+        week = week.reindex(range(SLOTS_PER_WEEK))
+        week = week.fillna(week.groupby(week.index % (SLOTS_PER_WEEK // 7)).transform("mean")).fillna(week.mean())
+        return week.round().tolist()
 
     def shifts(self) -> int | Shifts:
         """For the queue layer. It never ends with nobody on duty, so that every wait ends."""

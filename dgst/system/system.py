@@ -118,7 +118,11 @@ def _capacity_words(capacities: list[Capacity]) -> list[str]:
     evidence = {each.evidence for each in capacities}
     if evidence == {"bound"}:
         return [f"A queue with at least {amount}. Hardly anyone waited, so the log gives only this lower bound."]
-    sources = {"servers": "the log's column of servers", "stays": "the order in which customers left"}
+    sources = {
+        "given": "the given roster",
+        "servers": "the log's column of servers",
+        "stays": "the order in which customers left",
+    }
     source = next((sources[name] for name in sources if name in evidence), "the number in service while others wait")
     sentences = [f"A queue with {amount}, as {source} shows."]
     if (unseen := np.mean([each.unseen for each in capacities])) > 0.1:

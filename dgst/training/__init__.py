@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dgst.training.data import Sequences
     from dgst.training.dependence import DependenceStage
     from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
+    from dgst.training.queue_loss import QueueLoss, QueueStage
     from dgst.training.recipe import Recipe
     from dgst.training.stage import Stage
 
@@ -22,6 +23,8 @@ __all__ = [
     "DependenceStage",
     "DistributionStage",
     "LikelihoodStage",
+    "QueueLoss",
+    "QueueStage",
     "Recipe",
     "Sequences",
     "Stage",
@@ -35,6 +38,8 @@ __getattr__ = lazy_names(
         "DependenceStage": "dependence",
         "DistributionStage": "adversarial",
         "LikelihoodStage": "likelihoods",
+        "QueueLoss": "queue_loss",
+        "QueueStage": "queue_loss",
         "Recipe": "recipe",
         "Sequences": "data",
         "Stage": "stage",

@@ -36,7 +36,7 @@ def describe_run(log_digest: str, config: Config) -> Config:
     """What must be the same for a run to go on: the log's :func:`fingerprint`, and each setting by its key."""
     keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
     keys += [("trainer", "max_epochs"), ("trainer", "patience")]
-    run = {"log": log_digest} | {key: config[key] for key in ("seed", "system", "init")}
+    run = {"log": log_digest} | {key: config[key] for key in ("seed", "system", "init", "servers", "observed")}
     return run | {f"{a}.{b}": config[a][b] for a, b in keys}
 
 

@@ -103,6 +103,7 @@ class Sequences(pl.LightningDataModule):
             self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
         self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
         self.lanes = max(min((batch_size or len(log)) // window, len(self.used[0]) // _FEWEST_BATCHES), 1)
+        self.validation_lanes = _VALIDATION_ROWS
         most_steps = _MAX_STEPS * max(len(log) / _LONG_LOG, 1) ** (1 / 3)
         self.steps = int(np.clip(len(self.used[0]) // self.lanes, _MIN_STEPS, most_steps))
 
@@ -153,7 +154,7 @@ class Sequences(pl.LightningDataModule):
     def validation_plan(self) -> np.ndarray:
         used = self.used[1]
         if self.windows.shape[1] == 1:
-            lanes = max(min(len(used), _VALIDATION_ROWS), 1)
+            lanes = max(min(len(used), self.validation_lanes), 1)
         else:
             lanes = max(min(len(used) // _FEWEST_BATCHES, _VALIDATION_LANES), 1)
         return np.pad(used, (0, -len(used) % lanes), constant_values=-1).reshape(lanes, -1).T

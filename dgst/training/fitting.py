@@ -4,11 +4,13 @@ import math
 import os
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 
 from dgst.configuration import Config, check_training, training_config
 from dgst.devices import accelerator
+from dgst.errors import InputError
 from dgst.fitted import Curve, Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
@@ -29,12 +31,15 @@ from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.launching import together
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
 from dgst.training.plainness import are_plain, set_plain
-from dgst.training.queue_loss import QueueLoss, check_queue_log
+from dgst.training.queue_loss import QueueLoss, QueueStage
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
 from dgst.training.stage import Stage
 from dgst.training.tracking import tracked
 from dgst.training.trainable import check_trainable
+from dgst.unseen.observed import Observed
+from dgst.unseen.reading import Clues
+from dgst.unseen.waits import Waits
 
 # CRPS hardly feels the law's shape, so by chance it could favour early weights that have not yet learned it.
 # Only a small log overfits within a few epochs.
@@ -51,6 +56,8 @@ def fit(
     *,
     progress: bool = True,
     init: Model | str | os.PathLike[str] | None = None,
+    servers: Any = None,
+    observed: Any = None,
 ) -> Model:
     """Train on ``log``, part of which decides when to stop. Nothing is written to disk.
 
@@ -61,34 +68,56 @@ def fit(
         overrides: Hydra overrides, as on the command line: ``["trainer.max_epochs=5"]``.
         progress: Whether to show a bar for each stage on standard error.
         init: A model, or the path or name of one, to go on from. It is left unchanged, and decides the preset.
+        servers: For a log with waits and no durations, which are then learned through the queue: those on duty, as a
+            number, or a table or file with ``start`` and ``servers``.
+        observed: For the same without waits: a table or file with ``time`` and the number ``present``, or with each
+            ``exit``.
     """
-    config = training_config(model, seed, overrides)
-    return Model(train_with(customers_of(log), config, earlier_model(config, init), progress))
+    config, customers = training_config(model, seed, overrides), customers_of(log)
+    given = (config[key] if value is None else value for key, value in (("servers", servers), ("observed", observed)))
+    clues = Clues.given(customers, *given)
+    seen = None if clues is None else clues.about(customers)
+    return Model(train_with(customers, config, earlier_model(config, init), progress, seen))
 
 
-def train_with(log: Customers, config: Config, earlier: Fitted | None = None, progress: bool = True) -> Fitted:
-    return together(config["trainer"], partial(_train_tracked, log, config, earlier, progress))
+def train_with(
+    log: Customers,
+    config: Config,
+    earlier: Fitted | None = None,
+    progress: bool = True,
+    observed: Observed | None = None,
+) -> Fitted:
+    return together(config["trainer"], partial(_train_tracked, log, config, earlier, progress, observed))
 
 
-def _train_tracked(log: Customers, config: Config, earlier: Fitted | None, progress: bool) -> Fitted:
+def _train_tracked(
+    log: Customers, config: Config, earlier: Fitted | None, progress: bool, observed: Observed | None
+) -> Fitted:
     with tracked(config) as loggers:
-        return train(log, Runner(config, progress=progress, loggers=loggers), earlier=earlier)
+        return train(log, Runner(config, progress=progress, loggers=loggers), earlier=earlier, observed=observed)
 
 
 @few_threads()
-def train(log: Customers, runner: Runner, arrivals: RPP | None = None, earlier: Fitted | None = None) -> Fitted:
+def train(
+    log: Customers,
+    runner: Runner,
+    arrivals: RPP | None = None,
+    earlier: Fitted | None = None,
+    observed: Observed | None = None,
+) -> Fitted:
     """This process's part in training the model of ``runner.config``.
 
     Args:
         arrivals: A point process that was already fitted to this log.
         earlier: A model to go on from.
+        observed: What shows the durations, if the log has none.
     """
     config = runner.config
     check_training(config)
     check_trainable(log)
-    if config["model"].get("queue_loss"):
-        check_queue_log(log)
-    recipe = _recipe(log, config, earlier)
+    if config["model"].get("queue_loss") and observed is None:
+        Waits(log, config["model"]["servers"] or 1)  # refuses a log with no waits before it costs any time
+    recipe = _recipe(log, config, earlier, observed)
     system = recipe.system  # before the networks, so that a mistake in it costs no time
     training = _Training(recipe, runner)
     recipe.arrivals = arrivals or training.arrivals()
@@ -111,11 +140,13 @@ def train_arrivals(log: Customers, runner: Runner) -> RPP:
     return _Training(_recipe(log, runner.config, None), runner).arrivals()
 
 
-def _recipe(log: Customers, config: Config, earlier: Fitted | None) -> Recipe:
+def _recipe(log: Customers, config: Config, earlier: Fitted | None, observed: Observed | None = None) -> Recipe:
+    if earlier is not None and (observed is not None or earlier.memory.inferred):
+        raise InputError("init cannot go on with durations that are learned through the queue. Train a new model.")
     if earlier is not None:
         check_continuation(earlier, log)
     settings = Settings.from_config(config) if earlier is None else continued_settings(earlier, config)
-    return Recipe.of(log, settings, earlier, is_on_cpu=accelerator(config["trainer"]) == "cpu")
+    return Recipe.of(log, settings, earlier, is_on_cpu=accelerator(config["trainer"]) == "cpu", observed=observed)
 
 
 class _Training:
@@ -141,6 +172,8 @@ class _Training:
         settings = self.settings
         if not self.log.has_durations:
             return Blend([])
+        if self.recipe.observed is not None:
+            return Blend([self._inferred()])
         if settings.kind != "blend":
             members = self._family(settings.kind, settings.members)
             return Blend(members, [1 / len(members)] * len(members))
@@ -170,6 +203,12 @@ class _Training:
         self.curves[-1].kept = 0
         return None
 
+    def _inferred(self) -> Service:
+        network, loss = self.recipe.service(), QueueLoss(self.recipe)
+        data = loss.data(self.recipe.seed("queue"))
+        self._run(QueueStage(network, loss, self.settings, seed=data.seed, patience=2 * self.patience), data)
+        return network
+
     def _family(self, kind: str, count: int) -> list[Service]:
         members = []
         for fold in range(count):
@@ -188,10 +227,7 @@ class _Training:
     def _train_generator(self, network: Generator, data: Sequences, fold: int, suffix: str) -> None:
         settings, seed = self.settings, data.seed
         validation = self.recipe.holders(network, fold) >= 0
-        queue_loss = None
-        if settings.queue_loss:
-            usable = ~validation | (network.copies > 1)
-            queue_loss = QueueLoss(self.log, self.recipe.features, data.tensors, usable, settings.servers)
+        queue_loss = QueueLoss(self.recipe, settings.servers) if settings.queue_loss else None
         best = math.inf
         plays = bool(settings.adversarial_steps) and not settings.dependence
         if settings.warm_start:

@@ -1,75 +1,101 @@
-"""A loss through the simulator: generated service times go into a FIFO queue, and its waits meet the real ones."""
+"""The loss through the simulator: generated service times go into a queue, and what comes out meets the log."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.errors import InputError, whole_number
-from dgst.features.features import Features
+from dgst.errors import InputError
 from dgst.features.inputs import Inputs, gather
-from dgst.logs.customers import Customers
-from dgst.nn.generator import Generator
-from dgst.queues import fifo
-from dgst.training.adversarial import capped_crps
+from dgst.nn.service import Service
+from dgst.settings import ServiceSettings
+from dgst.system.capacity import in_service
+from dgst.training.data import Sequences, validation_rows
+from dgst.training.stage import Stage
+from dgst.unseen.observed import Observed
+from dgst.unseen.reading import Clues
 
-_LENGTH, _WINDOWS, _DRAWS = 48, 8, 4  # in each step: customers in a stretch, stretches, and draws of each
-_MAX_SERVERS = 1000
+if TYPE_CHECKING:
+    from dgst.training.recipe import Recipe
 
-
-def check_queue_log(log: Customers) -> None:
-    if "wait" not in log.rows or not (log.rows["wait"] > 0).any() or len(np.unique(log.group)) > 1:
-        raise InputError(
-            "model.queue_loss needs a log of one group in which customers wait. Name its `start` or `wait`."
-        )
+_DRAWS = 6  # an even number
+_ROWS, _ROWS_BESIDE = 2048, 512  # of a step: alone, and beside another loss
+_VALIDATION_ROWS = 40_000
+_STEPS = 40  # of an epoch
 
 
 class QueueLoss:
-    """The CRPS of log waits over stretches of consecutive customers, each begun with the servers as they really were.
+    """How far a network's service times, sent through the queue, are from what was observed.
 
-    It is a proper score, so if the log is from a FIFO station the true service times still do best.
+    ``loss(network, generator)`` is a scalar on some random stretches of the training rows, to return from a stage's
+    ``extra_loss``. The queue layer runs on the CPU, so on a GPU each step waits for it.
+
+    Args:
+        recipe: Its point process must be trained already.
+        servers: For a log with waits, a number or a roster. By default the recipe's, or the most ever busy at once.
+        observed: In place of that, a table or file of head counts or exit times, as :func:`dgst.fit` takes it.
     """
 
-    def __init__(
-        self, log: Customers, features: Features, tensors: Inputs, usable: np.ndarray, servers: int | None
-    ) -> None:
-        if servers is None:
-            starts, ends = np.sort(log.start[~log.is_open]), np.sort(log.departure[~log.is_open])
-            servers = int(
-                (np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts + log.duration_tick, "right")).max()
-            )
-        self.servers = whole_number("model.servers", max(servers, 1) if servers == 0 else servers, 1)
-        waits = log.rows["wait"].to_numpy()
-        spoiled = np.append(0, np.cumsum(~usable | log.is_open | np.isnan(waits)))
-        self.firsts = torch.from_numpy(np.flatnonzero(spoiled[_LENGTH:] == spoiled[:-_LENGTH]))
-        if not len(self.firsts) or self.servers > _MAX_SERVERS:
-            raise InputError(
-                f"model.queue_loss needs {_LENGTH} finished customers in a row, and at most {_MAX_SERVERS} servers."
-            )
-        self.features = features
-        self.tensors = tensors
-        self.unit = float(np.exp(features.center))
-        self.arrival, self.waits = torch.tensor(log.arrival), torch.tensor(waits)
-        self.departure = np.minimum(log.departure, log.until)
-        self.latest = np.maximum.accumulate(self.departure)
+    def __init__(self, recipe: "Recipe", servers: Any = None, observed: Any = None) -> None:
+        log = recipe.log
+        self.observed: Observed
+        if recipe.observed is not None and servers is None and observed is None:
+            self.observed = recipe.observed
+        else:
+            if servers is None and observed is None:
+                servers = int(in_service(log)[1].max())
+            self.observed = Clues(servers, observed).about(log)
+        self.features, self.tensors = recipe.features, recipe.service_tensors()
+        # A window validates if its middle does, and trains if none of it does.
+        firsts, length = self.observed.firsts, self.observed.length
+        is_held = validation_rows(len(log))[self.observed.order]
+        held_before = np.append(0, np.cumsum(is_held))
+        self.training = firsts[held_before[firsts + length] == held_before[firsts]]
+        self.validation = firsts[is_held[firsts + length // 2]]
+        if not len(self.training) or not len(self.validation):
+            raise InputError("The log is too short to learn through the queue and to hold some of it out.")
 
-    def _backlog(self, first: int) -> np.ndarray:
-        """How long each server is still busy with earlier customers when customer ``first`` arrives."""
-        now = self.arrival[first].item()
-        earlier = self.departure[min(int(np.searchsorted(self.latest, now)), first) : first] - now
-        return np.sort(np.append(np.zeros(self.servers), earlier))[-self.servers :]
+    def __call__(self, network: Service, generator: torch.Generator) -> Tensor:
+        count = max(_ROWS_BESIDE // self.observed.length, 1)
+        picks = torch.randint(len(self.training), (count,), generator=generator, device=generator.device)
+        return self.of_windows(network, self.training[picks.cpu().numpy()], generator).mean()
 
-    def __call__(self, network: Generator, generator: torch.Generator) -> Tensor:
-        """The queue layer runs on the CPU, so on a GPU each step waits for it."""
+    def of_windows(self, network: Service, firsts: np.ndarray, generator: torch.Generator) -> Tensor:
+        """The loss of each of the windows that begin at ``firsts``."""
         device = generator.device
-        picks = torch.randint(len(self.firsts), (_WINDOWS,), generator=generator, device=device).cpu()
-        rows = self.firsts[picks, None] + torch.arange(_LENGTH, device="cpu")
-        inputs = {name: each.to(device) for name, each in gather(self.tensors, rows.T).items()}
+        rows = torch.from_numpy(self.observed.rows(firsts).T.copy())
+        inputs = {name: each.to(device) for name, each in gather(self.tensors, rows).items()}
         drawn, _ = network.served(inputs, network.context(inputs), _DRAWS, generator, None)
         services = self.features.differentiable_durations(drawn).cpu()
-        # The backlog enters as one stand-in customer for each server, at the head of the stretch.
-        backlog = torch.from_numpy(np.array([self._backlog(first) for first in rows[:, 0].tolist()]))
-        arrivals = torch.cat([0 * backlog, self.arrival[rows] - self.arrival[rows[:, :1]]], 1)
-        services = torch.cat([backlog.expand(_DRAWS, -1, -1), services.permute(2, 1, 0)], 2)
-        waits = fifo(arrivals, services, self.servers).wait[..., self.servers :].permute(1, 2, 0)
-        target = (self.waits[rows] / self.unit).log1p()
-        return capped_crps((waits / self.unit).log1p(), target, target, None).mean().float().to(device)
+        return self.observed.loss(firsts, services.permute(2, 1, 0)).float().to(device)
+
+    def data(self, seed: int = 0) -> Sequences:
+        """Batches of ``first``, where windows begin, for :class:`QueueStage`."""
+        length = self.observed.length
+        validation = self.validation[:: max(len(self.validation) * length // _VALIDATION_ROWS, 1)]
+        firsts = np.append(self.training, validation)
+        log = self.observed.log
+        windows = replace(log, rows=log.rows[["arrival"]].iloc[firsts])
+        is_held = np.arange(len(firsts)) >= len(self.training)
+        tensors = {"first": torch.from_numpy(firsts)}
+        data = Sequences(windows, tensors, ~is_held, is_held, window=1, batch_size=max(_ROWS // length, 2), seed=seed)
+        data.steps, data.rows = _STEPS, len(log)
+        data.validation_lanes = 4 * data.lanes
+        return data
+
+
+class QueueStage(Stage):
+    """Trains a service network on a :class:`QueueLoss` alone, with batches from its ``data``."""
+
+    stage_name = "through the queue"
+    measure = "queue loss"
+    tolerance = 2e-5
+
+    def __init__(self, network: Service, loss: QueueLoss, settings: ServiceSettings, **options: Any) -> None:
+        super().__init__(network, settings, **options)
+        self.queue_loss = loss
+
+    def loss(self, network: Service, batch: Inputs) -> Tensor:
+        return self.queue_loss.of_windows(network, batch["first"][0].cpu().numpy(), self.generator)[None]

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,10 +43,13 @@ from dgst.system.waits import WaitTable
 from dgst.system.work import as_work
 from dgst.training.continuing import take_over
 from dgst.training.data import Sequences, Stretches, holders, validation_rows
+from dgst.training.inferring import drawn_log, first_guess, inferred_system, inferring_features, inferring_settings
 from dgst.training.real_noise import real_noise
 from dgst.training.sizing import sized
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
+from dgst.unseen.observed import Observed
+from dgst.unseen.reading import Clues
 
 _QUANTILES = 1000
 _ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use
@@ -71,23 +75,53 @@ class Recipe:
         log: The customers that the networks see. They are a sample of ``whole`` if that is a long interval report.
         arrivals: The point process.
         settings: ``settings.arrivals`` and ``settings.model`` are what the stages take.
+        observed: What shows the durations of a log that has none. ``log`` then has guessed ones.
         features: The scalers and vocabularies.
         device: Where the arrival states are worked out.
     """
 
-    def __init__(self, log: Log, model: str = "ras", seed: int = 0, overrides: Sequence[str] = ()) -> None:
-        self._start(customers_of(log), Settings.from_config(training_config(model, seed, overrides)))
+    def __init__(
+        self,
+        log: Log,
+        model: str = "ras",
+        seed: int = 0,
+        overrides: Sequence[str] = (),
+        *,
+        servers: Any = None,
+        observed: Any = None,
+    ) -> None:
+        customers = customers_of(log)
+        clues = Clues.given(customers, servers, observed)
+        settings = Settings.from_config(training_config(model, seed, overrides))
+        self._start(customers, settings, observed=None if clues is None else clues.about(customers))
 
     @classmethod
-    def of(cls, log: Customers, settings: Settings, earlier: Fitted | None = None, is_on_cpu: bool = True) -> "Recipe":
+    def of(
+        cls,
+        log: Customers,
+        settings: Settings,
+        earlier: Fitted | None = None,
+        is_on_cpu: bool = True,
+        observed: Observed | None = None,
+    ) -> "Recipe":
         """The same from what is already unwrapped and checked. The networks start as those of ``earlier``."""
         recipe = cls.__new__(cls)
-        recipe._start(log, settings, earlier, is_on_cpu)  # noqa: SLF001
+        recipe._start(log, settings, earlier, is_on_cpu, observed)  # noqa: SLF001
         return recipe
 
-    def _start(self, log: Customers, settings: Settings, earlier: Fitted | None = None, is_on_cpu: bool = True) -> None:
+    def _start(
+        self,
+        log: Customers,
+        settings: Settings,
+        earlier: Fitted | None = None,
+        is_on_cpu: bool = True,
+        observed: Observed | None = None,
+    ) -> None:
         check_trainable(log)
         self.whole = log
+        self.observed = observed
+        if observed is not None:
+            log, settings = first_guess(observed), inferring_settings(settings)
         if log.interval is not None:
             log = log.thinned(_COUNTED_ROWS)
             settings = _for_counts(settings)
@@ -106,6 +140,8 @@ class Recipe:
         training = np.ones(len(log), bool) if is_ensemble else ~validation_rows(len(log))
         if earlier is None:
             self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
+            if observed is not None:
+                self.features = inferring_features(self.features, observed)
             with seeded_globally(self.seed("arrivals")):
                 self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
             self.arrivals.fit_scalers(log)
@@ -116,6 +152,8 @@ class Recipe:
 
     @cached_property
     def system(self) -> System:
+        if self.observed is not None:
+            return inferred_system(self.observed, self.log)
         return learn_system(self.log, self.settings.system, self.features.never, self.settings.seed)
 
     def of_work(self) -> "Recipe":
@@ -272,14 +310,17 @@ class Recipe:
         system: System,
         work: Fitted | None = None,
     ) -> Fitted:
+        if self.observed is not None:
+            self.log = drawn_log(service[0], self.whole, self.features, self.service_tensors(), self.settings.seed)
         log, settings = self.log, self.settings
+        has_waits = "wait" in log.rows and settings.system != "none" and self.observed is None
         offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
         return replace(
             self.networks_alone(service, noise, curves, offered),
             demand=self._demand(offered) if settings.slow_demand else None,
             system=system,
             work=work,
-            waits=WaitTable.fit(log) if "wait" in log.rows and settings.system != "none" else None,
+            waits=WaitTable.fit(log) if has_waits else None,
         )
 
     def _demand(self, offered: Customers) -> Demand:
@@ -323,4 +364,5 @@ class Recipe:
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
             counts_abandoned=self._counts_abandoned,
             interval=log.interval,
+            inferred=self.observed and {"from": self.observed.kind, "usual": self.observed.usual},
         )

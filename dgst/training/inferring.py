@@ -1,0 +1,70 @@
+"""What changes in a recipe when the durations must be learned through the queue."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dgst.errors import InputError
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs, gather, pieces
+from dgst.logs.customers import Customers
+from dgst.nn.service import Service
+from dgst.nn.warp import LOG_EXPONENTIAL, Warp
+from dgst.seeds import seeded
+from dgst.settings import Settings
+from dgst.system.capacity import Capacity
+from dgst.system.mechanisms import Desks
+from dgst.system.order import read_order
+from dgst.system.patience import Patience
+from dgst.system.system import System
+from dgst.unseen.observed import Observed
+from dgst.unseen.waits import Waits
+
+_RANGE = (1e-3, 200.0)  # of a duration over the usual one. Beyond it, a step of training could overflow.
+
+
+def inferring_settings(settings: Settings) -> Settings:
+    """Nothing shows who has left, so there are no load inputs. Muon would take full steps along mere noise."""
+    if settings.model.name != "ras":
+        raise InputError(f"Durations are learned through the queue by a network of its own, not {settings.model.name}.")
+    off = {"load": False, "arrival_state": False, "dependence": False, "muon_learning_rate": None, "queue_loss": 0.0}
+    return replace(settings, model=replace(settings.model, name="inferred", kind=Warp.kind, members=1, **off))  # type: ignore[arg-type]
+
+
+def with_durations(log: Customers, durations: np.ndarray) -> Customers:
+    """Everyone has left. One whose wait is not known did not wait."""
+    rows = log.rows.assign(duration=durations).fillna({"wait": 0})
+    last = (rows["arrival"] + rows.get("wait", 0) + rows["duration"]).max()
+    return replace(log, rows=rows, until=float(last) + 1, has_durations=True)
+
+
+def first_guess(observed: Observed) -> Customers:
+    """The log with exponential durations, which is where :class:`Warp` starts."""
+    return with_durations(observed.log, np.random.default_rng(0).exponential(observed.usual, len(observed.log)))
+
+
+def inferring_features(features: Features, observed: Observed) -> Features:
+    center, scale = LOG_EXPONENTIAL
+    bounds = ((np.log(_RANGE) - center) / scale).tolist()
+    return replace(features, center=float(np.log(observed.usual)) + center, scale=scale, bounds=bounds)
+
+
+@torch.no_grad()
+def drawn_log(network: Service, log: Customers, features: Features, tensors: Inputs, seed: int) -> Customers:
+    """The log with durations that the trained network draws."""
+    generator = seeded(seed, "inferred")
+    batches = (gather(tensors, torch.from_numpy(rows)[:, None]) for rows in pieces(0, len(log)))
+    drawn = torch.cat([network.sample(batch, 1, generator)[0].flatten() for batch in batches])
+    return with_durations(log, features.durations(drawn.numpy()))
+
+
+def inferred_system(observed: Observed, filled: Customers) -> System:
+    """The given servers, with the patience and the order of service that the waits show."""
+    log = observed.log
+    if not isinstance(observed, Waits):
+        return System(clock=log.clock, remark=f"The {observed.kind} show whole stays, and no queue.")
+    capacity = Capacity(observed.roster.usual_week(log.clock, log.arrival[0], log.arrival[-1]), "given")
+    capacities = {name: capacity for name, _ in log.sequences()}
+    desks = Desks(capacities, patience=Patience.fit(*filled.everyone()), order=read_order(filled))
+    return System(desks, clock=log.clock, remark="")

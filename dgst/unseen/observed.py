@@ -1,0 +1,46 @@
+"""What every kind of observation offers to training and to scoring."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from torch import Tensor
+
+from dgst.logs.customers import Customers
+
+
+class Observed(ABC):
+    """What a log shows of its service times.
+
+    Attributes:
+        kind, quantity: What was recorded, and what :attr:`real` holds, in words.
+        log: The customers.
+        usual: The mean of the exponential distribution that fits best.
+        order, length, firsts: A *window* is ``length`` consecutive rows of ``order``, from one of ``firsts`` on.
+        times, real: When each value was observed, and the value.
+    """
+
+    kind: str
+    quantity: str
+    log: Customers
+    usual: float
+    order: np.ndarray
+    length: int
+    firsts: np.ndarray
+    times: np.ndarray
+    real: np.ndarray
+
+    def rows(self, firsts: np.ndarray) -> np.ndarray:
+        """Those of the log in these windows, shape (windows, length)."""
+        return self.order[firsts[:, None] + np.arange(self.length)]
+
+    @abstractmethod
+    def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:
+        """For each window, how far the queue is from what was observed, given (draws, windows, length) ``services``."""
+
+    @abstractmethod
+    def run(self, services: np.ndarray) -> np.ndarray:
+        """What would have been observed with ``services``, shape (paths, customers), in a free run."""
+
+    @abstractmethod
+    def limits(self) -> str:
+        """What such data cannot tell."""

@@ -1,0 +1,133 @@
+"""Waits at a known number of servers. A wait ends when an earlier service does."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.crps import crps
+from dgst.errors import InputError
+from dgst.logs.customers import Customers
+from dgst.queues import fifo
+from dgst.system.roster import Roster
+from dgst.unseen.observed import Observed
+
+_MOST_SERVERS = 1000
+_FEWEST_WAITS = 20
+_SHORTEST_RUN = 24  # customers who run freely in a window; with many servers, six for each
+_OFF_DUTY = 0.02  # the share of services that may begin with nobody on duty, as at the end of a shift
+_TOO_SHORT = 2.5  # the factor between simulated and real waits, beyond which a doubt about the servers is an error
+_CHECKED = 20_000
+
+
+class Waits(Observed):
+    """Customers are taken in the order in which their services began, so any order of service will do.
+
+    A window's first customers begin when they really did, and leave the servers busy. The others run freely. The
+    *steps* in their start times over 1, c and 3c customers are scored by CRPS, since levels mostly carry old noise.
+
+    Args:
+        servers: A number, or a table or file with ``start`` and ``servers``.
+    """
+
+    kind, quantity = "waits", "wait"
+
+    def __init__(self, log: Customers, servers: Any) -> None:
+        waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
+        if (waits > 0).sum() < _FEWEST_WAITS:
+            raise InputError(
+                f"Learning through the queue needs a log in which customers wait, at least {_FEWEST_WAITS} of them. "
+                "Name its `start` or `wait`."
+            )
+        self.log = log
+        known = np.flatnonzero(~np.isnan(waits))
+        self.order = known[np.lexsort((log.start[known], log.group[known]))]
+        self.times, self.real = log.arrival[self.order], waits[self.order]
+        self.start, self.group = log.start[self.order], log.group[self.order]
+        self.roster = Roster.given(servers, log.clock).between(log.arrival[0], self.start.max() + np.ptp(self.start))
+        self.on_duty = self.roster.at(self.start).astype(int)
+        self.team = int(max(np.median(self.on_duty), 1))
+        if self.on_duty.max() > _MOST_SERVERS:
+            raise InputError(f"Learning through the queue takes at most {_MOST_SERVERS:,} servers.")
+
+        self.earlier = 3 * int(self.on_duty.max())
+        self.length = self.earlier + max(_SHORTEST_RUN, 6 * self.team)
+        firsts = np.arange(max(len(self.order) - self.length + 1, 0))
+        self.firsts = firsts[self.group[firsts] == self.group[firsts + self.length - 1]]
+        if len(self.firsts) < self.length:
+            raise InputError(
+                f"With these servers, learning from waits needs over {2 * self.length:,} customers in a row."
+            )
+        self.usual = self._exponential_mean()
+
+    def _exponential_mean(self) -> float:
+        """While anyone waits, all servers are busy, and each wait that ends is one service done."""
+        is_next = np.diff(self.group, prepend=-1) == 0
+        busy_since = np.where(is_next, np.maximum(np.roll(self.start, 1), self.times), self.start)
+        worked = self.roster.server_time_until(self.start) - self.roster.server_time_until(busy_since)
+        return float(max(worked.sum() / (self.real > 0).sum(), self.log.arrival_tick / 4))
+
+    def check(self) -> None:
+        """Refuse waits that these servers cannot explain."""
+        if (is_off_duty := self.on_duty == 0).mean() > _OFF_DUTY:
+            self._refuse(is_off_duty, "begin their service when `servers` has nobody on duty")
+        place = np.arange(len(self.order)) - np.searchsorted(self.group, self.group)
+        # A log may begin in the middle of a queue, so these rows alone prove nothing.
+        is_early = (self.real > 0) & (place < self.on_duty) & (self.real[np.arange(len(place)) - place] == 0)
+        if is_early.any():
+            services = np.random.default_rng(0).exponential(self.usual, (1, len(self.log)))
+            is_waiting = self.real[:_CHECKED] > 0
+            simulated = self.run(services)[0, :_CHECKED]
+            if simulated[simulated > 0].mean() > _TOO_SHORT * self.real[:_CHECKED][is_waiting].mean():
+                self._refuse(is_early, "wait though fewer have come than there are `servers`")
+
+    def _refuse(self, is_wrong: np.ndarray, reason: str) -> None:
+        wrong = self.order[is_wrong]
+        rows = ", ".join(
+            f"row {self.log.rows.index[row] + 1} ({self.log.clock.moment(self.log.arrival[row])})" for row in wrong[:3]
+        )
+        raise InputError(
+            f"The given servers cannot explain these waits: {len(wrong):,} customers {reason}, such as {rows}. Check "
+            "`servers`, and that its times are on the log's clock."
+        )
+
+    def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:
+        places = firsts[:, None] + np.arange(self.length)
+        earlier = self.earlier
+        start, arrival = torch.from_numpy(self.start[places]), torch.from_numpy(self.times[places])
+        now = start[:, earlier, None]
+
+        # When the first free customer begins, the other servers have those who finish last. Each enters the queue as a
+        # stand-in with the work that is left.
+        most = earlier // 3
+        left = (start[:, :earlier] + services[..., :earlier] - now).clamp(min=0).topk(most - 1).values
+        left = left * torch.from_numpy(np.arange(most - 1) < self.on_duty[places[:, earlier], None] - 1)
+        joining = torch.cat([now.expand(-1, most - 1), torch.maximum(arrival[:, earlier:].cummax(-1).values, now)], -1)
+        run = fifo(joining, torch.cat([left.flip(-1), services[..., earlier:]], -1), self.roster.shifts())
+        # Who was still busy is only a guess, so the first round of starts does not count.
+        misses = ((joining + run.wait)[..., most - 1 :] - start[:, earlier:])[..., self.team - 1 :]
+
+        total = misses.new_zeros(len(firsts))
+        spans = {1, self.team, 3 * self.team}
+        for span in spans:
+            steps = (misses[..., span:] - misses[..., :-span]).flatten(1).T.sort().values
+            scores = crps(steps, steps.new_zeros(len(steps))).view(len(firsts), -1).mean(1)
+            total = total + scores / (self.usual / self.team * span**0.5)
+        return total / len(spans)
+
+    def run(self, services: np.ndarray) -> np.ndarray:
+        waits = np.empty((len(services), len(self.order)))
+        for places in np.split(np.arange(len(self.order)), np.flatnonzero(np.diff(self.group)) + 1):
+            # The first customer's real wait stands for whoever was there before.
+            joining = np.maximum(np.maximum.accumulate(self.times[places]), self.start[places[0]])
+            run = fifo(joining, services[:, self.order[places]], self.roster.shifts())
+            waits[:, places] = joining + run.wait.numpy() - self.times[places]
+        return waits
+
+    def limits(self) -> str:
+        return (
+            f"Only those who wait tell anything, here {np.mean(self.real > 0):.0%}, so nothing is known of hours with "
+            "no queue. A wait cannot tell a service from a pause after it, nor which of several servers came free, so "
+            "the mean is far surer than the shortest and the longest durations. All rest on the given servers."
+        )
