@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - data: file
-  - arrivals: rpp
+  - arrivals: mixture
   - model: ras
   - trainer: default
   - logger: csv

@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - data: file
-  - arrivals: rpp
+  - arrivals: mixture
   - model: ras
   - trainer: default
   - logger: csv
@@ -16,6 +16,9 @@ scope: period         # meet the target in every period, or only over each day, 
 confidence: null      # the share of futures in which it must hold; on their average if null
 max_occupancy: null   # the most work for each server on duty, as a share of the time
 max_servers: null     # a target that needs more at once is an error
+min_servers: 1        # the fewest on duty while it is open
+hours: null           # such as "Mon-Fri 08:00-18:00, Sat 09:00-13:00" or 24/7; learned from the log if null
+concurrency: null     # customers that one server holds at once; the learned number if null
 shrinkage: null       # the share of those scheduled who are not on duty
 shifts: null          # the lengths that a shift may have, such as [4h,8h]
 
@@ -28,7 +31,7 @@ patience: null        # the mean time after which a waiting customer gives up, o
 pause: null           # the mean time for which a server is unavailable after a service; the learned one if null
 priorities: true      # keep the learned order of service; false serves the first to come first
 schedule: null        # score this number of servers, or this CSV file with a column "servers", and search for none
-paths: null           # futures to simulate; 100 if null, or fewer for a large system
+paths: null           # futures to simulate; 300 if null, or fewer for a large system
 
 # For the model that is trained first if none is given.
 init: null            # as in `dgst train`

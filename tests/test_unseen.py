@@ -120,7 +120,7 @@ def test_impossible_input_is_refused_with_its_rows():
 def test_the_public_loss_has_a_gradient_and_is_least_at_the_true_times(halves):
     frame = clinic(1500)
     log = dgst.read_log(frame, wait="wait", duration="work", unit="s")
-    plain, queued = (quick_fit(log, "ras", f"model.queue_loss={weight}") for weight in (0, 5))
+    plain, queued = (quick_fit(log, "ras", f"model.queue_loss={weight}", "model.resampling=false") for weight in (0, 5))
     assert not np.array_equal(plain.sample(log, 2), queued.sample(log, 2))
 
     recipe = Recipe(log, overrides=QUICK)

@@ -14,6 +14,7 @@ abandoned: null
 priority: null
 case: null            # rows with the same value are one customer; none joins no rows
 count: null           # each row is an interval with this many arrivals; none reads it as one customer
+within: null          # the wait that an interval report's service level means, such as 20s
 open_rows: null       # auto, lost or staying: what old rows with no departure are
 covariates: null
 categorical: null

@@ -25,9 +25,9 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         futures = replay(model, log, history, config["servers"], config["paths"], config["seed"])
     with staged(folder / "replayed.parquet") as scratch:
         replay_frame(futures).to_parquet(scratch, index=False)
-    replayed = compare_replay(futures, log, history, within)
+    replayed = compare_replay(model, futures, log, history, within)
     write_json(folder / "metrics.json", replayed.metrics() | {"system": model.system.kind})
-    page = replay_page(replayed, model.system, log, [*futures.warnings, *warnings])
+    page = replay_page(model, replayed, log, [*futures.warnings, *warnings], config["servers"] is None)
     path = page.write(folder)
     say(*page.verdict, "")
     say_table([page.sections[0].header, *page.sections[0].rows])

@@ -46,7 +46,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         written.append(f"Shifts: {(folder / 'shifts.csv').resolve()}")
     write_json(folder / "metrics.json", result.metrics)
     with progress_bar("replaying", None):
-        replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["seed"])
+        replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["level"], config["seed"])
     page = staffing_page(result, *replayed)
     path = page.write(folder)
     say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")

@@ -67,6 +67,8 @@ class Customers:
     time. :attr:`is_lost` keeps it out of losses and scores, and users see it as open.
 
     ``interval`` is the length of the intervals of a report of counts. Its customers' times are made up to fit them.
+    If it gives the agents on duty, ``service`` has its rows: ``start``, ``length``, ``offered``, ``agents``, the mean
+    ``wait``, the ``level`` served ``within`` a wait, and any ``group``.
     """
 
     rows: pd.DataFrame
@@ -80,6 +82,8 @@ class Customers:
     abandoned: pd.DataFrame | None = None
     priority: str | None = None
     interval: float | None = None
+    service: pd.DataFrame | None = None
+    within: float | None = None
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -52,6 +52,7 @@ class Options:
     case: str | None = None
     count: str | None = None
     open_rows: str | None = None
+    within: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.duration, bool) and not self.duration:

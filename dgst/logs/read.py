@@ -69,6 +69,7 @@ def read_log(
     encoding: str | None = None,
     format: str | None = None,
     max_failed: float | None = None,
+    within: Any = None,
     new_customers: bool = False,
 ) -> Log:
     """Read the log of a service system. What is left out is recognised, or the error says what to add.
@@ -109,6 +110,7 @@ def read_log(
         encoding: The text encoding, such as "cp1250".
         format: A known format, a kind of file, or "table" to recognise none.
         max_failed: The share of rows that may be unreadable before reading stops; 0.2 by default.
+        within: The wait that an interval report's service level means, such as "20s", if its header does not say.
         new_customers: Whether the log may lack a departure or duration, as one to predict for does.
     """
     options = Options(**{name: value for name, value in locals().items() if name not in ("source", "new_customers")})

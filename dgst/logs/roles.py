@@ -142,6 +142,8 @@ class _Guess(Columns):
         elif len(times) == 1 and meaning(times[0]) is None and self.precedes(self.roles["arrival"], times[0]):
             self.roles["departure"] = times[0]
         elif not new_customers:
+            if not {"start", "wait"} & set(self.roles) and not self.options.arrival:
+                self._waiting()
             self._without_ending(times)
 
     def _countdowns(self, departures: list[str], lengths: list[str]) -> list[str]:

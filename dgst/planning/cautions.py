@@ -1,13 +1,16 @@
 """Where staffing makes no sense, and where a schedule should be doubted."""
 
 import numpy as np
+import pandas as pd
 
 from dgst.errors import InputError
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.planning.trials import Fared, Trials
 from dgst.simulation.scene import Scene
+from dgst.system.mechanisms import Desks
 
+_SHORT, _MANY_SHORT = 0.02, 0.1  # so far under the target, in this share of the open periods
 _NOTABLE_OVERTIME = 0.03  # of the time on duty
 
 
@@ -59,10 +62,33 @@ def model_cautions(model: Fitted, clock: Clock) -> list[str]:
     return notes
 
 
+def team_cautions(desks: Desks, servers: np.ndarray) -> list[str]:
+    seen = [each.most for each in desks.capacities.values() if each.most is not None and each.evidence != "stays"]
+    if not seen or servers.max() <= max(seen):
+        return []
+    return [
+        f"The plan has up to {servers.max()} on duty, in {(servers > max(seen)).sum()} periods more than the "
+        f"{max(seen):g} that the log ever shows. How so large a team works is an extrapolation."
+    ]
+
+
+def short_periods(table: pd.DataFrame, trials: Trials, level: float) -> list[str]:
+    """A warning, if periods that the search passed miss the target on other futures, clearly or in numbers."""
+    levels, highest = (table[name][trials.is_reachable()].dropna() for name in ("service_level", "high"))
+    if trials.has_long_stays or (
+        (levels < level - _SHORT).mean() <= _MANY_SHORT and not (highest < level - _SHORT).any()
+    ):
+        return []
+    return [
+        f"On futures that the search did not see, {(levels < level).sum()} of {len(levels)} periods fall under the "
+        f"target, the lowest to {levels.min():.0%}. Raise `paths`."
+    ]
+
+
 def schedule_cautions(trials: Trials, servers: np.ndarray, fared: Fared, level: float, clock: Clock) -> list[str]:
     load, lengths = trials.load, trials.lengths
     met = trials.totals(fared.met).mean(0)
-    is_busy = trials.expected >= 1
+    is_busy = (trials.expected >= 1) & (not trials.can_wait)
     overloaded = (load >= servers) & is_busy & (met < level / 2 * trials.expected)
     if overloaded.any():
         first = int(overloaded.argmax())

@@ -111,10 +111,10 @@ def trade_off(trials: Trials, servers: np.ndarray, clock: Clock, seed: int) -> p
 def elasticities(trials: Trials, servers: np.ndarray) -> pd.DataFrame:
     """As if in the order of arrival, and with each pause as a part of its service."""
     refused, crowd = trials.admitted(servers)
-    held = crowd.work + np.where(refused, 0, trials.luck.pauses * trials.desks.pause.mean)
+    held = crowd.work + np.where(refused, 0, trials.luck.pauses * trials.desks.allowance("erlang_a"))
     paths = max(_SENSITIVITY_CUSTOMERS // int(crowd.lengths.max()), 10)
     arrivals, services, patience = (
         None if each is None else crowd.padded(each)[:paths] for each in (crowd.joining, held, trials.luck.patience)
     )
-    shifts = trials.roster(servers).shifts()
+    shifts = trials.roster(servers).shifts(trials.desks.concurrency)
     return sensitivity(arrivals, services, shifts, lengths=crowd.lengths[:paths], patience=patience)

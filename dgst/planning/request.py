@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgst.errors import InputError
+from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
 from dgst.logs.values.durations import length_of
@@ -47,7 +47,9 @@ def usual_period(model: Fitted) -> float:
     return max(period, model.memory.interval or 0, model.features.arrival_tick)
 
 
-def chosen_desks(model: Fitted, patience: Any, pause: Any, priorities: bool, clock: Clock) -> Desks:
+def chosen_desks(
+    model: Fitted, patience: Any, pause: Any, priorities: bool, concurrency: int | None, clock: Clock
+) -> Desks:
     """The learned system, with what the user has put in its place."""
     desks = model.system.desks or Desks()
     if patience is not None:
@@ -56,7 +58,9 @@ def chosen_desks(model: Fitted, patience: Any, pause: Any, priorities: bool, clo
         desks = replace(desks, patience=given)
     if pause is not None:
         is_zero = _is_none(pause) or str(pause) in ("0", "0.0", "0s")
-        desks = replace(desks, pause=Pause(0.0 if is_zero else length_of("pause", pause, clock.seconds)))
+        desks = replace(desks, pause=Pause(0.0 if is_zero else length_of("pause", pause, clock.seconds)), allowances={})
+    if concurrency is not None:
+        desks = replace(desks, concurrency=whole_number("concurrency", concurrency, 1))
     if not isinstance(priorities, bool):
         raise InputError(f"`priorities` must be true or false; found {priorities!r}.")
     return desks if priorities else replace(desks, order=Order())

@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from dgst.errors import InputError
 from dgst.planning.formulas import smooth_need
+from dgst.planning.shifts import opening_hours
 from dgst.planning.trials import Trials
 
 _SAFETY = 1.65  # standard errors: one period's simulated level is noisy, and must clear the target by so many
@@ -29,7 +30,7 @@ class Goal:
         pools: For each period, the number of the day or the horizon over which ``level`` must hold. None for each
             period alone.
         confidence: The share of futures in which it must hold. None for their average.
-        most: Servers at once.
+        most, least: Servers at once, and the fewest while it is open.
     """
 
     level: float
@@ -37,6 +38,7 @@ class Goal:
     confidence: float | None = None
     max_occupancy: float | None = None
     most: int | None = None
+    least: int = 1
 
 
 def fewest_servers(trials: Trials, goal: Goal) -> np.ndarray:
@@ -44,6 +46,8 @@ def fewest_servers(trials: Trials, goal: Goal) -> np.ndarray:
     if not trials.is_open.any():
         raise InputError("Hardly anyone arrives within the horizon. Check `start`, `horizon` and `demand`.")
     search = _Search(trials, goal)
+    if trials.can_wait:
+        return search.deferred()
     if goal.pools is not None:
         return search.pooled(goal.pools)
     return search.by_stretch() if trials.has_long_stays else search.by_period()
@@ -54,6 +58,14 @@ def _eased(before: int, wanted: int) -> int:
     return max(wanted, before - max(before // _FALLING_PART, _ANY_FALL))
 
 
+def _whole(wanted: np.ndarray) -> np.ndarray:
+    """Whole numbers with the same sum, rounded up. Where the fractions are alike, the earliest get one more."""
+    servers = np.floor(wanted).astype(int)
+    order = np.argsort(-((wanted - servers) / _LIKE).round(), kind="stable")
+    servers[order[: math.ceil(wanted.sum() - servers.sum())]] += 1
+    return servers
+
+
 class _Search:
     def __init__(self, trials: Trials, goal: Goal) -> None:
         self.trials = trials
@@ -61,10 +73,12 @@ class _Search:
         self.places = np.arange(len(trials.load))
         self.need = smooth_need(trials, goal.level)
         self.is_flat = np.abs(self.need - median_filter(self.need, 3, mode="nearest")) < _LIKE
-        self.most = goal.most or int(trials.crowd.lengths.max() + 2 * self.need.max()) + 1
-        least = np.ones(len(self.need))
+        self.most = goal.most or int(trials.crowd.lengths.max() + 2 * self.need.max()) + goal.least
+        least = np.full(len(self.need), goal.least)
         if goal.max_occupancy is not None:
-            least = np.maximum(least, np.ceil(trials.load / goal.max_occupancy - 1e-9))
+            least = np.maximum(
+                least, np.ceil((trials.due if trials.can_wait else trials.load) / goal.max_occupancy - 1e-9)
+            )
             if (least[trials.is_open] > self.most).any():
                 raise InputError(f"max_occupancy needs {least.max():.0f} servers, more than max_servers={self.most}.")
         if trials.has_long_stays and trials.desks.patience is None:  # a server who is busy is on duty
@@ -85,6 +99,32 @@ class _Search:
         short = self._pool_margins(trials.met(servers), pools)[pools] < 0
         self._refuse_if(short & trials.is_open & (servers == self.most))
         return servers
+
+    def deferred(self) -> np.ndarray:
+        """Work that can wait needs hours, and not a margin in each period. They are never fewer than the work."""
+        trials, goal = self.trials, self.goal
+        due = trials.due * (1 + trials.desks.pause.mean / trials.mean_work)
+        is_judged = trials.is_reachable()
+        units = self.places if goal.pools is None else goal.pools
+
+        def schedule(factor: float) -> np.ndarray:
+            servers = np.zeros(len(due), int)
+            for first, end in opening_hours(trials.is_open):
+                servers[first:end] = _whole(factor * due[first:end])
+            return np.where(trials.is_open, servers.clip(self.least, self.most), 0)
+
+        def is_short(factor: float) -> np.ndarray:
+            surplus = np.where(is_judged, self._surplus(trials.met(schedule(factor))), 0)
+            return self._margins(np.array([np.bincount(units, path) for path in surplus]))[units] < -1e-9
+
+        low = high = 1.0
+        while (short := is_short(high)).any():
+            self._refuse_if(short & (high > _WIDEST))
+            low, high = high, 1.5 * high
+        for _ in range(_HALVINGS * (high > low)):
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_short(middle).any() else (low, middle)
+        return schedule(high)
 
     def by_stretch(self) -> np.ndarray:
         """Where stays outlast periods, one period cannot be staffed alone. It is judged with its neighbours."""

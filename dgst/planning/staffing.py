@@ -15,8 +15,9 @@ from dgst.logs.read import Source
 from dgst.logs.timeline import moment_of
 from dgst.model import Model, fitted_of, read_history
 from dgst.planning import plan, request
-from dgst.planning.cautions import model_cautions, require_staffable, schedule_cautions
+from dgst.planning.cautions import model_cautions, require_staffable, schedule_cautions, short_periods, team_cautions
 from dgst.planning.formulas import erlang_schedule
+from dgst.planning.hours import given_hours, learned_hours, weekly_hours
 from dgst.planning.plan import Staffing
 from dgst.planning.schedules import Goal, fewest_servers
 from dgst.planning.shifts import cheapest_cover, opening_hours
@@ -29,8 +30,8 @@ from dgst.simulation.scene import Scene
 from dgst.system.mechanisms import Desks
 
 _FILLING_STAYS, _LONGEST_FILLING = 5, 8 * WEEK  # how long an empty system runs before the first period
-_FEWEST_PATHS, _MOST_PATHS = 20, 100
-_CUSTOMERS = 1_500_000  # over all paths, which sets their number in between
+_FEWEST_PATHS, _MOST_PATHS = 10, 300
+_CUSTOMERS = 900_000  # over all paths, which sets their number in between
 
 
 def staff(
@@ -56,6 +57,9 @@ def staff(
     shifts: Any = None,
     pause: Any = None,
     priorities: bool = True,
+    hours: Any = None,
+    min_servers: int = 1,
+    concurrency: int | None = None,
 ) -> Staffing:
     """Find the fewest servers for each period such that the share ``level`` is served ``within`` a wait.
 
@@ -67,7 +71,7 @@ def staff(
         scope: Whether the target holds in every "period", or only over each "day" or the whole "horizon".
         period: By default 30 min, or longer for stays of many hours; ten mean service times where the log has no unit.
         horizon, start, demand, holidays: As in :meth:`Model.simulate`.
-        paths: Futures for the search, and as many again for the figures. By default 100, or fewer for a large system.
+        paths: Futures for the search, and as many again for the figures. By default 300, or fewer for a large system.
         patience: The mean of an exponential time after which a waiting customer gives up, or "none". By default the
             learned one.
         pause: The mean time after each service in which a server is not available. By default the learned one.
@@ -78,6 +82,10 @@ def staff(
         confidence: The share of futures in which the target must hold, in each period, day or horizon of ``scope``.
             By default it holds on their average.
         shifts: The lengths that a shift may have, such as ``["4h", "8h"]``.
+        hours: Opening hours, such as "08:00-16:00", "Mon-Fri 08:00-18:00, Sat 09:00-13:00" or "24/7". By default they
+            are learned. Whoever comes outside them is turned away, unless ``within`` is an hour or more.
+        min_servers: The fewest on duty while it is open.
+        concurrency: The customers that one server holds at once. By default the learned number.
     """
     fitted = fitted_of(model)
     request.check_targets(level, scope, shrinkage, max_occupancy, confidence)
@@ -85,7 +93,11 @@ def staff(
     require_staffable(scene)
     clock = scene.clock
     most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
-    desks = request.chosen_desks(fitted, patience, pause, priorities, clock)
+    least = whole_number("min_servers", min_servers, 1)
+    if most is not None and least > most:
+        raise InputError(f"min_servers={least} is more than max_servers={most}.")
+    minutes = None if hours is None else weekly_hours(hours)
+    desks = request.chosen_desks(fitted, patience, pause, priorities, concurrency, clock)
     within = within_of(within, fitted.mean_work, clock.seconds)
     opening = scene if start is None else replace(scene, begin=moment_of("start", start, clock))
     period = request.usual_period(fitted) if period is None else period
@@ -95,22 +107,34 @@ def staff(
     paths = _paths(paths, sum(scene.rates.values()) * positive_number("demand", demand) * np.ptp(edges), confidence)
 
     judged, notes = _trials(scene, desks, edges, within, paths, seed, demand)
+    is_open = (
+        learned_hours(scene, edges, judged.expected)
+        if minutes is None
+        else given_hours(minutes, scene, edges, judged.expected)
+    )
+    if not is_open.any():
+        raise InputError("It is never open within the horizon. Check `hours`, `start` and `horizon`.")
+    judged = replace(judged, hours=is_open)
     if schedule is None:
         # The search has futures of its own, so that the reported figures are not flattered.
         searched, _ = _trials(scene, desks, edges, within, paths, stream_seed(seed, "search"), demand)
-        servers = fewest_servers(searched, Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most))
+        goal = Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most, least)
+        servers = fewest_servers(replace(searched, hours=is_open), goal)
     else:
         servers = request.given_schedule(schedule, len(edges) - 1)
 
     targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
+    targets |= {"min_servers": least, "concurrency": desks.concurrency}
     is_scheduled = any(each is not None for each in (shrinkage, max_occupancy, shifts))
     result = _assess(judged, servers, lengths, is_scheduled, targets, scene.shown_clock, seed)
     if schedule is None and result.metrics["service_level_95"][1] < level:
         result.warnings.append(
-            "The schedule misses the target on futures that the search did not see. Raise `paths`, or make `period` "
-            "longer if many arrive in closed periods."
+            "The schedule misses the target on futures that the search did not see. Raise `paths`, or widen `hours` "
+            "if many arrive while it is closed."
         )
-    result.warnings.extend([*model_cautions(fitted, clock), *notes])
+    elif schedule is None and scope == "period" and confidence is None:
+        result.warnings.extend(short_periods(result.schedule, judged, level))
+    result.warnings.extend([*team_cautions(desks, servers), *model_cautions(fitted, clock), *notes])
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
@@ -140,7 +164,9 @@ def _trials(
     if not (workload.new["arrival"] >= edges[0]).any():
         raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
     luck = desks.luck(workload.crowd, np.random.default_rng([seed, 0]))
-    return Trials(workload.crowd, desks, luck, paths, edges, within), unusual_load(scene, [workload.new])
+    return Trials(workload.crowd, desks, luck, paths, edges, within, clock=scene.clock), unusual_load(
+        scene, [workload.new]
+    )
 
 
 def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
@@ -183,17 +209,17 @@ def _assess(
     )
     metrics |= plan.overall(trials, fared) | plan.spread_of_futures(trials, fared, level)
     metrics["occupancy"] = float(
-        trials.totals(trials.crowd.work * fared.served).sum() / trials.paths / max(worked @ trials.lengths, 1e-300)
+        trials.totals(trials.crowd.work * fared.served).sum()
+        / trials.paths
+        / max(worked @ trials.lengths * trials.desks.concurrency, 1e-300)
     )
-    formulas = {"erlang_c": math.inf}
-    if trials.desks.patience is not None:
-        formulas["erlang_a"] = trials.desks.patience.exponential_mean
-    for name, patience in formulas.items():
-        counts = erlang_schedule(trials, level, patience)
+    for name in ("erlang_c", "erlang_a")[: 1 + (trials.desks.patience is not None)]:
+        counts = erlang_schedule(trials, level, name, targets["min_servers"])
         theirs = trials.run(counts)
         table[f"{name}_servers"] = counts
         table[f"{name}_service_level"] = plan.share(trials.totals(theirs.met), trials.counts)[0]
-        metrics[name] = {f"server_{unit}": plan.hours(trials, counts, clock)} | plan.overall(trials, theirs)
+        metrics[name] = {f"server_{unit}": plan.hours(trials, counts, clock), "pause": trials.desks.allowance(name)}
+        metrics[name] |= plan.overall(trials, theirs)
     elasticities = plan.elasticities(trials, worked)
     metrics |= {"what_if": plan.what_ifs(trials, worked, seed), "sensitivities": elasticities.to_dict("records")}
     notes += schedule_cautions(trials, worked, fared, level, clock)

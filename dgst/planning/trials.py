@@ -1,19 +1,19 @@
 """One fixed set of futures to try schedules on, so that every comparison has common random numbers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import convolve1d
 
+from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.occupancy import mean_in_system
 from dgst.system.mechanisms import Crowd, Desks, Luck
 from dgst.system.roster import Roster
 
-# A period gets no server if it expects fewer arrivals than this, and under this share of the typical customer's period.
-_CLOSED, _QUIET = 0.2, 0.1
-_STRAY = 0.002  # under this share it gets none in any case
+_BUSY = 0.2  # servers' worth of long stays, that keep a period open
+_PATIENT = HOUR  # the least `within` of work that can wait
 _NEIGHBOURS = (1, 2, 3, 2, 1)
 _LONG_STAY = 1 / 3  # of a period: with longer services, much of a period's work arrived before it
 
@@ -34,6 +34,8 @@ class Trials:
     Args:
         edges: The times between the periods.
         within: The longest wait that is in time.
+        hours: Which periods are open; all by default. A system of long stays is also open while anyone is in it.
+        clock: Tells the time of day.
     """
 
     crowd: Crowd
@@ -42,6 +44,8 @@ class Trials:
     paths: int
     edges: np.ndarray
     within: float
+    hours: np.ndarray | None = None
+    clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
         self.lengths = np.diff(self.edges)
@@ -51,6 +55,11 @@ class Trials:
         self._cells = (self.crowd.path * periods + self.period)[self._counted]
         self.counts = self.totals(np.ones(len(self.period)))
         self.expected = self.counts.mean(0)
+        if self._counted.any() and not self.has_long_stays:
+            # Calls that are under way when the plan begins are finished by those who took them.
+            is_outgoing = self.crowd.in_service | ((self.period < 0) & (not self.can_wait))
+            self.crowd = replace(self.crowd, work=np.where(is_outgoing, 0, self.crowd.work))
+            self.luck = self.luck._replace(pauses=np.where(is_outgoing, 0, self.luck.pauses))
         self._admitted = (np.zeros(periods, bool), np.zeros(len(self.period), bool), self.crowd)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -73,32 +82,69 @@ class Trials:
         work, counts = (convolve1d(each, _NEIGHBOURS, mode="constant") for each in sums)
         return np.where(counts > 0, work / np.maximum(counts, 1), self.mean_work)
 
+    @property
+    def can_wait(self) -> bool:
+        """Whether work that comes while it is closed is done later, as e-mail is, and is not turned away."""
+        return (
+            self.clock.seconds
+            and self.within >= _PATIENT
+            and self.within >= 2 * self.lengths[0]
+            and not self.has_long_stays
+        )
+
     @cached_property
     def load(self) -> np.ndarray:
         """The offered load: how many servers would be busy in each period if nobody ever waited."""
         if not self.has_long_stays:
-            return self.expected * self.mean_service / self.lengths
+            return self.expected * self.mean_service / self.lengths / self.desks.concurrency
         joining = self.crowd.joining
-        return mean_in_system(joining, joining + self.crowd.work, self.edges).clip(0) / self.paths
+        return (
+            mean_in_system(joining, joining + self.crowd.work, self.edges).clip(0) / self.paths / self.desks.concurrency
+        )
 
     @cached_property
     def is_open(self) -> np.ndarray:
-        typical = self.expected @ self.expected / max(self.expected.sum(), 1e-9)
-        is_open = (self.expected >= np.clip(_CLOSED, _STRAY * typical, _QUIET * typical)) & (self.expected > 0)
-        if self.has_long_stays:
-            is_open |= self.load >= _CLOSED
-        # Nobody closes for one period because it is a little quieter than its neighbours.
-        is_open[1:-1] |= is_open[:-2] & is_open[2:] & (self.expected[1:-1] > 0)
-        return is_open
+        if self.hours is None:
+            return np.ones(len(self.lengths), bool)
+        return self.hours | (self.load >= _BUSY) if self.has_long_stays else self.hours
+
+    @cached_property
+    def due(self) -> np.ndarray:
+        """The load of work that can wait, spread evenly over the open periods in which it is in time, or the next."""
+        count, reach = len(self.lengths), int(self.within // self.lengths[0])
+        open_periods = np.flatnonzero(np.resize(self.is_open, 2 * count + reach))
+        first = np.searchsorted(open_periods, np.arange(count))
+        end = np.maximum(np.searchsorted(open_periods, np.arange(count) + reach), first + 1)
+        changes = np.zeros(len(open_periods) + 1)
+        np.add.at(changes, first, self.load / (end - first))
+        np.subtract.at(changes, end, self.load / (end - first))
+        return np.bincount(open_periods % count, changes.cumsum()[:-1].clip(0), count)
+
+    def is_reachable(self) -> np.ndarray:
+        """The periods all of whose customers could be served in time."""
+        if not self.can_wait:
+            return self.is_open
+        roster = self.roster(self.is_open.astype(int))
+        ends = roster.server_time_until(self.edges[:-1] + self.within), roster.server_time_until(self.edges[:-1])
+        return ends[0] > ends[1]
 
     def roster(self, servers: np.ndarray) -> Roster:
-        """Whoever is waiting at closing time is still served."""
+        """Whoever is waiting at closing time is still served. Work that can wait meets the same schedule again."""
+        if self.can_wait:
+            length = np.ptp(self.clock.wall(self.edges[[0, -1]]))
+            cycle = length // WEEK * WEEK or length // DAY * DAY or DAY
+            inside = self.clock.wall(self.edges) - self.clock.wall(self.edges[:1]) < cycle
+            repeated = Roster(self.edges[inside], np.append(servers, 0)[inside].astype(float), cycle, self.clock)
+            around = repeated.between(self.crowd.begin, self.edges[-1] + self.within + WEEK)
+            before, after = around.times < self.edges[0], around.times >= self.edges[-1]
+            times = np.concatenate([around.times[before], self.edges[:-1], around.times[after]])
+            return Roster(times, np.concatenate([around.servers[before], servers, around.servers[after]]))
         open_before = np.maximum.accumulate(np.where(servers > 0, np.arange(len(servers)), 0))
         return Roster(self.edges[:-1], np.maximum(servers[open_before], 1).astype(float))
 
     def admitted(self, servers: np.ndarray) -> tuple[np.ndarray, Crowd]:
         """Who is turned away, having come in a closed period, and the crowd without their work."""
-        closed = servers == 0
+        closed = (servers == 0) & (not self.can_wait)
         if not np.array_equal(closed, self._admitted[0]):
             refused = closed[self.period.clip(0, len(servers) - 1)]
             self._admitted = (closed, refused, replace(self.crowd, work=np.where(refused, 0, self.crowd.work)))
@@ -122,7 +168,7 @@ class Trials:
         end = start + np.where(fared.served, self.crowd.work, 0)
         cuts = np.cumsum(self.crowd.lengths)[:-1]
         paths = zip(np.split(start, cuts), np.split(end, cuts), strict=True)
-        excess = sum((mean_in_system(*path, self.edges) - servers).clip(0) for path in paths)
+        excess = sum((mean_in_system(*path, self.edges) / self.desks.concurrency - servers).clip(0) for path in paths)
         return float(excess @ self.lengths / self.paths)
 
     def with_work(self, factor: float) -> "Trials":

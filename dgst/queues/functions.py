@@ -90,6 +90,7 @@ class EventWaits(torch.autograd.Function):
     """Returns each visit's wait, whether it was served, and whether it was turned away.
 
     ``stations`` has each one's rule and servers. ``room`` limits how many wait, and is for a lone station only.
+    ``rests`` are those of :class:`events.Demand`, with their fading.
     """
 
     @staticmethod
@@ -103,6 +104,7 @@ class EventWaits(torch.autograd.Function):
         lengths: np.ndarray,
         stations: Sequence[tuple[int, int | Shifts]],
         room: int | None,
+        rests: tuple[np.ndarray, float] | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         absent = np.empty((len(lengths), 0))
         demand = events.Demand(
@@ -112,6 +114,8 @@ class EventWaits(torch.autograd.Function):
             routes=routes,
             patience=absent if patience is None else array(patience),
             priorities=absent if priorities is None else array(priorities),
+            rests=absent if rests is None else rests[0],
+            fading=1.0 if rests is None else float(rests[1]),
         )
         ctx.arrivals_shape = arrivals.shape
         ctx.tape = events.Tape(
@@ -136,4 +140,4 @@ class EventWaits(torch.autograd.Function):
         )
         _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
         wanted = zip(gradients, ctx.needs_input_grad, strict=False)
-        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), None, None, None, None, None
+        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), *[None] * 6

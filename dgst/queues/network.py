@@ -181,7 +181,7 @@ class Network(nn.Module):
         ]
         flat = batch.flat(services)
         plan = routes.cpu().reshape(flat.shape).contiguous().numpy()
-        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules, None)
+        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules, None, None)
         wait, served = (batch.restore(each, routes.shape[-1]) for each in results[:2])
         completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
         if not completed.all():

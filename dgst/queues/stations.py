@@ -48,7 +48,7 @@ def fifo(
     """First come, first served."""
     servers = check_servers(servers)
     if isinstance(servers, Shifts) or servers > MAX_SERVERS or patience is not None or waiting_room is not None:
-        return _by_events("fifo", arrivals, services, servers, lengths, patience, None, waiting_room)
+        return by_events("fifo", arrivals, services, servers, lengths, patience, None, waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
     if servers == 1 and services.device.type != "cpu":
         wait = batch.clean(lindley(batch.arrivals, services))
@@ -73,7 +73,7 @@ def lifo(
     waiting_room: int | None = None,
 ) -> Run:
     """Last come, first served. A service that has begun is not interrupted."""
-    return _by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None, waiting_room)
+    return by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None, waiting_room)
 
 
 def priority(
@@ -87,7 +87,7 @@ def priority(
     waiting_room: int | None = None,
 ) -> Run:
     """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
-    return _by_events(
+    return by_events(
         "priority", arrivals, services, check_servers(servers), lengths, patience, priorities, waiting_room
     )
 
@@ -131,7 +131,7 @@ def customer_options(batch: Batch, patience: Any, priorities: Any, needed: bool)
     return None if patience is None else batch.flat(patience), None if priorities is None else batch.flat(priorities)
 
 
-def _by_events(
+def by_events(
     rule: str,
     arrivals: Any,
     services: Any,
@@ -140,6 +140,7 @@ def _by_events(
     patience: Any,
     priorities: Any,
     waiting_room: int | None,
+    rests: tuple[np.ndarray, float] | None = None,
 ) -> Run:
     room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
@@ -147,7 +148,7 @@ def _by_events(
     options = customer_options(batch, patience, priorities, needed=rule == "priority")
     routes = np.zeros(flat.shape, np.int16)
     stations = [(RULES[rule], servers)]
-    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, stations, room)
+    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, stations, room, rests)
     wait, served, blocked = map(batch.restore, results)
     services = torch.where(served, services, 0)
     return Run(
@@ -207,7 +208,7 @@ class Station(nn.Module):
                 arrivals, services, self.servers, lengths=lengths, patience=patience, waiting_room=self.waiting_room
             )
         if self.discipline in RULES:
-            return _by_events(
+            return by_events(
                 self.discipline, arrivals, services, self.servers, lengths, patience, priorities, self.waiting_room
             )
         if patience is not None:

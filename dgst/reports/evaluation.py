@@ -89,8 +89,8 @@ def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section
     words = " ".join(model.system.sentences())
     if (model.system.mechanism is None and not model.memory.has_waits) or not model.can_simulate:
         return [words], []
-    verdict, section = replay_findings(model, result.log, result.history, result.seed)
-    return [words, verdict], [section]
+    verdict, sections = replay_findings(model, result.log, result.history, result.seed)
+    return [words, verdict], sections
 
 
 def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
@@ -127,8 +127,14 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
     if isinstance(result, Evaluation):
         verdict.append(
             "An interval report gives only mean durations, so the shape of the service law is assumed: it is "
-            "log-normal. Arrivals are taken to be random within an interval, and no waits or patience can be learned."
+            "log-normal. Arrivals are taken to be random within an interval."
         )
+        verdict.append(" ".join(result.model.system.sentences()))
+        if result.model.system.desks is not None and whole.service is not None:
+            scored = whole.between(result.log.arrival[0], np.inf)
+            finding, parts = replay_findings(result.model, scored, None, result.seed)
+            verdict.append(f"Its pause and patience were inferred through the queue. {finding}")
+            sections += parts
         text = "The baseline is the mean duration of the training log."
         sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
     title = f"{result.metrics['model']} on {whole.reading.source}"

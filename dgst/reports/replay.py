@@ -1,6 +1,7 @@
 """The report of a replay: what system was found, and whether to trust a what-if."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,18 @@ from matplotlib.ticker import FuncFormatter
 from dgst.fitted import Fitted
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
+from dgst.reports.bands import USUAL_LEVEL, band_section, band_verdict
 from dgst.reports.demand import back_test_verdict
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.reports.page import Page, Section, log_section
+from dgst.scores.bands import half_hours
 from dgst.scores.demand import back_test
 from dgst.scores.replay import Replayed, compare_replay, usual_within
+from dgst.simulation.futures import Futures
 from dgst.simulation.replay import replay
 from dgst.simulation.scene import Scene
+from dgst.system.learning import learn_system
+from dgst.system.logged import has_roster
 from dgst.system.system import System
 
 # How far a replay may miss for a what-if to be trusted, and to be a rough guide.
@@ -24,7 +30,8 @@ _STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
 _FEW = 1000  # customers, with whom chance alone moves a queue by that much
 _REPLAYED = 400_000  # customers over all paths
 _FEWEST_PATHS, _MOST_PATHS = 4, 20
-_LATEST_SHARE = 0.15  # of a history, to check a model on
+_FEW_SEEN = 0.05  # the share of a log that may lie in the training period, for it to count as held out
+_LATEST_SHARE = 0.25  # of a history, to check a model on
 
 
 def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable[[Any], str]]]:
@@ -42,8 +49,10 @@ def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable
     return measures
 
 
-def replay_verdict(replayed: Replayed, system: System, clock: Clock, customers: int) -> list[str]:
-    """How well it replayed, and what follows for a what-if."""
+def replay_verdict(
+    replayed: Replayed, system: System, clock: Clock, customers: int, is_held_out: bool, level: float = USUAL_LEVEL
+) -> list[str]:
+    """How well it replayed, and what follows for a what-if that aims at ``level``."""
     real, simulated = replayed.real.iloc[-1], replayed.simulated.iloc[-1]
     if replayed.has_waits:
         key, limits = "service_level", _LEVEL_MISSES
@@ -68,6 +77,10 @@ def replay_verdict(replayed: Replayed, system: System, clock: Clock, customers: 
         trust = (
             "A what-if with more demand may show waits that spare servers would prevent. Give `servers` if you know it."
         )
+    elif replayed.periods is not None:
+        trust = band_verdict(replayed.periods, level, is_held_out)
+    elif miss <= limits[1] and not is_held_out:
+        trust = "The system was fitted to these days, so that is no check of a what-if."
     elif miss <= limits[0]:
         trust = "That is close, so a what-if on demand or servers can be trusted, near the loads that the log shows."
     elif miss <= limits[1]:
@@ -79,7 +92,7 @@ def replay_verdict(replayed: Replayed, system: System, clock: Clock, customers: 
     return [*sentences, trust]
 
 
-def replay_section(replayed: Replayed, system: System, clock: Clock) -> Section:
+def replay_sections(replayed: Replayed, system: System, clock: Clock) -> list[Section]:
     measures = _measures(replayed, clock)
     caption = "The log's own arrivals with generated work, in the learned system, beside what happened."
     picture = Picture("replay", caption, wide=True)
@@ -104,39 +117,85 @@ def replay_section(replayed: Replayed, system: System, clock: Clock) -> Section:
     if replayed.past is not None:
         columns["in the history"] = replayed.past
     rows = [[title, *(show(each[key]) for each in columns.values())] for key, (title, show) in measures.items()]
-    return Section("The system", " ".join(system.sentences()), ["", *columns], rows, [picture])
+    section = Section("The system", " ".join(system.sentences()), ["", *columns], rows, [picture])
+    return [section] if replayed.periods is None else [section, band_section(replayed.periods)]
+
+
+def _is_held_out(model: Fitted, log: Customers) -> bool:
+    first, last = model.memory.span
+    return bool(np.mean((log.arrival >= first) & (log.arrival <= last)) <= _FEW_SEEN)
+
+
+def _roster_note(model: Fitted, log: Customers) -> list[str]:
+    desks = model.system.desks
+    if desks is None or not has_roster(log) or all(map(desks.is_constant, desks.capacities)):
+        return []
+    return ["The roster is inferred from who began a service in this log, so it rests on the log's own outcomes."]
 
 
 def replay_findings(
-    model: Fitted, log: Customers, history: Customers | None, seed: int, within: float | None = None
-) -> tuple[str, Section]:
+    model: Fitted,
+    log: Customers,
+    history: Customers | None,
+    seed: int,
+    within: float | None = None,
+    level: float = USUAL_LEVEL,
+    is_held_out: bool | None = None,
+) -> tuple[str, list[Section]]:
     """Replay ``log``, or the beginning of a long one, for another report."""
     longest = _REPLAYED // _FEWEST_PATHS
     if len(log) > longest:
         log = log.between(-np.inf, log.arrival[longest])
+    is_held_out = _is_held_out(model, log) if is_held_out is None else is_held_out
     futures = replay(model, log, history, None, int(np.clip(_REPLAYED // len(log), _FEWEST_PATHS, _MOST_PATHS)), seed)
     within = usual_within(model.mean_work, log.clock.seconds) if within is None else within
-    replayed = compare_replay(futures, log, history, within)
-    verdict = replay_verdict(replayed, model.system, log.clock, len(futures.new) // futures.paths)
-    return " ".join(verdict), replay_section(replayed, model.system, log.clock)
+    if log.interval is not None:
+        return _report_findings(model, futures, log, within, level, is_held_out)
+    replayed = compare_replay(model, futures, log, history, within)
+    customers = len(futures.new) // futures.paths
+    verdict = [
+        *replay_verdict(replayed, model.system, log.clock, customers, is_held_out, level),
+        *_roster_note(model, log),
+    ]
+    return " ".join(verdict), replay_sections(replayed, model.system, log.clock)
 
 
-def latest_replay(scene: Scene, within: float, seed: int) -> tuple[list[str], list[Section]]:
+def _report_findings(
+    model: Fitted, futures: Futures, log: Customers, within: float, level: float, is_held_out: bool
+) -> tuple[str, list[Section]]:
+    """An interval report has no single waits, but may have each period's service level."""
+    assert model.system.desks is not None
+    sentence = (
+        f"Replaying the counts on their agents, {futures.new['abandoned'].mean():.0%} give up against "
+        f"{log.everyone()[1].mean():.0%} in truth."
+    )
+    periods = half_hours(futures, log, model.system.desks, within, model.mean_work)
+    if periods.empty:
+        return f"{sentence} The report has no service level, so the simulated one is unchecked.", []
+    return f"{sentence} {band_verdict(periods, level, is_held_out)}", [band_section(periods)]
+
+
+def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple[list[str], list[Section]]:
     """How well the model replays the end of its history, or why that cannot be told."""
     model, log = scene.model, scene.history
     if log is None or not log.has_durations:
-        return ["No log was given, so the model could not be checked against the past."], []
-    if model.system.desks is None or log.interval is not None:
+        return ["No log with durations was given, so the model could not be checked against the past."], []
+    if model.system.desks is None or (log.interval is not None and log.service is None):
         verdict = "The model has learned no queue from this log, so its waits could not be checked against real ones."
         return [f"{verdict} {back_test_verdict(back_test(scene, seed))[0]}"], []
     history, latest = log.split(_LATEST_SHARE)
-    verdict, section = replay_findings(model, latest, history, seed, within)
-    if latest.arrival[0] < model.memory.span[1] and latest.arrival[-1] > model.memory.span[0]:
-        verdict += " The model saw those days in training."
-    return [verdict], [section]
+    is_held_out, note = _is_held_out(model, latest), ""
+    if not is_held_out and not model.system.from_stays and ("wait" in log.rows or log.service is not None):
+        earlier = learn_system(history, "fifo", model.features.never, seed)
+        model, is_held_out = replace(model, system=earlier), True
+        note = " For this check the system was fitted again without those days."
+    verdict, sections = replay_findings(model, latest, history, seed, within, level, is_held_out)
+    return [verdict + note], sections
 
 
-def replay_page(replayed: Replayed, system: System, log: Customers, warnings: list[str]) -> Page:
-    verdict = [*replay_verdict(replayed, system, log.clock, len(log.everyone()[0])), " ".join(system.sentences())]
-    sections = [replay_section(replayed, system, log.clock), log_section(log)]
+def replay_page(model: Fitted, replayed: Replayed, log: Customers, warnings: list[str], has_own_roster: bool) -> Page:
+    system = model.system
+    verdict = replay_verdict(replayed, system, log.clock, len(log.everyone()[0]), _is_held_out(model, log))
+    verdict += [*(_roster_note(model, log) if has_own_roster else []), " ".join(system.sentences())]
+    sections = [*replay_sections(replayed, system, log.clock), log_section(log)]
     return Page(f"Replay of {log.reading.source}", [*verdict, *warnings], sections)

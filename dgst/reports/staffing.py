@@ -10,7 +10,6 @@ from dgst.reports import staffing_figures as figures
 from dgst.reports.page import Page, Section
 
 _FORMULAS = {"erlang_c": "Erlang C", "erlang_a": "Erlang A"}
-_LISTED_SHIFTS = 200
 _WIDEST_INTERVAL = 0.5  # of an elasticity, relative to its size or to 1, beyond which it is left out
 
 
@@ -73,6 +72,8 @@ def _formula_sentence(result: Staffing) -> str:
         for title, found in formulas.items()
     ]
     sentence = f"{', and '.join(parts)} on the same futures."
+    if any(pauses := [found["pause"] for found in formulas.values()]):
+        sentence += f" That is with a pause of {' and '.join(map(result.clock.length, pauses))} after each service."
     for title, found in formulas.items():
         if found[unit] < metrics[unit] and found["service_level"] > metrics["service_level"]:
             return f"{title} does better than this schedule, with fewer hours. {sentence}"
@@ -110,18 +111,8 @@ def _what_if_section(result: Staffing) -> Section:
 
 
 def _shifts_section(result: Staffing) -> Section:
-    shifts = result.shifts
-    assert shifts is not None
-    if result.clock.dated:
-        times = shifts["start"].dt.strftime("%H:%M") + "–" + shifts["end"].dt.strftime("%H:%M")
-        listed = (shifts["agents"].astype(str) + " × " + times).groupby(
-            shifts["start"].dt.strftime("%a %Y-%m-%d"), sort=False
-        )
-        header, rows = ["day", "agents and shifts"], [[day, ", ".join(each)] for day, each in listed]
-    else:
-        header, rows = ["start", "end", "agents"], [[f"{value:g}" for value in row] for row in shifts.to_numpy()]
     text = "The cheapest whole shifts that cover every period. All service levels here are those of these shifts."
-    return Section("Shifts", text, header, rows[:_LISTED_SHIFTS])
+    return Section("Shifts", f"{text} shifts.csv lists them.", pictures=[figures.shifts(result)])
 
 
 def staffing_page(result: Staffing, replay_sentences: list[str], replay_sections: list[Section]) -> Page:

@@ -7,9 +7,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dgst.logs.clock import DAY, HOUR
 from dgst.planning.plan import DEMANDS, Staffing
-from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, percent, time_axis
+from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, drawing_grid, percent, time_axis
 
 _MOST_DAYS = 35
+_MOST_CHARTS, _CHARTS_IN_A_ROW, _MOST_BARS = 16, 4, 40
 _MOST_NUMBERS = (14, 48)  # days and periods in which each cell has room for its number
 _SHIFTS = "#3a9b63"
 
@@ -95,4 +96,33 @@ def tornado(table: pd.DataFrame) -> Picture:
     with drawing(picture, height=1 + 0.4 * len(table)) as axes:
         axes.barh(table["input"], table["elasticity"], color=MODEL, xerr=table["high"] - table["elasticity"])
         axes.set(xlabel="percent")
+    return picture
+
+
+def shifts(result: Staffing) -> Picture:
+    """A chart for each of the first days, with a bar for each shift. A log with no dates has one chart."""
+    table, clock = result.shifts, result.clock
+    assert table is not None
+    start, end = table["start"], table["end"]
+    day, size = np.zeros(len(table)), 1.0
+    if clock.dated:
+        start, end = ((each.dt.tz_localize(None) - pd.Timestamp(0)).dt.total_seconds() for each in (start, end))
+        day, size = (start // DAY).to_numpy(), HOUR
+    bars = pd.DataFrame(
+        {"start": (start - day * DAY) / size, "length": (end - start) / size, "agents": table["agents"]}
+    )
+    days = list(bars.groupby(day))[:_MOST_CHARTS]
+    picture = Picture("shifts", "Each bar is a shift, with the number of agents who work it.", wide=True)
+    height = 1.1 + 0.13 * min(max(len(own) for _, own in days), _MOST_BARS)
+    with drawing_grid(picture, len(days), _CHARTS_IN_A_ROW, height) as grid:
+        for axes, (number, own) in zip(grid, days, strict=False):
+            drawn = axes.barh(range(len(own)), own["length"], left=own["start"], color=_SHIFTS)
+            if len(own) <= _MOST_BARS:
+                axes.bar_label(drawn, own["agents"], label_type="center", color="white", size=7)
+            axes.set(yticks=[], ylim=(max(len(each) for _, each in days) - 0.5, -0.5))
+            axes.set_xlim(bars["start"].min(), (bars["start"] + bars["length"]).max())
+            if clock.dated:
+                axes.set_title(f"{pd.Timestamp(number, unit='D'):%a %d %b}", size=10)
+                axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 4, 6], integer=True))
+                axes.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour % 24:02.0f}:00"))
     return picture

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE
 from dgst.logs.customers import Customers
 from dgst.logs.values.durations import length_of
 from dgst.occupancy import mean_in_system
+from dgst.scores.bands import EDGES, by_band, half_hours
 from dgst.simulation.futures import Futures, departures
 
 _STRETCHES = 24  # in place of the hours of the day, where the log has no two days
@@ -53,6 +55,7 @@ class Replayed:
             are ``wait``, ``stay``, ``service_level``, ``abandoned`` and ``present``.
         past: That last row for the history, if there is one.
         edges: The times between the stretches; None for hours of the day.
+        periods: Where desks were replayed, the table of :func:`dgst.scores.bands.half_hours`.
     """
 
     real: pd.DataFrame
@@ -61,13 +64,20 @@ class Replayed:
     edges: np.ndarray | None
     within: float
     has_waits: bool
+    periods: pd.DataFrame | None = None
 
     def metrics(self) -> dict[str, Any]:
         found = {"real": self.real.iloc[-1], "simulated": self.simulated.iloc[-1], "history": self.past}
-        return {"within": self.within} | {name: row.to_dict() for name, row in found.items() if row is not None}
+        metrics = {"within": self.within} | {name: row.to_dict() for name, row in found.items() if row is not None}
+        if self.periods is not None:
+            bands = by_band(self.periods).rename(columns={"expected": "simulated"})
+            metrics["bands"] = bands.assign(up_to=np.array(EDGES)[bands.index + 1]).to_dict("records")
+        return metrics
 
 
-def compare_replay(futures: Futures, log: Customers, history: Customers | None, within: float) -> Replayed:
+def compare_replay(
+    model: Fitted, futures: Futures, log: Customers, history: Customers | None, within: float
+) -> Replayed:
     by_hour = log.clock.dated and futures.end - futures.start >= 2 * DAY and log.arrival_tick <= HOUR
     if by_hour:
         first = futures.start - log.clock.wall(np.array([futures.start]))[0] % HOUR
@@ -86,7 +96,10 @@ def compare_replay(futures: Futures, log: Customers, history: Customers | None, 
         earlier = _rows_of(history)
         span = history.arrival[[0, -1]]
         past = _table(earlier, np.isfinite(earlier["duration"].to_numpy()), span, np.zeros(1, int), within, 1).iloc[-1]
-    return Replayed(real, simulated, past, None if by_hour else edges, within, "wait" in log.rows)
+    periods = None
+    if (desks := model.system.desks) and "wait" in log.rows and not model.system.from_stays and not log.is_open.all():
+        periods = half_hours(futures, log, desks, within, model.mean_work)
+    return Replayed(real, simulated, past, None if by_hour else edges, within, "wait" in log.rows, periods)
 
 
 def _rows_of(log: Customers) -> pd.DataFrame:

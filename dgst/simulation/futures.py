@@ -1,7 +1,7 @@
 """Whole futures: arrivals from the demand, customers from the population, their work, and then the system."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Futures:
             Whoever abandoned has a duration of 0.
         carried: The same for the history's customers who are present at ``start``, on each path.
         like: An empty log with the clock and the covariates.
+        rosters: In a replay at desks, those of each group.
     """
 
     new: pd.DataFrame
@@ -44,6 +45,7 @@ class Futures:
     paths: int
     like: Customers
     warnings: list[str]
+    rosters: dict[str, Roster] = field(default_factory=dict)
 
     @classmethod
     def of(cls, groups: Sequence[Served], scene: Scene, end: float, paths: int) -> "Futures":

@@ -20,7 +20,8 @@ from dgst.simulation.process import MAX_CUSTOMERS, state_after
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import serve
 from dgst.simulation.workload import draw_workload
-from dgst.system.roster import Roster, logged_roster
+from dgst.system.logged import logged_roster
+from dgst.system.roster import Roster
 
 
 def replay(model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int) -> Futures:
@@ -41,7 +42,7 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
     like = empty_log(scene, end)
     columns = ["arrival", *(["group"] if "group" in log.rows else []), *like.kinds]
     served_by_group = log.by_group()
-    groups = []
+    groups, rosters = [], {}
     for name, own in everyone.sequences():
         generator = seeded(seed, "replay", name)
         rng = np.random.default_rng(generator.initial_seed())
@@ -62,6 +63,8 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
         if roster is None and model.system.desks is not None and name in served_by_group:
             roster = logged_roster(served_by_group[name], model.system.desks.is_constant(name))
         served = serve(scene, name, workload, end, roster, rng)
+        if served.roster is not None:
+            rosters[name] = served.roster
         groups.append(served._replace(new=served.new.assign(row=np.tile(own, paths))))
     futures = Futures.of(groups, scene, end, paths)
     new = (
@@ -69,7 +72,7 @@ def replay(model: Fitted, log: Customers, history: Customers | None, servers: An
         if len(groups) > 1
         else futures.new.drop(columns="row")
     )
-    return replace(futures, new=new, like=replace(like, clock=log.clock))
+    return replace(futures, new=new, rosters=rosters, like=replace(like, clock=log.clock))
 
 
 def replay_frame(futures: Futures) -> pd.DataFrame:

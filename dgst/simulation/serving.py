@@ -23,6 +23,7 @@ class Served(NamedTuple):
     new: pd.DataFrame
     carried: pd.DataFrame
     warning: str | None
+    roster: Roster | None = None
 
 
 def serve(
@@ -45,9 +46,15 @@ def serve(
         roster = roster.between(scene.begin, end + _DRAIN if scene.clock.dated else end)
         outcome = desks.run(crowd, roster, desks.luck(crowd, rng))
         pauses = desks.pause.means(roster.at(crowd.joining)).sum()
-        capacity = roster.server_time(scene.begin, end) * crowd.work.sum() / max(crowd.work.sum() + pauses, 1e-300)
-    new, carried = workload.served(outcome, as_stays=model.system.from_stays or not model.memory.has_waits)
-    if not model.memory.has_waits:
+        capacity = (
+            desks.concurrency
+            * roster.server_time(scene.begin, end)
+            * crowd.work.sum()
+            / max(crowd.work.sum() + pauses, 1e-300)
+        )
+    has_waits = model.memory.has_waits or (model.memory.interval is not None and mechanism is not None)
+    new, carried = workload.served(outcome, as_stays=model.system.from_stays or not has_waits)
+    if not has_waits:
         carried = carried.drop(columns="wait", errors="ignore")
     warning = _overload(crowd, outcome, capacity, end)
     if mechanism is None and not model.memory.has_waits and model.memory.interval is None:
@@ -55,7 +62,7 @@ def serve(
             "No queue was found in this model's log, so `servers` puts one in front of its whole stays. If those "
             "include waiting, it is counted twice."
         )
-    return Served(new, carried, warning)
+    return Served(new, carried, warning, roster)
 
 
 def _share(sharing: Sharing, crowd: Crowd, roster: Roster | None, end: float) -> tuple[Outcome, float]:

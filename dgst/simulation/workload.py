@@ -66,7 +66,7 @@ class Workload:
         frames = []
         for rows, part in ((self.new, slice(count, None)), (self.carried, slice(count))):
             rows = rows.assign(duration=service[part] + wait[part] if as_stays else service[part])
-            if "wait" in rows:
+            if "wait" in rows or not as_stays:
                 rows["wait"] = 0.0 if as_stays else wait[part]
             frames.append(rows.assign(abandoned=abandoned[part]))
         return frames[0], frames[1]

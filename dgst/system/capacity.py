@@ -1,6 +1,6 @@
 """The usual number of servers, read off a log with waits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from dgst.logs.clock import DAY, WEEK
 from dgst.logs.customers import SERVER, Customers
 from dgst.occupancy import mean_in_system
-from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, has_roster, slot_edges, slot_of_week
+from dgst.system.logged import has_roster
+from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, slot_edges, slot_of_week
 
 Evidence = Literal["servers", "waits", "bound", "stays", "given"]
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
@@ -26,11 +27,13 @@ class Capacity:
         evidence: What showed it: the column of *servers*, the number in service during *waits*, or the *stays*. Where
             nobody waited it is only a lower *bound*. Or it was *given*.
         unseen: The share of arrivals that come in half hours for which only a lower bound is known.
+        most: The largest team that the log shows, if known.
     """
 
     weekly: list[float]
     evidence: Evidence
     unseen: float = 0.0
+    most: float | None = None
 
 
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,11 +49,20 @@ def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return start, np.maximum(busy, 1), (start - log.arrival[begun]) > slack
 
 
-def read_capacity(log: Customers, everyone: Customers) -> Capacity:
+def read_capacity(log: Customers, everyone: Customers, concurrency: int = 1) -> Capacity:
     """For one group. ``log`` has those who were served, and ``everyone`` also those who gave up."""
-    start, busy, waited = in_service(log)
+    start, held, waited = in_service(log)
     if not len(start):
         return Capacity([1.0], "bound", 1.0)
+    busy = -(-held // concurrency)
+    capacity = _usual(log, everyone, start, busy, waited, concurrency)
+    most = Roster.on_duty(log).servers.max() if has_roster(log) else busy.max()
+    return replace(capacity, most=float(max(most, *capacity.weekly)))
+
+
+def _usual(
+    log: Customers, everyone: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray, concurrency: int
+) -> Capacity:
     if waited.sum() < _FEWEST_WAITS:
         named = log.rows[SERVER].nunique() if SERVER in log.rows and not has_roster(log) else 0
         if not has_roster(log):
@@ -65,12 +77,12 @@ def read_capacity(log: Customers, everyone: Customers) -> Capacity:
     if has_roster(log):
         servers, is_exact = Roster.on_duty(log).at(edges[:-1]), np.ones(len(edges) - 1, bool)
     else:
-        servers, is_exact = _most_in_service(log, edges, start, busy, waited)
+        servers, is_exact = _most_in_service(log, edges, start, busy, waited, concurrency)
     return _weekly(everyone, edges, servers, is_exact, "servers" if has_roster(log) else "waits")
 
 
 def _most_in_service(
-    log: Customers, edges: np.ndarray, start: np.ndarray, busy: np.ndarray, waited: np.ndarray
+    log: Customers, edges: np.ndarray, start: np.ndarray, busy: np.ndarray, waited: np.ndarray, concurrency: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each half hour, the most that were in service, and whether a wait ended in it, so that those were all."""
     inside = (start >= edges[0]) & (start < edges[-1])
@@ -78,7 +90,7 @@ def _most_in_service(
     most = np.zeros(len(edges) - 1)
     np.maximum.at(most, slot, busy[inside])
     # Long services may fill a half hour in which none begins.
-    throughout = np.floor(mean_in_system(log.start, log.departure, edges) + 1e-6)
+    throughout = np.floor(mean_in_system(log.start, log.departure, edges) / concurrency + 1e-6)
     return np.where(most > 0, most, throughout), np.bincount(slot, waited[inside], len(most)) > 0
 
 

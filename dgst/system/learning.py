@@ -2,6 +2,7 @@
 
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
+from dgst.system.from_report import learn_from_report
 from dgst.system.from_stays import learn_from_stays
 from dgst.system.from_waits import learn_desks
 from dgst.system.system import System
@@ -22,6 +23,8 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
 
     if kind == "none":
         return System(clock=log.clock)
+    if kind != "shared" and log.has_durations and (reported := learn_from_report(log, seed)):
+        return System(reported, clock=log.clock, remark="")
     if reason := _obstacle(log, never):
         if kind != "auto":
             raise InputError(f"{reason}, so system={kind} cannot be learned. Leave `system` out.")
@@ -58,5 +61,5 @@ def _obstacle(log: Customers, never: bool) -> str | None:
     if not log.has_durations:
         return "The log has arrivals alone"
     if log.interval is not None:
-        return "An interval report shows no single customer"
+        return "This interval report does not give the agents on duty with a service level, wait or abandonment"
     return "Some of the log's customers are never served" if never else None

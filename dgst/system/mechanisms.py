@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.queues import fifo, priority, processor_sharing
+from dgst.queues import fifo, processor_sharing
+from dgst.queues.stations import by_events
 from dgst.system.capacity import Capacity
 from dgst.system.order import Order
 from dgst.system.patience import Patience
@@ -61,21 +62,29 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Pause:
-    """The time after each service in which the server takes no other customer. It is exponential.
+    """The time after a service in which the server takes no other customer. It is exponential.
 
     Args:
         mean: With ``team`` servers on duty.
-        exponent: With s on duty, the mean is multiplied by (s / team) to this power.
+        exponent: With s on duty, all pauses are multiplied by (s / team) to this power.
         largest: The team beyond which the log shows nothing, and the mean changes no more.
+        idle, fading: Servers work harder when customers wait. After a customer who waited w, the mean is longer by
+            idle × exp(−w / fading).
     """
 
     mean: float = 0.0
     team: float = 1.0
     exponent: float = 0.0
     largest: float = 1.0
+    idle: float = 0.0
+    fading: float = 1.0
+
+    def factors(self, on_duty: np.ndarray) -> np.ndarray:
+        return (on_duty.clip(self.team / 4, self.largest) / self.team) ** self.exponent
 
     def means(self, on_duty: np.ndarray) -> np.ndarray:
-        return self.mean * (on_duty.clip(self.team / 4, self.largest) / self.team) ** self.exponent
+        """While customers wait long."""
+        return self.mean * self.factors(on_duty)
 
 
 class Luck(NamedTuple):
@@ -96,12 +105,23 @@ class Luck(NamedTuple):
 
 @dataclass(frozen=True)
 class Desks:
-    """Servers who each take one customer at a time, from one queue. ``capacities`` has each group's."""
+    """Servers who take customers from one queue.
+
+    Args:
+        capacities: Each group's.
+        concurrency: The customers that one server holds at once. Rosters count servers.
+        allowances: For "erlang_c" and "erlang_a", the one pause with which that formula fitted the log best.
+    """
 
     capacities: dict[str, Capacity] = field(default_factory=dict)
     pause: Pause = field(default_factory=Pause)
     patience: Patience | None = None
     order: Order = field(default_factory=Order)
+    concurrency: int = 1
+    allowances: dict[str, float] = field(default_factory=dict)
+
+    def allowance(self, formula: str) -> float:
+        return self.allowances.get(formula, self.pause.mean)
 
     def capacity(self, group: str) -> Capacity:
         if group in self.capacities:
@@ -127,15 +147,18 @@ class Desks:
 
     def run(self, crowd: Crowd, roster: Roster, luck: Luck) -> Outcome:
         joining = crowd.joining
-        pauses = self.pause.means(roster.at(joining)) if self.pause.exponent else self.pause.mean
-        held = crowd.work + luck.pauses * pauses
-        arrivals, services = crowd.padded(joining), crowd.padded(held)
-        patience = None if luck.patience is None else crowd.padded(luck.patience)
-        if luck.ranks is None:
-            run = fifo(arrivals, services, roster.shifts(), lengths=crowd.lengths, patience=patience)
+        pause = self.pause
+        sizes = luck.pauses * (pause.factors(roster.at(joining)) if pause.exponent else 1)
+        arrivals, services = crowd.padded(joining), crowd.padded(crowd.work + sizes * pause.mean)
+        patience, ranks = (None if each is None else crowd.padded(each) for each in (luck.patience, luck.ranks))
+        if ranks is None and not pause.idle:
+            run = fifo(arrivals, services, roster.shifts(self.concurrency), lengths=crowd.lengths, patience=patience)
         else:
-            ranks = crowd.padded(luck.ranks)
-            run = priority(arrivals, services, ranks, roster.shifts(), lengths=crowd.lengths, patience=patience)
+            rests = (crowd.padded(sizes * pause.idle), pause.fading) if pause.idle else None
+            rule = "fifo" if ranks is None else "priority"
+            run = by_events(
+                rule, arrivals, services, roster.shifts(self.concurrency), crowd.lengths, patience, ranks, None, rests
+            )
         is_real = crowd.is_real
         abandoned = ~run.served.numpy()[is_real]
         # A service under way goes on, even if fewer servers are on duty than are busy.

@@ -1,9 +1,8 @@
 """How many servers are on duty, and when."""
 
-import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -23,7 +22,6 @@ from dgst.queues.shifts import Shifts
 
 SLOT = 30 * MINUTE
 SLOTS_PER_WEEK = round(WEEK / SLOT)
-_SHORT_SERVICE = 10 * MINUTE  # with longer ones, a server on duty may well begin none in a half hour
 _MOST_SERVERS = 1e9
 _MOST_REPEATS = 1_000_000  # periods
 
@@ -44,11 +42,13 @@ class Roster:
 
     Args:
         cycle: The length after which it all begins again instead, if it does.
+        clock: Whose wall clock it repeats by.
     """
 
     times: np.ndarray
     servers: np.ndarray
     cycle: float | None = None
+    clock: Clock = field(default_factory=Clock)
 
     @classmethod
     def constant(cls, servers: float) -> "Roster":
@@ -105,17 +105,25 @@ class Roster:
             raise InputError(
                 f"`{name}` gives {clock.moment(times[1:][steps == 0][0])} twice. Keep one row for each start."
             )
+        steps = np.diff(clock.wall(times))  # which a change of the clocks leaves even
+        steps = steps if len(steps) and np.allclose(steps, steps[0]) else np.diff(times)
         length = len(times) * steps[0] if len(steps) and np.allclose(steps, steps[0]) else None
         is_whole_days = clock.dated and length is not None and round(length) % DAY == 0
-        return cls(times, counts, length if is_whole_days else None)
+        return cls(times, counts, length if is_whole_days else None, clock)
 
     def between(self, first: float, last: float) -> "Roster":
         """With its cycle written out from ``first`` to ``last``."""
         if self.cycle is None:
             return self
-        earliest, latest = (math.floor((time - self.times[0]) / self.cycle) for time in (first, last))
-        repeats = np.arange(earliest, min(latest, earliest + _MOST_REPEATS // len(self.times)) + 1)
-        return Roster((self.times + self.cycle * repeats[:, None]).ravel(), np.tile(self.servers, len(repeats)))
+        wall = self.clock.wall(self.times)
+        earliest, latest = ((self.clock.wall(np.array([first, last])) - wall[0]) // self.cycle).astype(int)
+        repeats = np.arange(earliest, min(latest, earliest + _MOST_REPEATS // len(wall)) + 1)
+        times = (wall + self.cycle * repeats[:, None]).ravel()
+        if self.clock.timezone:
+            times = self.clock.from_wall(times)[0]
+        # The periods of an hour that the clocks skip never begin.
+        begins = times < np.minimum.accumulate(np.append(times[1:], np.inf)[::-1])[::-1]
+        return Roster(times[begins], np.tile(self.servers, len(repeats))[begins])
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return self.servers[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
@@ -139,21 +147,10 @@ class Roster:
         week = week.fillna(week.groupby(week.index % (SLOTS_PER_WEEK // 7)).transform("mean")).fillna(week.mean())
         return week.round().tolist()
 
-    def shifts(self) -> int | Shifts:
-        """For the queue layer. It never ends with nobody on duty, so that every wait ends."""
+    def shifts(self, concurrency: int = 1) -> int | Shifts:
+        """Places for the queue layer. They never end with nobody on duty, so that every wait ends."""
         servers = self.servers.copy()
         servers[-1] = max(servers[-1], 1)
+        servers *= concurrency
         changes = np.diff(servers, prepend=-1) != 0
         return int(servers[0]) if changes.sum() == 1 else Shifts(self.times[changes], servers[changes])
-
-
-def has_roster(log: Customers) -> bool:
-    """Whether the log's column of servers shows who was on duty in each half hour."""
-    if SERVER not in log.rows or not log.clock.dated:
-        return False
-    return bool(log.rows[SERVER].notna().mean() > 0.5 and np.nanmedian(log.duration) <= _SHORT_SERVICE)
-
-
-def logged_roster(log: Customers, is_constant: bool) -> Roster | None:
-    """One group's own roster, if it shows one. A number of servers that never changes is better known from training."""
-    return Roster.on_duty(log) if has_roster(log) and not is_constant else None

@@ -56,9 +56,17 @@ class System:
         length = self.clock.length
         sentences = _capacity_words(list(desks.capacities.values()))
         sentences.append(_order_words(desks.order, self.clock))
-        if desks.pause.mean:
-            team = f", when {desks.pause.team:g} are on duty" if desks.pause.exponent else ""
-            sentences.append(f"After each service a server pauses for {length(desks.pause.mean)} on average{team}.")
+        if desks.concurrency > 1:
+            sentences.append(f"Each server holds up to {desks.concurrency} customers at once.")
+        pause = desks.pause
+        team = f", when {pause.team:g} are on duty" if pause.exponent else ""
+        if pause.idle:
+            sentences.append(
+                f"A server pauses for {length(pause.mean + pause.idle)} on average after a customer who had not "
+                f"waited, and for {length(pause.mean)} after one who had{team}."
+            )
+        elif pause.mean:
+            sentences.append(f"After each service a server pauses for {length(pause.mean)} on average{team}.")
         if desks.patience is not None:
             medians = {label: curve.median for label, curve in desks.patience.by_class.items()}
             ends = sorted(medians, key=lambda label: medians[label])
@@ -88,7 +96,8 @@ def _desks_from_json(saved: dict[str, Any]) -> Desks:
         by_class = {label: Curve(**curve) for label, curve in patience["by_class"].items()}
         patience = Patience(Curve(**patience["overall"]), patience["column"], by_class, patience["exponential_mean"])
     capacities = {name: Capacity(**each) for name, each in saved["capacities"].items()}
-    return Desks(capacities, Pause(**saved["pause"]), patience, Order(**saved["order"]))
+    parts = {"capacities": capacities, "pause": Pause(**saved["pause"]), "order": Order(**saved["order"])}
+    return Desks(**saved | parts | {"patience": patience})
 
 
 def _servers(count: float) -> str:

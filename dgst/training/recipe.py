@@ -154,7 +154,7 @@ class Recipe:
     def system(self) -> System:
         if self.observed is not None:
             return inferred_system(self.observed, self.log)
-        return learn_system(self.log, self.settings.system, self.features.never, self.settings.seed)
+        return learn_system(self.whole, self.settings.system, self.features.never, self.settings.seed)
 
     def of_work(self) -> "Recipe":
         """The recipe for the work in the stays. Its networks see no load, since the system supplies that effect."""

@@ -13,6 +13,7 @@ from dgst.logs.formats.layout import Layout
 from dgst.logs.intervals.amounts import count_roles, duration_columns, mean_durations, read_counts
 from dgst.logs.intervals.expansion import expand
 from dgst.logs.intervals.recognition import Report, label_columns
+from dgst.logs.intervals.service import read_service
 from dgst.logs.names import meaning
 from dgst.logs.options import NO_DURATION, Options, override
 from dgst.logs.table import Table, add_count, is_text
@@ -67,6 +68,10 @@ def read_report(report: Report, options: Options) -> Customers:
         until = float(np.fmax((starts + lengths).max(), (rows["arrival"] + rows["duration"]).max()))
     add_count(table.set_aside, "abandoned", len(quitters), [table.place(row) for row in quitters.index.unique()[:5]])
 
+    service, within = read_service(table, options, bool(timed) and intervals.clock.seconds)
+    if service is not None:
+        service = service.iloc[places].assign(start=starts, length=lengths, offered=(served + abandoned)[places])
+        service = service.join(frame[["group"]]) if "group" in frame else service
     roles = intervals.reading.roles | counted | ({"duration": timed[0]} if timed else {})
     _note_assumptions(report, bool(timed))
     reading = replace(
@@ -86,6 +91,8 @@ def read_report(report: Report, options: Options) -> Customers:
         has_durations=bool(timed),
         abandoned=quitters if len(quitters) or "abandoned" in counted else None,
         interval=report.grid.length,
+        service=service,
+        within=within,
     )
 
 

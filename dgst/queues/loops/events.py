@@ -25,6 +25,7 @@ class Demand(NamedTuple):
         arrivals: Sorted clock times, shape (runs, customers).
         services, routes: The service time and the station of each visit. The station is -1 if the visit is not made.
         patience, priorities: Shape (runs, customers), or (runs, 0) if there are none.
+        rests, fading: Shaped likewise. A server is held for rest × exp(−wait / fading) more. This has no gradient.
     """
 
     lengths: np.ndarray
@@ -33,6 +34,8 @@ class Demand(NamedTuple):
     routes: np.ndarray
     patience: np.ndarray
     priorities: np.ndarray
+    rests: np.ndarray
+    fading: float
 
 
 class Stations(NamedTuple):
@@ -86,6 +89,7 @@ def forward(
     visits = all_visits // max(customers, 1)
     station_count = len(rules)
     impatient = demand.patience.shape[1] > 0
+    has_rests = demand.rests.shape[1] > 0
     # A heap of the visits in service, by the time that they end.
     end_times = np.empty(customers)
     end_visits = np.empty(customers, np.int64)
@@ -107,6 +111,7 @@ def forward(
         route = demand.routes[run]
         patience = demand.patience[run]
         priority = demand.priorities[run]
+        rests = demand.rests[run]
         wait = waits[run]
         link = tape.links[run]
         order = tape.orders[run]
@@ -163,7 +168,8 @@ def forward(
                 else:
                     wait[visit] = waited
                     link[visit] = cause
-                    push(end_times, end_visits, in_service, now + service[visit], visit)
+                    rest = rests[visit // visits] * np.exp(-waited / demand.fading) if has_rests else 0.0
+                    push(end_times, end_visits, in_service, now + service[visit] + rest, visit)
                     in_service += 1
                     idle[freed] -= 1
 
@@ -171,7 +177,8 @@ def forward(
                 continue
             station = route[joining]
             if idle[station] > 0:
-                push(end_times, end_visits, in_service, now + service[joining], joining)
+                rest = rests[joining // visits] if has_rests else 0.0
+                push(end_times, end_visits, in_service, now + service[joining] + rest, joining)
                 in_service += 1
                 idle[station] -= 1
                 link[joining] = NO_WAIT
