@@ -31,7 +31,7 @@ patience: null        # the mean time after which a waiting customer gives up, o
 pause: null           # the mean time for which a server is unavailable after a service; the learned one if null
 priorities: true      # keep the learned order of service; false serves the first to come first
 schedule: null        # score this number of servers, or this CSV file with a column "servers", and search for none
-paths: null           # futures to simulate; 300 if null, or fewer for a large system
+paths: null           # futures to simulate; 100 if null, or fewer for a large system
 
 # For the model that is trained first if none is given.
 init: null            # as in `dgst train`

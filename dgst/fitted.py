@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -26,9 +27,17 @@ from dgst.system.system import System
 from dgst.system.waits import WaitTable
 from dgst.threads import few_threads
 
+_FEW_SEEN = 0.05
 _DRAWS_AT_ONCE, _DRAWS_ON_DEVICE = 16_384, 1_000_000
 # A block is padded to its full length, which would waste most of the time on a log of many short groups.
 _LONGEST_BLOCK, _LONGEST_GROUPED_BLOCK = 512, 64
+
+
+def traces_of(log: Customers) -> np.ndarray:
+    """A hash of each arrival's time and duration, from which neither can be read."""
+    return (
+        pd.util.hash_pandas_object(log.rows[["arrival", "duration"]].round(3), index=False).to_numpy() >> 16
+    ).astype(int)
 
 
 @dataclass
@@ -64,6 +73,7 @@ class Memory:
         counts_abandoned: Whether those who gave up are part of the demand.
         interval: The length of its intervals, if it was a report of counts.
         inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
+        traces: Some of its :func:`traces_of`, by which it is recognised.
     """
 
     rows: int
@@ -78,6 +88,7 @@ class Memory:
     counts_abandoned: bool = False
     interval: float | None = None
     inferred: dict[str, Any] | None = None
+    traces: list[int] | None = None
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
@@ -89,6 +100,13 @@ class Memory:
     def durations(self) -> np.ndarray:
         """The quantiles as numbers. Drawing from them is the trivial baseline, resampling."""
         return np.array([np.inf if value is None else value for value in self.quantiles])
+
+    def has_seen(self, log: Customers) -> bool:
+        """Whether ``log`` shares customers with the training log. Without traces, whether it shares its time."""
+        if self.traces is not None and log.interval is None:
+            return bool(np.isin(self.traces, traces_of(log)).any())
+        first, last = self.span
+        return log.clock.dated and bool(np.mean((log.arrival >= first) & (log.arrival <= last)) > _FEW_SEEN)
 
     @property
     def has_waits(self) -> bool:

@@ -13,6 +13,7 @@ import dgst
 from dgst import queues
 from dgst.queues.theory import erlang_c
 from dgst.system.learning import learn_system
+from dgst.system.roster import Roster
 
 MONDAY = pd.Timestamp("2024-01-01")
 
@@ -185,6 +186,17 @@ def test_a_replay_matches_the_held_out_week_and_reads_none_of_its_outcomes(calls
     assert (replayed["wait"] <= 20).mean() == pytest.approx((real["wait"] <= 20).mean(), abs=0.04)
     bare = dgst.read_log(real[["arrival", "plan"]], covariates=["plan"])
     pd.testing.assert_frame_equal(*(model.replay(each, train, servers=5, paths=2) for each in (test, bare)))
+
+
+def test_a_roster_that_is_inferred_from_the_servers_is_all_that_a_replay_reads_of_the_outcomes(calls):
+    train, test, model = calls
+    log = test._customers
+    inferred = Roster.on_duty(log)
+    roster = pd.DataFrame({"start": log.clock.stamps(inferred.times), "servers": inferred.servers})
+    bare = dgst.read_log(test.to_frame(abandoned=True)[["arrival", "plan"]], covariates=["plan"])
+    own = model.replay(test, train, paths=2)
+    pd.testing.assert_frame_equal(own, model.replay(bare, train, servers=roster, paths=2))
+    assert not own.equals(model.replay(bare, train, paths=2))
 
 
 def test_those_who_give_up_are_demand_and_are_listed_on_request(calls):

@@ -101,6 +101,8 @@ def schedule_cautions(trials: Trials, servers: np.ndarray, fared: Fared, level: 
             f"The system is overloaded: the schedule covers {servers @ lengths / (load @ lengths):.0%} of the work. "
             "The rest is done after hours or after the horizon, by servers that are not counted."
         ]
+    if trials.can_wait and np.ptp(trials.edges) < trials.within:
+        return ["Work can wait until after the horizon, so this says little of the hours needed. Lengthen `horizon`."]
     if trials.has_long_stays:
         overtime = trials.overtime(servers, fared) / max(float(servers @ lengths), 1e-300)
         if overtime > _NOTABLE_OVERTIME:

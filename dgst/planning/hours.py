@@ -80,6 +80,7 @@ def learned_hours(scene: Scene, edges: np.ndarray, expected: np.ndarray) -> np.n
     length = float(np.median(np.diff(edges)))
     served, weeks = _usually_served(scene, edges, expected)
     typical = expected @ expected / max(expected.sum(), 1e-9)
+    served = np.where(expected < _STRAY * typical, 0, served)  # the queue at closing time keeps nothing open
     few = np.clip(_FEW, _STRAY * typical, _QUIET * typical)
     shortest = max(round(_SHORTEST_CLOSURE / length), 1) if scene.clock.seconds else 2
     is_quiet = median_filter((served < few) | (served == 0), shortest + 1 - shortest % 2, mode="nearest")

@@ -30,7 +30,7 @@ from dgst.simulation.scene import Scene
 from dgst.system.mechanisms import Desks
 
 _FILLING_STAYS, _LONGEST_FILLING = 5, 8 * WEEK  # how long an empty system runs before the first period
-_FEWEST_PATHS, _MOST_PATHS = 10, 300
+_FEWEST_PATHS, _MOST_PATHS = 10, 100
 _CUSTOMERS = 900_000  # over all paths, which sets their number in between
 
 
@@ -71,7 +71,7 @@ def staff(
         scope: Whether the target holds in every "period", or only over each "day" or the whole "horizon".
         period: By default 30 min, or longer for stays of many hours; ten mean service times where the log has no unit.
         horizon, start, demand, holidays: As in :meth:`Model.simulate`.
-        paths: Futures for the search, and as many again for the figures. By default 300, or fewer for a large system.
+        paths: Futures for the search, and as many again for the figures. By default 100, or fewer for a large system.
         patience: The mean of an exponential time after which a waiting customer gives up, or "none". By default the
             learned one.
         pause: The mean time after each service in which a server is not available. By default the learned one.

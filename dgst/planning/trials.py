@@ -13,9 +13,10 @@ from dgst.system.mechanisms import Crowd, Desks, Luck
 from dgst.system.roster import Roster
 
 _BUSY = 0.2  # servers' worth of long stays, that keep a period open
+_GOLDEN = 0.6180339887  # its multiples spread evenly between 0 and 1
 _PATIENT = HOUR  # the least `within` of work that can wait
 _NEIGHBOURS = (1, 2, 3, 2, 1)
-_LONG_STAY = 1 / 3  # of a period: with longer services, much of a period's work arrived before it
+_LONG_STAY = 0.75  # of a period: with longer services, much of a period's work arrived before it
 
 
 class Fared(NamedTuple):
@@ -56,11 +57,18 @@ class Trials:
         self.counts = self.totals(np.ones(len(self.period)))
         self.expected = self.counts.mean(0)
         if self._counted.any() and not self.has_long_stays:
-            # Calls that are under way when the plan begins are finished by those who took them.
-            is_outgoing = self.crowd.in_service | ((self.period < 0) & (not self.can_wait))
+            is_outgoing = self._outgoing()
             self.crowd = replace(self.crowd, work=np.where(is_outgoing, 0, self.crowd.work))
             self.luck = self.luck._replace(pauses=np.where(is_outgoing, 0, self.luck.pauses))
         self._admitted = (np.zeros(periods, bool), np.zeros(len(self.period), bool), self.crowd)
+
+    def _outgoing(self) -> np.ndarray:
+        """Earlier customers whom the outgoing team finishes. The plan takes over only its usual number."""
+        crowd, first = self.crowd, self.edges[0]
+        is_under_way = crowd.in_service | ((crowd.rows["arrival"].to_numpy() >= crowd.begin) & (self.period < 0))
+        busy = (is_under_way & (crowd.joining + crowd.work > first)).sum() / self.paths
+        kept = self.load[0] * self.desks.concurrency / max(busy, 1e-9)
+        return is_under_way & (np.arange(len(is_under_way)) * _GOLDEN % 1 >= kept)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Sums by path and period."""
@@ -73,7 +81,7 @@ class Trials:
 
     @cached_property
     def has_long_stays(self) -> bool:
-        return bool(self.mean_work > _LONG_STAY * self.lengths[0])
+        return bool(self.mean_work > _LONG_STAY * self.lengths[0]) and not self.can_wait
 
     @cached_property
     def mean_service(self) -> np.ndarray:

@@ -98,8 +98,7 @@ def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
     sentences = []
     if len(log) < _FEW_CUSTOMERS:
         sentences.append("With so few customers, all these scores are rough.")
-    first, last = result.model.memory.span
-    if log.clock.dated and np.mean((log.arrival >= first) & (log.arrival <= last)) > 0.05:
+    if result.model.memory.has_seen(log):
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
     if lost := int(whole.is_lost.sum()):
         sentences.append(

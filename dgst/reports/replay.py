@@ -30,7 +30,6 @@ _STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
 _FEW = 1000  # customers, with whom chance alone moves a queue by that much
 _REPLAYED = 400_000  # customers over all paths
 _FEWEST_PATHS, _MOST_PATHS = 4, 20
-_FEW_SEEN = 0.05  # the share of a log that may lie in the training period, for it to count as held out
 _LATEST_SHARE = 0.25  # of a history, to check a model on
 
 
@@ -121,11 +120,6 @@ def replay_sections(replayed: Replayed, system: System, clock: Clock) -> list[Se
     return [section] if replayed.periods is None else [section, band_section(replayed.periods)]
 
 
-def _is_held_out(model: Fitted, log: Customers) -> bool:
-    first, last = model.memory.span
-    return bool(np.mean((log.arrival >= first) & (log.arrival <= last)) <= _FEW_SEEN)
-
-
 def _roster_note(model: Fitted, log: Customers) -> list[str]:
     desks = model.system.desks
     if desks is None or not has_roster(log) or all(map(desks.is_constant, desks.capacities)):
@@ -146,7 +140,7 @@ def replay_findings(
     longest = _REPLAYED // _FEWEST_PATHS
     if len(log) > longest:
         log = log.between(-np.inf, log.arrival[longest])
-    is_held_out = _is_held_out(model, log) if is_held_out is None else is_held_out
+    is_held_out = not model.memory.has_seen(log) if is_held_out is None else is_held_out
     futures = replay(model, log, history, None, int(np.clip(_REPLAYED // len(log), _FEWEST_PATHS, _MOST_PATHS)), seed)
     within = usual_within(model.mean_work, log.clock.seconds) if within is None else within
     if log.interval is not None:
@@ -184,7 +178,7 @@ def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple
         verdict = "The model has learned no queue from this log, so its waits could not be checked against real ones."
         return [f"{verdict} {back_test_verdict(back_test(scene, seed))[0]}"], []
     history, latest = log.split(_LATEST_SHARE)
-    is_held_out, note = _is_held_out(model, latest), ""
+    is_held_out, note = not model.memory.has_seen(latest), ""
     if not is_held_out and not model.system.from_stays and ("wait" in log.rows or log.service is not None):
         earlier = learn_system(history, "fifo", model.features.never, seed)
         model, is_held_out = replace(model, system=earlier), True
@@ -195,7 +189,7 @@ def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple
 
 def replay_page(model: Fitted, replayed: Replayed, log: Customers, warnings: list[str], has_own_roster: bool) -> Page:
     system = model.system
-    verdict = replay_verdict(replayed, system, log.clock, len(log.everyone()[0]), _is_held_out(model, log))
+    verdict = replay_verdict(replayed, system, log.clock, len(log.everyone()[0]), not model.memory.has_seen(log))
     verdict += [*(_roster_note(model, log) if has_own_roster else []), " ".join(system.sentences())]
     sections = [*replay_sections(replayed, system, log.clock), log_section(log)]
     return Page(f"Replay of {log.reading.source}", [*verdict, *warnings], sections)

@@ -22,7 +22,7 @@ from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
 from dgst.features.stale import randomly_stale
-from dgst.fitted import Curve, Fitted, Memory
+from dgst.fitted import Curve, Fitted, Memory, traces_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.model import Model
@@ -51,7 +51,7 @@ from dgst.training.trainable import check_trainable
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
 
-_QUANTILES = 1000
+_QUANTILES, _TRACES = 1000, 200
 _ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
 
@@ -364,5 +364,6 @@ class Recipe:
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
             counts_abandoned=self._counts_abandoned,
             interval=log.interval,
+            traces=traces_of(self.whole.thinned(_TRACES)).tolist(),
             inferred=self.observed and {"from": self.observed.kind, "usual": self.observed.usual},
         )

@@ -17,8 +17,7 @@ _MOST_SERVERS = 1000
 _FEWEST_WAITS = 20
 _SHORTEST_RUN = 24  # customers who run freely in a window; with many servers, six for each
 _OFF_DUTY = 0.02  # the share of services that may begin with nobody on duty, as at the end of a shift
-_TOO_SHORT = 2.5  # the factor between simulated and real waits, beyond which a doubt about the servers is an error
-_CHECKED = 20_000
+_TOO_FEW = 2.0  # the factor between the real and the simulated share who wait, that turns a doubt into an error
 
 
 class Waits(Observed):
@@ -77,9 +76,7 @@ class Waits(Observed):
         is_early = (self.real > 0) & (place < self.on_duty) & (self.real[np.arange(len(place)) - place] == 0)
         if is_early.any():
             services = np.random.default_rng(0).exponential(self.usual, (1, len(self.log)))
-            is_waiting = self.real[:_CHECKED] > 0
-            simulated = self.run(services)[0, :_CHECKED]
-            if simulated[simulated > 0].mean() > _TOO_SHORT * self.real[:_CHECKED][is_waiting].mean():
+            if _TOO_FEW * np.mean(self.run(services) > 0) < np.mean(self.real > 0):
                 self._refuse(is_early, "wait though fewer have come than there are `servers`")
 
     def _refuse(self, is_wrong: np.ndarray, reason: str) -> None:

@@ -19,5 +19,5 @@ weight_decay: 0.3
 muon_learning_rate: 4.0e-3  # Muon trains the hidden layers; null leaves them to AdamW, like all other weights
 muon_weight_decay: 1.0
 sparsity: 5.0         # a group lasso on the arrival state, calendar and load inputs, divided by the rows
-recency: 3.0          # how many times more the last row counts than the first
+recency: 1.0          # how many times more the last row counts than the first
 averaging: 0.99       # the decay of the weights' moving average; 0 for none
