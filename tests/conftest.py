@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,12 @@ from dgst.cli import main
 # The networks in the tests are too small to gain from threads.
 torch.set_num_threads(1)
 QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arrivals.batch_size=128"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A shell ignores SIGINT in its background jobs, and whatever they start would ignore it too."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def shop(count=1200, seed=0):

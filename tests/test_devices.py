@@ -153,5 +153,5 @@ def test_a_long_log_s_pieces_and_half_precision_change_little(trained, halves, m
     monkeypatch.setattr(inputs, "_PIECE", 77)
     np.testing.assert_array_equal(trained.sample(halves[1], 5, halves[0]), whole)
     monkeypatch.setattr(inputs, "_LONG", 10)
-    assert np.isclose(trained.sample(halves[1], 5, halves[0]), whole, rtol=0.005).mean() > 0.99
+    np.testing.assert_allclose(trained.sample(halves[1], 5, halves[0]), whole, rtol=0.005)
     assert np.isfinite(dgst.evaluate(quick_fit(halves[1]), halves[1])["log_crps"])

@@ -1,5 +1,6 @@
 """Several processes, launchers, Slurm and wandb. Everything stays on loopback or offline."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -61,6 +62,24 @@ class Die(pl.Callback):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+def listening(process):
+    """The addresses of a process's own listening TCP sockets, as the kernel lists them."""
+    own = set()
+    for path in Path(f"/proc/{process}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            own.add(os.readlink(path))
+    tables = (Path(f"/proc/{process}/net", name) for name in ("tcp", "tcp6"))
+    rows = [line.split() for table in tables if table.exists() for line in table.read_text().splitlines()[1:]]
+    return [row[1].split(":")[0] for row in rows if row[3] == "0A" and f"socket:[{row[9]}]" in own]
+
+
+class NoteSockets(pl.Callback):
+    """Leaves what this process and its launcher listen on."""
+
+    def on_train_epoch_end(self, trainer, *_):
+        Path(f"sockets-{trainer.global_rank}").write_text(" ".join(listening(os.getpid()) + listening(os.getppid())))
+
+
 @pytest.fixture
 def importable(monkeypatch):
     """Lets other processes import this file."""
@@ -74,6 +93,12 @@ def test_two_processes_take_the_same_steps_as_one(halves):
     scores = [dgst.evaluate(model, test, train) for model in (one, two)]
     assert scores[0] != scores[1] and scores[1]["log_crps"] == pytest.approx(scores[0]["log_crps"], rel=0.02)
     assert scores[1]["arrivals"]["nll"] == pytest.approx(scores[0]["arrivals"]["nll"], abs=0.01)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_processes_on_one_machine_listen_on_loopback_alone(cli, importable):
+    cli("train", *FAST, "trainer=ddp", "+trainer.callbacks={_target_:test_machines.NoteSockets}", "out=run")
+    assert [set(Path(f"sockets-{rank}").read_text().split()) for rank in range(2)] == [{"0100007F"}] * 2
 
 
 def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
@@ -103,9 +128,10 @@ def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_
     [
         ({"SLURM_NTASKS": "1", "ENVIRONMENT": "BATCH"}, 2),
         ({"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "bash"}, 2),
+        ({"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_ID": "0", "SLURM_PTY_PORT": "40001"}, 1),
         ({"SLURM_NTASKS": "4", "ENVIRONMENT": "BATCH"}, 1),
     ],
-    ids=["one task", "srun --pty", "four tasks and no srun"],
+    ids=["one task", "srun --pty", "srun -n 4 --pty", "four tasks and no srun"],
 )
 def test_a_slurm_job_with_one_running_task_uses_its_devices(cli, monkeypatch, importable, variables, devices):
     for name, value in (FIRST_TASK | variables).items():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from conftest import QUICK, quick_fit, read_centre
 from conftest import centre as centre_export
+from scipy import stats
 from scipy.linalg import expm
 
 import dgst
@@ -94,9 +95,15 @@ def steady():
 def test_steady_demand_gets_a_steady_schedule_and_a_wider_scope_needs_fewer(steady):
     servers = fewest_servers(steady, Goal(0.8))
     assert np.count_nonzero(np.diff(servers)) <= 1 and (steady.met(servers).mean(0) >= 0.8 * steady.expected).all()
-    assert steady.met(servers - 1).sum() < 0.8 * steady.counts.sum()
     pooled = fewest_servers(steady, Goal(0.8, np.zeros(11, int)))
     assert pooled.sum() < servers.sum() and 0.8 <= steady.met(pooled).sum() / steady.counts.sum() < 0.84
+
+
+def test_no_period_can_spare_a_server(steady):
+    servers = fewest_servers(steady, Goal(0.8))
+    for one_fewer in servers - np.eye(len(servers), dtype=int):
+        surplus = steady.met(one_fewer) - 0.8 * steady.counts
+        assert (surplus.mean(0) < 1.65 * stats.sem(surplus)).any()  # some period no longer clearly meets the level
 
 
 def test_confidence_is_the_share_of_futures_that_meet_the_target(steady):

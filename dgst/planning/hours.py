@@ -83,7 +83,9 @@ def learned_hours(scene: Scene, edges: np.ndarray, expected: np.ndarray) -> np.n
     served = np.where(expected < _STRAY * typical, 0, served)  # the queue at closing time keeps nothing open
     few = np.clip(_FEW, _STRAY * typical, _QUIET * typical)
     shortest = max(round(_SHORTEST_CLOSURE / length), 1) if scene.clock.seconds else 2
-    is_quiet = median_filter((served < few) | (served == 0), shortest + 1 - shortest % 2, mode="nearest")
+    is_quiet = median_filter(
+        (np.minimum(served, expected) < few) | (served == 0), shortest + 1 - shortest % 2, mode="nearest"
+    )
     is_open = np.ones(len(expected), bool)
     for first, end in opening_hours(is_quiet):
         rate, due = served[first:end].mean(), expected[first:end]

@@ -13,6 +13,7 @@ from dgst.planning.shifts import opening_hours
 from dgst.planning.trials import Trials
 
 _SAFETY = 1.65  # standard errors: one period's simulated level is noisy, and must clear the target by so many
+_HARDLY_ANY = 0.5  # customers expected in a period
 _LIKE = 0.35  # servers: needs that differ by less are alike, and get the same staff
 _WIDEST = 16.0  # the most spare servers that are tried, in roots of the load
 _HALVINGS = 8
@@ -195,7 +196,7 @@ class _Search:
         """Customers served in time beyond the target, by path and period."""
         return met - self.goal.level * self.trials.counts
 
-    def _margins(self, surplus: np.ndarray, safety: float = 0.0) -> np.ndarray:
+    def _margins(self, surplus: np.ndarray, safety: float | np.ndarray = 0.0) -> np.ndarray:
         """Over the paths. Negative where the goal is missed."""
         if self.goal.confidence is not None:
             allowed = int((1 - self.goal.confidence) * (len(surplus) + 1) + 1e-9) - 1  # paths that may miss
@@ -214,7 +215,9 @@ class _Search:
         return self.trials.is_open & (servers < self.most)
 
     def _is_short(self, servers: np.ndarray, safety: float) -> np.ndarray:
-        return self.trials.is_open & (self._margins(self._surplus(self.trials.met(servers)), safety) < -1e-9)
+        """A period with hardly a customer shows little but chance, and is short only if it clearly is."""
+        errors = np.where(self.trials.expected < _HARDLY_ANY, -_SAFETY, safety)
+        return self.trials.is_open & (self._margins(self._surplus(self.trials.met(servers)), errors) < -1e-9)
 
     def _is_starved(self, servers: np.ndarray) -> np.ndarray:
         return self.trials.met(servers).mean(0) < _LOWEST_SHARE * self.goal.level * self.trials.expected

@@ -93,12 +93,7 @@ class Trials:
     @property
     def can_wait(self) -> bool:
         """Whether work that comes while it is closed is done later, as e-mail is, and is not turned away."""
-        return (
-            self.clock.seconds
-            and self.within >= _PATIENT
-            and self.within >= 2 * self.lengths[0]
-            and not self.has_long_stays
-        )
+        return bool(self.clock.seconds and self.within >= max(_PATIENT, 2 * self.lengths[0], 4 * self.mean_work))
 
     @cached_property
     def load(self) -> np.ndarray:

@@ -13,6 +13,8 @@ from dgst.configuration import Config
 from dgst.devices import processes_here
 from dgst.errors import InputError
 
+MEETING_FILE = "DGST_MEETING_FILE"  # the variable that names it, in processes that dgst started itself
+
 
 class _Requeued(BaseException):
     """Ends the training of a job that Slurm will start again."""
@@ -37,7 +39,10 @@ def launcher(trainer: Config) -> str | None:
 
 
 def _slurm_tasks(trainer: Config) -> int:
-    """Those that were really started. A batch script runs once, however many its job has room for."""
+    """Those that run dgst. A batch script runs once, and so does what is typed at the terminal of ``srun --pty``."""
+    is_typed = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+    if is_typed and not rank():
+        return 1
     if "SLURM_STEP_NUM_TASKS" in os.environ:
         return int(os.environ["SLURM_STEP_NUM_TASKS"])
     if "SLURM_PROCID" not in os.environ:

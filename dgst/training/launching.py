@@ -1,13 +1,13 @@
-"""Several processes on this machine, started and watched by torch's launcher, the one behind torchrun.
+"""Several processes on this machine, started and watched by the part of torch that is behind torchrun.
 
 Lightning's own launcher runs the caller's whole script again in each process, which a library function must not do.
+The processes meet through a file, because torch's TCP store listens on every network interface.
 """
 
 import logging
 import os
 import pickle
 import signal
-import socket
 import sys
 import tempfile
 import threading
@@ -22,11 +22,10 @@ import torch
 
 from dgst.configuration import Config
 from dgst.devices import processes_here
-from dgst.environment import variables
 from dgst.errors import InputError
 from dgst.files import staged
 from dgst.threads import available_threads, is_chosen_by_user
-from dgst.training.cluster import check_launch, launcher, rank
+from dgst.training.cluster import MEETING_FILE, check_launch, launcher, rank
 
 Result = TypeVar("Result")
 
@@ -48,38 +47,32 @@ def together(trainer: Config, job: Callable[[], Result]) -> Result:
 
 
 def _launch(count: int, job: Callable[[], Result]) -> Result:
-    from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
-    from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
-    from torch.distributed.launcher.api import LaunchConfig, elastic_launch
+    from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException, start_processes
 
-    with socket.socket() as probe:
-        probe.bind((_LOOPBACK, 0))
-        port = probe.getsockname()[1]
-    shared = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    shared = {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count), "GROUP_RANK": "0", "MASTER_ADDR": _LOOPBACK}
+    interface = "lo" if sys.platform == "linux" else "lo0"
+    shared |= {"GLOO_SOCKET_IFNAME": interface, "NCCL_SOCKET_IFNAME": interface}
     if "OMP_NUM_THREADS" not in os.environ:
         shared["OMP_NUM_THREADS"] = str(available_threads() if is_chosen_by_user() else 1)
-    with tempfile.TemporaryDirectory(prefix="dgst-") as scratch, variables(**shared), _launcher_contained():
+    with tempfile.TemporaryDirectory(prefix="dgst-") as scratch, _launcher_contained():
         folder = Path(scratch)
         with (folder / "job").open("wb") as file:
             pickle.dump(job, file, pickle.HIGHEST_PROTOCOL)
-        config = LaunchConfig(
-            min_nodes=1,
-            max_nodes=1,
-            nproc_per_node=count,
-            run_id=folder.name,
-            rdzv_backend="static",
-            rdzv_endpoint=f"{_LOOPBACK}:{port}",
-            rdzv_configs={"rank": 0},
-            local_addr=_LOOPBACK,
-            max_restarts=0,
+        shared[MEETING_FILE] = str(folder / "meeting")
+        started = start_processes(
+            "dgst",
+            sys.executable,
+            args=dict.fromkeys(range(count), ("-P", "-m", __name__, scratch, str(os.getpid()))),
+            envs={each: shared | {"RANK": str(each), "LOCAL_RANK": str(each)} for each in range(count)},
             logs_specs=DefaultLogsSpecs(log_dir=scratch),
         )
         try:
-            elastic_launch(config, sys.executable)("-P", "-m", __name__, scratch, str(os.getpid()))
+            ended = started.wait(period=0.1)
         except SignalException as stop:
+            started.close(stop.sigval)
             raise KeyboardInterrupt if stop.sigval == signal.SIGINT else SystemExit(128 + stop.sigval) from None
-        except ChildFailedError as failure:
-            raise _cause(folder, [each.exitcode for each in failure.failures.values()]) from None
+        if ended is not None and ended.failures:
+            raise _cause(folder, [each.exitcode for each in ended.failures.values()])
         return pickle.loads((folder / "result").read_bytes())
 
 

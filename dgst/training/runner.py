@@ -1,6 +1,7 @@
 """Runs a stage under Lightning: quietly, from its checkpoint, and with the other processes if there are any."""
 
 import logging
+import os
 import signal
 import tempfile
 import threading
@@ -33,7 +34,7 @@ from dgst.progress import progress_bar
 from dgst.seeds import keeping_random_state
 from dgst.threads import few_threads
 from dgst.training.checkpoints import Checkpoints
-from dgst.training.cluster import launcher, processes, rank
+from dgst.training.cluster import MEETING_FILE, launcher, processes, rank
 from dgst.training.data import Sequences
 from dgst.training.stage import Stage
 
@@ -81,6 +82,7 @@ class Runner:
         ):
             stage.resumed = self.checkpoints.resumed.get(slug) if self.checkpoints else None
             trainer = self._trainer(_Watch(update, self.checkpoints, slug), epochs, empty)
+            _meet_through_file(trainer)
             self.device = trainer.strategy.root_device
             threads = max(data.batch_rows // _ROWS_PER_THREAD, 1) if self.device == CPU else 1
             try:
@@ -114,6 +116,16 @@ class Runner:
             return pl.Trainer(logger=loggers or False, callbacks=callbacks, plugins=plugins, **_QUIET | own | options)
         except (TypeError, ValueError, RuntimeError, MisconfigurationException, InstantiationException) as error:
             raise InputError(f"The trainer settings were refused: {error}") from error
+
+
+def _meet_through_file(trainer: pl.Trainer) -> None:
+    """Join the other processes that dgst started. Lightning then finds the group made, and opens no TCP store."""
+    if MEETING_FILE not in os.environ or torch.distributed.is_initialized():
+        return
+    chosen = getattr(trainer.strategy, "process_group_backend", None)
+    backend = chosen or torch.distributed.get_default_backend_for_device(trainer.strategy.root_device)
+    store = torch.distributed.FileStore(os.environ[MEETING_FILE], trainer.world_size)
+    torch.distributed.init_process_group(backend, store=store, rank=rank(), world_size=trainer.world_size)
 
 
 def _listed(given: Any) -> list[Any]:
