@@ -13,6 +13,7 @@ from dgst.demand.model import Demand
 from dgst.demand.population import Column
 from dgst.devices import CPU, placed
 from dgst.errors import InputError, whole_number
+from dgst.features.arrivals import chunks
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
@@ -20,7 +21,7 @@ from dgst.nn.blend import Blend, States
 from dgst.nn.build import build_arrivals, build_noise, build_service
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.noise import NoiseGenerator
-from dgst.nn.rpp import BURN_IN, RPP, chunks
+from dgst.nn.rpp import BURN_IN, RPP
 from dgst.seeds import seeded
 from dgst.settings import Settings
 from dgst.system.system import System

@@ -13,7 +13,8 @@ def kaplan_meier(durations: np.ndarray, is_open: np.ndarray) -> tuple[np.ndarray
     return times, np.cumprod(1 - ended / at_risk)
 
 
-def survival_quantiles(durations: np.ndarray, is_open: np.ndarray, count: int) -> np.ndarray:
-    """``count`` equally likely quantiles of the estimate; ``inf`` for the share that was never seen to finish."""
+def survival_quantiles(durations: np.ndarray, is_open: np.ndarray, count: int, of_finished: bool = False) -> np.ndarray:
+    """``count`` equally likely quantiles. Those never seen to finish are ``inf``, or left out with ``of_finished``."""
     times, survival = kaplan_meier(durations, is_open)
-    return np.append(times, np.inf)[np.searchsorted(1 - survival, (np.arange(count) + 0.5) / count)]
+    levels = (np.arange(count) + 0.5) / count * (1 - survival[-1] if of_finished else 1)
+    return np.append(times, np.inf)[np.searchsorted(1 - survival, levels)]

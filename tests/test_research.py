@@ -169,3 +169,28 @@ def test_the_plotted_intensity_is_the_models(poisson):
 def test_a_plot_refuses_what_is_not_one_axes(model, frame):
     with pytest.raises(dgst.InputError, match="one matplotlib Axes"):
         plots.qq(model, frame, ax=Figure().subplots(2))
+
+
+def test_a_new_network_needs_one_class_and_one_preset(cli, halves):
+    class Logistic(nn.Service):
+        kind = "logistic"
+
+        def __init__(self, context, never):
+            super().__init__(context, never)
+            self.head = torch.nn.Linear(context.width, 2)
+
+        def served(self, inputs, context, draws, generator, state):
+            centre, spread = self.head(context).split(1, -1)
+            level = torch.rand(*context.shape[:-1], draws, generator=generator, device=context.device)
+            return centre + torch.nn.functional.softplus(spread) * level.logit(1e-6), state
+
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/logistic.yaml").write_text("defaults: [base/common@_here_, _self_]\nname: logistic\nkind: logistic\n")
+    shop().to_csv("shop.csv", index=False)
+    words = ["model=logistic", "data.covariates=[kind,size]", "model.batch_size=128", "trainer.max_epochs=3"]
+    cli("train", "shop.csv", *words, "--config-dir", "mine", "out=run")
+    model = dgst.load("run")
+    scores = dgst.evaluate(model, halves[1], halves[0])
+    assert isinstance(model.networks["service"][0], Logistic)
+    assert scores["log_crps"] < 0.6 * scores["resample"]["log_crps"]
+    assert model.simulate("2h", paths=2)["duration"].between(1, 1e5).all()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgst.features.arrivals import GAP_INPUTS, LONGEST_GAP, WIDEST_LOG_GAP
 from dgst.features.calendar import HARMONICS, HOURS_PER_WEEK, SINCE_MONDAY
 from dgst.kernels import kernel
 from dgst.legacy.layers import accumulate, lstm, mixture_draw
 from dgst.logs.clock import DAY, HOUR, WEEK
-from dgst.nn.rpp import GAP_INPUTS, LONGEST_GAP, WIDEST_LOG_GAP
 
 _NEVER = 1e15  # a gap that outlasts any horizon
 

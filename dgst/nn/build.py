@@ -9,8 +9,7 @@ from dgst.nn.likelihood import Likelihood
 from dgst.nn.modes import Anchors
 from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
-from dgst.nn.service import Service
-from dgst.nn.warp import Warp
+from dgst.nn.service import KINDS, Service
 from dgst.settings import ArrivalSettings, ServiceSettings
 
 
@@ -47,9 +46,9 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
             anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
         )
-    if kind == Warp.kind:
-        return Warp(_context(settings, features, state_size, settings.width, settings.depth))
-    raise InputError(f"Unknown kind of model {kind!r}.")
+    if kind not in KINDS:
+        raise InputError(f"Unknown kind of model {kind!r}. If the network is your own, import its class first.")
+    return KINDS[kind](_context(settings, features, state_size, settings.width, settings.depth), features.never)
 
 
 def build_noise(settings: ServiceSettings, features: Features, state_size: int) -> NoiseGenerator:

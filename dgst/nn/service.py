@@ -16,10 +16,14 @@ from dgst.nn.rpp import State
 
 _INITIAL_NEVER = -2.0  # a logit: about one in eight
 _DRAWS = 128  # that stand for a distribution with no formula
+KINDS: dict[str, type["Service"]] = {}
 
 
 class Service(nn.Module, ABC):
-    """The contract of a service-time network: a subclass writes :meth:`served`.
+    """The contract of a service-time network: a subclass writes :meth:`served`, and names its ``kind``.
+
+    A preset with that ``kind`` then trains it on CRPS, so its draws need gradients. It is built as
+    ``cls(context, never)``. Opening a saved model needs the class to be defined, since a file names no code.
 
     Inputs have shape (steps, sequences, ...). Durations are on the standardised log scale.
 
@@ -30,6 +34,11 @@ class Service(nn.Module, ABC):
 
     kind: str  # its name in a saved model
     recurrent = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
 
     def __init__(self, context: Context, never: bool) -> None:
         super().__init__()

@@ -25,8 +25,8 @@ class Warp(Service):
     kind = "warp"
     first_steps: Tensor
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context, never=False)
+    def __init__(self, context: Context, never: bool = False) -> None:
+        super().__init__(context, never)
         self.head = nn.Linear(context.width, 2)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)

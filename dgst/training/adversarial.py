@@ -12,6 +12,7 @@ from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
 from dgst.nn.laws import censored_likelihood, uniform
+from dgst.nn.service import Service
 from dgst.settings import ServiceSettings
 from dgst.training.stage import Stage, weighted_mean
 
@@ -36,6 +37,19 @@ def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | No
     served = 1 - never
     between = never * served * (limit - draws.mean(-1))
     return served * miss + never * (limit - target) - served**2 * half_spread - between
+
+
+class DrawsStage(Stage):
+    """Trains any network whose draws have gradients, on their CRPS."""
+
+    stage_name = "distribution"
+    measure = "standardised log-CRPS"
+
+    def loss(self, network: Service, batch: Inputs) -> Tensor:
+        context = network.context(batch)
+        values, self.state = network.served(batch, context, _VALIDATION_DRAWS, self.generator, self.carried(batch))
+        values = torch.minimum(values, batch["limit"][..., None])
+        return capped_crps(values, batch["target"], batch["limit"], network.never_chance(batch, context))
 
 
 class _GeneratorStage(Stage):

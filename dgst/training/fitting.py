@@ -23,7 +23,7 @@ from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
 from dgst.threads import few_threads
-from dgst.training.adversarial import Adversarial, DistributionStage, WarmStart
+from dgst.training.adversarial import Adversarial, DistributionStage, DrawsStage, WarmStart
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
 from dgst.training.data import Sequences, validation_rows
 from dgst.training.dependence import DependenceStage, is_dependent
@@ -218,8 +218,9 @@ class _Training:
             if isinstance(network, Generator):
                 self._train_generator(network, data, fold, suffix)
             else:
-                name = f"likelihood{suffix}"
-                stage = LikelihoodStage(network, self.settings, name=name, seed=data.seed, patience=self.patience)
+                kind_of_stage = LikelihoodStage if isinstance(network, Likelihood) else DrawsStage
+                name = kind_of_stage.stage_name + suffix
+                stage = kind_of_stage(network, self.settings, name=name, seed=data.seed, patience=self.patience)
                 self._run(stage, data)
             members.append(network)
         return members

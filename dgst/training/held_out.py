@@ -12,7 +12,7 @@ from dgst.logs.customers import Customers
 from dgst.nn.generator import TABLE, Generator
 from dgst.nn.service import Service
 from dgst.seeds import seeded
-from dgst.survival import kaplan_meier
+from dgst.survival import survival_quantiles
 from dgst.training.adversarial import capped_crps
 
 _DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
@@ -63,9 +63,8 @@ def shrink(
     network: Generator, log: Customers, features: Features, tensors: Inputs, validation: np.ndarray, seed: int
 ) -> None:
     """Hand the share of draws to resampling that validates best, once the network's lead is taken with caution."""
-    times, survival = kaplan_meier(log.observed, log.is_open)
-    levels = (np.arange(TABLE) + 0.5) / TABLE * (1 - survival[-1])
-    network.table.copy_(torch.from_numpy(features.load_values(times[np.searchsorted(1 - survival, levels)])))
+    quantiles = survival_quantiles(log.observed, log.is_open, TABLE, of_finished=True)
+    network.table.copy_(torch.from_numpy(features.load_values(quantiles)))
     generator = seeded(seed, "shrink")
     parts = []
     for batch, (draws,) in _draws([network], log, tensors, validation, seed):

@@ -1,6 +1,6 @@
 """Table 1 of the paper: every model with only the paper's inputs and losses, on seven logs.
 
-Usage: table1.py [FOLDER [SEEDS]]. It resumes in that folder, and prints the tables of docs/paper.md.
+Usage: table1.py [FOLDER [SEEDS [LOG ...]]]. It resumes in that folder, and prints the tables of docs/paper.md.
 """
 
 import sys
@@ -10,7 +10,7 @@ import pandas as pd
 from measure import DGST, command, real, taxi
 
 FAMILIES = [f"{kind}-{family}" for kind in ("nte", "ns") for family in "gepcl"]
-MODELS = [*FAMILIES, "ate", "as", "rate", "ras"]
+ADVERSARIAL = ["ate", "as", "rate", "ras"]
 LOGS = {
     **{name.upper(): [f"data={name}", "data.size=30000"] for name in ("nh-pt", "nh-ps", "h-pt", "h-ps")},
     "GitHub": [real("github/facebook_react.csv"), real("github/vercel_next.js.csv")],
@@ -18,16 +18,22 @@ LOGS = {
     "Stack Exchange": [real("stackexchange/travel_Posts.csv.gz")],
 }
 
-folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/table1")
-seeds = int(sys.argv[2]) if len(sys.argv) > 2 else 1
-columns = {}
-for name, log in LOGS.items():
+
+def compare(name: str, models: list[str], seeds: int) -> pd.DataFrame:
     out = folder / name.lower().replace(" ", "-")
-    command(*DGST, "compare", *log, "experiment=paper", f"models={','.join(MODELS)}", f"seeds={seeds}", f"out={out}")
-    table = pd.read_csv(out / "metrics.csv", index_col="model")
-    # Like the paper, show each parametric kind by its family with the best KS.
-    best = [table.ks[[each for each in FAMILIES if each.startswith(kind)]].idxmin() for kind in ("nte", "ns")]
-    columns[name] = table.loc[[*best, "ate", "as", "rate", "ras", "resample"]]
+    words = ["experiment=paper", f"models={','.join(models)}", f"seeds={seeds}", f"out={out}"]
+    command(*DGST, "compare", *LOGS[name], *words)
+    return pd.read_csv(out / "metrics.csv", index_col="model")
+
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/table1")
+seeds = int(sys.argv[2]) if len(sys.argv) > 2 else 3
+columns = {}
+for name in sys.argv[3:] or LOGS:
+    # Like the paper, show each parametric kind by its family with the best KS. The first seed chooses it.
+    ks = compare(name, FAMILIES, 1).ks
+    best = [ks[[each for each in FAMILIES if each.startswith(kind)]].idxmin() for kind in ("nte", "ns")]
+    columns[name] = compare(name, [*best, *ADVERSARIAL], seeds).loc[[*best, *ADVERSARIAL, "resample"]]
 
 for score in ("ks", "log_crps", "error"):
     print(f"\n| {score} | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")

@@ -1,0 +1,159 @@
+"""From a log's arrivals to the tensors that the point process reads and predicts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from dgst.demand.profile import FLAT, Profile, fit_pace
+from dgst.features.calendar import CALENDAR, calendar, hour_of_week
+from dgst.features.inputs import Inputs, collect, storage
+from dgst.features.marks import REPEAT_INPUTS, Marks, previous_rows
+from dgst.logs.clock import Clock, tick_bounds
+from dgst.logs.customers import Customers
+from dgst.threads import few_threads
+
+GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
+WIDEST_LOG_GAP = 6.0  # in standard deviations
+LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
+_CHUNK, _DEVICE_CHUNK = 512, 8192
+
+
+def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
+    """``rows`` in pieces padded to one length, each with its true length.
+
+    Equal shapes mean equal rounding and equal random numbers, so a result never depends on how many rows follow.
+    """
+    for start in range(0, len(rows), length):
+        piece = rows[start : start + length]
+        yield np.pad(piece, (0, length - len(piece)), mode="edge"), len(piece)
+
+
+class ArrivalReader(nn.Module):
+    """The clock, weekly profile and scales of a point process, which are saved with its weights.
+
+    A subclass's ``forward`` takes what :meth:`encode` gives and a state, and returns h and the next state.
+    """
+
+    pace: Tensor
+    scaler: Tensor
+    plain: Tensor
+
+    def __init__(
+        self,
+        clock: Clock,
+        tick: float,
+        span: float,
+        hidden: int,
+        calendar: bool,
+        has_exponential: bool,
+        marks: Marks | None,
+    ) -> None:
+        super().__init__()
+        self.clock, self.tick, self.span = clock, tick, span
+        self.hidden = hidden
+        self.has_exponential = has_exponential
+        self.calendar = calendar and clock.dated
+        self.marks = marks
+        # The pace tells the mixture where gaps of a fixed length on the clock, as in a batch, lie in operational time.
+        self.time_inputs = GAP_INPUTS + (CALENDAR + has_exponential if self.calendar else 0)
+        if has_exponential:
+            # Whether the gaps are plainly Poisson on the weekly profile, and their mean in the network's unit.
+            self.register_buffer("plain", torch.tensor([0.0, 1.0], dtype=torch.float64))
+        self.register_buffer("pace", torch.tensor(FLAT))
+        # The typical operational gap, then the mean and deviation of log gaps in that unit.
+        self.register_buffer("scaler", torch.tensor([1.0, 0.0, 1.0], dtype=torch.float64))
+
+    def fit_scalers(self, log: Customers) -> None:
+        """Learn the weekly profile and the scale of the gaps, before any training."""
+        wall = log.wall(self.clock)
+        tick = self.tick
+        if self.calendar:
+            self.pace.copy_(torch.tensor(fit_pace(wall, tick)))
+        known = ~np.isnan(log.gap)
+        gaps = np.maximum(log.gap[known], tick / 4)
+        gaps = self.profile.operational(wall[known] - log.gap[known], gaps)
+        # A long silence must not set the unit, so the mean leaves out the extremes.
+        unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
+        logs = np.log(gaps / unit)
+        self.scaler.copy_(torch.tensor([unit, logs.mean(), max(logs.std(), 0.1)]))
+        if self.has_exponential:
+            self.plain[1] = gaps.mean() / unit
+
+    @property
+    def unit(self) -> float:
+        """The typical gap in operational time. The laws of the network count in it."""
+        return self.scaler[0].item()
+
+    @cached_property
+    def profile(self) -> Profile:
+        """First used once ``pace`` is fitted or loaded."""
+        return Profile(self.pace.cpu().numpy().copy())
+
+    def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
+        """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
+
+        Args:
+            marks: From :meth:`mark_inputs`. Without them, every mark is a rare one.
+            speed: How many times faster than usual operational time passes.
+        """
+        unit, mean, deviation = self.scaler.tolist()
+        tick = self.tick
+        first = np.isnan(gap)
+        gap = np.where(first, 0, gap)
+        passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) * (speed / unit)
+        out = np.zeros(
+            (len(wall), self.time_inputs + (len(self.marks) + REPEAT_INPUTS if self.marks else 0)), np.float32
+        )
+        out[:, 0] = np.clip((np.log(passed) - mean) / deviation, -WIDEST_LOG_GAP, WIDEST_LOG_GAP) * ~first
+        out[:, 1] = np.log1p(np.minimum(passed, LONGEST_GAP)) * ~first
+        out[:, 2] = first
+        if self.calendar:
+            out[:, GAP_INPUTS : GAP_INPUTS + CALENDAR] = calendar(wall, tick, self.span)
+        if self.calendar and self.has_exponential:
+            out[:, GAP_INPUTS + CALENDAR] = np.log(self.profile.pace).clip(-3, 3)[hour_of_week(wall)]
+        if marks is not None:
+            out[:, self.time_inputs :] = marks
+        return torch.from_numpy(out)
+
+    def mark_inputs(self, log: Customers, previous: np.ndarray) -> np.ndarray | None:
+        """The marks of ``log`` for :meth:`encode`, or None if the network or the log has none."""
+        return self.marks.inputs(log.rows, previous) if self.marks and self.marks.are_in(log) else None
+
+    def targets(self, log: Customers) -> Inputs:
+        """For each arrival, the gap that follows it in its group: the one-step shift lives here.
+
+        A recorded gap stands for all that round to it. Those lie between ``low`` and ``high`` in the network's unit,
+        a range ``width`` long in the log's. ``known`` is false for a group's last arrival.
+        """
+        following = pd.Series(log.gap).groupby(log.group).shift(-1).to_numpy()
+        ends = tick_bounds(np.nan_to_num(following), self.tick)
+        wall = log.wall(self.clock)
+        low, high = (np.maximum(self.profile.operational(wall, each) / self.unit, 1e-30) for each in ends)
+        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~np.isnan(following)}
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def encode_all(self, log: Customers) -> Tensor:
+        wall = log.wall(self.clock)
+        marks = self.mark_inputs(log, previous_rows(log.group)) if self.marks else None
+        return collect(
+            0, len(log), lambda rows: self.encode(wall[rows], log.gap[rows], None if marks is None else marks[rows])
+        )
+
+    @few_threads()
+    @torch.no_grad()
+    def states(self, log: Customers, first: int = 0) -> Tensor:
+        """The state h after each arrival from row ``first`` on, shape (n, hidden), on the CPU."""
+        encoded = self.encode_all(log)
+        device = self.pace.device
+        out = storage(len(log) - first, self.hidden)
+        for _, rows in log.sequences():
+            state = None
+            for piece, length in chunks(rows, _CHUNK if device.type == "cpu" else _DEVICE_CHUNK):
+                hidden, state = self(encoded[piece][:, None].to(device).float(), state)
+                wanted = np.flatnonzero(piece[:length] >= first)
+                out[piece[wanted] - first] = hidden.cpu()[wanted, 0].to(out.dtype)
+        return out
