@@ -1,5 +1,7 @@
 """The researcher's interface: stages under a plain Trainer, the networks, the intensity and the plots."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,7 +187,9 @@ def test_a_new_network_needs_one_class_and_one_preset(cli, halves):
             return centre + torch.nn.functional.softplus(spread) * level.logit(1e-6), state
 
     Path("mine/model").mkdir(parents=True)
-    Path("mine/model/logistic.yaml").write_text("defaults: [base/common@_here_, _self_]\nname: logistic\nkind: logistic\n")
+    Path("mine/model/logistic.yaml").write_text(
+        "defaults: [base/common@_here_, _self_]\nname: logistic\nkind: logistic\n"
+    )
     shop().to_csv("shop.csv", index=False)
     words = ["model=logistic", "data.covariates=[kind,size]", "model.batch_size=128", "trainer.max_epochs=3"]
     cli("train", "shop.csv", *words, "--config-dir", "mine", "out=run")

@@ -27,23 +27,22 @@ def inputs(train: Customers, log: Customers, history: Customers | None) -> pd.Da
 
 
 def boosted_draws(train: Customers, test: Customers, draws: int = 100) -> np.ndarray:
-    """Draws from the quantile function through the 20 predicted quantiles. The last tenth of ``train`` validates."""
+    """Draws from the quantile function through the 20 predicted quantiles.
+
+    The last tenth of ``train`` chooses the number of trees, and then all rows are fitted, as they are by RAS.
+    """
     known, unknown = inputs(train, train, None), inputs(train, test, train)
     usable = train.duration > 0
     known, target = known[usable], np.log(train.duration[usable])
     cut = int(0.9 * len(known))
     fitted = lightgbm.Dataset(known[:cut], target[:cut], params={"verbose": -1})
     held = fitted.create_valid(known[cut:], target[cut:])
-    quantiles = [
-        lightgbm.train(
-            {"objective": "quantile", "alpha": level, "verbose": -1, "seed": 0},
-            fitted,
-            2000,
-            valid_sets=[held],
-            callbacks=[lightgbm.early_stopping(30, verbose=False)],
-        ).predict(unknown)
-        for level in LEVELS
-    ]
+    whole = lightgbm.Dataset(known, target, params={"verbose": -1})
+    quantiles = []
+    for level in LEVELS:
+        options = {"objective": "quantile", "alpha": level, "verbose": -1, "seed": 0}
+        stopped = lightgbm.train(options, fitted, 2000, [held], callbacks=[lightgbm.early_stopping(30, verbose=False)])
+        quantiles.append(lightgbm.train(options, whole, max(stopped.best_iteration, 1)).predict(unknown))
     levels = np.random.default_rng(0).random((len(unknown), draws))
     rows = np.sort(quantiles, axis=0).T
     return np.exp([np.interp(level, LEVELS, row) for level, row in zip(levels, rows, strict=True)])

@@ -1,8 +1,7 @@
 """February's taxi trips continued into March, a year's simulation, and the speed of sampling and simulating."""
 
-import numpy as np
 import pandas as pd
-from measure import show, taxi, timed
+from measure import cpu, show, taxi, timed
 
 import dgst
 from dgst.logs.log import customers_of
@@ -10,6 +9,8 @@ from dgst.model import fitted_of
 from dgst.reports.futures import Course, agreement
 from dgst.simulation.futures import simulate
 from dgst.simulation.scene import Scene
+
+YEARS = 8
 
 february, march = dgst.read_log(taxi(2)), dgst.read_log(taxi(3))
 model = dgst.fit(february, progress=False)
@@ -22,15 +23,16 @@ show("correlation with the real hourly counts", found["correlation"], least=0.9)
 
 seconds, draws = timed(lambda: model.sample(february))
 show("draws per second", draws.size / seconds, least=1e6)
-seconds, futures = timed(lambda: model.simulate("3d", paths=100, history=february))
-show("simulated customers per second over 100 paths", len(futures) / seconds, least=1e5)
+dgst.load("nyc-taxi").simulate("1h", paths=2)  # compiles
+seconds, futures = cpu(lambda: dgst.load("nyc-taxi").simulate("7d", paths=100))
+show("simulated customers per CPU second, over 100 paths of a week", len(futures) / seconds, least=250_000)
 
-seconds, year = timed(lambda: model.simulate("364d", paths=1, history=february))
-weeks = year.groupby((year["arrival"] - year["arrival"][0]) // pd.Timedelta("7D"))["duration"].agg(["size", "median"])
+year = model.simulate("364d", paths=YEARS, history=february)
+quarters = year.groupby((year["arrival"] - year["arrival"].min()) // pd.Timedelta("91D"))
 real = february.to_frame()
-show("a year on one path, seconds", seconds)
-for quarter, part in enumerate(np.split(weeks.to_numpy()[:52], 4), 1):
-    show(f"quarter {quarter}: arrivals over February's", part[:, 0].mean() / (len(real) / 4))
-    show(f"quarter {quarter}: median duration over February's", part[:, 1].mean() / real["duration"].median(), 0.9, 1.1)
-cold = model.simulate("364d", paths=1)["duration"]
-show("the same from empty: the last quarter's", cold[-len(cold) // 4 :].median() / real["duration"].median(), 0.9, 1.1)
+medians = quarters["duration"].median()[:4]
+for quarter, median in enumerate(medians, 1):
+    show(f"quarter {quarter}: median duration over February's", median / real["duration"].median(), 0.9, 1.1)
+show("the last quarter's over the first's", medians[3] / medians[0], 0.98, 1.02)
+shares = [part["PULocationID"].astype(str).value_counts(normalize=True) for part in (real, quarters.get_group(3))]
+show("its pickup zones: total variation from February's", shares[0].sub(shares[1], fill_value=0).abs().sum() / 2)

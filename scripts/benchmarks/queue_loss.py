@@ -26,6 +26,11 @@ show("the real mean wait", real["wait"].mean())
 judge("the true law", np.where(real["hard"] == "True", 8.0, 3.0)[:, None] * rng.lognormal(-0.18, 0.6, (len(real), 50)))
 for seed in range(2):
     for weight in (0, 1):
-        model = dgst.fit(train, seed=seed, overrides=[f"model.queue_loss={weight}"], progress=False)
+        model = dgst.fit(
+            train,
+            seed=seed,
+            overrides=[f"model.queue_loss={weight}", "model.adversarial_steps=0", "system=none"],
+            progress=False,
+        )
         judge(f"seed {seed}, queue_loss={weight}", model.sample(test, 50, train))
         show("    log-CRPS of the service times", dgst.evaluate(model, test, train)["log_crps"])

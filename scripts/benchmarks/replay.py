@@ -10,7 +10,11 @@ from measure import calls, show
 import dgst
 from dgst.crps import crps
 from dgst.logs.log import customers_of
+from dgst.model import fitted_of
 from dgst.queues.theory import erlang_a, erlang_c_level
+from dgst.scores.bands import EDGES, by_band, half_hours
+from dgst.simulation.replay import replay
+from dgst.system.mechanisms import Desks
 from dgst.system.roster import Roster
 
 WITHIN, HALF_HOUR = 20.0, 1800.0
@@ -25,15 +29,18 @@ def outcome(frame: pd.DataFrame) -> np.ndarray:
     return 100 * np.array([((frame["wait"] <= WITHIN) & ~frame["abandoned"]).mean(), frame["abandoned"].mean()])
 
 
-def erlang(before: pd.DataFrame, month: pd.DataFrame, log: dgst.Log) -> np.ndarray:
-    """Erlang C's service level, then Erlang A's and its abandonment, from each half hour's real calls and agents."""
+def erlang(before: pd.DataFrame, month: pd.DataFrame, log: dgst.Log, desks: Desks) -> np.ndarray:
+    """Erlang C's service level, then Erlang A's and its abandonment, from each half hour's real calls and agents.
+
+    Each has the one pause that fitted the training month best.
+    """
     roster = Roster.on_duty(customers_of(log))
     counts = np.histogram(seconds(month), roster.times)[0]
-    mean, patience = before["duration"].mean(), before["wait"].sum() / before["abandoned"].sum()
+    mean, patience = before["duration"].mean(), desks.patience.exponential_mean
     found = np.zeros(3)
     for count, servers in zip(counts[counts > 0], roster.servers[:-1][counts > 0].astype(int), strict=True):
-        impatient = erlang_a(servers, count / HALF_HOUR, mean, patience, WITHIN)
-        patient = erlang_c_level(servers, count / HALF_HOUR, mean, WITHIN)
+        impatient = erlang_a(servers, count / HALF_HOUR, mean + desks.allowance("erlang_a"), patience, WITHIN)
+        patient = erlang_c_level(servers, count / HALF_HOUR, mean + desks.allowance("erlang_c"), WITHIN)
         found += count * np.array([patient, impatient.service_level, impatient.abandoned])
     return 100 * found / counts.sum()
 
@@ -55,13 +62,16 @@ def queue_inputs(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 warnings.simplefilter("ignore")
-misses = []
+misses, periods = [], []
 for number, name in ((2, "February"), (3, "March"), (4, "April")):
     history, log = dgst.read_log(calls(number - 1)), dgst.read_log(calls(number))
     before, month = history.to_frame(abandoned=True), log.to_frame(abandoned=True)
     model = dgst.fit(history, progress=False)
-    real, replayed = outcome(month), outcome(model.replay(log, history))
-    patient, impatient, abandoning = erlang(before, month, log)
+    fitted = fitted_of(model)
+    futures = replay(fitted, customers_of(log), customers_of(history), None, 20, 0)
+    periods.append(half_hours(futures, customers_of(log), fitted.system.desks, WITHIN, fitted.mean_work))
+    real, replayed = outcome(month), outcome(futures.new)
+    patient, impatient, abandoning = erlang(before, month, log, fitted.system.desks)
     print(f"{name}: {model.system}")
     print(f"    within 20 s: real {real[0]:.1f}, dgst {replayed[0]:.1f}, Erlang C {patient:.1f}, A {impatient:.1f}")
     print(f"    abandoned: real {real[1]:.1f}, dgst {replayed[1]:.1f}, Erlang A {abandoning:.1f}")
@@ -82,3 +92,18 @@ for number, name in ((2, "February"), (3, "March"), (4, "April")):
 show("served within 20 s: mean miss in points", np.mean(misses, axis=0)[0], most=5)
 show("    worst miss", np.max(misses, axis=0)[0], most=10)
 show("abandoned: mean miss in points", np.mean(misses, axis=0)[1], most=3)
+
+table = pd.concat(periods, ignore_index=True)
+for column in ("simulated", "erlang_c"):
+    show(
+        f"{column}: mean miss of a half hour",
+        100 * np.average(abs(table[column] - table["real"]), weights=table["customers"]),
+    )
+    for band, (real, expected, count) in by_band(table, column).iterrows():
+        most = None if column != "simulated" or count < 2000 else 4 if EDGES[band] == 0.7 else 6
+        show(
+            f"    up to {EDGES[band + 1]:.0%}, {count:,.0f} calls: too hopeful by",
+            100 * (expected - real),
+            most and -most,
+            most,
+        )

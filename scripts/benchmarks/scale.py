@@ -1,4 +1,4 @@
-"""`dgst train` with default settings on one and ten million rows shaped like taxi trips."""
+"""`dgst train` with default settings on one and ten million rows shaped like taxi trips. Usage: scale.py [ROWS ...]"""
 
 import sys
 import tempfile
@@ -19,10 +19,10 @@ pd.DataFrame(dict(zip(names, columns))).to_parquet(sys.argv[1])
 
 found = []
 with tempfile.TemporaryDirectory() as scratch:
-    for count in (10**6, 10**7):
+    for count in [int(each) for each in sys.argv[1:]] or (10**6, 10**7):
         command(sys.executable, "-c", WRITE, f"{scratch}/log.parquet", count)
         found.append(command(*DGST, "train", f"{scratch}/log.parquet", f"out={scratch}/{count}"))
         show(f"{count:,} rows: seconds", found[-1][0], most=1800)
         show(f"{count:,} rows: GB", found[-1][1], most=6)
-show("growth of the time", found[1][0] / found[0][0], most=10)
-show("growth of the memory", found[1][1] / found[0][1], most=10)
+show("growth of the time", found[-1][0] / found[0][0], most=10)
+show("growth of the memory", found[-1][1] / found[0][1], most=10)

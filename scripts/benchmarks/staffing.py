@@ -6,10 +6,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from measure import DGST, command, real, show
+from measure import DGST, command, real, show, timed
 
 import dgst
 from dgst import queues
+from dgst.model import fitted_of
 from dgst.queues.theory import erlang_a_servers
 
 WEEKS, LEARNED_WEEKS = 20, 8
@@ -50,6 +51,11 @@ def run_centre(rates: np.ndarray, servers: np.ndarray, seed: int) -> pd.DataFram
     return pd.DataFrame({"called": called, "wait": wait, "talk": talk * served, "agent": agent, "gone": ~served})
 
 
+def read_centre(frame: pd.DataFrame) -> dgst.Log:
+    roles = {"arrival": "called", "wait": "wait", "duration": "talk", "server": "agent", "abandoned": "gone"}
+    return dgst.read_log(frame, unit="s", **roles)
+
+
 def erlang(calls: np.ndarray, mean: float, patience: float) -> np.ndarray:
     return np.array([erlang_a_servers(n / HALF_HOUR, mean, patience, LEVEL, WITHIN) if n else 0 for n in calls])
 
@@ -60,19 +66,19 @@ def week(seed: int) -> dict[str, tuple[float, float]]:
     past, coming = rates[:-336], rates[-336:]
     roster = np.tile(erlang(np.outer(800 * WEEKDAYS, SHAPE / SHAPE.sum()).ravel(), TALK, np.inf), LEARNED_WEEKS)
     frame = run_centre(past, roster, seed)
-    log = dgst.read_log(
-        frame, arrival="called", wait="wait", duration="talk", server="agent", abandoned="gone", unit="s"
-    )
+    log = read_centre(frame)
     model = dgst.fit(log, seed=seed, progress=False)
     options = {"level": LEVEL, "within": WITHIN, "scope": "day", "start": MONDAY + pd.Timedelta(weeks=LEARNED_WEEKS)}
     period = (frame["called"] - MONDAY) // pd.Timedelta("30min")
     average = np.bincount(period, minlength=len(past)).reshape(LEARNED_WEEKS, 336)[-4:].mean(0)
-    mean = frame["talk"][~frame["gone"]].mean()
+    mean, desks = frame["talk"][~frame["gone"]].mean(), fitted_of(model).system.desks
     schedules = {
         "scope=day": dgst.staff(model, log, **options).schedule["servers"].to_numpy(),
         "confidence=0.9": dgst.staff(model, log, **options, confidence=0.9).schedule["servers"].to_numpy(),
-        "Erlang C on the four-week average": erlang(average, mean, np.inf),
-        "Erlang A on the four-week average": erlang(average, mean, frame["wait"].sum() / frame["gone"].sum()),
+        "Erlang C on the four-week average": erlang(average, mean + desks.allowance("erlang_c"), np.inf),
+        "Erlang A on the four-week average": erlang(
+            average, mean + desks.allowance("erlang_a"), desks.patience.exponential_mean
+        ),
     }
     found = {}
     for name, servers in schedules.items():
@@ -82,7 +88,7 @@ def week(seed: int) -> dict[str, tuple[float, float]]:
 
 
 warnings.simplefilter("ignore")
-parts = sys.argv[1:] or ["centre", "charging", "export"]
+parts = sys.argv[1:] or ["centre", "large", "charging", "export"]
 if "centre" in parts:
     weeks = [week(seed) for seed in range(WEEKS)]
     for name in weeks[0]:
@@ -93,6 +99,14 @@ if "centre" in parts:
             *(0.78, 0.82) if name == "scope=day" else (),
         )
         show("    weeks on target", (levels >= LEVEL).sum(), least=16 if name == "confidence=0.9" else None)
+
+if "large" in parts:
+    rates = 27 * half_hourly_rates(np.random.default_rng(0))[:336]
+    roster = erlang(rates, TALK + PAUSE, PATIENCE)
+    log = read_centre(run_centre(rates, roster, 0))
+    model = dgst.fit(log, overrides=["trainer.max_epochs=2"], progress=False)
+    seconds, plan = timed(lambda: dgst.staff(model, log))
+    show(f"a week for up to {plan.schedule['servers'].max()} agents, seconds", seconds, most=120)
 
 if "charging" in parts:
     log = dgst.read_log(real("messy/Dataset 1_EV charging reports.csv"))

@@ -1,4 +1,4 @@
-"""Five known systems, learned from 30,000 rows each, and simulated at other loads. Usage: systems.py [NAME ...]"""
+"""Known systems, learned from 30,000 rows each, and simulated at other loads. Usage: systems.py [NAME ...]"""
 
 import sys
 import warnings
@@ -19,6 +19,8 @@ SYSTEMS = {
     "desks-with-waits": (5, lambda arrivals, work: queues.fifo(arrivals, work, 5), True),
     "desks": (3, lambda arrivals, work: queues.fifo(arrivals, work, 3), False),
     "no-contention": (5, queues.infinite_server, False),
+    "ten-desks": (10, lambda arrivals, work: queues.fifo(arrivals, work, 10), False),
+    "twenty-desks": (20, lambda arrivals, work: queues.fifo(arrivals, work, 20), False),
 }
 
 
@@ -51,7 +53,7 @@ for seed, name in enumerate(SYSTEMS):
     print(f"{name}: {model.system}")
     for demand, slack in ((0.7, 0.15), (1.0, 0.1), (1.2, 0.15)):
         truth = summary([run(name, demand, 3_000_000, 99)[::2]])
-        futures = model.simulate(arrivals[-1] / 2, 30, log, demand=demand)
+        futures = model.simulate(arrivals[-1] / 2, 20, log, demand=demand)
         futures["stay"] = futures["duration"] + futures.get("wait", 0)
         futures["time"] = (futures["arrival"] - futures["arrival"].min()).dt.total_seconds()
         found = summary([(path["time"].to_numpy(), path["stay"].to_numpy()) for _, path in futures.groupby("path")])

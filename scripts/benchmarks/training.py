@@ -31,7 +31,7 @@ with tempfile.TemporaryDirectory() as scratch:
         seconds, memory = command(*DGST, "train", taxi(1), f"out={run}", f"seed={seed}")
         command(*DGST, "evaluate", run, taxi(2), f"out={february}")
         metrics = json.loads((february / "metrics.json").read_text())
-        show(f"taxi, seed {seed}: training seconds", seconds, most=300)
+        show(f"taxi, seed {seed}: training seconds", seconds, most=120)
         show(f"taxi, seed {seed}: training GB", memory, most=2)
         show(
             f"taxi, seed {seed}: log-CRPS (resampling {metrics['resample']['log_crps']:.3f})",
@@ -40,7 +40,7 @@ with tempfile.TemporaryDirectory() as scratch:
         )
         show(f"taxi, seed {seed}: KS (resampling {metrics['resample']['ks']:.3f})", metrics["ks"], most=0.03)
     idle = command(*DGST, "train", "data=flights", f"out={scratch}/demo")[0]
-    show("demo, seconds", idle, most=180)
+    show("demo, seconds", idle, most=90)
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
             beside = command(*DGST, "train", "data=flights", f"out={scratch}/busy")[0]
