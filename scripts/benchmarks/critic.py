@@ -5,6 +5,7 @@ The first 70% of the log is learned. The rest is generated in six stretches, eac
 
 import warnings
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -57,7 +58,7 @@ for name, noise in (("critic", fitted_of(model).noise), ("CRPS", without_critic(
     fitted = replace(fitted_of(model), noise=noise)
     runs = [
         free_run(fitted, log.between(first, end), log.between(-np.inf, first), seed).metrics(seed)
-        for seed, (first, end) in enumerate(zip(cuts, cuts[1:], strict=False))
+        for seed, (first, end) in enumerate(pairwise(cuts))
     ]
     errors[name] = np.mean([run["block_means"]["30"]["crps"] for run in runs])
     show(f"{name}: CRPS of the means of 30 log durations", errors[name])
