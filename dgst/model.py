@@ -50,7 +50,8 @@ class Model:
     def networks(self) -> nn.ModuleDict:
         """The model's own networks: ``arrivals``, a :class:`dgst.nn.RPP`, and ``service``, a :class:`dgst.nn.Blend`.
 
-        Where a system was found behind whole stays, ``work`` is a second blend, which simulations draw from.
+        ``noise`` is the :class:`dgst.nn.NoiseGenerator`, if the customers share anything. Where a system was found
+        behind whole stays, ``work`` is a second blend, which simulations draw from.
         """
         return self._fitted.networks
 

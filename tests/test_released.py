@@ -15,6 +15,7 @@ from dgst.model import PRETRAINED, fitted_of
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_3 = FORMAT_1.with_name("format-3")
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
 
 
@@ -51,12 +52,12 @@ def test_a_program_written_against_the_first_release(tmp_path):
     assert found["cost"] == pytest.approx(17.9, rel=0.2)
 
 
-def log_of_format_2(name):
+def log_of(name):
     return read_centre(centre(1)) if name == "centre" else read_shop(shop(600))
 
 
-def results_of_format_2(model, name):
-    history, log = log_of_format_2(name).split(0.1)
+def results_of(model, name):
+    history, log = log_of(name).split(0.1)
     futures = model.simulate("1d", paths=2, history=history)
     return {
         "system": str(model.system),
@@ -69,24 +70,32 @@ def results_of_format_2(model, name):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["centre", "shared"])
-def test_a_model_of_format_2_gives_what_its_release_gave(name):
-    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
-    found = results_of_format_2(dgst.load(FORMAT_2 / name), name)
+@pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+def test_a_model_of_a_later_format_gives_what_its_release_gave(folder, name):
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    found = results_of(dgst.load(folder / name), name)
     assert found.pop("system") == expected["system"]
     for key, value in found.items():
         np.testing.assert_allclose(value, expected[key], rtol=0.02, err_msg=key)
 
 
-def test_a_checkpoint_of_format_2(cli):
-    expected = json.loads((FORMAT_2 / "expected.json").read_text())
+def test_an_inferred_model_of_format_3():
+    expected = json.loads((FORMAT_3 / "expected.json").read_text())["inferred"]
+    draws = dgst.load(FORMAT_3 / "inferred").sample(read_shop(shop(4, seed=5).drop(columns="closed")), 2)
+    np.testing.assert_allclose(draws.ravel(), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("folder", "stages"), [(FORMAT_2, 2), (FORMAT_3, 3)], ids=["format-2", "format-3"])
+def test_a_checkpoint_of_a_later_format(cli, folder, stages):
+    expected = json.loads((folder / "expected.json").read_text())
     shop(300).to_csv("log.csv", index=False)
-    shutil.copytree(FORMAT_2 / "checkpoints", "run/checkpoints")
+    shutil.copytree(folder / "checkpoints", "run/checkpoints")
     _, err = cli("train", "log.csv", *expected["command"], "out=run")
     assert [stage.curve for stage in fitted_of(dgst.load("run")).memory.stages] == expected["curves"]
-    assert err.count("resumed after epoch 2") == 2
+    assert err.count("resumed after epoch 2") == stages
 
 
-@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
 def test_a_policy_of_each_format(folder):
     policy = dgst.load(folder / "policy")
     np.testing.assert_allclose(policy(control.network("criss-cross"), [4, 9, 2]).detach(), EXPECTED["shares"])
