@@ -24,7 +24,9 @@ def read_table(name: str, stream: io.BufferedReader, options: Options) -> Table:
     head = stream.peek(4096)[:4096]
     kind = options.format if options.format in CONTAINERS else _kind(head)
     if kind in ("xml", "xes"):
-        return read_xml(name, stream)
+        return read_xml(name, stream, options.sheet)
+    if kind == "html":
+        raise InputError(f"{name} is a web page in HTML. If it shows a table, open it in Excel and save it as .xlsx.")
     data = read_all(name, stream)
     if kind == "parquet":
         return _read_parquet(name, data)
@@ -45,7 +47,9 @@ def _kind(head: bytes) -> str:
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return "xlsx"
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if re.match(rb"<(\?xml|!|posts|html|(\w+:)?log[\s>])", text, re.IGNORECASE):
+    if re.match(rb"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html|head|meta|body|table|style|div)[\s>]", text, re.IGNORECASE):
+        return "html"
+    if re.match(rb"<(\?xml|\?mso|!|posts|(\w+:)?(log|workbook)[\s>])", text, re.IGNORECASE):
         return "xml"
     return "json" if re.match(rb'((//|```).*\s*)?(\{\s*["}]|\[\s*[\[\]{])', text) else "csv"
 

@@ -30,15 +30,26 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
         }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be opened as a workbook: {error}") from error
+    return _table_of(name, cells, (data, book.sheet_names) if errors else None)
+
+
+def read_sheets(name: str, cells: dict[str, list[list[Any]]], sheet: str | int | None) -> Table:
+    """The same for a workbook whose ``cells`` have been read already."""
+    return _table_of(name, {title: cells[title] for title in _chosen(name, list(cells), sheet)}, None)
+
+
+def _table_of(name: str, cells: dict[str, list[list[Any]]], with_errors: tuple[bytes, list[str]] | None) -> Table:
+    """``with_errors`` is the file and the titles of all its sheets, if some cells lack their values."""
     swapped = {title: _swap_back(rows) for title, rows in cells.items()}
     grids = {title: [list(map(_text, row)) for row in rows] for title, rows in cells.items()}
     grids = {title: rows for title, rows in grids.items() if any(map(any, rows))}
     if not grids:
         raise InputError(f"{name} is empty.")
     logs = [title for title, rows in grids.items() if sum(any(map(_TIME.search, row)) for row in rows[:200]) > 2]
-    if errors:
+    if with_errors:
+        data, titles = with_errors
         for title, rows in grids.items():
-            _mark_errors(rows, data, book.sheet_names.index(title))
+            _mark_errors(rows, data, titles.index(title))
     tables = {title: from_rows(name, rows, "row") for title, rows in grids.items() if title in logs or len(grids) == 1}
     # A sheet with a row or two is too short to show times, but its header shows that it belongs.
     if logs:

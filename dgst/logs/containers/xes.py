@@ -12,6 +12,7 @@ class Events:
         self.rows: list[dict[str, Any]] = []
         self.lines: list[int] = []
         self.empty_traces: list[int] = []
+        self.loose_events: list[int] = []
         self._trace: dict[str, str] = {}
         self._trace_line = 0
         self._events: list[dict[str, str]] = []
@@ -25,6 +26,8 @@ class Events:
         elif path == ["trace", "event"]:
             self._events.append({})
             self.lines.append(line)
+        elif path[-1:] == ["event"]:
+            self.loose_events.append(line)
         elif "key" in attributes and "value" in attributes:
             if path[:-1] == ["trace", "event"]:
                 self._events[-1][attributes["key"]] = attributes["value"]

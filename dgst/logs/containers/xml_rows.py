@@ -1,4 +1,4 @@
-"""XML, streamed: Posts.xml of a Stack Exchange dump, whose text is never kept, or an event log in XES."""
+"""XML, streamed: Posts.xml of a Stack Exchange dump, whose text is never kept, XES, or Excel 2003's."""
 
 from typing import IO, Any
 from xml.parsers import expat
@@ -8,7 +8,9 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs import limits
+from dgst.logs.containers.workbook import read_sheets
 from dgst.logs.containers.xes import Events
+from dgst.logs.containers.xml_sheets import Sheets
 from dgst.logs.table import Table, add_count, column_names
 from dgst.text import TEXT
 
@@ -36,7 +38,7 @@ class _Document:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.collector: _Posts | Events = _Posts()
+        self.collector: _Posts | Events | Sheets = _Posts()
         self.open: list[str] = []
         self.parser = expat.ParserCreate()
         self.parser.StartElementHandler = self._enter
@@ -49,6 +51,9 @@ class _Document:
             raise InputError(f"{self.name} is nested deeper than the limit of {limits.MAX_NESTING} levels.")
         if self.open == ["log"]:
             self.collector = Events()
+        elif self.open == ["Workbook"]:
+            sheets = self.collector = Sheets(self.name)
+            self.parser.CharacterDataHandler = lambda piece: sheets.text(self.open[1:], piece)
         self.collector.enter(self.open[1:], attributes, self.parser.CurrentLineNumber)
 
     def _leave(self, tag: str) -> None:
@@ -70,7 +75,7 @@ class _Document:
             self.parser.Parse(piece, not piece)
             fed += len(piece)
             self._check_size(fed)
-            if rows := self.collector.rows:
+            if not isinstance(self.collector, Sheets) and (rows := self.collector.rows):
                 columns.update(*rows)
                 column_names(list(columns), self.name)  # refuses too many
                 frames.append(pd.DataFrame(rows, dtype=TEXT))
@@ -81,20 +86,25 @@ class _Document:
     def _check_size(self, fed: int) -> None:
         if fed - self.parser.CurrentByteIndex > limits.MAX_LINE:
             raise InputError(f"{self.name} has an element longer than the limit of {limits.MAX_LINE // 2**20} MiB.")
-        if fed > limits.MAX_BYTES and isinstance(self.collector, Events):
+        if fed > limits.MAX_BYTES and not isinstance(self.collector, _Posts):
             raise InputError(f"{self.name} is larger than the limit of {limits.MAX_BYTES // 2**30} GiB.")
 
 
-def read_xml(name: str, stream: IO[bytes]) -> Table:
+def read_xml(name: str, stream: IO[bytes], sheet: str | int | None = None) -> Table:
     document = _Document(name)
     try:
         frames = document.frames(stream)
     except (expat.ExpatError, LookupError) as error:
         raise InputError(f"{name} is not well-formed XML: {error}.") from error
+    if isinstance(document.collector, Sheets):
+        return read_sheets(name, document.collector.cells, sheet)
+    loose = document.collector.loose_events if isinstance(document.collector, Events) else []
+    if loose and not frames:
+        raise InputError(f"All {len(loose):,} events of {name} lie outside a trace. Export it with traces, or as CSV.")
     if not frames:
         raise InputError(
-            f"{name} has no posts or events. The only XML that dgst reads is an event log in XES, or Posts.xml of a "
-            "Stack Exchange dump."
+            f"{name} has no posts or events. The only XML that dgst reads is an event log in XES, an Excel 2003 "
+            "workbook, or Posts.xml of a Stack Exchange dump. Save any other table as .xlsx or CSV."
         )
     frame = pd.concat(frames, ignore_index=True).astype(TEXT)
     frame.columns = column_names(list(frame.columns), name)
@@ -102,4 +112,7 @@ def read_xml(name: str, stream: IO[bytes]) -> Table:
     if isinstance(document.collector, Events):
         empty = document.collector.empty_traces
         add_count(table.set_aside, "trace with no events", len(empty), [f"line {line}" for line in empty[:5]])
+    if loose:
+        add_count(table.left_out, "event outside a trace", len(loose), [f"line {line}" for line in loose[:5]])
+        table.warn(f"{len(loose):,} events, such as line {loose[0]}, lie outside a trace and were left out.")
     return table
