@@ -103,8 +103,13 @@ class Counts:
     seam: int | None = None
 
     @classmethod
-    def of(cls, times: np.ndarray, bins: Bins, grid: Grid) -> Self:
-        """Count the arrivals at ``times``, which lie within ``bins``."""
+    def of(cls, times: np.ndarray, bins: Bins, grid: Grid, unknown: np.ndarray | None = None) -> Self:
+        """Count the arrivals at ``times``, which lie within ``bins``. The ``unknown`` spans were not watched."""
+        is_watched = np.ones(len(bins.day), bool)
+        if unknown is not None and len(unknown):
+            bins = bins.cut_at(unknown.ravel().clip(bins.edges[0], bins.edges[-1]))
+            begun, ended = (np.searchsorted(each, bins.edges[:-1], "right") for each in unknown.T)
+            is_watched = begun == ended
         first_day = int(bins.day[0])
         shape = (int(bins.day.max()) - first_day + 1, grid.hours)
         cells = (bins.day - first_day) * grid.hours + bins.hour
@@ -115,7 +120,7 @@ class Counts:
         return cls(
             first_day=first_day,
             arrivals=np.bincount(cells[piece], minlength=math.prod(shape)).reshape(shape).astype(float),
-            watched=np.bincount(cells, bins.high - bins.low, math.prod(shape)).reshape(shape),
+            watched=np.bincount(cells, (bins.high - bins.low) * is_watched, math.prod(shape)).reshape(shape),
             parts=parts.reshape(-1, PARTS).astype(float),
         )
 

@@ -110,7 +110,7 @@ def _before(grid: Grid, kept: Counts, clock: Clock, moment: float, later: Counts
 def _count(log: Customers, clock: Clock, grid: Grid, tick: float) -> dict[str, Counts]:
     # Watching ends with the last arrival, so that nothing depends on whether the log goes on after the origin.
     bins = grid.bins(clock, log.arrival[0], log.arrival[-1] + tick)
-    return {name: Counts.of(log.arrival[rows], bins, grid) for name, rows in log.sequences()}
+    return {name: Counts.of(log.arrival[rows], bins, grid, log.unknown_spans(name)) for name, rows in log.sequences()}
 
 
 def _total(tables: list[Counts]) -> Counts:

@@ -68,7 +68,8 @@ class Customers:
 
     ``interval`` is the length of the intervals of a report of counts. Its customers' times are made up to fit them.
     If it gives the agents on duty, ``service`` has its rows: ``start``, ``length``, ``offered``, ``agents``, the mean
-    ``wait``, the ``level`` served ``within`` a wait, and any ``group``.
+    ``wait``, the ``level`` served ``within`` a wait, and any ``group``. ``unknown`` has the ``start``, ``end``
+    and ``group`` of the intervals that the report lacks, in which any number may have come.
     """
 
     rows: pd.DataFrame
@@ -84,6 +85,7 @@ class Customers:
     interval: float | None = None
     service: pd.DataFrame | None = None
     within: float | None = None
+    unknown: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -266,6 +268,13 @@ class Customers:
         for rows in np.split(order, np.flatnonzero(np.diff(self.group[order])) + 1):
             yield label(names[self.group[rows[0]]]), rows
 
+    def unknown_spans(self, group: str) -> np.ndarray:
+        """Shape (spans, 2): from when to when the arrivals of a group of :meth:`sequences` are unknown, in order."""
+        if self.unknown is None:
+            return np.empty((0, 2))
+        spans = self.unknown[self.unknown["group"] == group] if "group" in self.rows else self.unknown
+        return np.unique(spans[["start", "end"]].to_numpy(float), axis=0)
+
     def after(self, history: "Customers | None") -> tuple["Customers", np.ndarray]:
         """``history`` and this log as one, and the row numbers of this log's customers in it."""
         if history is None:
@@ -282,7 +291,12 @@ class Customers:
             )
             earlier = history.abandoned[history.abandoned["arrival"] < begins]
             abandoned = stack_frames([earlier, self.rows[:0] if abandoned is None else abandoned])
-        return replace(self, rows=rows, ids=None, abandoned=abandoned), np.flatnonzero(rows.index >= len(past))
+        unknown = self.unknown
+        if history.unknown is not None:
+            unknown = pd.concat([history.unknown[history.unknown["end"] <= self.arrival[0]], unknown])
+        return replace(self, rows=rows, ids=None, abandoned=abandoned, unknown=unknown), np.flatnonzero(
+            rows.index >= len(past)
+        )
 
     def take(self, rows: np.ndarray | slice) -> "Customers":
         """Those rows of the served, and none who abandoned."""

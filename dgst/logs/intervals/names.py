@@ -46,12 +46,60 @@ _OTHER_LENGTHS = set("asa speed wait waiting delay queue ring alert idle avail a
 _INTERVAL = set(
     "interval intervals period slot timeslot bucket hour hr halfhour intervall intervalle intervalo".split()
 )
+_AGENTS = set(
+    "agents agent staff staffed staffing servers fte ftes headcount operators advisors advisers positions reps".split()
+)
+_ON_DUTY = set(
+    "on duty logged in actual staffed avg average mean number num no of present working count total pos online active "
+    "signed scheduled rostered available".split()
+)
+_PLANS = set("target goal forecast required planned threshold max maximum longest min minimum".split())
+_LEVELS = {"sl", "sla", "svl", "gos", "tsf", "servicelevel"}
+_ANSWERS = {"answer", "answered", "ans"}
+_COUNTED = set("calls contacts chats callers customers count number num length size depth position".split())
+
+
+def service_kind(name: str) -> str | None:
+    """What a column tells of the queue: the agents on duty, the service level, or the mean wait."""
+    parts = set(words(re.sub(r"(?<=[A-Za-z])(?=\d)", " ", name)))
+    plans = _PLANS - {"min"} if unit_in_name(name) == "min" else _PLANS
+    is_share = "%" in name or bool(parts & {"pct", "percent", "percentage"})
+    is_in_time = bool(parts & {"within", "in"} or "<" in name)
+    if is_share and is_in_time:  # as in "% answered within target"
+        plans = plans - {"target", "threshold"}
+    if parts & plans or any(part.startswith(("aban", "abn")) for part in parts):
+        return None
+    if parts & _LEVELS or ("service" in parts and parts & {"level", "lvl", "grade", "factor"}):
+        is_count = not is_share and parts & (_COUNTED | _ANSWERS | {"handled", "offered", "met", "within"})
+        is_miss = parts & {"missed", "breach", "breached", "breaches", "outside", "out", "after"}
+        return None if is_miss or (is_count and not (parts & _LEVELS and re.search(r"within \d", name))) else "level"
+    if is_share:
+        return "level" if parts & _ANSWERS and is_in_time else None
+    if _is_mean_wait(name, parts):
+        return "wait"
+    # A bare "Agent" says who, and not how many.
+    is_number = parts & _AGENTS and parts <= _AGENTS | _ON_DUTY and parts - {"no", "number"} != {"agent"}
+    return "agents" if is_number else None
+
+
+def _is_mean_wait(name: str, parts: set[str]) -> bool:
+    if parts & (_TOTAL | _LENGTHS["handle"] | {"talk", "agent"}):
+        return False
+    if "asa" in parts or (parts & _ANSWERS and "speed" in parts):
+        return True
+    is_timed = bool(parts & {"time", "duration"} or unit_in_name(name))
+    if not parts & {"avg", "average", "mean", "awt"} or (parts & _COUNTED and not is_timed):
+        return False
+    is_wait = parts & {"wait", "waiting", "delay", "awt", "answer"}
+    return bool(is_wait or (is_timed and parts & {"queue", "queued", "ans"}))
 
 
 def count_kind(name: str) -> str | None:
     """What a column counts: abandoned, answered, offered, or volume where the name says no more."""
     parts = set(words(name))
     if _is_variant(name) or parts & (_MEAN | _TIME) or unit_in_name(name) or re.search(r"\d", name):
+        return None
+    if service_kind(name) or parts & {"waiting", "wait", "delay"}:
         return None
     return next((kind for kind, spellings in _COUNTS.items() if parts & spellings), None)
 
@@ -64,7 +112,12 @@ def is_plain_count(name: str) -> bool:
 def length_kind(name: str) -> str | None:
     """Which part of the work a column times: handle (all of it), talk, hold, wrap or service."""
     parts = set(words(name))
-    if _is_variant(name) or parts & (_OTHER_LENGTHS | _COUNTS["abandoned"]) or names_interval(name):
+    if (
+        _is_variant(name)
+        or parts & (_OTHER_LENGTHS | _COUNTS["abandoned"])
+        or names_interval(name)
+        or service_kind(name)
+    ):
         return None
     kind = next((kind for kind, spellings in _LENGTHS.items() if parts & spellings), None)
     is_timed = parts & (_MEAN | _TOTAL | _TIME | {"acw", "wrap"}) or unit_in_name(name) or name.lower().endswith("zeit")
@@ -82,7 +135,8 @@ def statistic(name: str) -> str | None:
 
 def is_measure(name: str) -> bool:
     """Whether a column sums up an interval, so that 00:05:00 in it is no time of day."""
-    return bool(length_kind(name) or statistic(name) or set(words(name)) & (_OTHER_LENGTHS | _SHARES))
+    is_named = length_kind(name) or statistic(name) or service_kind(name)
+    return bool(is_named or set(words(name)) & (_OTHER_LENGTHS | _SHARES))
 
 
 def names_interval(name: str) -> bool:

@@ -10,6 +10,7 @@ from dgst.logs.assemble import MAX_FAILED, assemble
 from dgst.logs.clock import DAY
 from dgst.logs.customers import Customers
 from dgst.logs.formats.layout import Layout
+from dgst.logs.intervals.absences import unknown_intervals
 from dgst.logs.intervals.amounts import count_roles, duration_columns, mean_durations, read_counts
 from dgst.logs.intervals.expansion import expand
 from dgst.logs.intervals.recognition import Report, label_columns
@@ -72,6 +73,8 @@ def read_report(report: Report, options: Options) -> Customers:
     if service is not None:
         service = service.iloc[places].assign(start=starts, length=lengths, offered=(served + abandoned)[places])
         service = service.join(frame[["group"]]) if "group" in frame else service
+    spans = frame.filter(["group"]).assign(start=starts, end=starts + lengths, arrivals=(served + abandoned)[places])
+    unknown = unknown_intervals(table, spans, intervals.clock, report.grid.length)
     roles = intervals.reading.roles | counted | ({"duration": timed[0]} if timed else {})
     _note_assumptions(report, bool(timed))
     reading = replace(
@@ -93,6 +96,7 @@ def read_report(report: Report, options: Options) -> Customers:
         interval=report.grid.length,
         service=service,
         within=within,
+        unknown=unknown,
     )
 
 

@@ -10,6 +10,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import MINUTE
 from dgst.logs.content import HEAD_ROWS, content, head_of, sample_rows
 from dgst.logs.intervals.amounts import count_columns, undecided
+from dgst.logs.intervals.months import TOO_COARSE, are_months, names_months
 from dgst.logs.intervals.names import count_kind, is_measure, is_plain_count, length_kind, names_interval, statistic
 from dgst.logs.intervals.times import Grid, grid_of, time_roles
 from dgst.logs.names import meaning
@@ -45,7 +46,9 @@ class Report:
 def named_report(table: Table, options: Options) -> Report:
     """The report that ``count`` says this table is."""
     table.require(options.count or "", "count")
+    _refuse_months(table, not options.arrival and names_months(table))
     if report := _report(table, options):
+        _refuse_months(table, are_months(report.grid))
         return report
     listed = ", ".join(map(repr, table.columns[:60]))
     raise InputError(f"Cannot tell when the intervals of {table.source} start. Name one as `arrival`: {listed}.")
@@ -69,6 +72,8 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     has_ending = _has_ending(table, options)
     if not counts or (has_ending and not plain and not is_evident) or _has_seconds(table):
         return None
+    are_counts = bool(plain) and (is_evident or not has_ending)
+    _refuse_months(table, are_counts and not options.arrival and names_months(table))
     try:
         report = _report(table.copy(), options)
     except InputError:
@@ -77,6 +82,7 @@ def recognised_report(table: Table, options: Options) -> Report | None:
         return None
     if report is None and has_outcomes and has_mean and plain:
         raise undecided(table, "the start of each", [override("arrival", "COLUMN")])
+    _refuse_months(table, are_counts and report is not None and are_months(report.grid))
     if report is None or not _keeps_to_intervals(report, is_evident):
         return None
     if not has_outcomes and not has_interval and _repeats_intervals(report):
@@ -94,6 +100,14 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     return report
 
 
+def _refuse_months(table: Table, is_monthly: bool) -> None:
+    if is_monthly:
+        raise InputError(
+            f"{table.source} seems to count its customers by month. {TOO_COARSE} If each row is one customer, add "
+            f"{override('count', 'none')}"
+        )
+
+
 def _head_rules_out(table: Table, options: Options) -> bool:
     """Whether the first rows suffice to show that a long table is a log of customers."""
     try:
@@ -108,6 +122,8 @@ def count_offers(table: Table, options: Options) -> list[str]:
         report = None if _has_seconds(table) else _report(head_of(table), options)
     except InputError:
         return []
+    if report is not None and are_months(report.grid):
+        return [f"The rows seem to be months. {TOO_COARSE}"]
     if report is None or not report.grid.clock.dated or not report.grid.step > MINUTE or _repeats_intervals(report):
         return []
     names = [name for name in table.columns if name not in report.times.values() and not is_measure(name)]

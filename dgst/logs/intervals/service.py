@@ -7,31 +7,15 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import MINUTE
+from dgst.logs.intervals.names import service_kind
 from dgst.logs.options import Options, override
-from dgst.logs.table import Table, is_text, words
+from dgst.logs.table import Table, is_missing, is_text, words
 from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.durations import length_of, parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
 
-_AGENTS = set("agents agent staff staffed servers fte ftes headcount operators advisors positions reps".split())
-_ON_DUTY = set("on duty logged in actual staffed avg average mean number no of present working count total".split())
-_PLANS = set("target goal forecast required planned threshold max maximum longest min minimum".split())
-_WAITS = set("wait waiting delay queue queued".split())
-_MEANS = {"avg", "average", "mean"}
-_LEVEL_WAIT = re.compile(r"(\d+)\s*(s|secs?|seconds|m|mins?|minutes)?\b", re.IGNORECASE)
-
-
-def _kind(name: str) -> str | None:
-    parts = set(words(re.sub(r"(?<=[A-Za-z])(?=\d)", " ", name)))
-    if parts & (_PLANS - ({"min"} if unit_in_name(name) == "min" else set())) or any("aban" in each for each in parts):
-        return None
-    if parts & {"sl", "sla", "svl", "gos", "tsf", "servicelevel"} or {"service", "level"} <= parts:
-        return "level"
-    if parts & {"answered", "answer"} and parts & {"within", "in"} and ("%" in name or parts & {"pct", "percent"}):
-        return "level"
-    if "asa" in parts or {"speed", "answer"} <= parts or (parts & _WAITS and parts & _MEANS):
-        return "wait"
-    return "agents" if parts & _AGENTS and parts <= _AGENTS | _ON_DUTY | {"scheduled", "available"} else None
+_SECOND_BEST = {"scheduled", "rostered", "available"}
+_LEVEL_WAIT = re.compile(r"(\d+(?:\.\d+)?)[\s-]*(s|secs?|seconds?|m|mins?|minutes?)?\b", re.IGNORECASE)
 
 
 def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.DataFrame | None, float | None]:
@@ -40,9 +24,14 @@ def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.Dat
     Without the agents the rest teaches nothing, so there is then no table.
     """
     found: dict[str, str] = {}
-    # Those who were there say more than those who were scheduled.
-    for name in sorted(table.columns, key=lambda name: "scheduled" in words(name)):
-        if (kind := _kind(name)) and (kind != "agents" or looks_numeric(table.frame[name])):
+    # Those who were there say more than those who were scheduled or idle, and a share more than a bare "SL".
+    for name in sorted(table.columns, key=lambda name: (bool(_SECOND_BEST & set(words(name))), "%" not in name)):
+        column = table.frame[name]
+        if (
+            (kind := service_kind(name))
+            and not is_missing(column).all()
+            and (kind != "agents" or looks_numeric(column))
+        ):
             found.setdefault(kind, name)
     if "agents" not in found or not is_timed:
         if others := [found[kind] for kind in ("level", "wait") if kind in found]:
@@ -66,8 +55,14 @@ def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.Dat
 
 def _within(name: str) -> float | None:
     """From a header such as "SL 20s". In "SL 80/20" it is the last number."""
-    numbers = _LEVEL_WAIT.findall(re.sub(r"\d+\s*%", "", name))
-    return float(numbers[-1][0]) * (MINUTE if numbers[-1][1].lower().startswith("m") else 1) if numbers else None
+    if clock := re.search(r"(\d+):(\d\d)(?![:\d])", name):
+        return int(clock[1]) * MINUTE + int(clock[2]) or None
+    plain = re.sub(r"\d+\s*%(?=.*\d)|\d+%| \(\d\)$", "", name)  # without the goal, or the number of a repeated header
+    numbers = _LEVEL_WAIT.findall(plain.replace("_", " "))
+    if not numbers:
+        return None
+    amount, unit = next((number for number in numbers if number[1]), numbers[-1])
+    return float(amount) * (MINUTE if unit.lower().startswith("m") else 1)
 
 
 def _shares(table: Table, name: str, options: Options) -> np.ndarray:
