@@ -22,13 +22,16 @@ from dgst.logs.open_marks import OpenMarks, find_open_marks, placeholders
 from dgst.logs.options import Options, override
 from dgst.logs.strays import core_span
 from dgst.logs.table import Counts, Table, as_text, holds_any, is_missing, key
+from dgst.logs.ties import spread_ties
 from dgst.logs.timeline import Timeline
+from dgst.logs.unserved import offer_abandoned
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.times import LATEST
 from dgst.logs.where import Where
 
 MAX_FAILED = 0.2
 
+_COARSELY_STAMPED = ("table", "access")  # the other formats write times as finely as durations
 _ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
 _STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a long stay
 _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays
@@ -56,6 +59,8 @@ class _Assembly:
         self.clock = self.timeline.clock
         self.values = dict(self.timeline.seconds)
         self.values |= {role: self._lengths(role) for role in ("duration", "wait") if role in roles}
+        if self.clock.dated and "duration" in roles and "start" not in roles and layout.name in _COARSELY_STAMPED:
+            self.values["arrival"] = spread_ties(table, self.values["arrival"], self.values["duration"])
         self.kept = np.ones(len(table), bool)
 
     def log(self) -> Customers:
@@ -80,6 +85,10 @@ class _Assembly:
         for reason, rows in self.layout.unusable.items():
             self._remove(table.set_aside, reason, rows)
         self._remove(table.set_aside, "abandoned", quitters)
+        if self.options.abandoned is None and self.layout.name == "table":
+            is_timed = "departure" in values or "duration" in values
+            no_service = (~(duration > 0) & is_timed) | (wait is not None and np.isnan(wait))
+            offer_abandoned(table, self.roles, self.kept, no_service)
         marks = self._open_marks(parsed)
         marked = marks.present | marks.censored
         recorded = duration

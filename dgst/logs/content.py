@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.clock import DAY
-from dgst.logs.names import GENERIC, meaning
+from dgst.logs.names import GENERIC, meaning, says_in_unit
 from dgst.logs.table import Table, is_missing, is_text, words
 from dgst.logs.timeline import MOMENTS, looks_numeric
 from dgst.logs.values.durations import parse_length
@@ -71,7 +71,7 @@ def _other_content(name: str, sample: pd.Series) -> str:
     times = parse_times(sample)
     if times.readable.mean() > _TIMES_SHARE:
         if times.clock_only:
-            return "length" if meaning(name) in ("duration", "wait") else "clock"
+            return "length" if meaning(name) in ("duration", "wait") or says_in_unit(name) else "clock"
         # Some exports write a length as a moment in 1970.
         if meaning(name) == "duration" and 0 <= np.nanmax(times.under("day_first"), initial=-1) < 365 * DAY:
             return "length"

@@ -28,6 +28,8 @@ _MEANINGS = {
 _TIME_WORDS = "datetime timestamp date time day datum uhrzeit zeit heure fecha hora 時刻 时间 日期 日付 日".split()
 GENERIC = {"date", "time", "day", "at", "of", "clock", "hour", "tm", "dt"}
 ID_WORDS = {"id", "key", "number", "no", "nr", "ticket", "ref", "reference", "uuid", "customer", "case", "job"}
+_WAITING_WORDS = set("wait waiting waited waittime queue queued queueing queuing ring ringing delay hold asa".split())
+_ANSWER_WORDS = {"answer", "response", "reply", "accept", "start", "assign", "acknowledge"}
 _NO_TIME_WORDS = set(
     "age status code flag id count attempt attempts retries tokens bytes size port pid zip zipcode postcode latitude "
     "longitude lat lon lng priority severity rating score version year quantity qty price cost fee amount fare "
@@ -47,7 +49,8 @@ def meaning(name: str) -> str | None:
         parts = parts - {"out"} | {"callout"}
     if parts & {"duration", "elapsed"} and not parts & (_MEANINGS["wait"] | _MEANINGS["decoy"]):
         return "duration"
-    found = next((each for each, spellings in _MEANINGS.items() if parts & spellings), None)
+    telling = parts - {"in"} if says_in_unit(name) else parts
+    found = next((each for each, spellings in _MEANINGS.items() if telling & spellings), None)
     if found == "departure" and "time to " in " ".join(listed):
         return "duration"
     if (
@@ -60,6 +63,11 @@ def meaning(name: str) -> str | None:
     if found == "duration" and not (listed[-1] in _MEANINGS[found] or unit_in_name(name) or _is_time(name)):
         return None
     return found or ("duration" if unit_in_name(name) and parts & {"time", *UNITS} >= parts - {"charge"} else None)
+
+
+def says_in_unit(name: str) -> bool:
+    """Whether it ends like "Response time (in hrs)", whose "in" is no arrival."""
+    return words(name)[-2:] == ["in", unit_in_name(name)]
 
 
 def _is_time(name: str) -> bool:
@@ -95,9 +103,27 @@ def may_be_length(name: str) -> bool:
 def is_wait(name: str) -> bool:
     parts = set(words(name))
     rest = parts - {"time", "in", "duration", "length", *UNITS}
-    if rest == {"queue"}:
-        return bool(parts & {"time", "duration", *UNITS})
-    return rest in ({"wait"}, {"waiting"}, {"queue", "wait"}) or key(name) in ("waittime", "waitingtime")
+    if rest in ({"queue"}, {"queued"}, {"queueing"}, {"queuing"}):
+        return bool(parts & {"duration", *UNITS}) or ("time" in parts and "queued" not in parts)
+    return rest in ({"wait"}, {"waiting"}, {"waited"}, {"queue", "wait"}) or key(name) in ("waittime", "waitingtime")
+
+
+def may_be_wait(name: str) -> bool:
+    """Whether a length of this name, such as "Ring Duration" or "Time to Answer", is rather a wait than a service."""
+    parts = set(words(name))
+    is_until_answer = bool(parts & {"to", "speed", "first", "initial"} and parts & _ANSWER_WORDS)
+    return is_wait(name) or is_until_answer or bool(parts & _WAITING_WORDS)
+
+
+def is_summons(name: str) -> bool:
+    """Whether it is a name like "called in", which is the start of service if it follows an arrival."""
+    rest = " ".join(word for word in words(name) if word not in GENERIC)
+    return bool(re.fullmatch(r"(patient |customer )?(called( in| back| up)?|calledin|roomed|seen( by \w+)?)", rest))
+
+
+def is_ready(name: str) -> bool:
+    """Whether it names the moment from which a job could be served, having waited for something else."""
+    return bool(set(words(name)) & {"runnable", "ready", "eligible", "unblocked", "released", "queued", "enqueued"})
 
 
 def stem(name: str) -> str:

@@ -1,12 +1,24 @@
 """The options that an error or a note offers: the likeliest first, and none that cannot be right."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from dgst.logs.clock import DAY
 from dgst.logs.columns import Columns
-from dgst.logs.names import is_replication, is_wait, meaning, names_no_time, names_time
+from dgst.logs.names import (
+    is_ready,
+    is_replication,
+    is_wait,
+    may_be_length,
+    may_be_wait,
+    meaning,
+    names_no_time,
+    names_time,
+)
 from dgst.logs.options import override
+from dgst.logs.table import words
 from dgst.logs.values.durations import parse_length, unit_in_name, unit_size
 from dgst.logs.values.numeric_times import DESCRIPTIONS, EPOCHS, numeric_format
 
@@ -14,6 +26,7 @@ _ENOUGH_ROWS = 5  # fewer numbers could look like a flag, a code or a row number
 _AGREEING_SHARE = 0.9  # of rows that must fit, since real logs have errors
 _HTTP_CODES = (200, 201, 202, 204, 206, 301, 302, 303, 304, 307, 308, 400, 401, 403, 404, 405, 429, 499, 500, 502, 503)
 _TYPICAL_STAYS = (1e-3, 20 * 365 * DAY)  # a unit fits if it puts the median between these, in seconds
+_PART_OF_WAIT = 0.1  # a smaller share of all waiting is not worth another arrival
 _ROUNDING = 1e-3  # the share by which a length may differ from the rounded times that it spans
 
 
@@ -21,13 +34,29 @@ def arrival_offers(columns: Columns, names: list[str]) -> list[str]:
     """Dates first, and then whatever rises most steadily down the rows."""
 
     def evidence(name: str) -> tuple[bool, bool, float]:
-        steps = np.diff(pd.Series(columns.seconds(name)).dropna())
         is_dated = columns.holds[name] != "number" or _is_epoch(columns, name)
-        steadiness = max(np.mean(steps >= 0), np.mean(steps <= 0)) if len(steps) else 0.0
-        return is_dated, meaning(name) not in ("decoy", "departure"), steadiness
+        return is_dated, meaning(name) not in ("decoy", "departure"), _steadiness(columns, name)
 
-    possible = [name for name in names if could_be_time(columns, name)]
+    possible = [name for name in names if could_be_time(columns, name) and not holds_lengths(columns, name)]
     return [override("arrival", name) for name in sorted(possible, key=evidence, reverse=True)]
+
+
+def holds_lengths(columns: Columns, name: str) -> bool:
+    """Whether its name is that of a length of time, and its values do not run on as a clock's do."""
+    if columns.holds[name] != "number" or meaning(name) == "gap" or _is_epoch(columns, name):
+        return columns.holds[name] == "length"
+    if is_wait(name):
+        return True
+    if meaning(name) in ("arrival", "start") and not re.search(r"time (in|to) ", " ".join(words(name))):
+        return False
+    is_named = meaning(name) == "duration" or may_be_wait(name) or may_be_length(name) or unit_in_name(name)
+    return bool(is_named) and _steadiness(columns, name) < _AGREEING_SHARE
+
+
+def _steadiness(columns: Columns, name: str) -> float:
+    """The share of the steps down the rows that go the same way."""
+    steps = np.diff(pd.Series(columns.seconds(name)).dropna())
+    return float(max(np.mean(steps >= 0), np.mean(steps <= 0))) if len(steps) else 0.0
 
 
 def ending_offers(columns: Columns, times: list[str], lengths: list[str]) -> list[tuple[str, str]]:
@@ -44,7 +73,9 @@ def ending_offers(columns: Columns, times: list[str], lengths: list[str]) -> lis
             return is_named, is_likely, True, stay.median() if len(stay) else 0.0
         is_timed = columns.holds[name] != "number" or names_time(name)
         has_fractions = np.any(columns.numbers(name) % 1 > 0)
-        return is_named, not is_wait(name), is_timed, float(has_fractions)
+        if may_be_wait(name):
+            return False, False, False, -1.0
+        return is_named, True, is_timed, float(has_fractions)
 
     return sorted(offers, key=evidence, reverse=True)
 
@@ -112,6 +143,27 @@ def offer_start(columns: Columns, times: list[str]) -> None:
         columns.table.note(
             f"{ranked[0]!r} lies between {arrival!r} and {departure!r}. If service begins then, add {choices}"
         )
+
+
+def offer_later_arrival(columns: Columns) -> None:
+    """Point to an unused time that parts the wait in two, as a job's does that first waits for other jobs."""
+    arrival = columns.roles["arrival"]
+    start = columns.roles["start"]
+    if columns.holds[arrival] != "moment":
+        return
+    waits = columns.elapsed(arrival, start)
+    for name in sorted(columns.holding("moment"), key=is_ready, reverse=True):
+        before = columns.elapsed(arrival, name)
+        known = ~np.isnan(before + waits)
+        before, whole = before[known], waits[known]
+        is_inside = known.any() and np.mean((before >= 0) & (before <= whole)) >= _AGREEING_SHARE
+        if is_inside and before.sum() > _PART_OF_WAIT * whole.sum() and np.mean(before < whole) > 0.5:
+            say = columns.table.warn if is_ready(name) else columns.table.note
+            say(
+                f"{name!r} lies between {arrival!r} and {start!r}. If the wait for a server begins only then, add "
+                f"{override('arrival', name)} {override('start', start)}"
+            )
+            return
 
 
 def offer_service_time(columns: Columns) -> None:

@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
+from dgst.logs.clock import MINUTE
 from dgst.logs.columns import Columns
+from dgst.logs.content import content, sample_rows
 from dgst.logs.customers import MADE_UP
+from dgst.logs.formats.columns import times_in
 from dgst.logs.names import meaning
 from dgst.logs.offers import could_be_length
 from dgst.logs.options import LISTS, Options, list_override, override
@@ -29,10 +32,13 @@ _UNFINISHED = set(
 )
 _UNFINISHED_PREFIXES = ("pending", "waitingfor", "waitingon", "awaiting", "inprogress", "onhold")
 # These also describe a member or a patient, so they count only in a column that has a word of `_FINISHED` too.
-_PERHAPS_UNFINISHED = set("active new assigned waiting started scheduled submitted hold backlog blocked".split())
+_PERHAPS_UNFINISHED = set(
+    "active new assigned waiting started scheduled submitted hold backlog blocked problem firing alerting triggered "
+    "acknowledged investigating".split()
+)
 _FINISHED = set(
     "closed resolved done completed complete finished solved success succeeded successful failed failure fixed ended "
-    "geschlossen erledigt abgeschlossen fermé terminé résolu cerrado resuelto fechado".split()
+    "recovered cleared geschlossen erledigt abgeschlossen fermé terminé résolu cerrado resuelto fechado".split()
 )
 _STATUS_WORDS = {"status", "state", "phase", "statut", "état", "estado", "zustand"}
 _SUBJECTS = set(
@@ -49,6 +55,8 @@ _STUDY_TIMES = set("t time futime survtime stime survival followup tenure lifeti
 _YES = {"1", "true", "t", "yes", "y"}
 _NO = {"0", "false", "f", "no", "n"}
 _CENSORED_WORDS = {"censored", "alive", "living"}
+_ROUNDED_SHARE = 0.02  # by which a length such as 2d 3h may fall short
+_AGREEING_SHARE = 0.9
 _MOST_CODES = 3  # a censored one, and up to two ways to end
 
 
@@ -143,8 +151,32 @@ def find_open_marks(
                 table.warn(f"{blank.sum():,} rows have no {name!r}, and count as finished.")
         elif key(name) in ("finished", "status") and set(labels.values()) <= _YES | _NO:
             _offer_flag(table, name, labels)
+    if "duration" in roles and where.timeline.clock.dated:
+        _mark_ages(table, roles, where, ended & ~marks.present & ~marks.censored, marks)
     marks.censored &= ended
     return marks
+
+
+def _mark_ages(table: Table, roles: dict[str, str], where: Where, ended: np.ndarray, marks: OpenMarks) -> None:
+    """A duration that reaches the end of the log is an age, if a column that has the others' ends is empty for it."""
+    arrival, duration = where.parsed["arrival"], where.parsed["duration"]
+    sample = sample_rows(table.frame)
+    others = [name for name in table.columns if name not in roles.values() and meaning(name) in (None, "departure")]
+    for name in (name for name in others if content(table.frame[name], sample[name]) == "moment"):
+        if not (empty := is_missing(table.frame[name]) & ended).any():
+            continue
+        times = times_in(sample[name])
+        if where.timeline.order not in times.wall and "any" not in times.wall:
+            continue
+        ends = arrival + np.nan_to_num(where.parsed.get("wait", 0.0)) + duration
+        slack = MINUTE + _ROUNDED_SHARE * duration
+        rows = sample_rows(pd.Series(np.arange(len(table)))).to_numpy()
+        errors = np.abs(where.timeline.instants(times, where.timeline.order) - ends[rows]) - slack[rows]
+        errors = errors[~np.isnan(errors)]
+        if len(errors) and np.mean(errors <= 0) >= _AGREEING_SHARE:
+            ages = empty & (ends + slack >= np.nanmax(arrival))
+            marks.present |= ages
+            _warn_of_marks(table, name, ages)
 
 
 def _is_condition(entry: str) -> bool:
@@ -229,7 +261,7 @@ def _warn_of_marks(table: Table, name: str, rows: np.ndarray) -> None:
     if not rows.any():
         return
     first = int(rows.argmax())
-    value = as_text([table.frame[name].iloc[first]])[0]
+    value = as_text([table.frame[name].iloc[first]]).fillna("")[0]
     table.warn(
         f"{name!r} marks {rows.sum():,} rows as open although they have an end or a duration, such as "
         f"{table.place(first)} ({value!r}). To count them as finished, add {override('still_open', NO_MARKS)}"

@@ -6,7 +6,7 @@ from dgst.errors import InputError
 from dgst.logs import offers
 from dgst.logs.clock import MINUTE, tick_of
 from dgst.logs.columns import Columns
-from dgst.logs.names import is_wait, may_be_length, meaning
+from dgst.logs.names import is_ready, is_summons, is_wait, may_be_length, may_be_wait, meaning, names_time
 from dgst.logs.open_marks import survival_offers, take_durations_alone
 from dgst.logs.options import NO_DURATION, ROLES, Options, override
 from dgst.logs.table import Table, is_missing, key, words
@@ -36,6 +36,10 @@ def assign(table: Table, options: Options, known: bool, new_customers: bool) -> 
             table.note(f"Guessed from names and values: {', '.join(guessed)}.")
         for role, name in roles.items():
             table.require(name, role)
+    elif {"arrival", "start"} <= set(roles) and any(
+        is_ready(name) for name in table.columns if name not in roles.values()
+    ):
+        offers.offer_later_arrival(Columns(table, roles, options))
     timed = [roles[role] for role in ("arrival", "start", "departure", "duration", "wait") if role in roles]
     if len(set(timed)) < len(timed):
         raise InputError(f"One column cannot play two roles: {', '.join(f'{k} = {v!r}' for k, v in roles.items())}.")
@@ -58,6 +62,8 @@ class _Guess(Columns):
             self._waiting()
         if not self.options.arrival:
             self._warn_of_earlier_times()
+            if "start" in roles:
+                offers.offer_later_arrival(self)
         self._warn_of_lengths()
         if "departure" in roles and not {"start", "wait"} & set(roles):
             offers.offer_start(self, self._times())
@@ -99,9 +105,10 @@ class _Guess(Columns):
 
     def _arrival(self) -> str:
         times = self._times()
+        times = [name for name in times if not any(self._is_summons(name, other) for other in times)]
         # A moment named for the queue is when the customer joined it.
         for wanted in ("arrival", "wait", "gap", "start"):
-            named = [name for name in times if meaning(name) == wanted]
+            named = [name for name in times if meaning(name) == wanted and not offers.holds_lengths(self, name)]
             if wanted == "wait":
                 named = [name for name in named if self.holds[name] == "moment" and "queue" in key(name)]
             if named:
@@ -115,6 +122,14 @@ class _Guess(Columns):
             raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survival_offers(self)])
         return self._only("arrival", unnamed)
 
+    def _is_summons(self, name: str, arrival: str) -> bool:
+        """A patient is "called in" after arriving, but a fault is called in before anyone arrives."""
+        if name == arrival or not is_summons(name) or (meaning(arrival) != "arrival" and "arrival" not in self.roles):
+            return False
+        if "clock" in (self.holds[name], self.holds[arrival]):
+            return self.comes_soon(name, arrival)
+        return self.precedes(arrival, name)
+
     def _ending(self, new_customers: bool) -> None:
         times = self._times()
         named = [name for name in times if meaning(name) == "departure"]
@@ -125,6 +140,7 @@ class _Guess(Columns):
         named = [name for name in named if name not in taken]
         lengths = [*lengths, *(set(taken) - set(lengths))]
         lengths = lengths or [name for name in self.holding("length") if meaning(name) is None]
+        lengths = [name for name in lengths if not may_be_wait(name)]
         if not named and not lengths:
             lengths = [name for name in self.holding("empty") if meaning(name) == "duration"]
         # A departure known only to the day is coarser than a duration beside it.
@@ -139,12 +155,15 @@ class _Guess(Columns):
                 self._warn_of_blank_departure(times)
         elif lengths:
             self.roles["duration"] = self._only("duration", lengths)
-        elif len(times) == 1 and meaning(times[0]) is None and self.precedes(self.roles["arrival"], times[0]):
+        elif len(times) == 1 and self._could_be_departure(times[0]):
             self.roles["departure"] = times[0]
         elif not new_customers:
-            if not {"start", "wait"} & set(self.roles) and not self.options.arrival:
+            if not {"start", "wait"} & set(self.roles):
                 self._waiting()
             self._without_ending(times)
+
+    def _could_be_departure(self, name: str) -> bool:
+        return meaning(name) is None and not is_summons(name) and self.precedes(self.roles["arrival"], name)
 
     def _countdowns(self, departures: list[str], lengths: list[str]) -> list[str]:
         """Offers of the endings that, beside an empty departure, may well be the time left to meet a target."""
@@ -166,15 +185,34 @@ class _Guess(Columns):
         unread = [name for name in others if meaning(name) in ("departure", "duration")]
         unread = [name for name in unread if offers.could_be_time(self, name)]
         endings = offers.ending_offers(self, times, lengths)
+        waiting = next((role for role in ("start", "wait") if role in self.roles), None)
         # Whoever names the arrival and nothing else, in a table with no other times, has only covariates besides.
-        are_covariates = self.options.arrival and all(self.holds[name] == "number" for _, name in endings)
+        # So has a table of waits, unless a name speaks of time.
+        are_covariates = all(
+            self.holds[name] == "number" and (self.options.arrival or (waiting and not names_time(name)))
+            for _, name in endings
+        )
+        if not waiting:
+            waits = [("wait", name) for role, name in endings if role == "duration" and may_be_wait(name)]
+            place = next((place for place, (_, name) in enumerate(endings) if ("wait", name) in waits), len(endings))
+            endings[place:place] = waits
         if unread or (endings and not are_covariates):
             choices = [override(role, name) for role, name in endings]
-            alone = [f"{override('duration', NO_DURATION)}  (for the arrivals alone)"] if choices else []
-            raise self._undecided("`departure` or the `duration`", choices[:19] + alone)
+            alone = f"{override('duration', NO_DURATION)}  (for the arrivals alone)"
+            if waiting:
+                kept = override(waiting, self.roles[waiting])
+                alone = f"{override('duration', NO_DURATION)} {kept}  (for the arrivals and waits alone)"
+            # Beside the wait itself, another length of waiting is the least likely of all.
+            place = 0 if waiting and endings and may_be_wait(endings[0][1]) else 19
+            choices = [*choices[:place], alone, *choices[place:19]] if choices else []
+            raise self._undecided("`departure` or the `duration`", choices)
         say = self.table.warn if endings else self.table.note
-        hint = f" If {endings[0][1]!r} is one, add {override(*endings[0])}" if endings else ""
-        say(f"No column gives a departure or a duration, so this is a log of arrivals alone.{hint}")
+        hint = ""
+        if endings:
+            role, name = endings[0]
+            hint = f" If {name!r} is {'the wait' if role == 'wait' else 'one'}, add {override(role, name)}"
+        read = "arrivals and waits" if waiting else "arrivals"
+        say(f"No column gives a departure or a duration, so this is a log of {read} alone.{hint}")
 
     def _warn_of_blank_departure(self, times: list[str]) -> None:
         endings = offers.ending_offers(self, [name for name in times if self.holds[name] == "moment"], [])
@@ -230,11 +268,15 @@ class _Guess(Columns):
     def _waiting(self) -> None:
         arrival = self.roles["arrival"]
         starts = [name for name in self._times() if meaning(name) == "start"]
-        starts = _outermost(starts)
-        waits = [name for name in self.holding("number", "length") if is_wait(name)]
+        has_ending = bool({"departure", "duration"} & set(self.roles))
+        summons = [name for name in self._times() if not has_ending and self._is_summons(name, arrival)]
+        starts = [name for name in _outermost(starts or summons) if not self.is_covariate(name)]
+        waits = [name for name in self.holding("number", "length") if is_wait(name) and not self.is_covariate(name)]
+        is_arrival = meaning(arrival) in ("arrival", "wait") or is_ready(arrival)
+        is_arrival |= bool(self.options.arrival) and not has_ending
         if (
             len(starts) == 1
-            and (meaning(arrival) in ("arrival", "wait") or "answer" in key(starts[0]))
+            and (is_arrival or "answer" in key(starts[0]) or starts == summons)
             and (self.holds[starts[0]] != "date" or self.holds[arrival] == "date")  # a bare date is a plan
             and self.precedes(arrival, starts[0], clocks=True)
         ):

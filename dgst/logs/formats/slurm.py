@@ -10,6 +10,8 @@ from dgst.logs.table import Table, concatenate, holds_any, is_missing
 
 _JOB = ("JobID", "JobIDRaw")
 _STEP_NAMES = ("batch", "extern", "interactive")
+_WITHDRAWN = ("CA", "DEADLINE", "DL", "REVOKED", "RV")  # how these states begin, in full or abbreviated
+_NEVER_STARTED = "never_started"
 _ONLY_OF_JOBS = ("User", "Partition", "Timelimit", "QOS")  # sacct leaves these empty for a step
 
 
@@ -38,7 +40,21 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         id=job,
         still_open=["Unknown"],
     )
+    if (unstarted := _never_started(table)).any():
+        frame[_NEVER_STARTED] = unstarted.astype(int)
+        options.abandoned = _NEVER_STARTED
+        table.note("Jobs that ended before they started were taken to have abandoned.")
     return table, Layout(defaults=options)
+
+
+def _never_started(table: Table) -> np.ndarray:
+    """A job that is cancelled in the queue has no start, or one that equals its end."""
+    starts = text(table, "Start")
+    ends = text(table, "End")
+    is_withdrawn = text(table, "State").str.upper().str.match("|".join(_WITHDRAWN))
+    has_ended = ends.str.contains(r"\d")
+    took_no_time = (starts == ends) if "End" in table.frame else text(table, "Elapsed").str.fullmatch(r"[0:]+")
+    return ((has_ended & ~starts.str.contains(r"\d")) | (is_withdrawn & took_no_time)).to_numpy(bool)
 
 
 def _are_steps(table: Table, ids: pd.Series) -> np.ndarray:
