@@ -32,6 +32,7 @@ from dgst.logs.where import Where
 MAX_FAILED = 0.2
 
 _COARSELY_STAMPED = ("table", "access")  # the other formats write times as finely as durations
+_WITHOUT_OUTCOMES = ("intervals", "access")  # their rows are not single customers, or are all served
 _ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
 _STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a long stay
 _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays
@@ -85,7 +86,7 @@ class _Assembly:
         for reason, rows in self.layout.unusable.items():
             self._remove(table.set_aside, reason, rows)
         self._remove(table.set_aside, "abandoned", quitters)
-        if self.options.abandoned is None and self.layout.name == "table":
+        if self.options.abandoned is None and self.layout.name not in _WITHOUT_OUTCOMES:
             is_timed = "departure" in values or "duration" in values
             no_service = (~(duration > 0) & is_timed) | (wait is not None and np.isnan(wait))
             offer_abandoned(table, self.roles, self.kept, no_service)
