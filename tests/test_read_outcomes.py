@@ -10,6 +10,7 @@ import pytest
 import dgst
 from dgst.demand.counts import Grid
 from dgst.demand.model import _count
+from dgst.demand.shape import fit_shape
 from dgst.logs.clock import DAY
 from dgst.logs.intervals.names import count_kind, length_kind, service_kind
 from dgst.logs.log import customers_of
@@ -290,6 +291,14 @@ def test_absent_intervals_of_a_busy_report_are_not_watched(timezone):
     day = (pd.Timestamp("2024-04-02") - pd.Timestamp("2024-03-04")).days
     assert counts["b"].watched[day, 9:13].tolist() == [1, 0.5, 0, 1]
     assert (counts["a"].watched - counts["b"].watched).sum() == 1.5
+
+
+def test_absent_hours_leave_no_dip_in_the_shape_of_the_day():
+    report = half_hours(20).assign(Calls=20)
+    absent = (report["Interval"].dt.hour == 10) & (report["Interval"].dt.day % 3 == 0)
+    counts = demand_counts(dgst.read_log(report[~absent]))[""]
+    shares = fit_shape(counts, np.ones(len(counts.days), bool), None, False).shares
+    np.testing.assert_allclose(shares[:, 10], shares[:, 9:12].max(1), rtol=0.02)
 
 
 def test_absent_intervals_that_are_empty_or_closed():

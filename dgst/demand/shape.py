@@ -52,6 +52,8 @@ def fit_shape(counts: Counts, usual: np.ndarray, pooled: Counts | None, has_part
     if hours == 1:
         return Shape(np.ones((7, 1)), np.full((1, PARTS), 1 / PARTS))
     is_whole = counts.watched.sum(1) > hours - 1.5
+    # That spares the hour that clocks skip, but an open hour which a report lacks must not pass for an empty one.
+    is_whole[1:-1] &= (1 - counts.watched[1:-1]).clip(0) @ counts.arrivals.sum(0) <= 0.02 * counts.arrivals.sum()
     rows = np.flatnonzero(usual & is_whole & (counts.arrivals.sum(1) > 0))
     if len(rows) < 3:
         shares = np.tile(_rough_shares(counts if pooled is None else pooled), (7, 1))

@@ -8,6 +8,7 @@ from dgst.logs.customers import labelled
 from dgst.logs.table import Table
 
 _USUALLY_OPEN = 0.5  # an interval is one of the opening hours if this share of like days have a row for it
+_SOMETIMES_OPEN = 0.25  # or this share of them, and most days of any kind
 _NEVER_EMPTY = 5  # arrivals; where the lower quartile is as high, under 1% of the intervals would have none
 _SATURDAY = 5
 _THURSDAY = 3  # the weekday of day 0
@@ -72,11 +73,13 @@ def _absent_intervals(counts: pd.DataFrame, rows: pd.DataFrame, clock: Clock, le
     weekdays = _weekdays(counts.index.to_numpy())
     is_absent = counts.isna().to_numpy(copy=True)
     is_busy = np.zeros_like(is_absent)
+    is_usual = counts.notna().mean().to_numpy() >= _USUALLY_OPEN
     for weekday in np.unique(weekdays):
         own = weekdays == weekday
         # A working day that the report has only once is compared with the other working days.
         alike = counts[own if own.sum() > 1 or weekday >= _SATURDAY else weekdays < _SATURDAY]
-        is_absent[own] &= (alike.notna().mean() >= _USUALLY_OPEN).to_numpy()
+        share = alike.notna().mean().to_numpy()
+        is_absent[own] &= (share >= _USUALLY_OPEN) | ((share >= _SOMETIMES_OPEN) & is_usual)
         is_busy[own] = (alike.quantile(0.25) >= _NEVER_EMPTY).to_numpy()
     days, times = np.nonzero(is_absent)
     walls = counts.index.to_numpy()[days] * DAY + counts.columns.to_numpy()[times]
