@@ -10,10 +10,24 @@ import torch
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, pieces, storage
 from dgst.features.keys import Turns
-from dgst.features.load_loop import CAME_AT, NUMBER_FINISHED, NUMBER_PRESENT, PER_SLOT, SINCE_ARRIVAL
+from dgst.features.load_loop import (
+    CAME_AT,
+    FAST_AVERAGE,
+    LAST_DURATION,
+    MEAN_AGE,
+    MEDIUM_AVERAGE,
+    NUMBER_FINISHED,
+    NUMBER_PRESENT,
+    PER_SLOT,
+    SINCE_ARRIVAL,
+    SINCE_DEPARTURE,
+    SLOW_AVERAGE,
+)
 from dgst.logs.customers import Customers
 
 _MOST_HIDDEN = 16  # customers of a key. More tell nothing new, and in a long simulation would leave the trained range.
+# After so many, only a key's slow average is shown. The rest would give a long simulation a lasting error by chance.
+_FORGOTTEN = 128
 _BLANK_SHARE = 0.08  # of the stale rows of training, that see no history at all
 _NOTHING = np.full(PER_SLOT, np.nan, np.float32)
 _NOTHING[[NUMBER_PRESENT, NUMBER_FINISHED]] = 0
@@ -27,6 +41,11 @@ def _inputs(features: Features, seen: np.ndarray, gap: np.ndarray, hidden: np.nd
         age: Shape (...), the time since the cutoff.
     """
     seen[..., SINCE_ARRIVAL] = np.log1p(gap / np.float32(features.short_stay))
+    is_old = hidden >= _FORGOTTEN
+    for place in (LAST_DURATION, FAST_AVERAGE, MEDIUM_AVERAGE):
+        np.copyto(seen[..., place], seen[..., SLOW_AVERAGE], where=is_old)
+    for place in (NUMBER_PRESENT, MEAN_AGE, SINCE_DEPARTURE):
+        np.copyto(seen[..., place], np.nan, where=is_old)
     # Training seldom hides more than half its reach, so a simulation stops there.
     lengths = [np.minimum(age / features.usual_gap, features.reach / 2)[..., None], np.minimum(hidden, _MOST_HIDDEN)]
     return {
