@@ -1,6 +1,6 @@
 """What the numbers on a log's time axis mean, and how finely its clock ticks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ MINUTE = 60.0
 HOUR = 3600.0
 DAY = 86400.0
 WEEK = 604800.0
-_QUARTER = 15 * MINUTE  # offsets from UTC only change on the quarter hour
+QUARTER = 15 * MINUTE  # offsets from UTC only change on the quarter hour
 _UNITS = [("years", 365.25 * DAY), ("days", DAY), ("h", HOUR), ("min", MINUTE), ("s", 1.0), ("ms", 1e-3)]
 _TICKS = [DAY, HOUR, 15 * MINUTE, 5 * MINUTE, MINUTE, 1.0, 1e-1, 1e-2, 1e-3]
 
@@ -21,11 +21,44 @@ class Clock:
         dated: Times are seconds since 1970: in UTC if there is a ``timezone``, else on the wall clock.
         timezone: The zone whose wall clock customers live by.
         seconds: Durations are seconds. If not, they are bare numbers in the log's own unit.
+        earlier_offsets: If the log gave changing offsets in place of a zone: the time until which each held, and the
+            offset. ``timezone`` is then the latest.
     """
 
     dated: bool = False
     timezone: str | None = None
     seconds: bool = False
+    earlier_offsets: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "earlier_offsets", tuple(map(tuple, self.earlier_offsets)))  # JSON gives lists
+
+    @property
+    def is_utc(self) -> bool:
+        return self.timezone == "UTC" and not self.earlier_offsets
+
+    @property
+    def has_only_offsets(self) -> bool:
+        """Whether it names no place, and so cannot know when the clocks will change."""
+        return self.timezone is not None and self.timezone[:4] in ("UTC", "UTC+", "UTC-")
+
+    def is_carried_on_by(self, other: "Clock", times: np.ndarray) -> bool:
+        """Whether ``other`` tells this place's time at ``times`` better, because the clocks may have changed."""
+        if not self.has_only_offsets or (self.is_utc and not other.has_only_offsets):
+            return False
+        if other.is_utc:  # an export in UTC says nothing of the place, unless its clocks are known to show UTC
+            return any(offset == 0 for _, offset in self.earlier_offsets)
+        return bool((np.abs(other.offset(times) - self.offset(times)) <= HOUR).all())
+
+    def after(self, earlier: "Clock", moment: float) -> "Clock":
+        """With the offsets of an ``earlier`` log of the same place until ``moment``."""
+        start = moment // QUARTER * QUARTER
+        if self == earlier or not self.has_only_offsets or not earlier.is_carried_on_by(self, np.array([start])):
+            return self
+        before = [each for each in earlier.earlier_offsets if each[0] < start]
+        since = [each for each in self.earlier_offsets if each[0] > start]
+        joint = (start, float(earlier.offset(np.array([start - QUARTER]))[0]))
+        return replace(self, earlier_offsets=(*before, joint, *since))
 
     def stamps(self, times: np.ndarray) -> pd.Series:
         """``times`` as users see them: timestamps on a dated clock, else numbers."""
@@ -36,14 +69,14 @@ class Clock:
 
     def wall(self, times: np.ndarray) -> np.ndarray:
         """Seconds since 1970 as the local wall clock counts them."""
-        return times if self.timezone in (None, "UTC") else times + self.offset(times)
+        return times if self.timezone is None or self.is_utc else times + self.offset(times)
 
     def from_wall(self, wall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The earlier and the later moment at which the wall clock showed this. They differ when clocks go back.
 
         A time that was skipped is read on the clock that had not yet been put forward.
         """
-        quarters, distinct = pd.factorize(np.nan_to_num(wall) // _QUARTER * _QUARTER)
+        quarters, distinct = pd.factorize(np.nan_to_num(wall) // QUARTER * QUARTER)
         before = self.offset(distinct - DAY)
         after = self.offset(distinct + DAY)
         fits_before = self.offset(distinct - before) == before
@@ -54,11 +87,16 @@ class Clock:
 
     def offset(self, times: np.ndarray) -> np.ndarray:
         """How far the wall clock is ahead of ``times``."""
-        quarters, distinct = pd.factorize(np.floor(times / _QUARTER) * _QUARTER)
-        return (self.stamps(distinct).dt.tz_localize(None).to_numpy().view("int64") / 1e6 - distinct)[quarters]
+        quarters, distinct = pd.factorize(np.floor(times / QUARTER) * QUARTER)
+        offsets = self.stamps(distinct).dt.tz_localize(None).to_numpy().view("int64") / 1e6 - distinct
+        for until, offset in reversed(self.earlier_offsets):
+            offsets[distinct < until] = offset
+        return offsets[quarters]
 
     def moment(self, time: float) -> str:
-        return f"{self.stamps(np.array([time]))[0]:%Y-%m-%d %H:%M:%S}" if self.dated else f"{time:.10g}"
+        if not self.dated:
+            return f"{time:.10g}"
+        return f"{Clock(dated=True).stamps(self.wall(np.array([time])))[0]:%Y-%m-%d %H:%M:%S}"
 
     def unit(self, typical: float) -> tuple[str, float]:
         """The name and size of the unit in which a person would give a duration near ``typical``."""

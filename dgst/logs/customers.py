@@ -251,7 +251,8 @@ class Customers:
 
     def local_clock(self, clock: Clock) -> Clock:
         """The clock that tells the time of day as a model's ``clock`` does, whatever zone this log was written in."""
-        return clock if clock.timezone and self.clock.timezone else self.clock
+        is_zoned = clock.timezone and self.clock.timezone
+        return clock if is_zoned and not clock.is_carried_on_by(self.clock, self.arrival[-1:]) else self.clock
 
     def wall(self, clock: Clock) -> np.ndarray:
         return self.local_clock(clock).wall(self.arrival)
@@ -282,7 +283,10 @@ class Customers:
             )
             earlier = history.abandoned[history.abandoned["arrival"] < begins]
             abandoned = stack_frames([earlier, self.rows[:0] if abandoned is None else abandoned])
-        return replace(self, rows=rows, ids=None, abandoned=abandoned), np.flatnonzero(rows.index >= len(past))
+        clock = self.clock.after(history.clock, self.arrival[0])
+        return replace(self, rows=rows, ids=None, abandoned=abandoned, clock=clock), np.flatnonzero(
+            rows.index >= len(past)
+        )
 
     def take(self, rows: np.ndarray | slice) -> "Customers":
         """Those rows of the served, and none who abandoned."""

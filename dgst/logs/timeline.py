@@ -9,6 +9,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, Clock
 from dgst.logs.misreadings import warn_of_lost_times
 from dgst.logs.names import meaning
+from dgst.logs.offsets import clock_of_offsets
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, from_frame, is_missing, is_text
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
@@ -23,7 +24,7 @@ from dgst.logs.values.numeric_times import (
     numeric_format,
     refuse_digits,
 )
-from dgst.logs.values.times import Times, offset_name, parse_times
+from dgst.logs.values.times import Times, parse_times
 
 MOMENTS = ("arrival", "start", "departure")
 _EXAMPLES = {True: "a date and time such as 2024-05-31 18:00", False: "a number, like the log's times"}
@@ -32,12 +33,18 @@ _YYMMDD_1969 = 690_000  # two-digit years from 69 on are in the 1900s, as in str
 _BLANK_DATES_SHARE = 0.3  # fewer blanks are missing dates, not repeats of the one above
 _MIXED_ORDERS = 0.02  # dates in the rarer order for each in the commoner; fewer are typing errors
 _NUMERIC_SAMPLE = 2000
+_DAYS_MATTER = 1.5 * DAY  # a shorter log is forecast without a calendar
 
 
 class Timeline:
-    """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading."""
+    """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading.
 
-    def __init__(self, table: Table, roles: dict[str, str], options: Options) -> None:
+    Args:
+        known: The clock of a log that has already been read, to put these times on.
+    """
+
+    def __init__(self, table: Table, roles: dict[str, str], options: Options, known: Clock | None = None) -> None:
+        self.known = known
         self.table = table
         self.roles = roles
         self.options = options
@@ -267,6 +274,7 @@ class Timeline:
         naive = {role: np.isnan(offsets[role]) & ~np.isnan(wall) for role, wall in walls.items()}
         aware = [role for role, wall in walls.items() if (~naive[role] & ~np.isnan(wall)).any()]
         zone = self.options.timezone
+        self.clock = Clock(True, zone, True, self.known.earlier_offsets if self.known else ())
         if aware and zone is None:
             if mixed := [role for role in walls if naive[role].any()]:
                 raise InputError(
@@ -274,10 +282,18 @@ class Timeline:
                     f"{self.roles[mixed[0]]!r} has none. Say which zone it is in with `timezone`, such as "
                     f"{override('timezone', 'UTC')}"
                 )
-            zone = times[aware[0]].zone or offset_name(pd.Series(offsets[aware[0]]).mode().iloc[0])
-        self.clock = Clock(True, zone, True)
+            first = aware[0]
+            named = times[first].zone
+            self.clock = (
+                Clock(True, named, True) if named else clock_of_offsets(self.table, walls[first], offsets[first])
+            )
+            if self.clock.is_utc and np.nanmax(walls[first]) - np.nanmin(walls[first]) > _DAYS_MATTER:
+                self.table.note(
+                    "The times are in UTC, and so are days, weekdays and holidays. If customers live by another clock, "
+                    f"name its `timezone`, such as {override('timezone', 'America/Chicago')}"
+                )
         self.seconds = walls
-        if zone is None:
+        if self.clock.timezone is None:
             return
         early = {}
         late = {}
@@ -299,7 +315,7 @@ def moment_of(name: str, value: Any, clock: Clock) -> float:
     """An argument such as ``start`` on the clock of a log that has already been read."""
     table = Table(pd.DataFrame({name: as_text([value])}), np.ones(1, int), [f"`{name}`"])
     options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
-    line = Timeline(table, {"arrival": name}, options)
+    line = Timeline(table, {"arrival": name}, options, clock)
     if line.clock.dated != clock.dated or np.isnan(line.seconds["arrival"][0]):
         raise InputError(f"`{name}` must be {_EXAMPLES[clock.dated]}; found {value!r}.")
     return float(line.seconds["arrival"][0])
@@ -311,7 +327,7 @@ def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
     if column.empty:
         return np.empty(0)
     options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
-    line = Timeline(from_frame(column.to_frame(name), f"`{name}`"), {"arrival": name}, options)
+    line = Timeline(from_frame(column.to_frame(name), f"`{name}`"), {"arrival": name}, options, clock)
     moments = line.seconds["arrival"]
     if line.clock.dated != clock.dated or np.isnan(moments).any():
         wrong = column[np.isnan(moments).argmax()]

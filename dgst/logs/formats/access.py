@@ -84,6 +84,11 @@ def _read_as_nginx(table: Table, options: Options, length: str) -> None:
     options.unit = "s"
     options.decimal = "."
     options.timezone = offset_name(offsets.mode().iloc[0]) if len(offsets) else None
+    if offsets.nunique() > 1:  # only text can hold an offset for each row
+        local = pd.to_datetime(((began + offsets.reindex(range(len(began)))) * 1e6).round(), unit="us")
+        written = offsets.map({each: offset_name(each)[3:] or "Z" for each in offsets.unique()})
+        table.frame["request_began"] = (local.dt.strftime("%Y-%m-%dT%H:%M:%S.%f") + written).astype(TEXT).array
+        options.timezone = None
     table.note(
         f"{length!r} was taken as nginx's request time in seconds, and {stamped!r} as the request's end. "
         f"If that is its beginning, add {override('arrival', stamped)}"

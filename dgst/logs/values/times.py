@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgst.errors import InputError
-from dgst.logs.clock import DAY, HOUR
+from dgst.logs.clock import DAY, HOUR, MINUTE
 from dgst.logs.table import as_text, distinct, is_text, trimmed, words
 from dgst.logs.values.dates import AFTER_HOUR, Stamp, after_hour, foreign_zone, normalise, parse_stamp
 
 ORDERS = ("day_first", "month_first", "year_first")
 EARLIEST = -5.3e9
 LATEST = 8.5e9  # about 1800 and 2240: anything else is a placeholder, not a time
+_OFFSET = r".*\d:?\d\d(?:[.,]\d+)? ?(?:[AP]M)? ?(?:UTC|GMT)?(?P<offset>[+-]\d\d:?\d\d)"
 _NO_DATE = (-25569, -25568, -25567)  # 1899-12-30 to 1900-01-01, the days that programs give to a bare clock
 
 
@@ -82,7 +83,8 @@ def _parse_times(column: pd.Series, pattern: str | None) -> Times:
             stamps = pd.to_datetime(values.to_pandas(), format=pattern, errors="coerce", utc="%z" in pattern)
         except ValueError as error:
             raise InputError(f"The `time_format` {pattern!r} was refused: {error}") from error
-        return _from_timestamps(stamps)
+        times = _from_timestamps(stamps)
+        return _as_written(times, _written_offsets(values)) if "%z" in pattern else times
     first = pc.index(values.is_valid(), True).as_py()
     zone = foreign_zone(values[first].as_py()) if first >= 0 else None
     if zone:
@@ -101,9 +103,23 @@ def _from_timestamps(column: pd.Series) -> Times:
     if zone is None:
         return Times({"any": wall}, date_only=_all_midnight(wall))
     name = str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "")
-    first = column.dropna().head(1)
-    fixed = offset_name(first.iloc[0].utcoffset().total_seconds()) if len(first) else "UTC"
-    return Times({"any": wall}, 0.0, zone=name or fixed)
+    times = Times({"any": wall}, 0.0, zone=name or "UTC")
+    if name or np.isnan(wall).all():
+        return times
+    if (fixed := zone.utcoffset(None)) is not None:
+        return replace(times, zone=offset_name(fixed.total_seconds()))
+    return _as_written(times, (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dt.total_seconds().to_numpy())
+
+
+def _as_written(in_utc: Times, offsets: np.ndarray) -> Times:
+    return Times({"any": in_utc.wall["any"] + offsets}, offsets)
+
+
+def _written_offsets(values: pa.ChunkedArray) -> np.ndarray:
+    """In seconds, and 0 where there is none, as after a Z."""
+    codes, texts = distinct(pc.struct_field(pc.extract_regex(values, _OFFSET), "offset").fill_null("+0000"))
+    seconds = [int(f"{text[0]}1") * (int(text[1:3]) * HOUR + int(text[-2:]) * MINUTE) for text in texts]
+    return np.array(seconds, float)[codes]
 
 
 def offset_name(offset: float) -> str:
