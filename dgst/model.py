@@ -156,6 +156,8 @@ class Model:
         scene = Scene.of(self._fitted, read_history(self._fitted, history), start, holidays)
         edges = period_edges(scene, horizon, period, aligned=start is None)
         counts, mean = draw_counts(scene, edges, seed, demand)
+        for hint in scene.region_hint():
+            warnings.warn(hint, stacklevel=2)
         return forecast_table(scene, edges, counts, mean, quantiles)
 
     def simulate(

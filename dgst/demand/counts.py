@@ -149,6 +149,15 @@ class Counts:
             self, arrivals=np.where(kept, self.arrivals, 0)[rows], watched=np.where(kept, self.watched, 0)[rows]
         )
 
+    def known_at(self, hours: float) -> Self:
+        """Without the hours that were still being watched so many hours after the start of day 0."""
+        watched = np.flatnonzero(self.watched)
+        per_day = len(self.parts)
+        if not len(watched) or hours >= self.first_day * per_day + watched[-1] + self.watched.flat[watched[-1]] - 1e-6:
+            return self
+        # The parts are summed over all days, so the later ones cannot be taken out.
+        return replace(self.before(*divmod(math.floor(hours), per_day)), parts=np.zeros_like(self.parts))
+
     def then(self, later: Self) -> Self:
         """This table and a ``later`` one as one. The days between them were not watched."""
         first_day = min(self.first_day, later.first_day)

@@ -1,15 +1,18 @@
 """What each day should bring before its level is known, and which days say nothing about the level.
 
-A day's *base* is its weekday's factor, times the yearly season, times a holiday's effect.
+A day's *base* is its weekday's factor, times the yearly season, times a holiday's effect, times that of a
+recurring day such as the month's last.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from dgst.demand.counts import Counts
+from dgst.demand.recurring import MARGIN, factors_of, kinds_of_day, recurring_effects
 
 _WINDOW = 15  # days around a day, whose median is its rough level
 _EMPTY = 0.05  # a day with less than this share of its usual arrivals is empty ...
@@ -19,6 +22,8 @@ _WEEKDAY_DAYS = 120  # the latest days, which the weekdays' factors start from
 _YEAR = 365.25
 _SEASONAL_DAYS = 700
 _SEASON_WIDTH = 10  # days: the deviation of the kernel that smooths the yearly season
+_WORKING = 0.4  # a weekday or a holiday with a smaller factor is no working day
+_SURELY_CLOSED = 5  # arrivals that must have stayed away, to show that a holiday is closed
 _HOLIDAY_SCATTER = 0.15  # how much one holiday's effect differs from year to year, and from the other holidays'
 
 
@@ -31,16 +36,33 @@ class Pattern:
         season: A factor for each of 366 days of the year.
         holiday_effects: A factor for each holiday that the history shows.
         usual_effect: The factor for any other holiday.
+        recurring: A factor for each kind of day that stands out; see :mod:`dgst.demand.recurring`.
     """
 
     weekdays: np.ndarray
     season: np.ndarray
     holiday_effects: dict[str, float]
     usual_effect: float
+    recurring: dict[str, float] = field(default_factory=dict)
 
     def base(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
-        effects = [self.holiday_effects.get(holidays[day], self.usual_effect) if day in holidays else 1 for day in days]
-        return self.weekdays[days % 7] * self.season[_day_of_year(days)] * effects
+        """``holidays`` must reach ``MARGIN`` days beyond ``days``."""
+        base = self.weekdays[days % 7] * self.season[_day_of_year(days)] * self._effects(days, holidays)
+        return base * factors_of(self.recurring, self.kinds(days, holidays)) if self.recurring else base
+
+    def kinds(self, days: np.ndarray, holidays: Mapping[int, str]) -> dict[str, np.ndarray]:
+        """Which of ``days`` are of each recurring kind."""
+        span = np.arange(days[0] - MARGIN, days[-1] + MARGIN + 1)
+        is_weekday = self.weekdays[span % 7] > _WORKING
+        is_shut = self._effects(span, holidays) < _WORKING
+        kinds = kinds_of_day(span, is_weekday & ~is_shut, is_weekday & is_shut)
+        return {name: own[days - span[0]] for name, own in kinds.items()}
+
+    def _effects(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
+        effects = self.holiday_effects
+        if self.weekdays.min() < _WORKING:  # a holiday that is moved off a weekend is the same holiday
+            effects = {_twin(name): effect for name, effect in effects.items()} | effects
+        return np.array([effects.get(holidays[day], self.usual_effect) if day in holidays else 1.0 for day in days])
 
     def holiday_noise(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
         """The variance that a holiday's uncertain effect adds to each day."""
@@ -77,6 +99,10 @@ class Days:
     weekday_variance: float
 
 
+def _twin(name: str) -> str:
+    return name.removesuffix(" (observed)") if name.endswith(" (observed)") else f"{name} (observed)"
+
+
 def _day_of_year(days: np.ndarray) -> np.ndarray:
     return (days % _YEAR).astype(int)
 
@@ -85,6 +111,12 @@ def _around(values: np.ndarray, known: np.ndarray, how: str, window: int = _WIND
     """The ``how``, "mean" or "median", of the ``known`` values around each day."""
     rolling = pd.Series(values).where(known).rolling(window, center=True, min_periods=1)
     return rolling.agg(how).ffill().bfill().fillna(0).to_numpy()
+
+
+def _rough_levels(ratios: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The median around each day, or the mean where counts are too small for that."""
+    medians = _around(ratios, known, "median")
+    return np.where(medians >= _SURELY_SOME, medians, _around(ratios, known, "mean"))
 
 
 def empty_days(counts: Counts, week: int, seen: np.ndarray | None = None) -> np.ndarray:
@@ -123,6 +155,29 @@ def fit_pattern(
     if not has_calendar:
         return Pattern(np.ones(7), np.ones(366), {}, 1.0), 0.0
     days, totals = counts.days, counts.arrivals.sum(1) / np.maximum(seen, 1e-9)
+    pattern, variance = _plain_pattern(days, totals, seen, is_empty, holidays)
+    kinds = pattern.kinds(days, holidays)
+    ordinary = (seen > 0.5) & ~is_empty & ~np.isin(days, list(holidays))
+    recurring: dict[str, float] = {}
+    # Recurring days bend the weekdays' factors until they are known, so both are fitted twice.
+    for _ in range(2):
+        weekly = pattern.weekdays[days % 7]
+        known = ordinary & (weekly > 0.1)
+        recurring = recurring_effects(kinds, totals, known, partial(_expected, totals, known, weekly))
+        if not recurring:
+            break
+        pattern, variance = _plain_pattern(days, totals / factors_of(recurring, kinds), seen, is_empty, holidays)
+    return replace(pattern, recurring=recurring), variance
+
+
+def _expected(totals: np.ndarray, known: np.ndarray, weekly: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    return weekly * factors * _rough_levels(totals / np.maximum(weekly * factors, 1e-9), known)
+
+
+def _plain_pattern(
+    days: np.ndarray, totals: np.ndarray, seen: np.ndarray, is_empty: np.ndarray, holidays: Mapping[int, str]
+) -> tuple[Pattern, float]:
+    """All but the recurring days."""
     is_holiday = np.isin(days, list(holidays))
     ordinary = (seen > 0.5) & ~is_empty & ~is_holiday
     weekdays, variance = _weekdays(days, totals, ordinary)
@@ -195,7 +250,10 @@ def _season(days: np.ndarray, ratios: np.ndarray, known: np.ndarray) -> np.ndarr
 def _holiday_effects(
     days: np.ndarray, totals: np.ndarray, expected: np.ndarray, shown: np.ndarray, holidays: Mapping[int, str]
 ) -> tuple[dict[str, float], float]:
-    """Each holiday's arrivals over those of an ordinary day, shrunk to the same for all holidays together."""
+    """Each holiday's arrivals over those of an ordinary day, shrunk to the same for all holidays together.
+
+    One that was always closed is not shrunk, and if all were, so are those that the history does not show.
+    """
     shown = shown & (expected > 0.1 * expected.mean())
     if not shown.any():
         return {}, 1.0
@@ -205,13 +263,23 @@ def _holiday_effects(
     usual = (precision @ ratios + 2) / (precision.sum() + 2)
     between = max(np.average((ratios - usual) ** 2, weights=precision), (_HOLIDAY_SCATTER / 2) ** 2)
     names = np.array([holidays[day] for day in days[shown]])
+    came, due = totals[shown], expected[shown]
+    if _always_closed(came, due):
+        usual = float(came.sum() / due.sum())
+        return dict.fromkeys(map(str, names), usual), usual
     effects = {}
     for name in np.unique(names):
         own = names == name
         effects[str(name)] = float(
             (precision[own] @ ratios[own] + usual / between) / (precision[own].sum() + 1 / between)
         )
+        if _always_closed(came[own], due[own]):
+            effects[str(name)] = float(came[own].sum() / due[own].sum())
     return effects, float(usual)
+
+
+def _always_closed(totals: np.ndarray, expected: np.ndarray) -> bool:
+    return bool(expected.sum() >= _SURELY_CLOSED and (totals < _EMPTY * expected).all())
 
 
 def describe_days(
@@ -225,8 +293,7 @@ def describe_days(
     totals = counts.arrivals.sum(1)
     telling = is_usable & (base > 0.3 * base[is_usable].mean())
     ratios = totals / np.maximum(base, 1e-9)
-    medians = _around(ratios, telling, "median")
-    levels = np.where(medians >= _SURELY_SOME, medians, _around(ratios, telling, "mean"))
+    levels = _rough_levels(ratios, telling)
     expected = (base * levels)[telling][-_WEEKDAY_DAYS:]
     errors = np.sort(np.abs(totals[telling][-_WEEKDAY_DAYS:] - expected) / np.maximum(expected, 0.5))
     return Days(

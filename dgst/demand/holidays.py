@@ -9,11 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from dgst.demand.recurring import MARGIN
 from dgst.errors import InputError
 
 _EPOCH = date(1970, 1, 1)
 _ISO_DATE = re.compile(r"(\d{4})[-/.]?(\d\d)[-/.]?(\d\d)(?:[T ]00:00(?::00)?)?")
 _UNNAMED = "holiday"
+_SEPARATOR = r"[-_/]"  # between a country and its region
 
 
 def date_of(day: int) -> date:
@@ -40,7 +42,7 @@ class Holidays:
             path = Path(value).expanduser()
             if path.is_file():
                 return cls(dates=_read(path))
-            if not re.fullmatch(r"[A-Za-z]{2,3}([-_/][\w ]+)?", str(value)):
+            if not re.fullmatch(r"[A-Za-z]{2,3}([-_/][\w .'-]+)?", str(value)):
                 raise InputError(f"`holidays` must be a country code such as US, or a file of dates; found {value!r}.")
             _of_country(str(value), [2000])
             return cls(country=str(value))
@@ -60,14 +62,38 @@ class Holidays:
             named |= _of_country(self.country, list(range(date_of(first).year, date_of(last).year + 1)))
         return {(day - _EPOCH).days: name for day, name in named.items() if first <= (day - _EPOCH).days <= last}
 
+    def around(self, first: int, last: int) -> dict[int, str]:
+        """Those too that bear on the days from ``first`` to ``last``, as a closure does on the day after it."""
+        return self.between(first - MARGIN, last + MARGIN)
 
-def _of_country(code: str, years: list[int]) -> dict[date, str]:
+    def better_region(self, empty: set[int], busy: set[int]) -> tuple[str, list[int]] | None:
+        """The region whose own holidays best fit the days that were ``empty`` and ``busy``, and the empty ones."""
+        if not self.country or not empty or re.search(_SEPARATOR, self.country):
+            return None
+        first, last = min(empty | busy), max(empty | busy)
+        national = self.between(first, last).keys()
+        best, most = None, 0
+        for region in _calendar(self.country).subdivisions:
+            code = f"{self.country.upper()}-{region}"
+            own = Holidays(code).between(first, last).keys() - national
+            if (fit := len(own & empty) - len(own & busy)) > most:
+                best, most = (code, sorted(own & empty)), fit
+        return best
+
+
+def _calendar(country: str, region: str | None = None, years: list[int] | None = None) -> Any:
     import holidays  # it takes a while to load, and most models have none
 
-    country, *region = re.split(r"[-_/]", code.upper(), maxsplit=1)
+    # A fixed language, so that the names do not follow the machine's locale.
+    return holidays.country_holidays(country.upper(), region, years, language="en_US")
+
+
+def _of_country(code: str, years: list[int]) -> dict[date, str]:
+    country, region = [*re.split(_SEPARATOR, code, maxsplit=1), ""][:2]
     try:
-        # A fixed language, so that the names do not follow the machine's locale.
-        return dict(holidays.country_holidays(country, region[0] if region else None, years, language="en_US"))
+        national = _calendar(country)
+        spellings = {name.casefold(): name for name in (*national.subdivisions_aliases, *national.subdivisions)}
+        return dict(_calendar(country, spellings.get(region.casefold(), region) or None, years))
     except NotImplementedError as error:
         raise InputError(
             f"`holidays` names no file, and no known country or region: {code!r}. Use a code such as US, GB or DE-BY."

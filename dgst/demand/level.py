@@ -11,9 +11,10 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, gammaln, softmax
+from scipy.special import chdtrc, gammaln, ndtr, softmax
 
 from dgst.demand.days import Days
+from dgst.demand.sharing import Luck
 
 _SLOW, _TREND, _FAST, _WEEKDAYS = 0, 1, 2, 3  # places in a filter's state
 _SIZE = _WEEKDAYS + 7
@@ -98,19 +99,23 @@ class Level:
     covariance: np.ndarray
     surprises: np.ndarray
 
-    def draw(self, days: np.ndarray, paths: int, rng: np.random.Generator) -> tuple[np.ndarray, Bank]:
+    def draw(self, days: np.ndarray, paths: int, luck: Luck) -> tuple[np.ndarray, Bank]:
         """The factor on the base of these consecutive days, shape (paths, days), and each path's filter."""
+        rng = luck.own
         picked = rng.permutation(np.searchsorted(self.weights.cumsum()[:-1], (np.arange(paths) + rng.random()) / paths))
         bank = Bank(*(each[picked] for each in self.bank))
         mean, covariance, changes = self.mean[picked], self.covariance[picked], bank.changes()
         values, vectors = np.linalg.eigh(covariance)
-        state = mean + np.einsum("pij,pj->pi", vectors, np.sqrt(values.clip(min=0)) * _paired(rng, mean.shape))
+        start = _paired(luck, mean.shape)
+        if luck.correlation:  # eigenvectors come in any order and sign, so they would undo what groups share
+            start = np.einsum("pji,pj->pi", vectors, start)
+        state = mean + np.einsum("pij,pj->pi", vectors, np.sqrt(values.clip(min=0)) * start)
         factors = np.empty((paths, len(days)))
         for ahead in range(days[-1] - self.day + 1):
             if ahead:
                 settling = np.ones(_SIZE)
                 settling[[_SLOW, _TREND]] = 1 / (1 + (ahead / _SETTLING) ** 2)
-                state = state @ _TRANSITION.T + np.sqrt(settling * changes) * _paired(rng, state.shape)
+                state = state @ _TRANSITION.T + np.sqrt(settling * changes) * _paired(luck, state.shape)
                 covariance = _advance(covariance, settling * changes)
             if self.day + ahead >= days[0]:
                 reading = _READINGS[(self.day + ahead) % 7]
@@ -118,14 +123,21 @@ class Level:
                 factors[:, self.day + ahead - days[0]] = np.exp(state @ reading - covariance @ reading @ reading / 2)
         return factors, bank
 
+    @property
+    def swing(self) -> float:
+        """The variance of the next day's factor, with that day's own noise."""
+        reading = _READINGS[(self.day + 1) % 7]
+        unsure = _advance(self.covariance, self.bank.changes()) @ reading @ reading
+        return float(self.weights @ (unsure + (1 - _RARE) * self.bank.noise + _RARE * self.bank.rare_noise))
+
     def moved_to(self, day: int) -> "Level":
         """As if the history had ended on that day."""
         return replace(self, day=day)
 
 
-def _paired(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+def _paired(luck: Luck, shape: tuple[int, ...]) -> np.ndarray:
     """Normal numbers whose second half mirrors the first, so that few paths already have the right mean."""
-    half = rng.standard_normal((-(-shape[0] // 2), *shape[1:]))
+    half = luck.normal((-(-shape[0] // 2), *shape[1:]))
     return np.concatenate([half, -half])[: shape[0]]
 
 
@@ -285,11 +297,16 @@ def filter_level(days: Days, clumping: float) -> Level:
     return Level(int(days.numbers[-1]), bank, weights, filters.mean, _WIDER * filters.covariance, surprises @ weights)
 
 
-def draw_totals(expected: np.ndarray, extra: np.ndarray, bank: Bank, rng: np.random.Generator) -> np.ndarray:
+def draw_totals(expected: np.ndarray, extra: np.ndarray, bank: Bank, luck: Luck) -> np.ndarray:
     """Whole numbers around ``expected``, shape (paths, days), with each path's noise and each day's ``extra``."""
-    clumping = bank.clumping[:, None]
-    noise = np.where(rng.random(expected.shape) < _RARE, bank.rare_noise[:, None], bank.noise[:, None])
-    variance = noise + extra + (clumping - 1).clip(min=0) / np.maximum(expected, 1e-9)
+    rng, clumping = luck.own, bank.clumping[:, None]
+    chances = ndtr(luck.normal(expected.shape)) if luck.correlation else rng.random(expected.shape)
+    variance = np.where(chances < _RARE, bank.rare_noise[:, None], bank.noise[:, None]) + extra
+    if luck.correlation:  # groups can share a log-normal factor, and not a gamma one
+        spread = np.log1p(variance)
+        expected = expected * np.exp(np.sqrt(spread) * luck.normal(expected.shape) - spread / 2)
+        variance = np.zeros_like(variance)
+    variance = variance + (clumping - 1).clip(min=0) / np.maximum(expected, 1e-9)
     size = 1 / np.maximum(variance, 1e-12)
     mean = expected * rng.gamma(size) / size
     by_chance = np.minimum(clumping, 1)

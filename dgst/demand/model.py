@@ -8,13 +8,14 @@ import numpy as np
 from dgst.demand.counts import PARTS, Counts, Grid
 from dgst.demand.holidays import Holidays
 from dgst.demand.outlook import Outlook, outlook_of
+from dgst.demand.sharing import fit_sharing
 from dgst.errors import InputError
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 
 _LONGEST_MEMORY = 1500  # days
 _MOST_KEPT = 300_000  # counts in a saved model, over all groups
-_FEWEST_DAYS = 14  # that the training log must have before a forecast, to be used where it lies in time
+_FEWEST_DAYS = 14  # that a saved model keeps, however many groups it has
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Demand:
         counts = _count(log, log.clock, grid, log.arrival_tick)
         if earlier is not None and earlier.grid == grid and grid.has_calendar:
             for name in counts.keys() & earlier.counts.keys():
-                joined = _before(grid, earlier.counts[name], log.clock, log.arrival[0], counts[name])
+                joined = _joined(grid, earlier.counts[name], log.clock, log.arrival[0], counts[name])
                 if joined.seam is None:
                     counts[name] = joined
         kept = int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
@@ -65,46 +66,58 @@ class Demand:
         return replace(self, holidays=holidays)
 
     def outlooks(self, history: Customers | None, clock: Clock, origin: float) -> dict[str, Outlook]:
-        """Each group's demand as known at ``origin``. ``history`` must end before then."""
+        """Each group's demand as known at ``origin``. ``history`` must end before then.
+
+        Nothing that the training log shows from ``origin`` on is used, unless there is nothing else to go by.
+        """
+        hours = clock.wall(np.array([origin]))[0] / self.grid.hour_length
+        known = {name: counts.known_at(hours) for name, counts in self.counts.items()}
         if history is None:
-            tables = {name: _before(self.grid, counts, clock, origin) for name, counts in self.counts.items()}
+            if not clock.dated or not any(counts.arrivals.any() for counts in known.values()):
+                known = self.counts
+            tables = {
+                name: _leading_up_to(self.grid, counts, int(hours // self.grid.hours)) for name, counts in known.items()
+            }
         else:
             tables = _count(history, clock, self.grid, self.tick)
-            for name in tables.keys() & self.counts.keys():
-                tables[name] = _before(self.grid, self.counts[name], clock, history.arrival[0], tables[name])
+            for name in tables.keys() & known.keys():
+                tables[name] = _joined(self.grid, known[name], clock, history.arrival[0], tables[name])
         tables = {name: each.latest(_LONGEST_MEMORY) for name, each in tables.items()}
         pooled = _total(list(tables.values())) if len(tables) > 1 else None
         first = min(each.first_day for each in tables.values())
-        holidays = self.holidays.between(first, max(each.last_day for each in tables.values()))
+        holidays = self.holidays.around(first, max(each.last_day for each in tables.values()))
         has_parts = self.tick <= self.grid.hour_length / PARTS
-        return {
+        outlooks = {
             name: outlook_of(
                 counts, self.grid, holidays, has_parts, pooled and pooled.on_days_of(counts), self.least_clumping
             )
             for name, counts in tables.items()
         }
+        if pooled is None:
+            return outlooks
+        groups = outlooks.values()
+        sharings = fit_sharing([each.history for each in groups], [each.shape.clumping for each in groups])
+        return {name: replace(outlooks[name], sharing=each) for name, each in zip(outlooks, sharings, strict=True)}
 
 
-def _before(grid: Grid, kept: Counts, clock: Clock, moment: float, later: Counts | None = None) -> Counts:
-    """The training log's counts as what came before ``moment``, followed by a history's ``later`` ones."""
+def _leading_up_to(grid: Grid, kept: Counts, day: int) -> Counts:
+    """``kept``, moved by whole weeks to just before ``day`` if it lies after that day or long before it."""
+    if kept.last_day <= day <= kept.last_day + _LONGEST_MEMORY // 4:
+        return kept
+    weeks = (day - kept.last_day - 1) // grid.week
+    return replace(kept, first_day=kept.first_day + weeks * grid.week)
+
+
+def _joined(grid: Grid, kept: Counts, clock: Clock, moment: float, later: Counts) -> Counts:
+    """The training log's counts before ``moment``, followed by those of a ``later`` log that begins then."""
     day, hour = divmod(int(clock.wall(np.array([moment]))[0] // grid.hour_length), grid.hours)
-    # A history has its first hour again, while a forecast may use the hour that it starts in.
-    is_over = later is None and day >= kept.last_day and not kept.watched[day - kept.first_day :, hour + 1 :].any()
-    earlier = kept if is_over else kept.before(day, hour)
-    known_days = len(earlier.arrivals) + (0 if later is None else len(later.arrivals))
+    earlier = kept.before(day, hour)  # the later log has its first hour again
+    if not earlier.watched.any():
+        return later
+    if day < kept.last_day:
+        earlier = replace(earlier, parts=np.zeros_like(earlier.parts))  # they hold days that the later log has too
     is_linked = day <= kept.last_day + grid.week
-    if known_days < min(_FEWEST_DAYS, len(kept.arrivals) - 1) or day > kept.last_day + _LONGEST_MEMORY // 4:
-        # The training log lies after this time or long before it. It still shows the weekly pattern.
-        weeks = (day - kept.last_day - 1) // grid.week
-        earlier = replace(kept, first_day=kept.first_day + weeks * grid.week)
-        is_linked = False
-    elif not len(earlier.arrivals):
-        return later or kept
-    elif later is not None and day < kept.last_day:
-        earlier = replace(earlier, parts=np.zeros_like(earlier.parts))  # they hold days that the history has too
-    if later is None:
-        return earlier
-    return replace(earlier.then(later), seam=None if is_linked else later.first_day)
+    return replace(_leading_up_to(grid, earlier, day).then(later), seam=None if is_linked else later.first_day)
 
 
 def _count(log: Customers, clock: Clock, grid: Grid, tick: float) -> dict[str, Counts]:

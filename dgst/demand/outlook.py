@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dgst.demand.counts import PARTS, Bins, Counts, Grid
-from dgst.demand.days import Pattern, describe_days, empty_days, fit_pattern, lasting
+from dgst.demand.days import Days, Pattern, describe_days, empty_days, fit_pattern, lasting
 from dgst.demand.level import Level, draw_totals, filter_level
 from dgst.demand.shape import Shape, fit_shape
+from dgst.demand.sharing import Luck, Sharing
+from dgst.seeds import stream_seed
 
 # A day is worth naming if it lies so many standard deviations from its forecast, and this far from its neighbours.
 _SURGE, _NOTABLE = 4.0, 1.3
 _LONGEST_GAP = 28  # days between a history and a forecast, beyond which the level gets no less sure
+_ALONE = Sharing()
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Outlook:
     shape: Shape
     level: Level
     special_days: list[SpecialDay]
+    history: Days
+    sharing: Sharing = _ALONE
 
     def cumulative_parts(self) -> np.ndarray:
         """Shape (hours, PARTS + 1): the share of each hour's arrivals that have come by the end of each part."""
@@ -42,19 +47,26 @@ class Outlook:
         return self.cumulative_parts()[hour, part] + self.shape.parts[hour, part] * (fraction * PARTS - part)
 
     def draw(
-        self, bins: Bins, holidays: Mapping[int, str], paths: int, demand: float, rng: np.random.Generator
+        self, bins: Bins, holidays: Mapping[int, str], paths: int, demand: float, rng: np.random.Generator, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The arrivals in each of ``bins``, and those expected at each path's level. Both have shape (paths, bins)."""
+        """The arrivals in each of ``bins``, and those expected at each path's level. Both have shape (paths, bins).
+
+        Args:
+            rng: This group's own stream.
+            seed: The same for all groups, for the good and bad days that they share.
+        """
+        luck = Luck(rng, np.random.default_rng(stream_seed(seed, "shared days")), self.sharing.correlation)
         shape = self.shape
         days, place = np.unique(bins.day, return_inverse=True)
         covered = self.passed(bins.hour, bins.high) - self.passed(bins.hour, bins.low)
         shares = shape.shares[bins.day % 7, bins.hour] * covered
         day_shares = np.bincount(place, shares)
         level = self.level.moved_to(int(np.clip(self.level.day, days[0] - _LONGEST_GAP, days[0])))
-        factors, bank = level.draw(days, paths, rng)
+        factors, bank = level.draw(days, paths, luck)
         whole_days = demand * factors * self.pattern.base(days, holidays)
         extra = self.pattern.holiday_noise(days, holidays) + _partial_noise(day_shares, shape)
-        totals = draw_totals(whole_days * day_shares, extra, bank, rng)
+        extra += max(self.sharing.swing - level.swing, 0)
+        totals = draw_totals(whole_days * day_shares, extra, bank, luck)
         expected = whole_days[:, place] * shares
         rates = expected * _busyness(expected, bins, shape, rng) + 1e-300
         counts = np.empty(expected.shape, np.int64)
@@ -137,4 +149,4 @@ def outlook_of(
         SpecialDay(int(days[place]), kinds[place], int(history.totals[place]), holidays.get(days[place], ""))
         for place in np.flatnonzero(kinds != "")
     ]
-    return Outlook(pattern, shape, level, special)
+    return Outlook(pattern, shape, level, special, history)

@@ -146,7 +146,7 @@ def _filling(scene: Scene, edges: np.ndarray) -> Scene:
     if (history := scene.history) is not None:
         # The history itself shows who is present, for as far as it goes.
         begin = min(max(begin, scene.begin, history.arrival[0] + history.arrival_tick), edges[0])
-    return scene.at(begin)
+    return replace(scene.at(begin), origin=edges[0])
 
 
 def _paths(paths: int | None, customers: float, confidence: float | None) -> int:

@@ -14,6 +14,7 @@ from dgst.simulation.scene import Scene
 
 _LEVEL = 0.02  # a smaller difference in CRPS is a tie
 _NAMED_DAYS, _LISTED_DAYS = 4, 40  # special days in the verdict, and in the table
+_UNEVEN_WEEK = 0.2  # between the factors of the busiest weekday and the quietest
 _MOST_POINTS = 400  # of a fan chart's future
 _TOTALS = {"hour": "hourly counts", "day": "daily totals", "stretch": "each stretch's total"}
 _MEANINGS = {
@@ -112,13 +113,41 @@ def special_days_section(scene: Scene, days: list[tuple[str, SpecialDay]]) -> Se
     return Section("Special days", text, ["day", "kind", "arrivals", "reading"], rows)
 
 
+def recurring_days(scene: Scene) -> list[tuple[str, str, float]]:
+    """The group, the kind of day and its factor."""
+    if scene.demand is None:
+        return []
+    return [(group, *kind) for group, each in scene.outlooks.items() for kind in each.pattern.recurring.items()]
+
+
+def recurring_section(days: list[tuple[str, str, float]]) -> Section:
+    rows = [[f"{group}: {kind}" if group else kind, f"{effect:.0%}"] for group, kind, effect in days[:_LISTED_DAYS]]
+    text = "These days stood out again and again, and are forecast to do so."
+    return Section("Recurring days", text, ["day", "of an ordinary day"], rows)
+
+
+def calendar_verdict(scene: Scene) -> list[str]:
+    """Doubts about where days begin, and which of them are holidays."""
+    demand = scene.demand
+    if demand is None or not demand.grid.has_calendar:
+        return []
+    patterns = [each.pattern for each in scene.outlooks.values()]
+    days_matter = demand.holidays or any(each.recurring or np.ptp(each.weekdays) > _UNEVEN_WEEK for each in patterns)
+    if not (scene.clock.is_utc and days_matter):
+        return scene.region_hint()
+    in_utc = "Days and holidays begin at midnight UTC. If customers live by another clock, set data.timezone."
+    return [*scene.region_hint(), in_utc]
+
+
 def demand_findings(scene: Scene, test: BackTest | None) -> tuple[list[str], list[Section]]:
     """The verdict and the sections on the back-test and the special days."""
     days = special_days(scene)
     sections = [] if test is None else [back_test_section(test, scene.clock)]
     if days:
         sections.append(special_days_section(scene, days))
-    return [*back_test_verdict(test), *special_days_verdict(days)], sections
+    if recurring := recurring_days(scene):
+        sections.append(recurring_section(recurring))
+    return [*back_test_verdict(test), *special_days_verdict(days), *calendar_verdict(scene)], sections
 
 
 def _fan(axes: Any, scene: Scene, edges: np.ndarray, counts: np.ndarray, joined: int, periods_back: int) -> None:
@@ -189,6 +218,9 @@ def demand_page(
         "special_days": [
             {"date": str(date_of(day.day)), "kind": day.kind, "arrivals": day.arrivals, "group": group or None}
             for group, day in special_days(scene)
+        ],
+        "recurring_days": [
+            {"day": kind, "factor": effect, "group": group or None} for group, kind, effect in recurring_days(scene)
         ],
     }
     return Page("Forecast of demand", verdict, sections), metrics

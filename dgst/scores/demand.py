@@ -60,7 +60,7 @@ class BackTest:
 
 
 def back_test(scene: Scene, seed: int) -> BackTest | None:
-    """None if there is no history, or too short a one."""
+    """None if there is no history, or too short a one. Empty days are scored too: neither forecast knew of them."""
     history, clock = scene.offered, scene.clock
     if history is None:
         return None
@@ -74,7 +74,6 @@ def back_test(scene: Scene, seed: int) -> BackTest | None:
     rounds = min(_MOST_ROUNDS, available, max(_MOST_FILTERS // len(scene.rates), 1))
     if rounds < 1:
         return None
-    missing = [] if scene.demand is None or len(scene.outlooks) > 1 else _missing_days(scene)
     steps = {"hour": grid.hour_length} if grid.hours > 1 else {}
     steps["day" if grid.has_calendar else "stretch"] = grid.day_length
     rng = np.random.default_rng([seed, 6])
@@ -90,16 +89,14 @@ def back_test(scene: Scene, seed: int) -> BackTest | None:
             slot, firsts = np.unique((since // step).astype(int), return_index=True)
             past_edges = origin + step * np.arange(-cycles * round(length / step), 1)
             past = np.diff(np.searchsorted(np.sort(walls), past_edges)).reshape(cycles, -1)
-            kept = ~np.isin(bins.day[firsts], missing)
             trial = Trial(
                 starts=bins.edges[firsts],
                 observed=np.add.reduceat(observed, firsts),
                 own=np.sort(np.add.reduceat(drawn, firsts), axis=1),
                 baseline=spreadsheet_draws(past, _DRAWS, rng)[slot],
             )
-            found[name].append(Trial(*(part[kept] for part in trial)))
-    trials = {name: _joined(parts) for name, parts in found.items()}
-    return BackTest(cycle, rounds, trials) if all(len(each.starts) for each in trials.values()) else None
+            found[name].append(trial)
+    return BackTest(cycle, rounds, {name: _joined(parts) for name, parts in found.items()})
 
 
 def _cycle(grid: Grid, span: float) -> tuple[str, float]:
@@ -110,11 +107,6 @@ def _cycle(grid: Grid, span: float) -> tuple[str, float]:
 
 def _real(clock: Clock, walls: np.ndarray) -> np.ndarray:
     return clock.from_wall(walls)[0] if clock.timezone else walls
-
-
-def _missing_days(scene: Scene) -> list[int]:
-    (outlook,) = scene.outlooks.values()
-    return [each.day for each in outlook.special_days if each.kind == "missing"]
 
 
 def _joined(trials: list[Trial]) -> Trial:

@@ -42,8 +42,16 @@ def _refuse_beyond_limit(customers: float) -> None:
 
 
 def draw_arrivals(
-    scene: Scene, name: str, end: float, paths: int, demand: float, generator: torch.Generator, rng: np.random.Generator
+    scene: Scene,
+    name: str,
+    end: float,
+    paths: int,
+    demand: float,
+    generator: torch.Generator,
+    rng: np.random.Generator,
+    seed: int = 0,
 ) -> Arrivals:
+    """``generator`` and ``rng`` are the group's own. ``seed`` draws the good and bad days that all groups share."""
     network, clock, begin = scene.model.arrivals, scene.clock, scene.begin
     is_counted = scene.model.memory.interval is not None
     past = None if is_counted else scene.pasts.get(name)
@@ -68,8 +76,8 @@ def draw_arrivals(
         return Arrivals(np.empty(0, int), np.empty(0), process)
     bins, shift = _bins(scene, first, end)
     outlook = scene.outlooks[name]
-    holidays = scene.demand.holidays.between(int(bins.day[0]), int(bins.day[-1]))
-    counts, expected = outlook.draw(bins, holidays, paths, demand, rng)
+    holidays = scene.demand.holidays.around(int(bins.day[0]), int(bins.day[-1]))
+    counts, expected = outlook.draw(bins, holidays, paths, demand, rng, seed)
     _refuse_beyond_limit(counts.sum())
     if scene.model.is_legacy:
         gaps = Gaps(legacy.draw_gaps(process, begin, counts.sum(), is_counted, generator, rng))

@@ -53,13 +53,13 @@ def draw_counts(
         return counts, counts.mean(0)
     bins = scene.demand.grid.bins(scene.clock, edges[0], edges[-1]).cut_at(edges)
     paths = int(np.clip(_CELLS / len(bins.day) / len(scene.outlooks), _FEWEST_PATHS, most_paths))
-    holidays = scene.demand.holidays.between(int(bins.day[0]), int(bins.day[-1]))
+    holidays = scene.demand.holidays.around(int(bins.day[0]), int(bins.day[-1]))
     firsts = np.searchsorted(bins.edges, edges[:-1])
     counts = np.zeros((paths, len(firsts)), np.int64)
     mean = np.zeros(len(firsts))
     for name, outlook in scene.outlooks.items():
         rng = np.random.default_rng(seeded(seed, "forecast", name).initial_seed())
-        drawn, expected = outlook.draw(bins, holidays, paths, demand, rng)
+        drawn, expected = outlook.draw(bins, holidays, paths, demand, rng, seed)
         counts += np.add.reduceat(drawn, firsts, axis=1)
         mean += np.add.reduceat(expected.mean(0), firsts)
     return counts, mean
@@ -74,7 +74,7 @@ def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, m
     for name in scene.rates:
         generator = seeded(seed, "forecast", name)
         rng = np.random.default_rng(generator.initial_seed())
-        path, time, _ = draw_arrivals(scene, name, edges[-1], paths, demand, generator, rng)
+        path, time, _ = draw_arrivals(scene, name, edges[-1], paths, demand, generator, rng, seed)
         inside = time >= edges[0]
         np.add.at(counts, (path[inside], np.searchsorted(edges, time[inside], "right") - 1), 1)
     return counts

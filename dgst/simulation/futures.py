@@ -123,7 +123,7 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
     workloads = {}
     for name in scene.rates:
         generator = seeded(seed, "simulate", name)
-        path, rows, states = future_customers(scene, name, end, paths, demand, generator)
+        path, rows, states = future_customers(scene, name, end, paths, demand, generator, seed)
         if model.has_durations:
             customers = replace(empty_log(scene, end), rows=rows)
             workloads[name] = draw_workload(scene, name, customers, path, states, paths, seed, generator)
@@ -134,11 +134,11 @@ def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: fl
 
 
 def future_customers(
-    scene: Scene, group: str, end: float, paths: int, demand: float, generator: torch.Generator
+    scene: Scene, group: str, end: float, paths: int, demand: float, generator: torch.Generator, seed: int = 0
 ) -> tuple[np.ndarray, pd.DataFrame, Tensor | State | None]:
     """Who comes to one group: the path and the row of each, and the states that :func:`draw_workload` takes."""
     rng = np.random.default_rng(generator.initial_seed())
-    path, arrival, process = draw_arrivals(scene, group, end, paths, demand, generator, rng)
+    path, arrival, process = draw_arrivals(scene, group, end, paths, demand, generator, rng, seed)
     states: Tensor | State | None
     if scene.model.is_legacy:
         drawn, states = scene.legacy_mix.draw(scene.clock.wall(arrival), group, rng), process.state

@@ -1,12 +1,13 @@
 """What a simulation or a forecast starts from: the time, the history as known then, and each group's demand."""
 
+import shlex
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dgst.demand.holidays import Holidays
+from dgst.demand.holidays import Holidays, date_of
 from dgst.demand.model import Demand
 from dgst.demand.outlook import Outlook
 from dgst.demand.population import Column, fit_population, in_log_order
@@ -21,6 +22,7 @@ from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
 
 USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
+_NAMED_DAYS = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Scene:
         history: As it was known at ``begin``.
         clock: Tells the time of day as the model does.
         demand: The model's, with the holidays that were asked for; None if it has only the point process.
+        origin: The time from which the training log's counts are unknown, if a start was chosen.
     """
 
     model: Fitted
@@ -37,6 +40,7 @@ class Scene:
     clock: Clock
     begin: float
     demand: Demand | None
+    origin: float | None = None
 
     @classmethod
     def of(cls, model: Fitted, history: Customers | None, start: Any = None, holidays: Any = None) -> "Scene":
@@ -59,7 +63,7 @@ class Scene:
             if history.arrival[0] >= begin:
                 raise InputError(f"`start` lies before the history, which runs from {history.span_text}.")
             history = replace(history.between(-np.inf, begin), until=min(begin, history.until))
-        return replace(self, begin=begin, history=history)
+        return replace(self, begin=begin, history=history, origin=begin)
 
     @property
     def shown_clock(self) -> Clock:
@@ -97,7 +101,24 @@ class Scene:
     @cached_property
     def outlooks(self) -> dict[str, Outlook]:
         assert self.demand is not None
-        return self.demand.outlooks(self.offered, self.clock, self.begin)
+        # A log that ends with an arrival has seen the whole tick of that arrival.
+        origin = self.begin + self.demand.tick if self.origin is None else self.origin
+        return self.demand.outlooks(self.offered, self.clock, origin)
+
+    def region_hint(self) -> list[str]:
+        """A sentence, if the log is empty on days that are holidays in one region but not in the whole country."""
+        if self.demand is None or not self.demand.holidays.country:
+            return []
+        outlooks = self.outlooks.values()
+        empty = {day.day for each in outlooks for day in each.special_days if day.kind == "missing"}
+        busy = {int(day) for each in outlooks for day in each.history.numbers[each.history.totals > 0]} - empty
+        if (found := self.demand.holidays.better_region(empty, busy)) is None:
+            return []
+        region, days = found
+        return [
+            f"The log is empty on {', '.join(str(date_of(day)) for day in days[-_NAMED_DAYS:])}, which the calendar of "
+            f"{self.demand.holidays.country} lacks and that of {region} has. Try holidays={shlex.quote(region)}."
+        ]
 
     @cached_property
     def population(self) -> list[Column]:
