@@ -207,6 +207,14 @@ def test_chance_and_surges_make_no_recurring_days(model, mean):
     assert scene.outlooks[""].pattern.recurring == {}
 
 
+def test_odd_days_of_unlike_sizes_on_one_date_are_no_habit(model):
+    days = pd.date_range("2024-01-01", periods=80)
+    means = np.full(80, 1000.0)
+    means[days.day == 8] *= [0.92, 0.8, 0.3]
+    scene = Scene.of(fitted_of(model), customers_of(log_of(days.repeat(np.random.default_rng(0).poisson(means)))))
+    assert scene.outlooks[""].pattern.recurring == {}
+
+
 @pytest.mark.parametrize(("side", "first"), [(1, "2023-01-03"), (-1, "2023-01-03"), (1, "2024-01-03")])
 def test_the_working_day_beside_a_closure_is_learned(model, side, first):
     closed = holidays_of("US", first, "2024-05-27")

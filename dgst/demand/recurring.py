@@ -92,7 +92,10 @@ def _evidence(name: str, errors: np.ndarray) -> float:
     if len(errors) < fewest:
         return 0.0
     score = errors.clip(-_CLIP, _CLIP).sum() / np.sqrt(len(errors))
-    return float(abs(score)) if abs(score) > needed and np.mean(errors * score > 0) >= _AGREEING else 0.0
+    # Odd days of unlike sizes can fall on one date by chance, so the days must also agree among themselves.
+    are_alike = abs(np.median(errors)) > needed * errors.std(ddof=1) / np.sqrt(len(errors))
+    are_on_one_side = np.mean(errors * score > 0) >= _AGREEING
+    return float(abs(score)) if abs(score) > needed and are_alike and are_on_one_side else 0.0
 
 
 def _ratio(totals: np.ndarray, expected: np.ndarray) -> float:

@@ -40,11 +40,11 @@ class Timeline:
     """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading.
 
     Args:
-        known: The clock of a log that has already been read, to put these times on.
+        clock: That of a log that has already been read, to put these times on.
     """
 
-    def __init__(self, table: Table, roles: dict[str, str], options: Options, known: Clock | None = None) -> None:
-        self.known = known
+    def __init__(self, table: Table, roles: dict[str, str], options: Options, clock: Clock | None = None) -> None:
+        self.earlier_offsets = clock.earlier_offsets if clock else ()
         self.table = table
         self.roles = roles
         self.options = options
@@ -274,7 +274,7 @@ class Timeline:
         naive = {role: np.isnan(offsets[role]) & ~np.isnan(wall) for role, wall in walls.items()}
         aware = [role for role, wall in walls.items() if (~naive[role] & ~np.isnan(wall)).any()]
         zone = self.options.timezone
-        self.clock = Clock(True, zone, True, self.known.earlier_offsets if self.known else ())
+        self.clock = Clock(True, zone, True, self.earlier_offsets)
         if aware and zone is None:
             if mixed := [role for role in walls if naive[role].any()]:
                 raise InputError(
