@@ -253,7 +253,8 @@ class Customers:
 
     def local_clock(self, clock: Clock) -> Clock:
         """The clock that tells the time of day as a model's ``clock`` does, whatever zone this log was written in."""
-        return clock if clock.timezone and self.clock.timezone else self.clock
+        is_zoned = clock.timezone and self.clock.timezone
+        return clock if is_zoned and not clock.is_carried_on_by(self.clock, self.arrival[-1:]) else self.clock
 
     def wall(self, clock: Clock) -> np.ndarray:
         return self.local_clock(clock).wall(self.arrival)
@@ -294,9 +295,9 @@ class Customers:
         unknown = self.unknown
         if history.unknown is not None:
             unknown = pd.concat([history.unknown[history.unknown["end"] <= self.arrival[0]], unknown])
-        return replace(self, rows=rows, ids=None, abandoned=abandoned, unknown=unknown), np.flatnonzero(
-            rows.index >= len(past)
-        )
+        clock = self.clock.after(history.clock, self.arrival[0])
+        joined = replace(self, rows=rows, ids=None, abandoned=abandoned, unknown=unknown, clock=clock)
+        return joined, np.flatnonzero(rows.index >= len(past))
 
     def take(self, rows: np.ndarray | slice) -> "Customers":
         """Those rows of the served, and none who abandoned."""
