@@ -3,19 +3,19 @@
 from typing import TYPE_CHECKING
 
 from dgst.errors import InputError
-from dgst.lazy import lazy_names
+from dgst.utils.lazy import lazy_names
 from dgst.version import VERSION
 
 if TYPE_CHECKING:
     from dgst import control, distributions, nn, plots, queues, training
+    from dgst.calibration.calibrate import calibrate
     from dgst.loading import load
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
     from dgst.model import Model
-    from dgst.planning.calibration import calibrate
-    from dgst.planning.sensitivity import sensitivity
-    from dgst.planning.staffing import staff
     from dgst.scores.evaluation import evaluate
+    from dgst.staffing.sensitivity import sensitivity
+    from dgst.staffing.staff import staff
     from dgst.training.fitting import fit
 
 __version__ = VERSION
@@ -42,7 +42,7 @@ __getattr__ = lazy_names(
     {
         "Log": "logs.log",
         "Model": "model",
-        "calibrate": "planning.calibration",
+        "calibrate": "calibration.calibrate",
         "control": "control",
         "distributions": "distributions",
         "evaluate": "scores.evaluation",
@@ -52,8 +52,8 @@ __getattr__ = lazy_names(
         "plots": "plots",
         "queues": "queues",
         "read_log": "logs.read",
-        "sensitivity": "planning.sensitivity",
-        "staff": "planning.staffing",
+        "sensitivity": "staffing.sensitivity",
+        "staff": "staffing.staff",
         "training": "training",
     },
 )

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from dgst.demand.model import Demand
 from dgst.demand.population import Column
-from dgst.devices import CPU, placed
 from dgst.errors import InputError, whole_number
 from dgst.features.arrivals import chunks
 from dgst.features.features import Features
@@ -22,11 +21,12 @@ from dgst.nn.build import build_arrivals, build_noise, build_service
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import BURN_IN, RPP
-from dgst.seeds import seeded
 from dgst.settings import Settings
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
-from dgst.threads import few_threads
+from dgst.utils.devices import CPU, placed
+from dgst.utils.seeds import seeded
+from dgst.utils.threads import few_threads
 
 _FEW_SEEN = 0.05
 _DRAWS_AT_ONCE, _DRAWS_ON_DEVICE = 16_384, 1_000_000

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from dgst.devices import usable_device
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source, read_log
+from dgst.prediction.importance import importance
+from dgst.prediction.intensity import intensity
+from dgst.prediction.predict import predict
 from dgst.saving import WEIGHTS, places, read_folder, write_folder
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import simulate, typical_durations
-from dgst.simulation.importance import importance
-from dgst.simulation.intensity import intensity
-from dgst.simulation.prediction import predict
 from dgst.simulation.replay import replay, replay_frame
 from dgst.simulation.scene import Scene
 from dgst.system.system import System
+from dgst.utils.devices import usable_device
 
 PRETRAINED = Path(__file__).parent / "pretrained"
 

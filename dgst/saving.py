@@ -9,7 +9,7 @@ import safetensors.torch
 from torch import Tensor
 
 from dgst.errors import InputError
-from dgst.files import plain, previous, staged
+from dgst.utils.files import plain, previous, staged
 from dgst.version import VERSION
 
 FORMAT = 3

@@ -117,6 +117,10 @@ class Strategy(SingleDeviceStrategy):
 @contextmanager
 def imitated():
     make = torch.Generator
-    with mock.patch("dgst.seeds.torch.Generator", lambda device="cpu": make()), _Functions(), Imitation() as imitation:
+    with (
+        mock.patch("dgst.utils.seeds.torch.Generator", lambda device="cpu": make()),
+        _Functions(),
+        Imitation() as imitation,
+    ):
         Imitation.active = imitation
         yield imitation

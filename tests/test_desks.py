@@ -11,9 +11,9 @@ from conftest import QUICK, centre, read_centre
 
 import dgst
 from dgst.logs.clock import Clock
-from dgst.planning.hours import weekly_hours
 from dgst.queues.theory import erlang_a_servers
 from dgst.reports.bands import band_verdict
+from dgst.staffing.hours import weekly_hours
 from dgst.system.learning import learn_system
 from dgst.system.roster import Roster
 

@@ -8,12 +8,12 @@ import torch
 from conftest import QUICK, quick_fit, read_shop, shop
 
 import dgst
-from dgst import devices, threads
 from dgst.configuration import training_config
 from dgst.features import inputs
 from dgst.settings import Settings
 from dgst.training.sizing import sized
 from dgst.training.stage import Stage
+from dgst.utils import devices, threads
 
 SMALL = ["data=h-ps", "data.size=500", "draws=5", "system=none", *QUICK]
 KINDS = [

@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 
 import dgst
-from dgst.crps import crps
-from dgst.occupancy import mean_in_system
 from dgst.scores.durations import Tally, two_sample_ks, uniform_ks
-from dgst.survival import kaplan_meier, survival_quantiles
+from dgst.utils.crps import crps
+from dgst.utils.occupancy import mean_in_system
+from dgst.utils.survival import kaplan_meier, survival_quantiles
 
 
 def test_crps_is_unbiased_for_the_closed_form_even_with_three_draws():

@@ -12,9 +12,9 @@ from scipy.linalg import expm
 
 import dgst
 from dgst import queues
-from dgst.planning.schedules import Goal, fewest_servers
-from dgst.planning.shifts import cheapest_cover
-from dgst.planning.trials import Trials
+from dgst.staffing.schedules import Goal, fewest_servers
+from dgst.staffing.shifts import cheapest_cover
+from dgst.staffing.trials import Trials
 from dgst.system.mechanisms import Crowd, Desks
 
 

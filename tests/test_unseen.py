@@ -12,8 +12,8 @@ from peers import simpy_departures
 
 import dgst
 from dgst import queues
-from dgst.seeds import seeded
 from dgst.training import QueueLoss, Recipe
+from dgst.utils.seeds import seeded
 
 MONDAY, SECOND = pd.Timestamp("2024-01-01"), pd.Timedelta("1s")
 MEANS = {"short": 120, "long": 360}

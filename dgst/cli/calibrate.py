@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 
 from dgst import distributions, queues
-from dgst.arrays import floats
+from dgst.calibration.calibrate import calibrate
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
-from dgst.files import write_json
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log
-from dgst.logs.names import meaning
 from dgst.logs.options import Options
 from dgst.logs.read import Loaded, read_tables
+from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
-from dgst.planning.calibration import calibrate
-from dgst.progress import progress_bar
 from dgst.reports.calibration import calibration_page
+from dgst.utils.arrays import floats
+from dgst.utils.files import write_json
+from dgst.utils.progress import progress_bar
 
 _PLURALS = {"waits": "wait", "exits": "departure"}
 _RUN_COLUMNS = ("run", "path", "replication")

@@ -6,9 +6,9 @@ from dgst.cli.console import say, say_table
 from dgst.cli.output import output_folder
 from dgst.control.policies import NAMES, RULES
 from dgst.errors import InputError, whole_number
-from dgst.files import write_json
-from dgst.progress import progress_bar
 from dgst.reports.policies import policy_page
+from dgst.utils.files import write_json
+from dgst.utils.progress import progress_bar
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

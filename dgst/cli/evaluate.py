@@ -4,10 +4,10 @@ from typing import Any
 from dgst.cli.console import say, say_table
 from dgst.cli.inputs import history_log, open_model, read_aloud
 from dgst.cli.output import output_folder
-from dgst.files import write_json
 from dgst.logs.customers import Customers
 from dgst.reports.evaluation import evaluation_page, score_rows
 from dgst.scores.evaluation import ArrivalEvaluation, assess_any, observed_for
+from dgst.utils.files import write_json
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

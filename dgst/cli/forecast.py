@@ -3,13 +3,13 @@ from typing import Any
 from dgst.cli.console import say
 from dgst.cli.model_or_log import model_and_log
 from dgst.cli.output import output_folder
-from dgst.files import write_csv, write_json
-from dgst.progress import progress_bar
 from dgst.reports.demand import demand_page
 from dgst.scores.demand import back_test
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
-from dgst.simulation.quantiles import quantile_levels
 from dgst.simulation.scene import Scene
+from dgst.utils.files import write_csv, write_json
+from dgst.utils.progress import progress_bar
+from dgst.utils.quantiles import quantile_levels
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

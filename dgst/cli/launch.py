@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from dgst.cli.arguments import sort_words
 from dgst.configuration import CONFIG_ERRORS, explain, resolved
-from dgst.environment import variables
+from dgst.utils.environment import variables
 
 
 class _Mistake(BaseException):

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from dgst.cli.arguments import literal
 from dgst.errors import InputError
-from dgst.files import write_text
+from dgst.utils.files import write_text
 
 _RESULTS = [
     "model",

@@ -3,8 +3,8 @@ from typing import Any
 from dgst.cli.console import say
 from dgst.cli.inputs import history_log, open_model, read_aloud
 from dgst.cli.output import output_folder
-from dgst.files import write_csv
-from dgst.simulation.prediction import predict
+from dgst.prediction.predict import predict
+from dgst.utils.files import write_csv
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

@@ -4,11 +4,11 @@ from dgst.cli.console import say, say_table
 from dgst.cli.inputs import history_log, open_model, read_aloud
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
-from dgst.files import staged, write_json
-from dgst.progress import progress_bar
 from dgst.reports.replay import replay_page
 from dgst.scores.replay import compare_replay, within_of
 from dgst.simulation.replay import replay, replay_frame
+from dgst.utils.files import staged, write_json
+from dgst.utils.progress import progress_bar
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

@@ -4,11 +4,11 @@ from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
-from dgst.files import staged, write_json
-from dgst.progress import progress_bar
 from dgst.reports.futures import back_test, futures_page
 from dgst.simulation.futures import simulate
 from dgst.simulation.scene import Scene
+from dgst.utils.files import staged, write_json
+from dgst.utils.progress import progress_bar
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

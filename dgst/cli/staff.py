@@ -8,22 +8,22 @@ from dgst.cli.console import say, warn
 from dgst.cli.model_or_log import TRAINING_KEYS, model_and_log
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
-from dgst.files import write_csv, write_json
 from dgst.fitted import Fitted
 from dgst.logs.log import Log
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
 from dgst.logs.table import concatenate
-from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import moment_of
 from dgst.model import Model
-from dgst.planning.request import check_targets
-from dgst.planning.staffing import staff
-from dgst.progress import progress_bar
 from dgst.reports.replay import latest_replay
 from dgst.reports.staffing import staffing_page
 from dgst.simulation.scene import Scene
+from dgst.staffing.request import check_targets
+from dgst.staffing.staff import staff
+from dgst.utils.files import write_csv, write_json
+from dgst.utils.progress import progress_bar
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:

@@ -13,7 +13,6 @@ from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
 from dgst.errors import whole_number
-from dgst.files import write_text
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.summary import unseen_offer
@@ -28,6 +27,7 @@ from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
+from dgst.utils.files import write_text
 
 _JOB_FILE = "slurm-job"
 

@@ -13,8 +13,8 @@ from dgst.control.networks import Network
 from dgst.control.plain import Estimator
 from dgst.control.policies import Policy
 from dgst.errors import InputError, positive_number, whole_number
-from dgst.progress import progress_bar
 from dgst.queues.results import Estimate
+from dgst.utils.progress import progress_bar
 
 _DRAWS_AT_ONCE = 8_000_000
 _CANDIDATES = 10  # averaged policies that are validated in the course of training

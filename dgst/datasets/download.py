@@ -9,8 +9,8 @@ from importlib import metadata
 from pathlib import Path
 
 from dgst.errors import InputError
-from dgst.files import staged
-from dgst.progress import progress_bar
+from dgst.utils.files import staged
+from dgst.utils.progress import progress_bar
 
 FLEETS = ("green", "yellow", "fhv", "fhvhv")
 _MAX_DOWNLOAD = 4 * 2**30  # bytes, far more than any month of trips

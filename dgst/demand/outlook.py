@@ -10,7 +10,7 @@ from dgst.demand.days import Days, Pattern, describe_days, empty_days, fit_patte
 from dgst.demand.level import Level, draw_totals, filter_level
 from dgst.demand.shape import Shape, fit_shape
 from dgst.demand.sharing import Luck, Sharing
-from dgst.seeds import stream_seed
+from dgst.utils.seeds import stream_seed
 
 # A day is worth naming if it lies so many standard deviations from its forecast, and this far from its neighbours.
 _SURGE, _NOTABLE = 4.0, 1.3

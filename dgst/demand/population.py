@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dgst.demand.profile import shrunk_factors
 from dgst.features.calendar import hour_of_week
+from dgst.features.profile import shrunk_factors
 from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _MIN_COUNT = 3  # rows that make a value common
 _MAX_LEVELS = 20_000

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dgst.lazy import lazy_names
+from dgst.utils.lazy import lazy_names
 
 if TYPE_CHECKING:
     from dgst.distributions.arrivals import DoublyStochastic, Poisson, TimeVaryingPoisson

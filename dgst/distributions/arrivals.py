@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dgst.arrays import sizes
 from dgst.distributions.learnable import log_parameter
 from dgst.distributions.shapes import numbers
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.queues.sources import ArrivalProcess
+from dgst.utils.arrays import sizes
 
 
 class TimeVaryingPoisson(ArrivalProcess):

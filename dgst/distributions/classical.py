@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.arrays import floats, sizes
 from dgst.distributions.shapes import ByInversion, PiecewiseLinear, PointMasses, numbers
 from dgst.errors import InputError, positive_number
+from dgst.utils.arrays import floats, sizes
 
 
 class Resample(PointMasses):

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from dgst.arrays import floats
 from dgst.distributions.families import FAMILIES, Family, Glance
 from dgst.errors import InputError, whole_number
 from dgst.logs.clock import tick_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.scores.durations import uniform_ks
+from dgst.utils.arrays import floats
 
 _FEWEST = 5  # finished values
 _BINS = 80  # of about equal counts, in the likelihood

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from dgst.arrays import floats, sizes
 from dgst.errors import InputError
+from dgst.utils.arrays import floats, sizes
 
 
 def numbers(name: str, values: Any, positive: bool = False) -> Tensor:

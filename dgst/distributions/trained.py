@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dgst.arrays import sizes
 from dgst.errors import InputError, whole_number
 from dgst.features.inputs import gather
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
-from dgst.seeds import seeded
+from dgst.utils.arrays import sizes
+from dgst.utils.seeds import seeded
 
 
 class Trained(nn.Module):

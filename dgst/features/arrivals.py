@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from dgst.demand.profile import FLAT, Profile, fit_pace
 from dgst.features.calendar import CALENDAR, calendar, hour_of_week
 from dgst.features.inputs import Inputs, collect, storage
 from dgst.features.marks import REPEAT_INPUTS, Marks, previous_rows
+from dgst.features.profile import FLAT, Profile, fit_pace
 from dgst.logs.clock import Clock, tick_bounds
 from dgst.logs.customers import Customers
-from dgst.threads import few_threads
+from dgst.utils.threads import few_threads
 
 GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
 WIDEST_LOG_GAP = 6.0  # in standard deviations

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.customers import MAX_TAGS, TAG_SEPARATOR, Kind, labelled, split_tags
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _MIN_COUNT, _MIN_PAIR_COUNT = 3, 8  # rows that earn a label, or a pair of them, a code of its own
 _MAX_VOCABULARY = 5000

@@ -13,7 +13,7 @@ from dgst.logs.clock import HOUR, Clock
 from dgst.nn.rpp import RPP, State
 from dgst.simulation.process import Process as Outset
 from dgst.simulation.process import first_gaps, refuse_to_pass_limit
-from dgst.threads import available_threads
+from dgst.utils.threads import available_threads
 
 _AT_ONCE = 200_000  # arrivals in one call of the loop, over all paths
 _FEWEST_GAPS, _MOST_GAPS = 4000, 300_000

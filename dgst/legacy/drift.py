@@ -9,9 +9,9 @@ from dgst.fitted import Fitted
 from dgst.legacy.rollout import Rollout
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
-from dgst.seeds import seeded
 from dgst.simulation.process import state_after
 from dgst.simulation.remaining import pending_durations
+from dgst.utils.seeds import seeded
 
 _PROBE_ROWS = 4000  # at most; a fortnight's, if that is fewer
 _PROBE_PATHS = 3

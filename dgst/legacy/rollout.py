@@ -15,7 +15,7 @@ from dgst.legacy.packing import PackedBlend
 from dgst.logs.customers import FOREVER, Customers, stack_frames
 from dgst.nn.generator import Generator
 from dgst.nn.rpp import State
-from dgst.threads import available_threads, few_threads
+from dgst.utils.threads import available_threads, few_threads
 
 _AT_ONCE = 16_384  # customers in one call of the loop, over all paths
 _COST = 100  # of a customer, in steps of the simplest loop

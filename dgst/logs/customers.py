@@ -11,7 +11,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import Clock, tick_of
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"

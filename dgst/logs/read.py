@@ -7,25 +7,25 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from dgst.errors import InputError
-from dgst.logs.assemble import assemble
 from dgst.logs.cases.joining import read_cases
 from dgst.logs.cases.recognition import Cases, named_cases, recognised_cases
 from dgst.logs.containers import read_table
+from dgst.logs.containers.in_memory import InMemory, table_in_memory
+from dgst.logs.containers.sources import expand, streams
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
 from dgst.logs.formats.layout import Layout
-from dgst.logs.in_memory import InMemory, table_in_memory
 from dgst.logs.intervals.reading import read_report
 from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
 from dgst.logs.log import Log
-from dgst.logs.lost import mark_lost
 from dgst.logs.options import LISTS, OFF, SHAPES, Options
-from dgst.logs.roles import assign
-from dgst.logs.sources import expand, streams
+from dgst.logs.roles.guessing import assign
+from dgst.logs.rows.assemble import assemble
+from dgst.logs.rows.lost import mark_lost
+from dgst.logs.rows.where import names_a_column
 from dgst.logs.table import Table, key
 from dgst.logs.values.durations import unit_size
-from dgst.logs.where import names_a_column
-from dgst.text import inferring_text
+from dgst.utils.text import inferring_text
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
 

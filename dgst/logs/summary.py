@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.content import content, sample_rows
-from dgst.logs.covariates import holds_lists
 from dgst.logs.customers import MADE_UP, Customers
-from dgst.logs.names import meaning
 from dgst.logs.options import list_override, override
+from dgst.logs.roles.content import content, sample_rows
+from dgst.logs.roles.names import meaning
+from dgst.logs.rows.covariates import holds_lists
 from dgst.logs.table import Counts, Table, is_missing, key, words
 from dgst.logs.values.numbers import parse_numbers
 

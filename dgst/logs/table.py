@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgst.errors import InputError
-from dgst.logs import limits
+from dgst.logs.containers import limits
 from dgst.logs.customers import TAG_SEPARATOR
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _MISSING = (
     "|na|n/a|n.a.|#n/a|<na>|nan|nat|none|null|(null)|nil|\\n|-|--|---|–|—|.|(blank)|(empty)|''|missing|undefined|"

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from dgst.devices import full_precision
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
@@ -13,6 +12,7 @@ from dgst.nn.marginal import Invertible
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
+from dgst.utils.devices import full_precision
 
 SCALE_OFFSET = 0.5  # so that the scale starts near 1
 TABLE = 200  # quantiles of the training log, for resampling

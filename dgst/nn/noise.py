@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dgst.devices import full_precision
 from dgst.features.inputs import Inputs
 from dgst.nn.recurrence import recurrence
+from dgst.utils.devices import full_precision
 
 _FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
 _FIRST_SLOW_WEIGHT = 0.2  # over that of a fast memory

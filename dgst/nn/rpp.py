@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from dgst.devices import full_precision
 from dgst.errors import InputError
 from dgst.features.arrivals import ArrivalReader
 from dgst.features.inputs import Inputs
@@ -12,6 +11,7 @@ from dgst.logs.clock import Clock
 from dgst.nn.ensemble import summed
 from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture, WithExponential
 from dgst.nn.marks import MarkHead, MarkLaw
+from dgst.utils.devices import full_precision
 
 State = tuple[Tensor, Tensor]
 MARK_GAP_INPUTS = 2  # the first of those, which the next mark depends on

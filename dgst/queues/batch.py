@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.arrays import floats
 from dgst.errors import InputError
 from dgst.queues.loops.fifo import first_fault
+from dgst.utils.arrays import floats
 
 
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:

@@ -13,7 +13,7 @@ from dgst.queues.batch import array
 from dgst.queues.loops import events, fifo, sharing
 from dgst.queues.loops.runs import Demand, Gradients
 from dgst.queues.shifts import Shifts
-from dgst.threads import available_threads
+from dgst.utils.threads import available_threads
 
 
 def _run(kernel: Callable[..., None], shape: Sequence[int], *arrays: Any) -> None:

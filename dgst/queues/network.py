@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from dgst.arrays import sizes
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor, clock_times
 from dgst.queues.functions import EventWaits
@@ -19,6 +18,7 @@ from dgst.queues.results import Estimate, Run
 from dgst.queues.shifts import UNLIMITED
 from dgst.queues.sources import ArrivalProcess, sample
 from dgst.queues.stations import RULES, Station, customer_options
+from dgst.utils.arrays import sizes
 
 _MAX_CELLS = 10**9
 

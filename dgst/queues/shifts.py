@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.arrays import floats
 from dgst.errors import InputError, whole_number
+from dgst.utils.arrays import floats
 
 UNLIMITED = 2**53  # the most servers that the kernels count
 

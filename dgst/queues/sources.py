@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from dgst.arrays import sizes
 from dgst.errors import InputError, whole_number
+from dgst.utils.arrays import sizes
 
 
 class ArrivalProcess(nn.Module):

@@ -11,9 +11,9 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, length_axis, percent
 from dgst.reports.page import Section
-from dgst.seeds import seeded
 from dgst.simulation.futures import future_customers
 from dgst.simulation.scene import Scene
+from dgst.utils.seeds import seeded
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 10_000
 _PATHS = 5

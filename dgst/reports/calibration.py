@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dgst.planning.calibration import AGREEMENT, Calibration, matched
+from dgst.calibration.calibrate import AGREEMENT, Calibration, matched
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing
 from dgst.reports.page import Page, Section
 

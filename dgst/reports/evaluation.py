@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgst.logs.customers import Customers
+from dgst.prediction.importance import importance
 from dgst.reports import figures
 from dgst.reports.bursts import burst_sections
 from dgst.reports.demand import demand_findings
@@ -15,9 +16,8 @@ from dgst.reports.replay import replay_findings
 from dgst.reports.together import together_section, together_verdict
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.simulation.importance import importance
 from dgst.simulation.scene import Scene
-from dgst.threads import few_threads
+from dgst.utils.threads import few_threads
 
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation

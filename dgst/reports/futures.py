@@ -9,11 +9,11 @@ import pandas as pd
 from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
 from dgst.logs.customers import Customers
-from dgst.occupancy import mean_in_system
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
 from dgst.simulation.futures import Futures, departures, simulate
 from dgst.simulation.scene import Scene
+from dgst.utils.occupancy import mean_in_system
 
 _BINS = {MINUTE: "minute", 10 * MINUTE: "10 minutes", HOUR: "hour", DAY: "day", WEEK: "week"}
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import jinja2
 
-from dgst.files import staged, write_text
 from dgst.logs.customers import Customers
 from dgst.logs.summary import facts, removals
 from dgst.reports.drawing import Picture
+from dgst.utils.files import staged, write_text
 from dgst.version import VERSION
 
 

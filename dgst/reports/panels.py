@@ -10,14 +10,14 @@ from dgst.fitted import Fitted
 from dgst.logs.clock import DAY, HOUR, snap, spread
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import BURN_IN
-from dgst.occupancy import mean_in_system
+from dgst.prediction.intensity import intensity as arrival_rate
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axis, percent, time_axis
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.seeds import seeded
-from dgst.simulation.intensity import intensity as arrival_rate
 from dgst.simulation.process import Process, state_after
-from dgst.survival import kaplan_meier
+from dgst.utils.occupancy import mean_in_system
+from dgst.utils.seeds import seeded
+from dgst.utils.survival import kaplan_meier
 
 QQ_MARGIN = 1.5  # the factor by which a Q-Q plot's axes reach past the observed quantiles
 _HISTOGRAM_LEVELS = (0.002, 0.999)  # a few extremes must not squeeze the rest

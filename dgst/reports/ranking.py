@@ -10,7 +10,7 @@ from dgst.reports.drawing import MODEL, Picture, diagonal, drawing, length_axis
 from dgst.reports.page import Page, Section, log_section
 from dgst.reports.panels import QQ_MARGIN
 from dgst.scores.durations import off_zero
-from dgst.survival import survival_quantiles
+from dgst.utils.survival import survival_quantiles
 
 _POINTS = 100  # of a Q-Q plot
 _SIGNIFICANCE = 0.05

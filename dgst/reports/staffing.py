@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dgst.logs.clock import DAY, WEEK
-from dgst.planning.plan import WHAT_IF, Staffing
 from dgst.reports import staffing_figures as figures
 from dgst.reports.page import Page, Section
+from dgst.staffing.plan import WHAT_IF, Staffing
 
 _FORMULAS = {"erlang_c": "Erlang C", "erlang_a": "Erlang A"}
 _WIDEST_INTERVAL = 0.5  # of an elasticity, relative to its size or to 1, beyond which it is left out

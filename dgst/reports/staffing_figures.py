@@ -6,8 +6,8 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dgst.logs.clock import DAY, HOUR
-from dgst.planning.plan import DEMANDS, Staffing
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, drawing_grid, percent, time_axis
+from dgst.staffing.plan import DEMANDS, Staffing
 
 _MOST_DAYS = 35
 _MOST_CHARTS, _CHARTS_IN_A_ROW, _MOST_BARS = 16, 4, 40

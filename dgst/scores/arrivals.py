@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dgst.demand.fresh import mark_targets
-from dgst.demand.profile import FLAT, Profile
 from dgst.features.inputs import gather
+from dgst.features.profile import FLAT, Profile
 from dgst.fitted import Fitted
 from dgst.logs.clock import tick_bounds
 from dgst.logs.customers import Customers

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgst.crps import crps
 from dgst.demand.counts import Grid
 from dgst.logs.clock import DAY, WEEK, Clock
 from dgst.scores.spreadsheet import spreadsheet_draws
 from dgst.simulation.forecast import draw_counts
 from dgst.simulation.scene import Scene
+from dgst.utils.crps import crps
 
 _MOST_ROUNDS = 8
 _MOST_FILTERS = 80  # rounds times groups

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.crps import crps
 from dgst.logs.clock import snap
 from dgst.logs.customers import Customers
+from dgst.utils.crps import crps
 
 _KEPT_DRAWS = 2_000_000  # over all rows, so that a long log's draws fit in memory
 LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])  # of the points of a Q-Q plot

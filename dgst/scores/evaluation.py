@@ -17,9 +17,9 @@ from dgst.scores.durations import Tally
 from dgst.scores.inferred import Inferred
 from dgst.scores.together import Together, free_run
 from dgst.system.roster import Roster
-from dgst.threads import few_threads
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
+from dgst.utils.threads import few_threads
 
 _BLOCK = 8192
 _COUNTED_ROWS = 20_000  # of an interval report's made-up customers

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dgst.crps import crps
 from dgst.fitted import Fitted
 from dgst.unseen.observed import Observed
+from dgst.utils.crps import crps
 
 _PATHS = 20
 _STEP = 4  # observations

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dgst.crps import crps
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.occupancy import number_present
 from dgst.simulation.futures import departures
 from dgst.simulation.replay import replay
+from dgst.utils.crps import crps
+from dgst.utils.occupancy import number_present
 
 LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 BLOCKS = (30, 300)

@@ -1,1 +1,1 @@
-"""Futures and predictions from a fitted model."""
+"""Futures, forecasts and replays from a fitted model."""

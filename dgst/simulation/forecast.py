@@ -10,10 +10,10 @@ import pandas as pd
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import DAY, MINUTE
 from dgst.logs.values.durations import length_of
-from dgst.seeds import seeded
 from dgst.simulation.arrivals import check_size, draw_arrivals
-from dgst.simulation.quantiles import quantile_levels, quantile_name
 from dgst.simulation.scene import Scene
+from dgst.utils.quantiles import quantile_levels, quantile_name
+from dgst.utils.seeds import seeded
 
 MAX_PERIODS = 20_000
 _USUAL_PERIODS = 20  # in a horizon, where the log has no calendar

@@ -15,7 +15,7 @@ from dgst.logs.customers import Customers, stack_frames
 from dgst.nn.noise import MEMORIES, NoiseGenerator
 from dgst.simulation.level import Level, draw_level
 from dgst.simulation.newcomers import states_along
-from dgst.threads import few_threads
+from dgst.utils.threads import few_threads
 
 _AT_ONCE = 4096  # customers over all paths, whose tensors then stay in the processor's cache
 _WHOLE = np.dtype((np.void, 4 * MEMORIES))

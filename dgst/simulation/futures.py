@@ -15,13 +15,13 @@ from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers, split_tags, stack_frames
 from dgst.nn.rpp import State
-from dgst.seeds import seeded
 from dgst.simulation.arrivals import check_size, draw_arrivals
 from dgst.simulation.newcomers import draw_newcomers
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import Served, serve
 from dgst.simulation.workload import Workload, draw_workload
 from dgst.system.roster import Roster
+from dgst.utils.seeds import seeded
 
 _UNUSUAL = 0.05  # the share of customers who may meet a load that training never saw
 

@@ -20,7 +20,7 @@ from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.nn.noise import MEMORIES
-from dgst.seeds import seeded
+from dgst.utils.seeds import seeded
 
 _MOST_ROWS, _FEWEST_ROWS = 16_384, 60
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15

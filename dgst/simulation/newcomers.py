@@ -13,7 +13,7 @@ from dgst.features.marks import previous_rows
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import RPP
 from dgst.simulation.process import Process, state_after
-from dgst.threads import few_threads
+from dgst.utils.threads import few_threads
 
 # Marks are drawn one after another, so a long path is cut into lanes that run side by side. Each first reads the last
 # few gaps before it. A run of copies ends where a lane does, once in a thousand customers.

@@ -15,7 +15,7 @@ from dgst.logs.customers import Customers
 from dgst.nn.laws import Law, uniform
 from dgst.nn.rpp import BURN_IN, RPP, State
 from dgst.simulation.marks import MarkLanes
-from dgst.threads import few_threads
+from dgst.utils.threads import few_threads
 
 MAX_CUSTOMERS = 50_000_000
 _MEMORY = 2000  # arrivals of a history that the point process reads

@@ -13,7 +13,6 @@ from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import State
-from dgst.seeds import seeded
 from dgst.simulation.futures import Futures, empty_log
 from dgst.simulation.newcomers import states_on_all_paths
 from dgst.simulation.process import MAX_CUSTOMERS, state_after
@@ -22,6 +21,7 @@ from dgst.simulation.serving import serve
 from dgst.simulation.workload import draw_workload
 from dgst.system.logged import logged_roster
 from dgst.system.roster import Roster
+from dgst.utils.seeds import seeded
 
 
 def replay(model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int) -> Futures:

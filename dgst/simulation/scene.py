@@ -18,8 +18,8 @@ from dgst.fitted import Fitted
 from dgst.legacy.mix import Mix
 from dgst.logs.clock import DAY, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
-from dgst.logs.timeline import moment_of
 from dgst.logs.values.durations import length_of
+from dgst.logs.values.timeline import moment_of
 
 USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
 _NAMED_DAYS = 3

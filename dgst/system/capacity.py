@@ -8,9 +8,9 @@ import pandas as pd
 
 from dgst.logs.clock import DAY, WEEK
 from dgst.logs.customers import SERVER, Customers
-from dgst.occupancy import mean_in_system
 from dgst.system.logged import has_roster
 from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, slot_edges, slot_of_week
+from dgst.utils.occupancy import mean_in_system
 
 Evidence = Literal["servers", "waits", "bound", "stays", "given"]
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of

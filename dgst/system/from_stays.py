@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dgst.logs.customers import Customers
-from dgst.occupancy import number_present
 from dgst.system.capacity import Capacity
 from dgst.system.errors import paired_crps
 from dgst.system.mechanisms import Crowd, Desks, Sharing
 from dgst.system.roster import Roster
 from dgst.system.stay_likelihood import Stays
 from dgst.system.work import as_work, starts_at_desks
+from dgst.utils.occupancy import number_present
 
 _MOST_ROWS = 30_000  # the latest
 _BLOCKS = 40  # stretches of the log, of which every fourth is held out

@@ -8,8 +8,8 @@ from scipy.special import xlogy
 
 from dgst.logs.clock import spread, tick_of
 from dgst.logs.customers import Customers
-from dgst.survival import kaplan_meier
 from dgst.system.classes import class_columns, labels_of
+from dgst.utils.survival import kaplan_meier
 
 _KNOTS = 40
 _FEWEST = 30  # who gave up, for a class to get a curve of its own

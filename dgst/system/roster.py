@@ -16,8 +16,8 @@ from dgst.logs.customers import SERVER, Customers
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
 from dgst.logs.table import concatenate
-from dgst.logs.timeline import moments_of
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import moments_of
 from dgst.queues.shifts import Shifts
 
 SLOT = 30 * MINUTE

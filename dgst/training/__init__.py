@@ -6,7 +6,7 @@ network, and leaves the best weights in it. ``recipe.model(network)`` then makes
 
 from typing import TYPE_CHECKING
 
-from dgst.lazy import lazy_names
+from dgst.utils.lazy import lazy_names
 
 if TYPE_CHECKING:
     from dgst.training.adversarial import Adversarial, DistributionStage, WarmStart

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dgst.devices import is_fused
 from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
@@ -15,6 +14,7 @@ from dgst.nn.laws import censored_likelihood, uniform
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings
 from dgst.training.stage import Stage, weighted_mean
+from dgst.utils.devices import is_fused
 
 _VALIDATION_DRAWS = 24
 _WIDTH = 1.4  # the deviation of z in the warm start

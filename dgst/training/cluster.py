@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from dgst.configuration import Config
-from dgst.devices import processes_here
 from dgst.errors import InputError
+from dgst.utils.devices import processes_here
 
 MEETING_FILE = "DGST_MEETING_FILE"  # the variable that names it, in processes that dgst started itself
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from dgst.configuration import Config
 from dgst.errors import InputError
-from dgst.files import write_json
 from dgst.logs.customers import Customers
 from dgst.model import Model, fitted_of, load
 from dgst.scores.durations import generated_quantiles
@@ -16,6 +15,7 @@ from dgst.training.checkpoints import fingerprint
 from dgst.training.fitting import train, train_arrivals
 from dgst.training.launching import together
 from dgst.training.runner import Runner
+from dgst.utils.files import write_json
 
 
 class Comparison:

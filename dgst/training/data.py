@@ -6,10 +6,10 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from dgst.devices import CPU
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
 from dgst.training.stage import Stage
+from dgst.utils.devices import CPU
 
 # An epoch is one pass over the rows, but never so short that validation dominates nor so long that it is rare.
 _MIN_STEPS, _MAX_STEPS = 20, 200

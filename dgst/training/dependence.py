@@ -7,12 +7,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from dgst.devices import is_fused
 from dgst.features.inputs import Inputs
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.settings import ServiceSettings
 from dgst.training.adversarial import BETAS, capped_crps
 from dgst.training.stage import Stage, weighted_mean
+from dgst.utils.devices import is_fused
 
 _JUDGED = 768  # customers of a batch that the critic scores
 _PENALISED = 256  # those of them at which its slope is taken

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 from dgst.configuration import Config, check_training, training_config
-from dgst.devices import accelerator
 from dgst.errors import InputError
 from dgst.fitted import Curve, Fitted
 from dgst.logs.customers import Customers
@@ -22,7 +21,6 @@ from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
-from dgst.threads import few_threads
 from dgst.training.adversarial import Adversarial, DistributionStage, DrawsStage, WarmStart
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
 from dgst.training.data import Sequences, validation_rows
@@ -40,6 +38,8 @@ from dgst.training.trainable import check_trainable
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
 from dgst.unseen.waits import Waits
+from dgst.utils.devices import accelerator
+from dgst.utils.threads import few_threads
 
 # CRPS hardly feels the law's shape, so by chance it could favour early weights that have not yet learned it.
 # Only a small log overfits within a few epochs.

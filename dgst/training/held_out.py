@@ -11,9 +11,9 @@ from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
 from dgst.nn.generator import TABLE, Generator
 from dgst.nn.service import Service
-from dgst.seeds import seeded
-from dgst.survival import survival_quantiles
 from dgst.training.adversarial import capped_crps
+from dgst.utils.seeds import seeded
+from dgst.utils.survival import survival_quantiles
 
 _DRAWS = 39  # so that 5% of a true model's observations fall below its second draw
 _PRIOR_ROWS = 400.0  # imagined rows of a true model, so that few real ones change little

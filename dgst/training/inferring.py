@@ -11,7 +11,6 @@ from dgst.features.inputs import Inputs, gather, pieces
 from dgst.logs.customers import Customers
 from dgst.nn.service import Service
 from dgst.nn.warp import LOG_EXPONENTIAL, Warp
-from dgst.seeds import seeded
 from dgst.settings import Settings
 from dgst.system.capacity import Capacity
 from dgst.system.mechanisms import Desks
@@ -20,6 +19,7 @@ from dgst.system.patience import Patience
 from dgst.system.system import System
 from dgst.unseen.observed import Observed
 from dgst.unseen.waits import Waits
+from dgst.utils.seeds import seeded
 
 _RANGE = (1e-3, 200.0)  # of a duration over the usual one. Beyond it, a step of training could overflow.
 

@@ -21,11 +21,11 @@ from typing import TypeVar
 import torch
 
 from dgst.configuration import Config
-from dgst.devices import processes_here
 from dgst.errors import InputError
-from dgst.files import staged
-from dgst.threads import available_threads, is_chosen_by_user
 from dgst.training.cluster import MEETING_FILE, check_launch, launcher, rank
+from dgst.utils.devices import processes_here
+from dgst.utils.files import staged
+from dgst.utils.threads import available_threads, is_chosen_by_user
 
 Result = TypeVar("Result")
 

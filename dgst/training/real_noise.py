@@ -14,7 +14,7 @@ from dgst.features.keys import Turns
 from dgst.features.stretches import noise_inputs, stretch_inputs
 from dgst.logs.customers import Customers
 from dgst.nn.service import Service
-from dgst.seeds import seeded
+from dgst.utils.seeds import seeded
 
 _AT_ONCE = 4096
 

@@ -15,12 +15,11 @@ from dgst.demand.fresh import mark_targets
 from dgst.demand.holidays import Holidays
 from dgst.demand.model import Demand
 from dgst.demand.population import fit_population
-from dgst.demand.profile import fit_pace
 from dgst.demand.recent import recent_customers
-from dgst.devices import CPU, placed
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
+from dgst.features.profile import fit_pace
 from dgst.features.stale import randomly_stale
 from dgst.fitted import Curve, Fitted, Memory, traces_of
 from dgst.logs.customers import Customers
@@ -33,10 +32,8 @@ from dgst.nn.generator import Generator
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
-from dgst.seeds import seeded_globally, stream_seed
 from dgst.settings import Settings
 from dgst.simulation.futures import crowding
-from dgst.survival import survival_quantiles
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
@@ -50,6 +47,9 @@ from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
+from dgst.utils.devices import CPU, placed
+from dgst.utils.seeds import seeded_globally, stream_seed
+from dgst.utils.survival import survival_quantiles
 
 _QUANTILES, _TRACES = 1000, 200
 _ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use

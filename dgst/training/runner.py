@@ -27,16 +27,16 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from dgst.configuration import Config
-from dgst.devices import CPU, accelerator, devices, processes_here
-from dgst.environment import variables
 from dgst.errors import InputError
-from dgst.progress import progress_bar
-from dgst.seeds import keeping_random_state
-from dgst.threads import few_threads
 from dgst.training.checkpoints import Checkpoints
 from dgst.training.cluster import MEETING_FILE, launcher, processes, rank
 from dgst.training.data import Sequences
 from dgst.training.stage import Stage
+from dgst.utils.devices import CPU, accelerator, devices, processes_here
+from dgst.utils.environment import variables
+from dgst.utils.progress import progress_bar
+from dgst.utils.seeds import keeping_random_state
+from dgst.utils.threads import few_threads
 
 Value = TypeVar("Value")
 

@@ -9,16 +9,16 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from dgst.devices import full_precision, is_fused
 from dgst.errors import InputError
 from dgst.features.inputs import Inputs
 from dgst.fitted import Curve
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
-from dgst.seeds import seed_device, seeded
 from dgst.settings import ServiceSettings, StageSettings
 from dgst.training.checkpoints import Checkpoint
 from dgst.training.muon import Muon
+from dgst.utils.devices import full_precision, is_fused
+from dgst.utils.seeds import seed_device, seeded
 
 _LARGEST_GRADIENT = 2.0
 _AVERAGING_DELAY = 9  # steps: the moving average starts short, so that it soon forgets the first weights

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dgst.environment import variables
 from dgst.errors import InputError
 from dgst.training.cluster import rank
+from dgst.utils.environment import variables
 
 
 @contextlib.contextmanager

@@ -13,8 +13,8 @@ from dgst.logs.customers import Customers
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
 from dgst.logs.table import Table, concatenate, is_missing
-from dgst.logs.timeline import moments_of
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import moments_of
 from dgst.unseen.counts import HeadCounts
 from dgst.unseen.observed import Observed
 from dgst.unseen.waits import Waits

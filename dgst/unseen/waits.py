@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.crps import crps
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.queues import fifo
 from dgst.system.roster import Roster
 from dgst.unseen.observed import Observed
+from dgst.utils.crps import crps
 
 _MOST_SERVERS = 1000
 _FEWEST_WAITS = 20

@@ -7,7 +7,7 @@ from scipy import stats
 
 import dgst
 from dgst.logs.log import customers_of
-from dgst.survival import kaplan_meier
+from dgst.utils.survival import kaplan_meier
 
 rng, law = np.random.default_rng(0), stats.lognorm(0.6, scale=34)
 log = dgst.read_log(pd.DataFrame({"arrival": rng.uniform(0, 100, 20_000), "duration": law.rvs(20_000, rng)}), until=100)

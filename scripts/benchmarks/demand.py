@@ -11,9 +11,9 @@ from measure import real, show, timed
 from scipy import stats
 
 import dgst
-from dgst.crps import crps
 from dgst.datasets.download import flights_file
 from dgst.scores.spreadsheet import four_week_average
+from dgst.utils.crps import crps
 
 PATHS = 200
 WEEK, HOUR = pd.Timedelta("7D"), pd.Timedelta("1h")

@@ -8,7 +8,7 @@ from measure import calls, cpu, show, taxi
 from scipy import stats
 
 import dgst
-from dgst.crps import crps
+from dgst.utils.crps import crps
 
 LOAD, SERVERS = 0.85, 3
 

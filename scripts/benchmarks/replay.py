@@ -8,7 +8,6 @@ import pandas as pd
 from measure import calls, show
 
 import dgst
-from dgst.crps import crps
 from dgst.logs.log import customers_of
 from dgst.model import fitted_of
 from dgst.queues.theory import erlang_a, erlang_c_level
@@ -16,6 +15,7 @@ from dgst.scores.bands import EDGES, by_band, half_hours
 from dgst.simulation.replay import replay
 from dgst.system.mechanisms import Desks
 from dgst.system.roster import Roster
+from dgst.utils.crps import crps
 
 WITHIN, HALF_HOUR = 20.0, 1800.0
 LEVELS = np.arange(0.025, 1, 0.05)

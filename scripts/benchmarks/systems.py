@@ -9,7 +9,7 @@ from measure import show
 
 import dgst
 from dgst import queues
-from dgst.occupancy import number_present
+from dgst.utils.occupancy import number_present
 
 ROWS, LOAD, MEAN_WORK, SHAPE = 30_000, 0.7, 300.0, 2.0
 # Each system's capacity, its queue, and whether its log has the waits.

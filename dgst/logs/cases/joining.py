@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.assemble import MAX_FAILED, assemble
 from dgst.logs.cases.recognition import Cases
 from dgst.logs.cases.statuses import unfinished_statuses
-from dgst.logs.covariates import categories
 from dgst.logs.customers import Customers
 from dgst.logs.formats.layout import Layout
-from dgst.logs.misreadings import warn_of_placeholder
 from dgst.logs.options import OFF, Options, override
-from dgst.logs.roles import assign
+from dgst.logs.roles.guessing import assign
+from dgst.logs.rows.assemble import MAX_FAILED, assemble
+from dgst.logs.rows.covariates import categories
+from dgst.logs.rows.misreadings import warn_of_placeholder
+from dgst.logs.rows.where import Where, names_a_column
 from dgst.logs.table import Table, as_text, holds_any, is_missing
-from dgst.logs.timeline import Timeline
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
-from dgst.logs.where import Where, names_a_column
+from dgst.logs.values.timeline import Timeline
 
 FORMAT = "cases"
 _LISTED = 8  # statuses in a note

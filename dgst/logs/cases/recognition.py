@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.content import content, head_of, sample_rows
-from dgst.logs.names import meaning
 from dgst.logs.options import NO_DURATION, OFF, Options, override
-from dgst.logs.roles import assign
+from dgst.logs.roles.content import content, head_of, sample_rows
+from dgst.logs.roles.guessing import assign
+from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, is_missing, key, words
 
 XES_CASE = "case:concept:name"

@@ -7,14 +7,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgst.errors import InputError
-from dgst.logs import limits
+from dgst.logs.containers import limits
 from dgst.logs.containers.delimited import read_delimited
 from dgst.logs.containers.encoding import to_utf8
 from dgst.logs.containers.records import read_json
+from dgst.logs.containers.sources import read_all
 from dgst.logs.containers.workbook import read_workbook
 from dgst.logs.containers.xml_rows import read_xml
 from dgst.logs.options import Options
-from dgst.logs.sources import read_all
 from dgst.logs.table import Table, from_frame
 
 CONTAINERS = ("csv", "tsv", "parquet", "json", "jsonl", "xlsx", "xml", "xes")

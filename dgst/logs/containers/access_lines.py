@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import Table, add_count, column_names
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 COMMON_FIELDS = ["remote_addr", "time_local", "method", "path", "status", "bytes"]
 UNNAMED = "field "  # and the place among the added fields, from 1

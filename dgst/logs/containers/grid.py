@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import MISSING, Table, column_names
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 HEADER_WITHIN = 100
 _VALUE = re.compile(r"^[-+]?[.,]?\d[\d\s.,:/+-]*(?:$|[a-zA-Z]{1,3}\b)|\d:\d\d|\d[-/.]\d+[-/.]\d|\d,? \d{4}$")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import Table, add_count
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _FIELDS = ["time", "callid", "queuename", "agent", "event", "data1", "data2", "data3", "data4", "data5"]
 _EVENT = _FIELDS.index("event")

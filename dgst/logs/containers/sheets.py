@@ -8,7 +8,7 @@ from dgst.logs.containers.grid import HEADER_WITHIN, from_rows
 from dgst.logs.options import override
 from dgst.logs.table import Table, as_text, concatenate, key
 from dgst.logs.values.times import parse_times
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _SAMPLE = 50
 _COPY_SHARE = 0.5  # of a sheet's rows; with more of them in other sheets, it is a selection or a copy

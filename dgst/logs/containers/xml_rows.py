@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs import limits
+from dgst.logs.containers import limits
 from dgst.logs.containers.workbook import read_sheets
 from dgst.logs.containers.xes import Events
 from dgst.logs.containers.xml_sheets import Sheets
 from dgst.logs.table import Table, add_count, column_names
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _KEPT = ["Id", "PostTypeId", "AcceptedAnswerId", "CreationDate", "Tags", "OwnerUserId", "Score"]
 

@@ -10,11 +10,11 @@ from dgst.logs.formats.columns import seconds, text, times_in
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing, key
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.durations import unit_in_name
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import looks_numeric
 from dgst.logs.values.times import offset_name
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _NGINX_TIMES = ("msec", "time_iso8601", "time_local")
 _TIMES = (*_NGINX_TIMES, "time", "timestamp", "@timestamp", "ts")

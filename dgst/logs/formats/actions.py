@@ -7,7 +7,7 @@ from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _ID = ("id", "databaseId")
 _ATTEMPT = ("run_attempt", "attempt")

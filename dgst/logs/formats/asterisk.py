@@ -7,7 +7,7 @@ from dgst.logs.formats.columns import cells, latest, seconds, text
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _TIME = ("time", "timestamp", "time_id", "datetime", "created", "calldate", "date", "event_time")
 _CALL = ("callid", "uniqueid")

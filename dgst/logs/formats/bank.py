@@ -4,7 +4,7 @@ from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, holds_any
 from dgst.logs.values.numbers import parse_numbers
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _QUEUED = "outcome: hung up in the queue"
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.table import Table, as_text, is_missing, is_text
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import DESCRIPTIONS, dated_numbers, numeric_format
+from dgst.logs.values.timeline import looks_numeric
 from dgst.logs.values.times import Times, parse_times
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 
 def cells(table: Table, *names: str | None) -> pd.Series:

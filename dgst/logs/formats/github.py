@@ -9,7 +9,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.times import parse_times
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _REPOSITORY = ("repository_url", "repository.nameWithOwner", "repository.full_name", "repository", "repo", "repo_name")
 _EDGE = "node."  # the wrapper of each issue among GraphQL's edges

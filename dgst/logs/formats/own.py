@@ -6,9 +6,9 @@ from dgst.logs.customers import RESERVED
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import NO_DURATION, Options
 from dgst.logs.table import Table, as_text, concatenate, is_missing
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.numeric_times import numeric_format
+from dgst.logs.values.timeline import looks_numeric
 
 
 def recognise(table: Table) -> bool:

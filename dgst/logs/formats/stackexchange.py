@@ -8,7 +8,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.times import parse_times
-from dgst.text import TEXT
+from dgst.utils.text import TEXT
 
 _COLUMNS = ("Id", "PostTypeId", "AcceptedAnswerId", "CreationDate")
 

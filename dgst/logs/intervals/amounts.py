@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.assemble import MAX_FAILED
 from dgst.logs.clock import HOUR, MINUTE, Clock
-from dgst.logs.content import sample_rows
 from dgst.logs.intervals.names import count_kind, is_plain_count, length_kind, statistic
 from dgst.logs.options import NO_DURATION, Options, override
+from dgst.logs.roles.content import sample_rows
+from dgst.logs.rows.assemble import MAX_FAILED
 from dgst.logs.table import Table, is_missing, is_text
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import looks_numeric
 
 _THOUSANDS = r"[1-9]\d{0,2}(?:[.,]\d{3})+"
 _SECONDS_RANGE = (30, 2 * HOUR)  # a bare mean below it may be minutes, and one above it milliseconds

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dgst.logs.clock import DAY
-from dgst.logs.content import content, sample_rows
 from dgst.logs.intervals.times import Grid
+from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.table import Table, words
 
 TOO_COARSE = (

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.assemble import MAX_FAILED, assemble
 from dgst.logs.clock import DAY
 from dgst.logs.customers import Customers
 from dgst.logs.formats.layout import Layout
@@ -15,8 +14,9 @@ from dgst.logs.intervals.amounts import count_roles, duration_columns, mean_dura
 from dgst.logs.intervals.expansion import expand
 from dgst.logs.intervals.recognition import Report, label_columns
 from dgst.logs.intervals.service import read_service
-from dgst.logs.names import meaning
 from dgst.logs.options import NO_DURATION, Options, override
+from dgst.logs.roles.names import meaning
+from dgst.logs.rows.assemble import MAX_FAILED, assemble
 from dgst.logs.table import Table, add_count, is_text
 
 FORMAT = "intervals"

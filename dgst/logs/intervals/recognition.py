@@ -8,16 +8,16 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import MINUTE
-from dgst.logs.content import HEAD_ROWS, content, head_of, sample_rows
 from dgst.logs.intervals.amounts import count_columns, undecided
 from dgst.logs.intervals.months import TOO_COARSE, are_months, names_months
 from dgst.logs.intervals.names import count_kind, is_measure, is_plain_count, length_kind, names_interval, statistic
 from dgst.logs.intervals.times import Grid, grid_of, time_roles
-from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
+from dgst.logs.roles.content import HEAD_ROWS, content, head_of, sample_rows
+from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, is_missing, is_text, words
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import looks_numeric
 from dgst.logs.values.times import parse_times
 
 _TOTALS = re.compile(

@@ -10,9 +10,9 @@ from dgst.logs.clock import MINUTE
 from dgst.logs.intervals.names import service_kind
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, is_missing, is_text, words
-from dgst.logs.timeline import looks_numeric
 from dgst.logs.values.durations import length_of, parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
+from dgst.logs.values.timeline import looks_numeric
 
 _SECOND_BEST = {"scheduled", "rostered", "available"}
 _LEVEL_WAIT = re.compile(r"(\d+(?:\.\d+)?)[\s-]*(s|secs?|seconds?|m|mins?|minutes?)?\b", re.IGNORECASE)

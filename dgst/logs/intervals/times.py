@@ -8,14 +8,14 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, MINUTE, Clock
-from dgst.logs.content import content, sample_rows
 from dgst.logs.intervals.names import count_kind, is_measure, names_interval
-from dgst.logs.names import meaning
 from dgst.logs.options import Options, override
+from dgst.logs.roles.content import content, sample_rows
+from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, as_text, is_text, key, words
-from dgst.logs.timeline import Timeline
 from dgst.logs.values.numbers import parse_numbers
-from dgst.text import TEXT
+from dgst.logs.values.timeline import Timeline
+from dgst.utils.text import TEXT
 
 _CLOCK = r"(\d{1,2})(?:[:.h]?(\d\d))?(?::\d\d(?:\.0+)?)?\s*([ap]m)?"
 _DASH = r"\s*(?:[-–—~]|to|bis)\s*"

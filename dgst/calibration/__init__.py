@@ -1,0 +1,1 @@
+"""One distribution of service times from what a stationary queue shows."""

@@ -1,0 +1,1 @@
+"""Which column plays which role, and what to offer where that is unclear."""

@@ -1,1 +1,0 @@
-"""From data and models to decisions: calibration, staffing and sensitivity."""

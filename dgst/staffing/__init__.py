@@ -1,0 +1,1 @@
+"""From a model and a waiting target to servers and shifts."""

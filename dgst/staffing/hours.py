@@ -1,0 +1,115 @@
+"""Opening hours: given as text, or learned as whole stretches."""
+
+import re
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from dgst.errors import InputError
+from dgst.features.calendar import SINCE_MONDAY
+from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
+from dgst.simulation.scene import Scene
+from dgst.staffing.shifts import opening_hours
+
+_DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_PART = re.compile(r"(?:([a-z]+)(?:\s*-\s*([a-z]+))?\s*)?(?:(\d\d?)(?::(\d\d))?\s*-\s*(\d\d?)(?::(\d\d))?)?")
+# A period is quiet if it has fewer customers than this, and under this share of the typical customer's period.
+_FEW, _QUIET = 0.2, 0.1
+_STRAY = 0.002  # under this share it is quiet in any case, and a stretch of such periods is closed
+_SHORTEST_CLOSURE = 2 * HOUR
+_NIGHT, _SERVED_IN_A_NIGHT = 12 * HOUR, 0.7  # a quiet stretch is open if it serves so many in so long
+_RECENT = 8 * WEEK
+_TELLING = 10  # customers whom a stretch should have served over those weeks, for their absence to show it closed
+
+
+def weekly_hours(hours: Any) -> np.ndarray:
+    """Whether each minute of the week from Monday is open."""
+    text = ",".join(map(str, hours)) if isinstance(hours, list | tuple) else str(hours)
+    is_open = np.zeros(round(WEEK / MINUTE), bool)
+    if text.strip() == "24/7":
+        return ~is_open
+    days: list[int] = []
+    for part in re.split("[,;]", text.lower().replace("–", "-")):
+        found = _PART.fullmatch(part.strip())
+        named = [] if found is None else [each[:3] for each in found.groups()[:2] if each]
+        if found is None or not part.strip() or not set(named) <= set(_DAYS):
+            raise _unreadable(hours)
+        if named:  # days with no times, as in "Sat, Sun 9-13", take those of the next part
+            first, last = _DAYS.index(named[0]), _DAYS.index(named[-1])
+            days = [*(days if _is_bare(text, part) else []), *((first + np.arange((last - first) % 7 + 1)) % 7)]
+        if found[3] is not None:
+            opens, closes = (60 * int(found[place]) + int(found[place + 1] or 0) for place in (3, 5))
+            if max(opens, closes) > 24 * 60 or opens == closes or max(int(found[4] or 0), int(found[6] or 0)) > 59:
+                raise _unreadable(hours)
+            minutes = opens + np.arange((closes - opens - 1) % (24 * 60) + 1)
+            is_open[(24 * 60 * np.array(days or range(7))[:, None] + minutes) % len(is_open)] = True
+    if found is None or found[3] is None:
+        raise _unreadable(hours)
+    return is_open
+
+
+def _is_bare(text: str, part: str) -> bool:
+    """Whether the part before ``part`` named days and no times."""
+    return bool(re.search(r"[a-z]\s*[,;]$", text.lower()[: text.lower().index(part)]))
+
+
+def _unreadable(hours: Any) -> InputError:
+    return InputError(
+        f'`hours` must be such as "08:00-16:00", "Mon-Fri 08:00-18:00, Sat 09:00-13:00" or "24/7"; found {hours!r}.'
+    )
+
+
+def given_hours(is_open: np.ndarray, scene: Scene, edges: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The periods with any of these :func:`weekly_hours`, but for holidays on which nobody is expected."""
+    if is_open.all():
+        return np.ones(len(expected), bool)
+    if not scene.clock.dated:
+        raise InputError("`hours` needs a log with dates and times.")
+    wall = scene.clock.wall(edges[:-1])
+    weeks, minutes = np.divmod((np.array([wall, wall + np.diff(edges)]) + SINCE_MONDAY) / MINUTE, len(is_open))
+    before = weeks * is_open.sum() + np.append(0, np.cumsum(is_open))[minutes.round().astype(int)]
+    days, day = np.unique(wall // DAY, return_inverse=True)
+    holidays = {} if scene.demand is None else scene.demand.holidays.between(int(days[0]), int(days[-1]))
+    is_shut = np.isin(days, list(holidays)) & (np.bincount(day, expected) < 1)
+    return (before[1] > before[0]) & ~is_shut[day]
+
+
+def learned_hours(scene: Scene, edges: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The periods outside long stretches in which hardly anyone is ever served."""
+    length = float(np.median(np.diff(edges)))
+    served, weeks = _usually_served(scene, edges, expected)
+    typical = expected @ expected / max(expected.sum(), 1e-9)
+    served = np.where(expected < _STRAY * typical, 0, served)  # the queue at closing time keeps nothing open
+    few = np.clip(_FEW, _STRAY * typical, _QUIET * typical)
+    shortest = max(round(_SHORTEST_CLOSURE / length), 1) if scene.clock.seconds else 2
+    is_quiet = median_filter(
+        (np.minimum(served, expected) < few) | (served == 0), shortest + 1 - shortest % 2, mode="nearest"
+    )
+    is_open = np.ones(len(expected), bool)
+    for first, end in opening_hours(is_quiet):
+        rate, due = served[first:end].mean(), expected[first:end]
+        is_long = end - first >= shortest or first == 0 or end == len(expected)
+        is_empty = rate < _STRAY * typical or (scene.clock.seconds and rate * _NIGHT / length < _SERVED_IN_A_NIGHT)
+        is_open[first:end] = not (is_long and is_empty and (due.mean() < few or weeks * due.sum() > _TELLING))
+    # A closure may begin or end a little early, but never while people come as they do in open hours.
+    return is_open | (served >= np.maximum(few, 5 * _FEW))
+
+
+def _usually_served(scene: Scene, edges: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
+    """The services that begin in each period, and the weeks that show it. Without waits, those are the arrivals."""
+    log, clock, desks = scene.history, scene.clock, scene.model.system.desks
+    weeks = 0 if log is None or not clock.dated else int(min(np.ptp(log.arrival) + DAY, _RECENT) // WEEK)
+    wall = clock.wall(edges[:-1])
+    if log is None or not weeks or "wait" not in log.rows:
+        if desks is None or not clock.dated or len(weekly := next(iter(desks.capacities.values())).weekly) == 1:
+            return expected, 0
+        on_duty = np.array(weekly)[((wall + SINCE_MONDAY) % WEEK * len(weekly) // WEEK).astype(int)]
+        return expected * (on_duty > 0), np.inf
+    starts = log.start[(log.start <= log.until) & (log.start > log.arrival[-1] - weeks * WEEK)]
+    in_week = np.sort(clock.wall(starts) % WEEK)
+    rounds, rest = np.divmod(np.array([wall, wall + np.diff(edges)]), WEEK)
+    served = np.diff(rounds * len(in_week) + np.searchsorted(in_week, rest), axis=0)[0] / weeks
+    day = np.unique(wall // DAY, return_inverse=True)[1]
+    is_shut = np.bincount(day, expected) < _STRAY * np.bincount(day, served)  # as a holiday is
+    return served * ~is_shut[day], weeks
