@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 
 import dgst
-from dgst.logs.containers import limits
+from dgst.logs import limits
 
 HEADER = "id,opened,closed,kind"
 ROWS = [

@@ -8,7 +8,7 @@ import pandas as pd
 from dgst.datasets.hawkes import Hawkes
 from dgst.datasets.phase_type import PhaseType
 from dgst.errors import InputError, positive_number, whole_number
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.customers import Customers, Reading
 from dgst.queues.loops.sharing import share
 

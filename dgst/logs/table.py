@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.customers import TAG_SEPARATOR
 from dgst.utils.text import TEXT
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dgst.demand.counts import Grid
 from dgst.logs.clock import DAY, WEEK, Clock
@@ -83,6 +84,7 @@ def back_test(scene: Scene, seed: int) -> BackTest | None:
         bins = grid.bins(clock, first, final)
         drawn = draw_counts(scene.at(first), bins.edges, seed, most_paths=_DRAWS)[0].T
         observed = np.diff(np.searchsorted(history.arrival, bins.edges))
+        is_unknown = _overlaps(history.unknown, bins.edges)
         since = (bins.day * grid.hours + bins.hour + 0.5) * grid.hour_length - origin
         cycles = int((origin - walls[0]) / length + 0.1)
         for name, step in steps.items():
@@ -95,8 +97,17 @@ def back_test(scene: Scene, seed: int) -> BackTest | None:
                 own=np.sort(np.add.reduceat(drawn, firsts), axis=1),
                 baseline=spreadsheet_draws(past, _DRAWS, rng)[slot],
             )
-            found[name].append(trial)
+            is_seen = ~np.logical_or.reduceat(is_unknown, firsts)
+            found[name].append(Trial(*(part[is_seen] for part in trial)) if is_seen.any() else trial)
     return BackTest(cycle, rounds, {name: _joined(parts) for name, parts in found.items()})
+
+
+def _overlaps(spans: pd.DataFrame | None, edges: np.ndarray) -> np.ndarray:
+    """Which bins have time that a report leaves out, and so no count to be scored on."""
+    if spans is None:
+        return np.zeros(len(edges) - 1, bool)
+    begun = np.searchsorted(np.sort(spans["start"]), edges[1:])
+    return begun > np.searchsorted(np.sort(spans["end"]), edges[:-1], "right")
 
 
 def _cycle(grid: Grid, span: float) -> tuple[str, float]:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.containers.delimited import read_delimited
 from dgst.logs.containers.encoding import to_utf8
 from dgst.logs.containers.records import read_json

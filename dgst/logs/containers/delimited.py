@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.containers.access_lines import is_access_log, read_access_log
 from dgst.logs.containers.grid import HEADER_WITHIN, find_header, from_rows, tidy, titles
 from dgst.logs.containers.queue_log_lines import is_queue_log, read_queue_log

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.containers.grid import from_rows
 from dgst.logs.containers.replies import failed_replies, graphql_arrays, spans_of_traces
 from dgst.logs.options import override

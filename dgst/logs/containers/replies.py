@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dgst.logs.containers import limits
+from dgst.logs import limits
 
 _REPLY_KEYS = {"data", "errors", "extensions"}
 

@@ -16,7 +16,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,

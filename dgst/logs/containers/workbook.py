@@ -9,7 +9,7 @@ from typing import Any
 from python_calamine import CalamineError, CalamineWorkbook
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.containers.grid import from_rows
 from dgst.logs.containers.sheets import join_sheets, sheets_like
 from dgst.logs.table import Table, cell_text

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 from dgst.logs.containers.workbook import read_sheets
 from dgst.logs.containers.xes import Events
 from dgst.logs.containers.xml_sheets import Sheets

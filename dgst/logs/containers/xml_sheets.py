@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from dgst.errors import InputError
-from dgst.logs.containers import limits
+from dgst.logs import limits
 
 _ROW = ["Worksheet", "Table", "Row"]
 _CELL = [*_ROW, "Cell"]
