@@ -14,6 +14,9 @@ from dgst.demand.shape import fit_shape
 from dgst.logs.clock import DAY
 from dgst.logs.intervals.names import count_kind, length_kind, service_kind
 from dgst.logs.log import customers_of
+from dgst.model import fitted_of
+from dgst.scores.demand import back_test
+from dgst.simulation.scene import Scene
 
 COUNT = 40
 RANDOM = np.random.default_rng(25)
@@ -299,6 +302,15 @@ def test_absent_hours_leave_no_dip_in_the_shape_of_the_day():
     counts = demand_counts(dgst.read_log(report[~absent]))[""]
     shares = fit_shape(counts, np.ones(len(counts.days), bool), None, False).shares
     np.testing.assert_allclose(shares[:, 10], shares[:, 9:12].max(1), rtol=0.02)
+
+
+def test_a_back_test_does_not_score_absent_hours_as_empty():
+    report = half_hours(20)
+    log = dgst.read_log(report[~report["Interval"].between("2024-04-02 10:00", "2024-04-02 11:30")])
+    model = fitted_of(dgst.fit(log, overrides=["trainer.max_epochs=1"], progress=False))
+    hours = back_test(Scene.of(model, customers_of(log)), 0).trials["hour"]
+    is_busy = hours.own.mean(1) > 20
+    assert is_busy.sum() > 30 and (hours.observed[is_busy] > 0).all()
 
 
 def test_absent_intervals_that_are_empty_or_closed():

@@ -61,14 +61,14 @@ class Cells(NamedTuple):
         listed = self.key * size + self.level
         cell = np.searchsorted(listed, wanted).clip(max=len(listed) - 1)
         own = np.where(listed[cell] == wanted, self.mass[period, cell + 1] - self.mass[period, cell], 0)
-        return own / np.maximum(self.count(parent, period), 1e-300)
+        return own / np.maximum(self.total(parent, period), 1e-300)
 
     def shares(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
         """The chance of every class, shape (n, CLASSES)."""
         of_class = np.diff(self.mass[period[:, None], self.first[parent]])
-        return of_class / np.maximum(self.count(parent, period), 1e-300)[:, None]
+        return of_class / np.maximum(self.total(parent, period), 1e-300)[:, None]
 
-    def count(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
+    def total(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
         return self.mass[period, self.first[parent, -1]] - self.mass[period, self.first[parent, 0]]
 
 
@@ -82,7 +82,7 @@ class _Smoothed:
         self.cells, self.period = cells, period
         self.parts = [(np.full(len(period), len(cells.first) - 1), np.ones(len(period)))]
         if parent is not None:
-            count = cells.count(parent, period)
+            count = cells.total(parent, period)
             trust = count / np.maximum(count + cells.first[parent, -1] - cells.first[parent, 0], 1e-300)
             self.parts = [(self.parts[0][0], 1 - trust), (parent, trust)]
 
@@ -128,7 +128,8 @@ def _chances(log: Customers, rows: np.ndarray, previous: np.ndarray, population:
     own = log.take(rows)
     period = periods(own.wall(log.clock))
     columns = {column.name: column for column in population}
-    classes, chances, shares = [], [], []
+    classes: list[np.ndarray] = []
+    chances, shares = [], []
     for name in marks.kinds:
         column = columns[name]
         level, cells = level_codes(column, own.rows), Cells.of(column, population, marks, _UNSEEN)

@@ -66,7 +66,7 @@ def draw_level(
     # Where the training log's customers shared nothing, the level is taken to stand still.
     sizes = {0.0: 1.0} if model.noise is None else _WANDER_SIZES
     times = [features.reach * each for each in _WANDER_TIMES[: 1 if model.noise is None else None]]
-    ages = _STEP_AGES if is_known else {0: 1.0}
+    ages = _STEP_AGES if is_known else {0.0: 1.0}
     cases = [_Case(size, time, age, sizes[size] * ages[age]) for size, time, age in product(sizes, times, ages)]
     chances = np.array([case.chance for case in cases])
 

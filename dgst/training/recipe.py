@@ -365,5 +365,5 @@ class Recipe:
             counts_abandoned=self._counts_abandoned,
             interval=log.interval,
             traces=traces_of(self.whole.thinned(_TRACES)).tolist(),
-            inferred=self.observed and {"from": self.observed.kind, "usual": self.observed.usual},
+            inferred=None if self.observed is None else {"from": self.observed.kind, "usual": self.observed.usual},
         )

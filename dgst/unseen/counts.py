@@ -51,7 +51,7 @@ class HeadCounts(Observed):
             max(np.mean((self.real[span:] - self.real[:-span]) ** 2), 0.1) for span in _SPANS if span < len(kept)
         ]
 
-        per_count = len(log) / max(np.ptp(self.next_count), 1)
+        per_count = len(log) / max(int(np.ptp(self.next_count)), 1)
         self.length = int(min(max(4 * (self.followed + _SPANS[1]) * per_count, 32), len(log) // 4))
         firsts = np.arange(len(log) - self.length + 1)
         self.firsts = firsts[self.next_count[firsts + self.length - 1] > self.next_count[firsts] + self.followed + 1]
