@@ -1,7 +1,7 @@
 """Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -258,7 +258,8 @@ class Fitted:
         """Those of recurrent service networks on each path, once they have read the end of one group's ``past``."""
         if not self.service.recurrent:
             return None
-        prepared = self.prepare(past.take(slice(-1, None)), past.take(slice(-1)) if len(past) > 1 else None)
+        earlier = past.take(slice(-1)) if len(past) > 1 else None
+        prepared = replace(self, device=CPU).prepare(past.take(slice(-1, None)), earlier)
         rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, paths)
         return self.service.sample(gather(prepared.inputs, rows), 1, generator)[1]
 

@@ -24,7 +24,7 @@ def test_train_then_evaluate(cli):
     shop(300, seed=1).to_parquet("february.parquet")
     out, err = cli("train", "january.csv", "out=run", "data.covariates=[kind,size]", *QUICK)
     assert out.startswith("The model predicts") and str(Path("run/report.html").resolve()) in out
-    assert [line.split()[0] for line in err.splitlines()] == ["dgst:", "arrivals", "warm"]
+    assert [line.split()[0] for line in err.splitlines()] == ["dgst:", "arrivals", "distribution", "adversarial"]
     assert {"model", "metrics.json", "report.html", "config.yaml", "checkpoints"} <= {
         p.name for p in Path("run").iterdir()
     }
@@ -45,7 +45,7 @@ def test_train_then_evaluate(cli):
 def test_a_bare_train_in_a_process_of_its_own(tmp_path):
     done = subprocess.run([sys.executable, "-m", "dgst", "train", *QUICK], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert len(done.stderr.splitlines()) == 4, done.stderr
+    assert len(done.stderr.splitlines()) == 5, done.stderr
     (run,) = (tmp_path / "runs").iterdir()
     assert [each.name for each in tmp_path.iterdir()] == ["runs"] and (run / "report.html").is_file()
 

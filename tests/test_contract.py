@@ -1,5 +1,6 @@
 """What every model promises, on a log with groups, ties, zeros, missing values, tags and open rows."""
 
+import copy
 import warnings
 from importlib import resources
 
@@ -63,6 +64,10 @@ def test_only_the_time_to_event_models_are_blind_to_arrivals(model):
     frame = awkward()
     shift = pd.to_timedelta(np.arange(500) ** 2, "s")
     moved = frame.assign(opened=frame["opened"] + shift, closed=frame["closed"] + shift)
+    model = copy.deepcopy(model)
+    for network in model.networks["service"]:
+        if getattr(network, "resampling", False):  # so short a training may hand it every draw
+            network.resampled.zero_()
     same = np.array_equal(model.sample(read(moved), 5), model.sample(read(frame), 5))
     assert same == (model.name in ("ate", "rate") or model.name.startswith("nte"))
 

@@ -40,7 +40,7 @@ def test_every_kind_of_model_stays_on_an_imitated_device(kind, monkeypatch):
 
     monkeypatch.setattr(Stage, "training_step", watched)
     # The imitation takes long over each step of an LSTM, padding included.
-    monkeypatch.setattr("dgst.nn.rpp._DEVICE_CHUNK", 50)
+    monkeypatch.setattr("dgst.features.arrivals._DEVICE_CHUNK", 50)
     monkeypatch.setattr("dgst.fitted._LONGEST_BLOCK", 32)
     options = [
         "arrivals.window=4",

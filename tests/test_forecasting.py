@@ -107,9 +107,9 @@ def test_a_simulated_blend_draws_what_sampling_does():
     frame = shop(1500)
     frame.loc[::4, "closed"] = pd.NaT
     log = read_shop(frame)
-    model = quick_fit(log, "auto", "model.members=2", "model.generators=1", "trainer.max_epochs=2")
-    path = model.simulate("3d", paths=1).drop(columns="path")
-    draws = model.sample(read_shop(path.replace(np.inf, np.nan)), 5)
+    model = quick_fit(log, "auto", "model.members=2", "model.generators=1", "model.load=false")
+    # With no load inputs both see the same. Each path keeps to one network, so it takes many to show the blend.
+    path, draws = model.replay(log, paths=100), model.sample(log, 20)
     assert np.isinf(path["duration"]).mean() == pytest.approx(np.isinf(draws).mean(), abs=0.02)
     assert stats.ks_2samp(path["duration"], draws.ravel()).statistic < 0.03
 

@@ -191,7 +191,7 @@ def test_a_new_network_needs_one_class_and_one_preset(cli, halves):
         "defaults: [base/common@_here_, _self_]\nname: logistic\nkind: logistic\n"
     )
     shop().to_csv("shop.csv", index=False)
-    words = ["model=logistic", "data.covariates=[kind,size]", "model.batch_size=128", "trainer.max_epochs=3"]
+    words = ["model=logistic", "data.covariates=[kind,size]", "model.batch_size=64", "trainer.max_epochs=10"]
     cli("train", "shop.csv", *words, "--config-dir", "mine", "out=run")
     model = dgst.load("run")
     scores = dgst.evaluate(model, halves[1], halves[0])

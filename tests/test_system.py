@@ -164,7 +164,7 @@ def test_a_shared_processor_is_simulated_saved_and_resized(tmp_path):
 def calls():
     frame = centre(weeks=4)
     train, test = read_centre(frame).split(0.25)
-    return train, test, quick_fit(train, "ras", "model.adversarial_steps=0")
+    return train, test, quick_fit(train, "ras", "model.adversarial_steps=0", "trainer.max_epochs=3")
 
 
 def test_a_centre_s_pause_patience_and_order_are_learned(calls):

@@ -12,7 +12,7 @@ from dgst.scores.together import BLOCKS, Together, block_means
 
 _NARROW, _WIDE = 0.8, 0.985  # of what a 90% band holds
 _CHANCE = 0.05
-_FEWEST_BLOCKS = 3
+_FEWEST_BLOCKS, _BLOCKS_TO_COMPARE = 3, 10  # with fewer, chance decides
 _POINTS = 300
 
 
@@ -31,7 +31,7 @@ def together_verdict(metrics: dict[str, Any]) -> list[str]:
     elif all(share > _WIDE for share, _ in shares) and 0.9 ** shares[0][1] < _CHANCE:
         sentence += " The bands are wider than this log needed."
     own, other = (each["crps"] for each in (blocks[str(BLOCKS[0])], blocks[str(BLOCKS[0])]["resample"]))
-    if own > 1.05 * other:
+    if own > 1.05 * other and blocks[str(BLOCKS[0])]["count"] >= _BLOCKS_TO_COMPARE:
         sentence += f" It forecasts those means worse than resampling does (CRPS {own:.3f} against {other:.3f})."
     return [sentence]
 
