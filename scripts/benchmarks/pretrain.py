@@ -20,7 +20,7 @@ TAXI = {
 }
 CARD = """# {name}
 
-RAS and its point process, with default settings and seed 0. Load it with `dgst.load("{name}")`, and rebuild it with
+RAS and its marked point process, with default settings and seed 0. Load it with `dgst.load("{name}")`, and rebuild it with
 `python scripts/benchmarks/pretrain.py {name}`.
 
 - **Data.** {data}
