@@ -12,7 +12,7 @@ from dgst.nn.service import Service
 
 LOG_EXPONENTIAL = (-0.5772, math.pi / 6**0.5)  # the mean and deviation of the logarithm of a unit exponential
 _REACH, _PIECES = 3.5, 14  # Q is linear in so many pieces of z within this distance of zero, and goes on beyond
-_SHAPE_GAIN, _SCALE_GAIN = 3.0, 0.3  # how fast Q and each customer's own scale learn, beside the shift
+_SHAPE_GAIN, _SCALE_GAIN = 8.0, 0.6  # how fast Q and each customer's own scale learn, beside the shift
 
 
 class Warp(Service):

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _DRAWS = 6  # an even number
 _ROWS, _ROWS_BESIDE = 2048, 512  # of a step: alone, and beside another loss
 _VALIDATION_ROWS = 40_000
-_STEPS = 40  # of an epoch
+_STEPS, _ROWS_FOR_A_STEP = (40, 100), 200  # of an epoch: the fewest and the most, and what sets them between
 
 
 class QueueLoss:
@@ -81,7 +81,7 @@ class QueueLoss:
         is_held = np.arange(len(firsts)) >= len(self.training)
         tensors = {"first": torch.from_numpy(firsts)}
         data = Sequences(windows, tensors, ~is_held, is_held, window=1, batch_size=max(_ROWS // length, 2), seed=seed)
-        data.steps, data.rows = _STEPS, len(log)
+        data.steps, data.rows = int(np.clip(len(log) // _ROWS_FOR_A_STEP, *_STEPS)), len(log)
         data.validation_lanes = 4 * data.lanes
         return data
 
@@ -92,6 +92,7 @@ class QueueStage(Stage):
     stage_name = "through the queue"
     measure = "queue loss"
     tolerance = 2e-5
+    least_epochs = 12  # the loss is noisy, so an early epoch may validate best by chance
 
     def __init__(self, network: Service, loss: QueueLoss, settings: ServiceSettings, **options: Any) -> None:
         super().__init__(network, settings, **options)
