@@ -48,10 +48,6 @@ def without_critic(model: dgst.Model, log: dgst.Log) -> NoiseGenerator:
     return network
 
 
-def repeats(users: np.ndarray) -> float:
-    return float(np.mean(users[1:] == users[:-1]))
-
-
 def draw(runs: dict[str, list[Together]], path: str) -> None:
     """The first stretch's first path, and the quantiles and autocorrelation of all."""
     figure = Figure(figsize=(11, 5.2), layout="constrained")
@@ -99,8 +95,5 @@ for name, noise in (("critic", fitted_of(model).noise), ("CRPS", without_critic(
     lags = [np.mean([run["autocorrelation"][side][0] for run in runs]) for side in ("real", "generated")]
     show(f"    lag-1 autocorrelation (real {lags[0]:.3f})", lags[1])
 show("no dependence over the critic's", errors["none"] / errors["critic"], least=1.05)
-
-true, future = repeats(test.to_frame()["user"].to_numpy()), model.simulate("28d", paths=5, history=train)
-show(f"jobs from the last job's user (real {true:.3f})", repeats(future["user"].to_numpy()), true - 0.05, true + 0.05)
 if sys.argv[1:]:
     draw(together, sys.argv[1])

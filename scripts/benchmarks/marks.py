@@ -1,8 +1,10 @@
-"""The point process on EasyTPP's Taxi set, and the memory that a covariate with a million values takes."""
+"""The point process on EasyTPP's Taxi set, repeats on the Atlas cluster, and a covariate with a million values."""
 
 import sys
 import warnings
+from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 from measure import command, real, show, timed
 
@@ -28,4 +30,16 @@ show("log-likelihood of a gap", -scores["nll"])
 show(f"of a mark (by their frequencies {-scores['frequencies']['mark_nll']:.3f})", -scores["mark_nll"])
 show("of both", -scores["nll"] - scores["mark_nll"], least=0.5)
 show("training seconds", seconds)
+
+jobs = pd.read_csv(real("bursty/llnl_atlas_2007.csv.gz"), parse_dates=["arrival"])[["arrival", "user", "processors"]]
+cuts = np.linspace(0.7 * len(jobs), len(jobs) - 1, 7).astype(int)
+model = dgst.fit(
+    dgst.read_log(jobs[: cuts[0]], covariates=["user", "processors"], categorical=["user"]), progress=False
+)
+# Each of six stretches is simulated from the history at its start.
+futures = pd.concat(
+    model.simulate(jobs["arrival"][end] - jobs["arrival"][first], 3, jobs[:first]) for first, end in pairwise(cuts)
+)
+true, found = ((users == users.shift()).mean() for users in (jobs["user"][cuts[0] :], futures["user"]))
+show(f"jobs from the last job's user (real {true:.3f})", found, true - 0.05, true + 0.05)
 show("a million distinct users, one epoch: GB", command(sys.executable, "-c", MANY_VALUES)[1])

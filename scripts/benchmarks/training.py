@@ -1,4 +1,7 @@
-"""The main job on taxi trips, the demo alone and beside a busy process, and the RPP on a known Hawkes process."""
+"""The main job on taxi trips, the demo alone and beside a busy process, and the RPP on a known Hawkes process.
+
+Usage: training.py [SEEDS]
+"""
 
 import json
 import subprocess
@@ -26,7 +29,7 @@ def hawkes_nll(process: Hawkes, times: np.ndarray) -> np.ndarray:
 
 with tempfile.TemporaryDirectory() as scratch:
     show("dgst --help, seconds", min(command(*DGST, "--help")[0] for _ in range(5)), most=0.5)
-    for seed in range(2):
+    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 1):
         run, february = Path(scratch) / f"run{seed}", Path(scratch) / f"feb{seed}"
         seconds, memory = command(*DGST, "train", taxi(1), f"out={run}", f"seed={seed}")
         command(*DGST, "evaluate", run, taxi(2), f"out={february}")
