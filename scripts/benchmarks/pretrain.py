@@ -20,8 +20,8 @@ TAXI = {
 }
 CARD = """# {name}
 
-RAS and its marked point process, with default settings and seed 0. Load it with `dgst.load("{name}")`, and rebuild it with
-`python scripts/benchmarks/pretrain.py {name}`.
+RAS and its marked point process, with default settings and seed 0. Load it with `dgst.load("{name}")`, and
+rebuild it with `python scripts/benchmarks/pretrain.py {name}`.
 
 - **Data.** {data}
 - **Credit.** {credit}
