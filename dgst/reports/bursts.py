@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter
 from dgst.features.marks import RECENT
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, length_axis, percent
+from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, length_axis, percent, plain_numbers
 from dgst.reports.page import Section
 from dgst.simulation.futures import future_customers
 from dgst.simulation.scene import Scene
@@ -54,6 +54,7 @@ def burst_sections(model: Fitted, log: Customers, history: Customers | None, see
                 table[-1].append(f"{repeats[0]:.1%}")
         length_axis(grid[0], "x", log.clock, windows[0], windows[-1], "window")
         grid[0].set(yscale="log", title="Spread of counts", ylabel="variance over mean (Poisson: 1)")
+        plain_numbers(grid[0].yaxis)
         grid[0].legend()
         if mark is not None:
             grid[1].set(title=f"Repeats of {picture.label(mark, 40)}", xlabel="customers back", ylim=0)

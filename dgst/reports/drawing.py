@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullLocator
 
 from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
 
@@ -137,16 +137,23 @@ def _apart(ticks: list[float], room: float) -> list[float]:
     return kept
 
 
-def time_axis(axes: Any, clock: Clock, times: np.ndarray) -> np.ndarray:
+def time_axis(axes: Any, clock: Clock, times: np.ndarray, most_ticks: int = 10) -> np.ndarray:
     """Label the x axis, and return ``times`` as it wants them."""
     if not clock.dated:
         name, size = clock.unit(np.ptp(times) / 3)
         axes.set_xlabel(f"time ({name})")
         return times / size
-    locator = AutoDateLocator(minticks=3, maxticks=10)
+    locator = AutoDateLocator(minticks=most_ticks // 3, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return np.round(clock.wall(times) * 1e3).astype("int64").view("datetime64[ms]")
+
+
+def plain_numbers(axis: Any) -> None:
+    """For a logarithmic axis, whose own labels are formulas that this style does not parse."""
+    axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def percent(value: float, _: Any = None) -> str:

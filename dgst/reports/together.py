@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from dgst.logs.customers import Customers
-from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
+from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, plain_numbers, time_axis
 from dgst.reports.page import Section
 from dgst.scores.together import BLOCKS, Together, block_means
 
@@ -44,6 +44,7 @@ def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> 
         by_lag.plot(correlations["lags"], correlations["real"], ".-", color=OBSERVED, label="real")
         by_lag.plot(correlations["lags"], correlations["generated"], ".-", color=MODEL, label="generated")
         by_lag.set(xscale="log", xlabel="customers apart", title="Autocorrelation of log durations")
+        plain_numbers(by_lag.xaxis)
         by_lag.legend()
 
         size = max(min(BLOCKS[0], len(run.real) // 2), len(run.real) // 100, 1)
@@ -54,7 +55,7 @@ def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> 
 
         shown = np.arange(0, len(run.arrival), len(run.arrival) // _POINTS + 1)
         is_one_line = (np.diff(run.arrival) >= 0).all()
-        places = time_axis(present, log.clock, run.arrival[shown]) if is_one_line else shown
+        places = time_axis(present, log.clock, run.arrival[shown], most_ticks=6) if is_one_line else shown
         _band(present, places, run.real_present[shown], run.present[:, shown])
         present.set_title("Number present")
     rows = [
