@@ -15,6 +15,7 @@ from dgst.features.stale import Snapshot, stale_inputs
 from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
 from dgst.nn.recurrence import by_doubling, recurrence
 from dgst.reports.together import together_verdict
+from dgst.training import Recipe
 
 
 def chains(steps, seed=0):
@@ -142,3 +143,15 @@ def test_a_model_of_format_2_gains_the_critic_by_going_on():
     later = dgst.fit(log, init=earlier, overrides=["trainer.max_epochs=1"], progress=False)
     assert not later._fitted.is_legacy and later._fitted.memory.stages[-1].stage.endswith("adversarial")
     assert dgst.evaluate(later, log)["log_crps"] < 1.05 * dgst.evaluate(earlier, log)["log_crps"]
+
+
+def test_a_long_log_keeps_stale_inputs_for_some_rows_and_trains_on_as_many(monkeypatch):
+    monkeypatch.setattr("dgst.training.recipe._STALE_ROWS", 1000)
+    recipe = Recipe(read_shop(shop(4001)))
+    data = recipe.service_data(recipe.service(), times=True)
+    assert len(data.stale["stale"]) == 1001
+    batches = list(data.train_dataloader())
+    arrival, stale = (torch.cat([batch[name].flatten(0, 1) for batch in batches]) for name in ("arrival", "stale"))
+    is_stale = stale.any(-1)
+    assert 0.15 < is_stale.float().mean() < 0.22
+    assert np.isin(arrival[is_stale], recipe.log.arrival[::4]).all()

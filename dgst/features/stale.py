@@ -74,11 +74,11 @@ def stale_inputs(
     return found
 
 
-def randomly_stale(features: Features, log: Customers, rng: np.random.Generator) -> Inputs:
-    """For training. Each row has a cutoff of its own, since a shared one would let the network recognise a stretch."""
-    rows = np.arange(len(log))
-    hidden = (features.reach * rng.random(len(log)) ** 3).astype(int)
-    return stale_inputs(features, log, rows, np.maximum(rows - hidden, 0), rng.random(len(log)) < _BLANK_SHARE)
+def randomly_stale(features: Features, log: Customers, rng: np.random.Generator, step: int = 1) -> Inputs:
+    """For training on every ``step``-th row. Each has its own cutoff, or the network could recognise a stretch."""
+    rows = np.arange(0, len(log), step)
+    hidden = (features.reach * rng.random(len(rows)) ** 3).astype(int)
+    return stale_inputs(features, log, rows, np.maximum(rows - hidden, 0), rng.random(len(rows)) < _BLANK_SHARE)
 
 
 class Snapshot:

@@ -72,6 +72,7 @@ class Sequences(pl.LightningDataModule):
         window: Steps per batch. With 1, rows are simply shuffled.
         batch_size: Rows per batch; None takes as many as the log allows.
         stale: Other values of some tensors, which a random share ``stale_share`` of each batch's rows has instead.
+        stale_step: They are given for every so many rows, and those alone can be stale.
     """
 
     def __init__(
@@ -86,11 +87,12 @@ class Sequences(pl.LightningDataModule):
         seed: int,
         stale: Inputs | None = None,
         stale_share: float = 0.0,
+        stale_step: int = 1,
     ) -> None:
         super().__init__()
         self.tensors = self.placed = tensors
         self.stale = self.placed_stale = stale or {}
-        self.stale_share = stale_share
+        self.stale_share, self.stale_step = stale_share, stale_step
         self.seed = seed
         self.rows = len(log)
         # Row -1 is padding, and picks the zero at the end.
@@ -198,12 +200,14 @@ class _Batches:
         device = CPU if trainer is None else trainer.strategy.root_device
         # By the row and the epoch alone, so that it is the same for any number of processes.
         rng = np.random.default_rng([data.seed, data.epoch() + 1 if self.training else 0, 1])
-        is_stale = torch.from_numpy(rng.random(data.rows if data.stale else 0, np.float32) < data.stale_share)
+        is_stale = torch.zeros(data.rows if data.stale else 0, dtype=torch.bool, device="cpu")
+        candidates = is_stale[:: data.stale_step]
+        candidates[:] = torch.from_numpy(rng.random(len(candidates), np.float32) < data.stale_share * data.stale_step)
         for first in range(0, len(plan), _AT_ONCE):
             windows = plan[first : first + _AT_ONCE]
             rows = torch.from_numpy(np.where(windows[:, None] >= 0, data.windows[windows].swapaxes(1, 2), -1).copy())
             batches = gather(data.placed, rows.clamp(min=0).to(home))
-            for name, stale in gather(data.placed_stale, rows.clamp(min=0).to(home)).items():
+            for name, stale in gather(data.placed_stale, (rows.clamp(min=0) // data.stale_step).to(home)).items():
                 batches[name] = torch.where(is_stale[rows, None].to(home), stale, batches.get(name, 0))
             batches |= {"weight": weight[rows], "fresh": torch.from_numpy(fresh[first : first + _AT_ONCE])}
             batches = {name: each.to(device) for name, each in batches.items()}

@@ -53,6 +53,7 @@ from dgst.utils.survival import survival_quantiles
 
 _QUANTILES, _TRACES = 1000, 200
 _ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use
+_STALE_ROWS = 1_000_000
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
 
 
@@ -243,11 +244,16 @@ class Recipe:
         settings = self.settings.model
         return holders(len(self.log), network.copies, fold, settings.dependence and settings.kind != "blend")
 
+    @property
+    def _stale_step(self) -> int:
+        """A long log keeps stale inputs for only some rows, which saves memory."""
+        return max(min(len(self.log) // _STALE_ROWS, int(1 / (self.settings.model.stale or 1))), 1)
+
     @cached_property
     def _stale_tensors(self) -> Inputs | None:
         if not (self.settings.model.load and self.settings.model.stale):
             return None
-        return randomly_stale(self.features, self.log, np.random.default_rng([self.settings.seed, 3]))
+        return randomly_stale(self.features, self.log, np.random.default_rng([self.settings.seed, 3]), self._stale_step)
 
     def service_tensors(self) -> Inputs:
         """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
@@ -287,6 +293,7 @@ class Recipe:
             seed=self.seed(network.kind, fold),
             stale=self._stale_tensors,
             stale_share=settings.stale or 0.0,
+            stale_step=self._stale_step,
         )
 
     def durations(self, standardised: Tensor) -> Tensor:
