@@ -1,4 +1,7 @@
-"""`dgst train` with default settings on one and ten million rows shaped like taxi trips. Usage: scale.py [ROWS ...]"""
+"""`dgst train` with default settings on one and ten million rows shaped like taxi trips.
+
+Usage: scale.py [ROWS ...] [key=value ...]
+"""
 
 import sys
 import tempfile
@@ -17,11 +20,11 @@ names = ["tpep_pickup_datetime", "tpep_dropoff_datetime", "PULocationID", "DOLoc
 pd.DataFrame(dict(zip(names, columns))).to_parquet(sys.argv[1])
 """
 
-found = []
+found, overrides = [], [word for word in sys.argv[1:] if "=" in word]
 with tempfile.TemporaryDirectory() as scratch:
-    for count in [int(each) for each in sys.argv[1:]] or (10**6, 10**7):
+    for count in [int(each) for each in sys.argv[1:] if each not in overrides] or (10**6, 10**7):
         command(sys.executable, "-c", WRITE, f"{scratch}/log.parquet", count)
-        found.append(command(*DGST, "train", f"{scratch}/log.parquet", f"out={scratch}/{count}"))
+        found.append(command(*DGST, "train", f"{scratch}/log.parquet", *overrides, f"out={scratch}/{count}"))
         show(f"{count:,} rows: seconds", found[-1][0], most=1800)
         show(f"{count:,} rows: GB", found[-1][1], most=6)
 show("growth of the time", found[-1][0] / found[0][0], most=10)
