@@ -152,6 +152,14 @@ def test_a_long_log_s_pieces_and_half_precision_change_little(trained, halves, m
     whole = trained.sample(halves[1], 5, halves[0])
     monkeypatch.setattr(inputs, "_PIECE", 77)
     np.testing.assert_array_equal(trained.sample(halves[1], 5, halves[0]), whole)
+
+    def quantiles():
+        """Rounding can hand a single draw to another mode, so every customer's distribution is compared."""
+        return np.quantile(trained.sample(halves[1], 1000, halves[0]), [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+
+    exact = quantiles()
     monkeypatch.setattr(inputs, "_LONG", 10)
-    np.testing.assert_allclose(trained.sample(halves[1], 5, halves[0]), whole, rtol=0.005)
+    rounded = quantiles()
+    assert not np.array_equal(rounded, exact)
+    np.testing.assert_allclose(rounded, exact, rtol=0.02)
     assert np.isfinite(dgst.evaluate(quick_fit(halves[1]), halves[1])["log_crps"])
