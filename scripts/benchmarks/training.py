@@ -1,6 +1,6 @@
-"""The main job on taxi trips, the demo alone and beside a busy process, and the RPP on a known Hawkes process.
+"""The main job on taxi trips, the demo, and the RPP on a known Hawkes process.
 
-Usage: training.py [SEEDS]
+Usage: training.py [busy]. That word also times the demo beside a busy process.
 """
 
 import json
@@ -16,6 +16,8 @@ from measure import DGST, command, show, taxi
 import dgst
 from dgst.datasets.hawkes import Hawkes
 
+SEEDS = (0,)
+
 
 def hawkes_nll(process: Hawkes, times: np.ndarray) -> np.ndarray:
     """The true process's negative log-likelihood of each gap."""
@@ -29,7 +31,7 @@ def hawkes_nll(process: Hawkes, times: np.ndarray) -> np.ndarray:
 
 with tempfile.TemporaryDirectory() as scratch:
     show("dgst --help, seconds", min(command(*DGST, "--help")[0] for _ in range(5)), most=0.5)
-    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 1):
+    for seed in SEEDS:
         run, february = Path(scratch) / f"run{seed}", Path(scratch) / f"feb{seed}"
         seconds, memory = command(*DGST, "train", taxi(1), f"out={run}", f"seed={seed}")
         command(*DGST, "evaluate", run, taxi(2), f"out={february}")
@@ -44,12 +46,13 @@ with tempfile.TemporaryDirectory() as scratch:
         show(f"taxi, seed {seed}: KS (resampling {metrics['resample']['ks']:.3f})", metrics["ks"], most=0.03)
     idle = command(*DGST, "train", "data=flights", f"out={scratch}/demo")[0]
     show("demo, seconds", idle, most=90)
-    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
-        try:
-            beside = command(*DGST, "train", "data=flights", f"out={scratch}/busy")[0]
-        finally:
-            busy.kill()
-    show("demo beside one busy process, over its idle time", beside / idle, most=1.3)
+    if "busy" in sys.argv:
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+            try:
+                beside = command(*DGST, "train", "data=flights", f"out={scratch}/busy")[0]
+            finally:
+                busy.kill()
+        show("demo beside one busy process, over its idle time", beside / idle, most=1.3)
 
 arrivals = Hawkes().sample(50_000, np.random.default_rng(0))
 train, test = dgst.read_log(pd.DataFrame({"arrival": arrivals, "duration": 1.0})).split(0.2)
