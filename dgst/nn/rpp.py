@@ -14,7 +14,7 @@ from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.utils.devices import full_precision
 
 State = tuple[Tensor, Tensor]
-MARK_GAP_INPUTS = 2  # the first of those, which the next mark depends on
+MARK_GAP_INPUTS = 2  # the encoded inputs that measure the gap, which the next mark depends on
 _LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
 _MARK_EMBEDDING = 12
 _HEADS = ("mixture", "intensity", "lognormal")

@@ -77,9 +77,11 @@ class MarkLanes:
         shape = (len(goes_on), RECENT + 1, len(marks))
         self.levels, self.values = np.full(shape, -1), np.zeros(shape)
         self.step = 0
-        latest = None if past is None else past.rows[-RECENT:]
-        for column in population if latest is not None else ():
-            if column.name in marks.kinds and latest is not None:
+        if past is None:
+            return
+        latest = past.rows[-RECENT:]
+        for column in population:
+            if column.name in marks.kinds:
                 place, levels = list(marks.kinds).index(column.name), level_codes(column, latest)
                 self.levels[goes_on, RECENT - len(latest) : RECENT, place] = levels
                 self.values[goes_on, RECENT - len(latest) : RECENT, place] = (

@@ -16,7 +16,6 @@ _STAYS_FOLLOWED = 6  # a customer's departure is looked for over so many usual s
 _SOFTNESS = 0.1  # of the step from present to gone, in log time
 _SPANS = (1, 4, 16)  # counts, over which departures are summed
 _GAP = 5  # times the usual time between counts
-_LEVEL_WEIGHT = 1.0
 
 
 class HeadCounts(Observed):
@@ -100,7 +99,7 @@ class HeadCounts(Observed):
         real = torch.from_numpy((self.area[last] - self.area[first]) / self.length)
         misses = (stays.mean(2).unflatten(0, (2, -1)).mean(1) - real) / self.usual
         is_watched = (self.gaps[first] == self.gaps[last]) & (first > 0) & (next_count[:, -1] < len(self.times))
-        return _LEVEL_WEIGHT * misses[0] * misses[1] * torch.from_numpy(is_watched)
+        return misses[0] * misses[1] * torch.from_numpy(is_watched)
 
     def run(self, services: np.ndarray) -> np.ndarray:
         """Those who were there before the log's first customer leave at the usual rate."""
