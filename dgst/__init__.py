@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dgst.logs.read import read_log
     from dgst.model import Model
     from dgst.scores.evaluation import evaluate
+    from dgst.simulation.workload import Workload
     from dgst.staffing.sensitivity import sensitivity
     from dgst.staffing.staff import staff
     from dgst.training.fitting import fit
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "Log",
     "Model",
+    "Workload",
     "calibrate",
     "control",
     "distributions",
@@ -42,6 +44,7 @@ __getattr__ = lazy_names(
     {
         "Log": "logs.log",
         "Model": "model",
+        "Workload": "simulation.workload",
         "calibrate": "calibration.calibrate",
         "control": "control",
         "distributions": "distributions",

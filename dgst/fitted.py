@@ -1,7 +1,7 @@
 """Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +12,12 @@ from torch import Tensor, nn
 from dgst.demand.model import Demand
 from dgst.demand.population import Column
 from dgst.errors import InputError, whole_number
-from dgst.features.arrivals import chunks
+from dgst.features.arrivals import GapFacts, chunks
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
-from dgst.nn.blend import Blend, States
+from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_noise, build_service
-from dgst.nn.likelihood import Likelihood
 from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import BURN_IN, RPP
 from dgst.settings import Settings
@@ -75,6 +74,8 @@ class Memory:
         interval: The length of its intervals, if it was a report of counts.
         inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
         traces: Some of its :func:`traces_of`, by which it is recognised.
+        gaps: None before format 4.
+        evidence: For each choice that training made, why, in a few words. Empty before format 4.
     """
 
     rows: int
@@ -90,12 +91,15 @@ class Memory:
     interval: float | None = None
     inferred: dict[str, Any] | None = None
     traces: list[int] | None = None
+    gaps: GapFacts | None = None
+    evidence: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         population = [Column(**column) for column in saved["population"]]
         stages = [Curve(**stage) for stage in saved["stages"]]
-        return cls(**saved | {"population": population, "stages": stages})
+        gaps = GapFacts(**saved["gaps"]) if saved.get("gaps") else None
+        return cls(**saved | {"population": population, "stages": stages, "gaps": gaps})
 
     @property
     def durations(self) -> np.ndarray:
@@ -154,7 +158,7 @@ class Fitted:
         self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service})
         if self.work is not None:
             self.networks["work"] = self.work.service
-        if (noise := (self.work or self).noise) is not None:
+        if (noise := self.worker.noise) is not None:
             self.networks["noise"] = noise
         self.networks.cpu().eval()
 
@@ -167,21 +171,25 @@ class Fitted:
         return len(self.service) > 0
 
     @property
-    def is_legacy(self) -> bool:
-        """Whether its networks were trained as in formats 1 and 2, on fresh histories alone."""
-        return self.settings.model.stale is None
-
-    @property
-    def can_simulate(self) -> bool:
-        """A legacy network that sees the load needs the compiled loop, which knows only log-normal families."""
-        odd = [member for member in self.service if isinstance(member, Likelihood) and member.family != "lognormal"]
-        return self.has_durations and not (self.is_legacy and odd and self.features.followed is not None)
+    def worker(self) -> "Fitted":
+        """The model that draws the work in a simulation."""
+        return self.work or self
 
     @property
     def mean_work(self) -> float:
         """Of the training log's customers who were served."""
-        durations = (self.work or self).memory.durations
+        durations = self.worker.memory.durations
         return float(durations[np.isfinite(durations)].mean())
+
+    def counted_because(self) -> str | None:
+        """Why the times of its log show no more than counts do, if that is so."""
+        if self.demand is None:
+            return None
+        if self.memory.interval is not None:
+            return "the log is a report of counts"
+        if self.demand.tick >= self.demand.grid.hour_length or (self.memory.gaps and self.memory.gaps.are_ticks):
+            return "the log's clock is too coarse to show them"
+        return None
 
     def require_durations(self) -> None:
         if not self.has_durations:
@@ -253,15 +261,6 @@ class Fitted:
         states = placed(self.arrivals, self.device).states(joined, first)
         inputs = self.features.inputs(joined, first) | {"state": states}
         return Prepared(joined.take(slice(first, None)), rows - first, inputs)
-
-    def states_after(self, past: Customers, paths: int, generator: torch.Generator) -> States | None:
-        """Those of recurrent service networks on each path, once they have read the end of one group's ``past``."""
-        if not self.service.recurrent:
-            return None
-        earlier = past.take(slice(-1)) if len(past) > 1 else None
-        prepared = replace(self, device=CPU).prepare(past.take(slice(-1, None)), earlier)
-        rows = torch.arange(len(prepared.joined), device="cpu")[:, None].expand(-1, paths)
-        return self.service.sample(gather(prepared.inputs, rows), 1, generator)[1]
 
     def blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield row numbers of the log with their drawn durations, shape (rows, draws), a few at a time."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from dgst.choices import choices
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
@@ -19,10 +20,11 @@ from dgst.prediction.importance import importance
 from dgst.prediction.intensity import intensity
 from dgst.prediction.predict import predict
 from dgst.saving import WEIGHTS, places, read_folder, write_folder
+from dgst.simulation.drawing import Workloads
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
-from dgst.simulation.futures import simulate, typical_durations
-from dgst.simulation.replay import replay, replay_frame
+from dgst.simulation.futures import replay, simulate, typical_durations
 from dgst.simulation.scene import Scene
+from dgst.simulation.workload import Workload, require_workload
 from dgst.system.system import System
 from dgst.utils.devices import usable_device
 
@@ -40,6 +42,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, trained on {self._fitted.memory.rows:,} customers)"
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """A line for each choice that decides what a simulation does, with its evidence. ``print`` shows the same."""
+        lines = (f"  {about:<12}{made} ({evidence})" for about, made, evidence in choices(self._fitted))
+        return "\n".join([repr(self), *lines])
 
     @property
     def name(self) -> str:
@@ -161,6 +171,49 @@ class Model:
             warnings.warn(hint, stacklevel=2)
         return forecast_table(scene, edges, counts, mean, quantiles)
 
+    def workload(
+        self,
+        horizon: Any = None,
+        paths: int | None = None,
+        history: Log | Source | None = None,
+        seed: int = 0,
+        *,
+        log: Log | Source | None = None,
+        demand: float = 1.0,
+        start: Any = None,
+        include_open: bool = False,
+        holidays: Any = None,
+        include_abandoned: bool = True,
+    ) -> Workload:
+        """Who comes, when, and the work that each brings, as tensors with gradients for a queue of your own.
+
+        With the same arguments, :meth:`simulate` serves this very workload, and with ``log`` :meth:`replay` does.
+
+        Args:
+            paths: By default 50, or 20 with ``log``.
+            log: Take its arrivals and covariates, and draw only the work.
+            include_open: Whether the customers of ``history`` who are present at the start come first. They arrive
+                then, with the work that they have left.
+            include_abandoned: Whether those who gave up in ``log`` come too. In a future everyone comes, since only a
+                queue decides who gives up.
+        """
+        fitted = self._fitted
+        require_workload(fitted)
+        past = read_history(fitted, history)
+        if log is None:
+            scene = Scene.of(fitted, past, start, holidays)
+            end = scene.begin + scene.length(horizon)
+            drawn = Workloads.of_future(scene, end, 50 if paths is None else paths, seed, demand)
+        elif demand != 1 or any(each is not None for each in (horizon, start, holidays)):
+            raise InputError(
+                "With `log` the arrivals are its own. Leave out `horizon`, `demand`, `start` and `holidays`."
+            )
+        else:
+            customers = read_for(fitted, log, new_customers=True)
+            customers = customers.everyone()[0] if include_abandoned else customers
+            drawn = Workloads.of_log(fitted, customers, past, 20 if paths is None else paths, seed)
+        return Workload(drawn.whole(), drawn.scene.begin, drawn.like, include_open)
+
     def simulate(
         self,
         horizon: Any = None,
@@ -223,7 +276,7 @@ class Model:
         futures = replay(fitted, customers, read_history(fitted, history), servers, paths, seed)
         for warning in futures.warnings:
             warnings.warn(warning, stacklevel=2)
-        return replay_frame(futures)
+        return futures.replay_frame()
 
     def typical_durations(self, count: int, seed: int = 0) -> np.ndarray:
         """The durations of ``count`` customers picked at random from the model's own simulation."""

@@ -12,7 +12,7 @@ from dgst.errors import InputError
 from dgst.utils.files import plain, previous, staged
 from dgst.version import VERSION
 
-FORMAT = 3
+FORMAT = 4
 WEIGHTS = "weights.safetensors"
 
 

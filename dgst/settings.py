@@ -59,7 +59,7 @@ class ServiceSettings(StageSettings):
     muon_weight_decay: float = 0.0
     sparsity: float = 0.0
     recency: float = 1.0
-    stale: float | None = None  # None in formats 1 and 2, which `dgst.legacy` simulates
+    stale: float | None = None  # None in formats 1 and 2, whose networks saw only fresh histories
 
     # Networks with a likelihood.
     family: str = "lognormal"

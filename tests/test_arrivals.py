@@ -6,7 +6,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.simulation.process import Process, state_after
+from dgst.simulation.arrivals import Process
 
 
 @pytest.fixture(scope="module")
@@ -49,10 +49,9 @@ def test_the_chances_of_all_gaps_sum_to_one(office):
 def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office, head):
     train, _ = office
     model = quick_fit(train, "nte-l", "trainer.max_epochs=4", f"arrivals={head}")
-    network, last = model.networks["arrivals"], train._customers.arrival[-1:]
-    state = state_after(network, train._customers, train._customers.clock, np.arange(len(train)))
-    process = Process(network, state, last, train._customers.clock, list)
-    _, times = process.run(last, last + 14 * 86400, torch.Generator().manual_seed(0))
+    past = train._customers
+    process = Process.alone(model.networks["arrivals"], [], past.clock, [past], past.arrival[-1:] + 14 * 86400)
+    times = np.concatenate([piece.time for piece in process.run(range(1), np.random.default_rng(0))])
     stamps = train._customers.clock.stamps(times)
     assert len(times) == pytest.approx(14 * 160, rel=0.12)
     assert stamps.dt.hour.between(9, 16).mean() > 0.97

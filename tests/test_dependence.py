@@ -15,6 +15,7 @@ from dgst.features.stale import Snapshot, stale_inputs
 from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
 from dgst.nn.recurrence import by_doubling, recurrence
 from dgst.reports.together import together_verdict
+from dgst.simulation.legacy import is_legacy
 from dgst.training import Recipe
 
 
@@ -35,7 +36,10 @@ def test_the_recurrence_is_the_plain_loop_and_has_its_gradients(function):
         if back[step, chain]:
             expected[step, chain] += keep[step, chain] * expected[step - back[step, chain], chain]
     torch.testing.assert_close(function(keep, fresh, back), expected)
-    assert torch.autograd.gradcheck(function, (keep.requires_grad_(), fresh.requires_grad_(), back), fast_mode=True)
+    start = [torch.rand_like(keep).requires_grad_()] if function is recurrence else []
+    assert torch.autograd.gradcheck(
+        function, (keep.requires_grad_(), fresh.requires_grad_(), back, *start), fast_mode=True
+    )
 
 
 @torch.no_grad()
@@ -68,17 +72,31 @@ def test_a_mixture_s_quantiles_invert_scipy_s_distribution_function():
     reached = (
         law.log_weight.exp().numpy() * stats.norm.cdf(law.quantile(level)[:, None], law.mean, law.deviation)
     ).sum(1)
-    np.testing.assert_allclose(reached, level, atol=2e-3)
+    np.testing.assert_allclose(reached, level, atol=1e-5)
     np.testing.assert_allclose(law.cdf(law.quantile(level)), reached, atol=1e-5)
+
+
+def test_a_quantile_has_the_gradient_that_finite_differences_give():
+    generator = torch.Generator().manual_seed(0)
+    parameters, level = torch.randn(40, 9, generator=generator), torch.rand(40, generator=generator)
+    (slopes,) = torch.autograd.grad(NormalMixture(parameters.requires_grad_()).quantile(level).sum(), parameters)
+    with torch.no_grad():
+        nudged = [
+            [NormalMixture(parameters + sign * each).quantile(level) for each in 3e-3 * torch.eye(9)]
+            for sign in (1, -1)
+        ]
+    assert slopes[:, :3].abs().mean() > 0.05
+    torch.testing.assert_close(slopes, (torch.stack(nudged[0]) - torch.stack(nudged[1])).T / 6e-3, atol=5e-3, rtol=0.02)
 
 
 def test_a_simulation_sees_the_stale_history_that_training_does(trained, halves):
     log, features = read_shop(shop(400))._customers, trained._fitted.features
-    rows, keys = np.arange(300, 400), features.keys(log.rows)
+    rows = np.arange(300, 400)
     in_training = stale_inputs(features, log, rows, np.full(100, 300))
-    snapshot = Snapshot(features, log.split(0.25)[0], keys, log.arrival[300])
-    turns = Turns.of(keys[rows], log.arrival[rows], came_at=snapshot.came_at)
-    for name, values in snapshot.inputs(keys[rows], turns, log.arrival[rows]).items():
+    snapshot = Snapshot(features, log.split(0.25)[0], log.arrival[300])
+    slots = np.column_stack([snapshot.slots(names) for names in features.key_names(log.rows[300:])])
+    turns = Turns.of(slots, log.arrival[rows], snapshot.came_at.copy())
+    for name, values in snapshot.inputs(slots, turns, log.arrival[rows]).items():
         torch.testing.assert_close(values, in_training[name], atol=1e-4, rtol=1e-4)
     fresh = stale_inputs(features, log, rows, rows)
     torch.testing.assert_close(fresh["load"], features.inputs(log, 300)["load"], atol=1e-4, rtol=1e-4)
@@ -114,7 +132,7 @@ def test_the_critic_teaches_a_shared_jam_and_without_it_the_verdict_warns():
 def test_independent_durations_stay_independent():
     train, test = jammed(8000, 0).split(0.4)
     model = fit_jammed(train)
-    assert model._fitted.memory.stages[-1].stage == "adversarial"
+    assert model._fitted.memory.stages[-1].stage == "distribution" and "cannot tell from chance" in model.summary()
     logs = np.log(model.replay(test, train, paths=20)["duration"].to_numpy()).reshape(20, -1)
     assert abs(np.mean([np.corrcoef(path[1:], path[:-1])[0, 1] for path in logs])) < 0.02
     assert logs[:, :3000].reshape(-1, 300).mean(1).std() == pytest.approx(300**-0.5, rel=0.2)
@@ -152,7 +170,7 @@ def test_a_model_of_format_2_gains_the_critic_by_going_on():
     earlier = dgst.load(Path(__file__).parent / "fixtures" / "format-2" / "shared")
     log = read_shop(shop(600))
     later = dgst.fit(log, init=earlier, overrides=["trainer.max_epochs=1"], progress=False)
-    assert not later._fitted.is_legacy and later._fitted.memory.stages[-1].stage.endswith("adversarial")
+    assert not is_legacy(later._fitted) and "dependence" in later._fitted.worker.memory.evidence
     assert dgst.evaluate(later, log)["log_crps"] < 1.05 * dgst.evaluate(earlier, log)["log_crps"]
 
 

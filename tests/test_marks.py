@@ -12,8 +12,9 @@ import dgst
 from dgst.demand.fresh import mark_targets
 from dgst.demand.population import fit_population
 from dgst.features.marks import Marks
+from dgst.kernels import kernel
 from dgst.nn import MarkHead
-from dgst.simulation.marks import MarkLanes
+from dgst.simulation.marks import Recent, Tables, draw_mark
 
 MONDAY = pd.Timestamp("2024-01-01")
 
@@ -29,6 +30,13 @@ def stamped(gaps):
 def repeats(values):
     values = np.asarray(values, object)
     return (values[1:] == values[:-1]).mean()
+
+
+@kernel
+def draw_marks(tables, chances, recent, rng, found):
+    for row in range(len(found)):
+        draw_mark(tables, chances.copy(), 0, 0, recent, 0, rng)
+        found[row, 0], found[row, 1] = recent.levels[-1]
 
 
 @torch.no_grad()
@@ -56,9 +64,10 @@ def test_marks_are_drawn_with_the_chances_that_the_likelihood_gives(monkeypatch)
         chances[user, queue] = head(hidden, gap).log_prob(targets).exp().item()
     assert sum(chances.values()) == pytest.approx(1, abs=2e-3)
 
-    lanes = MarkLanes(population, marks, "", log, np.ones(40_000, bool))
-    lanes.draw(head.logits(hidden, gap).exp().repeat(40_000, 1).numpy(), np.zeros(40_000, int), rng)
-    labels = [np.array(column.levels)[levels] for column, levels in zip(population, lanes.latest()[0].T, strict=True)]
+    tables, recent = Tables.of(population, marks), Recent.of(population, marks, log)
+    found = np.empty((40_000, 2), int)
+    draw_marks(tables, head.logits(hidden, gap).exp()[0].numpy(), recent, rng, found)
+    labels = [np.array(column.levels)[levels] for column, levels in zip(population, found.T, strict=True)]
     drawn = pd.Series(list(zip(*labels, strict=True))).value_counts(normalize=True)
     assert drawn.to_dict() == pytest.approx(chances, abs=0.008)
 

@@ -3,5 +3,6 @@ defaults:
   - _self_
 
 name: ras
+width: 64
 load: true
 dependence: true

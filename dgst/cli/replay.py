@@ -6,7 +6,7 @@ from dgst.cli.output import output_folder
 from dgst.errors import InputError
 from dgst.reports.replay import replay_page
 from dgst.scores.replay import compare_replay, within_of
-from dgst.simulation.replay import replay, replay_frame
+from dgst.simulation.futures import replay
 from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar
 
@@ -24,7 +24,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     with progress_bar("replaying", None):
         futures = replay(model, log, history, config["servers"], config["paths"], config["seed"])
     with staged(folder / "replayed.parquet") as scratch:
-        replay_frame(futures).to_parquet(scratch, index=False)
+        futures.replay_frame().to_parquet(scratch, index=False)
     replayed = compare_replay(model, futures, log, history, within)
     write_json(folder / "metrics.json", replayed.metrics() | {"system": model.system.kind})
     page = replay_page(model, replayed, log, [*futures.warnings, *warnings], config["servers"] is None)

@@ -1,13 +1,16 @@
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
-from dgst.reports.futures import back_test, futures_page
-from dgst.simulation.futures import simulate
+from dgst.logs.customers import stack_frames
+from dgst.reports.futures import Outline, back_test, futures_page
+from dgst.simulation.futures import Futures, Simulation
 from dgst.simulation.scene import Scene
-from dgst.utils.files import staged, write_json
+from dgst.utils.files import parquet_in_parts, write_json
 from dgst.utils.progress import progress_bar
 
 
@@ -16,26 +19,32 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     model, paths = open_model("simulate", paths)
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
     scene = Scene.of(model, log, config["start"], config["holidays"])
-    with progress_bar("simulating", None):
-        futures = simulate(
-            scene, config["horizon"], config["paths"], config["seed"], config["demand"], config["servers"]
-        )
-    for warning in futures.warnings:
+    arguments = (config[key] for key in ("horizon", "paths", "seed", "demand", "servers"))
+    simulation = Simulation.of_future(scene, *arguments)
+    outline = Outline.of(simulation, _written(simulation, folder, config["include_abandoned"]))
+    for warning in simulation.warnings():
         warn(warning)
-    for name, rows in {"simulated": futures.new, "carried": futures.carried}.items():
-        if len(rows) or name == "simulated":
-            with staged(folder / f"{name}.parquet") as scratch:
-                futures.frame(rows, config["include_abandoned"]).to_parquet(scratch, index=False)
     check = None
     if log is not None:
         with progress_bar("back-test", None):
-            check = back_test(
-                Scene.of(model, log, holidays=config["holidays"]),
-                futures.end - futures.start,
-                min(futures.paths, 30),
-                config["seed"],
-            )
-    page, metrics = futures_page(model, futures, log, check)
+            whole = Scene.of(model, log, holidays=config["holidays"])
+            check = back_test(whole, outline.end - outline.start, min(outline.paths, 30), config["seed"])
+    page, metrics = futures_page(model, outline, simulation.warnings(), log, check)
     write_json(folder / "metrics.json", metrics)
     path = page.write(folder)
     say(*page.verdict, "", f"Report: {path.resolve()}")
+
+
+def _written(simulation: Simulation, folder: Path, include_abandoned: bool) -> Iterator[Futures]:
+    """Its parts, each written as it is ready. ``simulated.parquet`` gets its name only once all is written."""
+    paths, carried = simulation.workloads.paths, []
+    with progress_bar("simulating", paths) as update, parquet_in_parts(folder / "simulated.parquet") as write:
+        for part in simulation.parts():
+            write(part.frame(part.new, include_abandoned))
+            carried.append(part.frame(part.carried, include_abandoned))
+            update(advance=part.paths, note=f"{part.first_path + part.paths} of {paths} paths")
+            yield part
+        (folder / "carried.parquet").unlink(missing_ok=True)
+        if any(map(len, carried)):
+            with parquet_in_parts(folder / "carried.parquet") as write_carried:
+                write_carried(stack_frames(carried))

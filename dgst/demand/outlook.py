@@ -37,6 +37,19 @@ class Outlook:
     history: Days
     sharing: Sharing = _ALONE
 
+    @property
+    def daily(self) -> float:
+        """About the arrivals of a mean day, at the latest level."""
+        return float(self.history.rough_levels[-1] * self.pattern.weekdays.mean())
+
+    @property
+    def dispersion(self) -> float:
+        """The variance of a usual hour's arrivals over their mean. Where a day has one hour, it shows in the days."""
+        hours = self.shape.shares.shape[1]
+        if hours == 1:
+            return max(self.history.scatter**2 * self.history.typical, 1.0)
+        return self.shape.clumping + self.shape.busyness * self.daily / hours
+
     def cumulative_parts(self) -> np.ndarray:
         """Shape (hours, PARTS + 1): the share of each hour's arrivals that have come by the end of each part."""
         return np.pad(self.shape.parts.cumsum(1), [(0, 0), (1, 0)])

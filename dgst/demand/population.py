@@ -188,8 +188,11 @@ def level_codes(column: Column, rows: pd.DataFrame) -> np.ndarray:
     return codes
 
 
-def level_of_group(column: Column, group: str) -> int:
-    return column.levels.index(group) if group in column.levels else len(column.levels) - 1
+def group_levels(population: list[Column], groups: Sequence[str]) -> np.ndarray:
+    """The level of each of these groups; 0 if the population has none."""
+    levels = next((column.levels[:-1] for column in population if column.name == "group"), [])
+    known = pd.Index(levels, dtype=object).get_indexer(groups)
+    return np.where(known < 0, len(levels), known)
 
 
 def tilts(column: Column) -> np.ndarray:
@@ -202,18 +205,18 @@ def tilts(column: Column) -> np.ndarray:
 def draw_population(
     population: list[Column],
     wall: np.ndarray,
-    group: str,
+    group: np.ndarray,
     rng: np.random.Generator,
     known: dict[str, Drawn] | None = None,
 ) -> pd.DataFrame:
-    """The covariates and waits of customers of one group who arrive at these times, given the ``known`` columns."""
+    """The covariates and waits of customers with these times and levels of the group, given the ``known`` columns."""
     period = periods(wall)
     drawn = {}
     codes: list[np.ndarray] = []
     for column in population:
         levels = column.levels
         if column.name == "group":
-            codes.append(np.full(len(wall), level_of_group(column, group)))
+            codes.append(group)
             continue
         if known and column.name in known:
             code, values = known[column.name]

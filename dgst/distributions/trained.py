@@ -1,25 +1,26 @@
 """A trained model as an input of the queue layer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
-from dgst.features.inputs import gather
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model import Model, fitted_of, read_for, read_history
+from dgst.simulation.drawing import Workloads
+from dgst.simulation.workload import require_workload
 from dgst.utils.arrays import sizes
-from dgst.utils.seeds import seeded
 
 
 class Trained(nn.Module):
-    """The model's service times for the customers of ``log``, with gradients that reach its networks.
+    """The work of :meth:`dgst.Model.workload` for the served customers of ``log``, as a source of service times.
 
-    Its parameters are those of the model itself, so optimising them changes the model. A likelihood model's draws
-    carry no gradient to its mixture weights.
+    Its parameters are those of the model's service network and generator of noise, so optimising them changes the
+    model. They stay on the CPU, where simulations run, and ``to`` moves only what it gives.
 
     Attributes:
         arrivals: The customers' clock times, shape (customers,).
@@ -29,23 +30,22 @@ class Trained(nn.Module):
 
     def __init__(self, model: Model, log: Log | Source, history: Log | Source | None = None) -> None:
         super().__init__()
-        fitted = fitted_of(model)
-        customers = read_for(fitted, log)
-        prepared = fitted.prepare(customers, read_history(fitted, history))
-        if fitted.features.never:
-            raise InputError("In this model some customers are never served, and no queue could get past them.")
-        if len(list(customers.sequences())) > 1:
+        self._model = fitted_of(model)
+        require_workload(self._model)
+        self._log, self._history = read_for(self._model, log, new_customers=True), read_history(self._model, history)
+        self._model.features.check(self._log)
+        if len(list(self._log.sequences())) > 1:
             raise InputError("A queue holds one system, but the log has several groups. Select one with `where`.")
-        self.service, self._features = fitted.service, fitted.features
-        self._inputs = gather(prepared.inputs, torch.from_numpy(prepared.rows)[:, None])
-        self.register_buffer("arrivals", torch.tensor(customers.arrival, device="cpu"))
+        self.service, self.noise = self._model.worker.service, self._model.worker.noise
+        self.register_buffer("arrivals", torch.tensor(self._log.arrival, device="cpu"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(fn, recurse=False)
 
     def forward(self, runs: int = 1, seed: int = 0) -> Tensor:
         """Service times of shape (runs, customers)."""
-        generator = seeded(whole_number("seed", seed), device=self.arrivals.device)
-        inputs = {name: each.to(self.arrivals.device) for name, each in self._inputs.items()}
-        values, _ = self.service.sample(inputs, whole_number("runs", runs, 1), generator)
-        return self._features.differentiable_durations(values[:, 0].T)
+        workloads = Workloads.of_log(self._model, self._log, self._history, whole_number("runs", runs, 1), seed)
+        return workloads.whole().work.view(-1, len(self._log)).to(self.arrivals.device)
 
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         shape = sizes(shape)

@@ -1,6 +1,7 @@
 """From a log's arrivals to the tensors that the point process reads and predicts."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from dgst.utils.threads import few_threads
 GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
 WIDEST_LOG_GAP = 6.0  # in standard deviations
 LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
+_FEW_EMPTY = 0.1  # runs of ticks with no arrival, for each tick that follows another at once
 _CHUNK, _DEVICE_CHUNK = 512, 8192
 
 
@@ -30,6 +32,26 @@ def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
     for start in range(0, len(rows), length):
         piece = rows[start : start + length]
         yield np.pad(piece, (0, length - len(piece)), mode="edge"), len(piece)
+
+
+@dataclass
+class GapFacts:
+    """What a simulation needs to know of a log's gaps. Lengths are in the network's unit.
+
+    Args:
+        means: Each group's.
+        longest: Over the mean of its group.
+        are_ticks: Whether nearly every tick of the clock has arrivals, so that the log shows only their number.
+    """
+
+    means: dict[str, float]
+    longest: float
+    are_ticks: bool
+
+
+def usual_mean(gaps: np.ndarray) -> float:
+    """Their mean, with the longest thousandth cut short. A month that an export lacks is thus no gap of a month."""
+    return float(np.minimum(gaps, np.quantile(gaps, 0.999, method="nearest")).mean())
 
 
 class ArrivalReader(nn.Module):
@@ -69,19 +91,27 @@ class ArrivalReader(nn.Module):
 
     def fit_scalers(self, log: Customers) -> None:
         """Learn the weekly profile and the scale of the gaps, before any training."""
-        wall = log.wall(self.clock)
-        tick = self.tick
         if self.calendar:
-            self.pace.copy_(torch.tensor(fit_pace(wall, tick)))
-        known = ~np.isnan(log.gap)
-        gaps = np.maximum(log.gap[known], tick / 4)
-        gaps = self.profile.operational(wall[known] - log.gap[known], gaps)
+            self.pace.copy_(torch.tensor(fit_pace(log.wall(self.clock), self.tick)))
+        gaps = self.operational_gaps(log)[~np.isnan(log.gap)]
         # A long silence must not set the unit, so the mean leaves out the extremes.
         unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
         logs = np.log(gaps / unit)
         self.scaler.copy_(torch.tensor([unit, logs.mean(), max(logs.std(), 0.1)]))
         if self.has_exponential:
             self.plain[1] = gaps.mean() / unit
+
+    def operational_gaps(self, log: Customers) -> np.ndarray:
+        """The operational time before each arrival; NaN for a group's first."""
+        return self.profile.operational(log.wall(self.clock) - log.gap, np.maximum(log.gap, self.tick / 4))
+
+    def gap_facts(self, log: Customers) -> GapFacts:
+        gaps = self.operational_gaps(log) / self.unit
+        own = {name: gaps[rows[1:]] for name, rows in log.sequences() if len(rows) > 1}
+        means = {name: usual_mean(each) for name, each in own.items()}
+        longest = max((each.max() / means[name] for name, each in own.items()), default=LONGEST_GAP)
+        ticks = np.round(log.gap / self.tick)
+        return GapFacts(means, float(longest), bool(np.sum(ticks > 1) < _FEW_EMPTY * np.sum(ticks == 1)))
 
     @property
     def unit(self) -> float:
@@ -92,6 +122,11 @@ class ArrivalReader(nn.Module):
     def profile(self) -> Profile:
         """First used once ``pace`` is fitted or loaded."""
         return Profile(self.pace.cpu().numpy().copy())
+
+    @property
+    def log_pace(self) -> np.ndarray:
+        """An input, for each hour of the week."""
+        return np.log(self.profile.pace).clip(-3, 3)
 
     def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
         """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
@@ -114,7 +149,7 @@ class ArrivalReader(nn.Module):
         if self.calendar:
             out[:, GAP_INPUTS : GAP_INPUTS + CALENDAR] = calendar(wall, tick, self.span)
         if self.calendar and self.has_exponential:
-            out[:, GAP_INPUTS + CALENDAR] = np.log(self.profile.pace).clip(-3, 3)[hour_of_week(wall)]
+            out[:, GAP_INPUTS + CALENDAR] = self.log_pace[hour_of_week(wall)]
         if marks is not None:
             out[:, self.time_inputs :] = marks
         return torch.from_numpy(out)

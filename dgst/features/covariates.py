@@ -93,13 +93,14 @@ class Covariates:
         columns = [np.empty((len(rows), 0), np.int32)]
         for names, vocabulary, rare in zip(self.fields, self.vocabularies, self._starts(), strict=False):
             values = _field(rows, names)
-            tagged = self._width(names) > 1
-            known = {label: rare + 1 + place for place, label in enumerate(vocabulary)}
-            table = np.zeros((len(values.categories), self._width(names)), np.int32)
-            for place, label in enumerate(values.categories):
-                labels = split_tags(label)[:MAX_TAGS] if tagged else [label]
-                table[place, : len(labels)] = [known.get(each, rare) for each in labels]
-            columns.append(table[values.codes])
+            known = pd.Index(vocabulary, dtype=TEXT)
+            if self._width(names) == 1:
+                table = (rare + 1 + known.get_indexer(values.categories)).astype(np.int32)[:, None]
+            else:
+                tags = pd.Series([split_tags(joined)[:MAX_TAGS] for joined in values.categories]).explode().dropna()
+                table = np.zeros((len(values.categories), MAX_TAGS), np.int32)
+                table[tags.index, tags.groupby(level=0).cumcount()] = rare + 1 + known.get_indexer(tags)
+            columns.append(table.take(values.codes, axis=0))
         return np.hstack(columns)
 
     def _width(self, names: list[str]) -> int:
@@ -124,7 +125,7 @@ def _field(rows: pd.DataFrame, names: list[str]) -> pd.Categorical:
     parts = [(part if "" in part.categories else part.add_categories("")).fillna("") for part in parts]
     if len(parts) == 1:
         return parts[0]
-    first, second = (list(part.categories) for part in parts)
+    first, second = (part.categories for part in parts)
     codes, pairs = pd.factorize(parts[0].codes.astype(np.int64) * len(second) + parts[1].codes)
-    labels = [first[pair // len(second)] + TAG_SEPARATOR + second[pair % len(second)] for pair in pairs]
-    return pd.Categorical.from_codes(codes, labels)
+    labels = first[pairs // len(second)] + TAG_SEPARATOR + second[pairs % len(second)]
+    return pd.Categorical.from_codes(codes, labels, validate=False)

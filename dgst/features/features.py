@@ -1,5 +1,6 @@
 """From a log to what the networks see. Everything is learned from training rows and known at arrival."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from dgst.errors import InputError
 from dgst.features.calendar import calendar
 from dgst.features.covariates import Covariates
 from dgst.features.inputs import Inputs, collect, pieces
-from dgst.features.keys import keyed_columns, keys_of
+from dgst.features.keys import Numbering, key_names, keyed_columns
 from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
 from dgst.features.marks import Marks
@@ -153,7 +154,7 @@ class Features:
 
     @property
     def stale_size(self) -> int:
-        return 2 + len(self.keyed)
+        return 2 + len(self.followed or self.keyed)
 
     @property
     def short_stay(self) -> float:
@@ -200,7 +201,9 @@ class Features:
         return np.exp(self.center + self.scale * bounded)
 
     def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
-        return (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
+        """The same for a tensor."""
+        durations = (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
+        return durations.masked_fill(standardised == torch.inf, torch.inf)
 
     def inputs(self, log: Customers, first: int = 0) -> Inputs:
         """The inputs of customers from row ``first`` on, but for the arrival state. Each has shape (n, width)."""
@@ -241,12 +244,17 @@ class Features:
             "open": torch.from_numpy(log.is_open),
         }
 
-    def keys(self, rows: pd.DataFrame) -> np.ndarray:
-        """Shape (n, keys of a customer). Each key is a slot of the load too."""
-        return keys_of(rows, self.keyed if self.followed is None else self.followed, self.covariates.kinds)
+    def key_names(self, rows: pd.DataFrame) -> Iterator[np.ndarray]:
+        """A hash of each row's first key, then of its second, and so on. Each key is a slot of the load too."""
+        return key_names(rows, self.keyed if self.followed is None else self.followed, self.covariates.kinds)
+
+    def keys(self, rows: pd.DataFrame, numbering: Numbering | None = None) -> np.ndarray:
+        """The same as numbers, shape (n, keys of a customer)."""
+        numbering = Numbering() if numbering is None else numbering
+        return np.column_stack([numbering(names) for names in self.key_names(rows)])
 
     def follow(self, log: Customers, keys: np.ndarray | None = None) -> Load:
-        """``keys`` may go on with those of later customers, which then have slots too."""
+        """``keys`` are those of ``log``, if they are at hand."""
         origin = log.arrival[0]
         return Load(
             arrival=log.arrival - origin,

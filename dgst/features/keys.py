@@ -1,5 +1,6 @@
 """What customers have in common. A *key* is a group, or one value of a covariate or of all covariates within it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from dgst.logs.customers import Customers, Kind, labelled, split_tags
 
 _MOST_KEYED = 4
 _REPEATS = 20  # a number is a key like a category if each of its values comes this often on average
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose multiples spread evenly
 
 
 def keyed_columns(log: Customers) -> list[list[str]]:
@@ -22,79 +24,90 @@ def keyed_columns(log: Customers) -> list[list[str]]:
     return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else [])
 
 
-def keys_of(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]) -> np.ndarray:
-    """Shape (n, 1 + len(keyed)), the group first. Keys come from the rows' own labels, so a new label has one too."""
-    group = pd.factorize(rows["group"])[0] if "group" in rows else np.zeros(len(rows), np.int64)
-    codes = {name: _codes(rows[name], kinds[name]) for name in {name for names in keyed for name in names}}
-    keys = np.empty((len(rows), 1 + len(keyed)), np.int64)
-    used = 0
+def key_names(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]) -> Iterator[np.ndarray]:
+    """For the group and then for each of ``keyed``, a hash of each row's key. It is the same in every log."""
+    group = _hashed(rows["group"] if "group" in rows else pd.Series([""]), "categorical")
+    group = np.broadcast_to(group, len(rows))
+    hashes = {name: _hashed(rows[name], kinds[name]) for name in {name for names in keyed for name in names}}
     for column, names in enumerate([[], *keyed]):
-        key = group
+        key = combined(group, np.full(1, column))
         for name in names:
-            key = pd.factorize(key * (codes[name].max(initial=0) + 2) + codes[name] + 1)[0]
-        keys[:, column] = key + used
-        used += key.max(initial=0) + 1
-    return keys
+            key = combined(key, hashes[name])
+        yield key
 
 
-def _codes(column: pd.Series, kind: Kind) -> np.ndarray:
-    if kind != "tags":
-        return pd.factorize(column)[0]
+def combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """One hash of two hashes or numbers."""
+    first, second = (each.astype(np.uint64, copy=False) for each in (first, second))
+    return (first ^ (first >> 29)) * _ODD + second
+
+
+def _hashed(column: pd.Series, kind: Kind) -> np.ndarray:
+    if kind == "numeric":
+        numbers = column.to_numpy(float)
+        return pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers + 0.0))  # one NaN, and one zero
     values = labelled(column)
-    first = pd.factorize(np.array(["".join(split_tags(joined)[:1]) for joined in values.categories], object))[0]
-    return np.append(first, -1)[values.codes]
+    labels = ["".join(split_tags(each)[:1]) for each in values.categories] if kind == "tags" else values.categories
+    return np.append(pd.util.hash_array(np.array(labels, object), categorize=False), np.uint64(0))[values.codes]
+
+
+class Numbering:
+    """Numbers hashes from 0, in the order in which they are first met."""
+
+    def __init__(self) -> None:
+        self.names = pd.Index([], dtype=np.uint64)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __call__(self, names: np.ndarray) -> np.ndarray:
+        codes, distinct = pd.factorize(names)
+        numbers = self.names.get_indexer(distinct)
+        is_new = numbers < 0
+        numbers[is_new] = len(self.names) + np.arange(is_new.sum())
+        self.names = self.names.append(pd.Index(distinct[is_new]))
+        return numbers[codes]
 
 
 class Turns(NamedTuple):
-    """For each customer and each of its keys, what came before in its run. Shapes (n, keys of a customer).
+    """For each customer and each of its keys, what came before. Shapes (n, keys of a customer).
 
     Args:
-        back: How many rows back the last customer with that key lies, or 0 for none.
+        back: How many rows back the last customer with that key lies, or 0 if it is not among these.
         gap: The time since that customer, or NaN.
         count: How many had that key.
-        chain: A number that those of one run and key share.
     """
 
     back: np.ndarray
     gap: np.ndarray
     count: np.ndarray  # type: ignore[assignment]
-    chain: np.ndarray
 
     @classmethod
     def of(
-        cls, keys: np.ndarray, arrival: np.ndarray, run: np.ndarray | None = None, came_at: np.ndarray | None = None
+        cls, keys: np.ndarray, arrival: np.ndarray, came_at: np.ndarray | None = None, counts: np.ndarray | None = None
     ) -> "Turns":
         """
         Args:
-            run: Numbers runs of consecutive rows that share nothing, such as the paths of a simulation.
-            came_at: For each key, the time of its last customer before every run.
+            came_at, counts: For each key, the last arrival and the number of customers so far. They are updated.
         """
-        run = np.zeros(len(keys), np.int64) if run is None else run
         came_at = np.full(keys.max(initial=0) + 1, np.nan) if came_at is None else came_at
-        back, count, chain = np.zeros((3, *keys.shape), np.int32)
-        turns = cls(back, np.empty(keys.shape, np.float32), count, chain)
-        _fill_turns(keys, arrival, run, came_at, turns)
+        counts = np.zeros(len(came_at), np.int32) if counts is None else counts
+        back, count = np.zeros((2, *keys.shape), np.int32)
+        turns = cls(back, np.empty(keys.shape, np.float32), count)
+        _fill_turns(keys, arrival, came_at, counts, turns)
         return turns
-
-    def take(self, rows: np.ndarray) -> "Turns":
-        return Turns(*(each.take(rows, axis=0) for each in self))
 
 
 @kernel
-def _fill_turns(keys: np.ndarray, arrival: np.ndarray, run: np.ndarray, came_at: np.ndarray, turns: Turns) -> None:
-    back, gap, count, chain = turns
-    latest = np.full(len(came_at), -1)
-    chains = 0
+def _fill_turns(keys: np.ndarray, arrival: np.ndarray, came_at: np.ndarray, counts: np.ndarray, turns: Turns) -> None:
+    back, gap, count = turns
+    latest = np.full(len(came_at), -1, np.int32)
     for row in range(len(keys)):
         for column in range(keys.shape[1]):
             key = keys[row, column]
-            before, latest[key] = latest[key], row
-            if before >= 0 and run[before] == run[row]:
-                back[row, column] = row - before
-                gap[row, column] = arrival[row] - arrival[before]
-                count[row, column] = count[before, column] + 1
-                chain[row, column] = chain[before, column]
-            else:
-                gap[row, column] = arrival[row] - came_at[key]
-                chain[row, column] = chains
-                chains += 1
+            if latest[key] >= 0:
+                back[row, column] = row - latest[key]
+            gap[row, column] = arrival[row] - came_at[key]
+            count[row, column] = counts[key]
+            latest[key], came_at[key] = row, arrival[row]
+            counts[key] += 1

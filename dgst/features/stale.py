@@ -9,7 +9,7 @@ import torch
 
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, pieces, storage
-from dgst.features.keys import Turns
+from dgst.features.keys import Numbering, Turns
 from dgst.features.load_loop import (
     CAME_AT,
     FAST_AVERAGE,
@@ -23,6 +23,7 @@ from dgst.features.load_loop import (
     SINCE_DEPARTURE,
     SLOW_AVERAGE,
 )
+from dgst.kernels import tight_kernel
 from dgst.logs.customers import Customers
 
 _MOST_HIDDEN = 16  # customers of a key. More tell nothing new, and in a long simulation would leave the trained range.
@@ -33,25 +34,51 @@ _NOTHING = np.full(PER_SLOT, np.nan, np.float32)
 _NOTHING[[NUMBER_PRESENT, NUMBER_FINISHED]] = 0
 
 
-def _inputs(features: Features, seen: np.ndarray, gap: np.ndarray, hidden: np.ndarray, age: np.ndarray) -> Inputs:
+def _inputs(
+    features: Features, seen: np.ndarray, slots: np.ndarray, gap: np.ndarray, hidden: np.ndarray, age: np.ndarray
+) -> Inputs:
     """
     Args:
-        seen: Shape (..., slots, PER_SLOT), the slots at the cutoff.
-        gap, hidden: Shape (..., slots), the time since each slot's last arrival, and its arrivals since the cutoff.
-        age: Shape (...), the time since the cutoff.
+        seen: Shape (any, PER_SLOT), the slots at the cutoff.
+        slots: Shape (n, slots of a customer): each customer's rows of ``seen``.
+        gap, hidden: Shaped alike: the time since each slot's last arrival, and its arrivals since the cutoff.
+        age: Shape (n,), the time since the cutoff.
     """
-    seen[..., SINCE_ARRIVAL] = np.log1p(gap / np.float32(features.short_stay))
-    is_old = hidden >= _FORGOTTEN
-    for place in (LAST_DURATION, FAST_AVERAGE, MEDIUM_AVERAGE):
-        np.copyto(seen[..., place], seen[..., SLOW_AVERAGE], where=is_old)
-    for place in (NUMBER_PRESENT, MEAN_AGE, SINCE_DEPARTURE):
-        np.copyto(seen[..., place], np.nan, where=is_old)
+    load = np.empty((len(slots), features.load_size), np.float32)
+    _fill_load(seen, slots, np.log1p(gap / np.float32(features.short_stay)), hidden, *features.load_arrays, load)
+    lengths = np.empty((len(slots), 1 + slots.shape[1]), np.float32)
     # Training seldom hides more than half its reach, so a simulation stops there.
-    lengths = [np.minimum(age / features.usual_gap, features.reach / 2)[..., None], np.minimum(hidden, _MOST_HIDDEN)]
-    return {
-        "load": torch.from_numpy(features.scale_load(seen.reshape(*age.shape, -1))),
-        "stale": torch.from_numpy(np.concatenate(lengths, -1, dtype=np.float32)).log1p_() / 3,
-    }
+    lengths[:, 0] = np.minimum(age / features.usual_gap, features.reach / 2)
+    lengths[:, 1:] = np.minimum(hidden, _MOST_HIDDEN)
+    return {"load": torch.from_numpy(load), "stale": torch.from_numpy(np.log1p(lengths) / 3)}
+
+
+@tight_kernel
+def _fill_load(
+    seen: np.ndarray,
+    slots: np.ndarray,
+    since_arrival: np.ndarray,
+    hidden: np.ndarray,
+    mean: np.ndarray,
+    deviation: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The scaling is that of :meth:`Features.scale_load`."""
+    for row in range(len(slots)):
+        for column in range(slots.shape[1]):
+            own = out[row, column * PER_SLOT :]
+            for place in range(PER_SLOT):
+                own[place] = seen[slots[row, column], place]
+            own[SINCE_ARRIVAL] = since_arrival[row, column]
+            if hidden[row, column] >= _FORGOTTEN:
+                own[LAST_DURATION] = own[FAST_AVERAGE] = own[MEDIUM_AVERAGE] = own[SLOW_AVERAGE]
+                own[NUMBER_PRESENT] = own[MEAN_AGE] = own[SINCE_DEPARTURE] = np.nan
+    for row in range(len(out)):
+        for place in range(out.shape[1]):
+            value = mean[place] if np.isnan(out[row, place]) else min(max(out[row, place], low[place]), high[place])
+            out[row, place] = (value - mean[place]) / deviation[place]
 
 
 def stale_inputs(
@@ -69,7 +96,9 @@ def stale_inputs(
         if is_blank is not None:
             seen[is_blank[places]] = _NOTHING
         age = log.arrival[own] - log.arrival[cutoff]
-        for name, values in _inputs(features, seen, turns.gap[own], turns.count[own] - count, age).items():
+        slots = np.arange(count.size).reshape(count.shape)
+        hidden = (turns.count[own] - count).astype(np.int32)
+        for name, values in _inputs(features, seen.reshape(-1, PER_SLOT), slots, turns.gap[own], hidden, age).items():
             found[name][places] = values.to(found[name].dtype)
     return found
 
@@ -86,26 +115,30 @@ class Snapshot:
 
     Args:
         past: The customers until then, if any.
-        keys: Those of ``past`` and then of the simulated customers.
         begin: The start.
 
     Attributes:
-        came_at: For each key, the time of its last arrival, or NaN.
+        came_at: For each slot, the time of its last arrival, or NaN.
     """
 
-    def __init__(self, features: Features, past: Customers | None, keys: np.ndarray, begin: float) -> None:
+    def __init__(self, features: Features, past: Customers | None, begin: float) -> None:
         self.features = features
         self.cutoff = begin
-        self.seen = np.tile(_NOTHING, (keys.max(initial=0) + 1, 1))
-        self.came_at = np.full(len(self.seen), np.nan)
+        self.numbering = Numbering()
+        seen, came_at = np.empty((0, PER_SLOT), np.float32), np.empty(0)
         if past is not None:
             self.cutoff = min(begin, past.until)
-            load = features.follow(past, keys)
+            load = features.follow(past, features.keys(past.rows, self.numbering))
             load.admit(len(past))
-            self.seen = load.look_at_all(self.cutoff - past.arrival[0])
-            has_come = ~np.isnan(self.seen[:, SINCE_ARRIVAL])
-            self.came_at[has_come] = load.system.slots[has_come, CAME_AT] + past.arrival[0]
+            seen = load.look_at_all(self.cutoff - past.arrival[0])
+            came_at = load.system.slots[:, CAME_AT] + past.arrival[0]
+        self.seen, self.came_at = np.vstack([seen, _NOTHING]), np.append(came_at, np.nan)
+        self.slots(self.numbering.names[:1])  # builds the index's table, which threads must not do at once
 
-    def inputs(self, keys: np.ndarray, turns: Turns, arrival: np.ndarray) -> Inputs:
+    def slots(self, names: np.ndarray) -> np.ndarray:
+        """Those of the keys with these hashes. All that the past lacks share the last."""
+        return self.numbering.names.get_indexer(names)
+
+    def inputs(self, slots: np.ndarray, turns: Turns, arrival: np.ndarray) -> Inputs:
         """``load`` and ``stale`` for simulated customers."""
-        return _inputs(self.features, self.seen.take(keys, axis=0), turns.gap, turns.count, arrival - self.cutoff)
+        return _inputs(self.features, self.seen, slots, turns.gap, turns.count, arrival - self.cutoff)

@@ -2,27 +2,47 @@
 
 import sys
 import threading
+import zlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 _mode = threading.local()
+_compiling = threading.RLock()
 
 
 class kernel:
     """Compiles a function on first use, and keeps the result between processes wherever there is room to write it."""
+
+    options: ClassVar[dict[str, Any]] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
     @cached_property
     def compiled(self) -> Any:
-        import numba
+        with _compiling:
+            import numba
 
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy")(self.function)
-        except RuntimeError:
-            return numba.njit(nogil=True, error_model="numpy")(self.function)
+            # Numba's cache watches only the function's own file, and finds an entry by this name.
+            self.function.__qualname__ = f"{self.function.__name__}_{self.fingerprint:08x}"
+            try:
+                return numba.njit(**self.options)(self.function)
+            except RuntimeError:
+                return numba.njit(**self.options | {"cache": False})(self.function)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """Changes with its code, and with every constant and kernel that it uses, in whichever file they stand."""
+        code = self.function.__code__
+        parts: list[Any] = [code.co_code, code.co_names, [each for each in code.co_consts if _is_constant(each)]]
+        for name in code.co_names:
+            value = self.function.__globals__.get(name)
+            if isinstance(value, kernel) and value is not self:
+                parts.append(value.fingerprint)
+            elif _is_constant(value):
+                parts.append(value)
+        return zlib.crc32(repr(parts).encode())
 
     @property
     def _numba_type_(self) -> Any:
@@ -39,3 +59,22 @@ class kernel:
             return self(*arguments)
         finally:
             _mode.interpreted = False
+
+
+class tight_kernel(kernel):
+    """A kernel that makes no array, so that numba need not count references. It may fuse products with sums."""
+
+    options = kernel.options | {"_nrt": False, "fastmath": {"contract"}}
+
+
+class inlined(tight_kernel):
+    """A part of tight kernels, in which a call of it costs nothing. Called from Python, it is not compiled."""
+
+    options = tight_kernel.options | {"cache": False, "forceinline": True, "no_cpython_wrapper": True}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _is_constant(value: Any) -> bool:
+    return isinstance(value, int | float | tuple) or hasattr(value, "dtype")

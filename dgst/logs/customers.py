@@ -328,6 +328,8 @@ def label(value: Any) -> str:
 def labelled(column: pd.Series) -> pd.Categorical:
     """``column`` with text for categories."""
     values = pd.Categorical(column)
+    if values.categories.dtype == TEXT or values.categories.dtype.kind == "i":
+        return values.rename_categories(values.categories.astype(TEXT))
     codes, names = pd.Index([label(value) for value in values.categories], dtype=TEXT).factorize()
     return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)
 

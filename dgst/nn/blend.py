@@ -45,8 +45,11 @@ class Blend(nn.Module):
         return torch.searchsorted(self.weights.cumsum(0)[:-1], level)
 
     def copies(self) -> tuple[list[Service], list[float]]:
-        """Every copy of every member as a network of its own, and how often each is drawn from."""
-        networks = [member.only(copy) for member in self for copy in range(member.copies)]
+        """Every copy of every member as a network of its own, and how often each is drawn from.
+
+        They share this blend's weights, so their gradients reach it.
+        """
+        networks = [member.only(copy, shared=True) for member in self for copy in range(member.copies)]
         weights = zip(self, self.weights.tolist(), strict=True)
         return networks, [weight / member.copies for member, weight in weights for _ in range(member.copies)]
 

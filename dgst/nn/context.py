@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from dgst.features.calendar import CALENDAR
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
-from dgst.nn.ensemble import Layer, linear, summed
+from dgst.nn.ensemble import Layer, keep_part, linear, summed
 
 _BINS = 16
 # A field with a handful of labels is well learned and seldom meets a new one, so it gets less of the dropout.
@@ -96,10 +96,10 @@ class Context(nn.Module):
     def linear_layers(self) -> list[Layer]:
         return [layer for layer in self.layers if isinstance(layer, Layer)]
 
-    def keep_only(self, copy: int) -> None:
+    def keep_only(self, copy: int, is_shared: bool = False) -> None:
         """Drop the other copies' embeddings. :func:`dgst.nn.ensemble.keep_only` drops their layers."""
         if self.embed is not None:
-            self.embed = nn.Embedding.from_pretrained(self.embed.weight.chunk(self.copies, 1)[copy].contiguous())
+            keep_part(self.embed, "weight", self.embed.weight.chunk(self.copies, 1)[copy], is_shared)
         self.copies, self.width = 1, self.each_width
 
     def input_sizes(self) -> Tensor:
@@ -123,7 +123,7 @@ class Context(nn.Module):
         if ranks.shape[-1]:
             bins = (ranks[..., None] * _BINS - self.edges).clamp(0, 1) - 0.5
             parts += [torch.where(missing, 0, 4 * ranks - 2), missing.to(ranks.dtype), bins.flatten(-2)]
-        parts = [torch.cat(parts, -1)[..., None, :].expand(*ranks.shape[:-1], self.copies, -1)]
+        parts = [part[..., None, :].expand(*ranks.shape[:-1], self.copies, -1) for part in parts]
         if self.embed is not None:
             codes = inputs["codes"]
             if self.training and self.dropout:

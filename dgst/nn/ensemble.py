@@ -27,11 +27,18 @@ def linear(inputs: int, outputs: int, copies: int) -> Layer:
     return nn.Linear(inputs, outputs) if copies == 1 else Copies(inputs, outputs, copies)
 
 
-def keep_only(network: nn.Module, copy: int) -> None:
+def keep_part(layer: nn.Module, name: str, part: Tensor, is_shared: bool) -> None:
+    """Replace a parameter by a ``part`` of it. If ``is_shared``, gradients still reach the whole."""
+    delattr(layer, name)
+    setattr(layer, name, part.contiguous() if is_shared else nn.Parameter(part.detach().clone()))
+
+
+def keep_only(network: nn.Module, copy: int, is_shared: bool = False) -> None:
     """Turn every layer of ``network`` into that of one copy."""
     for layer in network.modules():
         if isinstance(layer, Copies):
-            layer.weight, layer.bias = (nn.Parameter(each[copy, None]) for each in (layer.weight, layer.bias))
+            keep_part(layer, "weight", layer.weight[copy, None], is_shared)
+            keep_part(layer, "bias", layer.bias[copy, None], is_shared)
 
 
 def summed(embedding: nn.Embedding, codes: Tensor) -> Tensor:

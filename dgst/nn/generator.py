@@ -8,7 +8,7 @@ from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
 from dgst.nn.laws import NormalMixture, uniform
-from dgst.nn.marginal import Invertible
+from dgst.nn.marginal import Either, Invertible, Table
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
@@ -157,11 +157,17 @@ class Generator(Service):
             values = torch.where(resampled.isnan(), values, resampled)
         return values, state
 
+    @property
+    def has_formula(self) -> bool:
+        return bool(self.modes and not self.hidden and (self.stretch == 1).all())
+
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
-        is_adjusted = (self.stretch != 1).any() or (self.resampling and self.resampled > 0)
-        if self.hidden or is_adjusted or (mixtures := self.mixtures(inputs, context)) is None:
+        if not self.has_formula or (mixtures := self.mixtures(inputs, context)) is None:
             return super().distribution(inputs, context, generator)
-        return mixtures.pooled()
+        if not (self.resampling and self.resampled > 0):
+            return mixtures.pooled()
+        is_resampled = uniform(context[..., 0], 1, generator)[..., 0] < self.resampled
+        return Either(mixtures.pooled(), Table(self.table), self.resampled, is_resampled)
 
     def _draw_modes(
         self, mixtures: NormalMixture, copy: Tensor | None, draws: int, generator: torch.Generator
@@ -184,7 +190,4 @@ class Generator(Service):
     def draw_resampled(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Durations from the training log for the share ``resampled`` of the draws, and NaN for the others."""
         level = uniform(like, 1, generator)[..., 0] / self.resampled
-        place = level.clamp(max=1 - 1e-6) * (TABLE - 1)
-        below = place.long()
-        drawn = torch.lerp(self.table.take(below), self.table.take(below + 1), place - below)
-        return torch.where(level < 1, drawn, torch.nan)
+        return torch.where(level < 1, Table(self.table).quantile(level), torch.nan)

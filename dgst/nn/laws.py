@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from dgst.nn.quantiles import mixture_quantiles
+
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 LEAST_DEVIATION = 2e-3  # of a normal component, so that repeated values earn no infinite density
-_BISECTIONS = 8
+_LEAST_DENSITY = 1e-6  # between two distant modes, where a quantile jumps
 _LARGEST_EXPONENT = 50  # the chance of a longer gap is nil anyway, and its gradient would overflow
 
 
@@ -97,25 +99,21 @@ class NormalMixture:
         return (self.log_weight.exp() * torch.special.ndtr((value[..., None] - self.mean) / self.deviation)).sum(-1)
 
     def quantile(self, level: Tensor) -> Tensor:
-        """By bisection between the components' own quantiles, and a straight line within the last bracket."""
-        weight, mean, deviation = (
-            each.movedim(-1, 0).contiguous() for each in (self.log_weight.exp(), self.mean, self.deviation)
-        )
-        level = level.clamp(1e-6, 1 - 1e-6)
-        ends = torch.addcmul(mean, deviation, torch.special.ndtri(level))
-        low = ends.amin(0)
-        width = ends.amax(0) - low
-        slope = 1 / (math.sqrt(2) * deviation)
-        offset, target = -mean * slope, 2 * level - 1
+        """The value x at which the distribution function F reaches ``level``.
 
-        def excess(value: Tensor) -> Tensor:
-            return torch.addcmul(offset, slope, value).erf_().mul_(weight).sum(0) - target
-
-        for _ in range(_BISECTIONS):
-            width = width / 2
-            low = torch.addcmul(low, width, (excess(low + width) < 0).to(low.dtype))
-        below, above = excess(low), excess(low + width)
-        return low + width * (below / (below - above)).nan_to_num(0.5).clamp(0, 1)
+        Its gradient is (∂level − ∂F) / f at x, where f is the density. So it reaches the components' weights too.
+        """
+        level = level.clamp(1e-6, 1 - 1e-6).expand(self.mean.shape[:-1])
+        with torch.no_grad():
+            parts = (self.log_weight.exp(), self.mean, self.deviation)
+            arrays = [each.movedim(-1, 0).reshape(each.shape[-1], -1).cpu().float().numpy() for each in parts]
+            z = torch.special.ndtri(level).flatten().cpu().float().numpy()
+            value = torch.from_numpy(mixture_quantiles(*arrays, z)).view(level.shape).to(self.mean)
+        if not (torch.is_grad_enabled() and (self.mean.requires_grad or level.requires_grad)):
+            return value
+        density = self.log_prob(value).detach().exp().clamp(min=_LEAST_DENSITY)
+        shift = (level - self.cdf(value)) / density
+        return value + (shift - shift.detach())
 
     @staticmethod
     def initial(components: int) -> Tensor:

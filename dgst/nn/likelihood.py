@@ -70,6 +70,10 @@ class Likelihood(Service):
         never = None if logits is None else logits[..., 0]
         return censored_likelihood(self.law(context, batch), batch["target"], batch["open"], never)
 
+    @property
+    def has_formula(self) -> bool:
+        return self.family == "lognormal"
+
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
         law = self.law(context, inputs)
         return law if isinstance(law, NormalMixture) else super().distribution(inputs, context, generator)

@@ -31,6 +31,42 @@ class Drawn:
         return self.draws.gather(-1, (level[..., None] * count).long().clamp(max=count - 1))[..., 0]
 
 
+class Table(NamedTuple):
+    """One distribution for all, from its ``quantiles`` at even levels from 0 to 1, with straight lines in between."""
+
+    quantiles: Tensor
+
+    def cdf(self, value: Tensor) -> Tensor:
+        steps = len(self.quantiles) - 1
+        above = torch.searchsorted(self.quantiles, value.detach().contiguous()).clamp(1, steps)
+        low, high = self.quantiles.take(above - 1), self.quantiles.take(above)
+        return (above - 1 + ((value - low) / (high - low).clamp(min=1e-12)).clamp(0, 1)) / steps
+
+    def quantile(self, level: Tensor) -> Tensor:
+        place = level.clamp(max=1 - 1e-6) * (len(self.quantiles) - 1)
+        below = place.long()
+        return torch.lerp(self.quantiles.take(below), self.quantiles.take(below + 1), place - below)
+
+
+class Either(NamedTuple):
+    """A mixture that has the ``share`` of its ``second`` part.
+
+    :meth:`quantile` is that of the part which ``is_second`` has picked at random. At a uniform level it is thus an
+    exact draw from the mixture, and rises with the level, though it does not invert :meth:`cdf`.
+    """
+
+    first: Invertible
+    second: Invertible
+    share: Tensor
+    is_second: Tensor
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return torch.lerp(self.first.cdf(value), self.second.cdf(value), self.share)
+
+    def quantile(self, level: Tensor) -> Tensor:
+        return torch.where(self.is_second, self.second.quantile(level), self.first.quantile(level))
+
+
 class Marginal(NamedTuple):
     """
     Args:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from dgst.features.inputs import Inputs
 from dgst.features.marks import CLASSES, RECENT
 
+WIDEST_LOGIT = 20.0
 _FIRST_FRESH = 4.0  # a logit, at which three in four marks are fresh
 _STATE_GAIN = 5.0  # h starts small, and with ordinary first weights the head would take long to notice it
 
@@ -65,7 +66,7 @@ class MarkHead(nn.Module):
 
     def logits(self, hidden: Tensor, gap: Tensor) -> Tensor:
         """Those of the three parts side by side. They are bounded, so their exponentials are finite."""
-        return self.out(self.first(torch.cat([hidden, gap], -1)).relu_()).float().clamp(-20, 20)
+        return self.out(self.first(torch.cat([hidden, gap], -1)).relu_()).float().clamp(-WIDEST_LOGIT, WIDEST_LOGIT)
 
     def forward(self, hidden: Tensor, gap: Tensor) -> MarkLaw:
         source, depth, tilt = self.logits(hidden, gap).split(self.sizes, -1)

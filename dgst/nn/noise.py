@@ -72,12 +72,13 @@ class NoiseGenerator(nn.Module):
             if self.from_state is not None:
                 units = units + self.from_state(inputs["state"])
             angle = math.pi / 2 * (_GATE_GAIN * self.gate(units.relu())).sigmoid()
-            slow = (-gaps[..., None] * (-self.log_times).exp()).clamp(min=-30).exp()
-            keep = torch.cat([slow, angle.cos()[..., None]], -1)
+            # The memories lie in front until they are renewed, so that each operation runs over contiguous numbers.
+            rates = (-self.log_times).exp().T.repeat(1, gaps.shape[1])[:, None, :]
+            slow = (-gaps.flatten(1) * rates).clamp(min=-30).exp()
+            keep = torch.stack([*slow, angle.cos().flatten(1)], -1)
             fresh = (1 - keep * keep).clamp(min=1e-7).sqrt() * normal(*keep.shape)
-            start = normal(*keep.shape) if start is None else start
-            fresh = torch.addcmul(fresh, keep * (back == 0)[..., None], start)
-            memories = recurrence(keep.flatten(1, 2), fresh.flatten(1, 2), back.flatten(1)).view_as(keep)
+            start = normal(*keep.shape) if start is None else start.flatten(1, 2)
+            memories = recurrence(keep, fresh, back.flatten(1), start).view(*gaps.shape, MEMORIES)
             return memories.flatten(2) @ self.weights.flatten(), memories
 
 

@@ -6,18 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.kernels import kernel
+from dgst.kernels import tight_kernel
 
 
-def recurrence(keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
+def recurrence(keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor | None = None) -> Tensor:
     """
     Args:
         keep, fresh: Shape (steps, chains, memories).
-        back: Shape (steps, chains). With 0 a step follows none, and its result is ``fresh``.
+        back: Shape (steps, chains). With 0 a step follows none.
+        start: Shaped as ``keep``: what such a step has in place of an earlier result. Zero by default.
     """
+    start = torch.zeros_like(fresh) if start is None else start
     if keep.device.type == "cpu":
-        return _InTurn.apply(keep.contiguous(), fresh.contiguous(), back.contiguous())
-    return by_doubling(keep, fresh, back)
+        return _InTurn.apply(keep.contiguous(), fresh.contiguous(), back.contiguous(), start.contiguous())
+    return by_doubling(keep, torch.addcmul(fresh, keep * (back == 0)[..., None], start), back)
 
 
 def by_doubling(keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
@@ -36,37 +38,44 @@ class _InTurn(torch.autograd.Function):
     """One step after another, which on a CPU is ten times faster."""
 
     @staticmethod
-    def forward(context: Any, keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
-        memories = fresh.detach().clone()
-        _forward(keep.detach().numpy(), back.numpy(), memories.numpy())
-        context.save_for_backward(keep, back, memories)
+    def forward(context: Any, keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor) -> Tensor:
+        memories = torch.empty_like(fresh)
+        _forward(*(each.detach().numpy() for each in (keep, fresh, back, start, memories)))
+        context.save_for_backward(keep, back, start, memories)
         return memories
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, Tensor]:
         of_fresh = gradient.clone(memory_format=torch.contiguous_format)
-        of_keep = torch.zeros_like(of_fresh)
-        keep, back, memories = (each.detach().numpy() for each in context.saved_tensors)
-        _backward(keep, back, memories, of_keep.numpy(), of_fresh.numpy())
-        return of_keep, of_fresh, None
+        of_keep, of_start = torch.zeros_like(of_fresh), torch.zeros_like(of_fresh)
+        _backward(*(each.detach().numpy() for each in (*context.saved_tensors, of_keep, of_fresh, of_start)))
+        return of_keep, of_fresh, None, of_start
 
 
-@kernel
-def _forward(keep: np.ndarray, back: np.ndarray, memories: np.ndarray) -> None:
+@tight_kernel
+def _forward(keep: np.ndarray, fresh: np.ndarray, back: np.ndarray, start: np.ndarray, memories: np.ndarray) -> None:
     for step in range(len(back)):
         for chain in range(back.shape[1]):
-            earlier = step - back[step, chain]
-            for place in range(keep.shape[2] if earlier < step else 0):
-                memories[step, chain, place] += keep[step, chain, place] * memories[earlier, chain, place]
+            before = memories[step - back[step, chain], chain] if back[step, chain] else start[step, chain]
+            for place in range(len(before)):
+                memories[step, chain, place] = keep[step, chain, place] * before[place] + fresh[step, chain, place]
 
 
-@kernel
+@tight_kernel
 def _backward(
-    keep: np.ndarray, back: np.ndarray, memories: np.ndarray, of_keep: np.ndarray, of_fresh: np.ndarray
+    keep: np.ndarray,
+    back: np.ndarray,
+    start: np.ndarray,
+    memories: np.ndarray,
+    of_keep: np.ndarray,
+    of_fresh: np.ndarray,
+    of_start: np.ndarray,
 ) -> None:
     for step in range(len(back) - 1, -1, -1):
         for chain in range(back.shape[1]):
             earlier = step - back[step, chain]
-            for place in range(keep.shape[2] if earlier < step else 0):
-                of_keep[step, chain, place] = of_fresh[step, chain, place] * memories[earlier, chain, place]
-                of_fresh[earlier, chain, place] += of_fresh[step, chain, place] * keep[step, chain, place]
+            before = memories[earlier, chain] if earlier < step else start[step, chain]
+            of_before = of_fresh[earlier, chain] if earlier < step else of_start[step, chain]
+            for place in range(len(before)):
+                of_keep[step, chain, place] = of_fresh[step, chain, place] * before[place]
+                of_before[place] += of_fresh[step, chain, place] * keep[step, chain, place]

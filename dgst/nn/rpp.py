@@ -18,8 +18,7 @@ MARK_GAP_INPUTS = 2  # the encoded inputs that measure the gap, which the next m
 _LONGEST_MEMORY = 5.5  # the log of the number of arrivals that a cell first remembers
 _MARK_EMBEDDING = 12
 _HEADS = ("mixture", "intensity", "lognormal")
-_MANY_LANES = 200  # from which the fused LSTM is faster for one step than the cell, despite its start-up
-_CERTAIN = 40.0  # a logit
+CERTAIN = 40.0  # a logit
 BURN_IN = 64  # customers that a recurrent network reads before the first one that is asked for
 
 
@@ -74,6 +73,11 @@ class RPP(ArrivalReader):
             self.register_buffer("plain_marks", torch.zeros((), dtype=torch.bool))
 
     @property
+    def has_plain_gaps(self) -> bool:
+        """Whether they are simply those of a Poisson process on the weekly profile."""
+        return self.has_exponential and bool(self.plain[0])
+
+    @property
     def draws_marks(self) -> bool:
         """Whether a mark depends on the arrivals before it."""
         return self.marks is not None and not self.plain_marks
@@ -91,10 +95,7 @@ class RPP(ArrivalReader):
 
     def step(self, encoded: Tensor, state: State) -> State:
         """The same for one step, with no dimension for it. The state's first part is h."""
-        if len(encoded) < _MANY_LANES:
-            return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
-        hidden, cell = self(encoded[None], (state[0][None], state[1][None]))[1]
-        return hidden[0], cell[0]
+        return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
 
     def _embedded(self, encoded: Tensor) -> Tensor:
         if self.marks is None:
@@ -111,17 +112,17 @@ class RPP(ArrivalReader):
         if not self.has_exponential:
             return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
         is_plain, mean = self.plain
-        odds = torch.lerp(out[..., -2], out.new_full((), _CERTAIN), is_plain)
+        odds = torch.lerp(out[..., -2], out.new_full((), CERTAIN), is_plain)
         log_rate = out[..., -1] * (1 - is_plain) - mean.log()
         return WithExponential(
             Exponentiated(NormalMixture(out[..., :-2]), self.scaler[1], self.scaler[2]), odds, log_rate
         )
 
     def mark_logits(self, hidden: Tensor, following: Tensor) -> Tensor:
-        """Those of :meth:`mark_law` side by side, for simulations."""
+        """Those of :meth:`mark_law` side by side."""
         logits = self.mark_head.logits(hidden, following[..., :MARK_GAP_INPUTS])
         if self.plain_marks:
-            logits.zero_()[..., 0] = _CERTAIN
+            logits.zero_()[..., 0] = CERTAIN
         return logits
 
     def mark_law(self, hidden: Tensor, following: Tensor) -> MarkLaw:

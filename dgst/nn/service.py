@@ -75,6 +75,11 @@ class Service(nn.Module, ABC):
             values = values.masked_fill(uniform(never, draws, generator) < never[..., None], torch.inf)
         return values, state
 
+    @property
+    def has_formula(self) -> bool:
+        """Whether :meth:`distribution` is exact."""
+        return False
+
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
         """That of :meth:`served`. Its draws stand for it, unless a subclass has a formula."""
         return Drawn(self.served(inputs, context, _DRAWS, generator, None)[0])
@@ -84,12 +89,12 @@ class Service(nn.Module, ABC):
         context = self.context(inputs)
         return Marginal(self.distribution(inputs, context, generator), self.never_chance(inputs, context))
 
-    def only(self, copy: int) -> Self:
-        """One copy of an ensemble, as a network of its own."""
+    def only(self, copy: int, *, shared: bool = False) -> Self:
+        """One copy of an ensemble, as a network of its own. If ``shared``, its gradients reach this one's weights."""
         if self.copies == 1:
             return self
-        network = deepcopy(self)
-        keep_only(network, copy)
-        network.context.keep_only(copy)
+        network = deepcopy(self, {id(each): each for each in self.parameters() if shared})
+        keep_only(network, copy, shared)
+        network.context.keep_only(copy, shared)
         network.copies = 1
         return network

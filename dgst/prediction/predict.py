@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from dgst.errors import whole_number
 from dgst.fitted import Fitted
-from dgst.legacy.rollout import Rollout
 from dgst.logs.customers import FOREVER, Customers
-from dgst.simulation.free_run import FreeRun
-from dgst.simulation.process import state_after
-from dgst.simulation.remaining import beyond, pending_durations
-from dgst.simulation.replay import replay
+from dgst.simulation.drawing import Workloads
+from dgst.simulation.futures import replay
+from dgst.simulation.remaining import beyond
+from dgst.system.system import System
 from dgst.utils.quantiles import quantile_levels, quantile_name
-from dgst.utils.seeds import seeded
 
 _FEWEST_DRAWS = 50
 _REPLAYED = 500_000  # customers over all paths, for the waits of those who have yet to come
@@ -90,27 +89,9 @@ def _new_customers(
     model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Nobody in ``log`` is known to have left, so the load that each will meet is simulated, along several paths."""
-    pasts = {}
-    if history is not None and (earlier := history.arrival <= log.arrival[0]).any():
-        known = replace(history.take(np.flatnonzero(earlier)), until=min(history.until, log.arrival[0]))
-        pasts = {name: known.take(rows) for name, rows in known.sequences()}
-    durations = np.empty((_PATHS, len(log)))
-    for name, rows in log.sequences():
-        generator = seeded(seed, "new", name)
-        past = pasts.get(name)
-        future = log.take(np.tile(rows, _PATHS))
-        if "wait" in future.rows:
-            future = replace(future, rows=future.rows.fillna({"wait": 0}))
-        counts = np.full(_PATHS, len(rows))
-        if model.is_legacy:
-            state = None
-            if past is not None:
-                state = state_after(model.arrivals, past, past.local_clock(model.features.clock), paths=_PATHS)
-            pending = pending_durations(model, past, _PATHS, generator.initial_seed())
-            drawn = Rollout(model, past, pending, future, counts, state).run(generator)
-        else:
-            drawn = FreeRun(model, past, future, counts, None, log.arrival[0]).durations(generator)
-        durations[:, rows] = drawn.reshape(_PATHS, -1)
+    with torch.no_grad():  # of whole stays, since those are what the load inputs count
+        drawn = Workloads.of_log(replace(model, work=None, system=System()), log, history, _PATHS, seed).whole()
+    durations = drawn.work.view(_PATHS, -1).numpy()
     filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
     streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
     blocks = [

@@ -1,19 +1,17 @@
 """The part of a report on simulated arrivals: do they come in bursts, and from the same users, as real ones do?"""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter
 
 from dgst.features.marks import RECENT
 from dgst.fitted import Fitted
-from dgst.logs.customers import Customers
+from dgst.logs.customers import Customers, stack_frames
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, length_axis, percent, plain_numbers
 from dgst.reports.page import Section
-from dgst.simulation.futures import future_customers
+from dgst.simulation.drawing import Future
 from dgst.simulation.scene import Scene
-from dgst.utils.seeds import seeded
+from dgst.utils.seeds import stream_seed
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 10_000
 _PATHS = 5
@@ -23,8 +21,7 @@ _WINDOWS, _FEWEST_COUNTS = 12, 10  # lengths of a window, and how many of the lo
 def burst_sections(model: Fitted, log: Customers, history: Customers | None, seed: int) -> list[Section]:
     """For the largest group that the model can simulate, over the time of its first rows."""
     log = log.everyone()[0] if model.memory.counts_abandoned else log
-    scene = Scene.of(model, history if history is not None and history.arrival[0] < log.arrival[0] else None)
-    scene = replace(scene.at(float(log.arrival[0])), clock=log.local_clock(model.features.clock))
+    scene = Scene.before(model, log, history)
     groups = {name: rows[:_MOST_ROWS] for name, rows in log.sequences() if name in scene.rates}
     name = max(groups, key=lambda name: len(groups[name]), default=None)
     if name is None or len(groups[name]) < _FEWEST_ROWS or not np.ptp(log.arrival[groups[name]]):
@@ -33,8 +30,11 @@ def burst_sections(model: Fitted, log: Customers, history: Customers | None, see
     end = float(real["arrival"].iloc[-1])
     if scene.rates[name] * (end - scene.begin) > _FEWEST_COUNTS * _MOST_ROWS:  # far from this log's own rate
         return []
-    path, rows, _ = future_customers(scene, name, end, _PATHS, 1.0, seeded(seed, "bursts"))
-    paths = [each for _, each in rows.groupby(path) if len(each) > RECENT]
+    source = Future(scene, end, _PATHS, 1.0, seed)
+    pieces = list(source.newcomers(range(_PATHS), np.random.default_rng(stream_seed(seed, "bursts"))))
+    rows, lane = stack_frames([each.log.rows for each in pieces]), np.concatenate([each.lane for each in pieces])
+    own = lane % len(source.groups) == source.groups.index(name)
+    paths = [each for _, each in rows[own].groupby(lane[own]) if len(each) > RECENT]
     if not paths:
         return []
     mark = next((each for each in model.features.mark_order if each in real and each in rows), None)

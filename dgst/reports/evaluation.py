@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dgst.choices import choices
+from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.prediction.importance import importance
 from dgst.reports import figures
@@ -87,7 +89,7 @@ def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section
     """What system was found, and where there is contention a replay of the held-out customers."""
     model = result.model
     words = " ".join(model.system.sentences())
-    if (model.system.mechanism is None and not model.memory.has_waits) or not model.can_simulate:
+    if model.system.mechanism is None and not model.memory.has_waits:
         return [words], []
     verdict, sections = replay_findings(model, result.log, result.history, result.seed)
     return [words, verdict], sections
@@ -119,6 +121,10 @@ def _mean_rows(result: Evaluation) -> list[list[str]]:
     return [["mean duration", *misses, f"Beside the reported mean of {result.log.clock.length(reported)}"]]
 
 
+def _choices_section(model: Fitted) -> Section:
+    return Section("What a simulation does", header=["", "choice", "evidence"], rows=choices(model))
+
+
 def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str]) -> Page:
     """For an interval report."""
     scene = Scene.of(result.model, whole)
@@ -137,7 +143,7 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
         text = "The baseline is the mean duration of the training log."
         sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
     title = f"{result.metrics['model']} on {whole.reading.source}"
-    return Page(title, [*verdict, *warnings], [*sections, log_section(whole)])
+    return Page(title, [*verdict, *warnings], [*sections, _choices_section(result.model), log_section(whole)])
 
 
 def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
@@ -214,6 +220,7 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         "resamples those of the training log. That for arrivals is Poisson, with the training log's weekly profile."
     )
     sections.append(Section("Scores", scored, ["score", name, "baseline", "meaning"], score_rows(result)))
+    sections.append(_choices_section(model))
     if model.memory.stages:
         sections.append(
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])

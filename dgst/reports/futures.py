@@ -1,5 +1,7 @@
 """Simulated futures as bands, and a back-test of them on days that the model was not trained on."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dgst.fitted import Fitted
-from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
+from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
-from dgst.simulation.futures import Futures, departures, simulate
+from dgst.simulation.doubts import departures
+from dgst.simulation.futures import Futures, Simulation
 from dgst.simulation.scene import Scene
 from dgst.utils.occupancy import mean_in_system
 
@@ -23,45 +26,74 @@ def _band(values: np.ndarray) -> np.ndarray:
     return np.quantile(values, [0.05, 0.95], axis=0, method="weibull")
 
 
-@dataclass
-class Course:
-    """Arrivals and the mean number in the system between each two ``edges``, shape (paths, bins)."""
+def _bin_size(length: float, arrivals: float, clock: Clock) -> tuple[float, str]:
+    """For so many arrivals within this length of time, and the same in words."""
+    most = np.clip(arrivals / 4, 8, 400)
+    size = next((size for size in _BINS if 2 <= length / size <= most), None) if clock.seconds else None
+    size = size or length / int(min(most, 100))
+    return size, _BINS.get(size, clock.length(size)) if clock.seconds else f"{size:.3g} time units"
 
-    futures: Futures
+
+@dataclass
+class Outline:
+    """What a report shows of a simulation, so that its customers need not all be in memory.
+
+    Args:
+        arrivals, present: Shape (paths, bins): the arrivals and the mean number in the system between each two
+            ``edges``. ``present`` is None for a model of arrivals alone.
+        totals: The arrivals on each path.
+        sums: Over all arrivals: their ``stay``, ``abandoned``, and any ``wait``.
+    """
+
+    clock: Clock
+    start: float
+    end: float
     edges: np.ndarray
     period: str
     arrivals: np.ndarray
-    present: np.ndarray | None  # None for a model of arrivals alone
+    present: np.ndarray | None
+    totals: np.ndarray
+    sums: Counter[str]
 
     @classmethod
-    def of(cls, futures: Futures) -> "Course":
-        length, clock = futures.end - futures.start, futures.like.clock
-        most = np.clip(len(futures.new) / futures.paths / 4, 8, 400)
-        size = next((size for size in _BINS if 2 <= length / size <= most), None) if clock.seconds else None
-        size = size or length / int(min(most, 100))
-        period = _BINS.get(size, clock.length(size)) if clock.seconds else f"{size:.3g} time units"
-        edges = futures.start + size * np.arange(int(length / size + 1e-9) + 1)
-        arrivals, present = np.zeros((2, futures.paths, len(edges) - 1))
-        for rows in (futures.new, futures.carried):
-            for path, part in rows.groupby("path"):
-                if futures.like.has_durations:
-                    present[path] += mean_in_system(part["arrival"].to_numpy(), departures(part), edges)
-                if rows is futures.new:
-                    arrivals[path] = np.histogram(part["arrival"], edges)[0]
-        return cls(futures, edges, period, arrivals, present if futures.like.has_durations else None)
+    def of(cls, simulation: Simulation, parts: Iterable[Futures] | None = None) -> "Outline":
+        """``parts`` are the simulation's, if something else has to see them too."""
+        workloads = simulation.workloads
+        start, end, clock = workloads.scene.begin, workloads.end, workloads.like.clock
+        size, period = _bin_size(end - start, workloads.source.each_path, clock)
+        edges = start + size * np.arange(int((end - start) / size + 1e-9) + 1)
+        arrivals, present = np.zeros((2, workloads.paths, len(edges) - 1))
+        known = present if workloads.like.has_durations else None
+        outline = cls(clock, start, end, edges, period, arrivals, known, np.zeros(workloads.paths), Counter())
+        for part in simulation.parts() if parts is None else parts:
+            outline.add(part)
+        return outline
+
+    @property
+    def paths(self) -> int:
+        return len(self.totals)
+
+    def add(self, part: Futures) -> None:
+        new = part.new
+        self.totals += np.bincount(new["path"], minlength=self.paths)
+        self.sums.update({name: new[name].sum() for name in ("wait", "abandoned") if name in new})
+        self.sums["stay"] += np.sum(departures(new) - new["arrival"])
+        for path, rows in new.groupby("path"):
+            self.arrivals[path] = np.histogram(rows["arrival"], self.edges)[0]
+        if self.present is not None:
+            for path, rows in (*new.groupby("path"), *part.carried.groupby("path")):
+                self.present[path] += mean_in_system(rows["arrival"].to_numpy(), departures(rows), self.edges)
 
     def observed(self, log: Customers) -> tuple[np.ndarray, np.ndarray]:
         return np.histogram(log.arrival, self.edges)[0], mean_in_system(log.arrival, log.departure, self.edges)
 
     def picture(self, name: str, caption: str, log: Customers | None = None) -> Picture:
-        picture = Picture(
-            name, f"{caption} The line is the mean of {self.futures.paths} paths, and the band holds 90%.", True
-        )
+        picture = Picture(name, f"{caption} The line is the mean of {self.paths} paths, and the band holds 90%.", True)
         titles = (f"Arrivals per {self.period}", "Number in the system")
         series = [self.arrivals] if self.present is None else [self.arrivals, self.present]
         with drawing(picture, rows=len(series), height=2.8) as grid:
             for place, (axes, values) in enumerate(zip(np.ravel(grid), series, strict=True)):
-                times = time_axis(axes, self.futures.like.clock, self.edges[:-1] + np.diff(self.edges) / 2)
+                times = time_axis(axes, self.clock, self.edges[:-1] + np.diff(self.edges) / 2)
                 axes.fill_between(times, *_band(values), color=MODEL, alpha=0.25, lw=0)
                 axes.plot(times, values.mean(0), color=MODEL, label="simulated")
                 if log is not None and (log.has_durations or place == 0):
@@ -71,7 +103,7 @@ class Course:
         return picture
 
 
-def back_test(scene: Scene, length: float, paths: int, seed: int) -> Course | None:
+def back_test(scene: Scene, length: float, paths: int, seed: int) -> Outline | None:
     """Simulate the end of the history from what came before. None if too little of it is after the training log."""
     log = scene.history
     assert log is not None
@@ -83,20 +115,20 @@ def back_test(scene: Scene, length: float, paths: int, seed: int) -> Course | No
         start = last + log.arrival_tick
     if np.sum((log.arrival >= start) & (log.arrival < end)) < 20:
         return None
-    return Course.of(simulate(scene.at(start), end - start, paths, seed))
+    return Outline.of(Simulation.of_future(scene.at(start), end - start, paths, seed))
 
 
-def agreement(course: Course, log: Customers) -> dict[str, Any]:
+def agreement(outline: Outline, log: Customers) -> dict[str, Any]:
     """How a simulation compares with what happened in the same period."""
-    arrivals, present = course.observed(log)
-    low, high = _band(course.arrivals)
-    expected = course.arrivals.mean(0)
+    arrivals, present = outline.observed(log)
+    low, high = _band(outline.arrivals)
+    expected = outline.arrivals.mean(0)
     return {
-        "start": log.clock.moment(course.edges[0]),
-        "end": log.clock.moment(course.edges[-1]),
+        "start": log.clock.moment(outline.edges[0]),
+        "end": log.clock.moment(outline.edges[-1]),
         "arrivals": float(expected.sum()),
         "observed_arrivals": int(arrivals.sum()),
-        "in_system": None if course.present is None else float(course.present.mean()),
+        "in_system": None if outline.present is None else float(outline.present.mean()),
         "observed_in_system": float(present.mean()) if log.has_durations else None,
         "correlation": float(pd.Series(expected).corr(pd.Series(arrivals)))
         if np.ptp(expected) and np.ptp(arrivals)
@@ -106,38 +138,36 @@ def agreement(course: Course, log: Customers) -> dict[str, Any]:
 
 
 def futures_page(
-    model: Fitted, futures: Futures, log: Customers | None, check: Course | None
+    model: Fitted, outline: Outline, warnings: list[str], log: Customers | None, check: Outline | None
 ) -> tuple[Page, dict[str, Any]]:
-    course = Course.of(futures)
-    clock = futures.like.clock
-    totals = np.bincount(futures.new["path"], minlength=futures.paths)
+    clock, totals = outline.clock, outline.totals
     low, high = _band(totals)
     metrics: dict[str, Any] = {
         "arrivals": totals.mean(),
         "arrivals_90": [low, high],
-        "in_system": None if course.present is None else course.present.mean(),
+        "in_system": None if outline.present is None else outline.present.mean(),
     }
-    length = clock.length(futures.end - futures.start) + ("" if clock.seconds else " time units")
+    length = clock.length(outline.end - outline.start) + ("" if clock.seconds else " time units")
     verdict = [
-        f"Over {length} from {clock.moment(futures.start)}, expect "
+        f"Over {length} from {clock.moment(outline.start)}, expect "
         f"{totals.mean():,.0f} arrivals (90% of paths: {low:,.0f} to {high:,.0f})"
-        + ("." if course.present is None else f" and on average {course.present.mean():,.1f} in the system.")
+        + ("." if outline.present is None else f" and on average {outline.present.mean():,.1f} in the system.")
     ]
-    rows = futures.new
-    if model.system.mechanism is not None and len(rows):
-        metrics["mean_stay"] = float(np.mean(departures(rows) - rows["arrival"]))
+    means = {name: float(total / max(totals.sum(), 1)) for name, total in outline.sums.items()}
+    if model.system.mechanism is not None and totals.any():
+        metrics["mean_stay"] = means["stay"]
         outcome = f"The mean stay is {clock.length(metrics['mean_stay'])}"
-        if "wait" in rows:
-            metrics["mean_wait"] = float(rows["wait"].mean())
+        if "wait" in means:
+            metrics["mean_wait"] = means["wait"]
             outcome += f", of which {clock.length(metrics['mean_wait'])} is waiting"
         if model.system.has_patience:
-            metrics["abandoned"] = float(rows["abandoned"].mean())
+            metrics["abandoned"] = means["abandoned"]
             outcome += f", and {metrics['abandoned']:.1%} give up"
         verdict.append(f"{outcome}.")
     if model.has_durations:
         verdict.append(" ".join(model.system.sentences()))
     origin = "From an empty system." if log is None else "Continuing the log, with the customers who were present."
-    sections = [Section("Futures", pictures=[course.picture("futures", origin)])]
+    sections = [Section("Futures", pictures=[outline.picture("futures", origin)])]
     if log is None or check is None:
         verdict.append("There is no back-test: that needs a log with arrivals after the training period.")
     else:
@@ -155,4 +185,4 @@ def futures_page(
         sections.append(Section("Back-test", pictures=[check.picture("back_test", caption, happened)]))
     if log is not None:
         sections.append(log_section(log))
-    return Page(f"Futures from {model.name}", [*verdict, *futures.warnings], sections), metrics
+    return Page(f"Futures from {model.name}", [*verdict, *warnings], sections), metrics

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from dgst.fitted import Fitted
@@ -14,9 +13,9 @@ from dgst.prediction.intensity import intensity as arrival_rate
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, diagonal, length_axis, percent, time_axis
 from dgst.scores.durations import LEVELS, Tally, generated_quantiles, off_zero
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.simulation.process import Process, state_after
+from dgst.simulation.arrivals import Process
 from dgst.utils.occupancy import mean_in_system
-from dgst.utils.seeds import seeded
+from dgst.utils.seeds import stream_seed
 from dgst.utils.survival import kaplan_meier
 
 QQ_MARGIN = 1.5  # the factor by which a Q-Q plot's axes reach past the observed quantiles
@@ -148,12 +147,10 @@ def _rerun_arrivals(result: ArrivalEvaluation) -> tuple[np.ndarray, np.ndarray]:
     if not pairs:
         return log.arrival, np.empty(0)
     pasts, stretches = zip(*pairs[:: len(pairs) // _MOST_STRETCHES + 1], strict=True)
-    hidden, cell = zip(*(state_after(network, log, clock, past) for past in pasts), strict=True)
-    state = (torch.cat(hidden, 1), torch.cat(cell, 1))
-    start = log.arrival[[past[-1] for past in pasts]]
-    end = log.arrival[[stretch[-1] for stretch in stretches]]
-    process = Process(network, state, start, clock, lambda: result.model.memory.population)
-    _, simulated = process.run(start, end, seeded(result.seed, "arrivals"))
+    ends = log.arrival[[stretch[-1] for stretch in stretches]]
+    process = Process.alone(network, result.model.memory.population, clock, [log.take(past) for past in pasts], ends)
+    rng = np.random.default_rng(stream_seed(result.seed, "arrivals"))
+    simulated = np.concatenate([piece.time for piece in process.run(range(1), rng)])
     return log.arrival[np.concatenate(stretches)], simulated
 
 

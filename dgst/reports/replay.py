@@ -17,8 +17,7 @@ from dgst.reports.page import Page, Section, log_section
 from dgst.scores.bands import half_hours
 from dgst.scores.demand import back_test
 from dgst.scores.replay import Replayed, compare_replay, usual_within
-from dgst.simulation.futures import Futures
-from dgst.simulation.replay import replay
+from dgst.simulation.futures import Futures, replay
 from dgst.simulation.scene import Scene
 from dgst.system.learning import learn_system
 from dgst.system.logged import has_roster

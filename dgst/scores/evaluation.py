@@ -89,7 +89,7 @@ def assess_any(
         log, history = log.thinned(_COUNTED_ROWS), None
     if model.has_durations and (log.has_durations or model.memory.inferred is None):
         result = assess(model, log, history, draws, seed)
-        if model.can_simulate and log.interval is None and not log.is_lost.all():
+        if log.interval is None and not log.is_lost.all():
             result.together = free_run(model, log, history, seed)
             result.metrics["together"] = result.together.metrics(seed)
         return result
@@ -120,7 +120,7 @@ def assess(model: Fitted, log: Customers, history: Customers | None, draws: int,
     capped = bool(log.is_open.any()) or model.features.never
     tally, resample = Tally(log, draws, capped, seed), Tally(log, draws, capped, seed)
     for rows, block in model.standardised_blocks(prepared, draws, seed):
-        tally.add(rows, model.features.differentiable_durations(block).masked_fill(block == np.inf, np.inf))
+        tally.add(rows, model.features.differentiable_durations(block))
     rng = np.random.default_rng([seed, 3])
     quantiles = model.memory.durations
     for rows in np.array_split(np.arange(len(log)), len(log) // _BLOCK + 1):

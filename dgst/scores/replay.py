@@ -12,7 +12,8 @@ from dgst.logs.clock import DAY, HOUR, MINUTE
 from dgst.logs.customers import Customers
 from dgst.logs.values.durations import length_of
 from dgst.scores.bands import EDGES, by_band, half_hours
-from dgst.simulation.futures import Futures, departures
+from dgst.simulation.doubts import departures
+from dgst.simulation.futures import Futures
 from dgst.utils.occupancy import mean_in_system
 
 _STRETCHES = 24  # in place of the hours of the day, where the log has no two days

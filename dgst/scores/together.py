@@ -7,8 +7,8 @@ import numpy as np
 
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.simulation.futures import departures
-from dgst.simulation.replay import replay
+from dgst.simulation.doubts import departures
+from dgst.simulation.futures import replay
 from dgst.utils.crps import crps
 from dgst.utils.occupancy import number_present
 

@@ -10,10 +10,11 @@ import pandas as pd
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import DAY, MINUTE
 from dgst.logs.values.durations import length_of
-from dgst.simulation.arrivals import check_size, draw_arrivals
+from dgst.simulation.arrivals import Process
+from dgst.simulation.course import check_size
 from dgst.simulation.scene import Scene
 from dgst.utils.quantiles import quantile_levels, quantile_name
-from dgst.utils.seeds import seeded
+from dgst.utils.seeds import stream_seed
 
 MAX_PERIODS = 20_000
 _USUAL_PERIODS = 20  # in a horizon, where the log has no calendar
@@ -58,7 +59,7 @@ def draw_counts(
     counts = np.zeros((paths, len(firsts)), np.int64)
     mean = np.zeros(len(firsts))
     for name, outlook in scene.outlooks.items():
-        rng = np.random.default_rng(seeded(seed, "forecast", name).initial_seed())
+        rng = np.random.default_rng(stream_seed(seed, "forecast", name))
         drawn, expected = outlook.draw(bins, holidays, paths, demand, rng, seed)
         counts += np.add.reduceat(drawn, firsts, axis=1)
         mean += np.add.reduceat(expected.mean(0), firsts)
@@ -71,12 +72,10 @@ def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, m
     paths = int(np.clip(_CELLS / 5 / max(each_path, len(edges)), _FEWEST_PATHS // 2, most_paths // 4))
     check_size(scene, edges[-1], paths, demand)
     counts = np.zeros((paths, len(edges) - 1), np.int64)
-    for name in scene.rates:
-        generator = seeded(seed, "forecast", name)
-        rng = np.random.default_rng(generator.initial_seed())
-        path, time, _ = draw_arrivals(scene, name, edges[-1], paths, demand, generator, rng, seed)
+    process = Process.of(scene, edges[-1], paths, demand, seed)
+    for lane, time, _, _ in process.run(range(paths), np.random.default_rng(stream_seed(seed, "forecast"))):
         inside = time >= edges[0]
-        np.add.at(counts, (path[inside], np.searchsorted(edges, time[inside], "right") - 1), 1)
+        np.add.at(counts, (lane[inside] // len(scene.rates), np.searchsorted(edges, time[inside], "right") - 1), 1)
     return counts
 
 

@@ -1,120 +1,182 @@
 """Durations for customers who have none yet. Each sees the history as it stood at the start, and no other's draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dgst.features.inputs import Inputs, gather
-from dgst.features.keys import Turns
+from dgst.features.keys import Numbering, Turns, combined
 from dgst.features.stale import Snapshot
 from dgst.features.stretches import noise_inputs
 from dgst.fitted import Fitted
-from dgst.logs.customers import Customers, stack_frames
+from dgst.logs.customers import Customers
 from dgst.nn.noise import MEMORIES, NoiseGenerator
+from dgst.nn.rpp import BURN_IN, State
+from dgst.nn.service import Service
 from dgst.simulation.level import Level, draw_level
-from dgst.simulation.newcomers import states_along
-from dgst.utils.threads import few_threads
+from dgst.utils.seeds import stream_seed
 
-_AT_ONCE = 4096  # customers over all paths, whose tensors then stay in the processor's cache
-_WHOLE = np.dtype((np.void, 4 * MEMORIES))
+_AT_ONCE = 4096  # customers, whose tensors then stay in the processor's cache
+
+
+class Newcomers(NamedTuple):
+    """Customers in the order of arrival within each lane, with the point process's state after each."""
+
+    log: Customers
+    lane: np.ndarray
+    states: Tensor
+
+
+@dataclass(frozen=True)
+class Outset:
+    """What the free runs of one simulation start from. A *lane* is one group on one path: path × groups + group.
+
+    Args:
+        past: The customers so far, if any.
+        snapshot: None if the networks see no load.
+        networks: For each path, the copy of the ensemble that it keeps to. That copy's error is thus shared by the
+            path's customers, as a real one is.
+        lead_ins: For a recurrent network, the inputs of each group's last few customers.
+    """
+
+    model: Fitted
+    past: Customers | None
+    groups: Sequence[str]
+    begin: float
+    end: float
+    snapshot: Snapshot | None
+    level: Level
+    networks: list[Service]
+    lead_ins: dict[str, Inputs]
+
+    @classmethod
+    def of(
+        cls,
+        model: Fitted,
+        past: Customers | None,
+        groups: Sequence[str],
+        begin: float,
+        end: float,
+        paths: int,
+        seed: int,
+    ) -> "Outset":
+        copies, shares = model.service.copies()
+        even = (np.arange(paths) + np.random.default_rng(stream_seed(seed, "copies")).random()) / paths
+        lead_ins = {}
+        if past is not None and model.service.recurrent:
+            inputs = model.prepare(past, None).inputs
+            lead_ins = {name: gather(inputs, torch.from_numpy(own[-BURN_IN:, None])) for name, own in past.sequences()}
+        return cls(
+            model=model,
+            past=past,
+            groups=groups,
+            begin=begin,
+            end=end,
+            snapshot=None if model.features.followed is None else Snapshot(model.features, past, begin),
+            level=draw_level(model, past, groups, begin, end, paths, seed),
+            networks=[copies[pick] for pick in np.searchsorted(np.cumsum(shares)[:-1], even)],
+            lead_ins=lead_ins,
+        )
 
 
 class FreeRun:
-    """One group's future along several paths.
+    """Some paths that have the same network. It remembers their customers from one call of :meth:`work` to the next.
 
-    Args:
-        past: The group's customers so far, if any.
-        future: The new customers' rows, path after path, each path in arrival order.
-        counts: How many there are on each path.
-        states: The arrival state after each of them, if that is known already.
-        begin: The time at which the paths part.
+    A *chain* is the customers of one path who have one key.
     """
 
-    def __init__(
-        self,
-        model: Fitted,
-        past: Customers | None,
-        future: Customers,
-        counts: np.ndarray,
-        states: Tensor | None,
-        begin: float,
-    ) -> None:
-        self.model, self.features = model, model.features
-        self.past, self.future = past, future
-        self.counts, self.begin, self.end = counts, begin, float(future.arrival.max())
-        self.first_rows = np.cumsum(counts) - counts
-        self.fixed = self.features.fixed_inputs(future)
-        if model.settings.model.arrival_state:
-            self.fixed["state"] = states_along(model.arrivals, past, future, counts) if states is None else states
+    def __init__(self, outset: Outset, paths: range, seed: int) -> None:
+        self.outset, self.features = outset, outset.model.features
+        self.network = outset.networks[paths.start]
+        self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.lane_states: dict[int, State | None] = {}
+        self.numbering = Numbering()
+        # For each chain: its slot in the snapshot, its last arrival, its customers so far, and its noise's memories.
+        self.slots, self.came_at, self.counts = np.empty(0, int), np.empty(0), np.empty(0, np.int32)
+        self.memories = torch.empty(0, MEMORIES, device="cpu")
 
-        columns = list(dict.fromkeys(name for names in self.features.keyed for name in names))
-        parts = [each.rows[["arrival", *columns]] for each in (past, future) if each is not None]
-        keys = self.features.keys(stack_frames(parts))
-        self.snapshot = Snapshot(self.features, past, keys, begin)
-        self.keys = keys[len(keys) - len(future) :]
-        path = np.repeat(np.arange(len(counts)), counts)
-        self.turns = Turns.of(self.keys, future.arrival, path, self.snapshot.came_at)
+    def work(self, new: Newcomers, load: Tensor | None = None) -> Tensor:
+        """One duration for each of ``new``, in float64. With ``load`` they see that, and not the snapshot."""
+        snapshot, arrival = self.outset.snapshot, new.log.arrival
+        fixed = self.features.fixed_inputs(new.log) | {"state": new.states} | ({} if load is None else {"load": load})
+        chains = self._chains(new)
+        values = [new.states.new_empty(0)]
+        for rows in self._chunks(new.lane):
+            inputs = {
+                name: each[rows].float() if each.dtype == torch.half else each[rows] for name, each in fixed.items()
+            }
+            turns = Turns.of(chains[rows], arrival[rows], self.came_at, self.counts)
+            if snapshot is not None and load is None:
+                inputs |= snapshot.inputs(self.slots[chains[rows]], turns, arrival[rows])
+            inputs |= noise_inputs(self.features, turns)
+            inputs = {name: each[:, None] for name, each in inputs.items()}
+            values.append(self._draw(inputs, chains[rows], new.lane[rows], arrival[rows])[:, 0])
+        return self.features.differentiable_durations(torch.cat(values) + self.outset.level.step[new.lane])
 
-    def durations(self, generator: torch.Generator) -> np.ndarray:
-        """One for each row of ``future``."""
-        rng = np.random.default_rng([generator.initial_seed(), 8])
-        values = np.empty(len(self.future))
-        with few_threads(), torch.inference_mode():
-            level = draw_level(self.model, self.past, self.begin, self.end, len(self.counts), rng)
-            if self.model.noise is None:
-                drawn = self._independent(generator)
-            else:
-                drawn = self._dependent(self.model.noise, level, generator, rng)
-            for rows, alive, found in drawn:
-                values[rows[alive]] = found.numpy()[alive]
-        return self.features.durations(values + np.repeat(level.step, self.counts))
+    def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
+        """A recurrent network has a state for each lane, so its chunks keep to one."""
+        cuts = np.flatnonzero(np.diff(lane)) + 1 if self.network.recurrent else []
+        edges = np.union1d(np.arange(0, len(lane), _AT_ONCE), [*cuts, len(lane)])
+        return map(slice, edges[:-1], edges[1:])
 
-    def _independent(self, generator: torch.Generator) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
-        states = None if self.past is None else self.model.states_after(self.past, len(self.counts), generator)
-        for rows, alive, _, inputs in self._chunks(np.arange(len(self.counts))):
-            values, states = self.model.service.sample(inputs, 1, generator, states)
-            yield rows, alive, values[..., 0]
+    def _chains(self, new: Newcomers) -> np.ndarray:
+        """Shape (customers, keys). A chain that is met for the first time starts from the history."""
+        snapshot, path = self.outset.snapshot, new.lane // len(self.outset.groups)
+        chains = []
+        for column, names in enumerate(self.features.key_names(new.log.rows)):
+            known = len(self.numbering)
+            chains.append(self.numbering(combined(names, path)))
+            example = np.empty(len(self.numbering), int)
+            example[chains[-1]] = np.arange(len(names))
+            example = example[known:]  # a customer of each new chain
+            slots = np.zeros_like(example) if snapshot is None else snapshot.slots(names[example])
+            came_at = np.full(len(example), np.nan) if snapshot is None else snapshot.came_at[slots]
+            memories = torch.randn(len(example), MEMORIES, generator=self.generator, device="cpu")
+            self.slots, self.came_at = np.append(self.slots, slots), np.append(self.came_at, came_at)
+            self.counts = np.append(self.counts, np.zeros(len(example), np.int32))
+            self.memories = torch.cat(
+                [self.memories, memories if column else self.outset.level.memories[new.lane[example]]]
+            )
+        return np.column_stack(chains)
 
-    def _dependent(
-        self, network: NoiseGenerator, level: Level, generator: torch.Generator, rng: np.random.Generator
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor]]:
-        """A path keeps to one copy of an ensemble, whose error is thus shared by its customers as a real one is."""
-        memories = rng.standard_normal((self.turns.chain.max() + 2, MEMORIES), np.float32)  # the last for padding
-        memories[self.turns.chain[self.first_rows[self.counts > 0], 0]] = level.memories[self.counts > 0]
-        copies, shares = self.model.service.copies()
-        paths = len(self.counts)
-        copy_of_path = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(paths) + rng.random()) / paths)
-        for place, copy in enumerate(copies):
-            own = np.flatnonzero(copy_of_path == place)
-            for rows, alive, turns, inputs in self._chunks(own):
-                inputs |= noise_inputs(self.features, turns)
-                is_in_chunk = inputs["back"] <= torch.arange(len(rows), device="cpu")[:, None, None]
-                inputs["back"] = inputs["back"] * is_in_chunk
-                noise, renewed = network(inputs, generator, torch.from_numpy(memories.take(turns.chain, axis=0)))
-                # As one item for each key, which copies faster. A chain's last is assigned last, and so stays.
-                chains = np.where(alive[..., None], turns.chain, -1)
-                memories.view(_WHOLE)[chains, 0] = renewed.numpy().view(_WHOLE)[..., 0]
-                yield rows, alive, copy.marginal(inputs, generator).durations(self._wandering(noise, level, own, rows))
+    def _draw(self, inputs: Inputs, chains: np.ndarray, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
+        """Standardised log durations, shape (customers, 1)."""
+        if (shared := self.outset.model.noise) is not None:
+            noise = self._wandering(self._shared_noise(shared, inputs, chains), lane, arrival)
+        elif self.network.has_formula:  # unlike a direct draw, a quantile has a gradient for the weights of the modes
+            noise = torch.randn(len(lane), 1, generator=self.generator, device="cpu")
+        else:
+            state = self._state_of(lane[0]) if self.network.recurrent else None
+            values, self.lane_states[lane[0]] = self.network.sample(inputs, 1, self.generator, state)
+            return values[..., 0]
+        return self.network.marginal(inputs, self.generator).durations(noise)
 
-    def _wandering(self, noise: Tensor, level: Level, paths: np.ndarray, rows: np.ndarray) -> Tensor:
+    def _state_of(self, lane: int) -> State | None:
+        outset = self.outset
+        lead_in = outset.lead_ins.get(outset.groups[lane % len(outset.groups)])
+        if lane in self.lane_states or lead_in is None:
+            return self.lane_states.get(lane)
+        return self.network.sample(lead_in, 1, self.generator)[1]
+
+    def _shared_noise(self, network: NoiseGenerator, inputs: Inputs, chains: np.ndarray) -> Tensor:
+        places, back = torch.from_numpy(chains.ravel()), inputs["back"].numpy().ravel()
+        start = self.memories.index_select(0, places).view(len(chains), 1, -1, MEMORIES)
+        noise, renewed = network(inputs, self.generator, start)
+        is_last = np.ones(chains.size, bool)
+        is_last[(np.arange(chains.size) - back * chains.shape[1])[back > 0]] = False
+        last = torch.from_numpy(np.flatnonzero(is_last))
+        self.memories.index_copy_(0, places[last], renewed.view(-1, MEMORIES).index_select(0, last))
+        return noise
+
+    def _wandering(self, noise: Tensor, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
         """``noise`` with the level's wander mixed in, which leaves it standard normal."""
-        passed = (self.future.arrival[rows] - self.begin) / max(self.end - self.begin, 1e-300)
-        points, size = level.wander.shape[1], level.size[paths]
-        wander = level.wander[paths, (passed * points).astype(int).clip(0, points - 1)]
-        return torch.from_numpy(np.sqrt(1 - size**2) * noise.numpy() + size * wander).float()
-
-    def _chunks(self, paths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Turns, Inputs]]:
-        """Rows of ``future``, shape (steps, paths); which of them are no padding; their turns; and their inputs."""
-        counts = self.counts[paths]
-        longest, length = counts.max(initial=0), max(_AT_ONCE // max(len(paths), 1), 1)
-        for first in range(0, longest, length):
-            steps = np.arange(first, min(first + length, longest))[:, None]
-            alive = steps < counts
-            rows = np.where(alive, self.first_rows[paths] + steps, 0)
-            turns = self.turns.take(rows)
-            inputs = gather(self.fixed, torch.from_numpy(rows))
-            if self.features.followed is not None:
-                inputs |= self.snapshot.inputs(self.keys.take(rows, axis=0), turns, self.future.arrival[rows])
-            yield rows, alive, turns, inputs
+        outset, level = self.outset, self.outset.level
+        points = level.wander.shape[1]
+        point = ((arrival - outset.begin) * (points / max(outset.end - outset.begin, 1e-300))).astype(int)
+        wander = level.wander.take(torch.from_numpy(lane * points + point.clip(0, points - 1)))[:, None]
+        size = level.size.take(torch.from_numpy(lane))[:, None]
+        return (1 - size * size).sqrt() * noise + size * wander

@@ -1,29 +1,23 @@
-"""Whole futures: arrivals from the demand, customers from the population, their work, and then the system."""
+"""Whole simulations: a workload, and then the system."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from dgst.demand.population import in_log_order
-from dgst.errors import positive_number, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers, split_tags, stack_frames
-from dgst.nn.rpp import State
-from dgst.simulation.arrivals import check_size, draw_arrivals
-from dgst.simulation.newcomers import draw_newcomers
+from dgst.simulation.doubts import count_unusual, overload, unusual_load
+from dgst.simulation.drawing import Block, Workloads
 from dgst.simulation.scene import Scene
-from dgst.simulation.serving import Served, serve
-from dgst.simulation.workload import Workload, draw_workload
+from dgst.simulation.serving import Served, Serving, Strain
+from dgst.system.logged import logged_roster
 from dgst.system.roster import Roster
-from dgst.utils.seeds import seeded
-
-_UNUSUAL = 0.05  # the share of customers who may meet a load that training never saw
+from dgst.utils.seeds import stream_seed
 
 
 @dataclass
@@ -34,8 +28,9 @@ class Futures:
         new: ``path``, ``arrival``, ``duration``, ``wait`` and ``group`` where known, the covariates, and ``abandoned``.
             Whoever abandoned has a duration of 0.
         carried: The same for the history's customers who are present at ``start``, on each path.
+        paths: How many there are here, from ``first_path`` on.
         like: An empty log with the clock and the covariates.
-        rosters: In a replay at desks, those of each group.
+        rosters: At desks, those of each group.
     """
 
     new: pd.DataFrame
@@ -44,112 +39,123 @@ class Futures:
     end: float
     paths: int
     like: Customers
-    warnings: list[str]
-    rosters: dict[str, Roster] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, groups: Sequence[Served], scene: Scene, end: float, paths: int) -> "Futures":
-        warnings = [each.warning for each in groups if each.warning][:1]
-        if scene.lacks_abandoned:
-            warnings.append(
-                "The model counts those who gave up as demand, but the history has none, so demand comes out too low. "
-                "Read it with `abandoned`."
-            )
-        new, carried = _stack([each.new for each in groups]), _stack([each.carried for each in groups])
-        return cls(
-            new, carried, scene.begin, end, paths, replace(empty_log(scene, end), clock=scene.shown_clock), warnings
-        )
+    rosters: dict[str, Roster]
+    first_path: int = 0
+    warnings: list[str] = field(default_factory=list)
 
     def frame(self, rows: pd.DataFrame, include_abandoned: bool = False) -> pd.DataFrame:
         """``rows`` as users see them."""
         if not include_abandoned:
             rows = (rows[~rows["abandoned"]] if rows["abandoned"].any() else rows).drop(columns="abandoned")
-        rows = rows.reset_index(drop=True)
-        rows["arrival"] = self.like.clock.stamps(rows["arrival"].to_numpy())
-        for name, kind in self.like.kinds.items():
-            if kind == "tags":
-                rows[name] = [split_tags(joined) for joined in rows[name]]
-        return rows
+        return shown(rows, self.like)
 
     def user_frame(self, include_open: bool, include_abandoned: bool) -> pd.DataFrame:
-        return self.frame(_stack([self.carried, self.new]) if include_open else self.new, include_abandoned)
+        rows = self.new
+        if include_open:
+            rows = stack_frames([self.carried, rows]).sort_values(["path", "arrival"], kind="stable")
+        return self.frame(rows, include_abandoned)
+
+    def replay_frame(self) -> pd.DataFrame:
+        rows = self.frame(self.new, include_abandoned=True)
+        if "wait" not in rows:
+            rows["wait"] = 0.0
+        return rows[["path", "arrival", "wait", "duration", "abandoned", *(["group"] if "group" in rows else [])]]
 
 
-def departures(rows: pd.DataFrame) -> np.ndarray:
-    return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
+def shown(rows: pd.DataFrame, like: Customers) -> pd.DataFrame:
+    """With time stamps for numbers, and lists of tags."""
+    rows = rows.reset_index(drop=True)
+    rows["arrival"] = like.clock.stamps(rows["arrival"].to_numpy())
+    for name, kind in like.kinds.items():
+        if kind == "tags":
+            rows[name] = [split_tags(joined) for joined in rows[name]]
+    return rows
 
 
-def crowding(arrival: np.ndarray, departure: np.ndarray, long_stay: float) -> np.ndarray:
-    """The number that each of one system's sorted arrivals finds present, but for the very longest stays."""
-    return np.arange(len(arrival)) - np.searchsorted(np.sort(np.minimum(departure, arrival + long_stay)), arrival)
+class Simulation:
+    """Gives its paths a few at a time or all at once. It has its :meth:`warnings` once it has given them all.
 
+    Args:
+        rosters: For each group, any that replaces the learned one.
+        checks_load: Whether to warn of a load that training never saw.
+    """
 
-def empty_log(scene: Scene, end: float) -> Customers:
-    model = scene.model
-    kinds = {
-        column.name: column.kind
-        for column in in_log_order(model.memory.population)
-        if column.name not in ("group", "wait")
-    }
-    return Customers(pd.DataFrame(), end, scene.clock, kinds, has_durations=model.has_durations)
+    def __init__(self, workloads: Workloads, rosters: dict[str, Roster | None], checks_load: bool) -> None:
+        self.workloads, self.scene, self.checks_load = workloads, workloads.scene, checks_load
+        self.serving = Serving.of(self.scene, workloads.end, rosters)
+        self.strains: dict[str, Strain] = {}
+        self.unusual = np.zeros(2)
+
+    @classmethod
+    @torch.no_grad()
+    def of_future(
+        cls, scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None
+    ) -> "Simulation":
+        """See :meth:`dgst.Model.simulate`."""
+        roster = None
+        if servers is not None:
+            scene.model.require_durations()
+            roster = Roster.given(servers, scene.clock)
+        workloads = Workloads.of_future(scene, scene.begin + scene.length(horizon), paths, seed, demand)
+        return cls(workloads, dict.fromkeys(workloads.source.groups, roster), checks_load=roster is None)
+
+    @classmethod
+    @torch.no_grad()
+    def of_log(
+        cls, model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int
+    ) -> "Simulation":
+        """See :meth:`dgst.Model.replay`. On each path, the rows are in the order of ``log.everyone()``."""
+        workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed)
+        given = None if servers is None else Roster.given(servers, workloads.scene.clock)
+        rosters = dict.fromkeys(workloads.source.groups, given)
+        if given is None and (desks := model.system.desks) is not None:
+            rosters |= {name: logged_roster(own, desks.is_constant(name)) for name, own in log.by_group().items()}
+        return cls(workloads, rosters, checks_load=False)
+
+    @torch.no_grad()
+    def parts(self) -> Iterator[Futures]:
+        """Each as soon as it is ready."""
+        workloads = self.workloads
+        for paths, (new, carried, strains), unusual in workloads.blocks(self._serve):
+            self.unusual += unusual
+            for name, strain in strains.items():
+                self.strains[name] = Strain(*np.add(strain, self.strains.get(name, 0)))
+            span, rosters = (self.scene.begin, workloads.end), self.serving.rosters
+            yield Futures(new, carried, *span, len(paths), workloads.like, rosters, paths.start)
+
+    def _serve(self, block: Block) -> tuple[range, Served, np.ndarray]:
+        rng = np.random.default_rng(stream_seed(self.workloads.seed, "serve", block.paths.start))
+        served = self.serving.serve(block, rng)
+        return block.paths, served, count_unusual(self.scene, served.new) if self.checks_load else np.zeros(2)
+
+    def whole(self) -> Futures:
+        parts: Sequence[Futures] = list(self.parts())
+        new, carried = stack_frames([each.new for each in parts]), stack_frames([each.carried for each in parts])
+        return replace(parts[0], new=new, carried=carried, paths=self.workloads.paths, warnings=self.warnings())
+
+    def warnings(self) -> list[str]:
+        model = self.scene.model
+        found = [text for strain in self.strains.values() if (text := overload(strain, self.workloads.paths))][:1]
+        is_added = model.system.mechanism is None and self.serving.mechanism is not None
+        if not found and is_added and not model.memory.has_waits and model.memory.interval is None:
+            found.append(
+                "No queue was found in this model's log, so `servers` puts one in front of its whole stays. If those "
+                "include waiting, it is counted twice."
+            )
+        if self.scene.lacks_abandoned:
+            found.append(
+                "The model counts those who gave up as demand, but the history has none, so demand comes out too low. "
+                "Read it with `abandoned`."
+            )
+        return found or unusual_load(self.scene, self.unusual)
 
 
 def simulate(scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None) -> Futures:
-    """See :meth:`dgst.Model.simulate`."""
-    roster = None
-    if servers is not None:
-        scene.model.require_durations()
-        roster = Roster.given(servers, scene.clock)
-    end = scene.begin + scene.length(horizon)
-    groups = [
-        serve(scene, name, workload, end, roster, np.random.default_rng(seeded(seed, "serve", name).initial_seed()))
-        for name, workload in future_workloads(scene, end, paths, seed, demand).items()
-    ]
-    futures = Futures.of(groups, scene, end, paths)
-    if not futures.warnings and roster is None:
-        futures.warnings += unusual_load(scene, [each.new for each in groups])
-    return futures
+    return Simulation.of_future(scene, horizon, paths, seed, demand, servers).whole()
 
 
-def future_workloads(scene: Scene, end: float, paths: int, seed: int, demand: float) -> dict[str, Workload]:
-    """Who comes to each group until ``end``, and the work that they bring."""
-    paths = whole_number("paths", paths, 1)
-    seed = whole_number("seed", seed)
-    demand = positive_number("demand", demand)
-    model, history = scene.model, scene.history
-    if history is not None and history.has_durations and model.has_durations:
-        model.features.check(history, "history")
-    check_size(scene, end, paths, demand)
-    workloads = {}
-    for name in scene.rates:
-        generator = seeded(seed, "simulate", name)
-        path, rows, states = future_customers(scene, name, end, paths, demand, generator, seed)
-        if model.has_durations:
-            customers = replace(empty_log(scene, end), rows=rows)
-            workloads[name] = draw_workload(scene, name, customers, path, states, paths, seed, generator)
-        else:
-            rows.insert(0, "path", path)
-            workloads[name] = Workload(rows, rows[:0], np.zeros(0, bool), scene.begin)
-    return workloads
-
-
-def future_customers(
-    scene: Scene, group: str, end: float, paths: int, demand: float, generator: torch.Generator, seed: int = 0
-) -> tuple[np.ndarray, pd.DataFrame, Tensor | State | None]:
-    """Who comes to one group: the path and the row of each, and the states that :func:`draw_workload` takes."""
-    rng = np.random.default_rng(generator.initial_seed())
-    path, arrival, process = draw_arrivals(scene, group, end, paths, demand, generator, rng, seed)
-    states: Tensor | State | None
-    if scene.model.is_legacy:
-        drawn, states = scene.legacy_mix.draw(scene.clock.wall(arrival), group, rng), process.state
-    else:
-        drawn, states = draw_newcomers(process, path, arrival, generator)
-    rows = pd.DataFrame({"arrival": arrival, "duration": np.nan})
-    if "wait" in drawn:
-        rows["wait"] = drawn.pop("wait").fillna(0)
-    if group or (scene.history is not None and "group" in scene.history.rows):
-        rows["group"] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [group])
-    return path, rows.join(drawn), states
+def replay(model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int) -> Futures:
+    return Simulation.of_log(model, log, history, servers, paths, seed).whole()
 
 
 def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:
@@ -159,31 +165,3 @@ def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:
     horizon = max(min(WEEK, 10_000 / rate), 500 / rate) if model.features.clock.dated else 1000 / rate
     rows = simulate(Scene.of(model, None), horizon, 20, seed).new
     return np.random.default_rng(seed).choice(rows["duration"][~rows["abandoned"]].to_numpy(), count)
-
-
-def unusual_load(scene: Scene, groups: list[pd.DataFrame]) -> list[str]:
-    """A warning, if many of these customers find more or fewer others present than nearly any did in training."""
-    model = scene.model
-    # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
-    if not model.has_durations or model.memory.interval is not None or model.system.desks is not None:
-        return []
-    long_stay = model.features.long_stay
-    crowds = [np.empty(0)]
-    for rows in groups:
-        cuts = np.flatnonzero(np.diff(rows["path"])) + 1
-        for arrival, departure in zip(
-            np.split(rows["arrival"].to_numpy(), cuts), np.split(departures(rows), cuts), strict=True
-        ):
-            crowds.append(crowding(arrival, departure, long_stay)[arrival > scene.begin + long_stay])
-    found = np.concatenate(crowds)
-    fewest, most = model.memory.crowd
-    if not len(found) or (outside := np.mean((found > most) | (found < fewest))) < _UNUSUAL:
-        return []
-    return [
-        f"The load leaves the range seen in training: {outside:.0%} of simulated customers find fewer than "
-        f"{fewest:.0f} or more than {most:.0f} others present. Their durations are an extrapolation."
-    ]
-
-
-def _stack(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return stack_frames(parts).sort_values(["path", "arrival"], kind="stable") if len(parts) > 1 else parts[0]

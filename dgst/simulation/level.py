@@ -3,167 +3,157 @@
 The critic sees only stretches of the training log, and so no change slower or later than those. Two more parts of the
 level allow for that: a *wander* of unknown size and pace, and a lasting *step*, such as a new script for calls. Both
 are Gaussian, as the generator's slow memories are. So the scores of the latest customers give the exact posterior of
-all three, and each path draws from it.
+all three, and each path draws from it. It is worked out in torch, since it depends on the networks' weights.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import signal, stats
-from scipy.special import softmax
+from scipy import signal
+from torch import Tensor
 
-from dgst.features.inputs import gather
-from dgst.features.stretches import stretch_inputs
 from dgst.fitted import Fitted
-from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.nn.noise import MEMORIES
-from dgst.utils.seeds import seeded
+from dgst.simulation.scored import Scored
+from dgst.utils.seeds import stream_seed
 
-_MOST_ROWS, _FEWEST_ROWS = 16_384, 60
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15
-_FEWEST_STRETCHES = 6
-_ARRIVALS_READ = 2000  # before the first row that is scored
 # Sizes are standard deviations in scores. Each value comes with its chance before the history is seen.
 _WANDER_SIZES = {0.05: 0.1, 0.1: 0.45, 0.2: 0.45}
 _WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
 _STEP_AGES = {0: 0.91, 1: 0.03, 1 / 2: 0.03, 1 / 4: 0.03}  # the share of the scored rows that came after a step
 _STEP_SIZE = 0.5
 _POINTS_IN_TIME, _MOST_POINTS = 16, 2048  # at which the wander is drawn: within the shortest τ, and in all
-_SHIFTS = np.sinh(np.linspace(-4, 4, 17)) / 8  # of standardised log durations, at which a step's effect is worked out
 
 
 class Level(NamedTuple):
-    """Each array has the paths in front.
+    """Each tensor has the lanes in front.
 
     Args:
-        memories: Shape (paths, MEMORIES), those of the whole group at the start.
+        memories: Shape (lanes, MEMORIES), those of the whole group at the start.
         step: What to add to standardised log durations.
         size: That of the wander, which takes this share of each customer's noise.
-        wander: Shape (paths, points), standard normal, at even times from the start to the end.
+        wander: Shape (lanes, points), standard normal, at even times from the start to the end.
     """
 
-    memories: np.ndarray
-    step: np.ndarray
+    memories: Tensor
+    step: Tensor
+    size: Tensor
+    wander: Tensor
+
+
+class _Cases(NamedTuple):
+    """Each array has an entry for each way in which the level may move."""
+
     size: np.ndarray
-    wander: np.ndarray
+    time: np.ndarray
+    age: np.ndarray
+    chance: np.ndarray
 
-
-class _Case(NamedTuple):
-    size: float
-    time: float
-    age: float
-    chance: float
+    @classmethod
+    def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
+        # Where the training log's customers shared nothing, the level is taken to stand still.
+        sizes = {0.0: 1.0} if model.noise is None else _WANDER_SIZES
+        times = [max(model.features.reach, 1) * each for each in _WANDER_TIMES[: 1 if model.noise is None else None]]
+        ages = _STEP_AGES if may_have_stepped else {0.0: 1.0}
+        rows = [(size, time, age, sizes[size] * ages[age]) for size, time, age in product(sizes, times, ages)]
+        return cls(*np.array(rows).T)
 
 
 def draw_level(
-    model: Fitted, past: Customers | None, begin: float, end: float, paths: int, rng: np.random.Generator
+    model: Fitted, past: Customers | None, groups: Sequence[str], begin: float, end: float, paths: int, seed: int
 ) -> Level:
-    features = model.features
-    is_known = past is not None and len(past) >= _FEWEST_ROWS and model.settings.slow_demand
-    # Where the training log's customers shared nothing, the level is taken to stand still.
-    sizes = {0.0: 1.0} if model.noise is None else _WANDER_SIZES
-    times = [features.reach * each for each in _WANDER_TIMES[: 1 if model.noise is None else None]]
-    ages = _STEP_AGES if is_known else {0.0: 1.0}
-    cases = [_Case(size, time, age, sizes[size] * ages[age]) for size, time, age in product(sizes, times, ages)]
-    chances = np.array([case.chance for case in cases])
+    """For each path and each of ``groups``, path after path."""
+    scored = Scored.of(model, past) if past is not None and model.settings.slow_demand else None
+    length = (end - begin) / model.features.usual_gap
+    levels = []
+    for name in groups:
+        evidence = _Evidence(model, scored, name, begin) if scored is not None and name in scored.places else None
+        levels.append(_draw(model, evidence, length, paths, np.random.default_rng(stream_seed(seed, "level", name))))
+    return Level(*(torch.stack(parts, 1).flatten(0, 1).float() for parts in zip(*levels, strict=True)))
 
-    length = (end - begin) / features.usual_gap
-    points = int(np.clip(_POINTS_IN_TIME * length / times[0], 1, _MOST_POINTS))
-    level = Level(
-        rng.standard_normal((paths, MEMORIES)), np.zeros(paths), np.zeros(paths), rng.standard_normal((paths, points))
-    )
-    evidence = None
-    if past is not None and is_known:
-        evidence = _Evidence(model, _Scored(model, past), begin)
-        chances = softmax(np.log(chances) + [evidence.log_likelihood(case) for case in cases])
+
+def _draw(model: Fitted, evidence: "_Evidence | None", length: float, paths: int, rng: np.random.Generator) -> Level:
+    """One group's, over a ``length`` in usual gaps."""
+    cases = _Cases.of(model, evidence is not None)
+    chances = cases.chance if evidence is None else evidence.chances(cases)
     # Stratified, so that even a few paths show each case about as often as it is likely.
     picks = np.searchsorted(np.cumsum(chances / chances.sum())[:-1], (rng.permutation(paths) + rng.random()) / paths)
-    for pick in np.unique(picks):
-        case, own = cases[pick], np.flatnonzero(picks == pick)
-        if evidence is not None:
-            evidence.draw_start(case, level, own, rng)
-        keep = np.exp(-length / points / case.time)
-        level.wander[own, 1:] *= np.sqrt(1 - keep**2)
-        level.wander[own] = signal.lfilter([1], [1, -keep], level.wander[own])
-        level.size[own] = case.size
-    return level
+    start = torch.from_numpy(rng.standard_normal((paths, MEMORIES + 2)))  # the memories, the wander and the step
+    step = start.new_zeros(paths)
+    if evidence is not None:
+        start = evidence.posterior(cases, picks, start)
+        step = evidence.shifts(cases.age[picks], _STEP_SIZE * start[:, -1])
+
+    points = int(np.clip(_POINTS_IN_TIME * length / cases.time.min(), 1, _MOST_POINTS)) if cases.size.any() else 1
+    keeps = np.exp(-length / points / cases.time[picks])
+    news = rng.standard_normal((paths, points)) * np.sqrt(1 - keeps[:, None] ** 2)
+    news[:, 0] = 0
+    for keep in np.unique(keeps):
+        news[keeps == keep] = signal.lfilter([1], [1, -keep], news[keeps == keep])
+    wander = torch.from_numpy(news) + start[:, -2, None] * torch.from_numpy(keeps[:, None] ** np.arange(points))
+    return Level(start[:, :MEMORIES], step, torch.from_numpy(cases.size[picks]), wander)
 
 
 class _Evidence:
-    """The mean scores of blocks of the latest customers."""
+    """The mean scores of blocks of one group's latest customers."""
 
-    def __init__(self, model: Fitted, history: "_Scored", begin: float) -> None:
-        self.history = history
-        count = len(history.arrival)
-        self.blocks = np.array_split(np.arange(count), min(count // _SMALLEST_BLOCK, _MOST_BLOCKS))
-        scores = history.scores()
-        self.means = np.array([scores[block].mean() for block in self.blocks])
-        self.ages = (
-            np.array([begin - history.arrival[block].mean() for block in self.blocks]) / model.features.usual_gap
+    def __init__(self, model: Fitted, scored: Scored, group: str, begin: float) -> None:
+        self.scored, self.places = scored, scored.places[group]
+        self.blocks = np.array_split(self.places, min(len(self.places) // _SMALLEST_BLOCK, _MOST_BLOCKS))
+        self.means = torch.stack(
+            [part.mean() for part in scored.scores[self.places].split(list(map(len, self.blocks)))]
         )
+        ages = np.array([begin - scored.arrival[block].mean() for block in self.blocks]) / model.features.usual_gap
+        self.ages = torch.from_numpy(ages)
         # A memory that fades within a block is part of the block's own noise, which successive differences measure.
-        self.noise = max(np.mean(np.diff(self.means) ** 2) / 2, 1 / len(self.blocks[0]))
-        weights, times = np.empty((2, 0))
+        self.noise = (self.means.diff().square().mean() / 2).clamp(min=1 / len(self.blocks[0]))
+        self.weights, self.times = self.ages.new_zeros(MEMORIES), self.ages.new_ones(MEMORIES)
         if model.noise is not None:
-            weights, times = (each[0].detach().numpy() for each in (model.noise.weights, model.noise.log_times.exp()))
-        self.lasting = np.flatnonzero(times > np.median(-np.diff(self.ages)))
-        self.weights, self.times = weights[self.lasting], times[self.lasting]
+            self.times = torch.cat([model.noise.log_times[0].double().exp(), self.times[:1]])
+            is_lasting = self.times > max(np.median(-np.diff(ages)), 1)
+            self.weights = model.noise.weights[0].double() * is_lasting
 
-    def _is_after_step(self, case: _Case) -> np.ndarray:
-        return np.arange(len(self.means)) >= (1 - case.age) * len(self.means)
+    def _first_after_step(self, age: np.ndarray) -> np.ndarray:
+        return np.ceil((1 - age) * len(self.blocks)).astype(int)
 
-    def _covariances(self, case: _Case) -> tuple[np.ndarray, np.ndarray]:
-        """Of the means with each other, and of the memories, the wander and the step at the start with the means."""
-        weights, times = np.append(self.weights, case.size)[:, None], np.append(self.times, case.time)[:, None]
-        apart = np.abs(self.ages[:, None] - self.ages)
-        step = _STEP_SIZE * self._is_after_step(case)
-        between = (weights[..., None] ** 2 * np.exp(-apart / times[..., None])).sum(0) + np.outer(step, step)
-        return between + self.noise * np.eye(len(step)), np.vstack([weights * np.exp(-self.ages / times), step])
+    def _covariances(self, cases: _Cases) -> tuple[Tensor, Tensor]:
+        """For each case: of the means with each other, and of the memories, the wander and the step with the means."""
+        weights, times = (
+            torch.cat([own.expand(len(cases.size), -1), torch.from_numpy(added)[:, None]], 1)[..., None]
+            for own, added in ((self.weights, cases.size), (self.times, cases.time))
+        )
+        apart = (self.ages[:, None] - self.ages).abs()
+        is_after = np.arange(len(self.blocks)) >= self._first_after_step(cases.age)[:, None]
+        step = torch.from_numpy(_STEP_SIZE * is_after)[:, None]
+        between = (weights[..., None] ** 2 * (-apart / times[..., None]).exp()).sum(1) + step.mT * step
+        with_start = torch.cat([weights * (-self.ages / times).exp(), step], 1)
+        return between + self.noise * torch.eye(len(apart), device="cpu"), with_start
 
-    def log_likelihood(self, case: _Case) -> float:
-        return float(stats.multivariate_normal.logpdf(self.means, cov=self._covariances(case)[0]))
+    @torch.no_grad()
+    def chances(self, cases: _Cases) -> np.ndarray:
+        """Of each case, now that the means are known."""
+        root = torch.linalg.cholesky(self._covariances(cases)[0])
+        surprises = torch.linalg.solve_triangular(root, self.means[:, None], upper=False)
+        likelihoods = -surprises.square().sum((1, 2)) / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
+        return (likelihoods + torch.from_numpy(np.log(cases.chance))).softmax(0).numpy()
 
-    def draw_start(self, case: _Case, level: Level, paths: np.ndarray, rng: np.random.Generator) -> None:
-        between, with_start = self._covariances(case)
-        gain = np.linalg.solve(between, with_start.T).T
-        drawn = rng.multivariate_normal(gain @ self.means, np.eye(len(gain)) - gain @ with_start.T, len(paths))
-        level.memories[paths[:, None], self.lasting] = drawn[:, :-2]
-        level.wander[paths, 0] = drawn[:, -2]
-        if case.age:
-            first = self.blocks[self._is_after_step(case).argmax()][0]
-            level.step[paths] = self.history.shift_for(_STEP_SIZE * drawn[:, -1], first)
+    def posterior(self, cases: _Cases, picks: np.ndarray, normal: Tensor) -> Tensor:
+        """The start on each path, given its case and the means. ``normal`` is what it would be without them."""
+        used, own = np.unique(picks, return_inverse=True)
+        between, with_start = self._covariances(_Cases(*(each[used] for each in cases)))
+        gain = torch.linalg.solve(between, with_start.mT).mT
+        root = torch.linalg.cholesky(torch.eye(normal.shape[1], device="cpu") - gain @ with_start.mT)
+        return (gain @ self.means)[own] + (root[own] @ normal[..., None])[..., 0]
 
-
-class _Scored:
-    """One group's latest customers, with the distribution that a simulation would have given each."""
-
-    def __init__(self, model: Fitted, past: Customers) -> None:
-        if past.interval is not None:  # its customers are made up, so a sample can stand for the whole fortnight
-            past = past.between(past.arrival[-1] - 2 * WEEK, np.inf).thinned(_MOST_ROWS)
-        # The first stretch would have no history, unlike the simulation.
-        length = max(min(model.features.stretch, len(past) // _FEWEST_STRETCHES), 1)
-        rows = np.arange(length, len(past))[-_MOST_ROWS:]
-        self.arrival = past.arrival[rows]
-        stretch = (rows - len(past)) // length
-        inputs = stretch_inputs(model.features, past, rows, stretch, model.settings.seed)
-        read = past.take(slice(-len(rows) - _ARRIVALS_READ, None))
-        inputs["state"] = model.arrivals.states(read, len(read) - len(rows))
-        self.inputs = gather(inputs, torch.arange(len(rows), device="cpu")[:, None])
-        generator = seeded(model.settings.seed, "level")
-        self.marginal = model.service[0].marginal(self.inputs, generator)
-        self.chance = torch.rand(len(rows), 1, generator=generator, device="cpu")
-        self.shifted: np.ndarray | None = None
-
-    def scores(self, shift: float = 0.0) -> np.ndarray:
-        """If all distributions were moved up by ``shift``."""
-        return self.marginal.scores(self.inputs["target"] - shift, self.inputs["open"], self.chance)[:, 0].numpy()
-
-    def shift_for(self, rise: np.ndarray, first: int) -> np.ndarray:
-        """The shifts that account for such a rise in the mean score of the rows from ``first`` on."""
-        if self.shifted is None:
-            self.shifted = np.array([self.scores(shift) for shift in _SHIFTS])
-        means = self.shifted[:, first:].mean(1)
-        return np.interp(rise, means[len(_SHIFTS) // 2] - means, _SHIFTS)
+    def shifts(self, ages: np.ndarray, rises: Tensor) -> Tensor:
+        """The change in standardised log durations that accounts for a step of each age and each rise in the scores."""
+        shifts = torch.zeros_like(rises)
+        for age in np.unique(ages[ages > 0]):
+            places = np.concatenate(self.blocks[self._first_after_step(age) :])
+            shifts = torch.where(torch.from_numpy(ages == age), self.scored.shift_for(rises, places), shifts)
+        return shifts

@@ -1,16 +1,17 @@
-"""Drawing marks from the chances that the point process gives, on many lanes at once."""
+"""Drawing marks from the chances that the point process gives."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from dgst.demand.fresh import Cells
-from dgst.demand.population import Column, level_codes, level_of_group
-from dgst.features.marks import CLASSES, RECENT, REPEAT_INPUTS, TRIES, Marks
-from dgst.kernels import kernel
+from dgst.demand.population import Column, level_codes
+from dgst.features.marks import CLASSES, RECENT, TRIES, Marks
+from dgst.kernels import inlined
 from dgst.logs.customers import Customers
 
 _ANY, _GROUP = -1, -2  # parents that are no covariate
+_ALMOST = 1 - 2.0**-22  # keeps a uniform number below 1 in single precision
 _UNLIKE, _COPY = 1, 2  # among the sources of a mark; the first is plainly fresh
 
 
@@ -21,7 +22,6 @@ class Tables(NamedTuple):
         ranges, classes: Of each level. A label's range is its level's number.
         first_parent, first_level: Where each covariate's rows of ``first`` and its levels begin, and the last ones end.
         parents: The covariate that each depends on.
-        group: The level of the group.
     """
 
     level: np.ndarray
@@ -32,10 +32,12 @@ class Tables(NamedTuple):
     first_parent: np.ndarray
     first_level: np.ndarray
     parents: np.ndarray
-    group: int
 
     @classmethod
-    def of(cls, population: list[Column], marks: Marks, group: str) -> "Tables":
+    def of(cls, population: list[Column], marks: Marks | None) -> "Tables":
+        if marks is None:
+            row, table = np.zeros(0, int), np.zeros((0, 0))
+            return cls(row, table, table.astype(int), table, row, row, row, row)
         by_name = {column.name: column for column in population}
         columns = [by_name[name] for name in marks.kinds]
         cells = [Cells.of(column, population, marks) for column in columns]
@@ -52,7 +54,6 @@ class Tables(NamedTuple):
             parents=np.array(
                 [_ANY if each.parent is None else places[population[each.parent].name] for each in columns]
             ),
-            group=level_of_group(by_name["group"], group) if "group" in by_name else 0,
         )
 
 
@@ -62,146 +63,160 @@ def _ranges(column: Column) -> np.ndarray:
     return np.arange(len(column.levels), dtype=float)[:, None].repeat(2, 1)
 
 
-class MarkLanes:
-    """The recent marks of each lane.
+class Recent(NamedTuple):
+    """The last few marks of a lane, as a ring. A new one is made in the place after it, and then replaces the oldest.
 
-    Args:
-        past: One group's history, if it has the covariates.
-        goes_on: For each lane, whether it follows ``past`` at once.
+    Both have the shape (RECENT + 1, covariates), perhaps with the lanes in front. An empty place has the level -1.
     """
 
-    def __init__(
-        self, population: list[Column], marks: Marks, group: str, past: Customers | None, goes_on: np.ndarray
-    ) -> None:
-        self.tables = Tables.of(population, marks, group)
-        shape = (len(goes_on), RECENT + 1, len(marks))
-        self.levels, self.values = np.full(shape, -1), np.zeros(shape)
-        self.step = 0
-        if past is None:
-            return
-        latest = past.rows[-RECENT:]
-        for column in population:
-            if column.name in marks.kinds:
-                place, levels = list(marks.kinds).index(column.name), level_codes(column, latest)
-                self.levels[goes_on, RECENT - len(latest) : RECENT, place] = levels
-                self.values[goes_on, RECENT - len(latest) : RECENT, place] = (
-                    latest[column.name] if column.kind == "numeric" else levels
-                )
+    levels: np.ndarray
+    values: np.ndarray
 
-    def draw(self, chances: np.ndarray, period: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The next mark of each lane, as the point process reads it. ``chances`` are the exponentials of its logits."""
-        lanes, _, count = self.levels.shape
-        inputs = np.empty((lanes, count + REPEAT_INPUTS), np.float32)
-        uniform = rng.random((lanes, 2 + TRIES + 2 * count))
-        _draw(self.tables, chances, period, uniform, self.step, self.levels, self.values, inputs)
-        self.step += 1
-        return inputs
-
-    def latest(self) -> tuple[np.ndarray, np.ndarray]:
-        """The levels and values that were drawn last, shape (lanes, covariates)."""
-        return self.levels[:, RECENT].copy(), self.values[:, RECENT].copy()
+    @classmethod
+    def of(cls, population: list[Column], marks: Marks | None, past: Customers | None) -> "Recent":
+        """The end of one group's ``past``, if it has the covariates."""
+        shape = (RECENT + 1, len(marks) if marks else 0)
+        recent = cls(np.full(shape, -1), np.zeros(shape))
+        if marks is None or past is None or not marks.are_in(past):
+            return recent
+        latest, by_name = past.rows[-RECENT:], {column.name: column for column in population}
+        for place, name in enumerate(marks.kinds):
+            levels = level_codes(by_name[name], latest)
+            recent.levels[RECENT - len(latest) : RECENT, place] = levels
+            recent.values[RECENT - len(latest) : RECENT, place] = (
+                latest[name] if by_name[name].kind == "numeric" else levels
+            )
+        return recent
 
 
-@kernel
-def _pick(weights: np.ndarray, lane: int, first: int, count: int, uniform: float) -> tuple[int, float]:
-    """One of ``count`` weights of a lane from ``first`` on, and what is left of the uniform number."""
-    total = 0.0
-    for place in range(count):
-        total += weights[lane, first + place]
-    left, last = uniform * total, 0
-    for place in range(count):
-        weight = weights[lane, first + place]
-        if left < weight:
-            return place, left / weight
-        left, last = left - weight, place if weight > 0 else last
-    return last, 0.0
+@inlined
+def accumulate(weights: np.ndarray) -> None:
+    """Replace each by the sum of those up to it."""
+    total = weights[0]
+    for place in range(1, len(weights)):
+        total += weights[place]
+        weights[place] = total
 
 
-@kernel
-def _cell(mass: np.ndarray, period: int, begin: int, end: int, uniform: float) -> int:
+@inlined
+def pick(totals: np.ndarray, uniform: float) -> int:
+    """A place by its weight, from what :func:`accumulate` made of them."""
+    spot, place = np.float32(uniform * _ALMOST) * totals[len(totals) - 1], 0
+    for each in range(len(totals)):
+        place += totals[each] <= spot
+    return min(place, len(totals) - 1)
+
+
+@inlined
+def _picked(weights: np.ndarray, rng: np.random.Generator) -> int:
+    accumulate(weights)
+    return pick(weights, rng.random())
+
+
+@inlined
+def _cell(mass: np.ndarray, begin: int, end: int, uniform: float) -> int:
     """One of the cells from ``begin`` to ``end``, by its count."""
-    spot = mass[period, begin] + uniform * (mass[period, end] - mass[period, begin])
+    spot = mass[begin] + uniform * (mass[end] - mass[begin])
     while end - begin > 1:
         middle = (begin + end) // 2
-        begin, end = (middle, end) if mass[period, middle] <= spot else (begin, middle)
+        begin, end = (middle, end) if mass[middle] <= spot else (begin, middle)
     return begin
 
 
-@kernel
-def _is_recent(levels: np.ndarray, lane: int, level: int) -> bool:
-    count = 0
-    for place in range(RECENT):
-        count += levels[lane, place, 0] == level
-    return count > 0
+@inlined
+def _row_of_parent(tables: Tables, column: int, group: int, new: np.ndarray) -> int:
+    """In ``tables.first``. A parent's level that was never seen takes the row for any parent."""
+    parent = tables.parents[column]
+    if parent != _ANY:
+        row = tables.first_parent[column] + (group if parent == _GROUP else new[parent])
+        if tables.first[row, CLASSES] > tables.first[row, 0]:
+            return row
+    return tables.first_parent[column + 1] - 1
 
 
-@kernel
-def _depth(levels: np.ndarray, values: np.ndarray, lane: int, other: int) -> int:
+@inlined
+def _tilted_cell(mass: np.ndarray, first: np.ndarray, tilts: np.ndarray, rng: np.random.Generator) -> int:
+    """A class by its count times its tilt, and then a cell of it. ``tilts`` is overwritten."""
+    after = mass[first[0]]
+    for kind in range(CLASSES):
+        before, after = after, mass[first[kind + 1]]
+        tilts[kind] *= after - before
+    kind = _picked(tilts, rng)
+    return _cell(mass, first[kind], first[kind + 1], rng.random())
+
+
+@inlined
+def _unlike_cell(tables: Tables, mass: np.ndarray, first: np.ndarray, recent: Recent, rng: np.random.Generator) -> int:
+    """One of the first covariate that no recent customer has, if a few tries find it."""
+    cell = 0
+    for _ in range(TRIES):
+        cell = _cell(mass, first[0], first[CLASSES], rng.random())
+        repeats = 0
+        for place in range(RECENT):
+            repeats += recent.levels[place, 0] == tables.level[cell]
+        if not repeats:
+            break
+    return cell
+
+
+@inlined
+def _depth(recent: Recent, other: int) -> int:
     """The leading covariates that the new mark shares with another. Two missing numbers count as equal."""
-    for column in range(levels.shape[2]):
-        is_apart = abs(values[lane, other, column] - values[lane, RECENT, column]) > 0
-        if levels[lane, other, column] != levels[lane, RECENT, column] or is_apart:
+    levels, values = recent
+    for column in range(levels.shape[1]):
+        is_apart = abs(values[other, column] - values[RECENT, column]) > 0
+        if levels[other, column] != levels[RECENT, column] or is_apart:
             return column
-    return levels.shape[2]
+    return levels.shape[1]
 
 
-@kernel
-def _draw(
-    tables: Tables,
-    chances: np.ndarray,
-    periods: np.ndarray,
-    uniform: np.ndarray,
-    step: int,
-    levels: np.ndarray,
-    values: np.ndarray,
-    inputs: np.ndarray,
+@inlined
+def draw_mark(
+    tables: Tables, chances: np.ndarray, period: int, group: int, recent: Recent, step: int, rng: np.random.Generator
 ) -> None:
-    """Each lane's recent marks are a ring. The new one is made in the place after it, and then replaces the oldest."""
-    level_of_cell, mass, first, ranges, classes, first_parent, first_level, parents, group = tables
-    count, weights = levels.shape[2], np.empty((1, CLASSES))
-    for lane, period in enumerate(periods):
-        recent = RECENT
-        while recent and levels[lane, (step - recent) % RECENT, 0] < 0:
-            recent -= 1
-        source = _pick(chances, lane, 0, _COPY + recent, uniform[lane, 0])[0]
-        copied, back = 0, 1 + source - _COPY
-        if source >= _COPY:
-            copied = 1 + _pick(chances, lane, _COPY + RECENT + count * (back > 1), count, uniform[lane, 1])[0]
-        for column in range(copied):
-            levels[lane, RECENT, column] = levels[lane, (step - back) % RECENT, column]
-            values[lane, RECENT, column] = values[lane, (step - back) % RECENT, column]
+    """Write a new mark into the last place of ``recent``.
 
-        for column in range(copied, count):
-            row = first_parent[column + 1] - 1
-            if parents[column] != _ANY:
-                given = first_parent[column] + (
-                    group if parents[column] == _GROUP else levels[lane, RECENT, parents[column]]
-                )
-                row = given if first[given, CLASSES] > first[given, 0] else row
-            if source == _UNLIKE and column == 0:
-                for attempt in range(TRIES):
-                    cell = _cell(mass, period, first[row, 0], first[row, CLASSES], uniform[lane, 2 + attempt])
-                    if not _is_recent(levels, lane, level_of_cell[cell]):
-                        break
-            else:
-                tilts = _COPY + RECENT + 2 * count + column * CLASSES
-                for kind in range(CLASSES):
-                    share = mass[period, first[row, kind + 1]] - mass[period, first[row, kind]]
-                    weights[0, kind] = share * chances[lane, tilts + kind]
-                kind, left = _pick(weights, 0, 0, CLASSES, uniform[lane, 2 + TRIES + column])
-                cell = _cell(mass, period, first[row, kind], first[row, kind + 1], left)
-            levels[lane, RECENT, column] = level_of_cell[cell]
-            level = first_level[column] + level_of_cell[cell]
-            within = uniform[lane, 2 + TRIES + count + column]
-            values[lane, RECENT, column] = ranges[level, 0] + within * (ranges[level, 1] - ranges[level, 0])
+    Args:
+        chances: The exponentials of :meth:`dgst.nn.RPP.mark_logits`. They are overwritten.
+        group: Its level in the population.
+        step: The number of marks that this lane has drawn.
+    """
+    levels, values = recent
+    count, known = levels.shape[1], RECENT
+    while known and levels[(step - known) % RECENT, 0] < 0:
+        known -= 1
+    source = _picked(chances[: _COPY + known], rng)
 
-        inputs[lane, count] = inputs[lane, count + 1] = 0
-        for back in range(1, 1 + recent):
-            depth = _depth(levels, values, lane, (step - back) % RECENT)
-            if depth:
-                inputs[lane, count], inputs[lane, count + 1] = depth * (back == 1), 1
-                break
-        for column in range(count):
-            inputs[lane, column] = classes[first_level[column] + levels[lane, RECENT, column]]
-            levels[lane, step % RECENT, column] = levels[lane, RECENT, column]
-            values[lane, step % RECENT, column] = values[lane, RECENT, column]
+    copied, back = 0, 1 + source - _COPY
+    if source >= _COPY:
+        depths = _COPY + RECENT + count * (back > 1)
+        copied = 1 + _picked(chances[depths : depths + count], rng)
+    for column in range(copied):
+        levels[RECENT, column] = levels[(step - back) % RECENT, column]
+        values[RECENT, column] = values[(step - back) % RECENT, column]
+
+    mass = tables.mass[period]
+    for column in range(copied, count):
+        first = tables.first[_row_of_parent(tables, column, group, levels[RECENT])]
+        if source == _UNLIKE and column == 0:
+            cell = _unlike_cell(tables, mass, first, recent, rng)
+        else:
+            tilts = _COPY + RECENT + 2 * count + column * CLASSES
+            cell = _tilted_cell(mass, first, chances[tilts : tilts + CLASSES], rng)
+        levels[RECENT, column] = tables.level[cell]
+        low, high = tables.ranges[tables.first_level[column] + tables.level[cell]]
+        values[RECENT, column] = low + rng.random() * (high - low) if high > low else low
+
+
+@inlined
+def remember_mark(recent: Recent, step: int, repeats: np.ndarray) -> None:
+    """Move the new mark into the ring. ``repeats`` gets its depth with the last one, and whether it repeats any."""
+    repeats[0] = repeats[1] = 0
+    for back in range(1, 1 + RECENT):
+        depth = _depth(recent, (step - back) % RECENT)
+        if depth:
+            repeats[0], repeats[1] = depth * (back == 1), 1
+            break
+    for column in range(recent.levels.shape[1]):
+        recent.levels[step % RECENT, column] = recent.levels[RECENT, column]
+        recent.values[step % RECENT, column] = recent.values[RECENT, column]

@@ -15,7 +15,6 @@ from dgst.demand.recent import FEWEST_ROWS, recent_customers
 from dgst.errors import InputError
 from dgst.features.marks import RECENT
 from dgst.fitted import Fitted
-from dgst.legacy.mix import Mix
 from dgst.logs.clock import DAY, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
 from dgst.logs.values.durations import length_of
@@ -55,6 +54,13 @@ class Scene:
             demand = demand.with_holidays(Holidays.given(holidays))
         scene = cls(model, history, clock, _end_of(model, _offered(model, history)), demand)
         return scene if start is None else scene.at(moment_of("start", start, clock))
+
+    @classmethod
+    def before(cls, model: Fitted, log: Customers, history: Customers | None) -> "Scene":
+        """At the first arrival of ``log``, and on its clock."""
+        begin = float(log.arrival[0])
+        scene = cls.of(model, history if history is not None and history.arrival[0] < begin else None).at(begin)
+        return replace(scene, clock=log.local_clock(model.features.clock))
 
     def at(self, begin: float) -> "Scene":
         """The same from another time, knowing nothing of what came after it."""
@@ -134,10 +140,6 @@ class Scene:
         rows = history.rows[["arrival", "duration", *names]]
         recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=self.clock))
         return fit_population(recent, self.model.features.mark_order, has_all_labels=True)
-
-    @cached_property
-    def legacy_mix(self) -> Mix:
-        return Mix(self.model, self.offered)
 
     def length(self, horizon: Any) -> float:
         """The argument ``horizon`` in the log's unit."""

@@ -1,5 +1,6 @@
-"""Running generated work through the system, and saying when that is overloaded."""
+"""Running a block of work through the system, and measuring how hard that presses on it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,85 +8,130 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import WEEK
+from dgst.logs.customers import labelled, stack_frames
+from dgst.simulation.carried import WAITING
+from dgst.simulation.drawing import Block
 from dgst.simulation.scene import Scene
-from dgst.simulation.workload import Workload
 from dgst.system.mechanisms import Crowd, Desks, Outcome, Sharing
 from dgst.system.roster import Roster
 
 _DRAIN = 4 * WEEK  # of roster after the horizon, for those still waiting then
-_BACKLOG = 0.04  # the share of all work left undone at the end, from which a full system counts as overloaded
-_MANY_GIVE_UP = 0.3
+
+
+class Strain(NamedTuple):
+    """Sums over some paths of one group: the work that came, the most that could be done, and counts of customers."""
+
+    work: float
+    capacity: float
+    customers: int
+    abandoned: int
+    still_there: int
 
 
 class Served(NamedTuple):
-    """The rows of a :class:`Workload` as they fared, and any reason to doubt them."""
+    """The rows of a :class:`Block` as they fared, with ``abandoned``, and each group's strain."""
 
     new: pd.DataFrame
     carried: pd.DataFrame
-    warning: str | None
-    roster: Roster | None = None
+    strains: dict[str, Strain]
 
 
-def serve(
-    scene: Scene, group: str, workload: Workload, end: float, roster: Roster | None, rng: np.random.Generator
-) -> Served:
-    """With ``roster`` in place of the learned one, if given."""
-    model = scene.model
-    mechanism = model.system.mechanism
-    if (mechanism is None and roster is None) or not len(workload.new) + len(workload.carried):
-        return Served(workload.new.assign(abandoned=False), workload.carried.assign(abandoned=False), None)
-    if model.features.never:
-        raise InputError("In this model some customers are never served, so no number of `servers` is enough.")
-    crowd = workload.crowd
-    if isinstance(mechanism, Sharing):
-        outcome, capacity = _share(mechanism, crowd, roster, end)
-    else:
-        desks = mechanism or Desks()
-        if roster is None:
-            roster = Roster.weekly(desks.capacity(group).weekly, scene.clock, scene.begin, end + _DRAIN)
-        roster = roster.between(scene.begin, end + _DRAIN if scene.clock.dated else end)
-        outcome = desks.run(crowd, roster, desks.luck(crowd, rng))
-        pauses = desks.pause.means(roster.at(crowd.joining)).sum()
-        capacity = (
-            desks.concurrency
-            * roster.server_time(scene.begin, end)
-            * crowd.work.sum()
-            / max(crowd.work.sum() + pauses, 1e-300)
-        )
-    has_waits = model.memory.has_waits or (model.memory.interval is not None and mechanism is not None)
-    new, carried = workload.served(outcome, as_stays=model.system.from_stays or not has_waits)
-    if not has_waits:
-        carried = carried.drop(columns="wait", errors="ignore")
-    warning = _overload(crowd, outcome, capacity, end)
-    if mechanism is None and not model.memory.has_waits and model.memory.interval is None:
-        warning = warning or (
-            "No queue was found in this model's log, so `servers` puts one in front of its whole stays. If those "
-            "include waiting, it is counted twice."
-        )
-    return Served(new, carried, warning, roster)
+def crowd_of(block: Block, begin: float) -> tuple[Crowd, np.ndarray]:
+    """Path by path, with those in service first. Also where each lies among the carried and then the new."""
+    carried, new = block.carried, block.new
+    in_service = np.append(~carried[WAITING].to_numpy(bool), np.zeros(len(new), bool))
+    path = np.append(carried["path"], new["path"]).astype(int) - block.paths.start
+    work = np.append(carried["duration"] - _done(carried, begin), new["duration"])
+    if carried.empty:
+        return Crowd(new, path, work, begin, in_service), np.arange(len(new))
+    order = np.lexsort((~in_service, path))
+    return Crowd(stack_frames([carried, new]).iloc[order], path[order], work[order], begin, in_service[order]), order
 
 
-def _share(sharing: Sharing, crowd: Crowd, roster: Roster | None, end: float) -> tuple[Outcome, float]:
-    """The outcome, and the most work that could be done until ``end``."""
-    if roster is not None:
-        if np.ptp(roster.servers):
-            raise InputError("In this model the customers share one speed, so `servers` must be one number.")
-        sharing = sharing.resized(int(roster.servers[0]))
-    present = np.arange(1, 10 * int(sharing.counts[-1]) + 1)
-    return sharing.run(crowd), float((present * sharing.speed(present)).max()) * (end - crowd.begin)
+def _done(carried: pd.DataFrame, begin: float) -> np.ndarray:
+    """The work that each carried customer has had by ``begin``."""
+    start = carried["arrival"] + carried.get("wait", 0)
+    return np.where(carried[WAITING].to_numpy(bool), 0, np.minimum(begin - start, carried["duration"]))
 
 
-def _overload(crowd: Crowd, outcome: Outcome, capacity: float, end: float) -> str | None:
-    load = crowd.work[~crowd.in_service].sum() / len(crowd.lengths) / max(capacity, 1e-300)
-    if load < 1:
-        return None
-    still_there = (crowd.joining + outcome.wait + outcome.service > end).sum() / len(crowd.lengths)
-    amount = f"the work is {load:.0%} of what the servers can do" if capacity else "nobody is on duty"
-    if outcome.abandoned.mean() > _MANY_GIVE_UP or (outcome.abandoned.any() and load > 1 + _BACKLOG):
-        return f"The system is overloaded: {amount}, and {outcome.abandoned.mean():.0%} of customers give up."
-    if outcome.abandoned.any() or still_there < 2:
-        return None
-    return (
-        f"The system is overloaded: {amount}. The queue grows for as long as the horizon lasts, to {still_there:,.0f} "
-        "customers at its end. Lower `demand` or raise `servers`."
-    )
+@dataclass(frozen=True)
+class Serving:
+    """
+    Args:
+        mechanism: The model's, or plain desks where servers were given; None if nobody holds anybody up.
+        rosters: At desks, those of each group.
+    """
+
+    scene: Scene
+    end: float
+    mechanism: Desks | Sharing | None
+    rosters: dict[str, Roster]
+
+    @classmethod
+    def of(cls, scene: Scene, end: float, given: dict[str, Roster | None]) -> "Serving":
+        """``given`` has every group, with any roster that replaces the learned one."""
+        mechanism, some = scene.model.system.mechanism, next(iter(given.values()))
+        if mechanism is None and some is None:
+            return cls(scene, end, None, {})
+        if scene.model.features.never:
+            raise InputError("In this model some customers are never served, so no number of `servers` is enough.")
+        if isinstance(mechanism, Sharing):
+            if some is not None and np.ptp(some.servers):
+                raise InputError("In this model the customers share one speed, so `servers` must be one number.")
+            return cls(scene, end, mechanism if some is None else mechanism.resized(int(some.servers[0])), {})
+        desks, rosters = mechanism or Desks(), {}
+        for name, roster in given.items():
+            roster = roster or Roster.weekly(desks.capacity(name).weekly, scene.clock, scene.begin, end + _DRAIN)
+            rosters[name] = roster.between(scene.begin, end + _DRAIN if scene.clock.dated else end)
+        return cls(scene, end, desks, rosters)
+
+    def serve(self, block: Block, rng: np.random.Generator) -> Served:
+        model, begin, carried = self.scene.model, self.scene.begin, block.carried
+        if self.mechanism is None:
+            return Served(block.new.assign(abandoned=False), carried.drop(columns=WAITING).assign(abandoned=False), {})
+        crowd, order = crowd_of(block, begin)
+        outcome, strains = Outcome(*np.zeros((2, len(order))), np.zeros(len(order), bool)), {}  # type: ignore[call-arg]
+        for name, rows in _by_group(crowd.rows).items():
+            own = crowd if len(rows) == len(order) else crowd.take(rows)
+            fared, strains[name] = self._run(name, own, len(block.paths), rng)
+            for whole, part in zip(outcome, fared, strict=True):
+                whole[order[rows]] = part
+        count, done = len(carried), _done(carried, begin)
+        outcome.wait[:count] += begin - carried["arrival"].to_numpy() - done
+        outcome.service[:count] += done
+
+        has_waits = model.memory.has_waits or (model.memory.interval is not None and model.system.mechanism is not None)
+        as_stays = model.system.from_stays or not has_waits
+        carried = carried.drop(columns=[WAITING] if has_waits else [WAITING, "wait"], errors="ignore")
+        new = _fared(block.new, Outcome(*(each[count:] for each in outcome)), as_stays)
+        return Served(new, _fared(carried, Outcome(*(each[:count] for each in outcome)), as_stays), strains)
+
+    def _run(self, group: str, crowd: Crowd, paths: int, rng: np.random.Generator) -> tuple[Outcome, Strain]:
+        mechanism = self.mechanism
+        assert mechanism is not None
+        if isinstance(mechanism, Sharing):
+            outcome, present = mechanism.run(crowd), np.arange(1, 10 * int(mechanism.counts[-1]) + 1)
+            capacity = float((present * mechanism.speed(present)).max()) * (self.end - crowd.begin)
+        else:
+            roster = self.rosters[group]
+            outcome = mechanism.run(crowd, roster, mechanism.luck(crowd, rng))
+            pauses = mechanism.pause.means(roster.at(crowd.joining)).sum()
+            working = crowd.work.sum() / max(crowd.work.sum() + pauses, 1e-300)
+            capacity = mechanism.concurrency * roster.server_time(crowd.begin, self.end) * working
+        still_there = (crowd.joining + outcome.wait + outcome.service > self.end).sum()
+        work = crowd.work[~crowd.in_service].sum()
+        return outcome, Strain(work, paths * capacity, len(crowd.work), outcome.abandoned.sum(), still_there)
+
+
+def _by_group(rows: pd.DataFrame) -> dict[str, np.ndarray]:
+    if "group" not in rows:
+        return {"": np.arange(len(rows))} if len(rows) else {}
+    return pd.Series(np.arange(len(rows))).groupby(labelled(rows["group"]), observed=True).indices
+
+
+def _fared(rows: pd.DataFrame, outcome: Outcome, as_stays: bool) -> pd.DataFrame:
+    """``as_stays`` counts a wait into the duration."""
+    rows = rows.assign(duration=outcome.service + outcome.wait if as_stays else outcome.service)
+    if "wait" in rows or not as_stays:
+        rows["wait"] = 0.0 if as_stays else outcome.wait
+    return rows.assign(abandoned=outcome.abandoned)

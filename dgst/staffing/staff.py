@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
@@ -15,9 +16,11 @@ from dgst.logs.read import Source
 from dgst.logs.values.timeline import moment_of
 from dgst.model import Model, fitted_of, read_history
 from dgst.scores.replay import within_of
+from dgst.simulation.doubts import count_unusual, unusual_load
+from dgst.simulation.drawing import Workloads
 from dgst.simulation.forecast import period_edges
-from dgst.simulation.futures import future_workloads, unusual_load
 from dgst.simulation.scene import Scene
+from dgst.simulation.serving import crowd_of
 from dgst.staffing import plan, request
 from dgst.staffing.cautions import model_cautions, require_staffable, schedule_cautions, short_periods, team_cautions
 from dgst.staffing.formulas import erlang_schedule
@@ -160,13 +163,14 @@ def _trials(
     scene: Scene, desks: Desks, edges: np.ndarray, within: float, paths: int, seed: int, demand: float
 ) -> tuple[Trials, list[str]]:
     """Futures, and any reason to doubt them."""
-    (workload,) = future_workloads(scene, edges[-1], paths, seed, demand).values()
-    if not (workload.new["arrival"] >= edges[0]).any():
+    with torch.no_grad():
+        block = Workloads.of_future(scene, edges[-1], paths, seed, demand).whole()
+    if not (block.new["arrival"] >= edges[0]).any():
         raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
-    luck = desks.luck(workload.crowd, np.random.default_rng([seed, 0]))
-    return Trials(workload.crowd, desks, luck, paths, edges, within, clock=scene.clock), unusual_load(
-        scene, [workload.new]
-    )
+    crowd, _ = crowd_of(block, scene.begin)
+    luck = desks.luck(crowd, np.random.default_rng([seed, 0]))
+    trials = Trials(crowd, desks, luck, paths, edges, within, clock=scene.clock)
+    return trials, unusual_load(scene, count_unusual(scene, block.new))
 
 
 def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:

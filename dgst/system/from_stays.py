@@ -32,8 +32,13 @@ class Candidate(NamedTuple):
     likelihoods: np.ndarray
 
 
-def learn_from_stays(log: Customers, kinds: tuple[str, ...], forced: bool, seed: int) -> Desks | Sharing | None:
-    """The one of ``kinds`` that explains held-out stays best. Unless ``forced``, it must also beat no contention."""
+def learn_from_stays(
+    log: Customers, kinds: tuple[str, ...], forced: bool, seed: int
+) -> tuple[Desks | Sharing | None, float]:
+    """The one of ``kinds`` that explains held-out stays best, and its gain over no contention in nats for each.
+
+    Unless ``forced``, that gain must be clear.
+    """
     whole = log
     log = log.latest(_MOST_ROWS)
     rng = np.random.default_rng([seed, 8])
@@ -47,18 +52,18 @@ def learn_from_stays(log: Customers, kinds: tuple[str, ...], forced: bool, seed:
     if "fifo" in kinds and (desks := _desks(stays, whole, forced)):
         candidates.append(desks)
     if not candidates:
-        return None
+        return None, 0.0
     best = max(candidates, key=lambda each: each.likelihoods[held].sum())
-    if forced:
-        return best.mechanism
     gains = (best.likelihoods - stays.fit(log.arrival).rows)[held]
+    if forced:
+        return best.mechanism, gains.mean()
     error = np.std([gains[block[held] == each].mean() for each in np.unique(block[held])], ddof=1) / np.sqrt(
         _BLOCKS / 4
     )
     if gains.mean() < max(_LEAST_GAIN, 2 * error):
-        return None
+        return None, gains.mean()
     ratio = _error_in_number(stays, best.mechanism, held, rng) / _error_in_number(stays, None, held, rng)
-    return best.mechanism if ratio < (_NO_WORSE if gains.mean() > _CLEAR_GAIN else _BETTER) else None
+    return best.mechanism if ratio < (_NO_WORSE if gains.mean() > _CLEAR_GAIN else _BETTER) else None, gains.mean()
 
 
 def _sharing(stays: Stays, forced: bool) -> Candidate | None:

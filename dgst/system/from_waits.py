@@ -1,5 +1,7 @@
 """The system behind a log with waits. What cannot be read off is fitted through the queue layer."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgst.logs.customers import Customers
@@ -14,19 +16,23 @@ from dgst.system.trial import trials_of
 _TOLERANCE = 1.05  # how much worse than resampled waits a replay may be, and still count as the log's mechanism
 
 
-def learn_desks(log: Customers, seed: int) -> tuple[Desks, bool]:
-    """The desks, and whether they explain the log's waits well enough to be believed."""
+def learn_desks(log: Customers, seed: int) -> tuple[Desks, bool, str]:
+    """The desks, whether they explain the log's waits well enough to be believed, and the evidence in words."""
     concurrency = read_concurrency(log)
     capacities = {name: read_capacity(part, part.everyone()[0], concurrency) for name, part in log.by_group().items()}
     desks = Desks(capacities, Pause(), Patience.fit(*log.everyone()), read_order(log), concurrency)
     is_always_full = all(each.evidence == "waits" and len(each.weekly) == 1 for each in capacities.values())
-    if not (log.start > log.arrival).any() or (is_always_full and _starts_follow_departures(log)):
-        return desks, True
+    if not (log.start > log.arrival).any():
+        return replace(desks, pause=Pause(evidence="nobody waited")), True, "The log has waits, and all are zero."
+    if is_always_full and _starts_follow_departures(log):
+        pause = Pause(evidence="the next service begins at once")
+        return replace(desks, pause=pause), True, "Waits end just when someone leaves."
     rng = np.random.default_rng([seed, 7])
     trials = trials_of(log, desks, rng)
     desks = with_pause(desks, trials)
     replayed, resampled = np.sum([trial.scores(desks, rng) for trial in trials], axis=0)
-    return desks, has_roster(log) or bool(replayed <= _TOLERANCE * resampled)
+    evidence = f"A replay of the waits has {replayed / max(resampled, 1e-300):.2f} times the error of resampling them."
+    return desks, has_roster(log) or bool(replayed <= _TOLERANCE * resampled), evidence
 
 
 def _starts_follow_departures(log: Customers) -> bool:

@@ -24,7 +24,7 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
     if kind == "none":
         return System(clock=log.clock)
     if kind != "shared" and log.has_durations and (reported := learn_from_report(log, seed)):
-        return System(reported, clock=log.clock, remark="")
+        return System(reported, clock=log.clock, remark="The report gives the agents on duty.")
     if reason := _obstacle(log, never):
         if kind != "auto":
             raise InputError(f"{reason}, so system={kind} cannot be learned. Leave `system` out.")
@@ -35,9 +35,9 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
             raise InputError(
                 "Nobody waits at a shared speed, but this log has waits. Use system=fifo, or read no `wait`."
             )
-        desks, is_believed = learn_desks(log, seed)
+        desks, is_believed, evidence = learn_desks(log, seed)
         if is_believed or kind == "fifo":
-            return System(desks, clock=log.clock, remark="")
+            return System(desks, clock=log.clock, remark=evidence)
         return none(
             "No queue of servers replayed the log's waits as well as resampling them does, so they are resampled."
         )
@@ -47,11 +47,13 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
     if has_waits:  # all are zero, so there was no hidden queue
         kinds = tuple(each for each in kinds if each != "fifo")
     if kinds and (is_telling or kind != "auto"):
-        mechanism = learn_from_stays(log, kinds, kind != "auto", seed)
+        mechanism, gain = learn_from_stays(log, kinds, kind != "auto", seed)
         if mechanism is not None:
-            return System(mechanism, from_stays=True, clock=log.clock, remark="")
+            evidence = f"It explains held-out stays by {gain:.3f} nats better than no contention does."
+            return System(mechanism, from_stays=True, clock=log.clock, remark=evidence)
     if has_waits:
-        return System(learn_desks(log, seed)[0], clock=log.clock, remark="")
+        desks, _, evidence = learn_desks(log, seed)
+        return System(desks, clock=log.clock, remark=evidence)
     if not is_telling:
         return none("The log has too few finished stays to show whether customers hold each other up.")
     return none("Neither a shared speed nor a queue explained held-out stays better.")

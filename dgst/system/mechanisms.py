@@ -41,6 +41,9 @@ class Crowd:
     def lengths(self) -> np.ndarray:
         return np.bincount(self.path)
 
+    def take(self, rows: np.ndarray) -> "Crowd":
+        return Crowd(self.rows.iloc[rows], self.path[rows], self.work[rows], self.begin, self.in_service[rows])
+
     def padded(self, values: np.ndarray) -> np.ndarray:
         """Shape (paths, the most customers on any), as the queue layer takes it."""
         out = np.zeros((len(self.lengths), self.lengths.max()), values.dtype)
@@ -70,6 +73,7 @@ class Pause:
         largest: The team beyond which the log shows nothing, and the mean changes no more.
         idle, fading: Servers work harder when customers wait. After a customer who waited w, the mean is longer by
             idle × exp(−w / fading).
+        evidence: For it, in a few words.
     """
 
     mean: float = 0.0
@@ -78,6 +82,7 @@ class Pause:
     largest: float = 1.0
     idle: float = 0.0
     fading: float = 1.0
+    evidence: str = field(default="", compare=False)
 
     def factors(self, on_duty: np.ndarray) -> np.ndarray:
         return (on_duty.clip(self.team / 4, self.largest) / self.team) ** self.exponent

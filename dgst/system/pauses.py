@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
@@ -21,43 +22,68 @@ _MEAN, _IDLE, _EXPONENT, _PATIENCE = range(4)
 _FIRST_STEPS = np.array([0.1, 0.3, 0.3, 0.6])
 
 
+class _Loss:
+    """Of the trials at some parameters."""
+
+    def __init__(self, desks: Desks, trials: list[Trial]) -> None:
+        self.desks, self.trials = desks, trials
+        self.teams = np.concatenate([trial.teams for trial in trials])
+        self.team = float(max(np.median(self.teams), 1))
+        self.largest = float(max(np.quantile(self.teams, 0.95), self.team))
+
+    def pause(self, point: np.ndarray) -> Pause:
+        service = self.trials[0].mean_service
+        mean, idle = np.abs(point[[_MEAN, _IDLE]] * service).tolist()
+        exponent = float(np.clip(point[_EXPONENT], -1, 1))
+        return Pause(mean, self.team, exponent, self.largest, idle, _FADING * service)
+
+    def __call__(self, point: np.ndarray) -> float:
+        tried, patience = replace(self.desks, pause=self.pause(point)), math.exp(point[_PATIENCE])
+        losses = [trial.loss(tried, patience) for trial in self.trials]
+        return float(np.average(losses, weights=[len(trial.teams) for trial in self.trials]))
+
+
+class _Fit(NamedTuple):
+    """The parameters, their loss, and those of the pause that were free."""
+
+    point: np.ndarray
+    loss: float
+    free: list[int]
+
+
 def with_pause(desks: Desks, trials: list[Trial], learns_patience: bool = False) -> Desks:
     """The simplest pause that the periods call for. ``learns_patience`` also fits the mean of an exponential one."""
-    teams = np.concatenate([trial.teams for trial in trials])
-    team = float(max(np.median(teams), 1))
-    largest = float(max(np.quantile(teams, 0.95), team))
-    service, share = trials[0].mean_service, [len(trial.teams) / len(teams) for trial in trials]
-
-    def pause(point: np.ndarray) -> Pause:
-        mean, idle = np.abs(point[[_MEAN, _IDLE]] * service).tolist()
-        return Pause(mean, team, float(np.clip(point[_EXPONENT], -1, 1)), largest, idle, _FADING * service)
-
-    def loss(point: np.ndarray) -> float:
-        tried = replace(desks, pause=pause(point))
-        return float(np.dot(share, [trial.loss(tried, math.exp(point[_PATIENCE])) for trial in trials]))
-
-    always = [_PATIENCE] if learns_patience else []
-    point, best = _search(loss, np.zeros(4), always)
-    plain = minimize_scalar(
-        lambda mean: loss(point + np.array([mean, 0, 0, 0])), bounds=(0, 3), options={"xatol": 0.004}
-    )
-    starts = [(point + np.array([plain.x, 0, 0, 0]), [_MEAN], _LEAST_GAIN)]
-    starts.append((point + np.array([plain.x / 4, 2 * plain.x, 0, 0]), [_MEAN, _IDLE], _CLEAR_GAIN))
-    chosen: list[int] = []
-    for start, free, gain in starts:
-        found, value = (start, plain.fun) if free + always == [_MEAN] else _search(loss, start, free + always)
-        if value < (1 - gain) * best - _NOISE / len(teams) * bool(chosen):
-            point, best, chosen = found, value, free
-    if chosen and len(np.unique(teams)) >= 3:
-        found, value = _search(loss, point, [*chosen, _EXPONENT, *always])
-        point = found if value < (1 - _CLEAR_GAIN) * best - _NOISE / len(teams) else point
-
-    desks = replace(desks, pause=pause(point))
+    loss, always = _Loss(desks, trials), [_PATIENCE] if learns_patience else []
+    none = _Fit(*_search(loss, np.zeros(4), always), [])
+    best = _simplest(loss, none, always)
+    evidence = "none brings a replay clearly nearer to the log"
+    if best.free:
+        evidence = f"it lowers a replay's error by {1 - best.loss / none.loss:.0%}"
+    desks = replace(desks, pause=replace(loss.pause(best.point), evidence=evidence))
     if learns_patience and desks.patience is not None:
-        desks = replace(
-            desks, patience=Patience.exponential(desks.patience.exponential_mean * math.exp(point[_PATIENCE]))
-        )
-    return replace(desks, allowances=_allowances(desks, trials)) if chosen else desks
+        mean = desks.patience.exponential_mean * math.exp(best.point[_PATIENCE])
+        desks = replace(desks, patience=Patience.exponential(mean))
+    return replace(desks, allowances=_allowances(desks, trials)) if best.free else desks
+
+
+def _simplest(loss: _Loss, none: _Fit, always: list[int]) -> _Fit:
+    """Tries one mean, then an idle part too, then an exponent. Each must clearly improve on the best so far."""
+
+    def fit(start: np.ndarray, free: list[int]) -> _Fit:
+        return _Fit(*_search(loss, start, free + always), free)
+
+    def better(best: _Fit, other: _Fit, gain: float) -> _Fit:
+        chance = _NOISE / len(loss.teams) if best.free else 0
+        return other if other.loss < (1 - gain) * best.loss - chance else best
+
+    mean, idle = np.eye(4)[[_MEAN, _IDLE]]
+    line = minimize_scalar(lambda size: loss(none.point + size * mean), bounds=(0, 3), options={"xatol": 0.004})
+    start = none.point + line.x * mean
+    best = better(none, fit(start, [_MEAN]) if always else _Fit(start, line.fun, [_MEAN]), _LEAST_GAIN)
+    best = better(best, fit(none.point + line.x * (mean / 4 + 2 * idle), [_MEAN, _IDLE]), _CLEAR_GAIN)
+    if best.free and len(np.unique(loss.teams)) >= 3:
+        best = better(best, fit(best.point, [*best.free, _EXPONENT]), _CLEAR_GAIN)
+    return best
 
 
 def _search(loss: Callable[[np.ndarray], float], start: np.ndarray, free: list[int]) -> tuple[np.ndarray, float]:

@@ -21,7 +21,7 @@ class System:
     Attributes:
         mechanism: Servers with a queue, a speed that all present share, or None if nobody holds anybody up.
         from_stays: Whether the log had only whole stays, so that the work was inferred.
-        remark: Why there is no mechanism.
+        remark: The evidence for the mechanism, or why there is none.
     """
 
     mechanism: Desks | Sharing | None = None
@@ -46,6 +46,11 @@ class System:
 
     def __repr__(self) -> str:
         return " ".join(self.sentences())
+
+    def headline(self) -> str:
+        if isinstance(self.mechanism, Desks):
+            return f"a queue with {_capacity_amount(list(self.mechanism.capacities.values()))}"
+        return "no contention" if self.mechanism is None else "a speed that all present share"
 
     def sentences(self) -> list[str]:
         if self.mechanism is None:
@@ -117,13 +122,18 @@ def _sharing_words(sharing: Sharing) -> str:
     return f"A shared speed: compared with {sharing.counts[0]:g} present, each customer is served {speeds}."
 
 
-def _capacity_words(capacities: list[Capacity]) -> list[str]:
+def _capacity_amount(capacities: list[Capacity]) -> str:
     low, high = min(min(each.weekly) for each in capacities), max(max(each.weekly) for each in capacities)
     amount = _servers(high) if low == high else f"{low:g} to {_servers(high)}"
     if any(len(each.weekly) > 1 for each in capacities):
         amount += " over the week"
     if len(capacities) > 1:
         amount += f" in each of {len(capacities)} groups"
+    return amount
+
+
+def _capacity_words(capacities: list[Capacity]) -> list[str]:
+    amount = _capacity_amount(capacities)
     evidence = {each.evidence for each in capacities}
     if evidence == {"bound"}:
         return [f"A queue with at least {amount}. Hardly anyone waited, so the log gives only this lower bound."]

@@ -15,7 +15,8 @@ from dgst.logs.customers import Customers
 from dgst.model import Model, fitted_of, load
 from dgst.nn.generator import Generator
 from dgst.nn.service import Service
-from dgst.settings import ServiceSettings, Settings, StageSettings
+from dgst.settings import Settings, StageSettings
+from dgst.simulation.legacy import modernised
 
 Group = TypeVar("Group", bound=StageSettings)
 
@@ -57,22 +58,13 @@ def continued_settings(earlier: Fitted, config: Config) -> Settings:
     is_system_kept = asked.system == usual.system and before.slow_demand
     # Weight decay would wear away whatever the new log does not teach again.
     model = replace(before.model, weight_decay=0.0, muon_weight_decay=0.0)
-    if earlier.is_legacy:
-        model = _modernised(model, Settings.from_config(compose("train", [])).model)
+    model = modernised(earlier, model, Settings.from_config(compose("train", [])).model)
     return replace(
         asked,
         arrivals=_changed("arrivals", before.arrivals, asked.arrivals, usual.arrivals),
         model=_changed("model", model, asked.model, usual.model),
         system=before.system if is_system_kept else asked.system,
     )
-
-
-def _modernised(model: ServiceSettings, default: ServiceSettings) -> ServiceSettings:
-    """A model of format 1 or 2 learns stale histories as it goes on. With modes, the default also gains its noise."""
-    model = replace(model, stale=default.stale)
-    if model.name == default.name and model.modes and model.warm_start:
-        return replace(model, dependence=True, recurrent=True, adversarial_steps=None, stretch=default.stretch)
-    return model
 
 
 def _changed(group: str, before: Group, asked: Group, usual: Group) -> Group:

@@ -81,14 +81,19 @@ class DependenceStage(Stage):
         return weighted_mean((fake - real).abs().mean(-1), weight) / 2
 
 
-def is_dependent(tensors: Inputs) -> bool:
-    """Whether the real scores can be told from independent ones: by their block means, or by any key's last score."""
+def dependence_of(tensors: Inputs) -> tuple[bool, str]:
+    """Whether the real scores can be told from independent ones, by block means or by any key's last score, and why."""
     scores, back = tensors["score"].numpy(), tensors["back"].numpy()
-    chances = []
-    for span in _SPANS:
-        means = scores[: len(scores) // span * span].reshape(-1, span).mean(1)
-        chances.append(stats.chi2.sf(span * (means**2).sum(), len(means)))
+    tests = []
+    for span in (span for span in _SPANS if span <= len(scores)):
+        squares = span * scores[: len(scores) // span * span].reshape(-1, span).mean(1) ** 2
+        words = f"means of {span} scores vary {squares.mean():.1f} times as much as by chance"
+        tests.append((stats.chi2.sf(squares.sum(), len(squares)), words))
     for steps in back.T:
         rows = np.flatnonzero(steps)
-        chances.append(stats.norm.sf(scores[rows] @ scores[rows - steps[rows]] / max(len(rows), 1) ** 0.5))
-    return bool(np.nanmin(chances) < _SIGNIFICANCE)
+        correlation = scores[rows] @ scores[rows - steps[rows]] / max(len(rows), 1)
+        words = f"a score's correlation with the last of its kind is {correlation:.2f}"
+        tests.append((stats.norm.sf(correlation * len(rows) ** 0.5), words))
+    chance, words = min(tests)
+    is_dependent = bool(chance < _SIGNIFICANCE)
+    return is_dependent, words if is_dependent else f"{words}, which {len(scores):,} rows cannot tell from chance"

@@ -24,11 +24,11 @@ from dgst.settings import Settings
 from dgst.training.adversarial import Adversarial, DistributionStage, DrawsStage, WarmStart
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
 from dgst.training.data import Sequences, validation_rows
-from dgst.training.dependence import DependenceStage, is_dependent
+from dgst.training.dependence import DependenceStage, dependence_of
 from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.launching import together
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
-from dgst.training.plainness import are_plain, set_plain
+from dgst.training.plainness import leads, set_plain
 from dgst.training.queue_loss import QueueLoss, QueueStage
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
@@ -165,7 +165,9 @@ class _Training:
         set_plain(recipe.arrivals, gaps=False, marks=False)  # as an earlier model may have been
         stage = ArrivalsStage(recipe.arrivals, recipe.settings.arrivals, seed=data.seed, patience=self.patience)
         self._run(stage, data)
-        set_plain(recipe.arrivals, *self.runner.agreed(are_plain(recipe.arrivals, data)))
+        found = self.runner.agreed(leads(recipe.arrivals, data))
+        set_plain(recipe.arrivals, *(name in found and not found[name].is_clear for name in ("gaps", "marks")))
+        recipe.evidence |= {name: str(lead) for name, lead in found.items()}
         return recipe.arrivals
 
     def services(self) -> Blend:
@@ -194,14 +196,14 @@ class _Training:
         generators = [member for member in service if isinstance(member, Generator)]
         if not (generators and settings.dependence and settings.recurrent and settings.adversarial_steps):
             return None
-        network, data = recipe.noise(), recipe.dependence_data(generators[0])
+        data = recipe.dependence_data(generators[0])
+        is_dependent, recipe.evidence["dependence"] = self.runner.agreed(dependence_of(data.tensors))
+        if not is_dependent:
+            return None
         data.steps = min(data.steps, settings.adversarial_steps)
-        stage = DependenceStage(network, recipe.noise_critic(), settings, seed=data.seed)
+        stage = DependenceStage(recipe.noise(), recipe.noise_critic(), settings, seed=data.seed)
         self._run(stage, data, math.ceil(settings.adversarial_steps / data.steps))
-        if self.runner.agreed(is_dependent(data.tensors)):
-            return network
-        self.curves[-1].kept = 0
-        return None
+        return stage.network
 
     def _inferred(self) -> Service:
         network, loss = self.recipe.service(), QueueLoss(self.recipe)
@@ -251,8 +253,14 @@ class _Training:
             self._run(game, data, epochs)
         if settings.stretch and settings.warm_start and settings.select:
             widen(network, self.log, data.tensors, validation, seed)
-        if settings.resampling and settings.select and len(self.log) <= _SMALL_LOG:
-            shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
+        if settings.resampling and settings.select:
+            evidence = f"it is tried only on logs of up to {_SMALL_LOG:,} rows"
+            if len(self.log) <= _SMALL_LOG:
+                lead = shrink(network, self.log, self.recipe.features, data.tensors, validation, seed)
+                evidence = (
+                    f"on validation rows the network's CRPS is {abs(lead):.1%} {'lower' if lead > 0 else 'higher'}"
+                )
+            self.recipe.evidence["resampling"] = evidence
 
     def _run(self, stage: Stage, data: Sequences, max_epochs: int | None = None) -> None:
         stage.stage_name = self.prefix + stage.stage_name

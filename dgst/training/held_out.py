@@ -61,8 +61,12 @@ def _best_share(totals: np.ndarray) -> float:
 @torch.no_grad()
 def shrink(
     network: Generator, log: Customers, features: Features, tensors: Inputs, validation: np.ndarray, seed: int
-) -> None:
-    """Hand the share of draws to resampling that validates best, once the network's lead is taken with caution."""
+) -> float:
+    """Hand the share of draws to resampling that validates best, once the network's lead is taken with caution.
+
+    Returns:
+        That lead, as a share of resampling's CRPS.
+    """
     quantiles = survival_quantiles(log.observed, log.is_open, TABLE, of_finished=True)
     network.table.copy_(torch.from_numpy(features.load_values(quantiles)))
     generator = seeded(seed, "shrink")
@@ -75,6 +79,7 @@ def shrink(
     leads = [part.sum() for part in np.array_split(terms[:, 0] - terms[:, 1], _STRETCHES)]
     caution = _CAUTION * np.std(leads) * _STRETCHES**0.5
     network.resampled.fill_(_best_share(terms.sum(0) + np.array([0, caution, 0])))
+    return float(np.sum(leads) / max(terms[:, 0].sum(), 1e-9))
 
 
 @torch.no_grad()

@@ -67,4 +67,4 @@ def inferred_system(observed: Observed, filled: Customers) -> System:
     capacity = Capacity(observed.roster.usual_week(log.clock, log.arrival[0], log.arrival[-1]), "given")
     capacities = {name: capacity for name, _ in log.sequences()}
     desks = Desks(capacities, patience=Patience.fit(*filled.everyone()), order=read_order(filled))
-    return System(desks, clock=log.clock, remark="")
+    return System(desks, clock=log.clock, remark="The servers were given.")

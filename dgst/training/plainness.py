@@ -1,6 +1,7 @@
 """Whether the point process has learned anything: a network only adds noise to Poisson gaps or independent marks."""
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,11 +20,25 @@ def set_plain(network: RPP, gaps: bool, marks: bool) -> None:
         network.plain_marks.fill_(marks)
 
 
+class Lead(NamedTuple):
+    """That of the network over the plain choice: the mean in nats for each validation row, and its standard error."""
+
+    mean: float
+    error: float
+
+    @property
+    def is_clear(self) -> bool:
+        return self.mean > _CAUTION * self.error
+
+    def __str__(self) -> str:
+        return f"the network gains {self.mean:.3f} ± {self.error:.3f} nats on validation rows"
+
+
 @torch.no_grad()
-def are_plain(network: RPP, data: Sequences) -> tuple[bool, bool]:
-    """For the gaps and for the marks, whether the network has no clear lead over that on the validation rows."""
+def leads(network: RPP, data: Sequences) -> dict[str, Lead]:
+    """For the ``gaps`` and for the ``marks``, as far as the network can make them plain."""
     if not network.has_exponential and network.marks is None:
-        return False, False
+        return {}
     plain = copy.deepcopy(network)
     set_plain(plain, gaps=True, marks=True)
     state: State | None = None
@@ -37,5 +52,7 @@ def are_plain(network: RPP, data: Sequences) -> tuple[bool, bool]:
             of_marks = network.mark_law(hidden, batch["following"]).log_prob(batch) - batch["fresh_chance"].sum(-1)
         gains.append(torch.stack([of_gaps, of_marks], -1)[batch["weight"] > 0].numpy())
     found = np.concatenate(gains)
-    gaps, marks = ~(found.mean(0) > _CAUTION * found.std(0) / np.sqrt(len(found)))
-    return bool(gaps), bool(marks)
+    means, errors = found.mean(0).tolist(), (found.std(0) / np.sqrt(len(found))).tolist()
+    places = {"gaps": 0} if network.has_exponential else {}
+    places |= {} if network.marks is None else {"marks": 1}
+    return {name: Lead(means[place], errors[place]) for name, place in places.items()}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
-from dgst.features.keys import Turns
+from dgst.features.keys import Numbering, Turns, combined
 from dgst.features.stretches import noise_inputs, stretch_inputs
 from dgst.logs.customers import Customers
 from dgst.nn.service import Service
@@ -45,7 +45,9 @@ def real_noise(
             scores[piece] = alone.marginal(batch, generator).scores(batch["target"], batch["open"], chance)[:, 0]
     # Generated noise is exactly normal. Real scores are made so, or the critic would find what no generator can mend.
     normal = stats.norm.ppf((stats.rankdata(scores.numpy()) - 0.5) / len(scores))
-    turns = Turns.of(features.keys(log.rows.iloc[rows]), log.arrival[rows], stretch)
+    numbering = Numbering()
+    keys = [numbering(combined(names, stretch)) for names in features.key_names(log.rows.iloc[rows])]
+    turns = Turns.of(np.column_stack(keys), log.arrival[rows])
     tensors = noise_inputs(features, turns) | {"state": inputs["state"], "score": torch.from_numpy(normal).float()}
     return rows, tensors, window
 

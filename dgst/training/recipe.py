@@ -33,7 +33,6 @@ from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
-from dgst.simulation.futures import crowding
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
@@ -48,6 +47,7 @@ from dgst.training.trainable import check_trainable
 from dgst.unseen.observed import Observed
 from dgst.unseen.reading import Clues
 from dgst.utils.devices import CPU, placed
+from dgst.utils.occupancy import crowding
 from dgst.utils.seeds import seeded_globally, stream_seed
 from dgst.utils.survival import survival_quantiles
 
@@ -78,6 +78,7 @@ class Recipe:
         settings: ``settings.arrivals`` and ``settings.model`` are what the stages take.
         observed: What shows the durations of a log that has none. ``log`` then has guessed ones.
         features: The scalers and vocabularies.
+        evidence: For each choice that training has made, why. The model's summary shows it.
         device: Where the arrival states are worked out.
     """
 
@@ -129,6 +130,7 @@ class Recipe:
         settings = sized(settings, len(log), is_on_cpu)
         self.earlier = earlier
         self.device = CPU
+        self.evidence: dict[str, str] = {}
         self.log = log
         self.settings = settings
         self._holidays = Holidays.given(settings.holidays)
@@ -372,5 +374,7 @@ class Recipe:
             counts_abandoned=self._counts_abandoned,
             interval=log.interval,
             traces=traces_of(self.whole.thinned(_TRACES)).tolist(),
+            gaps=self.arrivals.gap_facts(log.latest(_ARRIVAL_ROWS)),
+            evidence=self.evidence,
             inferred=None if self.observed is None else {"from": self.observed.kind, "usual": self.observed.usual},
         )

@@ -7,8 +7,8 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +74,30 @@ def write_csv(path: Path, frame: Any) -> None:
             frame.isetitem(place, frame.iloc[:, place].astype(object).map(_defused))
     with staged(path) as scratch:
         frame.to_csv(scratch, index=False, float_format="%.10g", compression=None, lineterminator="\r\n")
+
+
+@contextmanager
+def parquet_in_parts(path: Path) -> Iterator[Callable[[Any], None]]:
+    """Yield a function that adds the rows of a DataFrame. It must be called, and always with the same columns."""
+    import pyarrow
+    from pyarrow import parquet
+
+    writer = None
+
+    def write(frame: Any) -> None:
+        nonlocal writer
+        table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+        if writer is None:
+            # Lists of tags have no type yet if the first rows have none.
+            unknown, tags = (pyarrow.null(), pyarrow.list_(pyarrow.null())), pyarrow.list_(pyarrow.string())
+            fields = [each.with_type(tags) if each.type in unknown else each for each in table.schema]
+            writer = closing.enter_context(
+                parquet.ParquetWriter(scratch, pyarrow.schema(fields, table.schema.metadata))
+            )
+        writer.write_table(table.cast(writer.schema))
+
+    with staged(path) as scratch, ExitStack() as closing:
+        yield write
 
 
 def _defused(cell: Any) -> Any:

@@ -17,3 +17,8 @@ def mean_in_system(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray
 def number_present(arrival: np.ndarray, departure: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Just before each of ``moments``."""
     return np.searchsorted(np.sort(arrival), moments) - np.searchsorted(np.sort(departure), moments)
+
+
+def crowding(arrival: np.ndarray, departure: np.ndarray, long_stay: float) -> np.ndarray:
+    """The number that each of one system's sorted arrivals finds present, but for the very longest stays."""
+    return np.arange(len(arrival)) - np.searchsorted(np.sort(np.minimum(departure, arrival + long_stay)), arrival)

@@ -1,11 +1,17 @@
 """How many threads torch gets. Its threads spin while they wait, so on small tensors a busy core stalls them all."""
 
 import os
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
@@ -37,3 +43,29 @@ def few_threads(wanted: int = 1) -> Iterator[None]:
     finally:
         torch.set_num_threads(before)
         _allowed.reset(token)
+
+
+def in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """``function`` of each item, worked out on all cores and only a few ahead of the caller.
+
+    Torch has one thread for each item, so a result does not depend on the number of cores.
+    """
+    before, workers = torch.get_num_threads(), available_threads()
+    has_gradients = torch.is_grad_enabled()
+
+    def work(item: Item) -> Result:
+        with torch.set_grad_enabled(has_gradients):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    jobs: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            jobs.append(pool.submit(work, item))
+            if len(jobs) > workers:
+                yield jobs.popleft().result()
+        while jobs:
+            yield jobs.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(before)  # or threads that start later would get the workers' number

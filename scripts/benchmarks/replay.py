@@ -12,7 +12,7 @@ from dgst.logs.log import customers_of
 from dgst.model import fitted_of
 from dgst.queues.theory import erlang_a, erlang_c_level
 from dgst.scores.bands import EDGES, by_band, half_hours
-from dgst.simulation.replay import replay
+from dgst.simulation.futures import replay
 from dgst.system.mechanisms import Desks
 from dgst.system.roster import Roster
 from dgst.utils.crps import crps

@@ -1,0 +1,88 @@
+"""The choices that decide what a simulation does, each with its evidence in a few words."""
+
+from typing import NamedTuple
+
+from dgst.fitted import Fitted
+from dgst.nn.generator import Generator
+
+_UNRECORDED = "saved by a release that kept no evidence"
+
+
+class Choice(NamedTuple):
+    about: str
+    made: str
+    evidence: str
+
+
+def choices(model: Fitted) -> list[Choice]:
+    found = [_counts(model), _gaps(model)]
+    if model.features.marks is not None:
+        found.append(_marks(model))
+    if model.has_durations:
+        found += [_work(model), _resampling(model.worker), _dependence(model.worker), *_system(model)]
+    return found
+
+
+def _why(model: Fitted, about: str) -> str:
+    return model.memory.evidence.get(about, "set by the configuration" if model.memory.gaps else _UNRECORDED)
+
+
+def _counts(model: Fitted) -> Choice:
+    if model.demand is None:
+        return Choice("counts", "by the point process alone", "it was trained with no demand model")
+    unit = "days" if model.demand.grid.has_calendar else "equal stretches of time"
+    known = max(len(each.arrivals) for each in model.demand.counts.values())
+    return Choice("counts", "by the demand model", f"from {known:,} {unit}, and any history")
+
+
+def _gaps(model: Fitted) -> Choice:
+    if reason := model.counted_because():
+        return Choice("gaps", "plain: at random", reason)
+    made = "plain: at random" if model.arrivals.has_plain_gaps else "learned by the point process"
+    return Choice("gaps", made, _why(model, "gaps"))
+
+
+def _marks(model: Fitted) -> Choice:
+    made = "learned: they depend on earlier ones" if model.arrivals.draws_marks else "plain: drawn independently"
+    return Choice("marks", made, _why(model, "marks"))
+
+
+def _work(model: Fitted) -> Choice:
+    copies = sum(member.copies for member in model.worker.service)
+    made = "one network" if copies == 1 else f"one of {copies} networks on each path"
+    if model.features.never:
+        return Choice("work", f"{made}; some are never served", "rows stayed open far longer than the others took")
+    if model.memory.inferred:
+        return Choice("work", made, f"learned through the queue, from {model.memory.inferred['from']}")
+    return Choice("work", made, "learned from the " + ("work within the stays" if model.work else "log's durations"))
+
+
+def _resampling(worker: Fitted) -> Choice:
+    members = zip(worker.service, worker.service.weights.tolist(), strict=True)
+    share = sum(
+        weight * float(each.resampled) for each, weight in members if isinstance(each, Generator) and each.resampling
+    )
+    made = f"{share:.0%} of draws come from the log's own durations" if share else "none"
+    return Choice("resampling", made, _why(worker, "resampling"))
+
+
+def _dependence(worker: Fitted) -> Choice:
+    made = "none: given their inputs, durations are independent"
+    if worker.noise is not None:
+        made = "customers share their noise"
+    elif worker.service.recurrent:
+        made = "through the generator's own state"
+    return Choice("dependence", made, _why(worker, "dependence"))
+
+
+def _system(model: Fitted) -> list[Choice]:
+    system = model.system
+    found = [Choice("system", system.headline(), system.remark.rstrip(".") or _UNRECORDED)]
+    if system.desks is not None:
+        pause = system.desks.pause
+        length = system.clock.length
+        made = f"{length(pause.mean)} after each service" if pause.mean or pause.idle else "none"
+        if pause.idle:
+            made += f", and {length(pause.idle)} more if nobody waits"
+        found.append(Choice("pause", made, pause.evidence or _why(model, "pause")))
+    return found

@@ -1,0 +1,61 @@
+"""The history as the networks read it, and its customers who are still there when a simulation begins."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.customers import Customers, labelled, stack_frames
+from dgst.simulation.remaining import pending_durations
+from dgst.simulation.scene import Scene
+from dgst.system.work import as_work
+
+WAITING = "(waiting)"  # the column that tells a carried customer who has yet to be served
+_COUNTED_ROWS = 20_000  # of each group of an interval report's made-up customers, enough to show who is present
+
+
+def worked_past(scene: Scene) -> Customers | None:
+    """The history, with work in place of stays where that is what the networks draw."""
+    past, system = scene.history, scene.model.system
+    if past is None or not past.has_durations:
+        return None
+    if system.mechanism is None:
+        return past
+    # When those present will leave depends on the servers and the demand to come, whatever the log says.
+    past = replace(past, until=min(past.until, scene.begin))
+    return as_work(past, system.mechanism) if system.from_stays else past
+
+
+def carried_customers(scene: Scene, past: Customers, groups: list[str], paths: int, seed: int) -> pd.DataFrame:
+    """On each path, the rows of ``past`` who are present at the start, with their work and their wait so far."""
+    if past.interval is not None:  # it may be millions long
+        past = past.latest(_COUNTED_ROWS * len(groups))
+    present = np.flatnonzero(past.departure > scene.begin)
+    durations = np.tile(past.duration[present], (paths, 1))
+    durations[:, past.is_open[present]] = pending_durations(scene.model.worker, past, paths, seed)
+    rows = _on_all_paths(past.rows.iloc[present], paths).assign(duration=durations.ravel())
+    if "wait" in rows:
+        rows["wait"] = np.tile((np.minimum(past.start, past.until) - past.arrival)[present], paths)
+    # A queue that was last seen before the start is taken to have moved on.
+    is_waiting = (past.start[present] > scene.begin) & (past.until >= scene.begin - past.arrival_tick)
+    rows[WAITING] = np.tile(is_waiting, paths)
+    if scene.model.system.has_patience:
+        quitters = _still_waiting(scene, paths, np.random.default_rng([seed, 9]))
+        rows = stack_frames([rows, quitters, rows[:0]])
+    if "group" in rows:
+        rows = rows[labelled(rows["group"]).isin(groups)]
+    return rows.sort_values("path", kind="stable", ignore_index=True)
+
+
+def _on_all_paths(rows: pd.DataFrame, paths: int) -> pd.DataFrame:
+    tiled = rows.iloc[np.tile(np.arange(len(rows)), paths)].reset_index(drop=True)
+    return tiled.assign(path=np.repeat(np.arange(paths), len(rows)))
+
+
+def _still_waiting(scene: Scene, paths: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Those who were in the queue at the start and gave up later. At the start, that was not yet known."""
+    assert scene.history is not None
+    everyone, abandoned = scene.history.everyone()
+    rows = _on_all_paths(everyone.rows[abandoned & (everyone.start > scene.begin) & np.isfinite(everyone.start)], paths)
+    work = rng.choice(scene.model.memory.durations, len(rows))
+    return rows.assign(duration=work, wait=scene.begin - rows["arrival"], **{WAITING: True})

@@ -1,0 +1,159 @@
+"""The clock that the point process runs on in a simulation. It counts the arrivals that are expected so far.
+
+Demand is a slow factor on that clock: it runs fast on a busy day, and stands still when the system is closed. Demand
+also plans how many come, with all its noise, and :mod:`dgst.simulation.walk_loop` keeps the process near that plan.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dgst.demand.counts import Bins
+from dgst.demand.outlook import Outlook
+from dgst.errors import InputError
+from dgst.kernels import inlined
+from dgst.logs.clock import HOUR, Clock
+from dgst.nn.rpp import RPP
+from dgst.simulation.scene import Scene
+from dgst.utils.seeds import stream_seed
+
+MAX_CUSTOMERS = 50_000_000
+_MOST_CELLS = 100_000_000  # paths times groups times hours
+_SLACK = 3.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
+
+
+class Course(NamedTuple):
+    """A *lane* is one group on one path, and has the number path × groups + group. A *bin* is an hour or a part of one.
+
+    Args:
+        times: Shape (knots,). Between two of them, the clock runs evenly.
+        offsets, bins: At each knot, how far the wall clock is ahead, and its bin.
+        shares: Shape (groups, knots): the part of its bin's arrivals that is expected before each knot.
+        expected, planned: Shape (lanes, bins + 1): the arrivals before each bin, on average and as demand drew them.
+        slack: For each group, in expected arrivals: the larger, the more loosely the process keeps to the plan.
+    """
+
+    times: np.ndarray
+    offsets: np.ndarray
+    bins: np.ndarray
+    shares: np.ndarray
+    expected: np.ndarray
+    planned: np.ndarray
+    slack: np.ndarray
+
+
+def check_size(scene: Scene, end: float, paths: int, demand: float) -> None:
+    refuse_beyond_limit(sum(scene.rates.values()) * demand * (end - scene.begin) * paths)
+    hours = 1 if scene.demand is None else (end - scene.begin) / scene.demand.grid.hour_length
+    if paths * len(scene.rates) * hours > _MOST_CELLS:
+        raise InputError("That is past the limit of a simulation's length. Shorten `horizon` or use fewer `paths`.")
+
+
+def refuse_beyond_limit(customers: float) -> None:
+    if customers > MAX_CUSTOMERS:
+        raise InputError(
+            f"That is about {customers:,.0f} customers, past the limit of {MAX_CUSTOMERS:,}. Shorten `horizon` or use "
+            "fewer `paths`."
+        )
+
+
+def own_course(network: RPP, clock: Clock, first: float, end: float, speeds: np.ndarray, paths: int) -> Course:
+    """With no demand and no plan: the network's weekly profile at each group's speed, in the network's unit."""
+    times = np.array([first, end]) if network.profile.flat else _knots(clock, np.array([first, end]), HOUR)
+    walls = clock.wall(times)
+    passed = np.append(0, np.cumsum(network.profile.operational(walls[:-1], np.diff(times)))) / network.unit
+    expected = np.outer(np.tile(speeds, paths), [0, passed[-1]])
+    shares = np.tile(passed / passed[-1], (len(speeds), 1))
+    bins, slack = np.zeros(len(times), int), np.full(len(speeds), np.inf)
+    return Course(times, walls - times, bins, shares, expected, expected, slack)
+
+
+def planned_course(scene: Scene, first: float, end: float, paths: int, demand: float, seed: int) -> Course:
+    """From the scene's demand, for the groups of ``scene.rates``."""
+    assert scene.demand is not None
+    grid, outlooks = scene.demand.grid, [scene.outlooks[name] for name in scene.rates]
+    bins = _bins(scene, first, end)
+    holidays = scene.demand.holidays.around(int(bins.day[0]), int(bins.day[-1]))
+    planned, expected = np.zeros((2, paths, len(outlooks), len(bins.edges)))
+    for group, (name, outlook) in enumerate(zip(scene.rates, outlooks, strict=True)):
+        rng = np.random.default_rng(stream_seed(seed, "demand", name))
+        drawn = outlook.draw(bins, holidays, paths, demand, rng, seed)
+        planned[:, group, 1:], expected[:, group, 1:] = (each.cumsum(1) for each in drawn)
+    refuse_beyond_limit(planned[..., -1].sum())
+
+    times = bins.edges
+    if grid.has_calendar:
+        parts = max(each.shape.parts.shape[1] if np.ptp(each.shape.parts) else 1 for each in outlooks)
+        times = _knots(scene.clock, times, min(grid.hour_length / parts, HOUR))
+    place = np.searchsorted(bins.edges[1:-1], times, "right")
+    return Course(
+        times=times,
+        offsets=scene.clock.wall(times) - times,
+        bins=place,
+        shares=np.array([_shares(outlook, bins, place, times) for outlook in outlooks]),
+        expected=expected.reshape(-1, len(bins.edges)),
+        planned=planned.reshape(-1, len(bins.edges)),
+        slack=np.array([_SLACK * outlook.dispersion for outlook in outlooks]),
+    )
+
+
+def _bins(scene: Scene, first: float, end: float) -> Bins:
+    assert scene.demand is not None
+    grid = scene.demand.grid
+    if grid.has_calendar:
+        return grid.bins(scene.clock, first, end)
+    # Only whole stretches have a known variance, so they are drawn from `first` on, and may run past the end.
+    shift = float(scene.clock.wall(np.array([first]))[0] % grid.day_length) - grid.day_length
+    length = math.ceil((end - first) / grid.day_length) * grid.day_length
+    bins = grid.bins(scene.clock, first - shift, first - shift + length)
+    return bins._replace(edges=bins.edges + shift)
+
+
+def _knots(clock: Clock, edges: np.ndarray, step: float) -> np.ndarray:
+    """``edges``, and each multiple of ``step`` on the wall clock between them."""
+    start = edges[0] - clock.wall(edges[:1])[0] % step
+    multiples = np.arange(start + step, edges[-1], step)
+    nearest = edges[np.searchsorted(edges, multiples - step / 1000)]
+    return np.union1d(edges, multiples[np.abs(multiples - nearest) > step / 1000])
+
+
+def _shares(outlook: Outlook, bins: Bins, place: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The part of its bin's arrivals that is expected before each of ``times``, which lie in the bins ``place``."""
+    hour, low, high = bins.hour[place], bins.low[place], bins.high[place]
+    along = (times - bins.edges[place]) / np.diff(bins.edges)[place]
+    before, now, after = (outlook.passed(hour, each) for each in (low, low + along * (high - low), high))
+    return np.divide(now - before, after - before, out=along, where=after > before).clip(0, 1)
+
+
+@inlined
+def _expected_at(course: Course, lane: int, knot: int) -> float:
+    before, after = course.expected[lane, course.bins[knot]], course.expected[lane, course.bins[knot] + 1]
+    return before + course.shares[lane % len(course.shares), knot] * (after - before)
+
+
+@inlined
+def reading(course: Course, lane: int, knot: int, time: float) -> tuple[float, float, int]:
+    """What a lane's clock shows at ``time``, how fast it runs, and the knot before then. ``knot`` is one nearby."""
+    times = course.times
+    while knot > 0 and times[knot] > time:
+        knot -= 1
+    while knot < len(times) - 2 and times[knot + 1] <= time:
+        knot += 1
+    before = _expected_at(course, lane, knot)
+    rate = (_expected_at(course, lane, knot + 1) - before) / (times[knot + 1] - times[knot])
+    return before + rate * (time - times[knot]), rate, knot
+
+
+@inlined
+def moment(course: Course, lane: int, knot: int, shown: float) -> tuple[float, int]:
+    """When a lane's clock passes ``shown``, or ``inf``, and the knot before then. ``knot`` is one nearby."""
+    times = course.times
+    while knot > 0 and _expected_at(course, lane, knot) > shown:
+        knot -= 1
+    while _expected_at(course, lane, knot + 1) <= shown:
+        if knot == len(times) - 2:
+            return np.inf, knot
+        knot += 1
+    before, after = _expected_at(course, lane, knot), _expected_at(course, lane, knot + 1)
+    return times[knot] + (times[knot + 1] - times[knot]) * max(shown - before, 0.0) / (after - before), knot

@@ -1,0 +1,61 @@
+"""Reasons to doubt a simulation: a system that is overloaded, or a load that training never saw."""
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.customers import labelled
+from dgst.simulation.scene import Scene
+from dgst.simulation.serving import Strain
+from dgst.utils.occupancy import crowding
+
+_BACKLOG = 0.04  # the share of all work left undone at the end, from which a full system counts as overloaded
+_MANY_GIVE_UP = 0.3
+_UNUSUAL = 0.05  # the share of customers who may meet a load that training never saw
+
+
+def departures(rows: pd.DataFrame) -> np.ndarray:
+    return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
+
+
+def overload(strain: Strain, paths: int) -> str | None:
+    load, gave_up = strain.work / max(strain.capacity, 1e-300), strain.abandoned / strain.customers
+    if load < 1:
+        return None
+    amount = f"the work is {load:.0%} of what the servers can do" if strain.capacity else "nobody is on duty"
+    if gave_up > _MANY_GIVE_UP or (gave_up and load > 1 + _BACKLOG):
+        return f"The system is overloaded: {amount}, and {gave_up:.0%} of customers give up."
+    if gave_up or strain.still_there < 2 * paths:
+        return None
+    return (
+        f"The system is overloaded: {amount}. The queue grows for as long as the horizon lasts, to "
+        f"{strain.still_there / paths:,.0f} customers at its end. Lower `demand` or raise `servers`."
+    )
+
+
+def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
+    """How many of these customers find more or fewer present than nearly any did in training, and of how many."""
+    model = scene.model
+    # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
+    if not model.has_durations or model.memory.interval is not None or model.system.desks is not None:
+        return np.zeros(2)
+    lane, arrival, departure = rows["path"].to_numpy(), rows["arrival"].to_numpy(), departures(rows)
+    if "group" in rows:
+        groups = labelled(rows["group"])
+        lane = lane * len(groups.categories) + groups.codes
+    order, long_stay = np.argsort(lane, kind="stable"), model.features.long_stay
+    lanes = np.split(order, np.flatnonzero(np.diff(lane[order])) + 1)
+    found = np.concatenate([crowding(arrival[own], departure[own], long_stay) for own in lanes])
+    found = found[arrival[order] > scene.begin + long_stay]
+    fewest, most = model.memory.crowd
+    return np.array([np.sum((found > most) | (found < fewest)), len(found)])
+
+
+def unusual_load(scene: Scene, counts: np.ndarray) -> list[str]:
+    """A warning, if the ``counts`` of :func:`count_unusual` call for one."""
+    if (outside := counts[0] / max(counts[1], 1)) < _UNUSUAL:
+        return []
+    fewest, most = scene.model.memory.crowd
+    return [
+        f"The load leaves the range seen in training: {outside:.0%} of simulated customers find fewer than "
+        f"{fewest:.0f} or more than {most:.0f} others present. Their durations are an extrapolation."
+    ]

@@ -1,0 +1,234 @@
+"""Drawing a workload: who comes, when, and the work that each brings. Every simulation begins here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dgst.demand.population import draw_population, group_levels, in_log_order
+from dgst.errors import InputError, positive_number, whole_number
+from dgst.fitted import Fitted
+from dgst.logs.customers import FOREVER, Customers, stack_frames
+from dgst.simulation.arrivals import Process
+from dgst.simulation.carried import WAITING, carried_customers, worked_past
+from dgst.simulation.course import MAX_CUSTOMERS, check_size
+from dgst.simulation.free_run import Newcomers, Outset
+from dgst.simulation.legacy import free_run
+from dgst.simulation.scene import Scene
+from dgst.utils.seeds import stream_seed
+from dgst.utils.threads import few_threads, in_order
+
+Result = TypeVar("Result")
+
+_BLOCKS = 8  # at least, so that every core gets some
+_FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 20_000, 100_000  # customers, unless a single path has more
+_ARRIVALS_READ = 2000  # of each group's history, before the customers of a log
+
+
+@dataclass(frozen=True)
+class Block:
+    """The workload of some consecutive paths.
+
+    Args:
+        new: ``path``, ``arrival``, the work as ``duration``, then ``wait`` and ``group`` if known, and the covariates.
+            The waits are drawn from the log's, and stand only if there is no mechanism to work them out.
+        work: The same durations, with their gradients.
+        carried: The rows of the history's customers who are present at the start, with their wait so far.
+    """
+
+    paths: range
+    new: pd.DataFrame
+    work: Tensor
+    carried: pd.DataFrame
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        return cls(
+            paths=range(blocks[0].paths.start, blocks[-1].paths.stop),
+            new=stack_frames([each.new for each in blocks]),
+            work=torch.cat([each.work for each in blocks]),
+            carried=stack_frames([each.carried for each in blocks]),
+        )
+
+
+class Source(Protocol):
+    """Who comes on each path."""
+
+    groups: list[str]
+    each_path: float  # about how many
+
+    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
+        """In pieces, of which there is at least one, and lane by lane."""
+
+    def order(self, lane: np.ndarray, arrival: np.ndarray) -> np.ndarray:
+        """How users get the rows of all pieces."""
+
+
+def empty_log(scene: Scene) -> Customers:
+    """With the clock and the covariates of simulated customers."""
+    columns = in_log_order(scene.model.memory.population)
+    kinds = {column.name: column.kind for column in columns if column.name not in ("group", "wait")}
+    return Customers(pd.DataFrame(), FOREVER, scene.clock, kinds, has_durations=scene.model.has_durations)
+
+
+class Future:
+    """The arrivals and marks that the point process draws."""
+
+    def __init__(self, scene: Scene, end: float, paths: int, demand: float, seed: int) -> None:
+        check_size(scene, end, paths, demand)
+        self.scene, self.groups, self.population = scene, list(scene.rates), scene.population
+        self.process = Process.of(scene, end, paths, demand, seed)
+        self.each_path = self.process.expected(range(paths)) / paths
+        self.levels = group_levels(self.population, self.groups)
+        self.has_groups = any(self.groups) or (scene.history is not None and "group" in scene.history.rows)
+
+    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
+        for lane, time, marks, states in self.process.run(paths, rng):
+            group = lane % len(self.groups)
+            drawn = draw_population(self.population, self.scene.clock.wall(time), self.levels[group], rng, marks)
+            rows = pd.DataFrame({"arrival": time, "duration": np.nan})
+            if "wait" in drawn:
+                rows["wait"] = drawn.pop("wait").fillna(0)
+            if self.has_groups:
+                rows["group"] = pd.Categorical.from_codes(group, self.groups)
+            yield Newcomers(replace(empty_log(self.scene), rows=rows.join(drawn)), lane, states)
+
+    def order(self, lane: np.ndarray, arrival: np.ndarray) -> np.ndarray:
+        return (
+            np.argsort(lane, kind="stable")
+            if len(self.groups) == 1
+            else np.lexsort((arrival, lane // len(self.groups)))
+        )
+
+
+class Logged:
+    """A log's own arrivals and covariates, the same on every path. Nothing else of its rows is read."""
+
+    def __init__(self, scene: Scene, log: Customers) -> None:
+        self.scene, self.each_path = scene, float(len(log))
+        sequences = dict(log.sequences())
+        self.groups, self.by_group = list(sequences), np.concatenate(list(sequences.values()))
+        self.group = np.repeat(np.arange(len(sequences)), list(map(len, sequences.values())))
+        like = empty_log(scene)
+        columns = ["arrival", *(["group"] if "group" in log.rows else []), *like.kinds]
+        rows = log.rows[columns].iloc[self.by_group].reset_index(drop=True)
+        rows.insert(1, "duration", np.nan)
+        self.log = replace(like, rows=rows)
+        self.states = _states_after(scene, log)[self.by_group]
+        self.population = scene.population if scene.model.memory.has_waits else None
+
+    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
+        tiled = np.tile(np.arange(len(self.log)), len(paths))
+        rows = self.log.rows.iloc[tiled].reset_index(drop=True)
+        if self.population is not None:
+            wall, levels = self.scene.clock.wall(self.log.arrival), group_levels(self.population, self.groups)
+            drawn = draw_population(self.population, wall[tiled], levels[self.group[tiled]], rng)
+            rows.insert(2, "wait", drawn["wait"].fillna(0))
+        lane = np.repeat(paths, len(self.log)) * len(self.groups) + self.group[tiled]
+        yield Newcomers(replace(self.log, rows=rows), lane, self.states[tiled])
+
+    def order(self, lane: np.ndarray, arrival: np.ndarray) -> np.ndarray:
+        """That of the log, on each path."""
+        return (np.arange(0, len(lane), len(self.log))[:, None] + np.argsort(self.by_group)).ravel()
+
+
+def _states_after(scene: Scene, log: Customers) -> Tensor:
+    """The point process's, for the customers of ``log`` when they follow the history."""
+    history, network = scene.history, scene.model.arrivals
+    if history is None or ("group" in history.rows) != ("group" in log.rows):
+        return network.states(log)
+    latest = history.take(np.sort(np.concatenate([own[-_ARRIVALS_READ:] for _, own in history.sequences()])))
+    joined, rows = log.after(latest)
+    return network.states(joined)[rows]
+
+
+class Workloads:
+    """Those of many paths, which are drawn block by block on all cores.
+
+    Attributes:
+        like: An empty log with the clock and the covariates, as users get them.
+    """
+
+    @few_threads()
+    def __init__(self, scene: Scene, source: Source, end: float, paths: int, seed: int) -> None:
+        self.scene, self.source, self.end, self.paths, self.seed = scene, source, end, paths, seed
+        self.like = replace(empty_log(scene), clock=scene.shown_clock)
+        self.outset: Outset | None = None
+        self.carried: pd.DataFrame | None = None
+        if scene.model.has_durations:
+            past = worked_past(scene)
+            self.outset = Outset.of(scene.model.worker, past, source.groups, scene.begin, end, paths, seed)
+            self.carried = None if past is None else carried_customers(scene, past, source.groups, paths, seed)
+
+    @classmethod
+    @few_threads()
+    def of_future(cls, scene: Scene, end: float, paths: int, seed: int, demand: float = 1.0) -> "Workloads":
+        paths, seed = whole_number("paths", paths, 1), whole_number("seed", seed)
+        model, history = scene.model, scene.history
+        if history is not None and history.has_durations and model.has_durations:
+            model.features.check(history, "history")
+        return cls(scene, Future(scene, end, paths, positive_number("demand", demand), seed), end, paths, seed)
+
+    @classmethod
+    def of_log(cls, model: Fitted, log: Customers, history: Customers | None, paths: int, seed: int) -> "Workloads":
+        """For the rows of ``log``, in their order on each path. Pass ``log.everyone()`` for those who gave up too."""
+        paths, seed = whole_number("paths", paths, 1), whole_number("seed", seed)
+        model.require_durations()
+        model.features.check(log)
+        if paths * len(log) > MAX_CUSTOMERS:
+            raise InputError(
+                f"That is past the limit of {MAX_CUSTOMERS:,} customers. Use fewer `paths`, or a shorter log."
+            )
+        if history is not None:
+            model.features.check(history, "history")
+        scene = Scene.before(model, log, history)
+        workloads = cls(scene, Logged(scene, log), float(log.arrival[-1]) + log.arrival_tick, paths, seed)
+        workloads.like = replace(workloads.like, clock=log.clock)
+        return workloads
+
+    def blocks(self, then: Callable[[Block], Result]) -> Iterator[Result]:
+        """What ``then`` makes of each block, in the order of the paths."""
+        return in_order(lambda paths: then(self._block(paths)), self._split())
+
+    def whole(self) -> Block:
+        return Block.joined(list(self.blocks(lambda block: block)))
+
+    def _split(self) -> list[range]:
+        """The paths of each block, which have one network. They depend on the sizes alone, and not on the cores."""
+        each_path = max(self.source.each_path, 1)
+        most = np.clip(each_path * self.paths / _BLOCKS, _FEWEST_IN_BLOCK, _MOST_IN_BLOCK) // each_path
+        networks = [None] * self.paths if self.outset is None else self.outset.networks
+        found = []
+        for _, alike in groupby(range(self.paths), lambda path: id(networks[path])):
+            own = list(alike)
+            found += [range(part[0], part[-1] + 1) for part in np.array_split(own, -(-len(own) // max(most, 1)))]
+        return found
+
+    def _block(self, paths: range) -> Block:
+        rng = np.random.default_rng(stream_seed(self.seed, "arrivals", paths.start))
+        run = self.outset and free_run(self.outset, paths, stream_seed(self.seed, "work", paths.start))
+        frames, lanes, works = [], [], []
+        for new in self.source.newcomers(paths, rng):
+            frames.append(new.log.rows)
+            lanes.append(new.lane)
+            works.append(
+                torch.full((len(new.lane),), torch.nan, device="cpu").double() if run is None else run.work(new)
+            )
+        rows, lane = stack_frames(frames), np.concatenate(lanes)
+        order = self.source.order(lane, rows["arrival"].to_numpy())
+        work = torch.cat(works)[order]
+        rows = rows.iloc[order].reset_index(drop=True).assign(duration=work.detach().numpy())
+        rows.insert(0, "path", lane[order] // len(self.source.groups))
+        return Block(paths, rows, work, self._carried(paths, rows))
+
+    def _carried(self, paths: range, new: pd.DataFrame) -> pd.DataFrame:
+        if self.carried is None:
+            return new[:0].assign(**{WAITING: False})
+        own = self.carried.iloc[slice(*np.searchsorted(self.carried["path"], [paths.start, paths.stop]))]
+        waits = ["wait"] if self.scene.model.work and "wait" not in new else []
+        return own.reindex(columns=[*new.columns, *waits, WAITING])

@@ -1,0 +1,233 @@
+"""The loop of a free run: each lane's next arrival, its mark, and the point process's state after it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dgst.features.marks import RECENT, REPEAT_INPUTS
+from dgst.kernels import inlined, tight_kernel
+from dgst.simulation.course import Course, moment, reading
+from dgst.simulation.marks import Recent, Tables, draw_mark, remember_mark
+from dgst.simulation.stepping import (
+    Scratch,
+    Weights,
+    draw_gap,
+    encode_class,
+    encode_time,
+    gap_law,
+    hour_of_week,
+    mark_chances,
+    read,
+)
+
+_TRIES = 200  # for a first gap that outlasts the silence before the start
+_MOST_NUDGE = 0.5  # the share by which taking one of two exponential gaps changes their mean
+_MOST_HASTE = 2.0  # the logarithm of the factor by which the clock makes up for the rest
+
+
+class Groups(NamedTuple):
+    """The first arrays have an entry for each group.
+
+    Args:
+        begin, end: The time in which its arrivals come.
+        pace: Its mean gap in the network's unit, which is one expected arrival on the course.
+        waited: The silence before ``begin``, in expected arrivals.
+        longest: The longest gap, in expected arrivals.
+        level: Its level in the population.
+        tick: The resolution of arrivals.
+        is_counted: Whether the process adds nothing to the plan, whose arrivals then fall at random within their bins.
+        mark_units: The size of the hidden layer for the marks.
+    """
+
+    begin: np.ndarray
+    end: np.ndarray
+    pace: np.ndarray
+    waited: np.ndarray
+    longest: np.ndarray
+    level: np.ndarray
+    tick: float
+    is_counted: bool
+    mark_units: int
+
+
+# One lane's place: its number in the course, the knot that it has reached, and its arrivals so far. Then the times of
+# its last and next arrival, what its clock showed at the last, and the same before that was rounded to the tick.
+PLACE = np.dtype(
+    [
+        *((name, int) for name in ("lane", "knot", "count")),
+        *((name, float) for name in ("last", "next", "shown", "exact")),
+    ]
+)
+
+
+class Lanes(NamedTuple):
+    """Each array has the lanes in front. The last two make up their :class:`Recent` marks."""
+
+    places: np.ndarray
+    hidden: np.ndarray
+    cell: np.ndarray
+    levels: np.ndarray
+    values: np.ndarray
+
+
+class Found(NamedTuple):
+    """Room for arrivals: the lane and time of each, the levels and values of its mark, and the state h after it."""
+
+    lane: np.ndarray
+    time: np.ndarray
+    levels: np.ndarray
+    values: np.ndarray
+    state: np.ndarray
+
+
+@tight_kernel
+def walk(
+    weights: Weights,
+    tables: Tables,
+    course: Course,
+    groups: Groups,
+    lanes: Lanes,
+    scratch: Scratch,
+    rng: np.random.Generator,
+    found: Found,
+) -> int:
+    """Go on along one lane after another, until they end or ``found`` is full. Returns the number of arrivals."""
+    count = 0
+    for own in range(len(lanes.places)):
+        place, hidden, cell = lanes.places[own], lanes.hidden[own], lanes.cell[own]
+        recent, group = Recent(lanes.levels[own], lanes.values[own]), place["lane"] % len(groups.pace)
+        while count < len(found.time):
+            if math.isnan(place["next"]):
+                place["next"] = _next_arrival(weights, course, groups, place, hidden, scratch, rng)
+            if place["next"] >= groups.end[group]:
+                break
+            wall = _encode_arrival(weights, course, groups, place, scratch.encoded)
+            width = weights.time_inputs
+            if recent.levels.shape[1]:
+                mark_chances(weights, hidden, scratch, groups.mark_units)
+                draw_mark(tables, scratch.outputs, _period(wall), groups.level[group], recent, place["count"], rng)
+                width = _encode_mark(weights, tables, recent, place["count"], scratch.encoded)
+            read(weights, width, hidden, cell, scratch)
+            _record(found, count, place, recent, hidden)
+            place["last"], place["next"] = place["next"], np.nan
+            place["count"] += 1
+            count += 1
+    return count
+
+
+@inlined
+def _period(wall: float) -> int:
+    """See :func:`dgst.demand.population.periods`."""
+    day, hour = divmod(hour_of_week(wall), 24)
+    return hour + 24 * (day >= 5)
+
+
+@inlined
+def _encode_arrival(weights: Weights, course: Course, groups: Groups, place: np.ndarray, encoded: np.ndarray) -> float:
+    """Move a lane's clock to the middle of its next arrival's tick. Returns the time on the wall clock."""
+    shown, rate, place["knot"] = reading(course, place["lane"], place["knot"], place["next"] + groups.tick / 2)
+    gap = max(shown - place["shown"], rate * groups.tick / 4, 1e-30)
+    place["shown"] = shown
+    wall = place["next"] + course.offsets[place["knot"]]
+    encode_time(weights, wall, gap * groups.pace[place["lane"] % len(groups.pace)], encoded)
+    return wall
+
+
+@inlined
+def _encode_mark(weights: Weights, tables: Tables, recent: Recent, step: int, encoded: np.ndarray) -> int:
+    """Returns the number of inputs."""
+    for column, level in enumerate(recent.levels[RECENT]):
+        encode_class(weights, column, tables.classes[tables.first_level[column] + level], encoded)
+    repeats = weights.time_inputs + weights.embedding.shape[1]
+    remember_mark(recent, step, encoded[repeats:])
+    return repeats + REPEAT_INPUTS
+
+
+@inlined
+def _record(found: Found, row: int, place: np.ndarray, recent: Recent, hidden: np.ndarray) -> None:
+    found.lane[row], found.time[row] = place["lane"], place["next"]
+    for column in range(found.levels.shape[1]):
+        found.levels[row, column] = recent.levels[RECENT, column]
+        found.values[row, column] = recent.values[RECENT, column]
+    for unit in range(len(hidden)):
+        found.state[row, unit] = hidden[unit]
+
+
+@inlined
+def _next_arrival(
+    weights: Weights,
+    course: Course,
+    groups: Groups,
+    place: np.ndarray,
+    hidden: np.ndarray,
+    scratch: Scratch,
+    rng: np.random.Generator,
+) -> float:
+    """Its time, as a clock with the log's tick would record it."""
+    lane, group = place["lane"], place["lane"] % len(groups.pace)
+    if not place["count"]:
+        place["exact"], _, place["knot"] = reading(course, lane, place["knot"], groups.begin[group])
+        place["last"], place["shown"] = groups.begin[group], place["exact"] - groups.waited[group]
+    if groups.is_counted:
+        place["exact"] = _next_planned(course, place, rng)
+    else:
+        gap_law(weights, hidden, scratch)
+        law, pace = scratch.outputs, groups.pace[group]
+        if place["count"]:
+            gap = min(_steered_gap(weights, law, _lag(course, place), rng) / pace, groups.longest[group])
+        else:
+            gap = _gap_beyond(weights, law, groups.waited[group] * pace, rng) / pace
+            gap = min(gap, groups.waited[group] + groups.longest[group])
+        place["exact"] = place["shown"] + gap
+    time, place["knot"] = moment(course, lane, place["knot"], place["exact"])
+    offset = course.offsets[place["knot"]]
+    stamp = np.floor((time + offset) / groups.tick) * groups.tick - offset
+    return max(stamp + groups.tick if stamp < groups.begin[group] else stamp, place["last"])
+
+
+@inlined
+def _next_planned(course: Course, place: np.ndarray, rng: np.random.Generator) -> float:
+    """The reading of the earliest of those that the plan still has for a bin, each anywhere in what is left of it."""
+    planned, expected = course.planned[place["lane"]], course.expected[place["lane"]]
+    end = course.bins[place["knot"]]
+    while planned[end] <= place["count"]:
+        end += 1
+        if end == len(planned):
+            return np.inf
+    left = expected[end] - max(place["exact"], expected[max(end - 1, 0)])
+    return expected[end] - left * rng.random() ** (1 / (planned[end] - place["count"]))
+
+
+@inlined
+def _lag(course: Course, place: np.ndarray) -> float:
+    """The share by which arrivals would have to come faster than expected, to meet the plan soon after this bin."""
+    lane, end = place["lane"], course.bins[place["knot"]] + 1
+    expected = max(course.expected[lane, end] - place["shown"], 0.0)
+    owed = course.planned[lane, end] - place["count"]
+    return (owed - expected) / (expected + course.slack[lane % len(course.slack)])
+
+
+@inlined
+def _steered_gap(weights: Weights, law: np.ndarray, lag: float, rng: np.random.Generator) -> float:
+    """A process that lags now and then takes the shorter of two gaps, and one that leads the longer.
+
+    Every gap is thus one of its own, so a beat or a burst keeps its length. Only a far larger lag moves the clock.
+    """
+    nudge = min(max(lag, -_MOST_NUDGE), _MOST_NUDGE)
+    gap = draw_gap(weights, law, rng)
+    if rng.random() < abs(nudge) / _MOST_NUDGE:
+        other = draw_gap(weights, law, rng)
+        gap = min(gap, other) if nudge > 0 else max(gap, other)
+    return gap if lag == nudge else gap / math.exp(min(max(lag - nudge, -_MOST_HASTE), _MOST_HASTE))
+
+
+@inlined
+def _gap_beyond(weights: Weights, law: np.ndarray, waited: float, rng: np.random.Generator) -> float:
+    """One that is longer than ``waited``. A silence that the process cannot explain is ignored."""
+    gap = 0.0
+    for _ in range(_TRIES):
+        gap = draw_gap(weights, law, rng)
+        if gap > waited:
+            return gap
+    return waited + gap
