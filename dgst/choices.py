@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from dgst.fitted import Fitted
 from dgst.nn.generator import Generator
+from dgst.simulation.level import usual_wander
 
+_NAMED = 4  # piles
 _UNRECORDED = "saved by a release that kept no evidence"
 
 
@@ -15,11 +17,19 @@ class Choice(NamedTuple):
 
 
 def choices(model: Fitted) -> list[Choice]:
-    found = [_counts(model), _gaps(model)]
+    found = [_counts(model), _gaps(model), *_timetable(model)]
     if model.features.marks is not None:
-        found.append(_marks(model))
+        found += [_marks(model), *_presence(model)]
     if model.has_durations:
-        found += [_work(model), _resampling(model.worker), _dependence(model.worker), *_system(model)]
+        worker = model.worker
+        found += [
+            _work(model),
+            *_rules(worker),
+            _resampling(worker),
+            _dependence(worker),
+            *_level(worker),
+            *_system(model),
+        ]
     return found
 
 
@@ -40,6 +50,43 @@ def _gaps(model: Fitted) -> Choice:
         return Choice("gaps", "plain: at random", reason)
     made = "plain: at random" if model.arrivals.has_plain_gaps else "learned by the point process"
     return Choice("gaps", made, _why(model, "gaps"))
+
+
+def _if_looked_for(model: Fitted, about: str, made: str) -> list[Choice]:
+    evidence = model.memory.evidence.get(about)
+    return [] if evidence is None else [Choice(about, made or "none", evidence)]
+
+
+def _timetable(model: Fitted) -> list[Choice]:
+    return _if_looked_for(model, "timetable", "arrivals keep to the minute" if model.features.rules.timetable else "")
+
+
+def _presence(model: Fitted) -> list[Choice]:
+    names = model.features.rules.exclusive
+    return _if_looked_for(model, "presence", f"no {' or '.join(names)} is there twice" if names else "no rule")
+
+
+def _rules(worker: Fitted) -> list[Choice]:
+    features = worker.features
+    rules, clock = features.rules, features.clock
+    piles = [f"a limit at {rules.limit.name(clock)}"] if rules.limit else []
+    if others := [pile.name(clock) for pile in rules.piles if pile is not rules.limit]:
+        piles.append(f"piles at {', '.join(others[:_NAMED])}" + " and more" * (len(others) > _NAMED))
+    if rules.values or rules.step:
+        piles.append(f"only {len(rules.values)} values" if rules.values else f"multiples of {clock.length(rules.step)}")
+    copied = "" if rules.copied is None else " and ".join([[], *features.keyed][rules.copied]) or "queue"
+    return [
+        *_if_looked_for(worker, "piles", "; ".join(piles)),
+        *_if_looked_for(worker, "departures", "by the clock and the week" if rules.departure_pace else "at any time"),
+        *_if_looked_for(worker, "copies", copied and f"some repeat the last duration of their {copied}"),
+    ]
+
+
+def _level(worker: Fitted) -> list[Choice]:
+    if worker.memory.wander is None:
+        return []
+    made = f"wanders by {usual_wander(worker):.2f} of a customer's own spread"
+    return [Choice("level", made, "as it moved over the training log")]
 
 
 def _marks(model: Fitted) -> Choice:

@@ -25,7 +25,7 @@ _COUNTS = {
     "ensemble critic_window max_epochs patience draws num_nodes",
 }
 _SWITCHES = "calendar load groups pairs numeric_bins arrival_state recurrent deep_generator warm_start select anchors"
-_SWITCHES += " resampling dependence stretch marks"
+_SWITCHES += " resampling dependence stretch marks presence timetable piles departure_clock near_copies"
 _PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 _MAY_BE_NULL = ("muon_learning_rate", "generator_learning_rate", "ensemble", "adversarial_steps", "batch_size", "stale")
 _RANGES = {

@@ -16,6 +16,7 @@ from dgst.features.arrivals import GapFacts, chunks
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
+from dgst.logs.writing.form import Form
 from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_noise, build_service
 from dgst.nn.noise import NoiseGenerator
@@ -75,6 +76,8 @@ class Memory:
         inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
         traces: Some of its :func:`traces_of`, by which it is recognised.
         gaps: None before format 4.
+        form: How to write others like its rows. None before format 4, and for a report of counts.
+        wander: The chance of each way in which the level of durations may wander. None before format 4.
         evidence: For each choice that training made, why, in a few words. Empty before format 4.
     """
 
@@ -92,6 +95,8 @@ class Memory:
     inferred: dict[str, Any] | None = None
     traces: list[int] | None = None
     gaps: GapFacts | None = None
+    form: Form | None = None
+    wander: list[float] | None = None
     evidence: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -99,7 +104,8 @@ class Memory:
         population = [Column(**column) for column in saved["population"]]
         stages = [Curve(**stage) for stage in saved["stages"]]
         gaps = GapFacts(**saved["gaps"]) if saved.get("gaps") else None
-        return cls(**saved | {"population": population, "stages": stages, "gaps": gaps})
+        form = Form.from_json(saved["form"]) if saved.get("form") else None
+        return cls(**saved | {"population": population, "stages": stages, "gaps": gaps, "form": form})
 
     @property
     def durations(self) -> np.ndarray:

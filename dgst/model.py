@@ -23,6 +23,7 @@ from dgst.saving import WEIGHTS, places, read_folder, write_folder
 from dgst.simulation.drawing import Workloads
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import replay, simulate, typical_durations
+from dgst.simulation.generated import Generated
 from dgst.simulation.scene import Scene
 from dgst.simulation.workload import Workload, require_workload
 from dgst.system.system import System
@@ -249,6 +250,31 @@ class Model:
         for warning in futures.warnings:
             warnings.warn(warning, stacklevel=2)
         return futures.user_frame(include_open, include_abandoned)
+
+    def generate(
+        self,
+        horizon: Any = None,
+        history: Log | Source | None = None,
+        seed: int = 0,
+        anonymous: bool = False,
+        *,
+        demand: float = 1.0,
+        start: Any = None,
+        holidays: Any = None,
+        servers: Any = None,
+    ) -> pd.DataFrame:
+        """A synthetic log: one future, with the training log's own columns, kinds of time, units and resolution.
+
+        It can be read with the options that the training log was. The other arguments are those of :meth:`simulate`.
+
+        Args:
+            anonymous: Whether to replace every label with a made-up one. That is no formal guarantee of privacy.
+        """
+        scene = Scene.of(self._fitted, read_history(self._fitted, history), start, holidays)
+        generated = Generated.of(scene, horizon, seed, anonymous, demand, servers)
+        for warning in generated.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return generated.table()
 
     def replay(
         self,

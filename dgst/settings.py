@@ -33,6 +33,8 @@ class ArrivalSettings(StageSettings):
     calendar: bool
     components: int = 8
     marks: bool = False
+    timetable: bool = False
+    presence: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,9 @@ class ServiceSettings(StageSettings):
     modes: int = 0
     ensemble: int | None = 1
     resampling: bool = False
+    piles: bool = False
+    departure_clock: bool = False
+    near_copies: bool = False
     stretch: bool = True
     hidden: int = 48
     noise: int = 1

@@ -165,7 +165,7 @@ def test_the_compiled_process_has_the_states_of_the_network(head):
     fitted = quick_fit(dgst.Log(past), "ras", f"arrivals={head}", "slow_demand=false")._fitted
     fitted.arrivals.plain_marks.fill_(False)
     scene = Scene.of(fitted, past)
-    (new,) = Future(scene, scene.begin + 8 * 86400, 1, 1.0, 0).newcomers(range(1), np.random.default_rng(0))
+    (new,) = Future(scene, scene.begin + 8 * 86400, 1, 1.0, 0).newcomers(range(1), None, np.random.default_rng(0))
     whole, rows = new.log.after(past)
     assert len(rows) > 500 and (new.states - fitted.arrivals.states(whole)[rows]).abs().max() < 5e-3
 
@@ -203,10 +203,10 @@ def test_groups_are_drawn_together_and_keep_their_own_rates_and_work():
 
 def test_a_model_that_has_no_workload_says_why_and_what_to_do():
     frame = shop(600)
-    with pytest.raises(dgst.InputError, match="arrivals alone.*train on a log with"):
+    with pytest.raises(dgst.InputError, match=r"arrivals alone.*train on a log with"):
         quick_fit(read_shop(frame.drop(columns="closed"))).workload()
     frame.loc[::4, "closed"] = pd.NaT
-    with pytest.raises(dgst.InputError, match="never served.*train without those rows"):
+    with pytest.raises(dgst.InputError, match=r"never served.*train without those rows"):
         quick_fit(read_shop(frame), "nte-l").workload()
 
 

@@ -9,6 +9,8 @@ system: none
 arrivals:
   calendar: false
   marks: false
+  timetable: false
+  presence: false
 
 model:
   calendar: false

@@ -30,6 +30,11 @@ VERBS = {
         "Generate futures, continuing the log",
         "run calls.csv horizon=7d paths=50 demand=1.2",
     ),
+    "generate": (
+        "MODEL [LOG...]",
+        "Write a synthetic log in the training log's own columns",
+        "run jobs.csv horizon=30d format=swf anonymous=true",
+    ),
     "replay": (
         "MODEL LOG...",
         "Simulate a log's own arrivals, beside its real waits",

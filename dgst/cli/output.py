@@ -21,6 +21,7 @@ _RESULTS = [
     "predictions.csv",
     "forecast.csv",
     "simulated.parquet",
+    *(f"generated.{format}" for format in ("csv", "parquet", "jsonl", "swf")),
     "replayed.parquet",
     "schedule.csv",
     "shifts.csv",

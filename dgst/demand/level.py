@@ -29,6 +29,7 @@ _CLIP = 2.5  # standard deviations: a day further out moves the state no more th
 _STEP_DAYS = 3  # so many such days in a row, all on one side, are a step in the level
 _FREAK = 0.003  # the chance, for every filter alike, of a day that none can be blamed for missing
 _EVIDENCE = 0.002  # a history must be this unlikely at a constant Poisson rate before any spread is added
+_FEWEST_STEADY = 14  # days, to tell that bursts are all that moves them
 _WIDER = 1.3  # on the variances: the filters are tried with a weekly pattern that has seen the same days
 _UNKNOWN = 0.25  # the variance of the log level at the start, and between two logs that do not join up
 _SETTLING = 60  # days over which the wandering slows, since no back-test reaches that far
@@ -129,6 +130,19 @@ class Level:
         reading = _READINGS[(self.day + 1) % 7]
         unsure = _advance(self.covariance, self.bank.changes()) @ reading @ reading
         return float(self.weights @ (unsure + (1 - _RARE) * self.bank.noise + _RARE * self.bank.rare_noise))
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The mean and variance of the slow part of the log level."""
+        mean = self.weights @ self.mean[:, _SLOW]
+        return mean, self.weights @ (self.covariance[:, _SLOW, _SLOW] + (self.mean[:, _SLOW] - mean) ** 2)
+
+    def informed(self, mean: float, variance: float) -> "Level":
+        """With one more reading of that part, which has this variance."""
+        shared = self.covariance[:, _SLOW]
+        gain = shared / (shared[:, _SLOW, None] + variance)
+        covariance = self.covariance - gain[:, :, None] * shared[:, None, :]
+        return replace(self, mean=self.mean + gain * (mean - self.mean[:, _SLOW, None]), covariance=covariance)
 
     def moved_to(self, day: int) -> "Level":
         """As if the history had ended on that day."""
@@ -249,8 +263,8 @@ class _Filters:
         return np.log((1 - _RARE) * np.exp(ordinary) + _RARE * np.exp(rare) + freak).sum(0) / _LEADS
 
 
-def _is_steady(days: Days) -> bool:
-    """Whether the days, the weeks, the months and the latest few days all fit one Poisson rate."""
+def _is_steady(days: Days, dispersion: float) -> bool:
+    """Whether the days, the weeks, the months and the latest few days all fit one rate, with this much chance."""
     totals, base = days.totals[days.is_usable][::-1], days.base[days.is_usable][::-1]
     if not totals.any():
         return True
@@ -258,25 +272,33 @@ def _is_steady(days: Days) -> bool:
     places = np.arange(len(totals))
     for blocks in (places, places // 7, places // 28, places >= 3, places >= 10):
         seen, mean = np.bincount(blocks, totals), np.bincount(blocks, expected)
-        if len(seen) > 1 and chdtrc(len(seen) - 1, ((seen - mean) ** 2 / np.maximum(mean, 1)).sum()) < _EVIDENCE:
+        misfit = ((seen - mean) ** 2 / np.maximum(mean, 1)).sum() / dispersion
+        if len(seen) > 1 and chdtrc(len(seen) - 1, misfit) < _EVIDENCE:
             return False
     return True
 
 
-def _steady_level(days: Days) -> Level:
+def _steady_level(days: Days, dispersion: float) -> Level:
     """One filter in which nothing moves. All that is unsure is the rate's estimate."""
     arrivals = days.totals[days.is_usable].sum() + 0.5
     mean = np.zeros((1, _SIZE))
     mean[0, _SLOW] = np.log(arrivals / days.base[days.is_usable].sum())
     covariance = np.zeros((1, _SIZE, _SIZE))
-    covariance[0, _SLOW, _SLOW] = np.log1p(1 / arrivals)
-    bank = Bank(np.ones(1), *np.zeros((6, 1)))
+    covariance[0, _SLOW, _SLOW] = np.log1p(dispersion / arrivals)
+    bank = Bank(np.full(1, dispersion), *np.zeros((6, 1)))
     return Level(int(days.numbers[-1]), bank, np.ones(1), mean, covariance, np.zeros(len(days.numbers)))
 
 
-def filter_level(days: Days, clumping: float) -> Level:
-    if clumping == 1 and _is_steady(days):
-        return _steady_level(days)
+def filter_level(days: Days, clumping: float, bursts: float | None = None) -> Level:
+    """
+    Args:
+        clumping: The variance of an hour's count over its mean.
+        bursts: The same for a day's, as far as bursts that are over within the day explain it, if that is known.
+    """
+    if clumping == 1 and _is_steady(days, 1.0):
+        return _steady_level(days, 1.0)
+    if bursts is not None and days.is_usable.sum() >= _FEWEST_STEADY and _is_steady(days, bursts):
+        return _steady_level(days, bursts)
     bank = _bank(days, clumping)
     count = len(days.numbers)
     first = max(count - _FILTERED_DAYS, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgst.demand.counts import PARTS, Counts, Grid
 from dgst.demand.holidays import Holidays
-from dgst.demand.outlook import Outlook, outlook_of
+from dgst.demand.outlook import Outlook, among_peers, outlook_of
 from dgst.demand.sharing import fit_sharing
 from dgst.errors import InputError
 from dgst.logs.clock import Clock
@@ -95,9 +95,9 @@ class Demand:
         }
         if pooled is None:
             return outlooks
-        groups = outlooks.values()
+        groups = among_peers(list(outlooks.values()))
         sharings = fit_sharing([each.history for each in groups], [each.shape.clumping for each in groups])
-        return {name: replace(outlooks[name], sharing=each) for name, each in zip(outlooks, sharings, strict=True)}
+        return {name: replace(own, sharing=each) for name, own, each in zip(outlooks, groups, sharings, strict=True)}
 
 
 def _leading_up_to(grid: Grid, kept: Counts, day: int) -> Counts:

@@ -15,6 +15,8 @@ from dgst.utils.seeds import stream_seed
 # A day is worth naming if it lies so many standard deviations from its forecast, and this far from its neighbours.
 _SURGE, _NOTABLE = 4.0, 1.3
 _LONGEST_GAP = 28  # days between a history and a forecast, beyond which the level gets no less sure
+_LEAST_BURSTS = 0.01
+_FEWEST_PEERS = 20  # groups
 _ALONE = Sharing()
 
 
@@ -116,6 +118,33 @@ def _split(totals: np.ndarray, rates: np.ndarray, by_chance: float, rng: np.rand
     return rng.multinomial(loose, shares) + np.diff(reached, axis=1, prepend=0).astype(np.int64)
 
 
+def _bursts(days: Days, shape: Shape, grid: Grid) -> float | None:
+    """The variance of a day's arrivals over their mean that needs no change of level. Dates alone do not show it."""
+    totals, base = days.totals[days.is_usable], days.base[days.is_usable]
+    if not grid.has_calendar:  # each stretch is short, so neighbours have much the same level
+        rates, rate = totals / base, totals.sum() / base.sum()
+        scales = rate * (1 / base[1:] + 1 / base[:-1])
+        return max(float(np.mean(np.diff(rates) ** 2 / scales)), _LEAST_BURSTS) if len(rates) > 1 and rate else None
+    if grid.hours == 1:
+        return None
+    hourly = totals.mean() * (shape.shares**2).sum(1).mean()
+    return shape.clumping + shape.busyness * hourly * (1 + shape.persistence) / (1 - shape.persistence)
+
+
+def among_peers(outlooks: list[Outlook]) -> list[Outlook]:
+    """Each with its level drawn towards the others', as far as chance explains their differences."""
+    if len(outlooks) < _FEWEST_PEERS:
+        return outlooks
+    means, variances = np.array([each.level.estimate for each in outlooks]).T
+    bases = np.log([each.pattern.weekdays.mean() for each in outlooks])
+    between = max(np.var(means + bases) - variances.mean(), variances.mean() / len(outlooks))
+    usual = np.average(means + bases, weights=1 / (between + variances))
+    return [
+        replace(each, level=each.level.informed(usual - base, between))
+        for each, base in zip(outlooks, bases, strict=True)
+    ]
+
+
 def outlook_of(
     counts: Counts,
     grid: Grid,
@@ -149,7 +178,7 @@ def outlook_of(
         base = np.maximum(base, 1e-9)
         is_usable = base == base.max()
     history = describe_days(counts, base, is_usable, _partial_noise(seen, shape), grid.has_calendar, weekday_variance)
-    level = filter_level(history, shape.clumping)
+    level = filter_level(history, shape.clumping, _bursts(history, shape, grid))
 
     kinds = np.full(len(days), "", object)
     ratios = history.totals / np.maximum(base * history.rough_levels, 1e-9)

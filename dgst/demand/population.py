@@ -15,12 +15,15 @@ from scipy import sparse
 from dgst.features.calendar import hour_of_week
 from dgst.features.profile import shrunk_factors
 from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
+from dgst.utils.grids import grid_step, on_grid
 from dgst.utils.text import TEXT
 
 _MIN_COUNT = 3  # rows that make a value common
 _MAX_LEVELS = 20_000
 _FEWEST_IN_GROUP = 200  # on average, for the group to be a parent
 _MAX_ATOMS, _BINS = 100, 32  # of a number: the values that recur, and the bins of the others
+_MOST_VALUES, _NEARLY_ALL = 1000, 0.95  # of a number that takes only a few values, and the rows that have those
+_LEAST_ABSENCE = 0.05
 _TIMED = 100  # the most common levels, whose share may change with the hour
 _PERIODS = 48  # the hours of a weekday, then those of a weekend
 _MAX_ROWS = 500_000
@@ -38,6 +41,7 @@ class Column:
         counts: Three lists that make a sparse table: the parent's level, its own level, and how often they met.
         tilt: Shape (48, common levels): how much more often each comes in each period than its parent would have it.
         place: Among the log's columns.
+        step: That of the grid on which a number lies, such as 1 for whole numbers; 0 if there is none.
     """
 
     name: str
@@ -48,6 +52,7 @@ class Column:
     counts: list[list[float]]
     tilt: list[list[float]]
     place: int = 0
+    step: float = 0.0
 
     def including(self, values: pd.Series) -> "Column":
         """With a level for each of these labels. A new one is never drawn afresh, but can be copied."""
@@ -79,17 +84,24 @@ def periods(wall: np.ndarray) -> np.ndarray:
 
 
 def fit_population(
-    log: Customers, first: Sequence[str] = (), *, has_all_labels: bool = False, is_shrunk: bool = True
+    log: Customers,
+    first: Sequence[str] = (),
+    *,
+    has_all_labels: bool = False,
+    is_shrunk: bool = True,
+    exclusive: Sequence[str] = (),
 ) -> list[Column]:
     """
     Args:
         first: The covariates to put first, after the group.
         has_all_labels: Whether rare labels have levels too. Such a population is never saved.
         is_shrunk: Whether a tilt that chance could explain is taken out.
+        exclusive: The covariates whose labels cannot come while they are there. The shares are then among the absent.
     """
     step = len(log) // _MAX_ROWS + 1
     rows = log.rows[::step]
     period = periods(log.wall(log.clock)[::step])
+    weights = np.prod([1 / _absence(log, name)[::step] for name in exclusive], 0) if exclusive else None
     kinds: dict[str, Kind] = {"group": "categorical"} if "group" in rows else {}
     kinds |= log.kinds
     if "wait" in rows:
@@ -99,7 +111,7 @@ def fit_population(
     for name in dict.fromkeys([*(["group"] if "group" in rows else []), *first, *kinds]):
         kind = kinds[name]
         if kind == "numeric":
-            code, levels = _numeric_levels(rows[name])
+            code, levels = _numeric_levels(rows[name], name != "wait", has_all_labels)
         else:
             code, levels = _label_levels(rows[name], kind == "tags", has_all_labels)
         gains = [_information(earlier, code) for earlier in codes]
@@ -114,7 +126,7 @@ def fit_population(
             expected = _table(period, given, (_PERIODS, len(shares))) @ shares
             seen = _table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray()
             tilt = shrunk_factors(seen, expected, 1) if is_shrunk else (seen + 1) / (expected + 1)
-        cells = counts.tocoo()
+        cells = (counts if weights is None else _table(given, code, counts.shape, weights.round(2))).tocoo()
         column = Column(
             name=name,
             kind=kind,
@@ -124,14 +136,24 @@ def fit_population(
             counts=[cells.row.tolist(), cells.col.tolist(), cells.data.tolist()],
             tilt=np.maximum(tilt.round(3), 0.001).tolist(),
             place=list(kinds).index(name),
+            step=grid_step(rows[name].to_numpy(float)) if kind == "numeric" else 0.0,
         )
         columns.append(column)
         codes.append(code)
     return columns
 
 
-def _table(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array((np.ones(len(first), int), (first, second)), shape=shape)
+def _table(first: np.ndarray, second: np.ndarray, shape: tuple[int, int], weights: np.ndarray | None = None) -> Any:
+    return sparse.csr_array((np.ones(len(first), int) if weights is None else weights, (first, second)), shape=shape)
+
+
+def _absence(log: Customers, name: str) -> np.ndarray:
+    """For each row, the share of all arrivals that did not find its label there."""
+    if not log.has_durations:
+        return np.ones(len(log))
+    met = np.searchsorted(log.arrival, np.where(log.is_open, log.arrival, log.departure)) - np.arange(1, len(log) + 1)
+    labels = log.rows[name].factorize()[0] + 1
+    return np.where(labels > 0, 1 - np.bincount(labels, met.clip(min=0))[labels] / len(log), 1).clip(min=_LEAST_ABSENCE)
 
 
 def _information(first: np.ndarray, second: np.ndarray) -> float:
@@ -154,9 +176,18 @@ def _label_levels(column: pd.Series, tags: bool, has_all: bool) -> tuple[np.ndar
     return np.where(code < 0, len(common), code), [*common, None]
 
 
-def _numeric_levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each level is a range: a value that recurs, a quantile bin of the others, or missing."""
+def _numeric_levels(column: pd.Series, may_be_few: bool, has_all: bool) -> tuple[np.ndarray, list[Any]]:
+    """Each level is a range: a value that recurs, a quantile bin of the others, or missing.
+
+    Where nearly every value recurs there are no bins, and a rare value counts as the nearest that does.
+    """
     counts = column.value_counts()
+    common = counts.index[counts >= _MIN_COUNT]
+    if may_be_few and 0 < len(common) <= _MOST_VALUES and counts[common].sum() >= _NEARLY_ALL * counts.sum():
+        atoms = counts.index if has_all else common
+        order = np.argsort(atoms)
+        nearest = order[np.searchsorted((atoms[order[1:]] + atoms[order[:-1]]) / 2, column.fillna(0))]
+        return np.where(column.isna(), len(atoms), nearest), [*([atom, atom] for atom in atoms), [None, None]]
     atoms = counts.index[counts >= max(_MIN_COUNT, len(column) / 500)][:_MAX_ATOMS]
     code = atoms.get_indexer(column)
     levels = [[atom, atom] for atom in atoms]
@@ -229,7 +260,7 @@ def draw_population(
                 values = low + rng.random(len(code)) * (high - low)
         codes.append(code)
         if column.kind == "numeric":
-            drawn[column.name] = values
+            drawn[column.name] = on_grid(values, column.step)
         else:
             names = [int(each) for each in levels[:-1]] if column.integers else levels[:-1]
             drawn[column.name] = pd.Categorical.from_codes(np.where(code < len(names), code, -1), names)

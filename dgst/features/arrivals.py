@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from dgst.features.calendar import CALENDAR, calendar, hour_of_week
+from dgst.features.calendar import CALENDAR, SINCE_MONDAY, calendar
 from dgst.features.inputs import Inputs, collect, storage
 from dgst.features.marks import REPEAT_INPUTS, Marks, previous_rows
 from dgst.features.profile import FLAT, Profile, fit_pace
-from dgst.logs.clock import Clock, tick_bounds
+from dgst.logs.clock import WEEK, Clock, tick_bounds
 from dgst.logs.customers import Customers
 from dgst.utils.threads import few_threads
 
@@ -21,6 +21,8 @@ GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group'
 WIDEST_LOG_GAP = 6.0  # in standard deviations
 LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
 _FEW_EMPTY = 0.1  # runs of ticks with no arrival, for each tick that follows another at once
+_TRUSTED = 200  # gaps, from which a group's own mean counts more than that of all
+_AHEAD = (1, 3, 7, 15)  # minutes
 _CHUNK, _DEVICE_CHUNK = 512, 8192
 
 
@@ -39,14 +41,16 @@ class GapFacts:
     """What a simulation needs to know of a log's gaps. Lengths are in the network's unit.
 
     Args:
-        means: Each group's.
+        means: Each group's. A short one's is near that of all, as the network's own gaps will be.
         longest: Over the mean of its group.
-        are_ticks: Whether nearly every tick of the clock has arrivals, so that the log shows only their number.
+        are_ticks: Whether nearly every tick of the clock has several arrivals, so that the log shows only their number.
+        lead_in: The most arrivals to make up for a history. In short sequences only a dense one gets far.
     """
 
     means: dict[str, float]
     longest: float
     are_ticks: bool
+    lead_in: int
 
 
 def usual_mean(gaps: np.ndarray) -> float:
@@ -73,6 +77,7 @@ class ArrivalReader(nn.Module):
         calendar: bool,
         has_exponential: bool,
         marks: Marks | None,
+        timetable: list[list[float]] | None,
     ) -> None:
         super().__init__()
         self.clock, self.tick, self.span = clock, tick, span
@@ -80,8 +85,10 @@ class ArrivalReader(nn.Module):
         self.has_exponential = has_exponential
         self.calendar = calendar and clock.dated
         self.marks = marks
+        self.timetable = None if timetable is None else np.ravel(timetable)
         # The pace tells the mixture where gaps of a fixed length on the clock, as in a batch, lie in operational time.
-        self.time_inputs = GAP_INPUTS + (CALENDAR + has_exponential if self.calendar else 0)
+        paces = has_exponential * (1 if timetable is None else 1 + len(_AHEAD))
+        self.time_inputs = GAP_INPUTS + (CALENDAR + paces if self.calendar else 0)
         if has_exponential:
             # Whether the gaps are plainly Poisson on the weekly profile, and their mean in the network's unit.
             self.register_buffer("plain", torch.tensor([0.0, 1.0], dtype=torch.float64))
@@ -93,7 +100,7 @@ class ArrivalReader(nn.Module):
         """Learn the weekly profile and the scale of the gaps, before any training."""
         if self.calendar:
             self.pace.copy_(torch.tensor(fit_pace(log.wall(self.clock), self.tick)))
-        gaps = self.operational_gaps(log)[~np.isnan(log.gap)]
+        gaps = self.operational_gaps(log, self.tick / 4)[~np.isnan(log.gap)]
         # A long silence must not set the unit, so the mean leaves out the extremes.
         unit = np.minimum(gaps, np.quantile(gaps, 0.98)).mean()
         logs = np.log(gaps / unit)
@@ -101,17 +108,23 @@ class ArrivalReader(nn.Module):
         if self.has_exponential:
             self.plain[1] = gaps.mean() / unit
 
-    def operational_gaps(self, log: Customers) -> np.ndarray:
-        """The operational time before each arrival; NaN for a group's first."""
-        return self.profile.operational(log.wall(self.clock) - log.gap, np.maximum(log.gap, self.tick / 4))
+    def operational_gaps(self, log: Customers, least: float = 0.0) -> np.ndarray:
+        """The operational time before each arrival, for a real gap of at least ``least``; NaN for a group's first."""
+        return self.profile.operational(log.wall(self.clock) - log.gap, np.maximum(log.gap, least))
 
     def gap_facts(self, log: Customers) -> GapFacts:
         gaps = self.operational_gaps(log) / self.unit
         own = {name: gaps[rows[1:]] for name, rows in log.sequences() if len(rows) > 1}
-        means = {name: usual_mean(each) for name, each in own.items()}
+        usual = usual_mean(gaps[~np.isnan(gaps)])
+        means = {
+            name: (len(each) * usual_mean(each) + _TRUSTED * usual) / (len(each) + _TRUSTED)
+            for name, each in own.items()
+        }
         longest = max((each.max() / means[name] for name, each in own.items()), default=LONGEST_GAP)
+        lead_in = int(np.median([len(each) for each in own.values()])) // 8
         ticks = np.round(log.gap / self.tick)
-        return GapFacts(means, float(longest), bool(np.sum(ticks > 1) < _FEW_EMPTY * np.sum(ticks == 1)))
+        are_ticks = np.sum(ticks > 1) < _FEW_EMPTY * np.sum(ticks == 1) and np.mean(ticks == 0) > 0.5
+        return GapFacts(means, float(longest), bool(are_ticks), lead_in)
 
     @property
     def unit(self) -> float:
@@ -121,12 +134,21 @@ class ArrivalReader(nn.Module):
     @cached_property
     def profile(self) -> Profile:
         """First used once ``pace`` is fitted or loaded."""
-        return Profile(self.pace.cpu().numpy().copy())
+        pace = self.pace.cpu().numpy().copy()
+        if self.timetable is None:
+            return Profile(pace)
+        return Profile(pace.repeat(60) * self.timetable, self.tick / 2)  # a time stamp stands for the tick after it
 
-    @property
-    def log_pace(self) -> np.ndarray:
-        """An input, for each hour of the week."""
-        return np.log(self.profile.pace).clip(-3, 3)
+    @cached_property
+    def pace_inputs(self) -> np.ndarray:
+        """Shape (equal parts of the week, inputs): the hour's log pace, and any timetable's in the next few minutes."""
+        paces = self.pace.cpu().numpy()[:, None]
+        if self.timetable is not None:
+            passed = np.append(0, np.cumsum(np.tile(self.timetable, 2)))
+            minutes = np.arange(len(self.timetable))
+            ahead = [(passed[minutes + count] - passed[minutes]) / count for count in _AHEAD]
+            paces = np.column_stack([paces.repeat(60), *ahead])
+        return np.log(paces).clip(-3, 3)
 
     def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
         """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
@@ -149,7 +171,8 @@ class ArrivalReader(nn.Module):
         if self.calendar:
             out[:, GAP_INPUTS : GAP_INPUTS + CALENDAR] = calendar(wall, tick, self.span)
         if self.calendar and self.has_exponential:
-            out[:, GAP_INPUTS + CALENDAR] = self.log_pace[hour_of_week(wall)]
+            part = (wall + SINCE_MONDAY) % WEEK // (WEEK / len(self.pace_inputs))
+            out[:, GAP_INPUTS + CALENDAR : self.time_inputs] = self.pace_inputs[part.astype(int)]
         if marks is not None:
             out[:, self.time_inputs :] = marks
         return torch.from_numpy(out)

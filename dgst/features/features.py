@@ -17,6 +17,7 @@ from dgst.features.keys import Numbering, key_names, keyed_columns
 from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
 from dgst.features.marks import Marks
+from dgst.features.rules import Rules
 from dgst.logs.clock import Clock, spread
 from dgst.logs.customers import Customers, Kind
 
@@ -47,6 +48,7 @@ class Features:
         usual_gap: The mean time between two arrivals of the training log.
         reach: The most customers of the latest history that training hides.
         marks: The covariates as the point process reads them; None if there are none.
+        rules: What every row of the training log keeps to. There are none before format 4.
     """
 
     clock: Clock
@@ -65,6 +67,7 @@ class Features:
     usual_gap: float = 1.0
     reach: int = 0
     marks: Marks | None = None
+    rules: Rules = field(default_factory=Rules)
 
     @classmethod
     def fit(cls, log: Customers, training: np.ndarray, *, load: bool, pairs: bool, groups: bool) -> "Features":
@@ -141,6 +144,7 @@ class Features:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Features":
         parts = {"clock": Clock(**saved["clock"]), "covariates": Covariates(**saved["covariates"])}
+        parts["rules"] = Rules.from_json(saved["rules"]) if "rules" in saved else Rules()
         return cls(**saved | parts | {"marks": Marks(**saved["marks"]) if saved.get("marks") else None})
 
     @property
@@ -195,15 +199,12 @@ class Features:
 
     def durations(self, standardised: np.ndarray) -> np.ndarray:
         """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
-        bounded = np.where(
-            standardised == np.inf, np.inf, standardised.astype(float).clip(self.bounds[0], self.bounds[1])
-        )
-        return np.exp(self.center + self.scale * bounded)
+        return self.differentiable_durations(torch.from_numpy(standardised)).numpy()
 
     def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
         """The same for a tensor."""
         durations = (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
-        return durations.masked_fill(standardised == torch.inf, torch.inf)
+        return self.rules.recorded(durations, self.duration_tick).masked_fill(standardised == torch.inf, torch.inf)
 
     def inputs(self, log: Customers, first: int = 0) -> Inputs:
         """The inputs of customers from row ``first`` on, but for the arrival state. Each has shape (n, width)."""
@@ -228,7 +229,7 @@ class Features:
     def fixed_inputs(self, log: Customers) -> Inputs:
         """Those that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log.rows), "codes": self.covariates.codes(log.rows)}
-        found = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        found = {name: torch.from_numpy(array) for name, array in arrays.items()} | self.rules.inputs(log, self.clock)
         if self.clock.dated:
             wall = log.wall(self.clock)
             found["calendar"] = collect(0, len(log), lambda rows: calendar(wall[rows], self.arrival_tick, self.span))
@@ -237,7 +238,12 @@ class Features:
     def targets(self, log: Customers, rng: np.random.Generator) -> Inputs:
         """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
         limit = self.standardise(log.limit + self.duration_tick / 2)
-        seen = self.standardise(spread(log.duration, self.duration_tick, rng.random(len(log))))
+        durations = spread(log.duration, self.duration_tick, rng.random(len(log)))
+        for pile in reversed(self.rules.piles):  # one in a pile is not spread out of it
+            edges = pile.edges(pile.lengths(log.rows))
+            exact = edges if pile.offsets is None else np.maximum(log.duration, edges)
+            durations = np.where(pile.holds(log.rows, log.duration, self.duration_tick), exact, durations)
+        seen = self.standardise(durations)
         return {
             "target": torch.from_numpy(np.where(log.is_open, limit, seen)).float(),
             "limit": torch.from_numpy(limit).float(),

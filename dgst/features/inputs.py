@@ -18,6 +18,11 @@ What a service network reads:
     ranks: (..., numbers), each numeric covariate's rank in [0, 1], or -1 where it is missing.
     codes: (..., columns), integer codes of the categories and tags.
 
+What its rules read, where it has such rules, in float64 and in the log's unit:
+    piles: (..., piles), the length of each pile, or NaN. Any limit is the first.
+    edge: (...), the shortest duration that counts as meeting the limit.
+    phase: (...), the time of the arrival since the start of its week.
+
 What it is trained on:
     target: (...), the standardised log duration, or for an open customer the limit.
     limit: (...), the longest duration that could have been seen, on the same scale.
@@ -28,6 +33,8 @@ What the noise generator and its critic read:
     back: (..., keys), how many steps back that customer lies, or 0 if not in this sequence.
     position: (...), the number of customers before this one in its stretch.
     score: (...), the noise that would have given the real duration.
+    edge_score: (...), the noise from which a customer meets its limit. Only where there is one.
+    quantiles, pile: (..., levels), those of each customer's distribution, and their piles. Only with near copies.
 
 What the point process reads and is trained on:
     encoded: (..., width), the gap before the arrival, the calendar, and the mark.

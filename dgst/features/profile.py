@@ -33,20 +33,33 @@ def shrunk_factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np
 
 
 class Profile:
-    def __init__(self, pace: np.ndarray) -> None:
-        self.pace = pace
-        self._hours = np.arange(169) * HOUR
-        self.operational_hours = np.append(0, np.cumsum(pace)) * HOUR
+    """
+    Args:
+        pace: For each of some equal parts of the week, from Monday on.
+        lead: Is added to every time on the wall clock.
+    """
+
+    def __init__(self, pace: np.ndarray, lead: float = 0.0) -> None:
+        self.pace, self.lead = pace, lead
+        self.part = WEEK / len(pace)
+        self.real_times = np.arange(len(pace) + 1) * self.part
+        self.operational_times = np.append(0, np.cumsum(pace)) * self.part
         self.flat = bool(np.all(pace == 1))
+
+    def _phase(self, wall: np.ndarray) -> np.ndarray:
+        return (wall + self.lead + SINCE_MONDAY) % WEEK
+
+    def pace_at(self, wall: np.ndarray) -> np.ndarray:
+        return self.pace[(self._phase(wall) // self.part).astype(int)]
 
     def operational(self, wall: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """The operational time that passes in ``gap`` seconds from ``wall``."""
-        return self._convert((wall + SINCE_MONDAY) % WEEK, gap, self._hours, self.operational_hours)
+        return self._convert(self._phase(wall), gap, self.real_times, self.operational_times)
 
     def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`operational`."""
-        start = np.interp((wall + SINCE_MONDAY) % WEEK, self._hours, self.operational_hours)
-        return self._convert(start, operational, self.operational_hours, self._hours)
+        start = np.interp(self._phase(wall), self.real_times, self.operational_times)
+        return self._convert(start, operational, self.operational_times, self.real_times)
 
     def _convert(self, start: np.ndarray, length: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         if self.flat:

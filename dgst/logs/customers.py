@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import Clock, tick_of
 from dgst.utils.text import TEXT
+
+if TYPE_CHECKING:
+    from dgst.logs.example import Example
 
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
@@ -70,6 +73,8 @@ class Customers:
     If it gives the agents on duty, ``service`` has its rows: ``start``, ``length``, ``offered``, ``agents``, the mean
     ``wait``, the ``level`` served ``within`` a wait, and any ``group``. ``unknown`` has the ``start``, ``end``
     and ``group`` of the intervals that the report lacks, in which any number may have come.
+
+    ``example`` shows how the source wrote its rows, if each was a customer.
     """
 
     rows: pd.DataFrame
@@ -86,6 +91,7 @@ class Customers:
     service: pd.DataFrame | None = None
     within: float | None = None
     unknown: pd.DataFrame | None = None
+    example: "Example | None" = None
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -3,12 +3,14 @@
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.nn.context import Context
+from dgst.nn.copier import Copier
 from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.modes import Anchors
 from dgst.nn.noise import NoiseGenerator
 from dgst.nn.rpp import RPP
+from dgst.nn.rules import Ruling
 from dgst.nn.service import KINDS, Service
 from dgst.settings import ArrivalSettings, ServiceSettings
 
@@ -23,6 +25,7 @@ def build_arrivals(settings: ArrivalSettings, features: Features) -> RPP:
         calendar=settings.calendar,
         components=settings.components,
         marks=features.marks if settings.marks else None,
+        timetable=features.rules.timetable,
     )
 
 
@@ -34,6 +37,7 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
     if kind == Generator.kind:
         depth = settings.depth if settings.deep_generator else 0
         modes = settings.modes if settings.deep_generator else 0
+        ruling = Ruling(features) if features.rules.piles or features.rules.departure_pace else None
         return Generator(
             _context(settings, features, state_size, settings.width, depth, settings.ensemble or 1),
             features.never,
@@ -42,9 +46,10 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
             noise=settings.noise,
             recurrent=settings.recurrent and not settings.dependence,
             rescale=settings.deep_generator and not modes,
-            modes=modes,
+            modes=modes + len(features.rules.piles),
             anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
+            ruling=ruling,
         )
     if kind not in KINDS:
         raise InputError(f"Unknown kind of model {kind!r}. If the network is your own, import its class first.")
@@ -52,7 +57,8 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
 
 
 def build_noise(settings: ServiceSettings, features: Features, state_size: int) -> NoiseGenerator:
-    return NoiseGenerator(1 + len(features.keyed), state_size * settings.arrival_state, settings.hidden)
+    copier = None if features.rules.copied is None else Copier(features, settings.hidden)
+    return NoiseGenerator(1 + len(features.keyed), state_size * settings.arrival_state, settings.hidden, copier)
 
 
 def build_critic(settings: ServiceSettings, features: Features, state_size: int) -> Critic:

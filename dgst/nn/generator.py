@@ -7,10 +7,11 @@ from torch.nn.functional import softplus
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
-from dgst.nn.laws import NormalMixture, uniform
-from dgst.nn.marginal import Either, Invertible, Table
+from dgst.nn.laws import Invertible, NormalMixture, censored_likelihood, uniform
+from dgst.nn.marginal import Either, Marginal, Ruled, Table
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
+from dgst.nn.rules import Ruling
 from dgst.nn.service import Service
 from dgst.utils.devices import full_precision
 
@@ -39,6 +40,7 @@ class Generator(Service):
         modes: In place of that, the context gives so many shifts and scales, and the chance of each. A draw takes one.
         anchors: What the first modes count from.
         resampling: Whether a share of the draws, set after training, may be the training log's own durations.
+        ruling: The hard rules that every draw keeps. The last of the ``modes`` are those of its piles.
     """
 
     kind = "adversarial"
@@ -58,6 +60,7 @@ class Generator(Service):
         modes: int = 0,
         anchors: Anchors | None = None,
         resampling: bool = False,
+        ruling: Ruling | None = None,
     ) -> None:
         super().__init__(context, never)
         self.recurrent = recurrent
@@ -78,6 +81,7 @@ class Generator(Service):
             self.steps = nn.Parameter(torch.zeros(_KNOTS - 1))
         self.modes = modes
         self.anchors = anchors
+        self.ruling = ruling
         self.head = mixture_head(context.each_width, modes, self.copies) if modes else None
         if modes and hidden:  # each starts as a normal law, which Eqs. 5 to 7 then bend
             with torch.no_grad():
@@ -93,7 +97,19 @@ class Generator(Service):
         if self.head is None:
             return None
         parameters = self.head(context).float().unflatten(-1, (self.copies, -1))
-        return NormalMixture(parameters if self.anchors is None else self.anchors(parameters, inputs))
+        mixtures = NormalMixture(parameters if self.anchors is None else self.anchors(parameters, inputs))
+        return mixtures if self.ruling is None else self.ruling.with_piles(mixtures, inputs)
+
+    def modes_likelihood(self, batch: Inputs, context: Tensor) -> Tensor | None:
+        """Each copy's log-likelihood of the targets, with its modes taken as normal laws, if it has any."""
+        if (mixtures := self.mixtures(batch, context)) is None:
+            return None
+        target, is_censored = batch["target"][..., None], batch["open"][..., None]
+        never = self.never_logits(context)
+        if self.ruling is None:
+            return censored_likelihood(mixtures, target, is_censored, never)
+        target, meets = self.ruling.free(target, batch)
+        return censored_likelihood(mixtures, target, is_censored, never, meets)
 
     def parameters_of(self, context: Tensor) -> Tensor:
         """The context's part in Eq. 5, then any shift and scale. Shape (steps, sequences, copies, size)."""
@@ -155,13 +171,23 @@ class Generator(Service):
         if self.resampling and "copy" not in inputs and not self.training:
             resampled = self.draw_resampled(z[..., 0], generator)
             values = torch.where(resampled.isnan(), values, resampled)
+        if self.ruling is not None:
+            values = self.ruling.real(values, inputs, uniform(values[..., 0], values.shape[-1], generator))
         return values, state
 
     @property
     def has_formula(self) -> bool:
         return bool(self.modes and not self.hidden and (self.stretch == 1).all())
 
+    def marginal(self, inputs: Inputs, generator: torch.Generator) -> Marginal:
+        marginal = super().marginal(inputs, generator)
+        if self.ruling is None or not self.has_formula:  # draws keep the rules already
+            return marginal
+        chance = uniform(inputs["ranks"].sum(-1), 1, generator)
+        return marginal._replace(ruled=Ruled(self.ruling, inputs, chance))
+
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
+        """With a formula and rules, that of the free durations."""
         if not self.has_formula or (mixtures := self.mixtures(inputs, context)) is None:
             return super().distribution(inputs, context, generator)
         if not (self.resampling and self.resampled > 0):

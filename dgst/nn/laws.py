@@ -6,7 +6,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, softplus
+from torch.nn.functional import logsigmoid, pad, softplus
 
 from dgst.nn.quantiles import mixture_quantiles
 
@@ -24,6 +24,14 @@ class Law(Protocol):
     def log_survival(self, value: Tensor) -> Tensor: ...
 
     def sample(self, draws: int, generator: torch.Generator) -> Tensor: ...
+
+
+class Invertible(Protocol):
+    """A batch of distributions. Arguments and results have the batch's shape."""
+
+    def cdf(self, value: Tensor) -> Tensor: ...
+
+    def quantile(self, level: Tensor) -> Tensor: ...
 
 
 def uniform(like: Tensor, draws: int, generator: torch.Generator) -> Tensor:
@@ -94,6 +102,14 @@ class NormalMixture:
         pooled.log_weight = self.log_weight.flatten(-2) - math.log(self.log_weight.shape[-2])
         pooled.mean, pooled.deviation = self.mean.flatten(-2), self.deviation.flatten(-2)
         return pooled
+
+    def with_last(self, odds: Tensor, means: Tensor, deviation: float) -> "NormalMixture":
+        """With the last few components at these ``means``, and with ``odds`` added to their logits."""
+        changed, others = copy.copy(self), self.mean.shape[-1] - means.shape[-1]
+        changed.log_weight = (self.log_weight + pad(odds, (others, 0))).log_softmax(-1)
+        changed.mean = torch.cat([self.mean[..., :others], means.expand(*self.mean.shape[:-1], -1)], -1)
+        changed.deviation = pad(self.deviation[..., :others], (0, means.shape[-1]), value=deviation)
+        return changed
 
     def cdf(self, value: Tensor) -> Tensor:
         return (self.log_weight.exp() * torch.special.ndtr((value[..., None] - self.mean) / self.deviation)).sum(-1)
@@ -211,11 +227,18 @@ class LogLomax:
         return (self.log_size[..., None] + x + (-torch.expm1(-x)).log()) / self.scale
 
 
-def censored_likelihood(law: Law, target: Tensor, is_open: Tensor, never: Tensor | None) -> Tensor:
-    """A finished row's log density, or an open one's log survival. ``never`` is the log odds of never finishing."""
-    result = law.log_prob(target)
-    if target.device.type != "cpu" or is_open.any():  # elsewhere, asking would cost more than it saves
-        result = torch.where(is_open, law.log_survival(target), result)
+def censored_likelihood(
+    law: Law, target: Tensor, is_open: Tensor, never: Tensor | None, is_cut: Tensor | None = None
+) -> Tensor:
+    """A finished row's log density, or an open one's log survival.
+
+    Args:
+        never: The log odds of never finishing.
+        is_cut: The rows that did finish, but only because they met a limit.
+    """
+    result, is_longer = law.log_prob(target), is_open if is_cut is None else is_open | is_cut
+    if target.device.type != "cpu" or is_longer.any():  # elsewhere, asking would cost more than it saves
+        result = torch.where(is_longer, law.log_survival(target), result)
     if never is None:
         return result
     result = result + logsigmoid(-never)

@@ -7,8 +7,7 @@ from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
-from dgst.nn.laws import Law, LogGamma, LogLomax, NormalMixture, censored_likelihood
-from dgst.nn.marginal import Invertible
+from dgst.nn.laws import Invertible, Law, LogGamma, LogLomax, NormalMixture, censored_likelihood
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State
 from dgst.nn.service import Service

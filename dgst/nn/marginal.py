@@ -1,20 +1,16 @@
 """One customer's distribution, as a map between durations and standard normal numbers."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from dgst.features.inputs import Inputs
+from dgst.nn.laws import Invertible
+from dgst.nn.rules import Ruling
+
 _LEAST_LEVEL = 1e-5  # so that no single customer's score lies beyond 4.3
-
-
-class Invertible(Protocol):
-    """A batch of distributions. Arguments and results have the batch's shape."""
-
-    def cdf(self, value: Tensor) -> Tensor: ...
-
-    def quantile(self, level: Tensor) -> Tensor: ...
 
 
 class Drawn:
@@ -67,26 +63,47 @@ class Either(NamedTuple):
         return torch.where(self.is_second, self.second.quantile(level), self.first.quantile(level))
 
 
+class Ruled(NamedTuple):
+    """The rules for one batch, with a uniform ``chance`` for each customer. See :meth:`Ruling.real`."""
+
+    ruling: Ruling
+    inputs: Inputs
+    chance: Tensor
+
+
 class Marginal(NamedTuple):
     """
     Args:
         served: The distribution of each customer's standardised log duration, if served.
         never: The chance of not being served, if there is any.
+        ruled: If given, ``served`` is that of the free duration, and these rules make it a real one.
     """
 
     served: Invertible
     never: Tensor | None
+    ruled: Ruled | None = None
 
-    def durations(self, noise: Tensor) -> Tensor:
-        """The quantiles at Φ(``noise``), with ``inf`` for never."""
-        level = ndtr(noise)
-        if self.never is None:
-            return self.served.quantile(level)
-        level = level / (1 - self.never)
-        return self.served.quantile(level.clamp(max=1)).masked_fill(level > 1, torch.inf)
+    def durations(self, noise: Tensor, shift: Tensor | None = None) -> Tensor:
+        """The quantiles at Φ(``noise``), with ``inf`` for never. Any ``shift`` moves them as far as the rules allow."""
+        level = ndtr(noise) / (1 if self.never is None else 1 - self.never)
+        values = self.served.quantile(level.clamp(max=1))
+        shift = torch.zeros_like(values) if shift is None else shift
+        if self.ruled is None:
+            values = values + shift
+        else:
+            ruling, inputs, chance = self.ruled
+            values = ruling.real(values[..., None], inputs, chance, shift[..., None])[..., 0]
+        return values if self.never is None else values.masked_fill(level > 1, torch.inf)
 
-    def scores(self, target: Tensor, is_open: Tensor, chance: Tensor) -> Tensor:
-        """The noise that would give ``target``. An open row's lies anywhere beyond, as the uniform ``chance`` says."""
-        level = self.served.cdf(target) * (1 if self.never is None else 1 - self.never)
-        level = torch.where(is_open, level + chance * (1 - level), level)
+    def scores(self, target: Tensor, is_open: Tensor, chance: Tensor, shift: float = 0.0) -> Tensor:
+        """The noise that would give ``target``.
+
+        That of an open row, or of one in a pile, may lie anywhere in a range. The uniform ``chance`` says where.
+        """
+        if self.ruled is None:
+            low = high = self.served.cdf(target - shift)
+        else:
+            low, high = self.ruled.ruling.levels(self.served, target, self.ruled.inputs, shift)
+        served = 1 if self.never is None else 1 - self.never
+        level = torch.lerp(low * served, (high * served).masked_fill(is_open, 1), chance)
         return ndtri(level.clamp(_LEAST_LEVEL, 1 - _LEAST_LEVEL))

@@ -28,7 +28,7 @@ class Anchors(nn.Module):
     A network copies an input only roughly, which is too little where jobs repeat.
 
     Args:
-        components: The size of the mixture.
+        components: The size of the mixture, without its modes at piles.
         wanted: If false, nothing is added.
         each: Whether to go on with the last duration for each covariate alone, which a new combination has too.
     """
@@ -44,6 +44,7 @@ class Anchors(nn.Module):
         if each:
             places += [slot + LAST_DURATION for slot in range(PER_SLOT, joint, PER_SLOT)]
         places = places[: components - 1 if wanted else 0]
+        components += len(features.rules.piles)
         scaler = [[features.load_scaler[row][place] for place in places] for row in (0, 1)]
         self.means = slice(components, components + len(places))
         gain = torch.ones(3 * components)

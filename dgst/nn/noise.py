@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from dgst.features.inputs import Inputs
-from dgst.nn.recurrence import recurrence
+from dgst.nn.copier import COPY_VIEW, Copier
+from dgst.nn.recurrence import earlier, recurrence
 from dgst.utils.devices import full_precision
 
 _FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
@@ -33,16 +34,18 @@ class NoiseGenerator(nn.Module):
         m ← a · m + √(1 − a²) · z
 
     A slow memory has a = exp(−gap / τ). The fast one takes a from a small network of the gaps, the arrival state and
-    more noise, so a job can be a near copy of the last or unrelated to it. e is a sum of the memories with unit norm.
+    more noise, so a job can be much like the last or unrelated to it. e is a sum of the memories with unit norm.
 
     Args:
         keys: How many each customer has.
         state_size: That of the arrival state, or 0 not to see it.
         hidden: The size of the small network.
+        copier: What makes near copies of the durations afterwards, if the log has any.
     """
 
-    def __init__(self, keys: int, state_size: int, hidden: int) -> None:
+    def __init__(self, keys: int, state_size: int, hidden: int, copier: Copier | None = None) -> None:
         super().__init__()
+        self.copier = copier
         self.log_times = nn.Parameter(torch.tensor(_FIRST_TIMES).log().repeat(keys, 1))
         self.log_weights = nn.Parameter(torch.tensor([_FIRST_SLOW_WEIGHT] * (MEMORIES - 1) + [1]).log().repeat(keys, 1))
         self.from_gaps = nn.Linear(2 * keys + 1, hidden)
@@ -82,22 +85,18 @@ class NoiseGenerator(nn.Module):
             return memories.flatten(2) @ self.weights.flatten(), memories
 
 
-def _earlier(values: Tensor, back: Tensor) -> Tensor:
-    """``values`` so many steps back. Both have the shape (steps, sequences, k)."""
-    return values.gather(0, torch.arange(len(back), device=back.device)[:, None, None] - back)
-
-
 class NoiseCritic(nn.Module):
     """Scores how a customer's e goes with those before it. It is feed-forward, so it has a double backward anywhere.
 
     Args:
         keys: How many each customer has.
         hidden: The size of its layers.
+        has_copies: Whether it also sees :meth:`Copier.view`.
     """
 
-    def __init__(self, keys: int, hidden: int) -> None:
+    def __init__(self, keys: int, hidden: int, has_copies: bool = False) -> None:
         super().__init__()
-        seen, known = 1 + _SPANS + 5 * keys, 2 * keys + 1
+        seen, known = 1 + _SPANS + 5 * keys + COPY_VIEW * has_copies, 2 * keys + 1
         self.layers = nn.Sequential(
             nn.Linear(2 * seen + known, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
         )
@@ -112,9 +111,9 @@ class NoiseCritic(nn.Module):
         noise, back = noise[..., None], inputs["back"].long()
         counts = torch.minimum(inputs["position"][..., None] + 1, 4 ** torch.arange(1, _SPANS + 1, device=back.device))
         totals = noise.cumsum(0)
-        sums = totals - _earlier((totals - noise).expand_as(counts), counts - 1)
+        sums = totals - earlier((totals - noise).expand_as(counts), counts - 1)
         each = noise.expand_as(back)
-        last = _earlier(each, back)
+        last = earlier(each, back)
         ones = torch.ones_like(each)
         both = torch.stack([each, ones], -1).flatten(1, 2)
         total, count = recurrence(torch.ones_like(both), both, back.flatten(1)).view(*back.shape, 2).unbind(-1)

@@ -22,6 +22,12 @@ def recurrence(keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor | None =
     return by_doubling(keep, torch.addcmul(fresh, keep * (back == 0)[..., None], start), back)
 
 
+def earlier(values: Tensor, back: Tensor) -> Tensor:
+    """``values`` so many steps back. Both have the same shape, with the steps in front."""
+    steps = torch.arange(len(back), device=back.device).view(-1, *[1] * (back.ndim - 1))
+    return values.gather(0, steps - back)
+
+
 def by_doubling(keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
     """In log n tensor steps. Each lets a step skip the one that it follows, and so doubles how far it has looked."""
     follows = torch.arange(len(back), device=back.device)[:, None] - back

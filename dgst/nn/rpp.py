@@ -34,6 +34,7 @@ class RPP(ArrivalReader):
         components: The number of log-normals.
         calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
         marks: The covariates to read and to predict, if any.
+        timetable: See :class:`dgst.features.rules.Rules`.
     """
 
     plain_marks: Tensor
@@ -49,10 +50,11 @@ class RPP(ArrivalReader):
         calendar: bool,
         components: int = 8,
         marks: Marks | None = None,
+        timetable: list[list[float]] | None = None,
     ) -> None:
         if head not in _HEADS:
             raise InputError(f"The arrivals' head must be one of {', '.join(_HEADS)}; found {head!r}.")
-        super().__init__(clock, tick, span, hidden, calendar, head == "mixture", marks)
+        super().__init__(clock, tick, span, hidden, calendar, head == "mixture", marks, timetable)
         self.has_intensity = head == "intensity"
         self.rnn = nn.LSTM(self.time_inputs + (_MARK_EMBEDDING + REPEAT_INPUTS if marks else 0), hidden)
         first = torch.full((2,), -0.5) if self.has_intensity else NormalMixture.initial(components)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import keep_only, linear
-from dgst.nn.laws import uniform
-from dgst.nn.marginal import Drawn, Invertible, Marginal
+from dgst.nn.laws import Invertible, uniform
+from dgst.nn.marginal import Drawn, Marginal
 from dgst.nn.rpp import State
 
 _INITIAL_NEVER = -2.0  # a logit: about one in eight

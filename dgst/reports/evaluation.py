@@ -10,9 +10,9 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.prediction.importance import importance
 from dgst.reports import figures
-from dgst.reports.bursts import burst_sections
 from dgst.reports.demand import demand_findings
 from dgst.reports.inferred import inferred_findings, inferred_notice
+from dgst.reports.likeness import DIFFERS, likeness_sections, likeness_verdict
 from dgst.reports.page import Page, Section, log_section
 from dgst.reports.replay import replay_findings
 from dgst.reports.together import together_section, together_verdict
@@ -205,7 +205,9 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             verdict, section = inferred_findings(result.inferred, result.metrics["inferred"])
             sections.insert(0, section)
     verdict += _arrivals_verdict(result)
-    sections += burst_sections(model, log, result.history, result.seed)
+    if result.likeness is not None:
+        verdict.append(likeness_verdict(result.likeness))
+        sections += likeness_sections(result.likeness)
     if isinstance(result, Evaluation) and model.settings.system != "none":
         findings, parts = _system_findings(result)
         verdict += findings
@@ -226,7 +228,7 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
         )
     sections.append(log_section(whole))
-    verdict.sort(key=lambda sentence: _WORSE not in sentence)  # where a baseline wins, that comes first
+    verdict.sort(key=lambda sentence: (_WORSE not in sentence, DIFFERS not in sentence))  # bad news comes first
     return Page(
         f"{name} on {log.reading.source}",
         [*inferred_notice(model), *verdict, *_cautions(result, whole), *warnings],

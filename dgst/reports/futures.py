@@ -13,7 +13,7 @@ from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK, Clock
 from dgst.logs.customers import Customers
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, time_axis
 from dgst.reports.page import Page, Section, log_section
-from dgst.simulation.doubts import departures
+from dgst.simulation.carried import departures
 from dgst.simulation.futures import Futures, Simulation
 from dgst.simulation.scene import Scene
 from dgst.utils.occupancy import mean_in_system

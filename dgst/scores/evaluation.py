@@ -15,6 +15,7 @@ from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
 from dgst.scores.inferred import Inferred
+from dgst.scores.likeness import Likeness, likeness
 from dgst.scores.together import Together, free_run
 from dgst.system.roster import Roster
 from dgst.unseen.observed import Observed
@@ -36,6 +37,7 @@ class ArrivalEvaluation:
     arrival_pit: np.ndarray
     metrics: dict[str, Any]
     inferred: Inferred | None = field(default=None, kw_only=True)
+    likeness: Likeness | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -86,7 +88,16 @@ def assess_any(
 ) -> ArrivalEvaluation:
     """Like :func:`assess`, with a free run, or only the arrivals where the model knows no more."""
     if log.interval is not None:
-        log, history = log.thinned(_COUNTED_ROWS), None
+        return _scored(model, log.thinned(_COUNTED_ROWS), None, draws, seed, observed)
+    result = _scored(model, log, history, draws, seed, observed)
+    result.likeness = likeness(model, log, history, seed)
+    result.metrics["likeness"] = result.likeness and result.likeness.metrics()
+    return result
+
+
+def _scored(
+    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None
+) -> ArrivalEvaluation:
     if model.has_durations and (log.has_durations or model.memory.inferred is None):
         result = assess(model, log, history, draws, seed)
         if log.interval is None and not log.is_lost.all():

@@ -12,7 +12,7 @@ from dgst.logs.clock import DAY, HOUR, MINUTE
 from dgst.logs.customers import Customers
 from dgst.logs.values.durations import length_of
 from dgst.scores.bands import EDGES, by_band, half_hours
-from dgst.simulation.doubts import departures
+from dgst.simulation.carried import departures
 from dgst.simulation.futures import Futures
 from dgst.utils.occupancy import mean_in_system
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.simulation.doubts import departures
+from dgst.simulation.carried import departures
 from dgst.simulation.futures import replay
 from dgst.utils.crps import crps
 from dgst.utils.occupancy import number_present

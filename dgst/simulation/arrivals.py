@@ -1,7 +1,8 @@
 """Who comes and when: the point process running freely, for all groups and many paths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from dgst.demand.population import Column, Drawn, group_levels
 from dgst.features.arrivals import LONGEST_GAP, usual_mean
 from dgst.features.marks import previous_rows
+from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK, Clock, snap
 from dgst.logs.customers import Customers
 from dgst.nn.rpp import BURN_IN, RPP, State
@@ -27,12 +29,24 @@ _BEYOND_LONGEST = 1.2  # a gap may be so many times the longest of the training 
 
 
 class Arrivals(NamedTuple):
-    """In order within each lane, with the ``marks`` that the point process drew, and its ``states`` after each."""
+    """In order within each lane, with the ``marks`` that the point process drew, and its ``states`` after each.
+
+    If who comes next depends on who is still there, ``leave`` must be called with their departures.
+    """
 
     lane: np.ndarray
     time: np.ndarray
     marks: dict[str, Drawn]
     states: Tensor
+    leave: Callable[[np.ndarray], None] | None
+
+
+class Present(NamedTuple):
+    """Those who are there at the start: the lane of each, the levels of its mark, and when it will leave."""
+
+    lane: np.ndarray
+    levels: np.ndarray
+    departure: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -68,7 +82,14 @@ class Process:
             is_counted = network.has_plain_gaps or model.counted_because() is not None
             # The course has the history's level, so the network must not see that level a second time.
             speeds = np.array([_speed(network, past, mean) for past, mean in zip(pasts, mean_gaps, strict=True)])
-        states = _states(network, scene.clock, pasts, speeds, mean_gaps, scene.begin)
+        lead_in = BURN_IN if facts is None else int(np.clip(facts.lead_in, 1, BURN_IN))
+        encoded = [
+            _made_up(network, scene.clock, scene.begin, mean, lead_in)
+            if past is None
+            else _encoded(network, scene.clock, past, speed)
+            for past, speed, mean in zip(pasts, speeds, mean_gaps, strict=True)
+        ]
+        states = _states(network, encoded)
         silences = np.array([_silence(network, scene.clock, past, scene.begin, first) for past in pasts])
         population = scene.population if network.marks else []
         groups = Groups(
@@ -81,8 +102,10 @@ class Process:
             tick=float(tick),
             is_counted=bool(is_counted),
             mark_units=_mark_units(network),
+            longest_stay=_longest_stay(model),
         )
-        return cls._started(network, population, course, groups, states, pasts)
+        tables = Tables.of(population, network.marks, model.features.rules.exclusive)
+        return cls._started(network, population, tables, course, groups, states, pasts)
 
     @classmethod
     def alone(
@@ -93,15 +116,20 @@ class Process:
         course = own_course(network, clock, begins.min(), ends.max() + network.tick, ones, 1)
         levels = group_levels(population, [next(past.sequences())[0] for past in pasts])
         groups = Groups(
-            begins, ends, ones, 0 * ones, np.inf * ones, levels, float(network.tick), False, _mark_units(network)
+            begins, ends, ones, 0 * ones, np.inf * ones, levels, float(network.tick), False, _mark_units(network), 0.0
         )
-        return cls._started(network, population, course, groups, _states(network, clock, pasts, ones, ones, 0), pasts)
+        tables, states = (
+            Tables.of(population, network.marks),
+            _states(network, [_encoded(network, clock, past, 1.0) for past in pasts]),
+        )
+        return cls._started(network, population, tables, course, groups, states, pasts)
 
     @classmethod
     def _started(
         cls,
         network: RPP,
         population: list[Column],
+        tables: Tables,
         course: Course,
         groups: Groups,
         states: State,
@@ -110,20 +138,24 @@ class Process:
         recent = [Recent.of(population, network.marks, past) for past in pasts]
         places = np.zeros(len(pasts), PLACE)
         places["next"] = np.nan
-        start = Lanes(places, states[0].numpy(), states[1].numpy(), *map(np.stack, zip(*recent, strict=True)))
-        return cls(network, Weights.of(network), Tables.of(population, network.marks), course, groups, start)
+        levels, values = map(np.stack, zip(*recent, strict=True))
+        until = np.full((len(pasts), tables.first_level[-1] if len(tables.exclusive) else 0), -np.inf)
+        start = Lanes(places, states[0].numpy(), states[1].numpy(), levels, values, until, np.ones(until.shape, bool))
+        return cls(network, Weights.of(network), tables, course, groups, start)
 
     def expected(self, paths: range) -> float:
         """About how many come on these paths."""
         count = len(self.groups.pace)
         return float(self.course.planned[paths.start * count : paths.stop * count, -1].sum())
 
-    def run(self, paths: range, rng: np.random.Generator) -> Iterator[Arrivals]:
+    def run(self, paths: range, rng: np.random.Generator, present: Present | None = None) -> Iterator[Arrivals]:
         """The arrivals on these paths, in pieces. There is at least one."""
         count = len(self.groups.pace)
         numbers = np.arange(paths.start * count, paths.stop * count)
         lanes, scratch = Lanes(*(each[numbers % count] for each in self.start)), Scratch.of(self.weights)
         lanes.places["lane"] = numbers
+        if present is not None:
+            self._leave(lanes, *present)
         names = list(self.network.marks.kinds) if self.network.marks else []
         room = int(min(1.2 * self.expected(paths) + 1000, _PIECE))
         while True:
@@ -137,10 +169,25 @@ class Process:
             size = walk(self.weights, self.tables, self.course, self.groups, lanes, scratch, rng, found)
             lane, time, levels, values, states = (each[:size] for each in found)
             marks = {name: Drawn(levels[:, column], values[:, column]) for column, name in enumerate(names)}
-            yield Arrivals(lane, time, marks, torch.from_numpy(states))
-            if size < room:
+            leave = partial(self._leave, lanes, lane, levels) if len(self.tables.exclusive) else None
+            yield Arrivals(lane, time, marks, torch.from_numpy(states), leave)
+            if (lanes.places["next"] >= self.groups.end[numbers % count]).all():
                 return
             refuse_beyond_limit(lanes.places["count"].sum())
+
+    def _leave(self, lanes: Lanes, lane: np.ndarray, levels: np.ndarray, departure: np.ndarray) -> None:
+        """Note when these customers' labels are free again. Of two with one label, the later counts."""
+        for column in self.tables.exclusive:
+            first, end = self.tables.first_level[column : column + 2]
+            own = np.flatnonzero(levels[:, column] < end - first - 1)
+            places = lane[own] - lanes.places["lane"][0], first + levels[own, column]
+            lanes.until[places], lanes.is_known[places] = departure[own], True
+
+
+def _longest_stay(model: Fitted) -> float:
+    features = model.worker.features
+    is_endless = features.never or model.memory.has_waits
+    return np.inf if is_endless else float(np.exp(features.center + features.scale * features.bounds[1]))
 
 
 def _mark_units(network: RPP) -> int:
@@ -160,7 +207,8 @@ def _speed(network: RPP, past: Customers | None, mean_gap: float) -> float:
     """The factor on the latest gaps of ``past`` that gives them this mean."""
     if past is None or len(past) <= _FEWEST_GAPS:
         return 1.0
-    return mean_gap * network.unit / usual_mean(network.operational_gaps(past.take(slice(-_MEMORY, None)))[1:])
+    latest = usual_mean(network.operational_gaps(past.take(slice(-_MEMORY, None)))[1:])
+    return mean_gap * network.unit / latest if latest else 1.0
 
 
 def _silence(network: RPP, clock: Clock, past: Customers | None, begin: float, first: float) -> float:
@@ -172,32 +220,23 @@ def _silence(network: RPP, clock: Clock, past: Customers | None, begin: float, f
 
 
 @torch.no_grad()
-def _states(
-    network: RPP,
-    clock: Clock,
-    pasts: Sequence[Customers | None],
-    speeds: np.ndarray,
-    mean_gaps: np.ndarray,
-    begin: float,
-) -> State:
-    """Each group's h and cell, shape (groups, hidden): after its past, or else after a made-up one at its rate."""
-    hidden, cell = torch.empty(2, len(pasts), network.hidden, device="cpu")
-    for group, past in enumerate(pasts):
-        if past is None:
-            encoded = _made_up(network, clock, begin, mean_gaps[group])
-        else:
-            latest = past.take(slice(-_MEMORY, None))
-            marks = network.mark_inputs(latest, previous_rows(np.zeros(len(latest))))
-            encoded = network.encode(clock.wall(latest.arrival), past.gap[-_MEMORY:], marks, speeds[group])
-        hidden[group], cell[group] = (each[0, 0] for each in network(encoded[:, None])[1])
-    return hidden, cell
+def _states(network: RPP, encoded: list[Tensor]) -> State:
+    """Each group's h and cell after its ``encoded`` arrivals, shape (groups, hidden)."""
+    hidden, cell = zip(*(network(each[:, None])[1] for each in encoded), strict=True)
+    return torch.cat(hidden)[:, 0], torch.cat(cell)[:, 0]
 
 
-def _made_up(network: RPP, clock: Clock, time: float, mean_gap: float) -> Tensor:
+def _encoded(network: RPP, clock: Clock, past: Customers, speed: float) -> Tensor:
+    latest = past.take(slice(-_MEMORY, None))
+    marks = network.mark_inputs(latest, previous_rows(np.zeros(len(latest))))
+    return network.encode(clock.wall(latest.arrival), past.gap[-_MEMORY:], marks, speed)
+
+
+def _made_up(network: RPP, clock: Clock, time: float, mean_gap: float, count: int) -> Tensor:
     """Poisson arrivals up to ``time``, encoded. Their gaps are even quantiles, so that luck gives them no level."""
-    levels = np.random.default_rng(0).permutation(BURN_IN) + 0.5
-    before = np.append(0, np.cumsum(np.log(levels / BURN_IN)))[::-1] * mean_gap * network.unit
+    levels = np.random.default_rng(0).permutation(count) + 0.5
+    before = np.append(0, np.cumsum(np.log(levels / count)))[::-1] * mean_gap * network.unit
     reach = np.ceil(-before[0] / WEEK) * WEEK
     origin = clock.wall(np.array([time])) - reach
     walls = origin + network.profile.real(origin, reach + before)
-    return network.encode(walls[1:], snap(np.diff(walls), network.tick))
+    return network.encode(walls, np.append(np.nan, snap(np.diff(walls), network.tick)))

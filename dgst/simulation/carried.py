@@ -14,6 +14,10 @@ WAITING = "(waiting)"  # the column that tells a carried customer who has yet to
 _COUNTED_ROWS = 20_000  # of each group of an interval report's made-up customers, enough to show who is present
 
 
+def departures(rows: pd.DataFrame) -> np.ndarray:
+    return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
+
+
 def worked_past(scene: Scene) -> Customers | None:
     """The history, with work in place of stays where that is what the networks draw."""
     past, system = scene.history, scene.model.system

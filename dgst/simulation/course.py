@@ -12,6 +12,7 @@ import numpy as np
 from dgst.demand.counts import Bins
 from dgst.demand.outlook import Outlook
 from dgst.errors import InputError
+from dgst.features.profile import Profile
 from dgst.kernels import inlined
 from dgst.logs.clock import HOUR, Clock
 from dgst.nn.rpp import RPP
@@ -21,6 +22,7 @@ from dgst.utils.seeds import stream_seed
 MAX_CUSTOMERS = 50_000_000
 _MOST_CELLS = 100_000_000  # paths times groups times hours
 _SLACK = 3.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
+# Arrivals that are more regular than chance get more slack too, since every nudge spoils their regularity.
 
 
 class Course(NamedTuple):
@@ -60,9 +62,9 @@ def refuse_beyond_limit(customers: float) -> None:
 
 def own_course(network: RPP, clock: Clock, first: float, end: float, speeds: np.ndarray, paths: int) -> Course:
     """With no demand and no plan: the network's weekly profile at each group's speed, in the network's unit."""
-    times = np.array([first, end]) if network.profile.flat else _knots(clock, np.array([first, end]), HOUR)
-    walls = clock.wall(times)
-    passed = np.append(0, np.cumsum(network.profile.operational(walls[:-1], np.diff(times)))) / network.unit
+    times = np.array([first, end])
+    times = times if network.profile.flat else _knots(clock, times, network.profile.part)
+    walls, passed = clock.wall(times), _passed(network.profile, clock, times) / network.unit
     expected = np.outer(np.tile(speeds, paths), [0, passed[-1]])
     shares = np.tile(passed / passed[-1], (len(speeds), 1))
     bins, slack = np.zeros(len(times), int), np.full(len(speeds), np.inf)
@@ -82,20 +84,32 @@ def planned_course(scene: Scene, first: float, end: float, paths: int, demand: f
         planned[:, group, 1:], expected[:, group, 1:] = (each.cumsum(1) for each in drawn)
     refuse_beyond_limit(planned[..., -1].sum())
 
-    times = bins.edges
+    times, profile = bins.edges, scene.model.arrivals.profile
+    has_timetable = scene.model.arrivals.timetable is not None and grid.has_calendar
     if grid.has_calendar:
         parts = max(each.shape.parts.shape[1] if np.ptp(each.shape.parts) else 1 for each in outlooks)
-        times = _knots(scene.clock, times, min(grid.hour_length / parts, HOUR))
+        times = _knots(scene.clock, times, profile.part if has_timetable else min(grid.hour_length / parts, HOUR))
     place = np.searchsorted(bins.edges[1:-1], times, "right")
+    if has_timetable:
+        passed = _passed(profile, scene.clock, times)
+        at_edges = passed[np.searchsorted(times, bins.edges)]
+        shares = np.tile((passed - at_edges[place]) / np.diff(at_edges)[place], (len(outlooks), 1))
+    else:
+        shares = np.array([_shares(outlook, bins, place, times) for outlook in outlooks])
     return Course(
         times=times,
         offsets=scene.clock.wall(times) - times,
         bins=place,
-        shares=np.array([_shares(outlook, bins, place, times) for outlook in outlooks]),
+        shares=shares,
         expected=expected.reshape(-1, len(bins.edges)),
         planned=planned.reshape(-1, len(bins.edges)),
-        slack=np.array([_SLACK * outlook.dispersion for outlook in outlooks]),
+        slack=np.array([_SLACK * max(each.dispersion, each.dispersion**-2) for each in outlooks]),
     )
+
+
+def _passed(profile: Profile, clock: Clock, times: np.ndarray) -> np.ndarray:
+    """The operational time from the first of ``times`` to each."""
+    return np.append(0, np.cumsum(profile.operational(clock.wall(times[:-1]) - profile.lead, np.diff(times))))
 
 
 def _bins(scene: Scene, first: float, end: float) -> Bins:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.customers import labelled
+from dgst.simulation.carried import departures
 from dgst.simulation.scene import Scene
 from dgst.simulation.serving import Strain
 from dgst.utils.occupancy import crowding
@@ -11,10 +12,6 @@ from dgst.utils.occupancy import crowding
 _BACKLOG = 0.04  # the share of all work left undone at the end, from which a full system counts as overloaded
 _MANY_GIVE_UP = 0.3
 _UNUSUAL = 0.05  # the share of customers who may meet a load that training never saw
-
-
-def departures(rows: pd.DataFrame) -> np.ndarray:
-    return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
 
 
 def overload(strain: Strain, paths: int) -> str | None:

@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from dgst.demand.population import draw_population, group_levels, in_log_order
+from dgst.demand.population import draw_population, group_levels, in_log_order, level_codes
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.fitted import Fitted
-from dgst.logs.customers import FOREVER, Customers, stack_frames
-from dgst.simulation.arrivals import Process
-from dgst.simulation.carried import WAITING, carried_customers, worked_past
+from dgst.logs.customers import FOREVER, Customers, labelled, stack_frames
+from dgst.simulation.arrivals import Present, Process
+from dgst.simulation.carried import WAITING, carried_customers, departures, worked_past
 from dgst.simulation.course import MAX_CUSTOMERS, check_size
 from dgst.simulation.free_run import Newcomers, Outset
 from dgst.simulation.legacy import free_run
@@ -62,8 +62,8 @@ class Source(Protocol):
     groups: list[str]
     each_path: float  # about how many
 
-    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
-        """In pieces, of which there is at least one, and lane by lane."""
+    def newcomers(self, paths: range, carried: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
+        """In pieces, of which there is at least one, and lane by lane. ``carried`` are there at the start."""
 
     def order(self, lane: np.ndarray, arrival: np.ndarray) -> np.ndarray:
         """How users get the rows of all pieces."""
@@ -87,8 +87,8 @@ class Future:
         self.levels = group_levels(self.population, self.groups)
         self.has_groups = any(self.groups) or (scene.history is not None and "group" in scene.history.rows)
 
-    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
-        for lane, time, marks, states in self.process.run(paths, rng):
+    def newcomers(self, paths: range, carried: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
+        for lane, time, marks, states, leave in self.process.run(paths, rng, self._present(carried)):
             group = lane % len(self.groups)
             drawn = draw_population(self.population, self.scene.clock.wall(time), self.levels[group], rng, marks)
             rows = pd.DataFrame({"arrival": time, "duration": np.nan})
@@ -96,7 +96,16 @@ class Future:
                 rows["wait"] = drawn.pop("wait").fillna(0)
             if self.has_groups:
                 rows["group"] = pd.Categorical.from_codes(group, self.groups)
-            yield Newcomers(replace(empty_log(self.scene), rows=rows.join(drawn)), lane, states)
+            yield Newcomers(replace(empty_log(self.scene), rows=rows.join(drawn)), lane, states, leave)
+
+    def _present(self, carried: pd.DataFrame | None) -> Present | None:
+        features = self.scene.model.features
+        if carried is None or not features.rules.exclusive:
+            return None
+        columns = {column.name: column for column in self.population}
+        levels = np.column_stack([level_codes(columns[name], carried) for name in features.mark_order])
+        group = pd.Index(self.groups).get_indexer(labelled(carried["group"])) if "group" in carried else 0
+        return Present(carried["path"].to_numpy() * len(self.groups) + group, levels, departures(carried))
 
     def order(self, lane: np.ndarray, arrival: np.ndarray) -> np.ndarray:
         return (
@@ -122,7 +131,7 @@ class Logged:
         self.states = _states_after(scene, log)[self.by_group]
         self.population = scene.population if scene.model.memory.has_waits else None
 
-    def newcomers(self, paths: range, rng: np.random.Generator) -> Iterator[Newcomers]:
+    def newcomers(self, paths: range, carried: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
         tiled = np.tile(np.arange(len(self.log)), len(paths))
         rows = self.log.rows.iloc[tiled].reset_index(drop=True)
         if self.population is not None:
@@ -213,22 +222,25 @@ class Workloads:
         rng = np.random.default_rng(stream_seed(self.seed, "arrivals", paths.start))
         run = self.outset and free_run(self.outset, paths, stream_seed(self.seed, "work", paths.start))
         frames, lanes, works = [], [], []
-        for new in self.source.newcomers(paths, rng):
+        carried = None
+        if self.carried is not None:
+            carried = self.carried.iloc[slice(*np.searchsorted(self.carried["path"], [paths.start, paths.stop]))]
+        for new in self.source.newcomers(paths, carried, rng):
+            work = torch.full((len(new.lane),), torch.nan, device="cpu").double() if run is None else run.work(new)
+            if new.leave is not None:
+                new.leave(new.log.arrival + np.asarray(new.log.rows.get("wait", 0)) + work.detach().numpy())
             frames.append(new.log.rows)
             lanes.append(new.lane)
-            works.append(
-                torch.full((len(new.lane),), torch.nan, device="cpu").double() if run is None else run.work(new)
-            )
+            works.append(work)
         rows, lane = stack_frames(frames), np.concatenate(lanes)
         order = self.source.order(lane, rows["arrival"].to_numpy())
         work = torch.cat(works)[order]
         rows = rows.iloc[order].reset_index(drop=True).assign(duration=work.detach().numpy())
         rows.insert(0, "path", lane[order] // len(self.source.groups))
-        return Block(paths, rows, work, self._carried(paths, rows))
+        return Block(paths, rows, work, self._like_new(carried, rows))
 
-    def _carried(self, paths: range, new: pd.DataFrame) -> pd.DataFrame:
-        if self.carried is None:
+    def _like_new(self, carried: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
+        if carried is None:
             return new[:0].assign(**{WAITING: False})
-        own = self.carried.iloc[slice(*np.searchsorted(self.carried["path"], [paths.start, paths.stop]))]
         waits = ["wait"] if self.scene.model.work and "wait" not in new else []
-        return own.reindex(columns=[*new.columns, *waits, WAITING])
+        return carried.reindex(columns=[*new.columns, *waits, WAITING])

@@ -1,6 +1,6 @@
 """Durations for customers who have none yet. Each sees the history as it stood at the start, and no other's draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from dgst.features.stale import Snapshot
 from dgst.features.stretches import noise_inputs
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
+from dgst.nn.copier import REMEMBERED, Copier
+from dgst.nn.marginal import Ruled
 from dgst.nn.noise import MEMORIES, NoiseGenerator
 from dgst.nn.rpp import BURN_IN, State
 from dgst.nn.service import Service
@@ -24,11 +26,15 @@ _AT_ONCE = 4096  # customers, whose tensors then stay in the processor's cache
 
 
 class Newcomers(NamedTuple):
-    """Customers in the order of arrival within each lane, with the point process's state after each."""
+    """Customers in the order of arrival within each lane, with the point process's state after each.
+
+    If who comes next depends on who is still there, ``leave`` must be called with their departures.
+    """
 
     log: Customers
     lane: np.ndarray
     states: Tensor
+    leave: Callable[[np.ndarray], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,7 @@ class FreeRun:
         # For each chain: its slot in the snapshot, its last arrival, its customers so far, and its noise's memories.
         self.slots, self.came_at, self.counts = np.empty(0, int), np.empty(0), np.empty(0, np.int32)
         self.memories = torch.empty(0, MEMORIES, device="cpu")
+        self.copied = torch.empty(0, REMEMBERED, device="cpu")  # and what near copies remember
 
     def work(self, new: Newcomers, load: Tensor | None = None) -> Tensor:
         """One duration for each of ``new``, in float64. With ``load`` they see that, and not the snapshot."""
@@ -115,7 +122,7 @@ class FreeRun:
             inputs |= noise_inputs(self.features, turns)
             inputs = {name: each[:, None] for name, each in inputs.items()}
             values.append(self._draw(inputs, chains[rows], new.lane[rows], arrival[rows])[:, 0])
-        return self.features.differentiable_durations(torch.cat(values) + self.outset.level.step[new.lane])
+        return self.features.differentiable_durations(torch.cat(values))
 
     def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
         """A recurrent network has a state for each lane, so its chunks keep to one."""
@@ -138,6 +145,7 @@ class FreeRun:
             memories = torch.randn(len(example), MEMORIES, generator=self.generator, device="cpu")
             self.slots, self.came_at = np.append(self.slots, slots), np.append(self.came_at, came_at)
             self.counts = np.append(self.counts, np.zeros(len(example), np.int32))
+            self.copied = torch.cat([self.copied, self.copied.new_full((len(example), REMEMBERED), torch.nan)])
             self.memories = torch.cat(
                 [self.memories, memories if column else self.outset.level.memories[new.lane[example]]]
             )
@@ -145,6 +153,7 @@ class FreeRun:
 
     def _draw(self, inputs: Inputs, chains: np.ndarray, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
         """Standardised log durations, shape (customers, 1)."""
+        step = self.outset.level.step.take(torch.from_numpy(lane))[:, None]
         if (shared := self.outset.model.noise) is not None:
             noise = self._wandering(self._shared_noise(shared, inputs, chains), lane, arrival)
         elif self.network.has_formula:  # unlike a direct draw, a quantile has a gradient for the weights of the modes
@@ -152,8 +161,24 @@ class FreeRun:
         else:
             state = self._state_of(lane[0]) if self.network.recurrent else None
             values, self.lane_states[lane[0]] = self.network.sample(inputs, 1, self.generator, state)
-            return values[..., 0]
-        return self.network.marginal(inputs, self.generator).durations(noise)
+            return values[..., 0] + step
+        marginal = self.network.marginal(inputs, self.generator)
+        values = marginal.durations(noise, step)
+        if shared is None or shared.copier is None:
+            return values
+        return self._with_copies(shared.copier, values, marginal.ruled, inputs, chains[:, shared.copier.key])
+
+    def _with_copies(
+        self, copier: Copier, values: Tensor, ruled: Ruled | None, inputs: Inputs, chains: np.ndarray
+    ) -> Tensor:
+        def piles_of(each: Tensor) -> Tensor:
+            return torch.zeros_like(each) if ruled is None else ruled.ruling.pile_of(each[..., None], inputs)[..., 0]
+
+        places, piles = torch.from_numpy(chains.copy()), piles_of(values)
+        copied, remembered = copier(values, piles, inputs, self.generator, self.copied[places, None])
+        last = _last_of_chains(inputs["back"][:, :, copier.key].numpy())
+        self.copied.index_copy_(0, places[last], remembered[last, 0])
+        return torch.where(piles_of(copied) == piles, copied, values)  # nobody copies a job beyond its own limit
 
     def _state_of(self, lane: int) -> State | None:
         outset = self.outset
@@ -163,12 +188,10 @@ class FreeRun:
         return self.network.sample(lead_in, 1, self.generator)[1]
 
     def _shared_noise(self, network: NoiseGenerator, inputs: Inputs, chains: np.ndarray) -> Tensor:
-        places, back = torch.from_numpy(chains.ravel()), inputs["back"].numpy().ravel()
+        places = torch.from_numpy(chains.ravel())
         start = self.memories.index_select(0, places).view(len(chains), 1, -1, MEMORIES)
         noise, renewed = network(inputs, self.generator, start)
-        is_last = np.ones(chains.size, bool)
-        is_last[(np.arange(chains.size) - back * chains.shape[1])[back > 0]] = False
-        last = torch.from_numpy(np.flatnonzero(is_last))
+        last = _last_of_chains(inputs["back"][:, 0].numpy())
         self.memories.index_copy_(0, places[last], renewed.view(-1, MEMORIES).index_select(0, last))
         return noise
 
@@ -180,3 +203,10 @@ class FreeRun:
         wander = level.wander.take(torch.from_numpy(lane * points + point.clip(0, points - 1)))[:, None]
         size = level.size.take(torch.from_numpy(lane))[:, None]
         return (1 - size * size).sqrt() * noise + size * wander
+
+
+def _last_of_chains(back: np.ndarray) -> Tensor:
+    """The places in ``back``, of shape (customers, keys) and then flattened, that no later customer follows."""
+    is_last, steps = np.ones(back.size, bool), back.ravel()
+    is_last[(np.arange(back.size) - steps * back.shape[1])[steps > 0]] = False
+    return torch.from_numpy(np.flatnonzero(is_last))

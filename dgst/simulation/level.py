@@ -1,18 +1,21 @@
 """The level of durations in a simulation: where it stands at the start, and how it moves on each path.
 
 The critic sees only stretches of the training log, and so no change slower or later than those. Two more parts of the
-level allow for that: a *wander* of unknown size and pace, and a lasting *step*, such as a new script for calls. Both
-are Gaussian, as the generator's slow memories are. So the scores of the latest customers give the exact posterior of
-all three, and each path draws from it. It is worked out in torch, since it depends on the networks' weights.
+level allow for that: a *wander*, as large as the whole training log shows it, and a lasting *step*, such as a new
+script for calls. Both are Gaussian, as the generator's slow memories are. So the scores of the latest customers give
+the exact posterior of all three, and each path draws from it. It is worked out in torch, since it depends on the
+networks' weights.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import signal
+from scipy.special import softmax
 from torch import Tensor
 
 from dgst.fitted import Fitted
@@ -22,9 +25,10 @@ from dgst.simulation.scored import Scored
 from dgst.utils.seeds import stream_seed
 
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15
-# Sizes are standard deviations in scores. Each value comes with its chance before the history is seen.
-_WANDER_SIZES = {0.05: 0.1, 0.1: 0.45, 0.2: 0.45}
+_WANDER_SIZES = (0.0, 0.05, 0.1, 0.2, 0.3)  # standard deviations, in scores
 _WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
+_WINDOWS, _WINDOW = 6, 18_000  # that stand for a whole log, and their rows
+# A step is something new, of which the training log need show none. So these chances are not learned.
 _STEP_AGES = {0: 0.91, 1: 0.03, 1 / 2: 0.03, 1 / 4: 0.03}  # the share of the scored rows that came after a step
 _STEP_SIZE = 0.5
 _POINTS_IN_TIME, _MOST_POINTS = 16, 2048  # at which the wander is drawn: within the shortest τ, and in all
@@ -56,12 +60,37 @@ class _Cases(NamedTuple):
 
     @classmethod
     def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
-        # Where the training log's customers shared nothing, the level is taken to stand still.
-        sizes = {0.0: 1.0} if model.noise is None else _WANDER_SIZES
+        """With the chances that the training log gave. Before format 4 they were not saved, and count alike."""
+        sizes = _WANDER_SIZES[: 1 if model.noise is None else None]  # where nothing is shared, the level stands still
         times = [max(model.features.reach, 1) * each for each in _WANDER_TIMES[: 1 if model.noise is None else None]]
+        wanders = list(product(sizes, times))
+        chances = model.memory.wander or [1.0] * len(wanders)
         ages = _STEP_AGES if may_have_stepped else {0.0: 1.0}
-        rows = [(size, time, age, sizes[size] * ages[age]) for size, time, age in product(sizes, times, ages)]
+        rows = [
+            (*wander, age, chance * ages[age]) for wander, chance in zip(wanders, chances, strict=True) for age in ages
+        ]
         return cls(*np.array(rows).T)
+
+
+@torch.no_grad()
+def learn_wander(model: Fitted, log: Customers) -> list[float]:
+    """The chance of each size and pace of the wander, given how the level of the training ``log`` moved."""
+    cases = _Cases.of(replace(model, memory=replace(model.memory, wander=None)), may_have_stepped=True)
+    likelihoods = np.zeros(len(cases.size) // len(_STEP_AGES))
+    for end in np.linspace(len(log), min(_WINDOW, len(log)), min(-(-len(log) // _WINDOW), _WINDOWS)).astype(int):
+        past = log.take(slice(max(end - 2 * _WINDOW, 0), end))
+        if (scored := Scored.of(model, past)) is None:
+            continue
+        for name in scored.places:
+            chances = _Evidence(model, scored, name, past.arrival[-1]).chances(cases)
+            likelihoods += np.log(chances.reshape(len(likelihoods), -1).sum(1) + 1e-300)
+    return softmax(likelihoods).clip(min=1e-9).tolist()
+
+
+def usual_wander(model: Fitted) -> float:
+    """Its root mean square size."""
+    cases = _Cases.of(model, may_have_stepped=False)
+    return float(np.sqrt(np.average(cases.size**2, weights=cases.chance)))
 
 
 def draw_level(

@@ -1,5 +1,6 @@
 """Drawing marks from the chances that the point process gives."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Tables(NamedTuple):
         ranges, classes: Of each level. A label's range is its level's number.
         first_parent, first_level: Where each covariate's rows of ``first`` and its levels begin, and the last ones end.
         parents: The covariate that each depends on.
+        exclusive: The covariates whose labels cannot be there twice.
     """
 
     level: np.ndarray
@@ -32,12 +34,13 @@ class Tables(NamedTuple):
     first_parent: np.ndarray
     first_level: np.ndarray
     parents: np.ndarray
+    exclusive: np.ndarray
 
     @classmethod
-    def of(cls, population: list[Column], marks: Marks | None) -> "Tables":
+    def of(cls, population: list[Column], marks: Marks | None, exclusive: Sequence[str] = ()) -> "Tables":
         if marks is None:
             row, table = np.zeros(0, int), np.zeros((0, 0))
-            return cls(row, table, table.astype(int), table, row, row, row, row)
+            return cls(row, table, table.astype(int), table, row, row, row, row, row)
         by_name = {column.name: column for column in population}
         columns = [by_name[name] for name in marks.kinds]
         cells = [Cells.of(column, population, marks) for column in columns]
@@ -54,6 +57,7 @@ class Tables(NamedTuple):
             parents=np.array(
                 [_ANY if each.parent is None else places[population[each.parent].name] for each in columns]
             ),
+            exclusive=np.array([places[name] for name in exclusive], int),
         )
 
 

@@ -139,7 +139,8 @@ class Scene:
         kinds = {column.name: column.kind for column in in_log_order(trained) if column.name in history.kinds}
         rows = history.rows[["arrival", "duration", *names]]
         recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=self.clock))
-        return fit_population(recent, self.model.features.mark_order, has_all_labels=True)
+        features = self.model.features
+        return fit_population(recent, features.mark_order, has_all_labels=True, exclusive=features.rules.exclusive)
 
     def length(self, horizon: Any) -> float:
         """The argument ``horizon`` in the log's unit."""

@@ -66,7 +66,7 @@ class Scored:
 
     def _scores(self, shift: float) -> Tensor:
         """If all distributions were moved up by ``shift``."""
-        return self.marginal.scores(self.inputs["target"] - shift, self.inputs["open"], self.chance)[:, 0].double()
+        return self.marginal.scores(self.inputs["target"], self.inputs["open"], self.chance, shift)[:, 0].double()
 
     @cached_property
     def scores(self) -> Tensor:

@@ -17,7 +17,7 @@ from dgst.features.marks import CLASSES
 from dgst.kernels import inlined
 from dgst.kernels.floats import exp, sigmoid, tanh
 from dgst.kernels.products import PANEL, in_panels, multiply
-from dgst.logs.clock import DAY, HOUR
+from dgst.logs.clock import DAY, HOUR, WEEK
 from dgst.nn.laws import LEAST_DEVIATION
 from dgst.nn.marks import WIDEST_LOGIT
 from dgst.nn.rpp import CERTAIN, MARK_GAP_INPUTS, RPP
@@ -34,7 +34,7 @@ class Weights(NamedTuple):
         head: From h to the parameters of the next gap.
         mark_hidden, mark_out: From h and the gap to the logits of the mark.
         embedding: Of the marks' classes.
-        log_pace: The input for each hour of the week; empty if there is none.
+        pace_inputs: Those for each part of the week; empty if there are none.
         time_inputs: How many of the inputs are about the gap and the calendar.
         is_daily, is_weekly: Whether it sees the time of day, and the weekday.
         center, scale: Of log gaps.
@@ -49,7 +49,7 @@ class Weights(NamedTuple):
     mark_hidden: np.ndarray
     mark_out: np.ndarray
     embedding: np.ndarray
-    log_pace: np.ndarray
+    pace_inputs: np.ndarray
     time_inputs: int
     is_daily: bool
     is_weekly: bool
@@ -82,7 +82,7 @@ class Weights(NamedTuple):
             mark_hidden=mark_hidden,
             mark_out=mark_out,
             embedding=embedding,
-            log_pace=network.log_pace if network.calendar and network.has_exponential else np.zeros(0),
+            pace_inputs=network.pace_inputs if network.calendar and network.has_exponential else np.zeros((0, 0)),
             time_inputs=network.time_inputs,
             is_daily=bool(is_daily),
             is_weekly=bool(is_weekly),
@@ -142,8 +142,10 @@ def encode_time(weights: Weights, wall: float, gap: float, encoded: np.ndarray) 
     hour = hour_of_week(wall)
     for day in range(7 * weights.is_weekly):
         encoded[GAP_INPUTS + 2 * HARMONICS + day] = day == hour // 24
-    if len(weights.log_pace):
-        encoded[GAP_INPUTS + CALENDAR] = weights.log_pace[hour]
+    parts = len(weights.pace_inputs)
+    part = math.floor((wall + SINCE_MONDAY) * parts / WEEK) % max(parts, 1)
+    for place in range(weights.pace_inputs.shape[1]):
+        encoded[GAP_INPUTS + CALENDAR + place] = weights.pace_inputs[part, place]
 
 
 @inlined

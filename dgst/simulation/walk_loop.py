@@ -22,7 +22,10 @@ from dgst.simulation.stepping import (
 )
 
 _TRIES = 200  # for a first gap that outlasts the silence before the start
+_REDRAWS = 200  # of a mark whose label is there already
+_FREE, _TAKEN, _UNKNOWN = range(3)
 _MOST_NUDGE = 0.5  # the share by which taking one of two exponential gaps changes their mean
+_FAR = 4.0  # times the slack, beyond which a lag moves the clock
 _MOST_HASTE = 2.0  # the logarithm of the factor by which the clock makes up for the rest
 
 
@@ -38,6 +41,7 @@ class Groups(NamedTuple):
         tick: The resolution of arrivals.
         is_counted: Whether the process adds nothing to the plan, whose arrivals then fall at random within their bins.
         mark_units: The size of the hidden layer for the marks.
+        longest_stay: After so long, a label has left whatever its duration will turn out to be.
     """
 
     begin: np.ndarray
@@ -49,26 +53,36 @@ class Groups(NamedTuple):
     tick: float
     is_counted: bool
     mark_units: int
+    longest_stay: float
 
 
-# One lane's place: its number in the course, the knot that it has reached, and its arrivals so far. Then the times of
-# its last and next arrival, what its clock showed at the last, and the same before that was rounded to the tick.
+# One lane's place: its number in the course, the knot that it has reached, its arrivals so far, and the marks that it
+# has drawn for the next one. Then the times of its last and next arrival, the gap between them, what its clock shows
+# at the latest, and the same before that was rounded to the tick.
 PLACE = np.dtype(
     [
-        *((name, int) for name in ("lane", "knot", "count")),
-        *((name, float) for name in ("last", "next", "shown", "exact")),
+        *((name, int) for name in ("lane", "knot", "count", "tries")),
+        *((name, float) for name in ("last", "next", "gap", "shown", "exact")),
     ]
 )
 
 
 class Lanes(NamedTuple):
-    """Each array has the lanes in front. The last two make up their :class:`Recent` marks."""
+    """Each array has the lanes in front.
+
+    Args:
+        levels, values: Their :class:`Recent` marks.
+        until: For each label that cannot be there twice, when it leaves. Until that is known, when it will have left.
+        is_known: Whether it is.
+    """
 
     places: np.ndarray
     hidden: np.ndarray
     cell: np.ndarray
     levels: np.ndarray
     values: np.ndarray
+    until: np.ndarray
+    is_known: np.ndarray
 
 
 class Found(NamedTuple):
@@ -92,26 +106,40 @@ def walk(
     rng: np.random.Generator,
     found: Found,
 ) -> int:
-    """Go on along one lane after another, until they end or ``found`` is full. Returns the number of arrivals."""
+    """Go on along one lane after another, until they end or ``found`` is full. Returns the number of arrivals.
+
+    A lane also stops at a mark whose label may still be there, and goes on in a later call once that is known.
+    """
     count = 0
     for own in range(len(lanes.places)):
         place, hidden, cell = lanes.places[own], lanes.hidden[own], lanes.cell[own]
         recent, group = Recent(lanes.levels[own], lanes.values[own]), place["lane"] % len(groups.pace)
+        until, is_known = lanes.until[own], lanes.is_known[own]
         while count < len(found.time):
             if math.isnan(place["next"]):
                 place["next"] = _next_arrival(weights, course, groups, place, hidden, scratch, rng)
+                if place["next"] < groups.end[group]:
+                    _move_clock(course, groups, place)
             if place["next"] >= groups.end[group]:
                 break
-            wall = _encode_arrival(weights, course, groups, place, scratch.encoded)
+            wall = place["next"] + course.offsets[place["knot"]]
+            encode_time(weights, wall, place["gap"] * groups.pace[group], scratch.encoded)
             width = weights.time_inputs
             if recent.levels.shape[1]:
-                mark_chances(weights, hidden, scratch, groups.mark_units)
-                draw_mark(tables, scratch.outputs, _period(wall), groups.level[group], recent, place["count"], rng)
+                presence = _presence(tables, recent, place, until, is_known)
+                while presence == _TAKEN:
+                    mark_chances(weights, hidden, scratch, groups.mark_units)
+                    draw_mark(tables, scratch.outputs, _period(wall), groups.level[group], recent, place["count"], rng)
+                    place["tries"] += 1
+                    presence = _presence(tables, recent, place, until, is_known)
+                if presence == _UNKNOWN:
+                    break
+                _take(tables, recent, place["next"] + groups.longest_stay, until, is_known)
                 width = _encode_mark(weights, tables, recent, place["count"], scratch.encoded)
             read(weights, width, hidden, cell, scratch)
             _record(found, count, place, recent, hidden)
             place["last"], place["next"] = place["next"], np.nan
-            place["count"] += 1
+            place["count"], place["tries"] = place["count"] + 1, 0
             count += 1
     return count
 
@@ -124,14 +152,40 @@ def _period(wall: float) -> int:
 
 
 @inlined
-def _encode_arrival(weights: Weights, course: Course, groups: Groups, place: np.ndarray, encoded: np.ndarray) -> float:
-    """Move a lane's clock to the middle of its next arrival's tick. Returns the time on the wall clock."""
+def _move_clock(course: Course, groups: Groups, place: np.ndarray) -> None:
+    """To the middle of the tick of a lane's next arrival."""
     shown, rate, place["knot"] = reading(course, place["lane"], place["knot"], place["next"] + groups.tick / 2)
-    gap = max(shown - place["shown"], rate * groups.tick / 4, 1e-30)
-    place["shown"] = shown
-    wall = place["next"] + course.offsets[place["knot"]]
-    encode_time(weights, wall, gap * groups.pace[place["lane"] % len(groups.pace)], encoded)
-    return wall
+    place["gap"], place["shown"] = max(shown - place["shown"], rate * groups.tick / 4, 1e-30), shown
+
+
+@inlined
+def _presence(tables: Tables, recent: Recent, place: np.ndarray, until: np.ndarray, is_known: np.ndarray) -> int:
+    """Whether the new mark's labels are free. With no mark drawn yet, it counts as taken.
+
+    If they are taken time after time, everybody is there, and the mark becomes that of a stranger with no label.
+    """
+    found = _FREE if place["tries"] else _TAKEN
+    for column in tables.exclusive[: len(tables.exclusive) * min(place["tries"], 1)]:
+        label = tables.first_level[column] + recent.levels[RECENT, column]
+        if until[label] <= place["next"]:
+            continue
+        if not is_known[label]:
+            found = _UNKNOWN if found == _FREE else found
+        elif place["tries"] < _REDRAWS:
+            found = _TAKEN
+        else:
+            recent.levels[RECENT, column] = tables.first_level[column + 1] - 1 - tables.first_level[column]
+            recent.values[RECENT, column] = np.nan
+    return found
+
+
+@inlined
+def _take(tables: Tables, recent: Recent, latest: float, until: np.ndarray, is_known: np.ndarray) -> None:
+    """Note that the new mark's labels are there, until ``latest`` at most. The last level is nobody's."""
+    for column in tables.exclusive:
+        label = tables.first_level[column] + recent.levels[RECENT, column]
+        if label < tables.first_level[column + 1] - 1:
+            until[label], is_known[label] = latest, False
 
 
 @inlined
@@ -175,7 +229,10 @@ def _next_arrival(
         gap_law(weights, hidden, scratch)
         law, pace = scratch.outputs, groups.pace[group]
         if place["count"]:
-            gap = min(_steered_gap(weights, law, _lag(course, place), rng) / pace, groups.longest[group])
+            gap = min(
+                _steered_gap(weights, law, _lag(course, place, 1.0), _lag(course, place, _FAR), rng) / pace,
+                groups.longest[group],
+            )
         else:
             gap = _gap_beyond(weights, law, groups.waited[group] * pace, rng) / pace
             gap = min(gap, groups.waited[group] + groups.longest[group])
@@ -200,16 +257,16 @@ def _next_planned(course: Course, place: np.ndarray, rng: np.random.Generator) -
 
 
 @inlined
-def _lag(course: Course, place: np.ndarray) -> float:
+def _lag(course: Course, place: np.ndarray, slacks: float) -> float:
     """The share by which arrivals would have to come faster than expected, to meet the plan soon after this bin."""
     lane, end = place["lane"], course.bins[place["knot"]] + 1
     expected = max(course.expected[lane, end] - place["shown"], 0.0)
     owed = course.planned[lane, end] - place["count"]
-    return (owed - expected) / (expected + course.slack[lane % len(course.slack)])
+    return (owed - expected) / (expected + slacks * course.slack[lane % len(course.slack)])
 
 
 @inlined
-def _steered_gap(weights: Weights, law: np.ndarray, lag: float, rng: np.random.Generator) -> float:
+def _steered_gap(weights: Weights, law: np.ndarray, lag: float, far_lag: float, rng: np.random.Generator) -> float:
     """A process that lags now and then takes the shorter of two gaps, and one that leads the longer.
 
     Every gap is thus one of its own, so a beat or a burst keeps its length. Only a far larger lag moves the clock.
@@ -219,7 +276,8 @@ def _steered_gap(weights: Weights, law: np.ndarray, lag: float, rng: np.random.G
     if rng.random() < abs(nudge) / _MOST_NUDGE:
         other = draw_gap(weights, law, rng)
         gap = min(gap, other) if nudge > 0 else max(gap, other)
-    return gap if lag == nudge else gap / math.exp(min(max(lag - nudge, -_MOST_HASTE), _MOST_HASTE))
+    haste = far_lag - min(max(far_lag, -_MOST_NUDGE), _MOST_NUDGE)
+    return gap / math.exp(min(max(haste, -_MOST_HASTE), _MOST_HASTE)) if haste else gap
 
 
 @inlined

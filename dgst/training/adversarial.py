@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
-from dgst.nn.laws import censored_likelihood, uniform
+from dgst.nn.laws import uniform
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings
 from dgst.training.stage import Stage, weighted_mean
@@ -84,11 +84,8 @@ class _GeneratorStage(Stage):
 
     def modes_loss(self, batch: Inputs, context: Tensor) -> Tensor | float:
         """Their negative log-likelihood as normal laws. A draw has no gradient for the chance of its mode."""
-        if (mixtures := self.network.mixtures(batch, context)) is None:
-            return 0.0
-        target, is_open = batch["target"][..., None], batch["open"][..., None]
-        likelihood = censored_likelihood(mixtures, target, is_open, self.network.never_logits(context))
-        return -weighted_mean(likelihood, self.weights(batch))
+        likelihood = self.network.modes_likelihood(batch, context)
+        return 0.0 if likelihood is None else -weighted_mean(likelihood, self.weights(batch))
 
     def loss(self, network: Generator, batch: Inputs) -> Tensor:
         z = network.draw_noise((*batch["target"].shape, _VALIDATION_DRAWS), self.generator)

@@ -23,7 +23,8 @@ Group = TypeVar("Group", bound=StageSettings)
 # The keys that decide which weights there are, and what they mean.
 _STRUCTURE = (
     "head hidden components calendar kind members generators ensemble arrival_state load groups pairs numeric_bins "
-    "width depth embedding family anchors recurrent deep_generator modes resampling noise dependence marks"
+    "width depth embedding family anchors recurrent deep_generator modes resampling noise dependence marks "
+    "timetable presence piles departure_clock near_copies"
 ).split()
 
 

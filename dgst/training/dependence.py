@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
+from torch.special import ndtr, ndtri
 
 from dgst.features.inputs import Inputs
+from dgst.nn.laws import uniform
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.settings import ServiceSettings
 from dgst.training.adversarial import BETAS, capped_crps
+from dgst.training.real_noise import TABLED_REACH
 from dgst.training.stage import Stage, weighted_mean
 from dgst.utils.devices import is_fused
 
@@ -44,12 +47,33 @@ class DependenceStage(Stage):
             for network, rate in ((self.network, _GENERATOR_RATE), (self.critic, _CRITIC_RATE))
         ]
 
+    def real_view(self, network: NoiseGenerator, batch: Inputs, signs: Tensor | float = 1.0) -> Tensor:
+        """What the critic sees of the log, shape (steps, sequences, size), with its scores times ``signs``."""
+        view = NoiseCritic.view(batch["score"] * signs, batch)
+        return view if network.copier is None else torch.cat([view, network.copier.view(batch["target"], batch)], -1)
+
+    def generated_view(self, network: NoiseGenerator, batch: Inputs, signs: Tensor | float = 1.0) -> Tensor:
+        noise = network(batch, self.generator)[0]
+        view = NoiseCritic.view(self._as_recorded(noise, batch) * signs, batch)
+        if network.copier is None:
+            return view
+        values, _ = network.copier(*_tabled(noise, batch), batch, self.generator)
+        return torch.cat([view, network.copier.view(values, batch)], -1)
+
+    def _as_recorded(self, noise: Tensor, batch: Inputs) -> Tensor:
+        """A real customer who met its limit has a random score beyond the edge. So a generated one gets that too."""
+        if "edge_score" not in batch:
+            return noise
+        level = uniform(noise, 1, self.generator)[..., 0] * ndtr(-batch["edge_score"])
+        anywhere = -ndtri(level.clamp(min=1e-5))
+        return noise + torch.where(noise > batch["edge_score"], anywhere - noise, 0).detach()
+
     def views(self, network: NoiseGenerator, batch: Inputs, draws: int) -> Tensor:
-        """What the critic would see of generated noise, shape (steps, sequences, size, draws)."""
-        return torch.stack([NoiseCritic.view(network(batch, self.generator)[0], batch) for _ in range(draws)], -1)
+        """What the critic would see of generated customers, shape (steps, sequences, size, draws)."""
+        return torch.stack([self.generated_view(network, batch) for _ in range(draws)], -1)
 
     def loss(self, network: NoiseGenerator, batch: Inputs) -> Tensor:
-        real = NoiseCritic.view(batch["score"], batch)
+        real = self.real_view(network, batch)
         return capped_crps(self.views(network, batch, _VALIDATION_DRAWS), real, real, None).mean(-1)
 
     def improve(self, batch: Inputs) -> Tensor:
@@ -63,8 +87,8 @@ class DependenceStage(Stage):
         real, fake, condition = (
             each.flatten(0, 1).index_select(0, rows)
             for each in (
-                self.critic.view(batch["score"] * signs, batch),
-                self.views(self.network, batch, 1)[..., 0],
+                self.real_view(self.network, batch, signs),
+                self.generated_view(self.network, batch, signs),
                 self.critic.condition(batch),
             )
         )
@@ -79,6 +103,15 @@ class DependenceStage(Stage):
         self.descend([critic_optimizer], _PENALTY * self.settings.penalty * penalty - distance)
         # With the same spread on both sides, half the mean distance between a draw and the truth is the CRPS.
         return weighted_mean((fake - real).abs().mean(-1), weight) / 2
+
+
+def _tabled(noise: Tensor, batch: Inputs) -> tuple[Tensor, Tensor]:
+    """The durations that ``noise`` gives, by each customer's table of quantiles, and their piles."""
+    steps = batch["quantiles"].shape[-1] - 1
+    place = ((noise[..., None] / TABLED_REACH + 1) * (steps / 2)).clamp(0, steps - 1e-3)
+    below = place.long()
+    low, high = (batch["quantiles"].gather(-1, each) for each in (below, below + 1))
+    return torch.lerp(low, high, place - below)[..., 0], batch["pile"].gather(-1, below)[..., 0]
 
 
 def dependence_of(tensors: Inputs) -> tuple[bool, str]:

@@ -198,7 +198,7 @@ class _Training:
             return None
         data = recipe.dependence_data(generators[0])
         is_dependent, recipe.evidence["dependence"] = self.runner.agreed(dependence_of(data.tensors))
-        if not is_dependent:
+        if not is_dependent and recipe.features.rules.copied is None:
             return None
         data.steps = min(data.steps, settings.adversarial_steps)
         stage = DependenceStage(recipe.noise(), recipe.noise_critic(), settings, seed=data.seed)

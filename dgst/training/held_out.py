@@ -67,12 +67,13 @@ def shrink(
     Returns:
         That lead, as a share of resampling's CRPS.
     """
-    quantiles = survival_quantiles(log.observed, log.is_open, TABLE, of_finished=True)
-    network.table.copy_(torch.from_numpy(features.load_values(quantiles)))
+    network.table.copy_(_free_quantiles(log, features))
     generator = seeded(seed, "shrink")
     parts = []
     for batch, (draws,) in _draws([network], log, tensors, validation, seed):
         resampled = network.table[torch.randint(TABLE, draws.shape, generator=generator)]
+        if network.ruling is not None:
+            resampled = network.ruling.real(resampled, batch, torch.rand(draws.shape, generator=generator))
         parts.append(_blend_terms(batch, torch.where(draws.isinf(), draws, resampled), draws))
     terms = torch.cat(parts).numpy()
     # Neighbours are alike, so the error of the lead comes from stretches.
@@ -80,6 +81,12 @@ def shrink(
     caution = _CAUTION * np.std(leads) * _STRETCHES**0.5
     network.resampled.fill_(_best_share(terms.sum(0) + np.array([0, caution, 0])))
     return float(np.sum(leads) / max(terms[:, 0].sum(), 1e-9))
+
+
+def _free_quantiles(log: Customers, features: Features) -> Tensor:
+    """Of the finished durations, standardised, and in operational time if departures follow the clock."""
+    observed = features.rules.departure_clock.operational(log.wall(features.clock), log.observed)
+    return torch.from_numpy(features.load_values(survival_quantiles(observed, log.is_open, TABLE, of_finished=True)))
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from dgst.nn.service import Service
 from dgst.utils.seeds import seeded
 
 _AT_ONCE = 4096
+TABLED_REACH, _TABLED = 3.2, 49  # each customer's quantiles are kept at so many even scores within this reach
 
 
 @torch.no_grad()
@@ -36,20 +37,40 @@ def real_noise(
     stretch = _stretches(rows, window, copies, log.group)
     inputs = stretch_inputs(features, log, rows, stretch, seed) | {"state": states[rows]}
     generator = seeded(seed, "scores")
-    scores = torch.empty(len(rows), device="cpu")
+    parts = []
     for copy in range(network.copies):
         alone = network.only(copy)
         for piece in torch.from_numpy(np.flatnonzero(copies == copy)).split(_AT_ONCE):
-            batch = gather(inputs, piece[:, None])
-            chance = torch.rand(len(piece), 1, generator=generator, device="cpu")
-            scores[piece] = alone.marginal(batch, generator).scores(batch["target"], batch["open"], chance)[:, 0]
+            parts.append(_scored(alone, gather(inputs, piece[:, None]), features, generator))
+    found = {name: torch.cat([part[name][:, 0] for part in parts]) for name in parts[0]}
+    scores = found["score"]
     # Generated noise is exactly normal. Real scores are made so, or the critic would find what no generator can mend.
     normal = stats.norm.ppf((stats.rankdata(scores.numpy()) - 0.5) / len(scores))
     numbering = Numbering()
     keys = [numbering(combined(names, stretch)) for names in features.key_names(log.rows.iloc[rows])]
     turns = Turns.of(np.column_stack(keys), log.arrival[rows])
-    tensors = noise_inputs(features, turns) | {"state": inputs["state"], "score": torch.from_numpy(normal).float()}
-    return rows, tensors, window
+    found |= {"state": inputs["state"], "score": torch.from_numpy(normal).float()}
+    return rows, noise_inputs(features, turns) | found, window
+
+
+def _scored(network: Service, batch: Inputs, features: Features, generator: torch.Generator) -> Inputs:
+    """The ``score``, and what the critic needs to turn generated noise into durations, as far as it sees those."""
+    marginal, target = network.marginal(batch, generator), batch["target"]
+    found = {
+        "score": marginal.scores(target, batch["open"], torch.rand(target.shape, generator=generator, device="cpu"))
+    }
+    if marginal.ruled is not None and "edge" in batch:
+        edge = torch.from_numpy(features.standardise(batch["edge"].numpy())).float().nan_to_num(torch.inf)
+        found["edge_score"] = marginal.scores(edge, batch["open"], torch.zeros_like(edge))
+    if features.rules.copied is not None:
+        levels = torch.linspace(-TABLED_REACH, TABLED_REACH, _TABLED, device="cpu")
+        quantiles = torch.stack([marginal.durations(level.expand_as(target)) for level in levels], -1)
+        found["quantiles"] = quantiles.clamp(*features.bounds)
+        found["pile"] = torch.zeros_like(quantiles)
+        if marginal.ruled is not None:
+            found["pile"] = marginal.ruled.ruling.pile_of(quantiles, batch).float()
+        found |= {"target": target.clamp(*features.bounds), "open": batch["open"]}
+    return found
 
 
 def _stretches(rows: np.ndarray, window: int, copies: np.ndarray, group: np.ndarray) -> np.ndarray:

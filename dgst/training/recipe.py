@@ -24,6 +24,7 @@ from dgst.features.stale import randomly_stale
 from dgst.fitted import Curve, Fitted, Memory, traces_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
+from dgst.logs.writing.checking import checked_form
 from dgst.model import Model
 from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_critic, build_noise, build_service
@@ -33,12 +34,14 @@ from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
+from dgst.simulation.level import learn_wander
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
 from dgst.system.work import as_work
 from dgst.training.continuing import take_over
 from dgst.training.data import Sequences, Stretches, holders, validation_rows
+from dgst.training.finding_rules import find_rules
 from dgst.training.inferring import drawn_log, first_guess, inferred_system, inferring_features, inferring_settings
 from dgst.training.real_noise import real_noise
 from dgst.training.sizing import sized
@@ -145,12 +148,15 @@ class Recipe:
             self.features = Features.fit(log, training, load=inputs.load, pairs=inputs.pairs, groups=inputs.groups)
             if observed is not None:
                 self.features = inferring_features(self.features, observed)
+            recorded = log if observed is None else self.whole
+            self.features.rules, self.evidence = find_rules(recorded, self.features, settings)
             with seeded_globally(self.seed("arrivals")):
                 self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
             self.arrivals.fit_scalers(log)
         else:
             self.features = earlier.features.extended(log, training, inputs.pairs)
             self.arrivals = copy.deepcopy(earlier.arrivals)
+            self.evidence = dict(earlier.memory.evidence)
         self._tensors: Inputs | None = None
 
     @cached_property
@@ -163,6 +169,7 @@ class Recipe:
         """The recipe for the work in the stays. Its networks see no load, since the system supplies that effect."""
         assert self.system.mechanism is not None
         model = replace(self.settings.model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
+        model = replace(model, piles=False, departure_clock=False)  # those are rules of whole stays
         model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
         if model.warm_start and not model.dependence:
             model = replace(model, adversarial_steps=0)
@@ -230,8 +237,9 @@ class Recipe:
 
     def noise_critic(self) -> NoiseCritic:
         """A new critic, for :class:`DependenceStage`."""
+        has_copies = self.features.rules.copied is not None
         with seeded_globally(self.seed("noise critic")):
-            return NoiseCritic(1 + len(self.features.keyed), self.settings.model.critic_hidden)
+            return NoiseCritic(1 + len(self.features.keyed), self.settings.model.critic_hidden, has_copies)
 
     def dependence_data(self, network: Service) -> Sequences:
         """Long stretches with their real ``score`` under the trained ``network``, for :class:`DependenceStage`."""
@@ -324,8 +332,10 @@ class Recipe:
         log, settings = self.log, self.settings
         has_waits = "wait" in log.rows and settings.system != "none" and self.observed is None
         offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
+        fitted = self.networks_alone(service, noise, curves, offered)
+        fitted.memory.form = checked_form(self.whole) if self.whole.interval is None else None
         return replace(
-            self.networks_alone(service, noise, curves, offered),
+            fitted,
             demand=self._demand(offered) if settings.slow_demand else None,
             system=system,
             work=work,
@@ -347,7 +357,12 @@ class Recipe:
         self, service: Blend, noise: NoiseGenerator | None, curves: list[Curve], offered: Customers
     ) -> Fitted:
         """With no demand and no system. ``offered`` are the customers whose covariates it remembers."""
-        return Fitted(self.settings, self.features, self.arrivals, service, self._memory(curves, offered), noise=noise)
+        fitted = Fitted(
+            self.settings, self.features, self.arrivals, service, self._memory(curves, offered), noise=noise
+        )
+        if noise is not None:
+            fitted.memory.wander = learn_wander(fitted, self.log)
+        return fitted
 
     def _memory(self, curves: list[Curve], offered: Customers) -> Memory:
         log = self.log
@@ -360,7 +375,7 @@ class Recipe:
             long_stay = self.features.long_stay
             crowds = [crowding(log.arrival[rows], log.departure[rows], long_stay) for rows in groups.values()]
             crowd = np.quantile(np.concatenate(crowds), [0.001, 0.999])
-        is_recent = self.settings.slow_demand and len(groups) == 1
+        mix = recent_customers(offered) if self.settings.slow_demand and len(groups) == 1 else offered
         return Memory(
             rows=len(self.whole),
             span=[float(self.whole.arrival[0]), float(self.whole.arrival[-1])],
@@ -368,7 +383,7 @@ class Recipe:
             quantiles=quantiles.tolist(),
             rates={name: len(rows) / float(np.ptp(log.arrival)) for name, rows in self.whole.sequences()},
             crowd=crowd.tolist(),
-            population=fit_population(recent_customers(offered) if is_recent else offered, self.features.mark_order),
+            population=fit_population(mix, self.features.mark_order, exclusive=self.features.rules.exclusive),
             stages=curves,
             weekly=fit_pace(log.wall(log.clock), log.arrival_tick).tolist() if log.clock.dated else None,
             counts_abandoned=self._counts_abandoned,

@@ -76,7 +76,7 @@ def _as_begun(config: Config, found: dict[str, Checkpoint], given: Collection[st
     if description["format"] == FORMAT or description["run"].get("model.name") != config["model"]["name"]:
         return config
     before = {f"model.{each.name}": each.default for each in fields(ServiceSettings) if each.default is not MISSING}
-    before |= {"arrivals.marks": False} | description["run"]
+    before |= {f"arrivals.{key}": False for key in ("marks", "timetable", "presence")} | description["run"]
     groups = {group: dict(config[group]) for group in ("arrivals", "model")}
     for group, settings in groups.items():
         for key in settings:

@@ -66,14 +66,14 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(plain(content), indent=2, allow_nan=False) + "\n")
 
 
-def write_csv(path: Path, frame: Any) -> None:
+def write_csv(path: Path, frame: Any, float_format: str = "%.10g", **marks: str) -> None:
     """Write a DataFrame such that a spreadsheet shows its text as text, and never runs it as a formula."""
     frame = frame.rename(columns=_defused)
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
             frame.isetitem(place, frame.iloc[:, place].astype(object).map(_defused))
     with staged(path) as scratch:
-        frame.to_csv(scratch, index=False, float_format="%.10g", compression=None, lineterminator="\r\n")
+        frame.to_csv(scratch, index=False, float_format=float_format, compression=None, lineterminator="\r\n", **marks)
 
 
 @contextmanager

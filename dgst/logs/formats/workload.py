@@ -11,16 +11,16 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
 
-_FIELDS = (
+FIELDS = (
     "job submit_time wait_time run_time processors cpu_time memory requested_processors requested_time "
     "requested_memory status user user_group executable queue partition preceding_job think_time"
 ).split()
-_CANCELLED = 5
+CANCELLED = 5
 _EARLIEST_UNIX_TIME = 3e8  # 1979; a log whose clock starts later than this does not count from its own beginning
 
 
 def recognise(table: Table) -> bool:
-    numbered = [f"column {place}" for place in range(1, len(_FIELDS) + 1)]
+    numbered = [f"column {place}" for place in range(1, len(FIELDS) + 1)]
     return table.columns in (numbered, [*numbered, EXTRA_FIELDS]) and all(
         re.fullmatch(r"-?[\d.]+", cell) for cell in table.frame[numbered].head(1).to_numpy().ravel()
     )
@@ -32,12 +32,12 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     dated = None not in origins
     for each, origin in zip(tables, origins, strict=True):
         numbers = (parse_numbers(each.frame[name], ".") for name in each.columns)
-        frame = pd.DataFrame(dict(zip(_FIELDS, numbers, strict=False)))
+        frame = pd.DataFrame(dict(zip(FIELDS, numbers, strict=False)))
         frame = frame.mask(frame == -1)
         if dated:
             frame["submit_time"] = pd.to_datetime(frame["submit_time"] + origin, unit="s", utc=True)
         if EXTRA_FIELDS in each.frame:
-            each.note(f"Fields after the standard {len(_FIELDS)} were not read.")
+            each.note(f"Fields after the standard {len(FIELDS)} were not read.")
         frame["requested_processors"] = frame["requested_processors"].fillna(frame["processors"])
         frame["response_time"] = frame["wait_time"] + frame["run_time"]
         each.frame = frame
@@ -46,9 +46,9 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table = concatenate(tables)
     # Statuses 2 to 4 are the parts of a job that was swapped out. The job has a line of its own as well.
     table.drop(table.left_out, "part of a job", table.frame["status"].isin([2, 3, 4]).to_numpy())
-    known = [name for name in _FIELDS if table.frame[name].notna().any()]
+    known = [name for name in FIELDS if table.frame[name].notna().any()]
     run_time = table.frame["run_time"]
-    withdrawn = (table.frame["status"] == _CANCELLED) & ~(run_time > 0)
+    withdrawn = (table.frame["status"] == CANCELLED) & ~(run_time > 0)
     table.frame["cancelled_in_queue"] = withdrawn
     if withdrawn.any():
         table.note(f"{withdrawn.sum():,} jobs were cancelled before they ran. They count as abandoned.")

@@ -6,6 +6,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.customers import AGE, MADE_UP, SERVER, Customers, Reading, labelled
+from dgst.logs.example import Example
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import Options, override
 from dgst.logs.roles.content import content, sample_rows
@@ -139,7 +140,10 @@ class _Assembly:
             ids = as_text(ids).rename(ids.name)
         priority = next((name for name in kinds if key(name) == key(self.roles.get("priority", ""))), None)
         cut = self.options.until is not None
-        return Customers(rows, until, self.clock, kinds, reading, ids, cut, abandoned=abandoned, priority=priority)
+        example = Example.of(table, values, self.kept, quitters, self.options)
+        return Customers(
+            rows, until, self.clock, kinds, reading, ids, cut, abandoned=abandoned, priority=priority, example=example
+        )
 
     def _open_marks(self, parsed: dict[str, np.ndarray]) -> OpenMarks:
         """A known format has its own ways to tell who is open."""

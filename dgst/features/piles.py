@@ -1,0 +1,148 @@
+"""Durations that pile up at one length: a wall time, a time-out, a booked length.
+
+The length is a constant, a covariate in some unit, or one for each label of a covariate. A pile that nearly no duration
+exceeds is a *limit*.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
+from dgst.logs.customers import Customers, labelled
+
+_UNITS = (1.0, MINUTE, HOUR, DAY, 1e-3)  # that a covariate may count in
+_MOST_PILES, _MOST_LABELS = 16, 30
+_FEWEST_ROWS, _LEAST_SHARE, _LEAST_SHARE_AT_LIMIT = 15, 0.004, 0.005  # of a pile
+_CONTRAST = 4.0  # a pile is so many times as dense as what lies beside it
+_TOPS = (1.0, 0.999, 0.99)  # quantiles at which a limit may lie, since a few records are wrong
+_MOST_OVER = 0.15  # the rows over a limit, for each that meets it
+_WIDEST = 0.05  # of a limit's pile, over the limit
+_NEIGHBOURS = 0.05  # the reach within which a length is compared with others, over that length
+_OFFSETS = 129  # quantiles
+
+
+@dataclass
+class Pile:
+    """
+    Args:
+        column: The covariate that gives the length, if any.
+        length: The constant, the covariate's unit, or a length for each of its labels.
+        share: Of the training log's durations.
+        offsets: For a limit alone: even quantiles of how far after it those who meet it end. A scheduler kills a job
+            a little late, and a careful program stops a little early.
+    """
+
+    column: str | None
+    length: float | dict[str, float]
+    share: float = 0.0
+    offsets: list[float] | None = None
+
+    def lengths(self, rows: pd.DataFrame) -> np.ndarray:
+        """For each row, with NaN where it has none."""
+        if isinstance(self.length, dict):
+            labels = labelled(rows[self.column])
+            known = [self.length.get(label, np.nan) for label in labels.categories]
+            return np.append(known, np.nan)[labels.codes]
+        lengths = np.full(len(rows), 1.0) if self.column is None else rows[self.column].to_numpy(float)
+        return np.where((lengths > 0) & np.isfinite(lengths), lengths * self.length, np.nan)
+
+    def edges(self, lengths: np.ndarray) -> np.ndarray:
+        """The shortest duration that belongs to the pile, for each of these lengths."""
+        return lengths if self.offsets is None else np.maximum(lengths + self.offsets[0], (1 - _WIDEST) * lengths)
+
+    def holds(self, rows: pd.DataFrame, durations: np.ndarray, tick: float) -> np.ndarray:
+        """Whether each duration belongs to it."""
+        beyond = durations - self.edges(self.lengths(rows))
+        return np.abs(beyond) <= tick / 2 if self.offsets is None else beyond >= -tick / 2
+
+    def name(self, clock: Clock) -> str:
+        if isinstance(self.length, dict):
+            return f"a length for each {self.column}"
+        if self.column is None:
+            return clock.length(self.length)
+        return self.column if self.length == 1 else f"{self.column} × {clock.length(self.length)}"
+
+
+def find_piles(log: Customers) -> list[Pile]:
+    """Those of customers who have all left. Any limit comes first."""
+    tick, rows, durations = log.duration_tick, log.rows, log.duration
+    limits = [_as_limit(pile, rows, durations, tick) for pile in _possible_limits(log)]
+    piles = sorted(filter(None, limits), key=lambda pile: -round(pile.share, 2))[:1]
+    if piles and piles[0].column is None and len(np.unique(durations)) <= _MOST_PILES:
+        piles = []  # the longest of a few lengths is no limit
+    is_free = ~piles[0].holds(rows, durations, tick) if piles else np.ones(len(log), bool)
+    fewest = max(_FEWEST_ROWS, _LEAST_SHARE * len(log))
+    for pile in [*_of_covariates(log), *_common_lengths(durations, fewest)]:
+        misses = np.abs(durations - pile.lengths(rows))
+        is_held = is_free & (misses <= tick / 2)
+        if is_held.sum() >= fewest and _stands_out(is_held.sum(), misses, np.median(durations[is_held]), tick):
+            piles.append(replace(pile, share=float(is_held.mean())))
+            is_free &= ~is_held
+    return piles[:_MOST_PILES]
+
+
+def _of_covariates(log: Customers) -> Iterator[Pile]:
+    for name, kind in log.kinds.items():
+        if kind == "numeric":
+            yield from (Pile(name, unit) for unit in (_UNITS if log.clock.seconds else _UNITS[:1]))
+        elif kind == "categorical":  # labels may be numbers too
+            labels = labelled(log.rows[name]).categories
+            numbers = pd.Series(pd.to_numeric(labels, errors="coerce"), labels)
+            if len(labels) <= _MOST_LABELS and (numbers > 0).all():
+                yield from (Pile(name, (unit * numbers).to_dict()) for unit in _UNITS[:3])
+
+
+def _common_lengths(durations: np.ndarray, fewest: float) -> list[Pile]:
+    counts = pd.Series(durations[durations > 0]).value_counts()
+    return [Pile(None, float(length)) for length in counts.index[counts >= fewest][: 4 * _MOST_PILES]]
+
+
+def _possible_limits(log: Customers) -> Iterator[Pile]:
+    """The simplest first."""
+    durations = pd.Series(log.duration)
+    yield from (Pile(None, float(durations.quantile(top, "lower"))) for top in _TOPS)
+    yield from _of_covariates(log)
+    for name, kind in log.kinds.items():
+        if kind == "categorical" and log.rows[name].nunique() <= _MOST_LABELS:
+            own = durations.groupby(labelled(log.rows[name]), observed=True)
+            tops = own.quantile(_TOPS[1], "lower")
+            has_pile = own.agg(lambda each: (each >= each.quantile(_TOPS[1], "lower")).sum() >= _FEWEST_ROWS / 3)
+            yield Pile(name, tops[has_pile.astype(bool)].to_dict())
+
+
+def _stands_out(count: int, misses: np.ndarray, length: float, tick: float) -> bool:
+    """Whether so many at one length are far more than the ticks beside it have. ``misses`` are distances from it."""
+    ticks = max(round(_NEIGHBOURS * length / tick), 2)
+    usual = np.sum((misses > tick / 2) & (misses <= (ticks + 0.5) * tick)) / (2 * ticks)
+    return bool(count > _CONTRAST * (usual + np.sqrt(usual)))
+
+
+def _as_limit(pile: Pile, rows: pd.DataFrame, durations: np.ndarray, tick: float) -> Pile | None:
+    """With its offsets, if the durations end in a dense band at its length."""
+    lengths = pile.lengths(rows)
+    offsets, lengths = (durations - lengths)[lengths > 0], lengths[lengths > 0]
+    fewest = max(_FEWEST_ROWS, _LEAST_SHARE_AT_LIMIT * len(rows))
+    if len(lengths) < fewest:
+        return None
+    reach = _WIDEST * np.quantile(lengths, 0.7)
+    bands = []
+    for top in np.quantile(offsets, _TOPS, method="lower"):
+        for width in [0, *np.geomspace(max(tick, reach / 1000), max(tick, reach), 16)] if abs(top) <= reach else []:
+            own = offsets[lengths * _WIDEST >= width]  # a short limit has no room for a wide band
+            inside = np.sum((own >= top - width - tick / 2) & (own <= top))
+            before = np.sum((own >= top - 2 * width - 1.5 * tick) & (own < top - width - tick / 2))
+            is_dense = inside > _CONTRAST * (before + np.sqrt(before))
+            if is_dense and inside >= fewest and np.sum(own > top) <= _MOST_OVER * inside:
+                bands.append(((inside - 2 * before) / len(own), width, top))
+    if not bands:
+        return None
+    most = max(bands)[0]
+    width, top = min((width, top) for excess, width, top in bands if excess >= 0.9 * most)
+    met = offsets[(offsets >= top - width - tick / 2) & (offsets <= top) & (lengths * _WIDEST >= width)]
+    levels = np.linspace(0, 1, _OFFSETS)
+    limit = replace(pile, offsets=np.quantile(met, levels, method="lower").tolist())
+    count = limit.holds(rows, durations, tick).sum()
+    return replace(limit, share=float(count / len(rows))) if count >= fewest else None

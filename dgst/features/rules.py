@@ -1,0 +1,79 @@
+"""The hard rules of a log, which a smooth distribution would break. Each is kept only if the log clearly shows it."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from dgst.features.calendar import SINCE_MONDAY
+from dgst.features.inputs import Inputs
+from dgst.features.piles import Pile
+from dgst.features.profile import Profile
+from dgst.logs.clock import WEEK, Clock
+from dgst.logs.customers import Customers
+
+_PRECISION = 2e-6  # of a duration that was a standardised logarithm in single precision
+
+
+@dataclass
+class Rules:
+    """
+    Args:
+        piles: The lengths that many durations have. Any limit comes first.
+        step: The unit that durations are whole numbers of, if that is coarse; else 0.
+        values: All durations that occur, if they are few.
+        shortest: The least of the training log's durations.
+        departure_pace: For each quarter of an hour of the week, if departures follow the clock.
+        copied: The key, as a place among a customer's keys, whose customers may be near copies of the last.
+        exclusive: The covariates whose labels cannot be there twice.
+        timetable: For each minute of each weekday, the rate of arrivals over that of its hour.
+    """
+
+    piles: list[Pile] = field(default_factory=list)
+    step: float = 0.0
+    values: list[float] = field(default_factory=list)
+    shortest: float = 0.0
+    departure_pace: list[float] | None = None
+    copied: int | None = None
+    exclusive: list[str] = field(default_factory=list)
+    timetable: list[list[float]] | None = None
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        return cls(**saved | {"piles": [Pile(**pile) for pile in saved["piles"]]})
+
+    @property
+    def limit(self) -> Pile | None:
+        return self.piles[0] if self.piles and self.piles[0].offsets else None
+
+    @property
+    def departure_clock(self) -> Profile:
+        """Plain time if there is no such rule."""
+        return Profile(np.array(self.departure_pace or [1.0]))
+
+    def inputs(self, log: Customers, clock: Clock) -> Inputs:
+        """``piles``, ``edge`` and ``phase``, as far as there are such rules."""
+        arrays = {}
+        if self.piles:
+            arrays["piles"] = np.column_stack([pile.lengths(log.rows) for pile in self.piles])
+        if self.limit is not None:
+            arrays["edge"] = self.limit.edges(arrays["piles"][:, 0])
+        if self.departure_pace is not None:
+            arrays["phase"] = (log.wall(clock) + SINCE_MONDAY) % WEEK
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def recorded(self, durations: torch.Tensor, tick: float) -> torch.Tensor:
+        """``durations`` as the log would have them. Gradients pass through the rounding as if there were none."""
+        exact = durations.detach()
+        if self.values:
+            values = exact.new_tensor(self.values)
+            rounded = values[torch.searchsorted((values[1:] + values[:-1]) / 2, exact.contiguous())]
+        elif self.step:
+            rounded = ((exact / self.step).round() * self.step).clamp(min=min(self.shortest, self.step))
+        elif self.piles:
+            nearest = (exact / tick).round() * tick
+            rounded = torch.where((nearest - exact).abs() <= _PRECISION * exact, nearest, exact)
+        else:
+            return durations
+        return torch.where(exact.isfinite(), rounded + (durations - exact), exact)

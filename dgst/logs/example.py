@@ -1,0 +1,38 @@
+"""A few rows of a table as they were written, beside what they were read as. They show how to write others alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.options import Options
+from dgst.logs.table import Table
+
+_ROWS = 200  # of those who were served, and of those who gave up
+
+
+class Example(NamedTuple):
+    """
+    Args:
+        values: For each role that is a time or a length, its seconds.
+        abandoned: Which rows are of customers who gave up.
+        outcomes: The columns that tell those from the others.
+        semicolons: Whether the file had them between its fields.
+    """
+
+    cells: pd.DataFrame
+    values: dict[str, np.ndarray]
+    abandoned: np.ndarray
+    outcomes: list[str]
+    semicolons: bool
+
+    @classmethod
+    def of(
+        cls, table: Table, values: dict[str, np.ndarray], served: np.ndarray, abandoned: np.ndarray, options: Options
+    ) -> "Example":
+        """``served`` and ``abandoned`` are masks of the table's rows."""
+        rows = np.concatenate([each[:: len(each) // _ROWS + 1] for each in map(np.flatnonzero, (served, abandoned))])
+        condition = "" if options.abandoned is None else str(options.abandoned)
+        outcomes = [name for name in table.columns if name.lower() in condition.lower()]
+        values = {role: each[rows] for role, each in values.items()}
+        return cls(table.frame.iloc[rows].reset_index(drop=True), values, abandoned[rows], outcomes, table.semicolons)

@@ -1,0 +1,140 @@
+"""The hard rules of durations, as a map from what a network draws to what really happens.
+
+A network draws a *free* duration, from smooth modes and from one very narrow mode for each pile. It counts in
+operational time, and may lie beyond the limit. The map turns it into real time, and cuts it at the limit. Both kinds
+are standardised logarithms.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dgst.features.features import Features
+from dgst.features.inputs import Inputs
+from dgst.nn.laws import Invertible, NormalMixture
+
+_NARROW = 1e-4  # the deviation of a pile's mode
+_WITHIN = 6 * _NARROW  # a free duration so near a pile belongs to it
+_NOWHERE = 30.0  # where a pile lies for a customer who has none, and minus its logit
+
+
+class Ruling(nn.Module):
+    """It has no weights. Values have the shape (steps, sequences, k) for any k, and inputs are those of a batch."""
+
+    offsets: Tensor
+    odds: Tensor
+    real_times: Tensor
+    operational_times: Tensor
+
+    def __init__(self, features: Features) -> None:
+        super().__init__()
+        rules = features.rules
+        self.center, self.scale = features.center, features.scale
+        self.piles, self.has_limit = len(rules.piles), rules.limit is not None
+        self.has_clock = rules.departure_pace is not None
+        profile = rules.departure_clock
+        free = max(1 - sum(pile.share for pile in rules.piles), 1e-3)
+        arrays = {
+            "offsets": rules.limit.offsets if rules.limit else [],
+            "odds": [math.log(pile.share / free) for pile in rules.piles],
+            "real_times": profile.real_times,
+            "operational_times": profile.operational_times,
+        }
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.tensor(array, dtype=torch.float64), persistent=False)
+
+    def _standardised(self, durations: Tensor) -> Tensor:
+        return ((durations.log() - self.center) / self.scale).float()
+
+    def _converted(self, values: Tensor, inputs: Inputs, source: Tensor, target: Tensor) -> Tensor:
+        """From one clock to the other, counting from each customer's arrival."""
+        if not self.has_clock:
+            return values
+        phase = inputs["phase"][..., None]
+        start = _interpolated(phase, self.real_times, source)
+        length = (self.center + self.scale * values.double().clamp(-_NOWHERE, _NOWHERE)).exp().clamp(max=1e12)
+        end = start + length
+        weeks = (end / source[-1]).floor()
+        passed = weeks * target[-1] + _interpolated(end - weeks * source[-1], source, target)
+        passed = passed - _interpolated(phase, self.real_times, target)
+        return torch.where(values.isfinite(), self._standardised(torch.maximum(passed, 1e-6 * length)), values)
+
+    def _freed(self, values: Tensor, inputs: Inputs) -> Tensor:
+        return self._converted(values, inputs, self.real_times, self.operational_times)
+
+    def _places(self, inputs: Inputs) -> Tensor:
+        """Shape (steps, sequences, piles): each pile's real duration, or for the limit the edge of its pile."""
+        lengths = inputs["piles"]
+        if self.has_limit:
+            lengths = torch.cat([inputs["edge"][..., None], lengths[..., 1:]], -1)
+        return self._standardised(lengths).nan_to_num(_NOWHERE)
+
+    def with_piles(self, mixtures: NormalMixture, inputs: Inputs) -> NormalMixture:
+        """``mixtures``, of shape (steps, sequences, copies), with their last modes at the piles."""
+        if not self.piles:
+            return mixtures
+        smooth, places = mixtures.mean.shape[-1] - self.piles, self._places(inputs)
+        odds = (self.odds.float() + math.log(smooth)).masked_fill(places == _NOWHERE, -_NOWHERE)
+        means = self._freed(places, inputs)
+        if self.has_limit:  # its mode lies just beyond it
+            means = torch.cat([means[..., :1] + 2 * _WITHIN, means[..., 1:]], -1)
+        return mixtures.with_last(odds[..., None, :], means[..., None, :], _NARROW)
+
+    def pile_of(self, values: Tensor, inputs: Inputs) -> Tensor:
+        """The length of the pile that each real duration belongs to, or 0."""
+        lengths = torch.zeros_like(values, dtype=torch.float64)
+        places = self._places(inputs) if self.piles else values
+        for pile in reversed(range(self.piles)):
+            beyond = values - places[..., pile, None]
+            is_held = beyond >= -_WITHIN if self.has_limit and not pile else beyond.abs() <= _WITHIN
+            lengths = torch.where(is_held & values.isfinite(), inputs["piles"][..., pile, None].nan_to_num(), lengths)
+        return lengths
+
+    def free(self, values: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The free durations of real ones, and whether each met its limit, and so is known only to be longer."""
+        if not self.has_limit:
+            return self._freed(values, inputs), torch.zeros_like(values, dtype=torch.bool)
+        edge = self._places(inputs)[..., :1]
+        return self._freed(torch.minimum(values, edge), inputs), values >= edge - _WITHIN
+
+    def real(self, values: Tensor, inputs: Inputs, chance: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        """The real durations of free ones.
+
+        Args:
+            chance: Uniform numbers, which say where in the pile at a limit each would end.
+            shift: Is added to those that are in no pile.
+        """
+        real = self._converted(values + shift, inputs, self.operational_times, self.real_times)
+        if not self.piles:
+            return real
+        places = self._places(inputs)
+        free_places = self._freed(places, inputs)
+        for pile in range(self.has_limit, self.piles):
+            real = torch.where((values - free_places[..., pile, None]).abs() <= _WITHIN, places[..., pile, None], real)
+        if not self.has_limit:
+            return real
+        meets = (values >= free_places[..., :1]) | (real >= places[..., :1])
+        return torch.where(meets, self._at_limit(inputs, chance), real)
+
+    def _at_limit(self, inputs: Inputs, chance: Tensor) -> Tensor:
+        limit, edge = inputs["piles"][..., :1], inputs["edge"][..., None]
+        offset = self.offsets[(chance * len(self.offsets)).long().clamp(max=len(self.offsets) - 1)]
+        # A short limit has less room before it.
+        room = ((edge - limit) / self.offsets[0].clamp(max=-1e-300)).clamp(0, 1)
+        return self._standardised(limit + torch.where(offset < 0, room * offset, offset)).nan_to_num(_NOWHERE)
+
+    def levels(self, law: Invertible, values: Tensor, inputs: Inputs, shift: float) -> tuple[Tensor, Tensor]:
+        """The levels of the free ``law`` between which each real duration lies. All have the shape (steps, sequences).
+
+        They differ for one in a pile, which has a whole range of levels to itself.
+        """
+        free, meets = (each[..., 0] for each in self.free(values[..., None], inputs))
+        free = torch.where(self.pile_of(values[..., None], inputs)[..., 0] > 0, free, free - shift)
+        return law.cdf(free - _WITHIN), law.cdf(free + _WITHIN).masked_fill(meets, 1)
+
+
+def _interpolated(values: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    above = torch.searchsorted(source, values.detach().contiguous()).clamp(1, len(source) - 1)
+    along = (values - source[above - 1]) / (source[above] - source[above - 1])
+    return torch.lerp(target[above - 1], target[above], along)
