@@ -72,6 +72,7 @@ def _rules(worker: Fitted) -> list[Choice]:
     piles = [f"a limit at {rules.limit.name(clock)}"] if rules.limit else []
     if others := [pile.name(clock) for pile in rules.piles if pile is not rules.limit]:
         piles.append(f"piles at {', '.join(others[:_NAMED])}" + " and more" * (len(others) > _NAMED))
+    piles += [f"{share:.0%} rounded to {clock.length(step)}" for step, share in rules.heaps]
     if rules.values or rules.step:
         piles.append(f"only {len(rules.values)} values" if rules.values else f"multiples of {clock.length(rules.step)}")
     copied = "" if rules.copied is None else " and ".join([[], *features.keyed][rules.copied]) or "queue"
@@ -99,9 +100,24 @@ def _work(model: Fitted) -> Choice:
     made = "one network" if copies == 1 else f"one of {copies} networks on each path"
     if model.features.never:
         return Choice("work", f"{made}; some are never served", "rows stayed open far longer than the others took")
-    if model.memory.inferred:
-        return Choice("work", made, f"learned through the queue, from {model.memory.inferred['from']}")
-    return Choice("work", made, "learned from the " + ("work within the stays" if model.work else "log's durations"))
+    if inferred := model.memory.inferred:
+        return Choice(
+            "work",
+            made,
+            f"learned through the queue, from {inferred['from']}. {inferred.get('remark', '')}".strip(". "),
+        )
+    return Choice(
+        "work",
+        made,
+        "learned from the "
+        + (
+            "log's durations"
+            if model.work is None
+            else "work within the stays"
+            if model.system.from_stays
+            else "durations at the mean speed"
+        ),
+    )
 
 
 def _resampling(worker: Fitted) -> Choice:

@@ -12,6 +12,7 @@ id: null
 server: null
 abandoned: null
 priority: null
+size: null
 case: null            # rows with the same value are one customer; none joins no rows
 count: null           # each row is an interval with this many arrivals; none reads it as one customer
 within: null          # the wait that an interval report's service level means, such as 20s

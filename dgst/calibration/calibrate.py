@@ -21,6 +21,7 @@ from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
+from dgst.unseen.seen import Seen
 
 FAMILIES = ("quantile", "exponential", "weibull", "mixture", "categorical")
 AGREEMENT = 0.1
@@ -149,11 +150,11 @@ def calibrate(
         arrivals = copy.deepcopy(arrival_rate) if given else Poisson(positive_number("`arrival_rate`", arrival_rate))
         rate = arrivals.requires_grad_(False).rates.mean().item()
     if exits is not None:
-        observation = Exits(exits, _network(servers))
+        observation = Exits(Seen.of_runs("exit times", "exits", exits), _network(servers))
         if not known:
             arrivals = _rough_arrivals(observation, positive_number("period", period or observation.end / 8))
     elif waits is not None:
-        observation = Waits(waits, rate, whole_number("servers", servers, 1), ordered)
+        observation = Waits(Seen.of_runs("waits", "waits", waits), rate, whole_number("servers", servers, 1), ordered)
     else:
         optional = {"wait_variance": wait_variance, "horizon": horizon}
         variance, horizon = (

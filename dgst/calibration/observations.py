@@ -1,11 +1,10 @@
-"""What can be observed of a queue, and how far a simulation with given inputs is from it.
+"""How far a simulation with given inputs, and arrivals of its own, is from what was :class:`Seen`.
 
 Each kind simulates with fixed random numbers, so its loss is a deterministic function of the inputs' parameters.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from dgst.distributions.arrivals import TimeVaryingPoisson
 from dgst.distributions.shapes import FoldedMixture, PiecewiseLinear, take
 from dgst.errors import InputError
 from dgst.queues.theory import erlang_mean
-from dgst.utils.arrays import floats
+from dgst.unseen.seen import Seen
 
 _SIMULATED = (60_000, 250_000)  # the least and most customers in one evaluation
 # Waits are strongly correlated, so their histogram is noisier than that of the rises, and counts for less.
@@ -92,19 +91,6 @@ class Observation:
         raise NotImplementedError
 
 
-def _runs(name: str, values: Any) -> Tensor:
-    found = torch.atleast_2d(torch.from_numpy(floats(f"{name}, with NaN to pad short runs,", values)))
-    missing = found.isnan()
-    if found.ndim != 2 or (~missing).sum() < 50 or missing[:, 1:].all():
-        raise InputError(
-            f"{name} must have shape (runs, customers) with at least 50 values, and more than one in a run; "
-            f"found {tuple(found.shape)}."
-        )
-    if (found[~missing] < 0).any() or found.isinf().any() or (missing[:, :-1] & ~missing[:, 1:]).any():
-        raise InputError(f"{name} must be finite and not negative, with NaN only as padding at the end of a run.")
-    return found
-
-
 def _copies(count: int, times: int) -> int:
     return max(round(np.clip(times * count, *_SIMULATED) / count), 1)
 
@@ -126,12 +112,12 @@ class _AtOneStation(Observation):
 class Waits(_AtOneStation):
     """Each customer's wait. The rises from one customer to the next show the service times most directly."""
 
-    def __init__(self, waits: Any, rate: float, servers: int, ordered: bool) -> None:
-        waits = _runs("waits", waits)
+    def __init__(self, seen: Seen, rate: float, servers: int, ordered: bool) -> None:
+        waits = torch.from_numpy(seen.padded())
         valid = ~waits.isnan()
         self.ordered = ordered
         self.observed = waits[valid]
-        if not (self.observed > 0).any():
+        if not seen.informative:
             raise InputError("Nobody waited, so the waits say nothing about the service times.")
         # Long runs forget their empty start, so more and shorter ones serve as well.
         most = _SIMULATED[1] if servers == 1 else 100_000  # several servers take more steps
@@ -139,7 +125,7 @@ class Waits(_AtOneStation):
         pattern = pattern[:: math.ceil(int(pattern.sum()) / most)]
         self.valid = pattern.repeat(_copies(int(pattern.sum()), 3 if servers == 1 else 1), 1)
         super().__init__(servers, (len(self.valid), self.valid.shape[1]))
-        self.evidence = (self.observed > 0).sum().item()
+        self.evidence = seen.informative
         knots = int(np.clip(self.evidence**0.33, 4, 40))
         # With c servers, a service time shows in the wait of someone about c places later.
         lags = sorted({1, math.ceil(servers / 2), min(servers, 2), servers})
@@ -214,8 +200,8 @@ class Moments(_AtOneStation):
 class Exits(Observation):
     """When customers left a network that started empty at time 0."""
 
-    def __init__(self, exits: Any, network: queues.Network) -> None:
-        exits = _runs("exits", exits).sort(1).values
+    def __init__(self, seen: Seen, network: queues.Network) -> None:
+        exits = torch.from_numpy(seen.padded())
         counts = (~exits.isnan()).sum(1)
         # Runs are compared over the customers that nearly all of them have.
         self.count = int(counts.double().quantile(0.02, interpolation="lower"))

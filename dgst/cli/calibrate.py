@@ -21,6 +21,7 @@ from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
 from dgst.reports.calibration import calibration_page
+from dgst.unseen.seen import Seen
 from dgst.utils.arrays import floats
 from dgst.utils.files import write_json
 from dgst.utils.progress import progress_bar
@@ -175,11 +176,10 @@ def _logged_waits(log: Customers, rate: Any) -> dict[str, Any]:
 
 def _padded(values: np.ndarray, runs: np.ndarray, what: str) -> np.ndarray:
     """One row for each run, filled up with NaN to the length of the longest."""
-    rows = pd.DataFrame({"run": runs, "value": values})
-    padded = rows.assign(place=rows.groupby("run").cumcount()).pivot(index="run", columns="place", values="value")
+    padded = Seen("waits", values, runs).padded()
     noun = "run" if len(padded) == 1 else "runs"
-    warn(f"Read {len(rows):,} {what}, in {len(padded):,} {noun} from empty.", "note")
-    return padded.to_numpy()
+    warn(f"Read {len(values):,} {what}, in {len(padded):,} {noun} from empty.", "note")
+    return padded
 
 
 def _numbers(table: Table, name: str, options: Options) -> np.ndarray:

@@ -12,7 +12,7 @@ from dgst.cli.evaluate import report
 from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
-from dgst.errors import whole_number
+from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.summary import unseen_offer
@@ -42,7 +42,16 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     first, last = split_for_training(log, config["test_fraction"])
     observed: tuple[Observed | None, Observed | None] = (None, None)
     if clues := Clues.given(log, config["servers"], config["observed"]):
-        observed = (clues.about(first, log), clues.about(last, log))
+        learned = clues.about(first, log)
+        learned.require_windows()
+        try:
+            observed = (learned, clues.about(last, log))
+        except InputError as error:
+            observed = (learned, None)
+            warnings.append(
+                f"The log is enough to learn from, but its held-out last {config['test_fraction']:.0%} is too short to "
+                f"check the durations on. Raise `test_fraction` for that. Of that part alone: {error}"
+            )
     elif offer := unseen_offer(log):
         warn(offer, "note")
     if earlier is not None:

@@ -19,9 +19,11 @@ from dgst.utils.threads import few_threads
 
 GAP_INPUTS = 3  # two measures of the gap, and whether the arrival is its group's first
 WIDEST_LOG_GAP = 6.0  # in standard deviations
+WIDEST_LOG_PACE = 3.0
 LONGEST_GAP = 400.0  # in typical gaps. Beyond these two the LSTM would only extrapolate.
 _FEW_EMPTY = 0.1  # runs of ticks with no arrival, for each tick that follows another at once
 _TRUSTED = 200  # gaps, from which a group's own mean counts more than that of all
+_MANY_GROUPS, _USUAL_SILENCE = 20, 8.0  # and the mean gaps within which nine in ten have an arrival before the end
 _AHEAD = (1, 3, 7, 15)  # minutes
 _CHUNK, _DEVICE_CHUNK = 512, 8192
 
@@ -45,12 +47,15 @@ class GapFacts:
         longest: Over the mean of its group.
         are_ticks: Whether nearly every tick of the clock has several arrivals, so that the log shows only their number.
         lead_in: The most arrivals to make up for a history. In short sequences only a dense one gets far.
+        bias: The mean gap that the network draws when it reads gaps of the usual mean, over that mean. One that has
+            learned a growing log expects more growth, but in a simulation the level is the demand model's to decide.
     """
 
     means: dict[str, float]
     longest: float
     are_ticks: bool
     lead_in: int
+    bias: float = 1.0
 
 
 def usual_mean(gaps: np.ndarray) -> float:
@@ -139,6 +144,11 @@ class ArrivalReader(nn.Module):
             return Profile(pace)
         return Profile(pace.repeat(60) * self.timetable, self.tick / 2)  # a time stamp stands for the tick after it
 
+    @property
+    def sees_pace(self) -> bool:
+        """Whether it reads the pace of the hour, and no finer one."""
+        return self.calendar and self.has_exponential and self.timetable is None and not self.profile.flat
+
     @cached_property
     def pace_inputs(self) -> np.ndarray:
         """Shape (equal parts of the week, inputs): the hour's log pace, and any timetable's in the next few minutes."""
@@ -148,7 +158,7 @@ class ArrivalReader(nn.Module):
             minutes = np.arange(len(self.timetable))
             ahead = [(passed[minutes + count] - passed[minutes]) / count for count in _AHEAD]
             paces = np.column_stack([paces.repeat(60), *ahead])
-        return np.log(paces).clip(-3, 3)
+        return np.log(paces).clip(-WIDEST_LOG_PACE, WIDEST_LOG_PACE)
 
     def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
         """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
@@ -181,17 +191,31 @@ class ArrivalReader(nn.Module):
         """The marks of ``log`` for :meth:`encode`, or None if the network or the log has none."""
         return self.marks.inputs(log.rows, previous) if self.marks and self.marks.are_in(log) else None
 
-    def targets(self, log: Customers) -> Inputs:
+    def targets(self, log: Customers, with_last: bool = False) -> Inputs:
         """For each arrival, the gap that follows it in its group: the one-step shift lives here.
 
         A recorded gap stands for all that round to it. Those lie between ``low`` and ``high`` in the network's unit,
         a range ``width`` long in the log's. ``known`` is false for a group's last arrival.
+
+        Args:
+            with_last: Whether a last gap is known to outlast the log, where many groups were all watched to its end.
+                Without those, the gaps of short sequences would seem shorter than they are. They are ``endless``.
         """
         following = pd.Series(log.gap).groupby(log.group).shift(-1).to_numpy()
         ends = tick_bounds(np.nan_to_num(following), self.tick)
+        silence, is_last = log.arrival[-1] - log.arrival, np.isnan(following)
+        is_endless = is_last & with_last & (is_last.sum() >= _MANY_GROUPS)
+        if is_endless.any():
+            is_endless &= np.quantile(silence[is_last], 0.9) < _USUAL_SILENCE * np.nanmean(following)
         wall = log.wall(self.clock)
         low, high = (np.maximum(self.profile.operational(wall, each) / self.unit, 1e-30) for each in ends)
-        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~np.isnan(following)}
+        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~is_last | is_endless}
+        if is_endless.any():
+            arrays["low"] = np.where(
+                is_endless, np.maximum(self.profile.operational(wall, silence) / self.unit, 1e-30), low
+            )
+            arrays |= {"high": np.where(is_endless, 1e9, high), "width": np.where(is_endless, 1, arrays["width"])}
+            arrays["endless"] = is_endless
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def encode_all(self, log: Customers) -> Tensor:

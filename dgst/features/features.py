@@ -136,6 +136,7 @@ class Features:
             bounds=[min(self.bounds[0], lowest), max(self.bounds[1], highest)],
             never=self.never or _long_open(log),
             covariates=self.covariates.extended(log.rows[training], pairs),
+            rules=self.rules.kept_by(log),
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
+from dgst.logs.clock import DAY, HOUR, MINUTE, Clock, snap
 from dgst.logs.customers import Customers, labelled
 
 _UNITS = (1.0, MINUTE, HOUR, DAY, 1e-3)  # that a covariate may count in
@@ -21,6 +21,8 @@ _TOPS = (1.0, 0.999, 0.99)  # quantiles at which a limit may lie, since a few re
 _MOST_OVER = 0.15  # the rows over a limit, for each that meets it
 _WIDEST = 0.05  # of a limit's pile, over the limit
 _NEIGHBOURS = 0.05  # the reach within which a length is compared with others, over that length
+_ROUND_LENGTHS, _ROUND_NUMBERS = (DAY, HOUR, 15 * MINUTE, 5 * MINUTE, MINUTE, 10.0, 5.0, 1.0), (100.0, 10.0, 5.0, 1.0)
+_LEAST_HEAPED = 0.02
 _OFFSETS = 129  # quantiles
 
 
@@ -66,8 +68,22 @@ class Pile:
         return self.column if self.length == 1 else f"{self.column} × {clock.length(self.length)}"
 
 
-def find_piles(log: Customers) -> list[Pile]:
-    """Those of customers who have all left. Any limit comes first."""
+def find_piles(log: Customers) -> tuple[list[Pile], list[list[float]]]:
+    """Those of customers who have all left, with any limit first, and the :func:`_heaps` of the other durations."""
+    piles = _piles(log, [])
+    if heaps := _heaps(log.duration[~in_piles(log, piles)], log.duration_tick, log.clock):
+        piles = _piles(log, [step for step, _ in heaps])
+        heaps = _heaps(log.duration[~in_piles(log, piles)], log.duration_tick, log.clock)
+    return piles, heaps
+
+
+def in_piles(log: Customers, piles: list[Pile]) -> np.ndarray:
+    holds = [pile.holds(log.rows, log.duration, log.duration_tick) for pile in piles]
+    return np.any([np.zeros(len(log), bool), *holds], 0)
+
+
+def _piles(log: Customers, steps: list[float]) -> list[Pile]:
+    """A length that is a multiple of one of ``steps`` must stand out among those."""
     tick, rows, durations = log.duration_tick, log.rows, log.duration
     limits = [_as_limit(pile, rows, durations, tick) for pile in _possible_limits(log)]
     piles = sorted(filter(None, limits), key=lambda pile: -round(pile.share, 2))[:1]
@@ -78,10 +94,35 @@ def find_piles(log: Customers) -> list[Pile]:
     for pile in [*_of_covariates(log), *_common_lengths(durations, fewest)]:
         misses = np.abs(durations - pile.lengths(rows))
         is_held = is_free & (misses <= tick / 2)
-        if is_held.sum() >= fewest and _stands_out(is_held.sum(), misses, np.median(durations[is_held]), tick):
+        if is_held.sum() < fewest:
+            continue
+        length = np.median(durations[is_held])
+        step = max((each for each in steps if length % each == 0), default=tick)
+        if _stands_out(is_held.sum(), misses[np.abs(misses - snap(misses, step)) <= tick / 2], length, step):
             piles.append(replace(pile, share=float(is_held.mean())))
             is_free &= ~is_held
     return piles[:_MOST_PILES]
+
+
+def _heaps(durations: np.ndarray, tick: float, clock: Clock) -> list[list[float]]:
+    """The steps, coarsest first, that some durations are rounded to, each with the share that is.
+
+    One vendor's meter may count whole minutes, and people who note a time by hand prefer fives.
+    """
+    heaps = []
+    for step in (step for step in (_ROUND_LENGTHS if clock.seconds else _ROUND_NUMBERS) if step > 2 * tick):
+        own = durations[durations > step / 2]
+        is_round = np.abs(own - snap(own, step)) < tick / 2
+        finer = max(
+            (each for each in (*_ROUND_LENGTHS, *_ROUND_NUMBERS) if each < step and step % each == 0), default=tick
+        )
+        # Chance gives one in so many of those that are round by a finer step, or by the tick.
+        usual = max(np.sum(np.abs(own - snap(own, each)) < tick / 2) * each / step for each in (max(finer, tick), tick))
+        excess = is_round.sum() - usual
+        if excess > max(_LEAST_HEAPED * len(durations), _CONTRAST * np.sqrt(usual) + _FEWEST_ROWS, usual / 2):
+            heaps.append([step, float(excess / (len(own) - usual))])
+            durations = durations[np.abs(durations - snap(durations, step)) >= tick / 2]
+    return heaps
 
 
 def _of_covariates(log: Customers) -> Iterator[Pile]:

@@ -1,18 +1,21 @@
 """The hard rules of a log, which a smooth distribution would break. Each is kept only if the log clearly shows it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from dgst.features.calendar import SINCE_MONDAY
 from dgst.features.inputs import Inputs
 from dgst.features.piles import Pile
 from dgst.features.profile import Profile
+from dgst.features.repeats import overlaps
 from dgst.logs.clock import WEEK, Clock
 from dgst.logs.customers import Customers
 
+_BROKEN = 0.02  # the share of rows
 _PRECISION = 2e-6  # of a duration that was a standardised logarithm in single precision
 
 
@@ -21,6 +24,7 @@ class Rules:
     """
     Args:
         piles: The lengths that many durations have. Any limit comes first.
+        heaps: Each step that a share of the other durations is rounded to, with that share.
         step: The unit that durations are whole numbers of, if that is coarse; else 0.
         values: All durations that occur, if they are few.
         shortest: The least of the training log's durations.
@@ -31,6 +35,7 @@ class Rules:
     """
 
     piles: list[Pile] = field(default_factory=list)
+    heaps: list[list[float]] = field(default_factory=list)
     step: float = 0.0
     values: list[float] = field(default_factory=list)
     shortest: float = 0.0
@@ -52,6 +57,19 @@ class Rules:
         """Plain time if there is no such rule."""
         return Profile(np.array(self.departure_pace or [1.0]))
 
+    def kept_by(self, log: Customers) -> "Rules":
+        """Without what a later log breaks. A broken limit stays as a pile, so the networks keep their shapes."""
+        left = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
+        rules = replace(self, step=self.step * (left.duration_tick >= self.step))
+        if not np.isin(left.duration, self.values).all():
+            rules.values = []
+        if (limit := self.limit) is not None and limit.offsets is not None and len(left):
+            is_over = left.duration > limit.lengths(left.rows) + limit.offsets[-1] + left.duration_tick
+            rules.piles = [replace(limit, offsets=None), *self.piles[1:]] if is_over.mean() > _BROKEN else self.piles
+        is_twice = {name: overlaps(left, left.rows[name].factorize()[0]) for name in self.exclusive}
+        rules.exclusive = [name for name, each in is_twice.items() if each.sum() <= 2 * _BROKEN * len(left)]
+        return rules
+
     def inputs(self, log: Customers, clock: Clock) -> Inputs:
         """``piles``, ``edge`` and ``phase``, as far as there are such rules."""
         arrays = {}
@@ -63,6 +81,15 @@ class Rules:
             arrays["phase"] = (log.wall(clock) + SINCE_MONDAY) % WEEK
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
+    def cut(self, rows: pd.DataFrame) -> np.ndarray:
+        """The durations of ``rows``, but no longer than their limit. That is for stays which a system has stretched."""
+        limit, durations = self.limit, rows["duration"].to_numpy()
+        return (
+            durations
+            if limit is None or not limit.offsets
+            else np.fmin(durations, limit.lengths(rows) + np.median(limit.offsets))
+        )
+
     def recorded(self, durations: torch.Tensor, tick: float) -> torch.Tensor:
         """``durations`` as the log would have them. Gradients pass through the rounding as if there were none."""
         exact = durations.detach()
@@ -71,7 +98,7 @@ class Rules:
             rounded = values[torch.searchsorted((values[1:] + values[:-1]) / 2, exact.contiguous())]
         elif self.step:
             rounded = ((exact / self.step).round() * self.step).clamp(min=min(self.shortest, self.step))
-        elif self.piles:
+        elif self.piles or self.heaps:
             nearest = (exact / tick).round() * tick
             rounded = torch.where((nearest - exact).abs() <= _PRECISION * exact, nearest, exact)
         else:

@@ -64,7 +64,7 @@ class Customers:
     says that ``until`` was chosen, so that arrivals too were watched up to it.
 
     ``abandoned`` has those who left unserved, with the columns of ``rows``; their ``wait`` is how long they stayed.
-    Everything here but :meth:`everyone` is about the served alone. ``priority`` names a covariate.
+    Everything here but :meth:`everyone` is about the served alone. ``priority`` and ``size`` name covariates.
 
     A row whose departure was lost has a stand-in for a duration, so that it counts as demand and as load for a usual
     time. :attr:`is_lost` keeps it out of losses and scores, and users see it as open.
@@ -91,6 +91,7 @@ class Customers:
     service: pd.DataFrame | None = None
     within: float | None = None
     unknown: pd.DataFrame | None = None
+    size: str | None = None
     example: "Example | None" = None
 
     def __len__(self) -> int:
@@ -184,6 +185,10 @@ class Customers:
         # Among ties the served keep their order, and come first.
         order = np.lexsort((gave_up, rows["arrival"]))
         return replace(self, rows=rows.iloc[order], abandoned=None), gave_up[order]
+
+    def place(self, row: int) -> str:
+        """A row as a user would find it."""
+        return f"row {self.rows.index[row] + 1} ({self.clock.moment(self.arrival[row])})"
 
     @property
     def span_text(self) -> str:
@@ -308,6 +313,13 @@ class Customers:
     def take(self, rows: np.ndarray | slice) -> "Customers":
         """Those rows of the served, and none who abandoned."""
         return replace(self, rows=self.rows.iloc[rows], abandoned=None)
+
+
+def sizes_of(rows: pd.DataFrame, column: str | None) -> np.ndarray:
+    """The servers that each holds at once: at least one, also where the log does not say."""
+    if column is None or column not in rows:
+        return np.ones(len(rows), np.int64)
+    return np.ceil(rows[column].astype(float).fillna(1).to_numpy()).clip(1, 2**40).astype(np.int64)
 
 
 def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

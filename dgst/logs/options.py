@@ -11,7 +11,8 @@ import pandas as pd
 
 from dgst.errors import InputError
 
-ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id", "server", "priority")
+ROLES = ("arrival", "departure", "duration", "start", "wait", "date", "group", "id", "server", "priority", "size")
+COVARIATE_ROLES = ("priority", "size")  # whose columns are covariates too
 NO_DURATION = "none"  # as `duration`, it asks for the arrivals alone
 SHAPES = ("case", "count")  # columns which say that a row is not one customer
 OFF = "none"  # as one of those, it says that a row is one
@@ -53,11 +54,12 @@ class Options:
     count: str | None = None
     open_rows: str | None = None
     within: Any = None
+    size: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.duration, bool) and not self.duration:
             self.duration = NO_DURATION
-        for name in SHAPES:
+        for name in (*SHAPES, "size"):
             if str(getattr(self, name)).lower() in (OFF, "false") and getattr(self, name) is not None:
                 setattr(self, name, OFF)
         for name in (*ROLES, *SHAPES):

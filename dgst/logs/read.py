@@ -71,6 +71,7 @@ def read_log(
     max_failed: float | None = None,
     within: Any = None,
     new_customers: bool = False,
+    size: str | None = None,
 ) -> Log:
     """Read the log of a service system. What is left out is recognised, or the error says what to add.
 
@@ -89,6 +90,8 @@ def read_log(
         abandoned: Those who left unserved, written as ``where`` is, or a column of true and false. Their wait is how
             long they stayed. They count as demand, and not in ``len(log)``.
         priority: A covariate that decides the order of service.
+        size: A covariate with the number of servers that each customer holds at once, such as a job's processors.
+            "none" reads a cluster's log without it.
         case: Rows with the same value in this column are one customer, from its first time to its last. "none" joins
             no rows.
         count: Each row is an interval with this many arrivals. Then ``duration`` is their mean, and ``abandoned`` may
@@ -138,10 +141,12 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
         )
         raise InputError(f"{table.source} has no customers: {reasons}.")
     options = layout.complete_options(given)
-    if options.priority and key(options.priority) not in {
-        key(name) for kind in LISTS for name in getattr(options, kind) or []
-    }:
+    options = replace(options, size=None if options.size == OFF else options.size)
+    listed = {key(name) for kind in LISTS for name in getattr(options, kind) or []}
+    if options.priority and key(options.priority) not in listed:
         options = replace(options, categorical=[*(options.categorical or []), options.priority])
+    if options.size and key(options.size) not in listed:
+        options = replace(options, covariates=[*(options.covariates or []), options.size])
     if new_customers:
         layout.complete = False
         options = replace(options, abandoned=options.abandoned if names_a_column(table, options.abandoned) else None)

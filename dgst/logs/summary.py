@@ -217,8 +217,10 @@ def _kind(name: str, column: pd.Series) -> str | None:
 
 def unseen_offer(log: Customers) -> str | None:
     """How the durations of a log that has none could be learned."""
-    if log.has_durations or log.interval is not None:
+    if log.has_durations:
         return None
+    if log.interval is not None:
+        return "`dgst train` can learn stays from a census: add observed=FILE, with the columns `time` and `present`."
     counts = "observed=FILE, with the columns `time` and `present`, or with each `exit`"
     if "wait" in log.rows:
         return f"`dgst train` can learn durations from these waits: add servers=N or servers=ROSTER. Or add {counts}."

@@ -37,7 +37,8 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
     if kind == Generator.kind:
         depth = settings.depth if settings.deep_generator else 0
         modes = settings.modes if settings.deep_generator else 0
-        ruling = Ruling(features) if features.rules.piles or features.rules.departure_pace else None
+        rules = features.rules
+        ruling = Ruling(features) if rules.piles or rules.heaps or rules.departure_pace else None
         return Generator(
             _context(settings, features, state_size, settings.width, depth, settings.ensemble or 1),
             features.never,
@@ -46,7 +47,7 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
             noise=settings.noise,
             recurrent=settings.recurrent and not settings.dependence,
             rescale=settings.deep_generator and not modes,
-            modes=modes + len(features.rules.piles),
+            modes=modes + len(rules.piles),
             anchors=Anchors(features, modes, settings.anchors and settings.load, each=True) if modes else None,
             resampling=settings.resampling,
             ruling=ruling,

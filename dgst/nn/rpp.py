@@ -1,13 +1,16 @@
 """The recurrent point process of Eqs. 1 to 4."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
 from dgst.features.arrivals import ArrivalReader
+from dgst.features.gap_mixture import fit_gap_mixture
 from dgst.features.inputs import Inputs
 from dgst.features.marks import CLASSES, REPEAT_INPUTS, Marks
 from dgst.logs.clock import Clock
+from dgst.logs.customers import Customers
 from dgst.nn.ensemble import summed
 from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture, WithExponential
 from dgst.nn.marks import MarkHead, MarkLaw
@@ -73,6 +76,21 @@ class RPP(ArrivalReader):
             self.mark_head = MarkHead(hidden, MARK_GAP_INPUTS, len(marks), 3 * hidden // 2)
             # Whether the marks are plainly independent draws from the population.
             self.register_buffer("plain_marks", torch.zeros((), dtype=torch.bool))
+
+    @torch.no_grad()
+    def fit_scalers(self, log: Customers) -> None:
+        """Also start a mixture as the law of all gaps. Gradients alone are slow to find one as narrow as a beat's."""
+        super().fit_scalers(log)
+        if self.has_intensity:
+            return
+        gaps = self.operational_gaps(log, self.tick / 8)[~np.isnan(log.gap)] / self.unit
+        mean = self.plain[1].item() if self.has_exponential else None
+        center, scale = self.scaler[1:].tolist()
+        weights, means, deviations = fit_gap_mixture(gaps, self.head.out_features // 3, mean)
+        count = len(means)
+        raw = np.log(np.expm1(deviations / scale))
+        odds = [np.log(weights[-1] / (1 - weights[-1])), 0] if self.has_exponential else []
+        self.head.bias.copy_(torch.tensor([*np.log(weights[:count]), *((means - center) / scale), *raw, *odds]))
 
     @property
     def has_plain_gaps(self) -> bool:

@@ -1,8 +1,8 @@
 """The hard rules of durations, as a map from what a network draws to what really happens.
 
 A network draws a *free* duration, from smooth modes and from one very narrow mode for each pile. It counts in
-operational time, and may lie beyond the limit. The map turns it into real time, and cuts it at the limit. Both kinds
-are standardised logarithms.
+operational time, and may lie beyond the limit. The map turns it into real time, rounds some, and cuts it at the limit.
+Both kinds are standardised logarithms.
 """
 
 import math
@@ -32,6 +32,7 @@ class Ruling(nn.Module):
         rules = features.rules
         self.center, self.scale = features.center, features.scale
         self.piles, self.has_limit = len(rules.piles), rules.limit is not None
+        self.heaps = rules.heaps
         self.has_clock = rules.departure_pace is not None
         profile = rules.departure_clock
         free = max(1 - sum(pile.share for pile in rules.piles), 1e-3)
@@ -106,6 +107,7 @@ class Ruling(nn.Module):
             shift: Is added to those that are in no pile.
         """
         real = self._converted(values + shift, inputs, self.operational_times, self.real_times)
+        real = self._heaped(real) if self.heaps else real
         if not self.piles:
             return real
         places = self._places(inputs)
@@ -116,6 +118,16 @@ class Ruling(nn.Module):
             return real
         meets = (values >= free_places[..., :1]) | (real >= places[..., :1])
         return torch.where(meets, self._at_limit(inputs, chance), real)
+
+    def _heaped(self, values: Tensor) -> Tensor:
+        """Durations near a round one become it, and the others spread out to fill the room."""
+        lengths = (self.center + self.scale * values.double().clamp(-_NOWHERE, _NOWHERE)).exp()
+        for step, share in self.heaps:
+            nearest = (lengths / step).round() * step
+            off = lengths - nearest
+            heaped = nearest + off.sign() * (off.abs() - share * step / 2).clamp(min=0) / max(1 - share, 1e-9)
+            lengths = torch.where(nearest > 0, heaped, lengths)
+        return self._standardised(lengths)
 
     def _at_limit(self, inputs: Inputs, chance: Tensor) -> Tensor:
         limit, edge = inputs["piles"][..., :1], inputs["edge"][..., None]

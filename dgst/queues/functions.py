@@ -1,15 +1,17 @@
 """The kernels as autograd functions of float64 CPU tensors with one row per run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dgst.errors import InputError
 from dgst.kernels.threads import across
 from dgst.queues.batch import array
+from dgst.queues.crews import Pool, all_speeds, fit_of, on_duty
 from dgst.queues.loops import events, fifo, sharing
 from dgst.queues.loops.runs import Demand, Gradients
 from dgst.queues.shifts import Shifts
@@ -67,10 +69,11 @@ class SharedStays(torch.autograd.Function):
         return *map(torch.from_numpy, gradients), torch.from_numpy(to_stretches.sum(0)), None
 
 
-def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:
+def _laid_out(stations: Sequence[Pool]) -> events.Stations:
     opening_servers = []
     changes = []
-    for station, (_, servers) in enumerate(stations):
+    for station, pool in enumerate(stations):
+        servers = on_duty(pool.servers)
         if isinstance(servers, Shifts):
             opening_servers.append(servers.servers[0])
             changes += [(time, station, count) for time, count in zip(servers.times, servers.servers, strict=True)]
@@ -78,7 +81,7 @@ def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:
             opening_servers.append(servers)
     changes.sort()
     return events.Stations(
-        rules=np.array([rule for rule, _ in stations]),
+        rules=np.array([pool.rule for pool in stations]),
         opening_servers=np.array(opening_servers, np.int64),
         shift_times=np.array([time for time, _, _ in changes], float),
         shift_stations=np.array([station for _, station, _ in changes], np.int64),
@@ -89,8 +92,8 @@ def _laid_out(stations: Sequence[tuple[int, int | Shifts]]) -> events.Stations:
 class EventWaits(torch.autograd.Function):
     """Returns each visit's wait, whether it was served, and whether it was turned away.
 
-    ``stations`` has each one's rule and servers. ``room`` limits how many wait, and is for a lone station only.
-    ``rests`` are those of :class:`events.Demand`, with their fading.
+    ``room`` limits how many wait, and is for a lone station only. ``rests`` are those of :class:`events.Demand`, with
+    their fading. ``speeds`` are those of ``fit`` again, for their gradient.
     """
 
     @staticmethod
@@ -100,9 +103,11 @@ class EventWaits(torch.autograd.Function):
         services: Tensor,
         patience: Tensor | None,
         priorities: Tensor | None,
+        speeds: Tensor,
         routes: np.ndarray,
         lengths: np.ndarray,
-        stations: Sequence[tuple[int, int | Shifts]],
+        stations: Sequence[Pool],
+        fit: events.Fit | None,
         room: int | None,
         rests: tuple[np.ndarray, float] | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,7 +129,8 @@ class EventWaits(torch.autograd.Function):
             counts=np.zeros(len(lengths), int),
         )
         waits = np.zeros(routes.shape)
-        _run(events.forward, routes.shape, demand, _laid_out(stations), room, waits, ctx.tape)
+        _run(events.forward, routes.shape, demand, _laid_out(stations), room, fit, waits, ctx.tape)
+        ctx.fit, ctx.work = fit, array(services).copy() if len(speeds) else None
         served = torch.from_numpy(ctx.tape.links > events.ABANDONED)
         blocked = torch.from_numpy(ctx.tape.links == events.BLOCKED)
         ctx.mark_non_differentiable(served, blocked)
@@ -139,5 +145,57 @@ class EventWaits(torch.autograd.Function):
             patience=np.zeros(ctx.arrivals_shape),
         )
         _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
-        wanted = zip(gradients, ctx.needs_input_grad, strict=False)
-        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), *[None] * 6
+        to_speeds = np.zeros(0)
+        if ctx.work is not None:  # so far the derivatives are in the time held, which is work over speed
+            takers = ctx.fit.takers
+            speeds = np.append(ctx.fit.speeds, 1)[takers]
+            gradients.services[:] /= speeds
+            to_speeds = -np.bincount(
+                takers.ravel() + 1, (gradients.services * ctx.work / speeds).ravel(), len(ctx.fit.speeds) + 1
+            )[1:]
+        wanted = zip((*gradients, None, to_speeds), ctx.needs_input_grad, strict=False)
+        found = [torch.from_numpy(each) if needed and each is not None else None for each, needed in wanted]
+        return *found, *[None] * 6
+
+
+class Served(NamedTuple):
+    """For each visit. ``speed`` is None where all are 1, and ``server`` counts within its pool, or is -1."""
+
+    wait: Tensor
+    served: Tensor
+    blocked: Tensor
+    speed: Tensor | None
+    server: Tensor | None
+
+
+class Needs(NamedTuple):
+    """What customers may differ in, each with the shape (runs, customers)."""
+
+    patience: Tensor | None
+    priorities: Tensor | None
+    sizes: np.ndarray | None
+    kinds: np.ndarray | None
+
+
+def serve(
+    arrivals: Tensor,
+    services: Tensor,
+    routes: np.ndarray,
+    lengths: np.ndarray,
+    pools: Sequence[Pool],
+    needs: Needs,
+    room: int | None = None,
+    rests: tuple[np.ndarray, float] | None = None,
+) -> Served:
+    fit = fit_of(pools, routes, routes.shape[1] // max(arrivals.shape[1], 1), needs.sizes, needs.kinds)
+    if fit is not None and room is not None:
+        raise InputError("A `waiting_room` cannot go with `sizes` or a Crew. Leave one of them out.")
+    speeds = all_speeds(pools)
+    wait, served, blocked = EventWaits.apply(
+        arrivals, services, needs.patience, needs.priorities, speeds, routes, lengths, pools, fit, room, rests
+    )
+    if fit is None or not len(speeds):
+        return Served(wait, served, blocked, None, None)
+    speed = torch.cat([speeds, speeds.new_ones(1)])[torch.from_numpy(fit.takers).long()]
+    server = np.where(fit.takers < 0, -1, fit.takers - fit.first_servers[routes])
+    return Served(wait, served, blocked, speed, torch.from_numpy(server))

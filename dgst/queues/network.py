@@ -12,13 +12,12 @@ from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor, clock_times
-from dgst.queues.functions import EventWaits
-from dgst.queues.loops.events import FIFO
+from dgst.queues.crews import on_duty
+from dgst.queues.functions import serve
 from dgst.queues.results import Estimate, Run
-from dgst.queues.shifts import UNLIMITED
 from dgst.queues.sources import ArrivalProcess, sample
-from dgst.queues.stations import RULES, Station, customer_options
-from dgst.utils.arrays import sizes
+from dgst.queues.stations import Station, needs_of
+from dgst.utils import arrays
 
 _MAX_CELLS = 10**9
 
@@ -40,6 +39,7 @@ class NetworkRun:
     _stations: Sequence[Station]
     _visit_served: Tensor
     _valid: Tensor | None
+    _sizes: Tensor | None = None
 
     @property
     def stay(self) -> Tensor:
@@ -59,8 +59,9 @@ class NetworkRun:
         here = (self.routes == number).flatten(-2)
         station = self._stations[number]
         arrival, wait, service = (torch.where(here, each.flatten(-2), 0) for each in (ready, self.wait, self.service))
-        servers = math.inf if station.discipline == "infinite_server" else station.servers
-        return Run(arrival, wait, service, service, servers, here, here & self._visit_served.flatten(-2))
+        servers = math.inf if station.discipline == "infinite_server" else on_duty(station.servers)
+        held = service if self._sizes is None else service * self._sizes.repeat_interleave(self.routes.shape[-1], -1)
+        return Run(arrival, wait, service, held, servers, here, here & self._visit_served.flatten(-2))
 
     def records(self) -> pd.DataFrame:
         """One row for each visit."""
@@ -116,7 +117,7 @@ class Network(nn.Module):
 
     def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
-        shape = sizes(shape)
+        shape = arrays.sizes(shape)
         rng = np.random.default_rng(whole_number("seed", seed))
         count = math.prod(shape)
         onward = self.routing.cumsum(1)
@@ -146,6 +147,8 @@ class Network(nn.Module):
         lengths: Any = None,
         patience: Any = None,
         priorities: Any = None,
+        sizes: Any = None,
+        kinds: Any = None,
     ) -> NetworkRun:
         """
         Args:
@@ -154,6 +157,7 @@ class Network(nn.Module):
                 of the routes' shape, with the time of each visit.
             routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
             patience: A customer leaves the network rather than wait longer than this at any station.
+            sizes, kinds: The servers that each customer holds at once, and its kind for any :class:`Crew`'s skills.
         """
         arrivals = clock_times(arrivals)
         seed = whole_number("seed", seed)
@@ -173,21 +177,19 @@ class Network(nn.Module):
             )
         services = torch.where(routes >= 0, services, 0)
         batch.check("services", services)
-        needed = any(station.discipline == "priority" for station in self.stations)
-        options = customer_options(batch, patience, priorities, needed)
-        rules = [
-            (RULES[each.discipline], each.servers) if each.discipline in RULES else (FIFO, UNLIMITED)
-            for each in self.stations
-        ]
-        flat = batch.flat(services)
+        pools = [station.pool for station in self.stations]
+        needs, flat = needs_of(batch, pools, patience, priorities, sizes, kinds), batch.flat(services)
         plan = routes.cpu().reshape(flat.shape).contiguous().numpy()
-        results = EventWaits.apply(batch.flat(batch.arrivals), flat, *options, plan, batch.lengths, rules, None, None)
-        wait, served = (batch.restore(each, routes.shape[-1]) for each in results[:2])
+        found = serve(batch.flat(batch.arrivals), flat, plan, batch.lengths, pools, needs)
+        wait, served = (batch.restore(each, routes.shape[-1]) for each in found[:2])
+        if found.speed is not None:
+            services = services / batch.restore(found.speed, routes.shape[-1])
         completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
         if not completed.all():
             reached = nn.functional.pad(served[..., :-1], (1, 0), value=True)
             routes, services = torch.where(reached, routes, -1), torch.where(served, services, 0)
-        return NetworkRun(batch.arrivals, routes, wait, services, completed, self.stations, served, batch.valid)
+        held = None if needs.sizes is None else batch.restore(torch.from_numpy(needs.sizes))
+        return NetworkRun(batch.arrivals, routes, wait, services, completed, self.stations, served, batch.valid, held)
 
     def _checked(self, routes: Any, arrivals: Tensor) -> Tensor:
         routes = routes if isinstance(routes, Tensor) else as_tensor("routes", routes)

@@ -80,6 +80,7 @@ class Run:
     _valid: Tensor | None = None
     _served: Tensor | None = None
     _blocked: Tensor | None = None
+    _server: Tensor | None = None
 
     @property
     def start(self) -> Tensor:
@@ -108,6 +109,11 @@ class Run:
         """True for those turned away from a full waiting room. They are not served, and their wait is 0."""
         return torch.zeros_like(self.arrival, dtype=torch.bool) if self._blocked is None else self._blocked
 
+    @property
+    def server(self) -> Tensor:
+        """Who of a :class:`Crew` served each customer; -1 for nobody, and where servers are all alike."""
+        return torch.full_like(self.arrival, -1, dtype=torch.long) if self._server is None else self._server
+
     def records(self) -> pd.DataFrame:
         """One row for each customer of each run."""
         valid = self.valid.reshape(self.arrival.shape[:-1].numel(), self.arrival.shape[-1]).cpu().numpy()
@@ -115,6 +121,8 @@ class Run:
         names = ["arrival", "wait", "start", "service", "departure", "served"]
         if self._blocked is not None:
             names.append("blocked")
+        if self._server is not None:
+            names.append("server")
         for name in names:
             columns[name] = getattr(self, name).detach().cpu().numpy().reshape(valid.shape)[valid]
         return pd.DataFrame(columns)

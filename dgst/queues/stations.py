@@ -2,12 +2,15 @@
 
 Every function takes ``arrivals``, sorted clock times, and service times, both of shape (..., customers). Leading
 dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
-padded run. ``servers`` is a number or :class:`Shifts`. A customer whose wait would exceed ``patience`` abandons.
+padded run. ``servers`` is a number, :class:`Shifts` or a :class:`Crew`, whose skills need the customers' ``kinds``.
+A customer holds ``sizes`` servers at once. One who does not fit holds up those behind it, unless ``passing`` is true.
+A customer whose wait would exceed ``patience`` abandons.
 One number can stand for every customer's service time or patience. Timestamps and timedeltas count in seconds.
 Whoever finds no free server and ``waiting_room`` others still waiting is turned away.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,12 @@ from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor
-from dgst.queues.functions import EventWaits, FifoWaits, SharedStays
+from dgst.queues.crews import Pool, Servers, checked_servers, on_duty, whole_numbers
+from dgst.queues.functions import FifoWaits, Needs, SharedStays, serve
 from dgst.queues.loops import events
 from dgst.queues.loops.fifo import MAX_SERVERS
 from dgst.queues.results import Run
-from dgst.queues.shifts import UNLIMITED, Shifts, check_servers
+from dgst.queues.shifts import UNLIMITED
 from dgst.queues.speeds import Speed, checked_speeds, total_rates
 
 RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
@@ -39,16 +43,21 @@ def _checked_room(waiting_room: int | None) -> int | None:
 def fifo(
     arrivals: Any,
     services: Any,
-    servers: int | Shifts = 1,
+    servers: Servers = 1,
     *,
     lengths: Any = None,
     patience: Any = None,
     waiting_room: int | None = None,
+    sizes: Any = None,
+    passing: bool = False,
+    kinds: Any = None,
 ) -> Run:
     """First come, first served."""
-    servers = check_servers(servers)
-    if isinstance(servers, Shifts) or servers > MAX_SERVERS or patience is not None or waiting_room is not None:
-        return by_events("fifo", arrivals, services, servers, lengths, patience, None, waiting_room)
+    servers = checked_servers(servers)
+    has_options = any(each is not None for each in (patience, waiting_room, sizes, kinds))
+    if not isinstance(servers, int) or servers > MAX_SERVERS or has_options:
+        pool = Pool(events.FIFO, servers, passing)
+        return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, sizes=sizes, kinds=kinds)
     batch, services = _inputs(arrivals, services, lengths)
     if servers == 1 and services.device.type != "cpu":
         wait = batch.clean(lindley(batch.arrivals, services))
@@ -66,30 +75,36 @@ def lindley(arrivals: Tensor, services: Tensor) -> Tensor:
 def lifo(
     arrivals: Any,
     services: Any,
-    servers: int | Shifts = 1,
+    servers: Servers = 1,
     *,
     lengths: Any = None,
     patience: Any = None,
     waiting_room: int | None = None,
+    sizes: Any = None,
+    passing: bool = False,
+    kinds: Any = None,
 ) -> Run:
     """Last come, first served. A service that has begun is not interrupted."""
-    return by_events("lifo", arrivals, services, check_servers(servers), lengths, patience, None, waiting_room)
+    pool = Pool(events.LIFO, checked_servers(servers), passing)
+    return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, sizes=sizes, kinds=kinds)
 
 
 def priority(
     arrivals: Any,
     services: Any,
     priorities: Any,
-    servers: int | Shifts = 1,
+    servers: Servers = 1,
     *,
     lengths: Any = None,
     patience: Any = None,
     waiting_room: int | None = None,
+    sizes: Any = None,
+    passing: bool = False,
+    kinds: Any = None,
 ) -> Run:
     """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
-    return by_events(
-        "priority", arrivals, services, check_servers(servers), lengths, patience, priorities, waiting_room
-    )
+    pool, needs = Pool(events.PRIORITY, checked_servers(servers), passing), {"sizes": sizes, "kinds": kinds}
+    return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, priorities=priorities, **needs)
 
 
 def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None, speed: Speed = None) -> Run:
@@ -117,9 +132,16 @@ def infinite_server(arrivals: Any, services: Any, *, lengths: Any = None) -> Run
     return Run(batch.arrivals, 0 * services, services, services, math.inf, batch.valid)
 
 
-def customer_options(batch: Batch, patience: Any, priorities: Any, needed: bool) -> tuple[Tensor | None, Tensor | None]:
-    """Patience and priorities as the event kernel takes them."""
-    if needed and priorities is None:
+def needs_of(
+    batch: Batch,
+    pools: Sequence[Pool],
+    patience: Any = None,
+    priorities: Any = None,
+    sizes: Any = None,
+    kinds: Any = None,
+) -> Needs:
+    """The customers' options as the event kernel takes them."""
+    if priorities is None and any(pool.rule == events.PRIORITY for pool in pools):
         raise InputError("A priority station needs `priorities`, one number for each customer.")
     if patience is not None:
         patience = batch.each("patience", patience, checked=False)
@@ -128,32 +150,31 @@ def customer_options(batch: Batch, patience: Any, priorities: Any, needed: bool)
         priorities = batch.each("priorities", priorities, checked=False)
         if priorities.isnan().any():
             raise InputError("priorities must be numbers; found NaN.")
-    return None if patience is None else batch.flat(patience), None if priorities is None else batch.flat(priorities)
+    patience, priorities = (None if each is None else batch.flat(each) for each in (patience, priorities))
+    return Needs(patience, priorities, whole_numbers(batch, "sizes", sizes, 1), whole_numbers(batch, "kinds", kinds, 0))
 
 
 def by_events(
-    rule: str,
+    pool: Pool,
     arrivals: Any,
     services: Any,
-    servers: int | Shifts,
     lengths: Any,
-    patience: Any,
-    priorities: Any,
-    waiting_room: int | None,
+    waiting_room: int | None = None,
     rests: tuple[np.ndarray, float] | None = None,
+    **options: Any,
 ) -> Run:
+    """``options`` are those of :func:`needs_of`."""
     room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
-    flat = batch.flat(batch.arrivals)
-    options = customer_options(batch, patience, priorities, needed=rule == "priority")
-    routes = np.zeros(flat.shape, np.int16)
-    stations = [(RULES[rule], servers)]
-    results = EventWaits.apply(flat, batch.flat(services), *options, routes, batch.lengths, stations, room, rests)
-    wait, served, blocked = map(batch.restore, results)
-    services = torch.where(served, services, 0)
-    return Run(
-        batch.arrivals, wait, services, services, servers, batch.valid, served, None if room is None else blocked
-    )
+    flat, needs = batch.flat(batch.arrivals), needs_of(batch, [pool], **options)
+    routes = np.where(np.arange(flat.shape[1]) < batch.lengths[:, None], 0, -1).astype(np.int16)
+    found = serve(flat, batch.flat(services), routes, batch.lengths, [pool], needs, room, rests)
+    wait, served, blocked, speed, server = (None if each is None else batch.restore(each) for each in found)
+    assert wait is not None and served is not None
+    services = torch.where(served, services if speed is None else services / speed, 0)
+    held = services if needs.sizes is None else services * batch.restore(torch.from_numpy(needs.sizes))
+    blocked = None if room is None else blocked
+    return Run(batch.arrivals, wait, services, held, on_duty(pool.servers), batch.valid, served, blocked, server)
 
 
 class Station(nn.Module):
@@ -163,15 +184,17 @@ class Station(nn.Module):
         discipline: fifo, lifo, priority, processor_sharing or infinite_server.
         waiting_room: The most customers who may wait. By default there is no limit.
         speed: As in :func:`processor_sharing`. A parameter or a module is learned with the station.
+        passing: Whether customers who fit may pass one whose ``sizes`` does not.
     """
 
     def __init__(
         self,
         discipline: str = "fifo",
-        servers: int | Shifts = 1,
+        servers: Servers = 1,
         *,
         waiting_room: int | None = None,
         speed: Speed = None,
+        passing: bool = False,
     ) -> None:
         super().__init__()
         if discipline not in (known := [*RULES, "processor_sharing", "infinite_server"]):
@@ -184,35 +207,46 @@ class Station(nn.Module):
             raise InputError(f"A station with {discipline} takes no speed. Use processor_sharing.")
         if speed is not None and not callable(speed):
             checked_speeds(speed)
-        self.discipline, self.servers = discipline, check_servers(servers)
+        self.discipline, self.servers = discipline, checked_servers(servers)
         self.waiting_room = _checked_room(waiting_room)
-        self.speed = speed
+        self.speed, self.passing = speed, passing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Opens a station that was pickled without a waiting room or a speed."""
-        if "waiting_room" not in state:
-            state = {**state, "waiting_room": None, "speed": None}
-        super().__setstate__(state)
+        """Opens a station that was pickled with fewer options."""
+        super().__setstate__({"waiting_room": None, "speed": None, "passing": False} | state)
+
+    @property
+    def pool(self) -> Pool:
+        if self.discipline not in RULES:
+            return Pool(events.FIFO, UNLIMITED)
+        return Pool(RULES[self.discipline], self.servers, self.passing)
 
     def extra_repr(self) -> str:
         room = "" if self.waiting_room is None else f", waiting_room={self.waiting_room}"
         return f"{self.discipline!r}, servers={self.servers}{room}"
 
     def forward(
-        self, arrivals: Any, services: Any, *, lengths: Any = None, patience: Any = None, priorities: Any = None
+        self,
+        arrivals: Any,
+        services: Any,
+        *,
+        lengths: Any = None,
+        patience: Any = None,
+        priorities: Any = None,
+        sizes: Any = None,
+        kinds: Any = None,
     ) -> Run:
         if priorities is not None and self.discipline != "priority":
             raise InputError(f"A station with {self.discipline} takes no priorities.")
+        needs, room = {"patience": patience, "sizes": sizes, "kinds": kinds}, self.waiting_room
         if self.discipline == "fifo":
             return fifo(
-                arrivals, services, self.servers, lengths=lengths, patience=patience, waiting_room=self.waiting_room
+                arrivals, services, self.servers, lengths=lengths, waiting_room=room, passing=self.passing, **needs
             )
         if self.discipline in RULES:
-            return by_events(
-                self.discipline, arrivals, services, self.servers, lengths, patience, priorities, self.waiting_room
-            )
-        if patience is not None:
-            raise InputError(f"Nobody waits at a station with {self.discipline}, so it takes no patience.")
+            return by_events(self.pool, arrivals, services, lengths, room, priorities=priorities, **needs)
+        if given := [name for name, each in needs.items() if each is not None]:
+            raise InputError(f"Nobody waits at a station with {self.discipline}, so it takes no {given[0]}.")
         if self.discipline == "processor_sharing":
             return processor_sharing(arrivals, services, lengths=lengths, speed=self.speed)
         return infinite_server(arrivals, services, lengths=lengths)

@@ -129,6 +129,10 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
     """For an interval report."""
     scene = Scene.of(result.model, whole)
     verdict, sections = demand_findings(scene, back_test(scene, result.seed))
+    verdict = [*inferred_notice(result.model), *verdict]
+    if result.inferred is not None:
+        findings, section = inferred_findings(result.inferred, result.metrics["inferred"])
+        verdict, sections = [*verdict, *findings], [section, *sections]
     if isinstance(result, Evaluation):
         verdict.append(
             "An interval report gives only mean durations, so the shape of the service law is assumed: it is "

@@ -18,7 +18,8 @@ def inferred_notice(model: Fitted) -> list[str]:
         return []
     mean = model.features.clock.length(model.mean_work)
     return [
-        f"No duration was recorded. They were inferred from {model.memory.inferred['from']}, with a mean of {mean}."
+        f"No duration was recorded. They were inferred from {model.memory.inferred['from']}, with a mean of {mean}.",
+        *filter(None, [model.memory.inferred.get("remark")]),
     ]
 
 
@@ -27,7 +28,8 @@ def inferred_findings(result: Inferred, metrics: dict[str, Any]) -> tuple[list[s
     show = observed.log.clock.length if observed.quantity == "wait" else "{:.3g}".format
     real, own, other = (metrics[name] for name in ("real", "model", "exponential"))
     verdict = [
-        f"Replaying {len(observed.log):,} arrivals, the mean {observed.quantity} is {show(own['mean'])} against "
+        f"Replaying the {len(observed.log):,} arrivals of {observed.log.span_text}, "
+        f"the mean {observed.quantity} is {show(own['mean'])} against "
         f"{show(real['mean'])} in truth; one exponential distribution with the best mean gives {show(other['mean'])}."
     ]
     if own["crps"] > _WORSE * other["crps"]:

@@ -26,6 +26,7 @@ from dgst.system.system import System
 # How far a replay may miss for a what-if to be trusted, and to be a rough guide.
 _LEVEL_MISSES = (0.05, 0.1)  # in the share served in time
 _STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
+_CLOSE = 0.8  # the ratio of two mean waits
 _FEW = 1000  # customers, with whom chance alone moves a queue by that much
 _REPLAYED = 400_000  # customers over all paths
 _FEWEST_PATHS, _MOST_PATHS = 4, 20
@@ -68,9 +69,11 @@ def replay_verdict(
     sentences = [f"Replaying {customers:,} real arrivals, {found}."]
     if replayed.past is not None and miss > limits[0] and abs(replayed.past[key] - real[key]) / unit < miss:
         sentences[0] = f"The replay is further from the truth than the history's own average is. {sentences[0]}"
-    desks = system.desks
+    desks, wait_ratio = system.desks, simulated["wait"] / max(real["wait"], 1e-300) if replayed.has_waits else 1.0
     if system.mechanism is None:
         trust = "Do not use it for a what-if on waits: they would not respond."
+    elif desks is not None and desks.size is not None and not _CLOSE < wait_ratio < 1 / _CLOSE:
+        trust = f"Its mean wait is {wait_ratio:.2g} times the real one, so take a what-if as a rough guide at best."
     elif desks is not None and all(each.evidence == "bound" for each in desks.capacities.values()):
         trust = (
             "A what-if with more demand may show waits that spare servers would prevent. Give `servers` if you know it."
@@ -80,11 +83,13 @@ def replay_verdict(
     elif miss <= limits[1] and not is_held_out:
         trust = "The system was fitted to these days, so that is no check of a what-if."
     elif miss <= limits[0]:
-        trust = "That is close, so a what-if on demand or servers can be trusted, near the loads that the log shows."
+        trust = "That is close, so a what-if on demand or servers can be trusted."
     elif miss <= limits[1]:
         trust = "Take a what-if on demand or servers as a rough guide."
     else:
         trust = "That is far off, so do not trust a what-if on demand or servers."
+    if system.mechanism is not None and system.shown is not None and "trusted" in trust:
+        trust += f" That holds with up to {system.shown:,.0f} present, which is the most that the log shows."
     if system.mechanism is not None and customers < _FEW:
         trust += " With so few customers, chance plays a large part in this."
     return [*sentences, trust]

@@ -62,7 +62,7 @@ def traits_of(log: Customers) -> list[Trait]:
 
 
 def _of_durations(log: Customers, names: list[str]) -> list[Trait]:
-    traits, piles, tick = [], find_piles(log), log.duration_tick
+    traits, piles, tick = [], find_piles(log)[0], log.duration_tick
     if log.clock.dated and tick < DAY:
         traits.append(
             Trait("departure_clock", "how closely long stays end by the clock", _departure_hours, "ratio", 0.15)
@@ -146,8 +146,7 @@ def _over(log: Customers, limit: Pile, tick: float) -> float:
 
 
 def _piled(log: Customers, piles: list[Pile], tick: float) -> float:
-    is_piled = np.any([pile.holds(log.rows, log.duration, tick) for pile in piles], 0)
-    share = _among_finished(log, is_piled)
+    share = _among_finished(log, np.any([pile.holds(log.rows, log.duration, tick) for pile in piles], 0))
     return share - _over(log, piles[0], tick) if piles[0].offsets else share
 
 

@@ -1,7 +1,8 @@
 """Who comes and when: the point process running freely, for all groups and many paths."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from dgst.simulation.walk_loop import PLACE, Found, Groups, Lanes, walk
 
 _MEMORY = 2000  # arrivals of a history that the point process reads
 _FEWEST_GAPS = 10  # of a history, to tell its pace by
+_TRIAL, _TRIAL_PATHS = 60_000, 20  # the arrivals of a trial run, and its paths if the log allows
 _PIECE = 131_072  # arrivals that are handed on at once, at most
 _BEYOND_LONGEST = 1.2  # a gap may be so many times the longest of the training log
 
@@ -96,6 +98,7 @@ class Process:
             begin=np.full(len(names), float(first)),
             end=np.full(len(names), float(end)),
             pace=pace,
+            bias=1.0 if facts is None or scene.demand is None else facts.bias,
             waited=silences * speeds / pace,
             longest=np.full(len(names), float(longest)),
             level=group_levels(population, names),
@@ -103,6 +106,7 @@ class Process:
             is_counted=bool(is_counted),
             mark_units=_mark_units(network),
             longest_stay=_longest_stay(model),
+            unit=network.unit if scene.demand is not None and network.sees_pace else 0.0,
         )
         tables = Tables.of(population, network.marks, model.features.rules.exclusive)
         return cls._started(network, population, tables, course, groups, states, pasts)
@@ -116,7 +120,18 @@ class Process:
         course = own_course(network, clock, begins.min(), ends.max() + network.tick, ones, 1)
         levels = group_levels(population, [next(past.sequences())[0] for past in pasts])
         groups = Groups(
-            begins, ends, ones, 0 * ones, np.inf * ones, levels, float(network.tick), False, _mark_units(network), 0.0
+            begin=begins,
+            end=ends,
+            pace=ones,
+            bias=1.0,
+            waited=0 * ones,
+            longest=np.inf * ones,
+            level=levels,
+            tick=float(network.tick),
+            is_counted=False,
+            mark_units=_mark_units(network),
+            longest_stay=0.0,
+            unit=0.0,
         )
         tables, states = (
             Tables.of(population, network.marks),
@@ -150,14 +165,30 @@ class Process:
 
     def run(self, paths: range, rng: np.random.Generator, present: Present | None = None) -> Iterator[Arrivals]:
         """The arrivals on these paths, in pieces. There is at least one."""
-        count = len(self.groups.pace)
-        numbers = np.arange(paths.start * count, paths.stop * count)
-        lanes, scratch = Lanes(*(each[numbers % count] for each in self.start)), Scratch.of(self.weights)
-        lanes.places["lane"] = numbers
+        lanes = self._lanes(paths)
         if present is not None:
             self._leave(lanes, *present)
+        return self._walk(lanes, self.expected(paths), rng)
+
+    def drawn_mean(self, paths: range, rng: np.random.Generator) -> tuple[float, float]:
+        """The mean of the gaps that the network draws on these paths, in expected arrivals, and its standard error."""
+        lanes = self._lanes(paths)
+        deque(self._walk(lanes, self.expected(paths), rng), maxlen=0)
+        drawn, counts = lanes.places["drawn"], lanes.places["count"]
+        mean = drawn.sum() / max(counts.sum(), 1)
+        return float(mean), float(np.linalg.norm(drawn - mean * counts) / max(counts.sum(), 1))
+
+    def _lanes(self, paths: range) -> Lanes:
+        count = len(self.groups.pace)
+        numbers = np.arange(paths.start * count, paths.stop * count)
+        lanes = Lanes(*(each[numbers % count] for each in self.start))
+        lanes.places["lane"] = numbers
+        return lanes
+
+    def _walk(self, lanes: Lanes, expected: float, rng: np.random.Generator) -> Iterator[Arrivals]:
+        scratch, ends = Scratch.of(self.weights), self.groups.end[lanes.places["lane"] % len(self.groups.pace)]
         names = list(self.network.marks.kinds) if self.network.marks else []
-        room = int(min(1.2 * self.expected(paths) + 1000, _PIECE))
+        room = int(min(1.2 * expected + 1000, _PIECE))
         while True:
             found = Found(
                 lane=np.empty(room, int),
@@ -171,7 +202,7 @@ class Process:
             marks = {name: Drawn(levels[:, column], values[:, column]) for column, name in enumerate(names)}
             leave = partial(self._leave, lanes, lane, levels) if len(self.tables.exclusive) else None
             yield Arrivals(lane, time, marks, torch.from_numpy(states), leave)
-            if (lanes.places["next"] >= self.groups.end[numbers % count]).all():
+            if (lanes.places["next"] >= ends).all():
                 return
             refuse_beyond_limit(lanes.places["count"].sum())
 
@@ -182,6 +213,24 @@ class Process:
             own = np.flatnonzero(levels[:, column] < end - first - 1)
             places = lane[own] - lanes.places["lane"][0], first + levels[own, column]
             lanes.until[places], lanes.is_known[places] = departure[own], True
+
+
+def learn_bias(model: Fitted) -> float:
+    """:attr:`GapFacts.bias`, from a few trial runs. It is 1 unless it clearly is not."""
+    if model.demand is None or model.arrivals.has_plain_gaps or model.counted_because() is not None:
+        return 1.0
+    scene, rate = Scene.of(model, None), sum(model.memory.rates.values())
+    length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
+    paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
+    process = Process.of(scene, scene.begin + length, len(paths), 1.0, 0)
+    process, bias = replace(process, tables=process.tables._replace(exclusive=np.zeros(0, int))), 1.0
+    for trial in range(3):
+        tried = replace(process, groups=process.groups._replace(bias=bias))
+        mean, error = tried.drawn_mean(paths, np.random.default_rng(trial))
+        if abs(mean - 1) < 2 * error or not mean:
+            break
+        bias *= mean
+    return bias
 
 
 def _longest_stay(model: Fitted) -> float:

@@ -8,7 +8,6 @@ import pandas as pd
 from dgst.logs.customers import Customers, labelled, stack_frames
 from dgst.simulation.remaining import pending_durations
 from dgst.simulation.scene import Scene
-from dgst.system.work import as_work
 
 WAITING = "(waiting)"  # the column that tells a carried customer who has yet to be served
 _COUNTED_ROWS = 20_000  # of each group of an interval report's made-up customers, enough to show who is present
@@ -27,7 +26,7 @@ def worked_past(scene: Scene) -> Customers | None:
         return past
     # When those present will leave depends on the servers and the demand to come, whatever the log says.
     past = replace(past, until=min(past.until, scene.begin))
-    return as_work(past, system.mechanism) if system.from_stays else past
+    return system.work_of(past)
 
 
 def carried_customers(scene: Scene, past: Customers, groups: list[str], paths: int, seed: int) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from dgst.utils.seeds import stream_seed
 
 MAX_CUSTOMERS = 50_000_000
 _MOST_CELLS = 100_000_000  # paths times groups times hours
-_SLACK = 3.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
+_SLACK = 8.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
 # Arrivals that are more regular than chance get more slack too, since every nudge spoils their regularity.
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dgst.fitted import Fitted
 from dgst.logs.customers import labelled
 from dgst.simulation.carried import departures
 from dgst.simulation.scene import Scene
@@ -11,7 +12,7 @@ from dgst.utils.occupancy import crowding
 
 _BACKLOG = 0.04  # the share of all work left undone at the end, from which a full system counts as overloaded
 _MANY_GIVE_UP = 0.3
-_UNUSUAL = 0.05  # the share of customers who may meet a load that training never saw
+_UNUSUAL, _UNUSUAL_IN_WHAT_IF = 0.05, 0.005  # the share of customers who may meet a load that training never saw
 
 
 def overload(strain: Strain, paths: int) -> str | None:
@@ -32,8 +33,9 @@ def overload(strain: Strain, paths: int) -> str | None:
 def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
     """How many of these customers find more or fewer present than nearly any did in training, and of how many."""
     model = scene.model
-    # A queue of servers holds at any load, while the networks and a fitted speed know only the loads they saw.
-    if not model.has_durations or model.memory.interval is not None or model.system.desks is not None:
+    if not model.has_durations or model.memory.interval is not None:
+        return np.zeros(2)
+    if model.system.desks is not None and model.system.shown is None:
         return np.zeros(2)
     lane, arrival, departure = rows["path"].to_numpy(), rows["arrival"].to_numpy(), departures(rows)
     if "group" in rows:
@@ -43,16 +45,28 @@ def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
     lanes = np.split(order, np.flatnonzero(np.diff(lane[order])) + 1)
     found = np.concatenate([crowding(arrival[own], departure[own], long_stay) for own in lanes])
     found = found[arrival[order] > scene.begin + long_stay]
-    fewest, most = model.memory.crowd
+    fewest, most = _usual_crowds(model)
     return np.array([np.sum((found > most) | (found < fewest)), len(found)])
 
 
-def unusual_load(scene: Scene, counts: np.ndarray) -> list[str]:
-    """A warning, if the ``counts`` of :func:`count_unusual` call for one."""
-    if (outside := counts[0] / max(counts[1], 1)) < _UNUSUAL:
+def _usual_crowds(model: Fitted) -> tuple[float, float]:
+    """The networks know only the loads that they saw, high or low. A queue of servers is sure at any lower load."""
+    fewest, most = model.memory.crowd
+    return 0 if model.system.desks is not None else fewest, max(most, model.system.shown or 0)
+
+
+def unusual_load(scene: Scene, counts: np.ndarray, demand: float = 1.0) -> list[str]:
+    """A warning, if the ``counts`` of :func:`count_unusual` call for one. More ``demand`` gets it sooner."""
+    model = scene.model
+    if (outside := counts[0] / max(counts[1], 1)) < (_UNUSUAL_IN_WHAT_IF if demand > 1 else _UNUSUAL):
         return []
-    fewest, most = scene.model.memory.crowd
+    fewest, most = _usual_crowds(model)
+    doubt = "Their durations are an extrapolation."
+    if model.system.desks is not None:
+        doubt = "The queue's rules are taken to hold there too."
+    elif model.system.mechanism is None and demand > 1:
+        doubt = "The log cannot tell whether so many would hold each other up, so real stays may be longer."
     return [
-        f"The load leaves the range seen in training: {outside:.0%} of simulated customers find fewer than "
-        f"{fewest:.0f} or more than {most:.0f} others present. Their durations are an extrapolation."
+        f"The load leaves the range seen in training: {outside:.1%} of simulated customers find "
+        f"{f'fewer than {fewest:.0f} or ' * bool(fewest)}more than {most:.0f} others present. {doubt}"
     ]

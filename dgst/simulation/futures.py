@@ -10,7 +10,7 @@ import torch
 
 from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK
-from dgst.logs.customers import Customers, split_tags, stack_frames
+from dgst.logs.customers import SERVER, Customers, split_tags, stack_frames
 from dgst.simulation.doubts import count_unusual, overload, unusual_load
 from dgst.simulation.drawing import Block, Workloads
 from dgst.simulation.scene import Scene
@@ -64,7 +64,7 @@ class Futures:
 
 def shown(rows: pd.DataFrame, like: Customers) -> pd.DataFrame:
     """With time stamps for numbers, and lists of tags."""
-    rows = rows.reset_index(drop=True)
+    rows = rows.reset_index(drop=True).drop(columns=SERVER, errors="ignore")
     rows["arrival"] = like.clock.stamps(rows["arrival"].to_numpy())
     for name, kind in like.kinds.items():
         if kind == "tags":
@@ -80,9 +80,13 @@ class Simulation:
         checks_load: Whether to warn of a load that training never saw.
     """
 
-    def __init__(self, workloads: Workloads, rosters: dict[str, Roster | None], checks_load: bool) -> None:
+    def __init__(
+        self, workloads: Workloads, rosters: dict[str, Roster | None], checks_load: bool, demand: float = 1.0
+    ) -> None:
         self.workloads, self.scene, self.checks_load = workloads, workloads.scene, checks_load
         self.serving = Serving.of(self.scene, workloads.end, rosters)
+        desks = self.scene.model.system.desks
+        self.demand, self.changes_team = demand, bool(desks and desks.team and any(rosters.values()))
         self.strains: dict[str, Strain] = {}
         self.unusual = np.zeros(2)
 
@@ -97,7 +101,7 @@ class Simulation:
             scene.model.require_durations()
             roster = Roster.given(servers, scene.clock)
         workloads = Workloads.of_future(scene, scene.begin + scene.length(horizon), paths, seed, demand)
-        return cls(workloads, dict.fromkeys(workloads.source.groups, roster), checks_load=roster is None)
+        return cls(workloads, dict.fromkeys(workloads.source.groups, roster), checks_load=roster is None, demand=demand)
 
     @classmethod
     @torch.no_grad()
@@ -110,7 +114,11 @@ class Simulation:
         rosters = dict.fromkeys(workloads.source.groups, given)
         if given is None and (desks := model.system.desks) is not None:
             rosters |= {name: logged_roster(own, desks.is_constant(name)) for name, own in log.by_group().items()}
-        return cls(workloads, rosters, checks_load=False)
+        simulation = cls(workloads, rosters, checks_load=False)
+        if (desks := model.system.desks) is not None:
+            for name, own in log.everyone()[0].by_group().items():
+                desks.require_room(own.rows, simulation.serving.rosters[name].servers.max(), own.place)
+        return simulation
 
     @torch.no_grad()
     def parts(self) -> Iterator[Futures]:
@@ -147,7 +155,9 @@ class Simulation:
                 "The model counts those who gave up as demand, but the history has none, so demand comes out too low. "
                 "Read it with `abandoned`."
             )
-        return found or unusual_load(self.scene, self.unusual)
+        if self.changes_team:
+            found.append("The servers differ, and `servers` keeps their mix of speeds and skills.")
+        return found or unusual_load(self.scene, self.unusual, self.demand)
 
 
 def simulate(scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None) -> Futures:

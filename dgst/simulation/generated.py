@@ -11,7 +11,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.fitted import Fitted
 from dgst.logs.clock import snap
-from dgst.logs.customers import SERVER, TAG_SEPARATOR, Customers, split_tags
+from dgst.logs.customers import SERVER, TAG_SEPARATOR, Customers, sizes_of, split_tags
 from dgst.logs.writing.form import Form
 from dgst.logs.writing.swf import swf_text
 from dgst.simulation.carried import departures
@@ -75,6 +75,8 @@ class Generated:
         if format == "swf":
             limit = self.model.features.rules.limit
             known = {} if limit is None else {"requested_time": limit.lengths(self.log.rows)}
+            if (desks := self.model.system.desks) is not None and desks.size is not None:
+                known["requested_processors"] = sizes_of(self.log.rows, desks.size)
             write_text(path, swf_text(self.log.rows, self.log.clock, known))
         elif format == "parquet":
             with parquet_in_parts(path) as write:

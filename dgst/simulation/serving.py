@@ -8,7 +8,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import WEEK
-from dgst.logs.customers import labelled, stack_frames
+from dgst.logs.customers import SERVER, labelled, sizes_of, stack_frames
 from dgst.simulation.carried import WAITING
 from dgst.simulation.drawing import Block
 from dgst.simulation.scene import Scene
@@ -90,7 +90,10 @@ class Serving:
         if self.mechanism is None:
             return Served(block.new.assign(abandoned=False), carried.drop(columns=WAITING).assign(abandoned=False), {})
         crowd, order = crowd_of(block, begin)
-        outcome, strains = Outcome(*np.zeros((2, len(order))), np.zeros(len(order), bool)), {}  # type: ignore[call-arg]
+        outcome, strains = (
+            Outcome(*np.zeros((2, len(order))), np.zeros(len(order), bool), np.zeros(len(order), int)),
+            {},
+        )  # type: ignore[call-arg]
         for name, rows in _by_group(crowd.rows).items():
             own = crowd if len(rows) == len(order) else crowd.take(rows)
             fared, strains[name] = self._run(name, own, len(block.paths), rng)
@@ -104,6 +107,11 @@ class Serving:
         as_stays = model.system.from_stays or not has_waits
         carried = carried.drop(columns=[WAITING] if has_waits else [WAITING, "wait"], errors="ignore")
         new = _fared(block.new, Outcome(*(each[count:] for each in outcome)), as_stays)
+        if isinstance(self.mechanism, Desks) and self.mechanism.team is not None:
+            most = max(int(roster.servers.max()) for roster in self.rosters.values())
+            new[SERVER] = pd.Categorical.from_codes(outcome.member[count:], self.mechanism.team.names_of(max(most, 1)))
+        if model.system.from_stays:
+            new["duration"] = model.features.rules.cut(new)
         return Served(new, _fared(carried, Outcome(*(each[:count] for each in outcome)), as_stays), strains)
 
     def _run(self, group: str, crowd: Crowd, paths: int, rng: np.random.Generator) -> tuple[Outcome, Strain]:
@@ -119,7 +127,7 @@ class Serving:
             working = crowd.work.sum() / max(crowd.work.sum() + pauses, 1e-300)
             capacity = mechanism.concurrency * roster.server_time(crowd.begin, self.end) * working
         still_there = (crowd.joining + outcome.wait + outcome.service > self.end).sum()
-        work = crowd.work[~crowd.in_service].sum()
+        work = (crowd.work * sizes_of(crowd.rows, getattr(mechanism, "size", None)))[~crowd.in_service].sum()
         return outcome, Strain(work, paths * capacity, len(crowd.work), outcome.abandoned.sum(), still_there)
 
 

@@ -11,7 +11,7 @@ import torch
 from numpy import float32
 from torch import Tensor, nn
 
-from dgst.features.arrivals import GAP_INPUTS, LONGEST_GAP, WIDEST_LOG_GAP
+from dgst.features.arrivals import GAP_INPUTS, LONGEST_GAP, WIDEST_LOG_GAP, WIDEST_LOG_PACE
 from dgst.features.calendar import CALENDAR, HARMONICS, HOURS_PER_WEEK, SINCE_MONDAY, cycles
 from dgst.features.marks import CLASSES
 from dgst.kernels import inlined
@@ -129,8 +129,11 @@ def hour_of_week(wall: float) -> int:
 
 
 @inlined
-def encode_time(weights: Weights, wall: float, gap: float, encoded: np.ndarray) -> None:
-    """As :meth:`dgst.nn.RPP.encode` does it. ``gap`` is in the network's unit."""
+def encode_time(weights: Weights, wall: float, gap: float, speed: float, encoded: np.ndarray) -> None:
+    """As :meth:`dgst.nn.RPP.encode` does it. ``gap`` is in the network's unit.
+
+    A ``speed`` of operational time stands in for the hour's usual pace, so that the gaps of a batch keep their length.
+    """
     encoded[0] = min(max((math.log(gap) - weights.center) / weights.scale, -WIDEST_LOG_GAP), WIDEST_LOG_GAP)
     encoded[1] = math.log(1 + min(gap, LONGEST_GAP))
     if weights.is_daily:
@@ -146,6 +149,8 @@ def encode_time(weights: Weights, wall: float, gap: float, encoded: np.ndarray) 
     part = math.floor((wall + SINCE_MONDAY) * parts / WEEK) % max(parts, 1)
     for place in range(weights.pace_inputs.shape[1]):
         encoded[GAP_INPUTS + CALENDAR + place] = weights.pace_inputs[part, place]
+    if speed:
+        encoded[GAP_INPUTS + CALENDAR] = min(max(math.log(speed), -WIDEST_LOG_PACE), WIDEST_LOG_PACE)
 
 
 @inlined

@@ -25,7 +25,7 @@ _TRIES = 200  # for a first gap that outlasts the silence before the start
 _REDRAWS = 200  # of a mark whose label is there already
 _FREE, _TAKEN, _UNKNOWN = range(3)
 _MOST_NUDGE = 0.5  # the share by which taking one of two exponential gaps changes their mean
-_FAR = 4.0  # times the slack, beyond which a lag moves the clock
+_FAR = 2.0  # times the slack, beyond which a lag moves the clock
 _MOST_HASTE = 2.0  # the logarithm of the factor by which the clock makes up for the rest
 
 
@@ -35,18 +35,21 @@ class Groups(NamedTuple):
     Args:
         begin, end: The time in which its arrivals come.
         pace: Its mean gap in the network's unit, which is one expected arrival on the course.
+        bias: The mean gap that the network draws when it reads gaps of that mean, over that mean.
         waited: The silence before ``begin``, in expected arrivals.
         longest: The longest gap, in expected arrivals.
         level: Its level in the population.
         tick: The resolution of arrivals.
         is_counted: Whether the process adds nothing to the plan, whose arrivals then fall at random within their bins.
         mark_units: The size of the hidden layer for the marks.
+        unit: The network's, if it is told how fast the clock runs; else 0.
         longest_stay: After so long, a label has left whatever its duration will turn out to be.
     """
 
     begin: np.ndarray
     end: np.ndarray
     pace: np.ndarray
+    bias: float
     waited: np.ndarray
     longest: np.ndarray
     level: np.ndarray
@@ -54,15 +57,17 @@ class Groups(NamedTuple):
     is_counted: bool
     mark_units: int
     longest_stay: float
+    unit: float
 
 
 # One lane's place: its number in the course, the knot that it has reached, its arrivals so far, and the marks that it
 # has drawn for the next one. Then the times of its last and next arrival, the gap between them, what its clock shows
-# at the latest, and the same before that was rounded to the tick.
+# at the latest, and the same before that was rounded to the tick. Last, how fast the clock runs there, and the sum
+# of the gaps that the network drew before any was steered.
 PLACE = np.dtype(
     [
         *((name, int) for name in ("lane", "knot", "count", "tries")),
-        *((name, float) for name in ("last", "next", "gap", "shown", "exact")),
+        *((name, float) for name in ("last", "next", "gap", "shown", "exact", "rate", "drawn")),
     ]
 )
 
@@ -123,7 +128,8 @@ def walk(
             if place["next"] >= groups.end[group]:
                 break
             wall = place["next"] + course.offsets[place["knot"]]
-            encode_time(weights, wall, place["gap"] * groups.pace[group], scratch.encoded)
+            speed = place["rate"] * groups.pace[group] * groups.bias * groups.unit
+            encode_time(weights, wall, place["gap"] * groups.pace[group], speed, scratch.encoded)
             width = weights.time_inputs
             if recent.levels.shape[1]:
                 presence = _presence(tables, recent, place, until, is_known)
@@ -156,6 +162,7 @@ def _move_clock(course: Course, groups: Groups, place: np.ndarray) -> None:
     """To the middle of the tick of a lane's next arrival."""
     shown, rate, place["knot"] = reading(course, place["lane"], place["knot"], place["next"] + groups.tick / 2)
     place["gap"], place["shown"] = max(shown - place["shown"], rate * groups.tick / 4, 1e-30), shown
+    place["rate"] = rate
 
 
 @inlined
@@ -227,12 +234,12 @@ def _next_arrival(
         place["exact"] = _next_planned(course, place, rng)
     else:
         gap_law(weights, hidden, scratch)
-        law, pace = scratch.outputs, groups.pace[group]
+        law, pace = scratch.outputs, groups.pace[group] * groups.bias
         if place["count"]:
-            gap = min(
-                _steered_gap(weights, law, _lag(course, place, 1.0), _lag(course, place, _FAR), rng) / pace,
-                groups.longest[group],
-            )
+            gap = draw_gap(weights, law, rng)
+            place["drawn"] += min(gap / pace, groups.longest[group])
+            gap = _steered(gap, weights, law, _lag(course, place, 1.0), _lag(course, place, _FAR), rng)
+            gap = min(gap / pace, groups.longest[group])
         else:
             gap = _gap_beyond(weights, law, groups.waited[group] * pace, rng) / pace
             gap = min(gap, groups.waited[group] + groups.longest[group])
@@ -266,13 +273,14 @@ def _lag(course: Course, place: np.ndarray, slacks: float) -> float:
 
 
 @inlined
-def _steered_gap(weights: Weights, law: np.ndarray, lag: float, far_lag: float, rng: np.random.Generator) -> float:
+def _steered(
+    gap: float, weights: Weights, law: np.ndarray, lag: float, far_lag: float, rng: np.random.Generator
+) -> float:
     """A process that lags now and then takes the shorter of two gaps, and one that leads the longer.
 
     Every gap is thus one of its own, so a beat or a burst keeps its length. Only a far larger lag moves the clock.
     """
     nudge = min(max(lag, -_MOST_NUDGE), _MOST_NUDGE)
-    gap = draw_gap(weights, law, rng)
     if rng.random() < abs(nudge) / _MOST_NUDGE:
         other = draw_gap(weights, law, rng)
         gap = min(gap, other) if nudge > 0 else max(gap, other)

@@ -10,7 +10,7 @@ from torch import Tensor
 from dgst import queues
 from dgst.errors import InputError
 from dgst.queues.batch import Batch, as_tensor
-from dgst.queues.stations import customer_options
+from dgst.queues.stations import needs_of
 
 INPUTS = ("arrival rate", "mean service time", "service variability", "patience")
 OUTPUTS = ("mean wait", "time in system", "queue length", "utilisation")
@@ -37,7 +37,7 @@ def sensitivity(
         )
     times = batch.flat(batch.arrivals).detach()
     services = batch.flat(batch.each("services", services))
-    limits, _ = customer_options(batch, patience, None, False)
+    limits = needs_of(batch, [], patience).patience
     mean = services.sum() / batch.lengths.sum()
 
     def outputs(factors: Tensor) -> Tensor:

@@ -170,7 +170,8 @@ def _trials(
     crowd, _ = crowd_of(block, scene.begin)
     luck = desks.luck(crowd, np.random.default_rng([seed, 0]))
     trials = Trials(crowd, desks, luck, paths, edges, within, clock=scene.clock)
-    return trials, unusual_load(scene, count_unusual(scene, block.new))
+    is_queued = scene.model.system.desks is not None  # the plan's own servers decide its crowds
+    return trials, [] if is_queued else unusual_load(scene, count_unusual(scene, block.new))
 
 
 def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:

@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.clock import DAY, WEEK
-from dgst.logs.customers import SERVER, Customers
+from dgst.logs.customers import SERVER, Customers, sizes_of
+from dgst.logs.rows.sizes import held_at
 from dgst.system.logged import has_roster
 from dgst.system.roster import SLOT, SLOTS_PER_WEEK, Roster, slot_edges, slot_of_week
 from dgst.utils.occupancy import mean_in_system
 
-Evidence = Literal["servers", "waits", "bound", "stays", "given"]
+Evidence = Literal["servers", "waits", "bound", "stays", "given", "team", "sizes"]
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
 _FEWEST_WAITS = 5
 _CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
+_FAULTY, _TAIL = 0.02, 0.05  # the share of starts at which too many may seem held, and their counts over a pile's
 _WAITING = 0.3  # customers in the queue on average, who show that a closed half hour is waited through
 
 
@@ -25,7 +27,8 @@ class Capacity:
     Args:
         weekly: One number of servers, or one for each half hour of the week from Monday.
         evidence: What showed it: the column of *servers*, the number in service during *waits*, or the *stays*. Where
-            nobody waited it is only a lower *bound*. Or it was *given*.
+            nobody waited it is only a lower *bound*. Or it was *given*, or a *team* that is always on duty, or
+            the most that customers' *sizes* added up to.
         unseen: The share of arrivals that come in half hours for which only a lower bound is known.
         most: The largest team that the log shows, if known.
     """
@@ -34,6 +37,10 @@ class Capacity:
     evidence: Evidence
     unseen: float = 0.0
     most: float | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.evidence in ("waits", "team")
 
 
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,6 +65,18 @@ def read_capacity(log: Customers, everyone: Customers, concurrency: int = 1) -> 
     capacity = _usual(log, everyone, start, busy, waited, concurrency)
     most = Roster.on_duty(log).servers.max() if has_roster(log) else busy.max()
     return replace(capacity, most=float(max(most, *capacity.weekly)))
+
+
+def read_pool(log: Customers) -> Capacity:
+    """For one group whose customers hold several servers: the most that were held, but for a few faulty records."""
+    sizes, begun = sizes_of(log.rows, log.size), log.start <= log.until
+    slack = 1.01 * log.duration_tick + 8 * np.spacing(abs(log.until))
+    held = np.append(held_at(log.start, log.departure, sizes, log.start[begun], slack), 1)
+    values, counts = np.unique(held[held >= np.quantile(held, 1 - _FAULTY)], return_counts=True)
+    # A full pool is common, so faults show as a thin tail beyond a pile.
+    most = values[counts >= _TAIL * counts.max()].max() if counts.max() > _FAULTY * len(held) else values.max()
+    most = float(max(most, sizes_of(log.everyone()[0].rows, log.size).max()))
+    return Capacity([most], "sizes" if (log.start > log.arrival).sum() >= _FEWEST_WAITS else "bound", most=most)
 
 
 def _usual(

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dgst.logs.customers import Customers
 from dgst.system.capacity import Capacity
@@ -21,8 +22,11 @@ _IMPOSSIBLE_NATS = 30.0  # what each such row costs
 _LOG_BIN = 0.1  # of the histogram that gives an entropy
 _MORE_DESKS = 6  # that are tried beyond the fewest possible
 _LEAST_WAITING = 0.01  # the share who must have queued
-_SLOWED = 0.9  # a crowd must slow a customer to this speed at least
+_SLOWED = 0.8  # a crowd must slow a customer to this speed at least
 _LEAST_GAIN, _CLEAR_GAIN = 0.005, 0.04  # nats for each held-out row, over no contention
+_OVER_PLACEBO, _LAG = 3.0, 2.0  # times the gain from the crowd of so many mean stays before
+_CAUTION = 3.0  # standard errors
+_PROVEN, _SUSPECTED = 30.0, 8.0  # nats over all rows, for a number of desks
 _PATHS = 8
 _BETTER, _NO_WORSE = 0.98, 1.03  # the error of the simulated number present, over that with no contention
 
@@ -34,11 +38,8 @@ class Candidate(NamedTuple):
 
 def learn_from_stays(
     log: Customers, kinds: tuple[str, ...], forced: bool, seed: int
-) -> tuple[Desks | Sharing | None, float]:
-    """The one of ``kinds`` that explains held-out stays best, and its gain over no contention in nats for each.
-
-    Unless ``forced``, that gain must be clear.
-    """
+) -> tuple[Desks | Sharing | None, str]:
+    """The one of ``kinds`` that explains held-out stays best, and why. Unless ``forced``, it must be proven."""
     whole = log
     log = log.latest(_MOST_ROWS)
     rng = np.random.default_rng([seed, 8])
@@ -51,19 +52,54 @@ def learn_from_stays(
         candidates.append(sharing)
     if "fifo" in kinds and (desks := _desks(stays, whole, forced)):
         candidates.append(desks)
-    if not candidates:
-        return None, 0.0
-    best = max(candidates, key=lambda each: each.likelihoods[held].sum())
-    gains = (best.likelihoods - stays.fit(log.arrival).rows)[held]
-    if forced:
-        return best.mechanism, gains.mean()
-    error = np.std([gains[block[held] == each].mean() for each in np.unique(block[held])], ddof=1) / np.sqrt(
-        _BLOCKS / 4
-    )
-    if gains.mean() < max(_LEAST_GAIN, 2 * error):
-        return None, gains.mean()
-    ratio = _error_in_number(stays, best.mechanism, held, rng) / _error_in_number(stays, None, held, rng)
-    return best.mechanism if ratio < (_NO_WORSE if gains.mean() > _CLEAR_GAIN else _BETTER) else None, gains.mean()
+    remark = "Neither a shared speed nor a queue explained held-out stays better."
+    plain = stays.fit(log.arrival).rows if candidates else 0.0
+    for mechanism, likelihoods in sorted(candidates, key=lambda each: -each.likelihoods[held].sum()):
+        gains = likelihoods - plain
+        gain, total = gains[held].mean(), gains[block > 0].sum()
+        if isinstance(mechanism, Sharing):
+            evidence = f"It explains held-out stays by {gain:.3f} nats each better than no contention does."
+            is_proven = forced or (
+                _newcomers_slow(log, block) and _beats_placebo(stays, gains, plain, np.where(held, block, -1))
+            )
+            most_error = _NO_WORSE if gain > _CLEAR_GAIN else _BETTER
+        else:  # a number of desks is one parameter, so all rows can speak, and the few who waited must
+            evidence = f"It explains the stays by {total:,.0f} nats in all better than no contention does."
+            is_proven, most_error = forced or (total > _PROVEN and gain > 0), _NO_WORSE
+            if total > _SUSPECTED:
+                most = max(each.weekly[0] for each in mechanism.capacities.values())
+                remark = f"The log cannot tell that from a pool of {most:g} servers that was seldom full."
+        if forced or (is_proven and _error_ratio(stays, mechanism, held, rng) < most_error):
+            return mechanism, evidence
+    return None, remark
+
+
+def _newcomers_slow(log: Customers, block: np.ndarray) -> bool:
+    """Whether a stay is clearly longer if more come soon after it began. Its own batch does not count."""
+    usual, later = float(np.nanmedian(log.observed)), np.empty(len(log))
+    for _, rows in log.sequences():
+        times = log.arrival[rows]
+        later[rows] = np.searchsorted(times, times + usual) - np.searchsorted(times, times + usual / 4)
+    ranks = pd.DataFrame({"later": later, "stay": log.observed}).rank()
+    products = (ranks - ranks.groupby(block).transform("mean")).prod(axis=1).groupby(block).mean()
+    return bool(products.mean() > _CAUTION * products.sem())
+
+
+def _beats_placebo(stays: Stays, gains: np.ndarray, plain: np.ndarray | float, block: np.ndarray) -> bool:
+    """Whether the held-out ``gains``, of the blocks from 0 on, are beyond chance, and far beyond an earlier crowd's."""
+    held = block >= 0
+    error = np.std([gains[block == each].mean() for each in np.unique(block[held])], ddof=1) / np.sqrt(_BLOCKS / 4)
+    if gains[held].mean() < max(_LEAST_GAIN, 2 * error):
+        return False
+    placebo = stays.fit(stays.log.arrival, learn_speed=True, lag=_LAG * float(np.nanmean(stays.log.duration)))
+    return bool(gains[held].mean() > _OVER_PLACEBO * (placebo.rows - plain)[held].mean())
+
+
+def _error_ratio(stays: Stays, mechanism: Desks | Sharing, held: np.ndarray, rng: np.random.Generator) -> float:
+    """Of the simulated number present, over that with no contention. Both get the same random numbers."""
+    seed = rng.integers(2**62)
+    own, plain = (_error_in_number(stays, each, held, np.random.default_rng(seed)) for each in (mechanism, None))
+    return own / plain
 
 
 def _sharing(stays: Stays, forced: bool) -> Candidate | None:

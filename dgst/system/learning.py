@@ -1,11 +1,16 @@
 """Which system a log comes from."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.system.from_report import learn_from_report
 from dgst.system.from_stays import learn_from_stays
 from dgst.system.from_waits import learn_desks
-from dgst.system.system import System
+from dgst.system.system import USUAL_CROWDS, System
+from dgst.utils.occupancy import crowding
 
 _FEWEST_ROWS = 300  # finished, to tell mechanisms apart by their stays
 _MOST_OPEN = 0.1
@@ -17,7 +22,16 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
         kind: The key ``system``.
         never: Whether some customers are never served.
     """
+    system = _learned(log, kind, never, seed)
+    if kind == "none" or _obstacle(log, never) or log.is_open.all():
+        return system
+    everyone = log.everyone()[0]
+    long_stay = float(np.quantile((log.departure - log.arrival)[~log.is_open], 0.99)) + log.duration_tick
+    crowds = [crowding(everyone.arrival[rows], everyone.departure[rows], long_stay) for _, rows in everyone.sequences()]
+    return replace(system, shown=float(np.quantile(np.concatenate(crowds), USUAL_CROWDS, method="higher")))
 
+
+def _learned(log: Customers, kind: str, never: bool, seed: int) -> System:
     def none(remark: str) -> System:
         return System(clock=log.clock, remark=remark)
 
@@ -46,17 +60,15 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
     kinds: tuple[str, ...] = ("shared", "fifo") if kind == "auto" else (kind,)
     if has_waits:  # all are zero, so there was no hidden queue
         kinds = tuple(each for each in kinds if each != "fifo")
+    evidence = "The log has too few finished stays to show whether customers hold each other up."
     if kinds and (is_telling or kind != "auto"):
-        mechanism, gain = learn_from_stays(log, kinds, kind != "auto", seed)
+        mechanism, evidence = learn_from_stays(log, kinds, kind != "auto", seed)
         if mechanism is not None:
-            evidence = f"It explains held-out stays by {gain:.3f} nats better than no contention does."
             return System(mechanism, from_stays=True, clock=log.clock, remark=evidence)
     if has_waits:
         desks, _, evidence = learn_desks(log, seed)
         return System(desks, clock=log.clock, remark=evidence)
-    if not is_telling:
-        return none("The log has too few finished stays to show whether customers hold each other up.")
-    return none("Neither a shared speed nor a queue explained held-out stays better.")
+    return none(evidence)
 
 
 def _obstacle(log: Customers, never: bool) -> str | None:

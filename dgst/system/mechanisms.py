@@ -1,5 +1,6 @@
 """The two ways in which customers hold each other up: by taking a server, or by sharing one speed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -8,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
+from dgst.logs.customers import sizes_of
 from dgst.queues import fifo, processor_sharing
+from dgst.queues.crews import Crew, Pool, most_on_duty
+from dgst.queues.loops.events import FIFO, PRIORITY
 from dgst.queues.stations import by_events
 from dgst.system.capacity import Capacity
 from dgst.system.order import Order
 from dgst.system.patience import Patience
 from dgst.system.roster import Roster
+from dgst.system.team import Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,7 @@ class Outcome(NamedTuple):
     wait: np.ndarray
     service: np.ndarray
     abandoned: np.ndarray
+    member: np.ndarray  # the place in a team's lineup of who served it, or -1
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,8 @@ class Desks:
         capacities: Each group's.
         concurrency: The customers that one server holds at once. Rosters count servers.
         allowances: For "erlang_c" and "erlang_a", the one pause with which that formula fitted the log best.
+        team: The servers, if they differ.
+        size, passing: The covariate with the servers that a customer holds, and whether one who fits may pass others.
     """
 
     capacities: dict[str, Capacity] = field(default_factory=dict)
@@ -124,6 +132,9 @@ class Desks:
     order: Order = field(default_factory=Order)
     concurrency: int = 1
     allowances: dict[str, float] = field(default_factory=dict)
+    team: Team | None = None
+    size: str | None = None
+    passing: bool = False
 
     def allowance(self, formula: str) -> float:
         return self.allowances.get(formula, self.pause.mean)
@@ -156,19 +167,47 @@ class Desks:
         sizes = luck.pauses * (pause.factors(roster.at(joining)) if pause.exponent else 1)
         arrivals, services = crowd.padded(joining), crowd.padded(crowd.work + sizes * pause.mean)
         patience, ranks = (None if each is None else crowd.padded(each) for each in (luck.patience, luck.ranks))
-        if ranks is None and not pause.idle:
-            run = fifo(arrivals, services, roster.shifts(self.concurrency), lengths=crowd.lengths, patience=patience)
+        on_duty, team = roster.shifts(self.concurrency), self.team
+        if ranks is None and not pause.idle and team is None and self.size is None:
+            run = fifo(arrivals, services, on_duty, lengths=crowd.lengths, patience=patience)
         else:
+            self.require_room(crowd.rows, most_on_duty(on_duty))
             rests = (crowd.padded(sizes * pause.idle), pause.fading) if pause.idle else None
-            rule = "fifo" if ranks is None else "priority"
+            servers = on_duty if team is None else team.crew(on_duty, self.concurrency)
             run = by_events(
-                rule, arrivals, services, roster.shifts(self.concurrency), crowd.lengths, patience, ranks, None, rests
+                Pool(FIFO if ranks is None else PRIORITY, servers, self.passing),
+                arrivals,
+                services,
+                crowd.lengths,
+                rests=rests,
+                patience=patience,
+                priorities=ranks,
+                sizes=None if self.size is None else crowd.padded(sizes_of(crowd.rows, self.size)),
+                kinds=None if team is None else crowd.padded(team.kinds(crowd.rows)),
             )
         is_real = crowd.is_real
-        abandoned = ~run.served.numpy()[is_real]
+        abandoned, service, member = ~run.served.numpy()[is_real], crowd.work, run.server.numpy()[is_real]
         # A service under way goes on, even if fewer servers are on duty than are busy.
         wait = np.where(crowd.in_service, 0, run.wait.numpy()[is_real])
-        return Outcome(wait, np.where(abandoned, 0, crowd.work), abandoned)
+        if team is not None and isinstance(servers, Crew):
+            service = service / servers.speeds.numpy()[member]
+            member = np.where(abandoned, -1, member // self.concurrency)
+        return Outcome(wait, np.where(abandoned, 0, service), abandoned, member)
+
+    def require_room(self, rows: pd.DataFrame, most: float, place: Callable[[int], str] | None = None) -> None:
+        """Refuse customers who need more servers than the ``most`` that are ever on duty. ``place`` names a row."""
+        sizes = sizes_of(rows, self.size)
+        if self.size is not None and len(wrong := np.flatnonzero(sizes > most)):
+            named = (
+                ""
+                if place is None
+                else f" Of {len(wrong):,} such rows, the first are {', '.join(map(place, wrong[:3]))}."
+            )
+            raise InputError(
+                f"By their {self.size}, customers need up to {sizes.max():,} servers at once, and there are "
+                f"{most:,.0f}, so they could never start.{named} Give servers={sizes.max()} or more, or leave them out "
+                "with `where`."
+            )
 
 
 @dataclass(frozen=True)
@@ -208,4 +247,4 @@ class Sharing:
         speed = self.speed(np.arange(1, crowd.lengths.max() + 1))
         arrivals, work = crowd.padded(crowd.joining), crowd.padded(crowd.work)
         stay = processor_sharing(arrivals, work, lengths=crowd.lengths, speed=speed).stay.numpy()[crowd.is_real]
-        return Outcome(np.zeros(len(stay)), stay, np.zeros(len(stay), bool))
+        return Outcome(np.zeros(len(stay)), stay, np.zeros(len(stay), bool), np.full(len(stay), -1))

@@ -1,5 +1,6 @@
 """Whose turn it is, when several are waiting."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -44,9 +45,16 @@ class Order:
         return arrival - np.array([self.head_starts.get(label, 0.0) for label in labels.categories])[labels.codes]
 
 
-def read_order(log: Customers) -> Order:
-    """From the pairs of served customers who were waiting at the same time."""
+def read_order(log: Customers, had_choice: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Order:
+    """From the pairs of served customers who were waiting at the same time.
+
+    Args:
+        had_choice: For the rows who started first and the others, whether the latter could have started instead.
+    """
     earlier, later = _pairs(log)
+    if had_choice is not None:
+        is_fair = had_choice(earlier, later) & had_choice(later, earlier)
+        earlier, later = earlier[is_fair], later[is_fair]
     if len(earlier) < _FEWEST_PAIRS:
         return Order()
     lead = log.arrival[later] - log.arrival[earlier]

@@ -46,7 +46,7 @@ class Periods:
         numbers, period[is_known] = np.unique(everyone.arrival[is_known] // length, return_inverse=True)
         counts = np.bincount(period[is_known])
         periods = cls(period, numbers * length, np.full(len(counts), length), counts, within, *np.empty((3, 0)))
-        found = periods.measures(Outcome(waits[None], waits[None], gave_up[None]))
+        found = periods.measures(Outcome(waits[None], waits[None], gave_up[None], gave_up[None]))
         return cls(period, periods.starts, periods.lengths, counts, within, *found)
 
     @classmethod

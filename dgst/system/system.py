@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from dgst.logs.clock import Clock
+from dgst.logs.customers import Customers
 from dgst.system.capacity import Capacity
 from dgst.system.mechanisms import Desks, Pause, Sharing
 from dgst.system.order import STRICT, Order
 from dgst.system.patience import Curve, Patience
+from dgst.system.team import Team
+from dgst.system.work import as_work, at_mean_speed
 
+USUAL_CROWDS = 0.999  # the share of customers whose crowds count as shown
+_MOST_NAMED = 8  # servers
 _NOT_LEARNED = "None was looked for."
 
 
@@ -22,12 +27,14 @@ class System:
         mechanism: Servers with a queue, a speed that all present share, or None if nobody holds anybody up.
         from_stays: Whether the log had only whole stays, so that the work was inferred.
         remark: The evidence for the mechanism, or why there is none.
+        shown: The most others that customers of the log usually found present. None before format 4.
     """
 
     mechanism: Desks | Sharing | None = None
     from_stays: bool = False
     clock: Clock = field(default_factory=Clock)
     remark: str = _NOT_LEARNED
+    shown: float | None = None
 
     @property
     def kind(self) -> str:
@@ -44,6 +51,20 @@ class System:
     def has_patience(self) -> bool:
         return self.desks is not None and self.desks.patience is not None
 
+    @property
+    def has_work(self) -> bool:
+        """Whether the log's durations are not the work itself, which a second model then learns."""
+        return self.from_stays or (
+            self.desks is not None and self.desks.team is not None and self.desks.team.has_speeds
+        )
+
+    def work_of(self, log: Customers) -> Customers:
+        """``log`` with the work as its durations."""
+        if self.from_stays and self.mechanism is not None:
+            return as_work(log, self.mechanism)
+        is_named = self.has_work and "wait" in log.rows
+        return at_mean_speed(log, self.desks.team) if is_named and self.desks and self.desks.team else log
+
     def __repr__(self) -> str:
         return " ".join(self.sentences())
 
@@ -53,6 +74,14 @@ class System:
         return "no contention" if self.mechanism is None else "a speed that all present share"
 
     def sentences(self) -> list[str]:
+        if self.shown is None:
+            return self._mechanism_words()
+        beyond = (
+            "Beyond that it cannot tell." if self.mechanism is None else "Beyond that, its rules are taken to hold."
+        )
+        return [*self._mechanism_words(), f"The log shows the system with up to {self.shown:,.0f} present. {beyond}"]
+
+    def _mechanism_words(self) -> list[str]:
         if self.mechanism is None:
             return [f"No contention: waits and stays do not respond to demand or to servers. {self.remark}"]
         if isinstance(self.mechanism, Sharing):
@@ -61,6 +90,14 @@ class System:
         length = self.clock.length
         sentences = _capacity_words(list(desks.capacities.values()))
         sentences.append(_order_words(desks.order, self.clock))
+        if desks.team is not None:
+            sentences += _team_words(desks.team)
+        if desks.size is not None:
+            rule = "is passed by those who do" if desks.passing else "holds up those behind"
+            sentences += [
+                f"A customer holds {desks.size} servers at once, and one who does not fit {rule}.",
+                self.remark,
+            ]
         if desks.concurrency > 1:
             sentences.append(f"Each server holds up to {desks.concurrency} customers at once.")
         pause = desks.pause
@@ -92,7 +129,7 @@ class System:
             mechanism = Sharing(**saved["mechanism"])
         elif saved["kind"] == "fifo":
             mechanism = _desks_from_json(saved["mechanism"])
-        return cls(mechanism, saved["from_stays"], Clock(**saved["clock"]), saved["remark"])
+        return cls(mechanism, saved["from_stays"], Clock(**saved["clock"]), saved["remark"], saved.get("shown"))
 
 
 def _desks_from_json(saved: dict[str, Any]) -> Desks:
@@ -102,7 +139,7 @@ def _desks_from_json(saved: dict[str, Any]) -> Desks:
         patience = Patience(Curve(**patience["overall"]), patience["column"], by_class, patience["exponential_mean"])
     capacities = {name: Capacity(**each) for name, each in saved["capacities"].items()}
     parts = {"capacities": capacities, "pause": Pause(**saved["pause"]), "order": Order(**saved["order"])}
-    return Desks(**saved | parts | {"patience": patience})
+    return Desks(**saved | parts | {"patience": patience, "team": saved.get("team") and Team(**saved["team"])})
 
 
 def _servers(count: float) -> str:
@@ -140,6 +177,8 @@ def _capacity_words(capacities: list[Capacity]) -> list[str]:
     sources = {
         "given": "the given roster",
         "servers": "the log's column of servers",
+        "team": "the log's column of servers",
+        "sizes": "the most that were held at once",
         "stays": "the order in which customers left",
     }
     source = next((sources[name] for name in sources if name in evidence), "the number in service while others wait")
@@ -147,6 +186,24 @@ def _capacity_words(capacities: list[Capacity]) -> list[str]:
     if (unseen := np.mean([each.unseen for each in capacities])) > 0.1:
         sentences.append(f"{unseen:.0%} come at times when nobody waited, for which that is only a lower bound.")
     return sentences
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (
+        f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    )
+
+
+def _team_words(team: Team) -> list[str]:
+    sentences = []
+    if team.has_speeds:
+        speeds = [f"{name} {speed:.2f}" for speed, name in sorted(zip(team.speeds, team.names, strict=True))]
+        fastest = f", up to {speeds[-1]}" if len(speeds) > _MOST_NAMED else ""
+        sentences.append(f"Servers differ in speed. From the slowest, with 1 for the mean: {_listed(speeds)}{fastest}.")
+    for label in team.needs:
+        able = [name for name, lacks in zip(team.names, team.lacks, strict=True) if label not in lacks]
+        sentences.append(f"Only {_listed(able)} take{'s' * (len(able) == 1)} {team.column} {label or 'none'}.")
+    return [*sentences, "Another number of servers keeps this mix."]
 
 
 def _order_words(order: Order, clock: Clock) -> str:

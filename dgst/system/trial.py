@@ -28,6 +28,7 @@ class Trial:
         everyone = log.everyone()[0]
         durations = log.duration[~log.is_open]
         self.mean_service = float(durations.mean())
+        durations = durations if desks.team is None else durations * desks.team.speed_of(log.rows)[~log.is_open]
         # Real durations would know how busy their half hour was, which generated ones will not.
         near = np.searchsorted(log.arrival[~log.is_open], everyone.arrival)
         near = near + rng.integers(-_NEIGHBOURS, _NEIGHBOURS + 1, (paths, len(everyone)))

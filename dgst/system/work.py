@@ -7,6 +7,7 @@ import numpy as np
 from dgst.logs.customers import Customers
 from dgst.queues.loops.fifo import invert
 from dgst.system.mechanisms import Desks, Sharing
+from dgst.system.team import Team
 
 
 def starts_at_desks(log: Customers, servers: int) -> np.ndarray:
@@ -23,6 +24,16 @@ def shared_work(log: Customers, sharing: Sharing) -> np.ndarray:
     received = np.empty(len(times))
     received[order] = np.append(0, np.cumsum(np.diff(times[order]) * sharing.speed(present[:-1])))
     return received[len(log) :] - received[: len(log)]
+
+
+def at_mean_speed(log: Customers, team: Team) -> Customers:
+    """With each duration as long as a server of the mean speed would have taken. Whoever was open stays so."""
+    work = log.duration * team.speed_of(log.rows)
+    # Each start is moved, so that its departure stays when it was.
+    rows = log.rows.assign(
+        duration=work, wait=np.where(log.is_open, log.rows["wait"], log.departure - log.arrival - work)
+    )
+    return replace(log, rows=rows, until=log.until + 16 * np.spacing(abs(log.until)))
 
 
 def as_work(log: Customers, mechanism: Desks | Sharing) -> Customers:

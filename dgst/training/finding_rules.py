@@ -6,7 +6,7 @@ import numpy as np
 
 from dgst.features.departures import find_departure_pace
 from dgst.features.features import Features
-from dgst.features.piles import find_piles
+from dgst.features.piles import find_piles, in_piles
 from dgst.features.repeats import find_copied_key, find_exclusive
 from dgst.features.rules import Rules
 from dgst.features.timetable import find_timetable
@@ -40,14 +40,14 @@ def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[
     if model.kind != Generator.kind or not (model.deep_generator and model.modes):
         return rules, evidence
     if model.piles:
-        rules = _with_grid(replace(rules, piles=find_piles(left)), left)
-        evidence["piles"] = f"{sum(pile.share for pile in rules.piles):.1%} of durations lie in piles"
+        piles, heaps = find_piles(left)
+        rules = _with_grid(replace(rules, piles=piles, heaps=heaps), left)
+        evidence["piles"] = f"{in_piles(left, piles).mean():.1%} of durations lie in piles"
     if model.departure_clock:
         rules.departure_pace, gain = find_departure_pace(left)
         evidence["departures"] = f"the time of departure gains {gain:.2f} nats on other rows"
     if model.near_copies and model.dependence and not rules.values:
-        is_piled = np.any([pile.holds(left.rows, left.duration, left.duration_tick) for pile in rules.piles], 0)
-        is_free = np.ones(len(left), bool) & ~is_piled
+        is_free = ~in_piles(left, rules.piles)
         rules.copied, share = find_copied_key(left, features.keys(left.rows), is_free, rules.departure_clock)
         evidence["copies"] = f"{share:.1%} more than by chance are within 3% of the last of their kind"
     return rules, evidence
@@ -57,7 +57,7 @@ def _with_grid(rules: Rules, log: Customers) -> Rules:
     values, counts = np.unique(log.duration, return_counts=True)
     tick, shortest = log.duration_tick, float(values[0])
     if len(values) <= min(_FEW_VALUES, len(log) / _REPEATS) and np.sum(counts == 1) <= len(log) / 1000:
-        return replace(rules, values=values.tolist())
+        return replace(rules, values=values.tolist(), heaps=[])
     # A second is too fine to matter, and rounding to it would only hide the gradient from finite differences.
     is_coarse = tick > 1 or np.median(log.duration) <= _FEW_TICKS * tick
     return replace(rules, step=tick, shortest=shortest) if is_coarse else rules

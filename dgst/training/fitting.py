@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -77,6 +78,8 @@ def fit(
     given = (config[key] if value is None else value for key, value in (("servers", servers), ("observed", observed)))
     clues = Clues.given(customers, *given)
     seen = None if clues is None else clues.about(customers)
+    if seen is not None and seen.remark:
+        warnings.warn(seen.remark, stacklevel=2)
     return Model(train_with(customers, config, earlier_model(config, init), progress, seen))
 
 
@@ -116,7 +119,7 @@ def train(
     check_training(config)
     check_trainable(log)
     if config["model"].get("queue_loss") and observed is None:
-        Waits(log, config["model"]["servers"] or 1)  # refuses a log with no waits before it costs any time
+        Waits(log, config["model"]["servers"] or 1).require_windows()  # before it costs any time
     recipe = _recipe(log, config, earlier, observed)
     system = recipe.system  # before the networks, so that a mistake in it costs no time
     training = _Training(recipe, runner)
@@ -124,7 +127,7 @@ def train(
     service = training.services()
     system = recipe.system = runner.agreed(system)
     work = noise = None
-    if system.from_stays:  # simulations draw the work, so that is what shares its noise
+    if system.has_work:  # simulations draw the work, so that is what shares its noise
         working = _Training(recipe.of_work(), runner, prefix="work ")
         of_work = working.services()
         work = working.recipe.networks_alone(of_work, working.noise(of_work), [], working.log)

@@ -18,7 +18,8 @@ class ArrivalsStage(Stage):
         hidden, self.state = network(batch["encoded"], self.carried(batch))
         likelihood = network.log_likelihood(hidden, batch)
         if "following" in batch:
-            likelihood = likelihood + network.mark_law(hidden, batch["following"]).log_prob(batch)
+            of_marks = network.mark_law(hidden, batch["following"]).log_prob(batch)
+            likelihood = likelihood + (of_marks * ~batch["endless"] if "endless" in batch else of_marks)
         return -likelihood.float()
 
 

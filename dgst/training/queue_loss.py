@@ -47,12 +47,15 @@ class QueueLoss:
             if servers is None and observed is None:
                 servers = int(in_service(log)[1].max())
             self.observed = Clues(servers, observed).about(log)
+        self.observed.require_windows()
         self.features, self.tensors = recipe.features, recipe.service_tensors()
         # A window validates if its middle does, and trains if none of it does.
         firsts, length = self.observed.firsts, self.observed.length
         is_held = validation_rows(len(log))[self.observed.order]
         held_before = np.append(0, np.cumsum(is_held))
         self.training = firsts[held_before[firsts + length] == held_before[firsts]]
+        if len(self.training) < length:  # where stays are long, every window reaches some held-out rows
+            self.training = firsts[~is_held[firsts + length // 2]]
         self.validation = firsts[is_held[firsts + length // 2]]
         if not len(self.training) or not len(self.validation):
             raise InputError("The log is too short to learn through the queue and to hold some of it out.")

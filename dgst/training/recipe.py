@@ -34,11 +34,11 @@ from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import Settings
+from dgst.simulation.arrivals import learn_bias
 from dgst.simulation.level import learn_wander
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
-from dgst.system.work import as_work
 from dgst.training.continuing import take_over
 from dgst.training.data import Sequences, Stretches, holders, validation_rows
 from dgst.training.finding_rules import find_rules
@@ -126,9 +126,10 @@ class Recipe:
         self.whole = log
         self.observed = observed
         if observed is not None:
+            observed.require_windows()
             log, settings = first_guess(observed), inferring_settings(settings)
         if log.interval is not None:
-            log = log.thinned(_COUNTED_ROWS)
+            log = log.thinned(_COUNTED_ROWS) if observed is None else log
             settings = _for_counts(settings)
         settings = sized(settings, len(log), is_on_cpu)
         self.earlier = earlier
@@ -167,14 +168,13 @@ class Recipe:
 
     def of_work(self) -> "Recipe":
         """The recipe for the work in the stays. Its networks see no load, since the system supplies that effect."""
-        assert self.system.mechanism is not None
         model = replace(self.settings.model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
         model = replace(model, piles=False, departure_clock=False)  # those are rules of whole stays
         model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
         if model.warm_start and not model.dependence:
             model = replace(model, adversarial_steps=0)
         earlier = self.earlier and self.earlier.work
-        recipe = Recipe.of(as_work(self.log, self.system.mechanism), replace(self.settings, model=model), earlier)
+        recipe = Recipe.of(self.system.work_of(self.log), replace(self.settings, model=model), earlier)
         recipe.arrivals = self.arrivals
         return recipe
 
@@ -185,7 +185,7 @@ class Recipe:
     def arrival_data(self) -> Sequences:
         """Batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for :class:`ArrivalsStage`."""
         log = self.log.latest(_ARRIVAL_ROWS)
-        tensors = self.arrivals.targets(log)
+        tensors = self.arrivals.targets(log, with_last=True)
         known = tensors.pop("known").numpy()
         tensors["encoded"] = self.arrivals.encode_all(log)
         if self.arrivals.marks is not None:
@@ -316,7 +316,7 @@ class Recipe:
         """A model of ``arrivals``, ``service`` and ``noise``. Its report shows the curves of ``stages``."""
         blend = service if isinstance(service, Blend) else Blend([service])
         # A system behind whole stays would need a second network, for the work in them.
-        system = System(clock=self.log.clock) if "wait" not in self.log.rows or self.system.from_stays else self.system
+        system = System(clock=self.log.clock) if "wait" not in self.log.rows or self.system.has_work else self.system
         return Model(self.fitted(blend, noise, [stage.summary() for stage in stages], system))
 
     def fitted(
@@ -334,13 +334,16 @@ class Recipe:
         offered = self.whole.everyone()[0] if self._counts_abandoned else self.whole
         fitted = self.networks_alone(service, noise, curves, offered)
         fitted.memory.form = checked_form(self.whole) if self.whole.interval is None else None
-        return replace(
+        fitted = replace(
             fitted,
             demand=self._demand(offered) if settings.slow_demand else None,
             system=system,
             work=work,
             waits=WaitTable.fit(log) if has_waits else None,
         )
+        assert fitted.memory.gaps is not None
+        fitted.memory.gaps.bias = learn_bias(fitted)
+        return fitted
 
     def _demand(self, offered: Customers) -> Demand:
         earlier = self.earlier
@@ -391,5 +394,5 @@ class Recipe:
             traces=traces_of(self.whole.thinned(_TRACES)).tolist(),
             gaps=self.arrivals.gap_facts(log.latest(_ARRIVAL_ROWS)),
             evidence=self.evidence,
-            inferred=None if self.observed is None else {"from": self.observed.kind, "usual": self.observed.usual},
+            inferred=None if self.observed is None else self.observed.description,
         )

@@ -10,6 +10,7 @@ from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.queues import infinite_server
 from dgst.unseen.observed import Observed
+from dgst.unseen.seen import Seen
 
 _COUNTS_IN_A_STAY = 10  # of usual length. Closer counts are thinned.
 _STAYS_FOLLOWED = 6  # a customer's departure is looked for over so many usual stays
@@ -25,18 +26,25 @@ class HeadCounts(Observed):
     mean. That is a product of two independent halves of the draws, so that it does not reward a low variance.
 
     Args:
-        times, present: The counts, in order of time. They are of all groups together.
+        seen: The counts, in order of time. They are of all groups together.
     """
 
     quantity = "number present"
 
-    def __init__(self, log: Customers, times: np.ndarray, present: np.ndarray, kind: str = "head counts") -> None:
-        self.log, self.kind = log, kind
+    def __init__(self, log: Customers, seen: Seen, kind: str, remark: str = "") -> None:
+        assert seen.times is not None
+        self.log, self.kind, self.remark = log, kind, remark
+        times, present = seen.times, seen.values
         begun = log.arrival + np.nan_to_num(log.rows["wait"].to_numpy()) if "wait" in log.rows else log.arrival
+        if log.arrival_tick >= np.median(np.diff(times)) / 2:  # such as a date, which stands for any time of that day
+            begun = begun + log.arrival_tick * np.random.default_rng(0).random(len(log))
         self.order = np.argsort(begun, kind="stable")
         self.start = begun[self.order]
         # Those who still wait are present, and no service of theirs can have ended.
-        present = present - np.searchsorted(log.arrival, times, "right") + np.searchsorted(self.start, times, "right")
+        if "wait" in log.rows:
+            present = (
+                present - np.searchsorted(log.arrival, times, "right") + np.searchsorted(self.start, times, "right")
+            )
         self.usual = self._mean_stay(times, present)
         kept = np.unique(np.floor((times - times[0]) * _COUNTS_IN_A_STAY / self.usual), return_index=True)[1]
         self.times, self.real = times[kept], present[kept]
@@ -54,10 +62,12 @@ class HeadCounts(Observed):
         self.length = int(min(max(4 * (self.followed + _SPANS[1]) * per_count, 32), len(log) // 4))
         firsts = np.arange(len(log) - self.length + 1)
         self.firsts = firsts[self.next_count[firsts + self.length - 1] > self.next_count[firsts] + self.followed + 1]
+
+    def require_windows(self) -> None:
         if len(self.firsts) < self.length:
             raise InputError(
-                f"`observed` covers too little of the log to learn from. It should span some {20 * _STAYS_FOLLOWED} "
-                f"usual stays, of {log.clock.length(self.usual)} here."
+                f"`observed` covers too little of the log to learn from. It should span some {5 * _STAYS_FOLLOWED} "
+                f"usual stays, of {self.log.clock.length(self.usual)} here."
             )
 
     def _mean_stay(self, times: np.ndarray, present: np.ndarray) -> float:
@@ -72,27 +82,42 @@ class HeadCounts(Observed):
 
     def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:
         places = firsts[:, None] + np.arange(self.length)
-        next_count, last = self.next_count[places], len(self.times) - 1
+        next_count = self.next_count[places]
         stays = infinite_server(self.start[places], services).stay
-        counts = next_count[..., None] + np.arange(self.followed)
-        ages = np.maximum(self.times[counts.clip(max=last)] - self.start[places, None], 1e-6 * self.usual)
-        log_ages, log_stays = torch.from_numpy(np.log(ages) / _SOFTNESS).float(), (stays.log() / _SOFTNESS).float()
-        gone = (log_ages - log_stays[..., None]).sigmoid().unflatten(0, (2, -1)).mean(1)
-        leaving = gone.diff(prepend=torch.zeros_like(gone[..., :1]))
-        # Those who stay longer still leave some time. Spread evenly, they give the right rate and no false pattern.
-        leaving = (leaving + (1 - gone[..., -1:]) / self.followed).flatten(2)
-
-        # From the window's first count on. One is known once all who could leave by it are in the window.
-        offsets = torch.from_numpy(counts - next_count[:, :1, None]).flatten(1)
-        own = next_count[:, :1] + np.arange(int(offsets.max()) + 1)
-        left = leaving.new_zeros(2, *own.shape).scatter_add(2, offsets.expand_as(leaving), leaving).cumsum(2)
-        misses = left - torch.from_numpy(self.left[own.clip(max=last)] - self.left[own[:, :1]]).float()
-        is_known = torch.from_numpy((own >= own[:, :1] + self.followed - 1) & (own < next_count[:, -1:]))
+        misses, is_known = self._misses(next_count, self._leaving(places, stays))
         total = self._level_loss(next_count, stays)
         for span, variance in zip(_SPANS, self.variances, strict=False):
-            steps, both = misses[..., span:] - misses[..., :-span], is_known[:, span:] & is_known[:, :-span]
-            total = total + (steps[0] * steps[1] * both).sum(1) / both.sum(1).clamp(min=1) / variance
+            steps = misses[..., span:] - misses[..., :-span]
+            are_known = is_known[:, span:] & is_known[:, :-span]
+            squares = steps[0] * steps[1] * are_known
+            total = total + squares.sum(1) / are_known.sum(1).clamp(min=1) / variance
         return total
+
+    def _leaving(self, places: np.ndarray, stays: Tensor) -> Tensor:
+        """Shape (halves, windows, customers, followed): the chance of leaving just before each of the next counts."""
+        counts = (self.next_count[places][..., None] + np.arange(self.followed)).clip(max=len(self.times) - 1)
+        ages = np.maximum(self.times[counts] - self.start[places, None], 1e-6 * self.usual)
+        log_ages = torch.from_numpy(np.log(ages) / _SOFTNESS).float()
+        log_stays = (stays.log() / _SOFTNESS).float()
+        is_gone = (log_ages - log_stays[..., None]).sigmoid()
+        gone = is_gone.unflatten(0, (2, -1)).mean(1)
+        leaving = gone.diff(prepend=torch.zeros_like(gone[..., :1]))
+        # Those who stay longer still leave some time. Spread evenly, they give the right rate and no false pattern.
+        return leaving + (1 - gone[..., -1:]) / self.followed
+
+    def _misses(self, next_count: np.ndarray, leaving: Tensor) -> tuple[Tensor, Tensor]:
+        """Generated less real departures since each window's first count, and at which counts that is known.
+
+        It is known once all who could leave by then are in the window.
+        """
+        first = next_count[:, :1]
+        offsets = torch.from_numpy((next_count - first)[..., None] + np.arange(self.followed)).flatten(1)
+        counts = first + np.arange(int(offsets.max()) + 1)
+        leaving = leaving.flatten(2)
+        generated = leaving.new_zeros(2, *counts.shape).scatter_add(2, offsets.expand_as(leaving), leaving).cumsum(2)
+        real = self.left[counts.clip(max=len(self.times) - 1)] - self.left[first]
+        is_known = (counts >= first + self.followed - 1) & (counts < next_count[:, -1:])
+        return generated - torch.from_numpy(real).float(), torch.from_numpy(is_known)
 
     def _level_loss(self, next_count: np.ndarray, stays: Tensor) -> Tensor:
         first, last = next_count[:, 0], next_count[:, -1].clip(max=len(self.times) - 1)

@@ -1,6 +1,7 @@
 """What every kind of observation offers to training and to scoring."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +18,7 @@ class Observed(ABC):
         usual: The mean of the exponential distribution that fits best.
         order, length, firsts: A *window* is ``length`` consecutive rows of ``order``, from one of ``firsts`` on.
         times, real: When each value was observed, and the value.
+        remark: Anything else that the user should know of the data.
     """
 
     kind: str
@@ -28,10 +30,20 @@ class Observed(ABC):
     firsts: np.ndarray
     times: np.ndarray
     real: np.ndarray
+    remark = ""
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a model remembers of it."""
+        return {"from": self.kind, "usual": self.usual} | ({"remark": self.remark} if self.remark else {})
 
     def rows(self, firsts: np.ndarray) -> np.ndarray:
         """Those of the log in these windows, shape (windows, length)."""
         return self.order[firsts[:, None] + np.arange(self.length)]
+
+    @abstractmethod
+    def require_windows(self) -> None:
+        """Refuse what is too short to train on."""
 
     @abstractmethod
     def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:

@@ -16,10 +16,12 @@ from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.timeline import moments_of
 from dgst.unseen.counts import HeadCounts
+from dgst.unseen.doors import without_drift
 from dgst.unseen.observed import Observed
+from dgst.unseen.seen import Seen
 from dgst.unseen.waits import Waits
 
-_FEWEST_COUNTS = 30
+_FEWEST_COUNTS = 20
 _MOMENTS_PER_ARRIVAL = 4  # at which exits are counted
 _SHIFTS = sorted(np.arange(-14, 14.5, 0.5).tolist(), key=abs)  # hours between two time zones
 
@@ -35,11 +37,13 @@ class Clues:
     def given(cls, log: Customers, servers: Any, observed: Any) -> "Clues | None":
         if servers is None and observed is None:
             return None
-        if log.has_durations or log.interval is not None:
+        if log.has_durations:
             raise InputError(
-                "`servers` and `observed` are for a log of single customers with no durations. To hide a log's own, "
-                "read it with duration=none."
+                "`servers` and `observed` are for a log with no durations. To hide a log's own, read it with "
+                "duration=none."
             )
+        if log.interval is not None and observed is None:
+            raise InputError("`servers` needs each customer's wait, and this log has counts. Give `observed` instead.")
         if servers is not None and observed is not None:
             raise InputError("Give `servers` to learn from waits, or `observed` to learn from counts, but not both.")
         return cls(servers, observed)
@@ -56,13 +60,19 @@ class Clues:
             raise InputError(f"`observed` must be a table or a file; found {self.observed!r:.60}.")
         table = concatenate(read_tables(self.observed, Options()))
         is_exits = table.find("exit") is not None and table.find("present") is None
-        times, present = _from_exits(table, whole) if is_exits else _from_counts(table, whole)
-        inside = (times >= log.arrival[0]) & (times <= log.arrival[-1])
+        times, present, remark = _from_exits(table, whole) if is_exits else (*_from_counts(table, whole), "")
+        inside = (times >= log.arrival[0]) & (times <= log.arrival[-1] + _slack(log))
         if inside.sum() < _FEWEST_COUNTS:
             raise InputError(
                 f"`observed` has {inside.sum():,} counts from {log.span_text}, and needs at least {_FEWEST_COUNTS}."
             )
-        return HeadCounts(log, times[inside], present[inside], "exit times" if is_exits else "head counts")
+        seen = Seen("head counts", present[inside], np.zeros(inside.sum(), int), times[inside])
+        return HeadCounts(log, seen, "exit times" if is_exits else "head counts", remark)
+
+
+def _slack(log: Customers) -> float:
+    """How much later than its time says a customer may have come."""
+    return log.interval or log.arrival_tick
 
 
 def _refuse(table: Table, rows: np.ndarray, problem: str, mend: str) -> None:
@@ -83,15 +93,26 @@ def _times(table: Table, name: str, rows: np.ndarray, log: Customers) -> tuple[n
     return rows, times
 
 
-def _from_exits(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray]:
+def _from_exits(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray, str]:
+    """Some times, the number present at each, and a remark if the counter seems to miss some."""
     rows, exits = _times(
         table, "exit", np.flatnonzero(~is_missing(table.frame[table.require("exit", "observed")])), log
     )
-    is_early = np.searchsorted(log.arrival, exits, "right") <= np.arange(len(exits))
+    is_early = exits < log.arrival[0]
     mend = "The log must hold every arrival since the system was empty, on the same clock."
     _refuse(table, rows[is_early], "an exit comes before any arrival that it could belong to", mend)
     times = np.linspace(log.arrival[0], min(exits[-1], log.arrival[-1]), _MOMENTS_PER_ARRIVAL * len(log))
-    return times, np.searchsorted(log.arrival, times, "right") - np.searchsorted(exits, times, "right")
+    present, missed = without_drift(
+        *(np.diff(np.searchsorted(each, times, "right"), prepend=0) for each in (log.arrival, exits))
+    )
+    if not missed:
+        return times, present, ""
+    which, others = ("exits", "entries") if missed > 0 else ("entries", "exits")
+    remark = (
+        f"The counter seems to miss some: about {abs(missed):,.0f} more {which} than {others}, or "
+        f"{abs(missed) / len(log):.1%} of all. So the mean stay comes from how soon exits follow entries."
+    )
+    return times, present, remark
 
 
 def _from_counts(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +123,7 @@ def _from_counts(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray]:
     rows, times = _times(table, "time", np.flatnonzero(~is_missing(column)), log)
     present = parse_numbers(column)[rows]
     _refuse(table, rows[~(present >= 0)], "`present` is no count", "Leave it empty where nobody counted.")
-    is_inside = (times >= log.arrival[0]) & (times <= log.arrival[-1])
+    is_inside = (times >= log.arrival[0]) & (times <= log.arrival[-1] + _slack(log))
     rows, times, present = rows[is_inside], times[is_inside], present[is_inside]
     if len(rows):
         is_impossible = _more_than_came(times, present, log)
@@ -121,8 +142,8 @@ def _more_than_came(times: np.ndarray, present: np.ndarray, log: Customers) -> n
 
     The first count may include some who came before the log began.
     """
-    earliest = np.searchsorted(log.arrival, times[:-1] - log.arrival_tick, "right")
-    come = np.searchsorted(log.arrival, times[1:] + log.arrival_tick) - earliest
+    earliest = np.searchsorted(log.arrival, times[:-1] - _slack(log), "right")
+    come = np.searchsorted(log.arrival, times[1:] + _slack(log)) - earliest
     return np.append(False, np.diff(present) > come)
 
 

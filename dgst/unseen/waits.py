@@ -11,6 +11,7 @@ from dgst.logs.customers import Customers
 from dgst.queues import fifo
 from dgst.system.roster import Roster
 from dgst.unseen.observed import Observed
+from dgst.unseen.seen import Seen
 from dgst.utils.crps import crps
 
 _MOST_SERVERS = 1000
@@ -33,17 +34,19 @@ class Waits(Observed):
     kind, quantity = "waits", "wait"
 
     def __init__(self, log: Customers, servers: Any) -> None:
-        waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
-        if (waits > 0).sum() < _FEWEST_WAITS:
+        seen = Seen.waits_of(log)
+        if seen.informative < _FEWEST_WAITS:
             raise InputError(
                 f"Learning through the queue needs a log in which customers wait, at least {_FEWEST_WAITS} of them. "
                 "Name its `start` or `wait`."
             )
         self.log = log
-        known = np.flatnonzero(~np.isnan(waits))
-        self.order = known[np.lexsort((log.start[known], log.group[known]))]
-        self.times, self.real = log.arrival[self.order], waits[self.order]
-        self.start, self.group = log.start[self.order], log.group[self.order]
+        assert seen.rows is not None
+        self.order, self.real, self.group = seen.rows, seen.values, seen.runs
+        self.times, self.start = log.arrival[self.order], log.start[self.order]
+        # The k-th service can begin once k customers have come, whichever of them it is for. Its own customer's
+        # arrival would give away how long the services before it took, since a long one lets an urgent case go ahead.
+        self.ready = self.times[np.lexsort((self.times, self.group))]
         self.roster = Roster.given(servers, log.clock).between(log.arrival[0], self.start.max() + np.ptp(self.start))
         self.on_duty = self.roster.at(self.start).astype(int)
         self.team = int(max(np.median(self.on_duty), 1))
@@ -54,16 +57,18 @@ class Waits(Observed):
         self.length = self.earlier + max(_SHORTEST_RUN, 6 * self.team)
         firsts = np.arange(max(len(self.order) - self.length + 1, 0))
         self.firsts = firsts[self.group[firsts] == self.group[firsts + self.length - 1]]
+        self.usual = self._exponential_mean()
+
+    def require_windows(self) -> None:
         if len(self.firsts) < self.length:
             raise InputError(
                 f"With these servers, learning from waits needs over {2 * self.length:,} customers in a row."
             )
-        self.usual = self._exponential_mean()
 
     def _exponential_mean(self) -> float:
         """While anyone waits, all servers are busy, and each wait that ends is one service done."""
         is_next = np.diff(self.group, prepend=-1) == 0
-        busy_since = np.where(is_next, np.maximum(np.roll(self.start, 1), self.times), self.start)
+        busy_since = np.where(is_next, np.maximum(np.roll(self.start, 1), self.ready), self.start)
         worked = self.roster.server_time_until(self.start) - self.roster.server_time_until(busy_since)
         return float(max(worked.sum() / (self.real > 0).sum(), self.log.arrival_tick / 4))
 
@@ -81,9 +86,7 @@ class Waits(Observed):
 
     def _refuse(self, is_wrong: np.ndarray, reason: str) -> None:
         wrong = self.order[is_wrong]
-        rows = ", ".join(
-            f"row {self.log.rows.index[row] + 1} ({self.log.clock.moment(self.log.arrival[row])})" for row in wrong[:3]
-        )
+        rows = ", ".join(map(self.log.place, wrong[:3]))
         raise InputError(
             f"The given servers cannot explain these waits: {len(wrong):,} customers {reason}, such as {rows}. Check "
             "`servers`, and that its times are on the log's clock."
@@ -92,7 +95,7 @@ class Waits(Observed):
     def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:
         places = firsts[:, None] + np.arange(self.length)
         earlier = self.earlier
-        start, arrival = torch.from_numpy(self.start[places]), torch.from_numpy(self.times[places])
+        start, arrival = torch.from_numpy(self.start[places]), torch.from_numpy(self.ready[places])
         now = start[:, earlier, None]
 
         # When the first free customer begins, the other servers have those who finish last. Each enters the queue as a
@@ -100,7 +103,7 @@ class Waits(Observed):
         most = earlier // 3
         left = (start[:, :earlier] + services[..., :earlier] - now).clamp(min=0).topk(most - 1).values
         left = left * torch.from_numpy(np.arange(most - 1) < self.on_duty[places[:, earlier], None] - 1)
-        joining = torch.cat([now.expand(-1, most - 1), torch.maximum(arrival[:, earlier:].cummax(-1).values, now)], -1)
+        joining = torch.cat([now.expand(-1, most - 1), torch.maximum(arrival[:, earlier:], now)], -1)
         run = fifo(joining, torch.cat([left.flip(-1), services[..., earlier:]], -1), self.roster.shifts())
         # Who was still busy is only a guess, so the first round of starts does not count.
         misses = ((joining + run.wait)[..., most - 1 :] - start[:, earlier:])[..., self.team - 1 :]
@@ -117,9 +120,9 @@ class Waits(Observed):
         waits = np.empty((len(services), len(self.order)))
         for places in np.split(np.arange(len(self.order)), np.flatnonzero(np.diff(self.group)) + 1):
             # The first customer's real wait stands for whoever was there before.
-            joining = np.maximum(np.maximum.accumulate(self.times[places]), self.start[places[0]])
+            joining = np.maximum(self.ready[places], self.start[places[0]])
             run = fifo(joining, services[:, self.order[places]], self.roster.shifts())
-            waits[:, places] = joining + run.wait.numpy() - self.times[places]
+            waits[:, places] = np.maximum(joining + run.wait.numpy() - self.times[places], 0)
         return waits
 
     def limits(self) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.options import NO_DURATION, OFF, Options, override
+from dgst.logs.options import COVARIATE_ROLES, NO_DURATION, OFF, Options, override
 from dgst.logs.roles.content import content, head_of, sample_rows
 from dgst.logs.roles.guessing import assign
 from dgst.logs.roles.names import meaning
@@ -173,7 +173,7 @@ def _row_times(table: Table, column: str, options: Options) -> dict[str, str]:
     """The times that the table would have if each row were one customer."""
     guessed = table.copy()
     roles = assign(guessed, replace(options, id=column), known=False, new_customers=True)
-    times = {role: name for role, name in roles.items() if role not in ("id", "group", "server", "priority")}
+    times = {role: name for role, name in roles.items() if role not in ("id", "group", "server", *COVARIATE_ROLES)}
     for name in set(times.values()) - set(table.columns):
         table.frame[name] = guessed.frame[name]
     return times

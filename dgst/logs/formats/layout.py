@@ -44,6 +44,8 @@ class Layout:
             dropped += ["start"]
         if any(getattr(given, name) is not None for name in LISTS):
             dropped += [*LISTS, "priority"]
+            listed = {key(column) for name in LISTS for column in getattr(given, name) or []}
+            dropped += ["size"] * (key(defaults["size"] or "") not in listed)
         options = replace(
             given,
             **{name: value for name, value in defaults.items() if getattr(given, name) is None and name not in dropped},

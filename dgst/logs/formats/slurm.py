@@ -9,6 +9,7 @@ from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, holds_any, is_missing
 
 _JOB = ("JobID", "JobIDRaw")
+_SIZES = ("ReqCPUS", "NCPUS", "AllocCPUS", "ReqNodes", "NNodes", "AllocNodes")
 _STEP_NAMES = ("batch", "extern", "interactive")
 _WITHDRAWN = ("CA", "DEADLINE", "DL", "REVOKED", "RV")  # how these states begin, in full or abbreviated
 _NEVER_STARTED = "never_started"
@@ -38,6 +39,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         departure="End" if "End" in frame else None,
         duration=None if "End" in frame else "Elapsed",
         id=job,
+        size=next((name for name in _SIZES if name in frame), None) if "Submit" in frame else None,
         still_open=["Unknown"],
     )
     if (unstarted := _never_started(table)).any():

@@ -60,6 +60,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         abandoned={"cancelled_in_queue": True} if withdrawn.any() else None,
         categorical=[name for name in ["user"] if name in known],
         covariates=[name for name in ("requested_processors", "requested_time") if name in known],
+        size="requested_processors" if "requested_processors" in known else None,
         unit="s",
         time_format=None if dated else "number",
         timezone=headers[0].get("TimeZoneString") if dated else None,

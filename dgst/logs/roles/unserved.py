@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from dgst.logs.options import override
+from dgst.logs.options import COVARIATE_ROLES, override
 from dgst.logs.roles.content import HEAD_ROWS
 from dgst.logs.table import Table, as_text, is_missing, is_text, words
 
@@ -35,7 +35,7 @@ def offer_abandoned(table: Table, roles: dict[str, str], kept: np.ndarray, no_se
         kept: The rows that count as customers.
         no_service: Those that have a duration of zero or none, or no start of service.
     """
-    timed = {name for role, name in roles.items() if role != "priority"}
+    timed = {name for role, name in roles.items() if role not in COVARIATE_ROLES}
     offers = []
     for name in (name for name in table.columns if name not in timed):
         column = table.frame[name]

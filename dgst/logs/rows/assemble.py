@@ -8,7 +8,7 @@ from dgst.logs.clock import DAY
 from dgst.logs.customers import AGE, MADE_UP, SERVER, Customers, Reading, labelled
 from dgst.logs.example import Example
 from dgst.logs.formats.layout import Layout
-from dgst.logs.options import Options, override
+from dgst.logs.options import COVARIATE_ROLES, Options, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
 from dgst.logs.roles.offers import unit_offers
@@ -22,6 +22,7 @@ from dgst.logs.rows.misreadings import (
     warn_of_placeholder,
     warn_of_swapped_times,
 )
+from dgst.logs.rows.sizes import check_sizes, offer_size
 from dgst.logs.rows.strays import core_span
 from dgst.logs.rows.ties import spread_ties
 from dgst.logs.rows.where import Where
@@ -44,6 +45,7 @@ def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layo
     warn_of_decades(table, log)
     if layout.name == "table" and roles["arrival"] != MADE_UP:
         warn_of_patterns(table, log)
+        offer_size(table, log)
     log.reading.notes = list(table.notes)
     return log
 
@@ -55,7 +57,7 @@ class _Assembly:
         self.options = options
         self.layout = layout
         for role, name in roles.items():
-            if placeholders(options) and role not in ("arrival", "date", "group", "id", "server", "priority"):
+            if placeholders(options) and role not in ("arrival", "date", "group", "id", "server", *COVARIATE_ROLES):
                 table.frame[name] = table.frame[name].mask(holds_any(table.frame[name], placeholders(options)))
         self.timeline = Timeline(table, roles, options)
         self.clock = self.timeline.clock
@@ -138,11 +140,26 @@ class _Assembly:
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
         if ids is not None and ids.dtype.kind == "f":
             ids = as_text(ids).rename(ids.name)
-        priority = next((name for name in kinds if key(name) == key(self.roles.get("priority", ""))), None)
+        priority, size = (
+            next((name for name in kinds if key(name) == key(self.roles.get(role, ""))), None)
+            for role in COVARIATE_ROLES
+        )
+        if size is not None:
+            check_sizes(table, rows, size, kinds[size])
         cut = self.options.until is not None
         example = Example.of(table, values, self.kept, quitters, self.options)
         return Customers(
-            rows, until, self.clock, kinds, reading, ids, cut, abandoned=abandoned, priority=priority, example=example
+            rows,
+            until,
+            self.clock,
+            kinds,
+            reading,
+            ids,
+            cut,
+            abandoned=abandoned,
+            priority=priority,
+            size=size,
+            example=example,
         )
 
     def _open_marks(self, parsed: dict[str, np.ndarray]) -> OpenMarks:

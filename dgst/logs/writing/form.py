@@ -9,6 +9,7 @@ import pandas as pd
 from dgst.logs.clock import Clock
 from dgst.logs.customers import RESERVED, SERVER, Customers
 from dgst.logs.example import Example
+from dgst.logs.options import COVARIATE_ROLES
 from dgst.logs.roles.names import meaning
 from dgst.logs.table import is_missing, key
 from dgst.logs.writing.spelling import Spelling, spelling_of_length, spelling_of_time
@@ -53,7 +54,11 @@ class Form:
             column = by_key.get(key(name.removesuffix("_") if name[:-1] in RESERVED else name), name)
             fields[column] = Field(column, name)
         for role, name in roles.items():
-            if role != "priority" and name in example.cells and not (role in ("group", "server") and name in fields):
+            if (
+                role not in COVARIATE_ROLES
+                and name in example.cells
+                and not (role in ("group", "server") and name in fields)
+            ):
                 fields[name] = _of_role(role, name, example, log)
         places = {name: place for place, name in enumerate(example.cells)}
         return cls(sorted(fields.values(), key=lambda each: places.get(each.name, len(places))), example.semicolons)

@@ -1,14 +1,15 @@
-"""The general case, event by event: a network of stations with any order of service, shifts and abandonment.
+"""The general case, event by event: a network of pools with any order of service, shifts and abandonment.
 
 Customers make *visits*. Arrays about visits have shape (runs, customers × visits), so a customer's next visit is the
 next column. Service is never interrupted. At equal times a change of shift comes first, then a departure.
+Customers wait in *lines*. A station has one, unless they differ in who may serve them or in whether they fit.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dgst.kernels import kernel
+from dgst.kernels import inlined, kernel
 from dgst.kernels.heap import pop, push
 
 FIFO, LIFO, PRIORITY = 0, 1, 2
@@ -52,6 +53,30 @@ class Stations(NamedTuple):
     shift_servers: np.ndarray
 
 
+class Fit(NamedTuple):
+    """Who fits where, if servers or customers are unequal.
+
+    Args:
+        sizes: The servers that each visit holds at once.
+        lines: That of each visit. Those of one line have the same kind, and where others may pass the same size.
+        first_lines, first_servers: Where each station's lines and named servers begin, and the last ones end.
+            A station with none of those has equal servers.
+        passing: For each station, whether those who fit may pass one who does not.
+        speeds: Of each named server. The first few of a station are those on duty.
+        skills: Shape (named servers, lines): whether it may serve that line.
+        takers: Is filled with the named server of each visit, or the slowest of them.
+    """
+
+    sizes: np.ndarray
+    lines: np.ndarray
+    first_lines: np.ndarray
+    first_servers: np.ndarray
+    passing: np.ndarray
+    speeds: np.ndarray
+    skills: np.ndarray
+    takers: np.ndarray
+
+
 class Tape(NamedTuple):
     """What :func:`forward` writes down for :func:`backward`.
 
@@ -74,28 +99,62 @@ class Gradients(NamedTuple):
     patience: np.ndarray
 
 
+@inlined
+def _able(fit: Fit, station: int, line: int, on_duty: int, holders: np.ndarray) -> int:
+    """How many of a station's named servers are idle, and may serve this line."""
+    count = 0
+    for server in range(fit.first_servers[station], fit.first_servers[station] + on_duty):
+        count += holders[server] == _NONE and fit.skills[server, line]
+    return count
+
+
+@inlined
+def _take(fit: Fit, run: int, visit: int, station: int, on_duty: int, holders: np.ndarray, since: np.ndarray) -> float:
+    """Give a visit those of the able servers who have been idle longest. Returns the speed of the slowest."""
+    speed = np.inf
+    for _ in range(fit.sizes[run, visit]):
+        best = _NONE
+        for server in range(fit.first_servers[station], fit.first_servers[station] + on_duty):
+            is_able = holders[server] == _NONE and fit.skills[server, fit.lines[run, visit]]
+            if is_able and (best == _NONE or since[server] < since[best]):
+                best = server
+        holders[best] = visit
+        if fit.speeds[best] < speed:
+            speed, fit.takers[run, visit] = fit.speeds[best], best
+    return speed
+
+
 @kernel
 def forward(
-    first: int, last: int, demand: Demand, stations: Stations, room: int | None, waits: np.ndarray, tape: Tape
+    first: int,
+    last: int,
+    demand: Demand,
+    stations: Stations,
+    room: int | None,
+    fit: Fit | None,
+    waits: np.ndarray,
+    tape: Tape,
 ) -> None:
     """Fill in ``waits``, which start at zero, and ``tape``.
 
-    ``room`` is the most who may wait, at a lone station. Numba compiles the loop without it where it is None.
-    The events stand in one function because numba counts references to every array that a helper is handed.
+    ``room`` is the most who may wait, at a lone station. Numba compiles the loop without it, or without ``fit``, where
+    that is None. The events stand in one function because numba counts references to every array that a helper is
+    handed.
     """
     rules, opening_servers, shift_times, shift_stations, shift_servers = stations
     customers = demand.arrivals.shape[1]
     all_visits = demand.routes.shape[1]
     visits = all_visits // max(customers, 1)
     station_count = len(rules)
+    line_count = station_count if fit is None else fit.first_lines[-1]
     impatient = demand.patience.shape[1] > 0
     has_rests = demand.rests.shape[1] > 0
     # A heap of the visits in service, by the time that they end.
     end_times = np.empty(customers)
     end_visits = np.empty(customers, np.int64)
-    # Whoever has to wait draws the next ticket. Each station has a heap of tickets, by their rank under its rule.
-    ranks = np.empty((station_count, customers))
-    tickets = np.empty((station_count, customers), np.int64)
+    # Whoever has to wait draws the next ticket. Each line has a heap of tickets, by their rank under its rule.
+    ranks = np.empty(all_visits)
+    tickets = np.empty(all_visits, np.int64)
     ticket_visit = np.empty(all_visits, np.int64)
     ticket_time = np.empty(all_visits)
     # Who holds a place in a limited waiting room, and a heap of their tickets by the time that they would give up.
@@ -103,6 +162,9 @@ def forward(
     is_seated = np.empty(tracked, np.bool_)
     deadlines = np.empty(tracked)
     deadline_tickets = np.empty(tracked, np.int64)
+    # The visit that each named server holds, and since when it has been idle.
+    holders = np.empty(0 if fit is None else len(fit.speeds), np.int64)
+    idle_since = np.empty(len(holders))
 
     for run in range(first, last):
         length = demand.lengths[run]
@@ -117,7 +179,15 @@ def forward(
         order = tape.orders[run]
         servers = opening_servers.copy()
         idle = servers.copy()  # negative while more are busy than are on duty
-        queued = np.zeros(station_count, np.int64)
+        queued = np.zeros(line_count, np.int64)
+        heaps = np.zeros(line_count + 1, np.int64)  # where each line's begins
+        for visit in range(length * visits):
+            if route[visit] != _NONE:
+                heaps[1 + (route[visit] if fit is None else fit.lines[run, visit])] += 1
+        heaps = heaps.cumsum()
+        # When the first in line at each station gives up, if it holds up others until then.
+        unblocked = np.full(station_count, np.inf)
+        holders[:], idle_since[:] = _NONE, -np.inf
         arrived = in_service = shift = issued = taped = seated = deadline_count = 0
         # Time counts from the first arrival, which keeps it exact at Unix-time clocks.
         origin = arrival[0] if length else 0.0
@@ -126,13 +196,15 @@ def forward(
             next_arrival = arrival[arrived] - origin if arrived < length else np.inf
             next_end = end_times[0] if in_service else np.inf
             next_shift = shift_times[shift] - origin if shift < len(shift_times) else np.inf
-            now = min(next_arrival, next_end, next_shift)
+            next_unblocked = np.inf if fit is None else unblocked.min()
+            now = min(next_arrival, next_end, next_shift, next_unblocked)
             if now == np.inf:
                 break
 
             # The event may free servers at one station, and may bring one visit to a station.
             freed = joining = _NONE
             cause = SHIFT
+            is_unblocked = False
             if now == next_shift:
                 freed = shift_stations[shift]
                 idle[freed] += shift_servers[shift] - servers[freed]
@@ -143,78 +215,115 @@ def forward(
                 pop(end_times, end_visits, in_service)
                 in_service -= 1
                 freed = route[cause]
-                idle[freed] += 1
+                idle[freed] += 1 if fit is None else fit.sizes[run, cause]
+                if fit is not None:
+                    for server in range(fit.first_servers[freed], fit.first_servers[freed + 1]):
+                        if holders[server] == cause:
+                            holders[server], idle_since[server] = _NONE, now
                 if (cause + 1) % visits:  # not this customer's last column
                     joining = cause + 1
+            elif now == next_unblocked:
+                freed, is_unblocked = unblocked.argmin(), True
             else:
                 joining = arrived * visits
                 arrived += 1
+            if joining != _NONE and route[joining] == _NONE:
+                joining = _NONE
 
-            while freed != _NONE and idle[freed] > 0 and queued[freed]:
-                ticket = tickets[freed, 0]
-                pop(ranks[freed], tickets[freed], queued[freed])
-                queued[freed] -= 1
-                if room is not None and is_seated[ticket]:
-                    is_seated[ticket] = False
-                    seated -= 1
-                visit = ticket_visit[ticket]
-                order[taped] = visit
-                taped += 1
-                waited = now - ticket_time[ticket]
-                # An abandonment does not reorder the line, so it is recorded when that customer's turn comes.
-                if impatient and waited > patience[visit // visits]:
-                    wait[visit] = patience[visit // visits]
-                    link[visit] = ABANDONED
-                else:
-                    wait[visit] = waited
-                    link[visit] = cause
-                    rest = rests[visit // visits] * np.exp(-waited / demand.fading) if has_rests else 0.0
-                    push(end_times, end_visits, in_service, now + service[visit] + rest, visit)
-                    in_service += 1
-                    idle[freed] -= 1
-
-            if joining == _NONE or route[joining] == _NONE:
-                continue
-            station = route[joining]
-            if idle[station] > 0:
-                rest = rests[joining // visits] if has_rests else 0.0
-                push(end_times, end_visits, in_service, now + service[joining] + rest, joining)
-                in_service += 1
-                idle[station] -= 1
-                link[joining] = NO_WAIT
-                order[taped] = joining
-                taped += 1
-            else:
-                if room is not None:
-                    while deadline_count and deadlines[0] <= now:
-                        ticket = deadline_tickets[0]
-                        pop(deadlines, deadline_tickets, deadline_count)
-                        deadline_count -= 1
-                        if is_seated[ticket]:
+            # First those who waited at the freed station are served, and then the visit joins its own.
+            for is_joining in (False, True):
+                station = freed
+                if is_joining:
+                    if joining == _NONE:
+                        break
+                    station, cause, rank = route[joining], SHIFT, 0.0  # equal ranks leave by ticket, which is FIFO
+                    if rules[station] == PRIORITY:
+                        rank = priority[joining // visits]
+                    elif rules[station] == LIFO:
+                        rank = float(-issued)
+                    line = station if fit is None else fit.lines[run, joining]
+                    if room is not None:
+                        while deadline_count and deadlines[0] <= now:
+                            ticket = deadline_tickets[0]
+                            pop(deadlines, deadline_tickets, deadline_count)
+                            deadline_count -= 1
+                            seated -= is_seated[ticket]
                             is_seated[ticket] = False
-                            seated -= 1
-                    if seated >= room:
-                        link[joining] = BLOCKED
+                        if seated >= room and idle[station] <= 0:
+                            link[joining] = BLOCKED
+                            break
+                        is_seated[issued] = True
+                        seated += 1
+                        if impatient:
+                            deadline = now + patience[joining // visits]
+                            push(deadlines, deadline_tickets, deadline_count, deadline, issued)
+                            deadline_count += 1
+                    push(ranks[heaps[line] :], tickets[heaps[line] :], queued[line], rank, issued)
+                    queued[line] += 1
+                    ticket_visit[issued] = joining
+                    ticket_time[issued] = now
+                    issued += 1
+                if station == _NONE:
+                    continue
+
+                unblocked[station] = np.inf
+                while idle[station] > 0:
+                    # The best first in line, of those that a server may take.
+                    line = station if fit is None and queued[station] else _NONE
+                    fits, has_names = True, False
+                    if fit is not None:
+                        has_names = fit.first_servers[station] < fit.first_servers[station + 1]
+                        for other in range(fit.first_lines[station], fit.first_lines[station + 1]):
+                            if not queued[other]:
+                                continue
+                            top, best = heaps[other], heaps[line]
+                            if line != _NONE and (ranks[best], tickets[best]) < (ranks[top], tickets[top]):
+                                continue
+                            able = idle[station]
+                            if has_names:
+                                able = min(able, _able(fit, station, other, servers[station], holders))
+                            size = fit.sizes[run, ticket_visit[tickets[top]]]
+                            if able >= (size if fit.passing[station] else 1):
+                                line, fits = other, able >= size
+                    if line == _NONE:
+                        break
+                    ticket = tickets[heaps[line]]
+                    visit = ticket_visit[ticket]
+                    waited = now - ticket_time[ticket]
+                    # An abandonment does not reorder the line, so it is recorded when that customer's turn comes.
+                    gave_up = impatient and waited > patience[visit // visits]
+                    if not fits:
+                        deadline = ticket_time[ticket] + patience[visit // visits] if impatient else np.inf
+                        gave_up = deadline <= now
+                        if not gave_up:
+                            unblocked[station] = deadline
+                            break
+                    pop(ranks[heaps[line] :], tickets[heaps[line] :], queued[line])
+                    queued[line] -= 1
+                    if room is not None:
+                        seated -= is_seated[ticket]
+                        is_seated[ticket] = False
+                    order[taped] = visit
+                    taped += 1
+                    if gave_up:
+                        wait[visit] = patience[visit // visits]
+                        link[visit] = ABANDONED
+                        cause, is_unblocked = visit if is_unblocked else cause, False
                         continue
-                    is_seated[issued] = True
-                    seated += 1
-                    if impatient:
-                        push(deadlines, deadline_tickets, deadline_count, now + patience[joining // visits], issued)
-                        deadline_count += 1
-                rank = 0.0  # equal ranks leave in the order of their tickets, which is FIFO
-                if rules[station] == PRIORITY:
-                    rank = priority[joining // visits]
-                elif rules[station] == LIFO:
-                    rank = float(-issued)
-                push(ranks[station], tickets[station], queued[station], rank, issued)
-                queued[station] += 1
-                ticket_visit[issued] = joining
-                ticket_time[issued] = now
-                issued += 1
+                    wait[visit] = waited
+                    link[visit] = NO_WAIT if is_joining and visit == joining else cause
+                    held = service[visit]
+                    if fit is not None and has_names:
+                        held /= _take(fit, run, visit, station, servers[station], holders, idle_since)
+                    if has_rests:
+                        held += rests[visit // visits] * np.exp(-waited / demand.fading)
+                    push(end_times, end_visits, in_service, now + held, visit)
+                    in_service += 1
+                    idle[station] -= 1 if fit is None else fit.sizes[run, visit]
 
         # No server will ever come for those who are still waiting.
-        for station in range(station_count):
-            for ticket in tickets[station, : queued[station]]:
+        for line in range(line_count):
+            for ticket in tickets[heaps[line] : heaps[line] + queued[line]]:
                 visit = ticket_visit[ticket]
                 wait[visit] = patience[visit // visits] if impatient else np.inf
                 link[visit] = ABANDONED if wait[visit] < np.inf else STRANDED
@@ -244,7 +353,8 @@ def backward(first: int, last: int, tape: Tape, to_waits: np.ndarray, gradients:
             elif link == SHIFT:
                 to_joining = -to_wait
             elif link == ABANDONED:
-                gradients.patience[run, visit // visits] = to_wait
+                to_joining, to_service[visit] = to_service[visit], 0.0  # others may have waited for it to give up
+                gradients.patience[run, visit // visits] = to_wait + to_joining
             if visit % visits:  # it joined when the visit before it departed
                 to_service[visit - 1] += to_joining
             else:
