@@ -76,6 +76,36 @@ def read_centre(frame):
     return dgst.read_log(frame, **roles, abandoned="outcome == 'hung up'", unit="s")
 
 
+def jobs(count, seed=0):
+    """A cluster of 12 processors. A job is killed at the time that it asked for, and half repeat their user's last."""
+    rng = np.random.default_rng(seed)
+    user, asked = rng.integers(6, size=count), rng.choice([600, 1800, 3600], count)
+    ran, last = np.minimum(np.ceil(asked * rng.lognormal(-0.9, 1, count)), asked), {}
+    for job in range(count):
+        if user[job] in last and rng.random() < 0.5:
+            asked[job], ran[job] = last[user[job]]
+            ran[job] = (
+                min(round(ran[job] * rng.uniform(0.995, 1.005)), asked[job]) if ran[job] < asked[job] else ran[job]
+            )
+        last[user[job]] = asked[job], ran[job]
+    cpus, arrival = rng.choice([1, 2, 8], count), rng.exponential(600, count).cumsum().round()
+    return pd.DataFrame(
+        {
+            "sent": pd.Timestamp("2024-01-01") + pd.to_timedelta(arrival, "s"),
+            "held": queues.fifo(arrival, ran, 12, sizes=cpus).wait.numpy(),
+            "ran": ran,
+            "user": [f"user {each}" for each in user],
+            "asked": asked,
+            "cpus": cpus,
+        }
+    )
+
+
+def read_jobs(frame):
+    roles = {"arrival": "sent", "wait": "held", "duration": "ran", "size": "cpus"}
+    return dgst.read_log(frame, **roles, unit="s", covariates=["user", "asked"])
+
+
 def quick_fit(log, model="ras", *overrides, seed=0):
     return dgst.fit(log, model, seed, [*QUICK, *overrides], progress=False)
 

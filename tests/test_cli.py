@@ -45,7 +45,7 @@ def test_train_then_evaluate(cli):
 def test_a_bare_train_in_a_process_of_its_own(tmp_path):
     done = subprocess.run([sys.executable, "-m", "dgst", "train", *QUICK], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert len(done.stderr.splitlines()) == 5, done.stderr
+    assert len(done.stderr.splitlines()) == 4, done.stderr
     (run,) = (tmp_path / "runs").iterdir()
     assert [each.name for each in tmp_path.iterdir()] == ["runs"] and (run / "report.html").is_file()
 

@@ -47,7 +47,7 @@ def test_a_model_of_format_1_goes_on_from_the_command_line_and_reads_the_log_as_
     ("arguments", "options", "message"),
     [
         ({"model": "mixture"}, {}, "cannot go on as mixture"),
-        ({"overrides": ["model.width=7"]}, {}, "model.width is 128"),
+        ({"overrides": ["model.width=7"]}, {}, "model.width is 64"),
         ({}, {"covariates": ["kind"]}, "needs the covariate 'size'"),
         ({"init": 3}, {}, "must be a Model"),
     ],

@@ -84,6 +84,49 @@ def test_head_counts_and_exits_give_them_back_too(table):
     assert_it_knows_the_kinds(dgst.fit(read(frame), overrides=SMALL, observed=table(frame), progress=False), frame)
 
 
+@pytest.mark.parametrize(
+    ("entries", "left", "words"), [(0, 0.01, "exits than entries"), (0.01, 0, "entries than exits")]
+)
+def test_a_counter_that_misses_some_still_gives_the_mean_and_says_so(entries, left, words):
+    frame, rng = clinic(), np.random.default_rng(1)
+    log, seen = read(frame[rng.random(6000) >= entries]), exits(frame)[rng.random(6000) >= left].to_frame("exit")
+    with pytest.warns(UserWarning, match=rf"about [4-7]\d more {words}"):
+        model = dgst.fit(log, overrides=[*SMALL, "trainer.max_epochs=1"], observed=seen, progress=False)
+    assert model.sample(log, 5).mean() == pytest.approx(frame["work"].mean(), rel=0.12)
+
+
+@pytest.mark.parametrize("is_counted", [True, False], ids=["counts", "dates"])
+def test_daily_admissions_and_a_census(cli, is_counted):
+    rng = np.random.default_rng(0)
+    came = np.sort(rng.uniform(-30, 150, 1800))
+    left, dates = came + rng.gamma(2, 1.5, 1800), MONDAY + pd.to_timedelta(np.arange(150), "D")
+    beds = [((came <= day + 1) & (left > day + 1)).sum() for day in range(150)]
+    pd.DataFrame({"time": dates + pd.Timedelta("23:59:59"), "present": beds}).to_csv("beds.csv", index=False)
+    days = came[came >= 0].astype(int)
+    columns = (
+        {"date": dates, "admissions": np.bincount(days, minlength=150)} if is_counted else {"admitted": dates[days]}
+    )
+    pd.DataFrame(columns).to_csv("ward.csv", index=False)
+    words = ["data.count=admissions"] * is_counted
+    out, _ = cli("train", "ward.csv", *words, "observed=beds.csv", *SMALL, "trainer.max_epochs=2", "out=run")
+    assert dgst.load("run").typical_durations(5000).mean() / 86400 == pytest.approx(3, rel=0.08)
+    assert "enough to learn from, but its held-out last 10% is too short" in out
+
+
+def test_priorities_do_not_shorten_the_lowest_class():
+    frame = clinic(4000)
+    arrival, work = ((frame["arrival"] - MONDAY) / SECOND).to_numpy(), frame["work"].to_numpy()
+    frame["wait"] = queues.priority(arrival, work, frame["kind"] == "short", 3).wait.numpy()
+    seen = Recipe(read(frame, "wait"), overrides=QUICK, servers=3).observed
+    firsts, is_low = seen.firsts[::5], torch.tensor((frame["kind"] == "short").to_numpy())
+    shapes = torch.tensor(np.random.default_rng(0).gamma(4, 0.25, (12, *seen.rows(firsts).shape)))
+    losses = {
+        mean: seen.loss(firsts, shapes * torch.where(is_low, mean, 360)[seen.rows(firsts)]).mean()
+        for mean in range(90, 151, 6)
+    }
+    assert abs(min(losses, key=losses.get) - 120) <= 6
+
+
 def test_the_command_offers_the_options_and_its_report_says_what_was_inferred(cli):
     frame = clinic(1500)
     frame[["arrival", "wait"]].rename(columns={"wait": "wait (s)"}).to_csv("waits.csv", index=False)

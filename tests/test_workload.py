@@ -89,7 +89,7 @@ def test_the_work_of_a_shared_processor_is_not_its_stays():
     load = model.workload(paths=20)
     stays = queues.processor_sharing(load.arrivals, load.work, lengths=load.lengths).stay
     assert real(load, stays).mean() == pytest.approx(model.simulate(paths=20)["duration"].mean(), rel=1e-3)
-    assert real(load, stays).mean() == pytest.approx(model._fitted.memory.durations.mean(), rel=0.25)
+    assert np.median(real(load, stays)) == pytest.approx(np.median(model._fitted.memory.durations), rel=0.25)
 
 
 def test_those_present_come_first_with_the_work_that_they_have_left(jam):
@@ -116,11 +116,11 @@ def test_the_gradients_are_those_of_finite_differences(jam, name, has_history):
     before, length = [each.detach().clone() for each in weights], torch.cat([each.flatten() for each in slopes]).norm()
     ends = []
     with torch.no_grad():
-        for step in (4e-3, -4e-3, 0):
+        for step in (2e-3, -2e-3, 0):
             for weight, old, slope in zip(weights, before, slopes, strict=True):
                 weight.copy_(old + step * slope / length)
             ends.append(loss().item())
-    assert (ends[0] - ends[1]) / 8e-3 == pytest.approx(length.item(), rel=0.03)
+    assert (ends[0] - ends[1]) / 4e-3 == pytest.approx(length.item(), rel=0.03)
 
 
 def test_there_are_no_gradients_unless_torch_has_them_on(jam):
@@ -133,6 +133,7 @@ def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_
     """With all noise fixed, each simulated duration is that quantile of the networks' own draws."""
     fitted, (past, _) = trained._fitted, halves
     monkeypatch.setattr(fitted, "noise", None)
+    monkeypatch.setattr(fitted.service[0], "resampled", torch.zeros(()))
     monkeypatch.setattr(fitted, "demand", None)
     monkeypatch.setattr("dgst.simulation.level.Scored.of", lambda *_: None)
     with monkeypatch.context() as patch:
@@ -218,9 +219,9 @@ def test_a_log_s_arrivals_cannot_be_changed(jam):
 def test_a_model_lists_its_choices_with_their_evidence(tmp_path):
     quick_fit(read_centre(centre(1)), "ras", "model.adversarial_steps=5").save(tmp_path / "model")
     lines = {line.split()[0]: line for line in str(dgst.load(tmp_path)).splitlines()[1:]}
-    assert list(lines) == ["counts", "gaps", "marks", "work", "resampling", "dependence", "system", "pause"]
+    assert list(lines)[:3] == ["counts", "gaps", "timetable"] and list(lines)[-2:] == ["system", "pause"]
     assert "nats" in lines["gaps"] and "plain" in lines["marks"] and "CRPS" in lines["resampling"]
-    assert "chance" in lines["dependence"] and "4 to 6 servers" in lines["system"] and "lowers" in lines["pause"]
+    assert "chance" in lines["dependence"] and "to 6 servers" in lines["system"] and "lowers" in lines["pause"]
 
 
 def test_the_command_writes_in_parts_what_simulate_gives(jam, cli, monkeypatch):

@@ -14,7 +14,7 @@ _FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-
 _DATA_TEXT = (
     "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
 )
-_DATA_TEXT += "encoding cache url server abandoned priority size case count"
+_DATA_TEXT += "encoding cache url server abandoned priority case count"
 _TEXT_KEYS = {
     "out",
     "history",

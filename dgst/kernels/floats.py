@@ -10,8 +10,8 @@ _WIDEST = float32(80)  # exponent
 _LOG2_E, _LN2_HIGH, _LN2_LOW = float32(1.44269504), float32(0.693359375), float32(-2.12194440e-4)
 _TAYLOR = tuple(float32(1 / each) for each in (720, 120, 24, 6, 2, 1, 1))
 # Chebyshev's fit to log(erfc(x) / t) + x², in t = 1 / (1 + x / 2). The error of erfc is 1.2e-7 of its value.
-_ERFC = (0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807, -0.18628806, 0.09678418, 0.37409196, 1.00002368)
-_ERFC = tuple(float32(each) for each in (*_ERFC, -1.26551223))
+_FIT = (0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807, -0.18628806, 0.09678418, 0.37409196, 1.00002368)
+_ERFC = tuple(float32(each) for each in (*_FIT, -1.26551223))
 _ROOT_HALF = float32(0.5**0.5)
 
 

@@ -29,7 +29,7 @@ class _intrinsic(kernel):
     """A function that writes LLVM's code itself, and that only kernels can call."""
 
     @cached_property
-    def _numba_type_(self) -> Any:  # type: ignore[override]
+    def _numba_type_(self) -> Any:
         from numba.core.registry import cpu_target
         from numba.extending import intrinsic
 

@@ -23,6 +23,7 @@ class Blend(nn.Module):
     """
 
     weights: Tensor
+    has_formula = False
 
     def __init__(self, members: Sequence[Service], weights: Sequence[float] | None = None) -> None:
         super().__init__()

@@ -122,9 +122,11 @@ class NormalMixture:
         level = level.clamp(1e-6, 1 - 1e-6).expand(self.mean.shape[:-1])
         with torch.no_grad():
             parts = (self.log_weight.exp(), self.mean, self.deviation)
-            arrays = [each.movedim(-1, 0).reshape(each.shape[-1], -1).cpu().float().numpy() for each in parts]
+            weight, mean, deviation = (
+                each.movedim(-1, 0).reshape(each.shape[-1], -1).cpu().float().numpy() for each in parts
+            )
             z = torch.special.ndtri(level).flatten().cpu().float().numpy()
-            value = torch.from_numpy(mixture_quantiles(*arrays, z)).view(level.shape).to(self.mean)
+            value = torch.from_numpy(mixture_quantiles(weight, mean, deviation, z)).view(level.shape).to(self.mean)
         if not (torch.is_grad_enabled() and (self.mean.requires_grad or level.requires_grad)):
             return value
         density = self.log_prob(value).detach().exp().clamp(min=_LEAST_DENSITY)

@@ -107,8 +107,8 @@ def fit_of(
         blocks.append(skills[:, distinct % skills.shape[1]])
     first_servers = np.cumsum([0, *map(len, blocks)])
     may_serve = np.zeros((first_servers[-1], first_lines[-1]), bool)
-    for block, server, line in zip(blocks, first_servers, first_lines, strict=False):
-        may_serve[server : server + len(block), line : line + block.shape[1]] = block
+    for block, top, left in zip(blocks, first_servers, first_lines, strict=False):
+        may_serve[top : top + len(block), left : left + block.shape[1]] = block
     passing, takers = np.array([pool.passing for pool in pools]), np.full(routes.shape, -1, np.int32)
     speeds = all_speeds(pools).detach().numpy()
     return Fit(sizes, lines, np.array(first_lines), first_servers, passing, speeds, may_serve, takers)

@@ -145,7 +145,7 @@ class EventWaits(torch.autograd.Function):
             patience=np.zeros(ctx.arrivals_shape),
         )
         _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
-        to_speeds = np.zeros(0)
+        to_speeds: np.ndarray = np.zeros(0)
         if ctx.work is not None:  # so far the derivatives are in the time held, which is work over speed
             takers = ctx.fit.takers
             speeds = np.append(ctx.fit.speeds, 1)[takers]

@@ -6,7 +6,7 @@ import pandas as pd
 from dgst.logs.customers import Customers, labelled
 from dgst.queues.theory import erlang_c_level
 from dgst.simulation.futures import Futures
-from dgst.system.mechanisms import Desks, Outcome
+from dgst.system.mechanisms import Desks
 from dgst.system.periods import Periods
 from dgst.system.roster import Roster
 
@@ -16,7 +16,7 @@ EDGES = (0, 0.3, 0.5, 0.7, 0.9, 1)
 def half_hours(futures: Futures, log: Customers, desks: Desks, within: float, mean_work: float) -> pd.DataFrame:
     """Each period's ``customers``, and its ``real``, ``simulated`` and ``erlang_c`` share served in time."""
     everyone = log.everyone()[0]
-    outcome = [futures.new[name].to_numpy().reshape(futures.paths, -1) for name in ("wait", "duration", "abandoned")]
+    outcome = [futures.new[name].to_numpy().reshape(futures.paths, -1) for name in ("wait", "abandoned")]
     tables = []
     for name, part in log.by_group().items():
         if part.is_open.all():
@@ -24,7 +24,7 @@ def half_hours(futures: Futures, log: Customers, desks: Desks, within: float, me
         own = np.asarray(labelled(everyone.rows["group"]) == name) if "group" in everyone.rows else slice(None)
         periods = Periods.of(part, within)
         table = pd.DataFrame({"customers": periods.customers, "real": periods.level})
-        table["simulated"] = periods.measures(Outcome(*(each[:, own] for each in outcome)))[0]
+        table["simulated"] = periods.measures(*(each[:, own] for each in outcome))[0]
         table["erlang_c"] = _erlang(periods, futures.rosters[name], desks, mean_work)
         tables.append(table.dropna())
     return pd.concat(tables, ignore_index=True)

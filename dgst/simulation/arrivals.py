@@ -170,6 +170,10 @@ class Process:
             self._leave(lanes, *present)
         return self._walk(lanes, self.expected(paths), rng)
 
+    def without_presence(self) -> "Process":
+        """For a run in which nobody gets a duration, so that every label is always free."""
+        return replace(self, tables=self.tables._replace(exclusive=np.zeros(0, int)))
+
     def drawn_mean(self, paths: range, rng: np.random.Generator) -> tuple[float, float]:
         """The mean of the gaps that the network draws on these paths, in expected arrivals, and its standard error."""
         lanes = self._lanes(paths)
@@ -223,7 +227,7 @@ def learn_bias(model: Fitted) -> float:
     length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
     paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
     process = Process.of(scene, scene.begin + length, len(paths), 1.0, 0)
-    process, bias = replace(process, tables=process.tables._replace(exclusive=np.zeros(0, int))), 1.0
+    process, bias = process.without_presence(), 1.0
     for trial in range(3):
         tried = replace(process, groups=process.groups._replace(bias=bias))
         mean, error = tried.drawn_mean(paths, np.random.default_rng(trial))

@@ -220,7 +220,8 @@ class Workloads:
 
     def _block(self, paths: range) -> Block:
         rng = np.random.default_rng(stream_seed(self.seed, "arrivals", paths.start))
-        run = self.outset and free_run(self.outset, paths, stream_seed(self.seed, "work", paths.start))
+        seed = stream_seed(self.seed, "work", paths.start)
+        run = None if self.outset is None else free_run(self.outset, paths, seed)
         frames, lanes, works = [], [], []
         carried = None
         if self.carried is not None:

@@ -73,7 +73,9 @@ def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, m
     check_size(scene, edges[-1], paths, demand)
     counts = np.zeros((paths, len(edges) - 1), np.int64)
     process = Process.of(scene, edges[-1], paths, demand, seed)
-    for lane, time, _, _ in process.run(range(paths), np.random.default_rng(stream_seed(seed, "forecast"))):
+    for lane, time, *_ in process.without_presence().run(
+        range(paths), np.random.default_rng(stream_seed(seed, "forecast"))
+    ):
         inside = time >= edges[0]
         np.add.at(counts, (lane[inside] // len(scene.rates), np.searchsorted(edges, time[inside], "right") - 1), 1)
     return counts

@@ -126,7 +126,7 @@ class FreeRun:
 
     def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
         """A recurrent network has a state for each lane, so its chunks keep to one."""
-        cuts = np.flatnonzero(np.diff(lane)) + 1 if self.network.recurrent else []
+        cuts = np.flatnonzero(np.diff(lane)) + 1 if self.network.recurrent else np.zeros(0, int)
         edges = np.union1d(np.arange(0, len(lane), _AT_ONCE), [*cuts, len(lane)])
         return map(slice, edges[:-1], edges[1:])
 

@@ -111,7 +111,7 @@ class Simulation:
         """See :meth:`dgst.Model.replay`. On each path, the rows are in the order of ``log.everyone()``."""
         workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed)
         given = None if servers is None else Roster.given(servers, workloads.scene.clock)
-        rosters = dict.fromkeys(workloads.source.groups, given)
+        rosters: dict[str, Roster | None] = dict.fromkeys(workloads.source.groups, given)
         if given is None and (desks := model.system.desks) is not None:
             rosters |= {name: logged_roster(own, desks.is_constant(name)) for name, own in log.by_group().items()}
         simulation = cls(workloads, rosters, checks_load=False)

@@ -1,7 +1,7 @@
 """All that is special about models of formats 1 and 2: their networks never saw a stale history."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from dgst.features.load import Load
 from dgst.features.load_loop import DEVIATION, MEDIUM_AVERAGE, NUMBER_FINISHED, PER_SLOT, SLOW_AVERAGE
 from dgst.fitted import Fitted
 from dgst.nn.generator import Generator
+from dgst.nn.service import Service
 from dgst.settings import ServiceSettings
 from dgst.simulation.free_run import FreeRun, Newcomers, Outset
 
@@ -52,6 +53,8 @@ class _InPasses(FreeRun):
         if past is not None and outset.snapshot is not None:
             start = _Stays(past.arrival, past.departure, past.duration, self.features.keys(past.rows, self.keys))
         self.known, self.stays = len(start.arrival), dict.fromkeys(paths, start)
+        if len(outset.model.service) > 1:  # each customer picks a member, and so sees the load that all of them make
+            self.network = cast(Service, outset.model.service)
         has_modes = isinstance(self.network, Generator) and self.network.modes
         self.settling = _SETTLING if has_modes and past is None else 0
 

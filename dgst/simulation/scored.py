@@ -42,7 +42,7 @@ class Scored:
         most = int(np.clip(_MOST_IN_ALL // groups, _ENOUGH_ROWS, _MOST_ROWS))
         if past.interval is not None:  # its customers are made up, so a sample can stand for the whole fortnight
             past = past.between(past.arrival[-1] - 2 * WEEK, np.inf).thinned(most * groups)
-        places, chosen, firsts, read = {}, [], [], []
+        places, chosen, firsts, read = {}, list[np.ndarray](), [], []
         for name, own in past.sequences():
             if len(own) >= _FEWEST_ROWS:
                 # The first stretch would have no history, unlike the simulation.

@@ -90,10 +90,7 @@ class Serving:
         if self.mechanism is None:
             return Served(block.new.assign(abandoned=False), carried.drop(columns=WAITING).assign(abandoned=False), {})
         crowd, order = crowd_of(block, begin)
-        outcome, strains = (
-            Outcome(*np.zeros((2, len(order))), np.zeros(len(order), bool), np.zeros(len(order), int)),
-            {},
-        )  # type: ignore[call-arg]
+        outcome, strains = Outcome._make(np.zeros(len(order), kind) for kind in (float, float, bool, int)), {}
         for name, rows in _by_group(crowd.rows).items():
             own = crowd if len(rows) == len(order) else crowd.take(rows)
             fared, strains[name] = self._run(name, own, len(block.paths), rng)

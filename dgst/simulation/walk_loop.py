@@ -171,8 +171,10 @@ def _presence(tables: Tables, recent: Recent, place: np.ndarray, until: np.ndarr
 
     If they are taken time after time, everybody is there, and the mark becomes that of a stranger with no label.
     """
-    found = _FREE if place["tries"] else _TAKEN
-    for column in tables.exclusive[: len(tables.exclusive) * min(place["tries"], 1)]:
+    if not place["tries"]:
+        return _TAKEN
+    found = _FREE
+    for column in tables.exclusive:
         label = tables.first_level[column] + recent.levels[RECENT, column]
         if until[label] <= place["next"]:
             continue

@@ -45,6 +45,13 @@ def model_cautions(model: Fitted, clock: Clock) -> list[str]:
             "In this system customers share one speed and nobody waits, so this schedule is for a queue that it does "
             "not have. To size it as it is, compare stays with `dgst simulate servers=N`."
         ]
+    if (desks := model.system.desks) is not None and desks.size is not None:
+        return [
+            f"Customers hold several servers, by their {desks.size}. This schedule ignores that, and counts the "
+            "customers served at once. To size the pool, compare waits with `dgst simulate servers=N`."
+        ]
+    if desks is not None and desks.team is not None:
+        return ["The servers differ, and every number in this schedule keeps their mix of speeds and skills."]
     if model.memory.has_waits or model.system.from_stays:
         return []
     notes = [

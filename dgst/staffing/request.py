@@ -51,7 +51,7 @@ def chosen_desks(
     model: Fitted, patience: Any, pause: Any, priorities: bool, concurrency: int | None, clock: Clock
 ) -> Desks:
     """The learned system, with what the user has put in its place."""
-    desks = model.system.desks or Desks()
+    desks = replace(model.system.desks or Desks(), size=None, passing=False)  # a plan counts customers served at once
     if patience is not None:
         is_endless = _is_none(patience) or str(patience).lower() in ("inf", ".inf")
         given = None if is_endless else Patience.exponential(length_of("patience", patience, clock.seconds))

@@ -102,7 +102,10 @@ def _allowances(desks: Desks, trials: list[Trial]) -> dict[str, float]:
     cases = []
     for trial in trials:
         periods = trial.periods
-        level = periods.level if not np.isnan(periods.level).all() else periods.measures(trial.run(desks))[0]
+        level = periods.level
+        if np.isnan(level).all():
+            outcome = trial.run(desks)
+            level = periods.measures(outcome.wait, outcome.abandoned)[0]
         servers = trial.roster.at(periods.starts + periods.lengths / 2).astype(int) * desks.concurrency
         rows = zip(servers, periods.customers / periods.lengths, level, periods.customers, strict=True)
         cases += [(*row, trial.mean_service, periods.within) for row in rows if not np.isnan(row[2])]

@@ -6,7 +6,6 @@ import numpy as np
 
 from dgst.logs.customers import Customers
 from dgst.system.logged import reported_service
-from dgst.system.mechanisms import Outcome
 from dgst.system.roster import SLOT
 
 _SERVICES = 5  # of mean length, that a period lasts at least
@@ -46,7 +45,7 @@ class Periods:
         numbers, period[is_known] = np.unique(everyone.arrival[is_known] // length, return_inverse=True)
         counts = np.bincount(period[is_known])
         periods = cls(period, numbers * length, np.full(len(counts), length), counts, within, *np.empty((3, 0)))
-        found = periods.measures(Outcome(waits[None], waits[None], gave_up[None], gave_up[None]))
+        found = periods.measures(waits[None], gave_up[None])
         return cls(period, periods.starts, periods.lengths, counts, within, *found)
 
     @classmethod
@@ -60,10 +59,10 @@ class Periods:
         within = within if log.within is None else log.within
         return cls(period, table.index.to_numpy(), lengths, counts, within, level, abandoned, wait)
 
-    def measures(self, outcome: Outcome) -> np.ndarray:
-        """The level, abandonment and wait of each period, over the paths of an outcome of shape (paths, customers)."""
+    def measures(self, wait: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
+        """The level, abandonment and wait of each period, over the paths of arrays of shape (paths, customers)."""
         is_known = self.period >= 0
-        wait, served = outcome.wait[:, is_known], ~outcome.abandoned[:, is_known]
+        wait, served = wait[:, is_known], ~abandoned[:, is_known]
         in_time, answered, waited = (
             np.bincount(self.period[is_known], each.mean(0))
             for each in (served & (wait <= self.within), served, served * wait)

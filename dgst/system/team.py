@@ -135,11 +135,9 @@ def _speeds(log: Customers, member: np.ndarray) -> np.ndarray:
     logs, counts = np.log(log.duration), np.bincount(member)
     inputs = np.column_stack([np.ones(len(log)), predictors(log, np.ones(len(log), bool))])
     # Both are fitted at once, or a server who takes the hard cases would pass for slow.
-    within = [
-        each - (np.apply_along_axis(lambda column: np.bincount(member, column), 0, each).T / counts).T[member]
-        for each in (inputs, logs)
-    ]
-    residuals = logs - inputs @ np.linalg.lstsq(*within, rcond=1e-6)[0]
+    table = pd.DataFrame(np.column_stack([inputs, logs]))
+    within = (table - table.groupby(member).transform("mean")).to_numpy()
+    residuals = logs - inputs @ np.linalg.lstsq(within[:, :-1], within[:, -1], rcond=1e-6)[0]
     effects = np.bincount(member, residuals - residuals.mean()) / counts
     noise = np.var(residuals - residuals.mean() - effects[member]) / counts
     spread = np.var(effects, ddof=1) - noise.mean()

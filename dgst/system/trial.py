@@ -57,7 +57,7 @@ class Trial:
         that variance earns nothing.
         """
         periods, outcome = self.periods, self.run(desks, patience)
-        halves = np.array([periods.measures(Outcome(*(part[half::2] for part in outcome))) for half in (0, 1)])
+        halves = np.array([periods.measures(outcome.wait[half::2], outcome.abandoned[half::2]) for half in (0, 1)])
         level, abandoned, wait = np.moveaxis(halves, 1, 0)
         in_band = np.maximum(1 - np.abs(level.mean(0)[:, None] - _BAND_CENTRES) / np.diff(_BAND_CENTRES)[0], 0)
         weights = periods.customers / periods.customers.sum()

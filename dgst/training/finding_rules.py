@@ -21,7 +21,7 @@ _FEW_TICKS = 20  # a median duration of at most so many ticks makes their roundi
 
 def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[Rules, dict[str, str]]:
     """Those that ``settings`` allow, and the evidence for or against each."""
-    rules, evidence = Rules(), {}
+    rules, evidence = Rules(), dict[str, str]()
     if log.interval is not None:  # its customers are made up
         return rules, evidence
     log = log.latest(_MOST_ROWS)

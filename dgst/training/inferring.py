@@ -8,6 +8,7 @@ import torch
 from dgst.errors import InputError
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather, pieces
+from dgst.logs.clock import DAY
 from dgst.logs.customers import Customers
 from dgst.nn.service import Service
 from dgst.nn.warp import LOG_EXPONENTIAL, Warp
@@ -24,11 +25,13 @@ from dgst.utils.seeds import seeded
 _RANGE = (1e-3, 200.0)  # of a duration over the usual one. Beyond it, a step of training could overflow.
 
 
-def inferring_settings(settings: Settings) -> Settings:
+def inferring_settings(settings: Settings, log: Customers) -> Settings:
     """Nothing shows who has left, so there are no load inputs. Muon would take full steps along mere noise."""
     if settings.model.name != "ras":
         raise InputError(f"Durations are learned through the queue by a network of its own, not {settings.model.name}.")
     off = {"load": False, "arrival_state": False, "dependence": False, "muon_learning_rate": None, "queue_loss": 0.0}
+    if (log.interval or 0) >= DAY:  # the times of day are made up, and would only let the network learn them by heart
+        off["calendar"] = False
     return replace(settings, model=replace(settings.model, name="inferred", kind=Warp.kind, members=1, **off))  # type: ignore[arg-type]
 
 

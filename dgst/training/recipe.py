@@ -127,7 +127,7 @@ class Recipe:
         self.observed = observed
         if observed is not None:
             observed.require_windows()
-            log, settings = first_guess(observed), inferring_settings(settings)
+            log, settings = first_guess(observed), inferring_settings(settings, log)
         if log.interval is not None:
             log = log.thinned(_COUNTED_ROWS) if observed is None else log
             settings = _for_counts(settings)

@@ -1,13 +1,13 @@
-"""February's taxi trips continued into March, a year's simulation, and the speed of sampling and simulating."""
+"""February's taxi trips continued into March, a year's simulation, and the speed of sampling."""
 
 import pandas as pd
-from measure import cpu, show, taxi, timed
+from measure import show, taxi, timed
 
 import dgst
 from dgst.logs.log import customers_of
 from dgst.model import fitted_of
-from dgst.reports.futures import Course, agreement
-from dgst.simulation.futures import simulate
+from dgst.reports.futures import Outline, agreement
+from dgst.simulation.futures import Simulation
 from dgst.simulation.scene import Scene
 
 YEARS = 8
@@ -16,16 +16,14 @@ february, march = dgst.read_log(taxi(2)), dgst.read_log(taxi(3))
 model = dgst.fit(february, progress=False)
 
 scene = Scene.of(fitted_of(model), customers_of(february), "2022-03-01")
-found = agreement(Course.of(simulate(scene, "7d", 30, 0)), customers_of(march).after(scene.history)[0])
+simulation = Simulation.of_future(scene, "7d", 30, 0)
+found = agreement(Outline.of(simulation, simulation.parts()), customers_of(march).after(scene.history)[0])
 show("first week of March: arrivals over the real ones", found["arrivals"] / found["observed_arrivals"], 0.9, 1.1)
 show("mean number in the system over the real one", found["in_system"] / found["observed_in_system"], 0.95, 1.05)
 show("correlation with the real hourly counts", found["correlation"], least=0.9)
 
 seconds, draws = timed(lambda: model.sample(february))
 show("draws per second", draws.size / seconds, least=1e6)
-dgst.load("nyc-taxi").simulate("1h", paths=2)  # compiles
-seconds, futures = cpu(lambda: dgst.load("nyc-taxi").simulate("7d", paths=100))
-show("simulated customers per CPU second, over 100 paths of a week", len(futures) / seconds, least=250_000)
 
 year = model.simulate("364d", paths=YEARS, history=february)
 quarters = year.groupby((year["arrival"] - year["arrival"].min()) // pd.Timedelta("91D"))

@@ -223,7 +223,7 @@ def forward(
                 if (cause + 1) % visits:  # not this customer's last column
                     joining = cause + 1
             elif now == next_unblocked:
-                freed, is_unblocked = unblocked.argmin(), True
+                freed, is_unblocked = int(unblocked.argmin()), True
             else:
                 joining = arrived * visits
                 arrived += 1
