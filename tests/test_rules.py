@@ -14,7 +14,7 @@ from dgst.training import Recipe
 pytestmark = pytest.mark.filterwarnings("ignore:The load leaves")
 MONDAY, SECOND, HOUR, DAY = pd.Timestamp("2024-01-01"), pd.Timedelta("1s"), 3600, 86400
 SMALL = ["model.width=16", "model.ensemble=2", "arrivals.hidden=8", "trainer.max_epochs=5", "system=none"]
-NO_CRITIC = "model.adversarial_steps=0"
+NO_CRITIC, NO_RESAMPLING = "model.adversarial_steps=0", "model.resampling=false"
 
 
 def log_of(arrival, duration, **covariates):
@@ -61,7 +61,7 @@ def cluster(rng):
 @cache
 def fitted(shape, *overrides):
     past, later = shape(np.random.default_rng(0)).split(0.2)
-    critic = "model.adversarial_steps=150" if shape is cluster else NO_CRITIC
+    critic = "model.adversarial_steps=250" if shape is cluster else NO_CRITIC
     return dgst.fit(past, overrides=[*SMALL, critic, *overrides], progress=False), past, later
 
 
@@ -114,9 +114,9 @@ def test_near_copies_come_back_and_stay_within_their_limit():
     model, past, _ = fitted(cluster)
     futures = model.simulate("14d", paths=3)
     assert near_copies(futures) > 0.4 * near_copies(past.to_frame()) and (futures["duration"] <= futures["asked"]).all()
-    assert near_copies(fitted(cluster, "model.near_copies=false")[0].simulate("14d", paths=3)) < 0.6 * near_copies(
-        futures
-    )
+    assert near_copies(
+        fitted(cluster, "model.near_copies=false", NO_RESAMPLING)[0].simulate("14d", paths=3)
+    ) < 0.6 * near_copies(futures)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_near_copies_come_back_and_stay_within_their_limit():
     ],
 )
 def test_evaluate_names_the_rule_that_is_switched_off(shape, switch, trait):
-    (model, past, later), blind = fitted(shape), fitted(shape, f"{switch}=false")[0]
+    (model, past, later), blind = fitted(shape), fitted(shape, f"{switch}=false", NO_RESAMPLING)[0]
     found, missed = (dgst.evaluate(each, later, past, draws=2)["likeness"] for each in (model, blind))
     assert trait in missed["differs"]
     assert not set(found["differs"]) - ({"near_copies"} if shape is cluster else set())
@@ -148,7 +148,7 @@ def test_evaluate_is_quiet_on_a_true_model_and_names_arrivals_that_are_too_rando
 
 
 def test_the_report_says_what_differs_and_shows_the_rows(cli):
-    model, past, later = fitted(booked, "model.piles=false")
+    model, past, later = fitted(booked, "model.piles=false", NO_RESAMPLING)
     model.save("model")
     for name, log in (("past", past), ("later", later)):
         log.to_frame().to_csv(f"{name}.csv", index=False)

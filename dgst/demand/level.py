@@ -132,6 +132,10 @@ class Level:
         return float(self.weights @ (unsure + (1 - _RARE) * self.bank.noise + _RARE * self.bank.rare_noise))
 
     @property
+    def is_steady(self) -> bool:
+        return len(self.weights) == 1
+
+    @property
     def estimate(self) -> tuple[float, float]:
         """The mean and variance of the slow part of the log level."""
         mean = self.weights @ self.mean[:, _SLOW]

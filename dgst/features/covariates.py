@@ -119,10 +119,18 @@ def _knots(numbers: np.ndarray) -> list[list[float]]:
     return [values.tolist(), (np.bincount(place, levels) / np.bincount(place)).tolist()]
 
 
+def _with_empty(labels: pd.Categorical) -> pd.Categorical:
+    if labels.codes.min(initial=0) >= 0:
+        return labels
+    categories = labels.categories if "" in labels.categories else labels.categories.insert(len(labels.categories), "")
+    return pd.Categorical.from_codes(
+        np.where(labels.codes < 0, categories.get_loc(""), labels.codes.astype(int)), categories, validate=False
+    )
+
+
 def _field(rows: pd.DataFrame, names: list[str]) -> pd.Categorical:
     """The labels of one column or of a pair. A missing value is the empty label."""
-    parts = [labelled(rows[name]) for name in names]
-    parts = [(part if "" in part.categories else part.add_categories("")).fillna("") for part in parts]
+    parts = [_with_empty(labelled(rows[name])) for name in names]
     if len(parts) == 1:
         return parts[0]
     first, second = (part.categories for part in parts)

@@ -18,7 +18,7 @@ from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
 from dgst.features.marks import Marks
 from dgst.features.rules import Rules
-from dgst.logs.clock import Clock, spread
+from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers, Kind
 
 _LONGEST_REACH = 20_000
@@ -239,12 +239,7 @@ class Features:
     def targets(self, log: Customers, rng: np.random.Generator) -> Inputs:
         """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
         limit = self.standardise(log.limit + self.duration_tick / 2)
-        durations = spread(log.duration, self.duration_tick, rng.random(len(log)))
-        for pile in reversed(self.rules.piles):  # one in a pile is not spread out of it
-            edges = pile.edges(pile.lengths(log.rows))
-            exact = edges if pile.offsets is None else np.maximum(log.duration, edges)
-            durations = np.where(pile.holds(log.rows, log.duration, self.duration_tick), exact, durations)
-        seen = self.standardise(durations)
+        seen = self.standardise(self.rules.unrounded(log, self.duration_tick, rng.random(len(log))))
         return {
             "target": torch.from_numpy(np.where(log.is_open, limit, seen)).float(),
             "limit": torch.from_numpy(limit).float(),

@@ -12,7 +12,7 @@ from dgst.features.inputs import Inputs
 from dgst.features.piles import Pile
 from dgst.features.profile import Profile
 from dgst.features.repeats import overlaps
-from dgst.logs.clock import WEEK, Clock
+from dgst.logs.clock import WEEK, Clock, snap
 from dgst.logs.customers import Customers
 
 _BROKEN = 0.02  # the share of rows
@@ -80,6 +80,19 @@ class Rules:
         if self.departure_pace is not None:
             arrays["phase"] = (log.wall(clock) + SINCE_MONDAY) % WEEK
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def unrounded(self, log: Customers, tick: float, uniform: np.ndarray) -> np.ndarray:
+        """The durations of ``log``, each anywhere within the step that it may be rounded to. Piles stay exact."""
+        durations, steps = log.duration, np.full(len(log), tick)
+        for step, _ in reversed(self.heaps):
+            steps[(np.abs(durations - snap(durations, step)) < tick / 2) & (durations > 0)] = step
+        low, high = np.maximum(durations - steps / 2, 0), durations + steps / 2
+        found = high - uniform * (high - low)
+        for pile in reversed(self.piles):
+            edges = pile.edges(pile.lengths(log.rows))
+            exact = edges if pile.offsets is None else np.maximum(durations, edges)
+            found = np.where(pile.holds(log.rows, durations, tick), exact, found)
+        return found
 
     def cut(self, rows: pd.DataFrame) -> np.ndarray:
         """The durations of ``rows``, but no longer than their limit. That is for stays which a system has stretched."""

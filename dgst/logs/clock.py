@@ -87,7 +87,12 @@ class Clock:
 
     def offset(self, times: np.ndarray) -> np.ndarray:
         """How far the wall clock is ahead of ``times``."""
-        quarters, distinct = pd.factorize(np.floor(times / QUARTER) * QUARTER)
+        quarters = np.floor(times / QUARTER)
+        if len(times) and np.ptp(quarters) < len(times):  # counting through them all is faster than finding them
+            first = quarters.min()
+            quarters, distinct = (quarters - first).astype(np.intp), QUARTER * np.arange(first, quarters.max() + 1)
+        else:
+            quarters, distinct = pd.factorize(quarters * QUARTER)
         offsets = self.stamps(distinct).dt.tz_localize(None).to_numpy().view("int64") / 1e6 - distinct
         for until, offset in reversed(self.earlier_offsets):
             offsets[distinct < until] = offset

@@ -330,12 +330,19 @@ def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         if not isinstance(dtype, pd.CategoricalDtype):
             columns[name] = pd.concat(pieces, ignore_index=True)
             continue
+        if all(
+            isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.equals(dtype.categories)
+            for each in pieces
+        ):
+            codes = np.concatenate([each.array.codes for each in pieces])
+            columns[name] = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype, validate=False))
+            continue
         alike = all(
             isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.dtype == dtype.categories.dtype
             for each in pieces
         )
         columns[name] = pd.Series(pd.api.types.union_categoricals(pieces if alike else list(map(labelled, pieces))))
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, copy=False)
 
 
 def label(value: Any) -> str:

@@ -35,7 +35,6 @@ class Anchors(nn.Module):
 
     places: Tensor
     scaler: Tensor
-    gain: Tensor
 
     def __init__(self, features: Features, components: int, wanted: bool, each: bool = False) -> None:
         super().__init__()
@@ -47,17 +46,18 @@ class Anchors(nn.Module):
         components += len(features.rules.piles)
         scaler = [[features.load_scaler[row][place] for place in places] for row in (0, 1)]
         self.means = slice(components, components + len(places))
-        gain = torch.ones(3 * components)
-        gain[self.means] = _ANCHORED_GAIN
         self.register_buffer("places", torch.tensor(places).long(), persistent=False)
         self.register_buffer("scaler", torch.tensor(scaler), persistent=False)
-        self.register_buffer("gain", gain, persistent=False)
 
     def forward(self, parameters: Tensor, inputs: Inputs) -> Tensor:
         """``parameters`` and the result have the shape (steps, sequences, copies, 3 × components)."""
         if not len(self.places):
             return parameters
-        mean, deviation = self.scaler
-        parameters = parameters * self.gain
-        parameters[..., self.means] += (mean + deviation * inputs["load"].index_select(-1, self.places))[..., None, :]
-        return parameters
+        # Worked out with the parameters in front in memory, which is faster, and how a mixture wants them.
+        mean, deviation = self.scaler.view(2, -1, *[1] * (parameters.ndim - 1))
+        anchors = inputs["load"].movedim(-1, 0).index_select(0, self.places)[..., None]
+        parameters = parameters.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
+        parameters[self.means] = torch.addcmul(mean, deviation, anchors).add(
+            parameters[self.means], alpha=_ANCHORED_GAIN
+        )
+        return parameters.movedim(0, -1)

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dgst.features.inputs import Inputs
+from dgst.kernels import tight_kernel
 from dgst.nn.copier import COPY_VIEW, Copier
 from dgst.nn.recurrence import earlier, recurrence
 from dgst.utils.devices import full_precision
@@ -13,6 +15,7 @@ from dgst.utils.devices import full_precision
 _FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
 _FIRST_SLOW_WEIGHT = 0.2  # over that of a fast memory
 _FIRST_OPENNESS = 2.5  # a logit, at which a fast memory keeps an eighth of itself
+_LEAST_FRESH = 1e-7
 _GATE_GAIN = 2.0
 _SPANS = 5  # of 4, 16, 64, 256 and 1,024 customers
 _NEAR = 0.15  # a step in e this small is magnified, or a critic of bounded slope would hardly see near copies
@@ -66,23 +69,66 @@ class NoiseGenerator(nn.Module):
             start: Shaped as the memories. Where ``back`` is 0, those that the key had before. Random by default.
         """
         gaps, back = inputs["gaps"], inputs["back"]
-
-        def normal(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, device=gaps.device)
-
         with full_precision(gaps.device):
-            units = self.from_gaps(torch.cat([gap_inputs(inputs), normal(*gaps.shape[:2], 1)], -1))
-            if self.from_state is not None:
-                units = units + self.from_state(inputs["state"])
-            angle = math.pi / 2 * (_GATE_GAIN * self.gate(units.relu())).sigmoid()
-            # The memories lie in front until they are renewed, so that each operation runs over contiguous numbers.
-            rates = (-self.log_times).exp().T.repeat(1, gaps.shape[1])[:, None, :]
-            slow = (-gaps.flatten(1) * rates).clamp(min=-30).exp()
-            keep = torch.stack([*slow, angle.cos().flatten(1)], -1)
-            fresh = (1 - keep * keep).clamp(min=1e-7).sqrt() * normal(*keep.shape)
-            start = normal(*keep.shape) if start is None else start.flatten(1, 2)
-            memories = recurrence(keep, fresh, back.flatten(1), start).view(*gaps.shape, MEMORIES)
+            fast, z = self._draw(inputs, generator)
+            slow = (-gaps[..., None] * self.rates).clamp(min=-30).exp()
+            keep = torch.cat([slow, fast[..., None]], -1).flatten(1, 2)
+            fresh = (1 - keep * keep).clamp(min=_LEAST_FRESH).sqrt() * z.flatten(1, 2)
+            start = torch.randn(z.shape, generator=generator, device=z.device) if start is None else start
+            memories = recurrence(keep, fresh, back.flatten(1), start.flatten(1, 2)).view(z.shape)
             return memories.flatten(2) @ self.weights.flatten(), memories
+
+    @torch.no_grad()
+    def renew(self, inputs: Inputs, generator: torch.Generator, memories: Tensor, chains: np.ndarray) -> Tensor:
+        """The same e for one sequence, far faster and with no gradient.
+
+        Args:
+            memories: Shape (any, MEMORIES). They are renewed in place.
+            chains: Shape (steps, keys): each customer's rows of ``memories``.
+        """
+        fast, z = self._draw(inputs, generator)
+        slow = (inputs["gaps"][:, 0].T[:, None] * -self.rates[..., None]).clamp_(min=-30).exp_()
+        noise = torch.empty(len(chains), 1, device="cpu")
+        arrays = (each.contiguous().numpy() for each in (slow, fast[:, 0], z[:, 0], self.weights, memories, noise))
+        _renew(chains, *arrays)
+        return noise
+
+    @property
+    def rates(self) -> Tensor:
+        """1 / τ."""
+        return (-self.log_times).exp()
+
+    def _draw(self, inputs: Inputs, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Each fast memory's a, shape (steps, sequences, keys), and every memory's z."""
+        gaps = inputs["gaps"]
+        own = torch.randn((*gaps.shape[:2], 1), generator=generator, device=gaps.device)
+        units = self.from_gaps(torch.cat([gap_inputs(inputs), own], -1))
+        if self.from_state is not None:
+            units = units + self.from_state(inputs["state"])
+        angle = math.pi / 2 * (_GATE_GAIN * self.gate(units.relu())).sigmoid()
+        return angle.cos(), torch.randn((*gaps.shape, MEMORIES), generator=generator, device=gaps.device)
+
+
+@tight_kernel
+def _renew(
+    chains: np.ndarray,
+    slow: np.ndarray,
+    fast: np.ndarray,
+    z: np.ndarray,
+    weights: np.ndarray,
+    memories: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    for row in range(len(chains)):
+        total = np.float32(0)
+        for key in range(chains.shape[1]):
+            chain = chains[row, key]
+            for place in range(MEMORIES):
+                keep = slow[key, place, row] if place < MEMORIES - 1 else fast[row, key]
+                fresh = np.sqrt(max(np.float32(1) - keep * keep, np.float32(_LEAST_FRESH)))
+                memories[chain, place] = keep * memories[chain, place] + fresh * z[row, key, place]
+                total += weights[key, place] * memories[chain, place]
+        noise[row, 0] = total
 
 
 class NoiseCritic(nn.Module):

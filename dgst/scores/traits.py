@@ -73,8 +73,9 @@ def _of_durations(log: Customers, names: list[str]) -> list[Trait]:
     if piles:
         words = f"the share that lasts just {' or '.join(pile.name(log.clock) for pile in piles[:3])}"
         traits.append(Trait("piles", words, partial(_piled, piles=piles, tick=tick), "share", 0.04))
-    kind = f"last with the same {names[0]}" if names else "last"
-    measure = partial(_near_copies, name=names[0] if names else None, tick=tick)
+    copied = max([None, *names], key=lambda name: _near_copies(log, name, tick))
+    kind = "last" if copied is None else f"last with the same {copied}"
+    measure = partial(_near_copies, name=copied, tick=tick)
     traits.append(Trait("near_copies", f"the share whose duration is within 3% of the {kind}", measure, "share", 0.05))
     labelled = [name for name in names if log.kinds[name] == "categorical"]
     for name in (list(find_exclusive(log, labelled)) or labelled)[:1]:

@@ -224,6 +224,8 @@ def learn_bias(model: Fitted) -> float:
     if model.demand is None or model.arrivals.has_plain_gaps or model.counted_because() is not None:
         return 1.0
     scene, rate = Scene.of(model, None), sum(model.memory.rates.values())
+    if len(scene.rates) == 1 and all(each.level.is_steady for each in scene.outlooks.values()):
+        return 1.0  # there was no level to follow, and any factor would only spoil a beat
     length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
     paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
     process = Process.of(scene, scene.begin + length, len(paths), 1.0, 0)

@@ -236,7 +236,8 @@ class Workloads:
         rows, lane = stack_frames(frames), np.concatenate(lanes)
         order = self.source.order(lane, rows["arrival"].to_numpy())
         work = torch.cat(works)[order]
-        rows = rows.iloc[order].reset_index(drop=True).assign(duration=work.detach().numpy())
+        is_in_order = bool((np.diff(order) > 0).all())
+        rows = (rows if is_in_order else rows.iloc[order].reset_index(drop=True)).assign(duration=work.detach().numpy())
         rows.insert(0, "path", lane[order] // len(self.source.groups))
         return Block(paths, rows, work, self._like_new(carried, rows))
 

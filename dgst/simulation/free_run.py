@@ -157,7 +157,7 @@ class FreeRun:
         if (shared := self.outset.model.noise) is not None:
             noise = self._wandering(self._shared_noise(shared, inputs, chains), lane, arrival)
         elif self.network.has_formula:  # unlike a direct draw, a quantile has a gradient for the weights of the modes
-            noise = torch.randn(len(lane), 1, generator=self.generator, device="cpu")
+            noise = self._wandering(torch.randn(len(lane), 1, generator=self.generator, device="cpu"), lane, arrival)
         else:
             state = self._state_of(lane[0]) if self.network.recurrent else None
             values, self.lane_states[lane[0]] = self.network.sample(inputs, 1, self.generator, state)
@@ -188,6 +188,8 @@ class FreeRun:
         return self.network.sample(lead_in, 1, self.generator)[1]
 
     def _shared_noise(self, network: NoiseGenerator, inputs: Inputs, chains: np.ndarray) -> Tensor:
+        if not torch.is_grad_enabled():
+            return network.renew(inputs, self.generator, self.memories, chains)
         places = torch.from_numpy(chains.ravel())
         start = self.memories.index_select(0, places).view(len(chains), 1, -1, MEMORIES)
         noise, renewed = network(inputs, self.generator, start)

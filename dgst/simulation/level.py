@@ -27,6 +27,8 @@ from dgst.utils.seeds import stream_seed
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15
 _WANDER_SIZES = (0.0, 0.05, 0.1, 0.2, 0.3)  # standard deviations, in scores
 _WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
+_STRANGER = 1.5  # times what the training log shows, since the networks were fitted to its rows and not to the future's
+_STILL = 4.0  # nats
 _WINDOWS, _WINDOW = 6, 18_000  # that stand for a whole log, and their rows
 # A step is something new, of which the training log need show none. So these chances are not learned.
 _STEP_AGES = {0: 0.91, 1: 0.03, 1 / 2: 0.03, 1 / 4: 0.03}  # the share of the scored rows that came after a step
@@ -59,10 +61,13 @@ class _Cases(NamedTuple):
     chance: np.ndarray
 
     @classmethod
-    def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
+    def of(cls, model: Fitted, may_have_stepped: bool, factor: float | None = None) -> "_Cases":
         """With the chances that the training log gave. Before format 4 they were not saved, and count alike."""
-        sizes = _WANDER_SIZES[: 1 if model.noise is None else None]  # where nothing is shared, the level stands still
-        times = [max(model.features.reach, 1) * each for each in _WANDER_TIMES[: 1 if model.noise is None else None]]
+        is_learned = model.memory.wander is not None
+        may_move = is_learned or model.noise is not None
+        factor = factor or (_STRANGER if is_learned else 1.0)
+        sizes = [factor * each for each in _WANDER_SIZES[: None if may_move else 1]]
+        times = [max(model.features.reach, 1) * each for each in _WANDER_TIMES[: None if may_move else 1]]
         wanders = list(product(sizes, times))
         chances = model.memory.wander or [1.0] * len(wanders)
         ages = _STEP_AGES if may_have_stepped else {0.0: 1.0}
@@ -75,7 +80,7 @@ class _Cases(NamedTuple):
 @torch.no_grad()
 def learn_wander(model: Fitted, log: Customers) -> list[float]:
     """The chance of each size and pace of the wander, given how the level of the training ``log`` moved."""
-    cases = _Cases.of(replace(model, memory=replace(model.memory, wander=None)), may_have_stepped=True)
+    cases = _Cases.of(replace(model, memory=replace(model.memory, wander=[])), may_have_stepped=True, factor=1.0)
     likelihoods = np.zeros(len(cases.size) // len(_STEP_AGES))
     for end in np.linspace(len(log), min(_WINDOW, len(log)), min(-(-len(log) // _WINDOW), _WINDOWS)).astype(int):
         past = log.take(slice(max(end - 2 * _WINDOW, 0), end))
@@ -84,6 +89,8 @@ def learn_wander(model: Fitted, log: Customers) -> list[float]:
         for name in scored.places:
             chances = _Evidence(model, scored, name, past.arrival[-1]).chances(cases)
             likelihoods += np.log(chances.reshape(len(likelihoods), -1).sum(1) + 1e-300)
+    # Where the scores passed for independent, a wander must be all the more evident.
+    likelihoods[: len(_WANDER_TIMES)] += _STILL * (model.noise is None)
     return softmax(likelihoods).clip(min=1e-9).tolist()
 
 

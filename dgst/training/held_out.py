@@ -85,7 +85,11 @@ def shrink(
 
 def _free_quantiles(log: Customers, features: Features) -> Tensor:
     """Of the finished durations, standardised, and in operational time if departures follow the clock."""
-    observed = features.rules.departure_clock.operational(log.wall(features.clock), log.observed)
+    rules, observed = features.rules, log.observed
+    if rules.heaps:
+        unrounded = rules.unrounded(log, features.duration_tick, np.random.default_rng(0).random(len(log)))
+        observed = np.where(log.is_open, observed, unrounded)
+    observed = rules.departure_clock.operational(log.wall(features.clock), observed)
     return torch.from_numpy(features.load_values(survival_quantiles(observed, log.is_open, TABLE, of_finished=True)))
 
 

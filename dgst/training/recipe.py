@@ -363,7 +363,10 @@ class Recipe:
         fitted = Fitted(
             self.settings, self.features, self.arrivals, service, self._memory(curves, offered), noise=noise
         )
-        if noise is not None:
+        model = self.settings.model
+        if noise is not None or (
+            len(service) and model.dependence and model.adversarial_steps and self.log.interval is None
+        ):
             fitted.memory.wander = learn_wander(fitted, self.log)
         return fitted
 

@@ -132,7 +132,7 @@ def _as_numbers(cells: pd.Series, values: np.ndarray, origins: tuple[float, ...]
         for size in sorted(_SIZES, key=lambda size: size != 1):
             fits = np.isclose(origin + numbers * size, values, rtol=1e-9, atol=0.51 if origin else 0)[is_known]
             if np.isfinite(numbers).any() and fits.sum() >= _MOSTLY * len(fits):
-                return Spelling("number", min(grid_step(numbers), 60.0), size=size, origin=origin)
+                return Spelling("number", grid_step(numbers), size=size, origin=origin)
     return None
 
 
