@@ -143,6 +143,7 @@ class NoiseCritic(nn.Module):
     def __init__(self, keys: int, hidden: int, has_copies: bool = False) -> None:
         super().__init__()
         seen, known = 1 + _SPANS + 5 * keys + COPY_VIEW * has_copies, 2 * keys + 1
+        self.seen = seen
         self.layers = nn.Sequential(
             nn.Linear(2 * seen + known, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
         )
@@ -177,6 +178,7 @@ class NoiseCritic(nn.Module):
 
     def forward(self, view: Tensor, condition: Tensor) -> Tensor:
         """A score for each customer. It is high for real ones."""
+        view = nn.functional.pad(view, (0, self.seen - view.shape[-1]))  # a view of e alone shows no copies
         return self.layers(torch.cat([view, view.abs(), condition], -1))[..., 0].float()
 
     def penalty(self, view: Tensor, condition: Tensor) -> Tensor:

@@ -314,6 +314,8 @@ class Recipe:
         self, service: Service | Blend, stages: Sequence[Stage] = (), noise: NoiseGenerator | None = None
     ) -> Model:
         """A model of ``arrivals``, ``service`` and ``noise``. Its report shows the curves of ``stages``."""
+        if noise is not None and noise.copier is None:  # one of the user's own
+            self.features.rules.copied = None
         blend = service if isinstance(service, Blend) else Blend([service])
         # A system behind whole stays would need a second network, for the work in them.
         system = System(clock=self.log.clock) if "wait" not in self.log.rows or self.system.has_work else self.system

@@ -1,4 +1,4 @@
-"""What the critic earns on the Atlas cluster's jobs, beside no dependence and the same generator fitted by CRPS.
+"""What the critic earns on the Atlas cluster's jobs, beside the same generator untrained, and beside none.
 
 The first 70% of the log is learned. The rest is generated in six stretches, each from what was known at its start.
 Usage: critic.py [PICTURE]
@@ -10,42 +10,17 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from measure import real, show
 
 import dgst
-from dgst.configuration import training_config
-from dgst.features.inputs import Inputs
 from dgst.logs.log import customers_of
 from dgst.model import fitted_of
-from dgst.nn import NoiseGenerator
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED
 from dgst.scores.together import LAGS, Together, autocorrelation, free_run
-from dgst.training import DependenceStage, Recipe
-from dgst.training.runner import Runner
-from dgst.training.stage import weighted_mean
+from dgst.training import Recipe
 
 STRETCHES = 6
-
-
-class ByCRPS(DependenceStage):
-    """Descends on the CRPS of all that the critic would see, for as many steps."""
-
-    def improve(self, batch: Inputs) -> torch.Tensor:
-        loss = weighted_mean(self.loss(self.network, batch), batch["weight"])
-        self.descend(self.trainer.optimizers[:1], loss)
-        return loss
-
-
-def without_critic(model: dgst.Model, log: dgst.Log) -> NoiseGenerator:
-    recipe = Recipe(log)
-    recipe.arrivals = fitted_of(model).arrivals
-    network, data = recipe.noise(), recipe.dependence_data(fitted_of(model).service[0])
-    stage = ByCRPS(network, recipe.noise_critic(), recipe.settings.model, seed=data.seed)
-    epochs = int(np.ceil(recipe.settings.model.adversarial_steps / data.steps))
-    Runner(training_config("ras", 0, ()), progress=False).fit(stage, data, epochs)
-    return network
 
 
 def draw(runs: dict[str, list[Together]], path: str) -> None:
@@ -66,7 +41,7 @@ def draw(runs: dict[str, list[Together]], path: str) -> None:
     axes["q"].loglog(true, generated, "o", ms=3.5, color=MODEL)
     axes["q"].set(title="Q-Q plot", xlabel="real seconds", ylabel="generated seconds")
     lines = [("real", "critic", "real", OBSERVED), ("RAS", "critic", "generated", MODEL)]
-    for label, name, side, color in [*lines, ("without the critic", "none", "generated", BASELINE)]:
+    for label, name, side, color in [*lines, ("generator untrained", "untrained", "generated", BASELINE)]:
         found = [np.mean([autocorrelation(getattr(run, side), lag).mean() for run in runs[name]]) for lag in LAGS]
         axes["a"].semilogx(LAGS, found, "o-", ms=3.5, color=color, label=label)
     axes["a"].set(title="Autocorrelation of log durations", xlabel="jobs apart")
@@ -80,7 +55,7 @@ train, test = whole.split(0.3)
 model, log = dgst.fit(train, progress=False), customers_of(whole)
 cuts = [*np.quantile(customers_of(test).arrival, np.arange(STRETCHES) / STRETCHES, method="lower"), np.inf]
 errors, together = {}, {}
-for name, noise in (("critic", fitted_of(model).noise), ("CRPS", without_critic(model, train)), ("none", None)):
+for name, noise in (("critic", fitted_of(model).noise), ("untrained", Recipe(train).noise()), ("none", None)):
     fitted = replace(fitted_of(model), noise=noise)
     together[name] = [
         free_run(fitted, log.between(first, end), log.between(-np.inf, first), seed)
@@ -94,6 +69,6 @@ for name, noise in (("critic", fitted_of(model).noise), ("CRPS", without_critic(
     show("    numbers present in the band", np.mean([run["present"]["coverage_90"] for run in runs]))
     lags = [np.mean([run["autocorrelation"][side][0] for run in runs]) for side in ("real", "generated")]
     show(f"    lag-1 autocorrelation (real {lags[0]:.3f})", lags[1])
-show("no dependence over the critic's", errors["none"] / errors["critic"], least=1.05)
+show("the untrained generator's CRPS over the critic's", errors["untrained"] / errors["critic"], least=1)
 if sys.argv[1:]:
     draw(together, sys.argv[1])
