@@ -61,8 +61,8 @@ def cluster(rng):
 @cache
 def fitted(shape, *overrides):
     past, later = shape(np.random.default_rng(0)).split(0.2)
-    critic = "model.adversarial_steps=250" if shape is cluster else NO_CRITIC
-    return dgst.fit(past, overrides=[*SMALL, critic, *overrides], progress=False), past, later
+    critic = ["model.adversarial_steps=300", "trainer.max_epochs=20"] if shape is cluster else [NO_CRITIC]
+    return dgst.fit(past, overrides=[*SMALL, *critic, *overrides], progress=False), past, later
 
 
 def test_a_limit_holds_in_every_kind_of_draw():

@@ -108,7 +108,7 @@ def test_the_gradients_are_those_of_finite_differences(jam, name, has_history):
 
     def loss():
         load = model.workload("4h", paths=4, history=past if has_history else None)
-        return queues.fifo(load.arrivals, load.work, servers=5, lengths=load.lengths).wait.log1p().mean()
+        return queues.fifo(load.arrivals, load.work, servers=5, lengths=load.lengths).stay.log1p().mean()
 
     weights = list(model.networks[name].parameters())
     slopes = torch.autograd.grad(loss(), weights)

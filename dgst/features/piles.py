@@ -109,13 +109,11 @@ def _heaps(durations: np.ndarray, tick: float, clock: Clock) -> list[list[float]
 
     One vendor's meter may count whole minutes, and people who note a time by hand prefer fives.
     """
-    heaps = []
-    for step in (step for step in (_ROUND_LENGTHS if clock.seconds else _ROUND_NUMBERS) if step > 2 * tick):
+    heaps, steps = [], _ROUND_LENGTHS if clock.seconds else _ROUND_NUMBERS
+    for step in (step for step in steps if step > 2 * tick):
         own = durations[durations > step / 2]
         is_round = np.abs(own - snap(own, step)) < tick / 2
-        finer = max(
-            (each for each in (*_ROUND_LENGTHS, *_ROUND_NUMBERS) if each < step and step % each == 0), default=tick
-        )
+        finer = max((each for each in steps if each < step and step % each == 0), default=tick)
         # Chance gives one in so many of those that are round by a finer step, or by the tick.
         usual = max(np.sum(np.abs(own - snap(own, each)) < tick / 2) * each / step for each in (max(finer, tick), tick))
         excess = is_round.sum() - usual

@@ -29,7 +29,7 @@ from dgst.logs.customers import Customers
 _MOST_HIDDEN = 16  # customers of a key. More tell nothing new, and in a long simulation would leave the trained range.
 # After so many, only a key's slow average is shown. The rest would give a long simulation a lasting error by chance.
 _FORGOTTEN = 128
-_BLANK_SHARE = 0.08  # of the stale rows of training, that see no history at all
+_BLANK_SHARE = 0.3  # of the stale rows of training, that see no history at all, as in a simulation from empty
 _NOTHING = np.full(PER_SLOT, np.nan, np.float32)
 _NOTHING[[NUMBER_PRESENT, NUMBER_FINISHED]] = 0
 

@@ -34,6 +34,8 @@ class Course(NamedTuple):
         shares: Shape (groups, knots): the part of its bin's arrivals that is expected before each knot.
         expected, planned: Shape (lanes, bins + 1): the arrivals before each bin, on average and as demand drew them.
         slack: For each group, in expected arrivals: the larger, the more loosely the process keeps to the plan.
+        evenness: For each group: 1 if plain arrivals fall at random within their bin, and more if the slots of a
+            timetable share them as evenly as the bins do.
     """
 
     times: np.ndarray
@@ -43,6 +45,7 @@ class Course(NamedTuple):
     expected: np.ndarray
     planned: np.ndarray
     slack: np.ndarray
+    evenness: np.ndarray
 
 
 def check_size(scene: Scene, end: float, paths: int, demand: float) -> None:
@@ -68,7 +71,7 @@ def own_course(network: RPP, clock: Clock, first: float, end: float, speeds: np.
     expected = np.outer(np.tile(speeds, paths), [0, passed[-1]])
     shares = np.tile(passed / passed[-1], (len(speeds), 1))
     bins, slack = np.zeros(len(times), int), np.full(len(speeds), np.inf)
-    return Course(times, walls - times, bins, shares, expected, expected, slack)
+    return Course(times, walls - times, bins, shares, expected, expected, slack, np.ones(len(speeds)))
 
 
 def planned_course(scene: Scene, first: float, end: float, paths: int, demand: float, seed: int) -> Course:
@@ -104,6 +107,7 @@ def planned_course(scene: Scene, first: float, end: float, paths: int, demand: f
         expected=expected.reshape(-1, len(bins.edges)),
         planned=planned.reshape(-1, len(bins.edges)),
         slack=np.array([_SLACK * max(each.dispersion, each.dispersion**-2) for each in outlooks]),
+        evenness=np.array([max(1 / each.dispersion, 1.0) if has_timetable else 1.0 for each in outlooks]),
     )
 
 

@@ -47,14 +47,14 @@ class _InPasses(FreeRun):
     """Draws the same customers again, with the load that the durations of the last pass give, until they settle."""
 
     def __init__(self, outset: Outset, paths: range, seed: int) -> None:
+        if len(outset.model.service) > 1:  # each customer picks a member, and so sees the load that all of them make
+            outset = replace(outset, networks=[cast(Service, outset.model.service)] * len(outset.networks))
         super().__init__(outset, paths, seed)
         self.paths, self.keys, past = paths, Numbering(), outset.past
         start = _Stays(*np.empty((3, 0)), np.empty((0, self.features.load_size // PER_SLOT), int))  # type: ignore[call-arg]
         if past is not None and outset.snapshot is not None:
             start = _Stays(past.arrival, past.departure, past.duration, self.features.keys(past.rows, self.keys))
         self.known, self.stays = len(start.arrival), dict.fromkeys(paths, start)
-        if len(outset.model.service) > 1:  # each customer picks a member, and so sees the load that all of them make
-            self.network = cast(Service, outset.model.service)
         has_modes = isinstance(self.network, Generator) and self.network.modes
         self.settling = _SETTLING if has_modes and past is None else 0
 

@@ -254,15 +254,24 @@ def _next_arrival(
 
 @inlined
 def _next_planned(course: Course, place: np.ndarray, rng: np.random.Generator) -> float:
-    """The reading of the earliest of those that the plan still has for a bin, each anywhere in what is left of it."""
+    """The reading of the earliest of those that the plan still has for a bin, which share what is left of it.
+
+    Their gaps have a Dirichlet distribution. With an evenness of 1, that puts each of them anywhere.
+    """
     planned, expected = course.planned[place["lane"]], course.expected[place["lane"]]
     end = course.bins[place["knot"]]
     while planned[end] <= place["count"]:
         end += 1
         if end == len(planned):
             return np.inf
-    left = expected[end] - max(place["exact"], expected[max(end - 1, 0)])
-    return expected[end] - left * rng.random() ** (1 / (planned[end] - place["count"]))
+    begin, owed = expected[max(end - 1, 0)], planned[end] - place["count"]
+    left = expected[end] - max(place["exact"], begin)
+    evenness = course.evenness[place["lane"] % len(course.evenness)]
+    if evenness == 1:
+        return expected[end] - left * rng.random() ** (1 / owed)
+    at_edge = (evenness + 1) / 2  # a bin begins and ends in the middle of a gap
+    own = rng.standard_gamma(evenness if place["exact"] > begin else at_edge)
+    return expected[end] - left * (1 - own / (own + rng.standard_gamma((owed - 1) * evenness + at_edge)))
 
 
 @inlined

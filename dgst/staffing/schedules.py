@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import grey_closing, maximum_filter1d, median_filter, uniform_filter1d
 
 from dgst.errors import InputError
 from dgst.staffing.formulas import smooth_need
@@ -16,6 +16,7 @@ _SAFETY = 1.65  # standard errors: one period's simulated level is noisy, and mu
 _HARDLY_ANY = 0.5  # customers expected in a period
 _LIKE = 0.35  # servers: needs that differ by less are alike, and get the same staff
 _WIDEST = 16.0  # the most spare servers that are tried, in roots of the load
+_WIDEST_DIP = 3  # periods
 _HALVINGS = 8
 _LOWEST_SHARE = 0.5  # of the target, below which no period may fall while others make up for it
 _STARVED_STEP = 1.15  # the factor on the servers of such a period, for each try
@@ -241,12 +242,9 @@ class _Search:
         return spared
 
     def _fill_dips(self, servers: np.ndarray) -> np.ndarray:
-        """Raise one or two periods that have fewer servers than those around them, and no less need."""
-        for width in (3, 5):
-            is_flat = self.need > median_filter(self.need, width, mode="nearest") - _LIKE
-            filled = np.maximum(servers, median_filter(servers, width, mode="nearest"))
-            servers = np.where(is_flat & self.trials.is_open, filled, servers)
-        return servers
+        """Raise a few periods that have fewer servers than those around them, and no less need."""
+        filled, need = (grey_closing(each, _WIDEST_DIP + 1, mode="nearest") for each in (servers, self.need))
+        return np.where((self.need > need - _LIKE) & self.trials.is_open, filled, servers)
 
     def _refuse_if(self, short: np.ndarray) -> None:
         if short.any():

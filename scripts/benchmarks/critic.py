@@ -24,7 +24,7 @@ STRETCHES = 6
 
 
 def draw(runs: dict[str, list[Together]], path: str) -> None:
-    """The first stretch's first path, and the quantiles and autocorrelation of all."""
+    """The first stretch's first path, in whole seconds as `generate` writes it, and the statistics of all."""
     figure = Figure(figsize=(11, 5.2), layout="constrained")
     axes = figure.subplot_mosaic("rrgg;qqaa")
     first = runs["critic"][0]
@@ -32,7 +32,7 @@ def draw(runs: dict[str, list[Together]], path: str) -> None:
         ("r", first.real, OBSERVED, "Real"),
         ("g", first.generated[0], MODEL, "Generated"),
     ):
-        axes[name].plot(np.exp(values), ".", ms=2, color=color)
+        axes[name].plot(np.exp(values).round(), ".", ms=2, color=color)
         axes[name].set(title=f"{title} jobs, held out", xlabel="job", ylabel="seconds", yscale="log", ylim=(0.7, 3e5))
     levels = np.linspace(0.01, 0.99, 50)
     sides = (np.concatenate([getattr(run, side).ravel() for run in runs["critic"]]) for side in ("real", "generated"))

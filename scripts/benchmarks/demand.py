@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import real, show, timed
+from measure import KTH, real, show, timed
 from scipy import stats
 
 import dgst
@@ -22,7 +22,7 @@ CASES = {
     "taxi": (lambda: dgst.read_log(real("taxi/green_tripdata_2022-*.parquet")), 4),
     "calls": (lambda: dgst.read_log([real("callcentre"), real("callcentre-more")]), 8),
     "flights from LGA": (lambda: dgst.read_log(flights_file(), where="origin == 'LGA'"), 8),
-    "cluster": (lambda: dgst.read_log(real("cluster")), 8),
+    "cluster": (lambda: dgst.read_log(real(KTH)), 8),
     "home charging": (lambda: dgst.read_log(real("messy/Dataset 1_EV charging reports.csv")), 8),
 }
 

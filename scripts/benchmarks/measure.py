@@ -11,6 +11,7 @@ from typing import Any
 
 DGST = [sys.executable, "-m", "dgst"]
 LARGE_LOGS, SMALL_LOGS = ("taxi", "call centre", "cluster"), ("home charging", "workplace charging")
+KTH = "cluster/KTH-SP2-1996-2.1-cln.swf.gz"
 logging.getLogger("dgst").setLevel(logging.ERROR)
 
 
@@ -36,7 +37,7 @@ def held_out(name: str) -> tuple[Any, Any]:
         return read_log(taxi(1)), read_log(taxi(2))
     path, options, share = {
         "call centre": ("callcentre", {}, 0.1),
-        "cluster": ("cluster", {"duration": "response_time"}, 0.1),
+        "cluster": (KTH, {"duration": "response_time"}, 0.1),
         "home charging": ("messy/Dataset 1_EV charging reports.csv", {"categorical": ["User_ID", "Garage_ID"]}, 0.2),
         "workplace charging": ("messy/station_data_dataverse.csv", {"categorical": ["userId", "stationId"]}, 0.2),
     }[name]
