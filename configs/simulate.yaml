@@ -11,4 +11,5 @@ demand: 1.0           # multiplies the rate of arrivals
 start: null           # the end of the log, or of the training log, if null
 holidays: null        # a country code or a file of dates; the model's own if null
 servers: null         # a number, or a CSV file with "start" and "servers"; the learned weekly roster if null
+speed: null           # of the servers, such as 1.2. In a network both go by station, as servers="{doctor: 5}"
 include_abandoned: false  # list those who give up too

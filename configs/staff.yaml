@@ -10,6 +10,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+station: null         # in a network, a station of the pool to plan
 level: 0.8            # this share of customers ...
 within: null          # ... waits at most this long; 20s if null, or about a tenth of a long service
 scope: period         # meet the target in every period, or only over each day, or over the whole horizon

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
     from dgst.model import Model
+    from dgst.networks.ranking import bottlenecks
     from dgst.scores.evaluation import evaluate
     from dgst.simulation.workload import Workload
     from dgst.staffing.sensitivity import sensitivity
@@ -25,6 +26,7 @@ __all__ = [
     "Log",
     "Model",
     "Workload",
+    "bottlenecks",
     "calibrate",
     "control",
     "distributions",
@@ -45,6 +47,7 @@ __getattr__ = lazy_names(
         "Log": "logs.log",
         "Model": "model",
         "Workload": "simulation.workload",
+        "bottlenecks": "networks.ranking",
         "calibrate": "calibration.calibrate",
         "control": "control",
         "distributions": "distributions",

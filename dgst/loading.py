@@ -13,6 +13,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         from dgst.control import load as load_policy
 
         return load_policy(path)
-    from dgst.model import load as load_model
+    from dgst.opening import load_model
 
     return load_model(path)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from dgst.choices import choices
+from dgst.choices import Choice, choices
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
@@ -19,7 +19,7 @@ from dgst.logs.read import Source, read_log
 from dgst.prediction.importance import importance
 from dgst.prediction.intensity import intensity
 from dgst.prediction.predict import predict
-from dgst.saving import WEIGHTS, places, read_folder, write_folder
+from dgst.saving import write_folder
 from dgst.simulation.drawing import Workloads
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
 from dgst.simulation.futures import replay, simulate, typical_durations
@@ -49,8 +49,11 @@ class Model:
 
     def summary(self) -> str:
         """A line for each choice that decides what a simulation does, with its evidence. ``print`` shows the same."""
-        lines = (f"  {about:<12}{made} ({evidence})" for about, made, evidence in choices(self._fitted))
+        lines = (f"  {about:<12}{made} ({evidence})" for about, made, evidence in self._choices())
         return "\n".join([repr(self), *lines])
+
+    def _choices(self) -> list[Choice]:
+        return choices(self._fitted)
 
     @property
     def name(self) -> str:
@@ -141,8 +144,13 @@ class Model:
         Returns:
             An array as long as ``times``: arrivals per second, or per unit of the log, summed over its groups.
         """
-        fitted = self._fitted
-        return intensity(fitted, read_for(fitted, log, new_customers=True), times, read_history(fitted, history))
+        arrivals = self._arrivals(log)
+        assert arrivals is not None
+        return intensity(self._fitted, arrivals, times, self._arrivals(history))
+
+    def _arrivals(self, log: Log | Source | None) -> Customers | None:
+        """Those that the point process is about."""
+        return None if log is None else read_for(self._fitted, log, new_customers=True)
 
     def forecast(
         self,
@@ -165,12 +173,15 @@ class Model:
             period: Such as "30min", the default, or "1d". Where the log has no dates, a twentieth of the horizon.
             start: By default the first whole period after ``history``, or else after the training log.
         """
-        scene = Scene.of(self._fitted, read_history(self._fitted, history), start, holidays)
+        scene = Scene.of(self._fitted, self._history_of_arrivals(history), start, holidays)
         edges = period_edges(scene, horizon, period, aligned=start is None)
         counts, mean = draw_counts(scene, edges, seed, demand)
         for hint in scene.region_hint():
             warnings.warn(hint, stacklevel=2)
         return forecast_table(scene, edges, counts, mean, quantiles)
+
+    def _history_of_arrivals(self, history: Log | Source | None) -> Customers | None:
+        return read_history(self._fitted, history)
 
     def workload(
         self,
@@ -185,6 +196,7 @@ class Model:
         include_open: bool = False,
         holidays: Any = None,
         include_abandoned: bool = True,
+        speed: Any = None,
     ) -> Workload:
         """Who comes, when, and the work that each brings, as tensors with gradients for a queue of your own.
 
@@ -205,15 +217,12 @@ class Model:
             scene = Scene.of(fitted, past, start, holidays)
             end = scene.begin + scene.length(horizon)
             drawn = Workloads.of_future(scene, end, 50 if paths is None else paths, seed, demand)
-        elif demand != 1 or any(each is not None for each in (horizon, start, holidays)):
-            raise InputError(
-                "With `log` the arrivals are its own. Leave out `horizon`, `demand`, `start` and `holidays`."
-            )
         else:
+            require_no_future(horizon, demand, start, holidays)
             customers = read_for(fitted, log, new_customers=True)
             customers = customers.everyone()[0] if include_abandoned else customers
             drawn = Workloads.of_log(fitted, customers, past, 20 if paths is None else paths, seed)
-        return Workload(drawn.whole(), drawn.scene.begin, drawn.like, include_open)
+        return Workload(drawn.at_speed(speed).whole(), drawn.scene.begin, drawn.like, include_open)
 
     def simulate(
         self,
@@ -228,6 +237,7 @@ class Model:
         holidays: Any = None,
         servers: Any = None,
         include_abandoned: bool = False,
+        speed: Any = None,
     ) -> pd.DataFrame:
         """Generate futures, with a row for each customer: ``path``, ``arrival``, ``duration`` and the covariates.
 
@@ -243,10 +253,11 @@ class Model:
             servers: Those on duty: a number, or a table or file with ``start`` and ``servers``. By default the
                 learned weekly roster.
             include_abandoned: Whether to list those who give up too, with a column ``abandoned`` and a duration of 0.
+            speed: How fast the servers work: with 1.2, all work takes 1 / 1.2 of its time.
         """
         fitted = self._fitted
         scene = Scene.of(fitted, read_history(fitted, history), start, holidays)
-        futures = simulate(scene, horizon, paths, seed, demand, servers)
+        futures = simulate(scene, horizon, paths, seed, demand, servers, speed)
         for warning in futures.warnings:
             warnings.warn(warning, stacklevel=2)
         return futures.user_frame(include_open, include_abandoned)
@@ -262,6 +273,7 @@ class Model:
         start: Any = None,
         holidays: Any = None,
         servers: Any = None,
+        speed: Any = None,
     ) -> pd.DataFrame:
         """A synthetic log: one future, with the training log's own columns, kinds of time, units and resolution.
 
@@ -271,7 +283,7 @@ class Model:
             anonymous: Whether to replace every label with a made-up one. That is no formal guarantee of privacy.
         """
         scene = Scene.of(self._fitted, read_history(self._fitted, history), start, holidays)
-        generated = Generated.of(scene, horizon, seed, anonymous, demand, servers)
+        generated = Generated.of(scene, horizon, seed, anonymous, demand, servers, speed)
         for warning in generated.warnings:
             warnings.warn(warning, stacklevel=2)
         return generated.table()
@@ -283,6 +295,8 @@ class Model:
         servers: Any = None,
         paths: int = 20,
         seed: int = 0,
+        *,
+        speed: Any = None,
     ) -> pd.DataFrame:
         """Send the log's own arrivals and covariates through the learned system, with generated work.
 
@@ -299,7 +313,7 @@ class Model:
         """
         fitted = self._fitted
         customers = read_for(fitted, log, new_customers=True)
-        futures = replay(fitted, customers, read_history(fitted, history), servers, paths, seed)
+        futures = replay(fitted, customers, read_history(fitted, history), servers, paths, seed, speed)
         for warning in futures.warnings:
             warnings.warn(warning, stacklevel=2)
         return futures.replay_frame()
@@ -317,7 +331,17 @@ def fitted_of(model: Any) -> Fitted:
     """What is inside the ``Model`` that a public function was given."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model; found {type(model).__name__}. Get one from dgst.fit or dgst.load.")
+    if model.system.kind == "network":
+        raise InputError(
+            "This takes the model of one station, and was given that of a network. Train one on that station's visits "
+            "alone, with `where` and without `station`."
+        )
     return model._fitted  # noqa: SLF001
+
+
+def require_no_future(horizon: Any, demand: float, start: Any, holidays: Any) -> None:
+    if demand != 1 or any(each is not None for each in (horizon, start, holidays)):
+        raise InputError("With `log` the arrivals are its own. Leave out `horizon`, `demand`, `start` and `holidays`.")
 
 
 def read_for(fitted: Fitted, source: Log | Source, new_customers: bool = False) -> Customers:
@@ -329,28 +353,3 @@ def read_for(fitted: Fitted, source: Log | Source, new_customers: bool = False) 
 
 def read_history(fitted: Fitted, history: Log | Source | None) -> Customers | None:
     return None if history is None else read_for(fitted, history)
-
-
-def names_a_model(path: str) -> bool:
-    """Whether ``path`` is a saved model, even a damaged one, or the name of a pretrained one."""
-    folders = [*places(Path(path).expanduser(), "model"), PRETRAINED / Path(path).name / "model"]
-    if Path(path).name != path or os.path.isfile(path):
-        folders.pop()
-    return any(os.path.isfile(folder / name) for folder in folders for name in ("model.json", WEIGHTS))
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Open a saved model: its folder, the run folder above it, or the name of a pretrained one."""
-    folder = Path(path).expanduser()
-    names = sorted(each.parent.name for each in PRETRAINED.glob("*/model"))
-    if str(path) in names and not any((folder / name).exists() for name in ("model", "model.json")):
-        folder = PRETRAINED / path
-    elif not any(map(os.path.exists, places(folder, "model"))):
-        raise InputError(
-            f"No saved model at {path}, and no pretrained one of that name. Those are: {', '.join(names)}."
-        )
-    description, weights = read_folder(folder, "model")
-    try:
-        return Model(Fitted.restore(description, weights))
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"The model at {path} is damaged: its description does not fit its weights.") from error

@@ -45,6 +45,11 @@ VERBS = {
         "Find the servers and shifts that meet a waiting target",
         "calls.csv level=0.8 within=20s shrinkage=0.3 shifts=4h,8h",
     ),
+    "bottlenecks": (
+        "[MODEL] [LOG...]",
+        "Rank the pools of a network by what one more server gains",
+        "visits.csv data.case=patient data.station=step demand=1.1",
+    ),
     "distributions": ("LOG...", "Fit and rank classical distributions", "calls.csv of=duration"),
     "calibrate": (
         "[LOG...]",
@@ -79,7 +84,7 @@ def _help(verb: str | None) -> str:
             f"usage: dgst {verb} {paths} [key=value ...]\n\n{purpose}.\n\n  dgst {verb} {example}\n\n"
             f"Keys, with their defaults:\n{keys}\n\n{_HYDRA}"
         )
-    lines = "\n".join(f"  {f'{name} {paths}':<28}{purpose}" for name, (paths, purpose, _) in VERBS.items())
+    lines = "\n".join(f"  {f'{name} {paths}':<30}{purpose}" for name, (paths, purpose, _) in VERBS.items())
     return f"usage: dgst VERB [PATH ...] [key=value ...]\n\n{lines}\n\n{_KEYS}\n{_HYDRA}"
 
 

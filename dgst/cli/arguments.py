@@ -14,7 +14,7 @@ _FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-
 _DATA_TEXT = (
     "source arrival departure duration start wait date group id timezone time_format decimal until where sheet "
 )
-_DATA_TEXT += "encoding cache url server abandoned priority case count"
+_DATA_TEXT += "encoding cache url server abandoned priority case count station stations size"
 _TEXT_KEYS = {
     "out",
     "history",
@@ -25,13 +25,14 @@ _TEXT_KEYS = {
     "init",
     "policy",
     "network",
+    "station",
     *(f"data.{name}" for name in _DATA_TEXT.split()),
 }
 _LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "data.still_open", "models"}
 # Lists of numbers or lengths. The second kind may also be one value, or a file.
 _PLAIN_LISTS = {"quantiles", "hidden", "shifts"}
 _PERHAPS_LISTS = {"seeds", "servers", "holidays", "trainer.devices"}
-_NEVER_SWEPT = {"out", "data.where", "data.abandoned", "data.decimal", "data.time_format"}
+_NEVER_SWEPT = {"out", "data.where", "data.abandoned", "data.decimal", "data.time_format", "data.stations"}
 
 
 def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
@@ -64,6 +65,8 @@ def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
 
 def _value(key: str, text: str, sweeping: bool) -> str:
     if key == "servers" and os.path.isfile(text):
+        return _quoted(text)
+    if key in ("servers", "speed") and text.startswith("{"):  # names of stations may hold what Hydra's keys may not
         return _quoted(text)
     is_bare = text != "null" and not text.startswith("[")
     has_commas = "," in text and not sweeping and not os.path.exists(text)

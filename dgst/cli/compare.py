@@ -22,6 +22,10 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     configs = _configs(config)
     log, warnings = training_log(config, paths)
     log.require_durations("Comparing service-time models")
+    if log.is_network:
+        raise InputError(
+            "`dgst compare` takes the log of one station. Select one with `where`, and leave out `station`."
+        )
     first, last = split_for_training(log, config["test_fraction"])
     from dgst.training.comparing import Comparison
 

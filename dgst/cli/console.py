@@ -3,6 +3,10 @@
 import re
 import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dgst.reports.page import Page
 
 
 def _printable(text: str) -> str:
@@ -21,3 +25,15 @@ def warn(text: str, level: str = "warning") -> None:
 def say_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     say(*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+
+
+def say_page(page: "Page") -> None:
+    """What a report opens with. Advice stands below the figure that it is about."""
+    rows = []
+    for what, state, figure, advice in (check.cells for check in page.checks):
+        rows += [[what, state, figure], *[["", "", f"{advice}."]] * bool(advice)]
+    if rows:
+        say_table(rows)
+        say("")
+    if page.verdict:
+        say(*page.verdict, "")

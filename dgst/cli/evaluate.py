@@ -1,8 +1,9 @@
 from pathlib import Path
 from typing import Any
 
-from dgst.cli.console import say, say_table
-from dgst.cli.inputs import history_log, open_model, read_aloud
+from dgst.cli import networks
+from dgst.cli.console import say, say_page, say_table
+from dgst.cli.inputs import history_log, open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
 from dgst.logs.customers import Customers
 from dgst.reports.evaluation import evaluation_page, score_rows
@@ -12,9 +13,12 @@ from dgst.utils.files import write_json
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "evaluate")
-    model, paths = open_model("evaluate", paths)
+    opened, paths = open_model("evaluate", paths)
+    model, network = parts_of(opened)
     log, warnings = read_aloud(config["data"], paths, model)
     observed = observed_for(model, log, config["servers"], config["observed"])
+    if network is not None:
+        return networks.report(network, (log, history_log(config, model)), log, warnings, config, folder)
     result = assess_any(model, log, history_log(config, model), config["draws"], config["seed"], observed)
     report(result, log, warnings, folder)
 
@@ -23,7 +27,7 @@ def report(result: ArrivalEvaluation, whole: Customers, warnings: list[str], fol
     write_json(folder / "metrics.json", result.metrics)
     page = evaluation_page(result, whole, warnings)
     path = page.write(folder)
-    say(*page.verdict, "")
+    say_page(page)
     if rows := score_rows(result):
         say_table([["", result.metrics["model"], "baseline"], *(row[:3] for row in rows)])
         say("")

@@ -1,8 +1,10 @@
 from typing import Any
 
 from dgst.cli.console import say
+from dgst.cli.inputs import parts_of
 from dgst.cli.model_or_log import model_and_log
 from dgst.cli.output import output_folder
+from dgst.logs.visits.journeys import Journeys
 from dgst.reports.demand import demand_page
 from dgst.scores.demand import back_test
 from dgst.simulation.forecast import draw_counts, forecast_table, period_edges
@@ -16,7 +18,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "forecast")
     quantile_levels(config["quantiles"])
     model, log = model_and_log("forecast", paths, config, folder)
-    scene = Scene.of(model, log, config["start"], config["holidays"])
+    arrivals = Journeys(log).entries() if log is not None and log.is_network else log
+    scene = Scene.of(parts_of(model)[0], arrivals, config["start"], config["holidays"])
     edges = period_edges(scene, config["horizon"], config["period"], aligned=config["start"] is None)
     with progress_bar("forecasting", None):
         counts, mean = draw_counts(scene, edges, config["seed"], config["demand"])

@@ -1,7 +1,8 @@
 from typing import Any
 
+from dgst.cli import networks
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.inputs import open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
@@ -13,12 +14,17 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     if config["format"] not in FORMATS:
         raise InputError(f"`format` must be one of {', '.join(FORMATS)}; found {config['format']!r}.")
     folder = output_folder(config, "generate")
-    model, paths = open_model("generate", paths)
+    opened, paths = open_model("generate", paths)
+    model, network = parts_of(opened)
     if config["history"] is not None:
         paths = [*paths, str(config["history"])]
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    if network is not None:
+        return networks.generate(network, log, config, folder)
     scene = Scene.of(model, log, config["start"], config["holidays"])
-    generated = Generated.of(scene, *(config[key] for key in ("horizon", "seed", "anonymous", "demand", "servers")))
+    generated = Generated.of(
+        scene, *(config[key] for key in ("horizon", "seed", "anonymous", "demand", "servers", "speed"))
+    )
     path = generated.write(folder, config["format"])
     for warning in generated.warnings:
         warn(warning)

@@ -10,6 +10,8 @@ from dgst.logs.summary import Advice, removals
 
 if TYPE_CHECKING:
     from dgst.fitted import Fitted
+    from dgst.model import Model
+    from dgst.networks.fitted import FittedNetwork
 
 
 def read_aloud(
@@ -27,7 +29,7 @@ def read_aloud(
         warn(text, heading)
     warnings = []
     if table is not None and not new_customers:
-        advice = Advice(log, table, unused=is_training and not log.kinds)
+        advice = Advice(log, table, unused=is_training and len(log.kinds) <= log.is_network)
         warnings = advice.warnings
         if advice.suggestion:
             warnings.append(
@@ -59,10 +61,21 @@ def history_log(config: dict[str, Any], model: "Fitted") -> Customers | None:
     return read_aloud(data, [config["history"]], model)[0]
 
 
-def open_model(verb: str, paths: list[str]) -> tuple["Fitted", list[str]]:
+def open_model(verb: str, paths: list[str]) -> tuple["Model", list[str]]:
     """The model that the first path names, and the other paths."""
     if not paths:
         raise InputError(f"`dgst {verb}` needs a model first: a run folder, its model/ folder, or a pretrained name.")
-    from dgst.model import fitted_of, load
+    from dgst.opening import load_model
 
-    return fitted_of(load(paths[0])), paths[1:]
+    return load_model(paths[0]), paths[1:]
+
+
+def parts_of(model: "Model") -> tuple["Fitted", "FittedNetwork | None"]:
+    """The model that knows how its log was read, and any network that it brings the first arrivals of."""
+    from dgst.model import fitted_of
+    from dgst.networks.model import NetworkModel, network_of
+
+    if isinstance(model, NetworkModel):
+        network = network_of(model, "")
+        return network.entries, network
+    return fitted_of(model), None

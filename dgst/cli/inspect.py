@@ -1,8 +1,10 @@
 from typing import Any
 
-from dgst.cli.console import say_table
+from dgst.cli.console import say, say_table
 from dgst.datasets.opening import open_log
-from dgst.logs.summary import Advice, facts, removals, unseen_offer
+from dgst.logs.options import Options
+from dgst.logs.summary import Advice, facts, removals, station_facts, unseen_offer
+from dgst.logs.visits.offers import network_offer
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -16,4 +18,13 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         rows += [("warning", warning) for warning in advice.warnings]
     if offer := unseen_offer(log):
         rows.append(("no durations", offer))
+    if (
+        table is not None
+        and table.loaded is not None
+        and (offer := network_offer(table.loaded, Options(case=log.reading.roles.get("case"))))
+    ):
+        rows.append(("network", offer))
     say_table(rows)
+    if log.is_network:
+        say("")
+        say_table(station_facts(log))

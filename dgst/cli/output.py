@@ -25,6 +25,7 @@ _RESULTS = [
     "replayed.parquet",
     "schedule.csv",
     "shifts.csv",
+    "bottlenecks.csv",
 ]
 _HEADER = "# The settings of this dgst run.\n"
 

@@ -2,8 +2,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dgst.cli import networks
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import open_model, read_aloud
+from dgst.cli.inputs import open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.logs.customers import stack_frames
@@ -16,10 +17,13 @@ from dgst.utils.progress import progress_bar
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "simulate")
-    model, paths = open_model("simulate", paths)
+    opened, paths = open_model("simulate", paths)
+    model, network = parts_of(opened)
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
+    if network is not None:
+        return networks.simulate(network, log, config, folder)
     scene = Scene.of(model, log, config["start"], config["holidays"])
-    arguments = (config[key] for key in ("horizon", "paths", "seed", "demand", "servers"))
+    arguments = (config[key] for key in ("horizon", "paths", "seed", "demand", "servers", "speed"))
     simulation = Simulation.of_future(scene, *arguments)
     outline = Outline.of(simulation, _written(simulation, folder, config["include_abandoned"]))
     for warning in simulation.warnings():

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dgst.cli.console import say, warn
+from dgst.cli.inputs import parts_of
 from dgst.cli.model_or_log import TRAINING_KEYS, model_and_log
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
@@ -16,7 +17,7 @@ from dgst.logs.table import concatenate
 from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.timeline import moment_of
-from dgst.model import Model
+from dgst.reports.page import Section
 from dgst.reports.replay import latest_replay
 from dgst.reports.staffing import staffing_page
 from dgst.simulation.scene import Scene
@@ -29,12 +30,13 @@ from dgst.utils.progress import progress_bar
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "staff")
     check_targets(*(config[key] for key in ("level", "scope", "shrinkage", "max_occupancy", "confidence")))
-    model, log = model_and_log("staff", paths, config, folder, needs_durations=True)
+    opened, log = model_and_log("staff", paths, config, folder, needs="durations")
+    model, network = parts_of(opened)
     arguments = {key: value for key, value in config.items() if key not in ("out", "overwrite", "data", *TRAINING_KEYS)}
     if isinstance(config["schedule"], str):
         arguments |= _schedule(config["schedule"], config, model)
     with progress_bar("staffing", None), warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = staff(Model(model), None if log is None else Log(log), **arguments)
+        result = staff(opened, None if log is None else Log(log), **arguments)
     for text in result.warnings:
         warn(text)
     write_csv(folder / "schedule.csv", result.schedule)
@@ -45,8 +47,10 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         write_csv(folder / "shifts.csv", result.shifts)
         written.append(f"Shifts: {(folder / 'shifts.csv').resolve()}")
     write_json(folder / "metrics.json", result.metrics)
-    with progress_bar("replaying", None):
-        replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["level"], config["seed"])
+    replayed: tuple[list[str], list[Section]] = ["`dgst replay` holds the network against the past."], []
+    if network is None:
+        with progress_bar("replaying", None):
+            replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["level"], config["seed"])
     page = staffing_page(result, *replayed)
     path = page.write(folder)
     say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")

@@ -7,16 +7,16 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
+from dgst.cli import networks
 from dgst.cli.console import warn
 from dgst.cli.evaluate import report
-from dgst.cli.inputs import training_log
+from dgst.cli.inputs import parts_of, training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
 from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.summary import unseen_offer
-from dgst.model import Model
 from dgst.scores.evaluation import assess_any
 from dgst.training.checkpoints import Checkpoints
 from dgst.training.cluster import check_launch, rank, requeued_on_signal, slurm_job
@@ -79,19 +79,23 @@ def _train(
     observed: tuple[Observed | None, Observed | None],
 ) -> None:
     # Lightning is slow to import, so every mistake is reported before it.
-    from dgst.training.fitting import train
+    from dgst.training.fitting import train_model
     from dgst.training.runner import Runner
 
     if rank() or checkpoints is None:
-        train(first, Runner(config), earlier=earlier, observed=observed[0])
+        train_model(first, Runner(config), earlier, observed[0])
         return
     folder = checkpoints.folder
     with tracked(config, folder) as loggers:
-        model = train(first, Runner(config, checkpoints, loggers=loggers), earlier=earlier, observed=observed[0])
-        Model(model).save(folder / "model")
+        trained = train_model(first, Runner(config, checkpoints, loggers=loggers), earlier, observed[0])
+        trained.save(folder / "model")
         checkpoints.finish()
         gc.collect()  # Lightning's objects hold every row's tensors in cycles, and scoring needs the room
-        report(assess_any(model, last, first, config["draws"], config["seed"], observed[1]), log, warnings, folder)
+        model, network = parts_of(trained)
+        if network is not None:
+            networks.report(network, (last, first), log, warnings, config, folder)
+        else:
+            report(assess_any(model, last, first, config["draws"], config["seed"], observed[1]), log, warnings, folder)
     (folder / _JOB_FILE).unlink(missing_ok=True)
 
 

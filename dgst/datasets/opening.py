@@ -50,7 +50,7 @@ def open_log(
 def _merge(inherited: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """A given option replaces the inherited one and its alternatives, as `duration` replaces `departure`."""
     replaced: set[str] = set()
-    for alternatives in (("departure", "duration"), ("start", "wait"), SHAPES, LISTS):
+    for alternatives in (("departure", "duration"), ("start", "wait"), SHAPES, LISTS, ("station", "stations")):
         if any(key in given for key in alternatives):
             replaced.update(alternatives)
     return {key: value for key, value in inherited.items() if key not in replaced} | given

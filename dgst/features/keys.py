@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.kernels import kernel
-from dgst.logs.customers import Customers, Kind, labelled, split_tags
+from dgst.logs.customers import CASE, Customers, Kind, labelled, split_tags
 
 _MOST_KEYED = 4
 _REPEATS = 20  # a number is a key like a category if each of its values comes this often on average
@@ -15,20 +15,23 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose mul
 
 
 def keyed_columns(log: Customers) -> list[list[str]]:
-    """The first few covariates that repeat, each on its own and then all together."""
-    repeating = [name for name, kind in log.kinds.items() if kind != "numeric"]
+    """The first few covariates that repeat, each on its own and then all together. Visits have their case too."""
+    kinds = {name: kind for name, kind in log.kinds.items() if CASE not in log.rows or not name.startswith("(")}
+    repeating = [name for name, kind in kinds.items() if kind != "numeric"]
     repeating += [
-        name for name, kind in log.kinds.items() if kind == "numeric" and log.rows[name].nunique() < len(log) / _REPEATS
+        name for name, kind in kinds.items() if kind == "numeric" and log.rows[name].nunique() < len(log) / _REPEATS
     ]
     repeating = repeating[:_MOST_KEYED]
-    return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else [])
+    return [[name] for name in repeating] + ([repeating] if len(repeating) > 1 else []) + [[CASE]] * (CASE in log.rows)
 
 
 def key_names(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]) -> Iterator[np.ndarray]:
     """For the group and then for each of ``keyed``, a hash of each row's key. It is the same in every log."""
     group = _hashed(rows["group"] if "group" in rows else pd.Series([""]), "categorical")
     group = np.broadcast_to(group, len(rows))
-    hashes = {name: _hashed(rows[name], kinds[name]) for name in {name for names in keyed for name in names}}
+    hashes = {
+        name: _hashed(rows[name], kinds.get(name, "numeric")) for name in {name for names in keyed for name in names}
+    }
     for column, names in enumerate([[], *keyed]):
         key = combined(group, np.full(1, column))
         for name in names:
@@ -43,7 +46,7 @@ def combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _hashed(column: pd.Series, kind: Kind) -> np.ndarray:
-    if kind == "numeric":
+    if kind == "numeric" and column.dtype != "category":
         numbers = column.to_numpy(float)
         return pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers + 0.0))  # one NaN, and one zero
     values = labelled(column)

@@ -98,7 +98,7 @@ def _piles(log: Customers, steps: list[float]) -> list[Pile]:
             continue
         length = np.median(durations[is_held])
         step = max((each for each in steps if length % each == 0), default=tick)
-        if _stands_out(is_held.sum(), misses[np.abs(misses - snap(misses, step)) <= tick / 2], length, step):
+        if length and _stands_out(is_held.sum(), misses[np.abs(misses - snap(misses, step)) <= tick / 2], length, step):
             piles.append(replace(pile, share=float(is_held.mean())))
             is_free &= ~is_held
     return piles[:_MOST_PILES]

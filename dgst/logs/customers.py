@@ -14,7 +14,7 @@ from dgst.logs.clock import Clock, tick_of
 from dgst.utils.text import TEXT
 
 if TYPE_CHECKING:
-    from dgst.logs.example import Example
+    from dgst.logs.example import Example, Shape
 
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
@@ -24,6 +24,7 @@ RESERVED = ("arrival", "duration", "open", "wait", "group")
 SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has
 LOST = "(lost)"  # the column that marks open rows whose departure was never recorded
 MADE_UP = "(made up)"  # the `arrival` of a table that has durations alone
+CASE, STATION = "(case)", "station"  # the columns of whose visit a row is, and to where, in the log of a network
 AGE = "(age)"  # the column of the ages at which censored rows were last seen, if that was before `until`
 
 
@@ -74,7 +75,8 @@ class Customers:
     ``wait``, the ``level`` served ``within`` a wait, and any ``group``. ``unknown`` has the ``start``, ``end``
     and ``group`` of the intervals that the report lacks, in which any number may have come.
 
-    ``example`` shows how the source wrote its rows, if each was a customer.
+    ``example`` shows how the source wrote its rows, if each was a customer. The log of a network has a row for each
+    visit, and the ``shape`` of its table.
     """
 
     rows: pd.DataFrame
@@ -93,9 +95,14 @@ class Customers:
     unknown: pd.DataFrame | None = None
     size: str | None = None
     example: "Example | None" = None
+    shape: "Shape | None" = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def is_network(self) -> bool:
+        return self.shape is not None
 
     def require_durations(self, purpose: str) -> None:
         if not self.has_durations:
@@ -123,6 +130,8 @@ class Customers:
         frame.insert(2, "open", self.is_listed_open)
         if "wait" in frame:
             frame["wait"] = frame["wait"].mask(self.is_open & (self.start > self.until))
+        if CASE in frame:
+            frame.insert(0, "case", frame.pop(CASE))
         for name, kind in self.kinds.items():
             if kind == "tags":
                 frame[name] = [split_tags(joined) for joined in frame[name]]
@@ -135,12 +144,17 @@ class Customers:
         """
         if not isinstance(fraction, Real) or not 0 < fraction < 1:
             raise InputError(f"The test fraction must lie between 0 and 1; found {fraction!r}.")
-        cuts = np.flatnonzero(np.diff(self.arrival) > 0) + 1
+        came = self.rows.drop_duplicates(CASE)["arrival"].to_numpy() if self.is_network else self.arrival
+        cuts = np.flatnonzero(np.diff(came) > 0) + 1
         if not len(cuts):
             raise InputError(f"A split needs at least two different arrival times; this log has {len(self)} at one.")
-        cut = int(cuts[np.abs(cuts - len(self) * (1 - fraction)).argmin()])
-        moment = float(self.arrival[cut])
-        return replace(self.between(-np.inf, moment), until=moment, cut=True), self.between(moment, np.inf)
+        moment = float(came[cuts[np.abs(cuts - len(came) * (1 - fraction)).argmin()]])
+        train, test = replace(self.between(-np.inf, moment), until=moment, cut=True), self.between(moment, np.inf)
+        if self.is_network:
+            begun = train.everyone()[0].rows[CASE]
+            abandoned = None if test.abandoned is None else test.abandoned[~test.abandoned[CASE].isin(begun)]
+            test = replace(test, rows=test.rows[~test.rows[CASE].isin(begun)], abandoned=abandoned)
+        return train, test
 
     def between(self, first: float, last: float) -> "Customers":
         """Those who arrived from ``first`` on and before ``last``, whether served or not."""

@@ -1,5 +1,6 @@
 """A few rows of a table as they were written, beside what they were read as. They show how to write others alike."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,3 +37,22 @@ class Example(NamedTuple):
         outcomes = [name for name in table.columns if name.lower() in condition.lower()]
         values = {role: each[rows] for role, each in values.items()}
         return cls(table.frame.iloc[rows].reset_index(drop=True), values, abandoned[rows], outcomes, table.semicolons)
+
+
+@dataclass
+class Shape:
+    """How a table held the visits of a network.
+
+    Args:
+        columns: Its own, in their order.
+        spelled: For roles of times and lengths, the column of the :class:`Example` that shows how they are written.
+        stations, first: Where a row was a case: each station's column for each role, and that of the case's arrival.
+        lifecycle, words: Where a row was an event: the column that tells which, and its word for each role.
+    """
+
+    columns: list[str]
+    spelled: dict[str, str]
+    stations: dict[str, dict[str, str]] | None = None
+    first: str | None = None
+    lifecycle: str | None = None
+    words: dict[str, str] | None = None

@@ -10,3 +10,5 @@ MAX_COLUMNS = 10_000
 MAX_LINE = 16 * 2**20
 MAX_NESTING = 50  # of JSON and XML
 MAX_CELLS = 50_000_000  # in the rectangle of one worksheet
+MAX_STATIONS = 1_000  # of a network
+MAX_VISITS = 10_000  # of one case

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.customers import Customers, Reading
+from dgst.logs.customers import CASE, STATION, Customers, Reading
 
 
 class Log:
@@ -22,6 +22,9 @@ class Log:
         counts = f"{len(customers):,} customers, {customers.is_listed_open.sum():,} open"
         if not customers.has_durations:
             counts = f"{len(customers):,} arrivals"
+        if customers.is_network:
+            cases, stations = (customers.rows[name].nunique() for name in (CASE, STATION))
+            counts = f"{cases:,} cases, {len(customers):,} visits to {stations:,} stations"
         return f"Log({counts}, {customers.span_text}, covariates={list(customers.kinds)})"
 
     @property
@@ -32,6 +35,8 @@ class Log:
     def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
         """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates.
 
+        The log of a network has a row for each visit, with its ``case`` and ``station`` too.
+
         Args:
             abandoned: Whether to add those who left unserved, with no duration, and a column ``abandoned``.
         """
@@ -40,7 +45,8 @@ class Log:
     def split(self, fraction: float = 0.1) -> tuple["Log", "Log"]:
         """Split in time into ``(train, test)``, with the last ``fraction`` of the customers in ``test``.
 
-        Tied arrivals stay together. A training customer still present when the test period begins is open.
+        Tied arrivals stay together. A training customer still present when the test period begins is open. In a
+        network the fraction is of the cases, and ``test`` has all the visits of those that came last.
         """
         train, test = self._customers.split(fraction)
         return Log(train), Log(test)

@@ -4,10 +4,13 @@ import json
 import os
 import re
 import shlex
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
+import yaml
 
 from dgst.errors import InputError
 
@@ -55,6 +58,8 @@ class Options:
     open_rows: str | None = None
     within: Any = None
     size: str | None = None
+    station: str | None = None
+    stations: dict[str, list[str]] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.duration, bool) and not self.duration:
@@ -62,7 +67,7 @@ class Options:
         for name in (*SHAPES, "size"):
             if str(getattr(self, name)).lower() in (OFF, "false") and getattr(self, name) is not None:
                 setattr(self, name, OFF)
-        for name in (*ROLES, *SHAPES):
+        for name in (*ROLES, *SHAPES, "station"):
             if (value := getattr(self, name)) is not None:
                 if not isinstance(value, str | int):
                     raise InputError(f"`{name}` must be one column name; found {value!r}.")
@@ -85,12 +90,28 @@ class Options:
             raise InputError("Give `case` or `count`, not both: a row is a part of one customer, or it is many.")
         if self.departure and self.duration and self.count in (None, OFF):
             raise InputError("Give `departure` or `duration`, not both: each follows from the other.")
+        if self.station is not None or self.stations is not None:
+            self._check_network()
         if self.timezone is not None:
             self.timezone = str(self.timezone)
             try:
                 pd.Timestamp(0, tz="UTC").tz_convert(self.timezone)
             except (KeyError, ValueError, OSError) as error:
                 raise InputError(f"Unknown `timezone` {self.timezone!r}. Use a name such as Europe/Oslo.") from error
+
+    def _check_network(self) -> None:
+        if self.station is not None and self.stations is not None:
+            raise InputError("Give `station` or `stations`, not both: a row is one visit, or a whole case.")
+        if self.group or {self.size, self.count} - {None, OFF} or self.duration == NO_DURATION:
+            raise InputError(
+                "A network takes no `group`, `size` or `count`, and needs durations. Select one site with `where`."
+            )
+        if self.stations is None:
+            return
+        self.stations = _checked_stations(self.stations)
+        for role in ("start", "wait", "departure", "duration", "server", "abandoned"):
+            if getattr(self, role) is not None:
+                raise InputError(f"With `stations` a row is a whole case, so it has no `{role}`. Leave that out.")
 
     def reusable(self) -> dict[str, Any]:
         """What was given and holds for another log of the same kind, not only for this file."""
@@ -100,6 +121,19 @@ class Options:
             for name, value in given.items()
             if value is not None and name not in ("until", "where", "sheet", "encoding", "format", "id", "max_failed")
         }
+
+
+def _checked_stations(stations: Any) -> dict[str, list[str]]:
+    if isinstance(stations, str):  # as the command line has it
+        with suppress(yaml.YAMLError):
+            stations = yaml.safe_load(stations)
+    lists = stations.values() if isinstance(stations, Mapping) else []
+    if not lists or not all(isinstance(each, list | tuple) and len(each) in (2, 3) for each in lists):
+        raise InputError(
+            '`stations` must give each station its columns, such as {"desk": ["desk in", "desk out"]}: the start and '
+            f"the end, or its arrival before those. Found {stations!r:.80}."
+        )
+    return {str(station): list(map(str, names)) for station, names in stations.items()}
 
 
 def list_override(key: str, names: list[str]) -> str:

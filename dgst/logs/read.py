@@ -19,12 +19,15 @@ from dgst.logs.intervals.reading import read_report
 from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
 from dgst.logs.log import Log
 from dgst.logs.options import LISTS, OFF, SHAPES, Options
+from dgst.logs.roles.content import head_of
 from dgst.logs.roles.guessing import assign
 from dgst.logs.rows.assemble import assemble
 from dgst.logs.rows.lost import mark_lost
 from dgst.logs.rows.where import names_a_column
 from dgst.logs.table import Table, key
 from dgst.logs.values.durations import unit_size
+from dgst.logs.visits.offers import network_offer
+from dgst.logs.visits.reading import read_visits
 from dgst.utils.text import inferring_text
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
@@ -72,6 +75,8 @@ def read_log(
     within: Any = None,
     new_customers: bool = False,
     size: str | None = None,
+    station: str | None = None,
+    stations: Mapping[str, Sequence[str]] | None = None,
 ) -> Log:
     """Read the log of a service system. What is left out is recognised, or the error says what to add.
 
@@ -94,6 +99,10 @@ def read_log(
             "none" reads a cluster's log without it.
         case: Rows with the same value in this column are one customer, from its first time to its last. "none" joins
             no rows.
+        station: Each row is one visit of its ``case`` to the station in this column, and the log is that of a network.
+            An ``arrival`` that is absent or empty is the end of the case's last visit, or for a first visit its start.
+        stations: The same where each row is a case: for each station its start and end columns, or three with its
+            arrival first. Empty cells mean no visit.
         count: Each row is an interval with this many arrivals. Then ``duration`` is their mean, and ``abandoned`` may
             name a column of counts. "none" reads each row as one customer.
         open_rows: Whether old rows with no departure are "lost" records or customers who are "staying". By default,
@@ -134,7 +143,8 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
     """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
     check_format(given.format)
     unit_size(given.unit)
-    table, layout = interpret(read_tables(source, given), given.format)
+    is_network = given.station is not None or given.stations is not None
+    table, layout = interpret(read_tables(source, given), "table" if is_network else given.format)
     if not len(table):
         reasons = ", ".join(
             f"{entry['count']:,} {reason}" for reason, entry in (table.left_out | table.set_aside).items()
@@ -153,15 +163,41 @@ def read(source: Source | Loaded, given: Options, new_customers: bool = False) -
         for role in ("departure", "duration", "start", "wait", "server", *SHAPES):
             if getattr(options, role) != OFF and not table.find(getattr(options, role) or ""):
                 options = replace(options, **{role: None})
-    if report := _interval_report(table, options, layout):
-        table = report.table
-        log = read_report(report, options)
-    elif cases := _cases(table, options, layout):
-        log = mark_lost(read_cases(table, cases, options), table, options.open_rows)
+        options = _of_new_cases(table, options)
+    if options.station or options.stations:
+        log = read_visits(table, options, new_customers)
     else:
-        log = mark_lost(_read_customers(table, options, layout, new_customers), table, options.open_rows)
+        log, table = _read_one_station(table, options, layout, new_customers)
     log.reading.options = given.reusable()
     return log, table
+
+
+def _read_one_station(table: Table, options: Options, layout: Layout, new_customers: bool) -> tuple[Customers, Table]:
+    if report := _interval_report(table, options, layout):
+        return read_report(report, options), report.table
+    loaded = head_of(table) if layout.name == "table" and not new_customers else None
+    try:
+        cases = _cases(table, options, layout)
+        log = read_cases(table, cases, options) if cases else _read_customers(table, options, layout, new_customers)
+    except InputError as error:
+        if loaded is not None and (offer := network_offer(loaded, options)):
+            raise InputError(f"{error}\n{offer}") from error
+        raise
+    table.loaded = loaded
+    return mark_lost(log, table, options.open_rows), table
+
+
+def _of_new_cases(table: Table, options: Options) -> Options:
+    """Cases that have yet to come may be a plain list of arrivals, or have each one's first station."""
+    columns = [name for names in (options.stations or {}).values() for name in names]
+    if not all(map(table.find, columns)):
+        return replace(options, stations=None, case=None, id=options.id or options.case)
+    if options.station and not (options.departure or options.duration):
+        first = [options.station] if table.find(options.station) else []
+        if not first or not options.case or not table.frame[table.require(options.case, "case")].duplicated().any():
+            named = {"arrival": options.arrival or options.start, "id": options.case, "start": None, "case": OFF}
+            return replace(options, **named, station=None, categorical=[*(options.categorical or []), *first])
+    return options
 
 
 def _interval_report(table: Table, options: Options, layout: Layout) -> Report | None:

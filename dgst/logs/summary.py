@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.customers import MADE_UP, Customers
+from dgst.logs.customers import CASE, MADE_UP, SERVER, STATION, Customers
 from dgst.logs.options import list_override, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
 from dgst.logs.rows.covariates import holds_lists
 from dgst.logs.table import Counts, Table, is_missing, key, words
 from dgst.logs.values.numbers import parse_numbers
+from dgst.utils.occupancy import number_present
 
 _SAMPLE = 20_000
 _LABEL_WORDS = {"id", "code", "type", "zone", "class", "category", "user", "zip", "station", "priority", "queue"}
@@ -54,6 +55,9 @@ def facts(log: Customers) -> list[tuple[str, str]]:
         ("groups", f"{len(np.unique(log.group)):,}" if "group" in log.rows else ""),
         ("covariates", ", ".join(f"{name} ({kind})" for name, kind in log.kinds.items()) or "none"),
     ]
+    if log.is_network:
+        cases, stations = (log.rows[name].nunique() for name in (CASE, STATION))
+        rows[1] = ("rows", f"{rows[1][1].replace('customers', 'visits')}; {cases:,} cases at {stations:,} stations")
     if log.abandoned is not None:
         rows.insert(2, ("abandoned", f"{reading.abandoned:,} of those set aside left unserved, and count as demand"))
     if not log.has_durations:
@@ -66,6 +70,22 @@ def facts(log: Customers) -> list[tuple[str, str]]:
     if reading.roles.get("arrival") == MADE_UP:
         rows = [(name, text) for name, text in rows if name not in ("span", "observed until", "resolution", "ties")]
     return [(name, text) for name, text in rows if text]
+
+
+def station_facts(log: Customers) -> list[list[str]]:
+    """A table with a header, for the log of a network. Unnamed servers show in how many are busy when a wait ends."""
+    rows, length = [["station", "visits", "mean wait", "waited", "mean duration", "servers"]], log.clock.length
+    for name, places in log.rows.groupby(STATION, observed=True).indices.items():
+        own = log.take(places)
+        waits, done = own.rows["wait"].dropna(), own.take(np.flatnonzero(~own.is_open & ~own.is_lost))
+        moments = done.start[done.start > done.arrival] + done.duration_tick / 2
+        busy = number_present(done.start, done.departure, moments)
+        servers = f"about {np.median(busy):.0f}" if len(busy) else "nobody waited"
+        if SERVER in own.rows and own.rows[SERVER].notna().any():
+            servers = f"{own.rows[SERVER].nunique():,} named"
+        times = length(waits.mean()), f"{(waits > 0).mean():.0%}", length(pd.Series(done.duration).mean())
+        rows.append([str(name), f"{len(own):,}", *times, servers])
+    return rows
 
 
 def _interval_facts(log: Customers, interval: float) -> list[tuple[str, str]]:
@@ -134,9 +154,12 @@ class Advice:
         self._open = pd.Series(log.is_listed_open[::step], dtype=float)
         self.warnings: list[str] = []
         self.avoid: dict[str, str] = {}
-        used = {key(name): kind for name, kind in log.kinds.items()}
+        kinds = {name: kind for name, kind in log.kinds.items() if not log.is_network or name != STATION}
+        used = {key(name): kind for name, kind in kinds.items()}
         promising: list[tuple[float, str, str]] = []
         for name in table.columns if log.has_durations and not log.interval else []:
+            if name.startswith("("):  # a reader's own
+                continue
             if key(name) not in used and (name in log.reading.roles.values() or not unused):
                 continue
             column = table.frame[name].take(log.rows.index[::step]).reset_index(drop=True)
@@ -160,7 +183,7 @@ class Advice:
                 promising.append((strength, name, kind))
         best = [(name, kind) for _, name, kind in sorted(promising, reverse=True)[:6]]
         lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
-        chosen = {option: [n for n, k in [*log.kinds.items(), *best] if k == kind] for option, kind in lists.items()}
+        chosen = {option: [n for n, k in [*kinds.items(), *best] if k == kind] for option, kind in lists.items()}
         self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
 
     def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:

@@ -80,17 +80,18 @@ def whole_numbers(batch: Batch, name: str, values: Any, least: int) -> np.ndarra
 
 
 def fit_of(
-    pools: Sequence[Pool], routes: np.ndarray, visits: int, sizes: np.ndarray | None, kinds: np.ndarray | None
+    pools: Sequence[Pool], routes: np.ndarray, opens: np.ndarray, sizes: np.ndarray | None, kinds: np.ndarray | None
 ) -> Fit | None:
-    """None if all servers and all customers are alike. ``routes`` has so many ``visits`` for each customer."""
+    """None if all servers and all customers are alike. Each array has the shape (runs, visits)."""
     crews = [pool.servers if isinstance(pool.servers, Crew) else None for pool in pools]
     has_skills = any(crew is not None and crew.skills is not None for crew in crews)
     if has_skills != (kinds is not None):
         raise InputError("Give `kinds` for the customers and a Crew with `skills` for the servers, or neither.")
     if sizes is None and not any(crews):
         return None
-    sizes = np.ones(routes.shape, np.int64) if sizes is None else sizes.repeat(visits, 1)
-    kinds = np.zeros(routes.shape, np.int64) if kinds is None else kinds.repeat(visits, 1)
+    sizes = np.ones(routes.shape, np.int64) if sizes is None else sizes
+    kinds = np.zeros(routes.shape, np.int64) if kinds is None else kinds
+    who = np.stack(np.broadcast_arrays(np.arange(len(routes))[:, None], opens.cumsum(1) - 1), -1)
     lines, first_lines, blocks = np.zeros(routes.shape, np.int32), [0], []
     for station, (pool, crew) in enumerate(zip(pools, crews, strict=True)):
         here = routes == station
@@ -100,7 +101,7 @@ def fit_of(
             else crew.skills
         )
         own = kinds[here] if crew is not None and crew.skills is not None else np.zeros(here.sum(), np.int64)
-        _refuse_misfits(pool, skills, np.argwhere(here) // [1, visits], sizes[here], own)
+        _refuse_misfits(pool, skills, who[here], sizes[here], own)
         distinct, line = np.unique(own + skills.shape[1] * sizes[here] * pool.passing, return_inverse=True)
         lines[here] = first_lines[-1] + line
         first_lines.append(first_lines[-1] + len(distinct))

@@ -89,11 +89,53 @@ def _laid_out(stations: Sequence[Pool]) -> events.Stations:
     )
 
 
+class Plan(NamedTuple):
+    """Who goes where. ``routes`` and ``opens`` are those of :class:`events.Demand`."""
+
+    lengths: np.ndarray
+    routes: np.ndarray
+    opens: np.ndarray
+
+
+class Needs(NamedTuple):
+    """What visits may differ in, each with the shape (runs, visits). ``rests`` come with their fading."""
+
+    patience: Tensor | None = None
+    priorities: Tensor | None = None
+    sizes: np.ndarray | None = None
+    kinds: np.ndarray | None = None
+    delays: Tensor | None = None
+    pauses: Tensor | None = None
+    rests: tuple[np.ndarray, float] | None = None
+
+
+def _demand(arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> events.Demand:
+    absent = np.empty((len(plan.lengths), 0))
+    patience, priorities = (absent if each is None else array(each) for each in (needs.patience, needs.priorities))
+    between = (needs.delays, needs.pauses)
+    unset = absent if all(each is None for each in between) else np.zeros(plan.routes.shape)
+    delays, pauses = (unset if each is None else array(each) for each in between)
+    rests, fading = needs.rests or (absent, 1.0)
+    return events.Demand(
+        lengths=plan.lengths,
+        arrivals=array(arrivals),
+        services=array(services),
+        routes=plan.routes,
+        opens=plan.opens,
+        patience=patience,
+        priorities=priorities,
+        delays=delays,
+        pauses=pauses,
+        rests=rests,
+        fading=float(fading),
+    )
+
+
 class EventWaits(torch.autograd.Function):
     """Returns each visit's wait, whether it was served, and whether it was turned away.
 
-    ``room`` limits how many wait, and is for a lone station only. ``rests`` are those of :class:`events.Demand`, with
-    their fading. ``speeds`` are those of ``fit`` again, for their gradient.
+    The tensors are those of ``demand`` and ``fit`` again, for their gradients. ``room`` limits how many wait, and is
+    for a lone station only.
     """
 
     @staticmethod
@@ -102,34 +144,22 @@ class EventWaits(torch.autograd.Function):
         arrivals: Tensor,
         services: Tensor,
         patience: Tensor | None,
-        priorities: Tensor | None,
+        delays: Tensor | None,
         speeds: Tensor,
-        routes: np.ndarray,
-        lengths: np.ndarray,
+        demand: events.Demand,
         stations: Sequence[Pool],
         fit: events.Fit | None,
         room: int | None,
-        rests: tuple[np.ndarray, float] | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        absent = np.empty((len(lengths), 0))
-        demand = events.Demand(
-            lengths=lengths,
-            arrivals=array(arrivals),
-            services=array(services),
-            routes=routes,
-            patience=absent if patience is None else array(patience),
-            priorities=absent if priorities is None else array(priorities),
-            rests=absent if rests is None else rests[0],
-            fading=1.0 if rests is None else float(rests[1]),
-        )
-        ctx.arrivals_shape = arrivals.shape
+        shape = demand.routes.shape
+        ctx.opens, ctx.lengths, ctx.customers = demand.opens, demand.lengths, arrivals.shape[1]
         ctx.tape = events.Tape(
-            links=np.full(routes.shape, events.STRANDED, np.int32),
-            orders=np.empty(routes.shape, np.int32),
-            counts=np.zeros(len(lengths), int),
+            links=np.full(shape, events.STRANDED, np.int32),
+            orders=np.empty(shape, np.int32),
+            counts=np.zeros(len(demand.lengths), int),
         )
-        waits = np.zeros(routes.shape)
-        _run(events.forward, routes.shape, demand, _laid_out(stations), room, fit, waits, ctx.tape)
+        waits = np.zeros(shape)
+        _run(events.forward, shape, demand, _laid_out(stations), room, fit, waits, ctx.tape)
         ctx.fit, ctx.work = fit, array(services).copy() if len(speeds) else None
         served = torch.from_numpy(ctx.tape.links > events.ABANDONED)
         blocked = torch.from_numpy(ctx.tape.links == events.BLOCKED)
@@ -139,23 +169,20 @@ class EventWaits(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_waits: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = events.Gradients(
-            arrivals=np.zeros(ctx.arrivals_shape),
-            services=np.zeros(to_waits.shape),
-            patience=np.zeros(ctx.arrivals_shape),
-        )
-        _run(events.backward, to_waits.shape, ctx.tape, array(to_waits), gradients)
+        gradients = events.Gradients(*np.zeros((3, *to_waits.shape)))
+        _run(events.backward, to_waits.shape, ctx.tape, ctx.opens, array(to_waits), gradients)
+        to_arrivals = np.zeros((len(ctx.lengths), ctx.customers))
+        to_arrivals[np.arange(ctx.customers) < ctx.lengths[:, None]] = gradients.joining[ctx.opens]
         to_speeds: np.ndarray = np.zeros(0)
         if ctx.work is not None:  # so far the derivatives are in the time held, which is work over speed
             takers = ctx.fit.takers
             speeds = np.append(ctx.fit.speeds, 1)[takers]
             gradients.services[:] /= speeds
-            to_speeds = -np.bincount(
-                takers.ravel() + 1, (gradients.services * ctx.work / speeds).ravel(), len(ctx.fit.speeds) + 1
-            )[1:]
-        wanted = zip((*gradients, None, to_speeds), ctx.needs_input_grad, strict=False)
-        found = [torch.from_numpy(each) if needed and each is not None else None for each, needed in wanted]
-        return *found, *[None] * 6
+            to_each = (gradients.services * ctx.work / speeds).ravel()
+            to_speeds = -np.bincount(takers.ravel() + 1, to_each, len(ctx.fit.speeds) + 1)[1:]
+        found = (to_arrivals, gradients.services, gradients.patience, gradients.joining, to_speeds)
+        wanted = zip(found, ctx.needs_input_grad, strict=False)
+        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), *[None] * 4
 
 
 class Served(NamedTuple):
@@ -168,34 +195,20 @@ class Served(NamedTuple):
     server: Tensor | None
 
 
-class Needs(NamedTuple):
-    """What customers may differ in, each with the shape (runs, customers)."""
-
-    patience: Tensor | None
-    priorities: Tensor | None
-    sizes: np.ndarray | None
-    kinds: np.ndarray | None
-
-
 def serve(
-    arrivals: Tensor,
-    services: Tensor,
-    routes: np.ndarray,
-    lengths: np.ndarray,
-    pools: Sequence[Pool],
-    needs: Needs,
-    room: int | None = None,
-    rests: tuple[np.ndarray, float] | None = None,
+    arrivals: Tensor, services: Tensor, plan: Plan, pools: Sequence[Pool], needs: Needs, room: int | None = None
 ) -> Served:
-    fit = fit_of(pools, routes, routes.shape[1] // max(arrivals.shape[1], 1), needs.sizes, needs.kinds)
+    if needs.priorities is None and any(pool.rule in (events.PRIORITY, events.HEAD_START) for pool in pools):
+        raise InputError("A priority station needs `priorities`, one number for each customer.")
+    fit = fit_of(pools, plan.routes, plan.opens, needs.sizes, needs.kinds)
     if fit is not None and room is not None:
         raise InputError("A `waiting_room` cannot go with `sizes` or a Crew. Leave one of them out.")
-    speeds = all_speeds(pools)
+    speeds, demand = all_speeds(pools), _demand(arrivals, services, plan, needs)
     wait, served, blocked = EventWaits.apply(
-        arrivals, services, needs.patience, needs.priorities, speeds, routes, lengths, pools, fit, room, rests
+        arrivals, services, needs.patience, needs.delays, speeds, demand, pools, fit, room
     )
     if fit is None or not len(speeds):
         return Served(wait, served, blocked, None, None)
     speed = torch.cat([speeds, speeds.new_ones(1)])[torch.from_numpy(fit.takers).long()]
-    server = np.where(fit.takers < 0, -1, fit.takers - fit.first_servers[routes])
+    server = np.where(fit.takers < 0, -1, fit.takers - fit.first_servers[plan.routes])
     return Served(wait, served, blocked, speed, torch.from_numpy(server))

@@ -1,7 +1,7 @@
 """Open networks of stations, with tandem, probabilistic and feedback routing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor, clock_times
 from dgst.queues.crews import on_duty
-from dgst.queues.functions import serve
+from dgst.queues.functions import Needs, Plan, Served, serve
 from dgst.queues.results import Estimate, Run
 from dgst.queues.sources import ArrivalProcess, sample
 from dgst.queues.stations import Station, needs_of
@@ -24,11 +24,12 @@ _MAX_CELLS = 10**9
 
 @dataclass(frozen=True)
 class NetworkRun:
-    """``routes``, ``wait`` and ``service`` have shape (..., customers, visits); the rest (..., customers).
+    """``routes``, ``wait``, ``service`` and ``delay`` have shape (..., customers, visits); the rest (..., customers).
 
     Attributes:
         routes: The station of each visit, and -1 once the customer has left.
         served: Whether the customer completed the route.
+        delay: The time before each visit's wait began.
     """
 
     arrival: Tensor
@@ -40,10 +41,19 @@ class NetworkRun:
     _visit_served: Tensor
     _valid: Tensor | None
     _sizes: Tensor | None = None
+    _delay: Tensor | None = None
+
+    @property
+    def delay(self) -> Tensor:
+        return self.wait.new_zeros(()).expand_as(self.wait) if self._delay is None else self._delay
 
     @property
     def stay(self) -> Tensor:
-        return self.wait.sum(-1) + self.service.sum(-1)
+        return self.wait.sum(-1) + self._unqueued
+
+    @property
+    def _unqueued(self) -> Tensor:
+        return self.service.sum(-1) + (0 if self._delay is None else self._delay.sum(-1))
 
     @property
     def departure(self) -> Tensor:
@@ -54,8 +64,8 @@ class NetworkRun:
         """The visits to one station, by customer and then by visit, with the others as padding."""
         if whole_number("The station", number) >= len(self._stations):
             raise InputError(f"The stations are numbered 0 to {len(self._stations) - 1}; found {number}.")
-        stays = (self.wait + self.service).cumsum(-1)
-        ready = self.arrival[..., None] + nn.functional.pad(stays[..., :-1], (1, 0))
+        stays = (self.delay + self.wait + self.service).cumsum(-1)
+        ready = self.arrival[..., None] + self.delay + nn.functional.pad(stays[..., :-1], (1, 0))
         here = (self.routes == number).flatten(-2)
         station = self._stations[number]
         arrival, wait, service = (torch.where(here, each.flatten(-2), 0) for each in (ready, self.wait, self.service))
@@ -73,10 +83,9 @@ class NetworkRun:
 
     def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
         """Those of :meth:`Run.statistics` for the network as a whole. :meth:`station` has each station's."""
-        service = self.service.sum(-1)
-        return Run(self.arrival, self.wait.sum(-1), service, service, math.inf, self._valid, self.served).statistics(
-            confidence
-        )
+        service = self._unqueued
+        whole = Run(self.arrival, self.wait.sum(-1), service, service, math.inf, self._valid, self.served)
+        return whole.statistics(confidence)
 
 
 class Network(nn.Module):
@@ -85,9 +94,16 @@ class Network(nn.Module):
         stations: Any but processor sharing, and none with a limited waiting room.
         routing: ``routing[i][j]`` is the chance of going from station i to j; the rest leave. By default a tandem.
         entry: The chance of entering at each station. By default everyone enters at the first.
+        shares: ``{3: 1}`` has station 3 served by the servers of station 1, from one line and in that station's order.
     """
 
-    def __init__(self, stations: Sequence[Station], routing: Any = None, entry: Any = None) -> None:
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        routing: Any = None,
+        entry: Any = None,
+        shares: Mapping[int, int] | None = None,
+    ) -> None:
         super().__init__()
         count = len(stations) if isinstance(stations, Sequence | nn.ModuleList) else 0
         if not count or not all(
@@ -97,6 +113,7 @@ class Network(nn.Module):
         if any(each.waiting_room is not None for each in stations):
             raise InputError("A station in a network cannot have a `waiting_room`. Leave it out, or run it alone.")
         self.stations = list(stations)
+        self.shares = _checked_shares(shares, count)
         self.routing = (
             np.eye(count, k=1) if routing is None else as_tensor("routing", routing).detach().cpu().double().numpy()
         )
@@ -112,8 +129,12 @@ class Network(nn.Module):
         if np.abs(np.linalg.eigvals(self.routing)).max() > 1 - 1e-6:
             raise InputError("With this routing some customers never leave. Let a row of each loop sum to less than 1.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Opens a network that was pickled with fewer options."""
+        super().__setstate__({"shares": {}} | state)
+
     def extra_repr(self) -> str:
-        return f"{self.stations}, routing={self.routing.tolist()}"
+        return f"{self.stations}, routing={self.routing.tolist()}" + f", shares={self.shares}" * bool(self.shares)
 
     def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
@@ -149,6 +170,8 @@ class Network(nn.Module):
         priorities: Any = None,
         sizes: Any = None,
         kinds: Any = None,
+        delays: Any = None,
+        pauses: Any = None,
     ) -> NetworkRun:
         """
         Args:
@@ -158,6 +181,10 @@ class Network(nn.Module):
             routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
             patience: A customer leaves the network rather than wait longer than this at any station.
             sizes, kinds: The servers that each customer holds at once, and its kind for any :class:`Crew`'s skills.
+            delays: Of the routes' shape: the time before each visit joins its line, for which it needs no server.
+            pauses: Likewise: the time for which its server stays away after it. It has no gradient.
+
+        ``patience`` and ``priorities`` are given for each customer, or in the routes' shape for each visit.
         """
         arrivals = clock_times(arrivals)
         seed = whole_number("seed", seed)
@@ -177,19 +204,37 @@ class Network(nn.Module):
             )
         services = torch.where(routes >= 0, services, 0)
         batch.check("services", services)
-        pools = [station.pool for station in self.stations]
-        needs, flat = needs_of(batch, pools, patience, priorities, sizes, kinds), batch.flat(services)
-        plan = routes.cpu().reshape(flat.shape).contiguous().numpy()
-        found = serve(batch.flat(batch.arrivals), flat, plan, batch.lengths, pools, needs)
-        wait, served = (batch.restore(each, routes.shape[-1]) for each in found[:2])
+        visits = routes.shape[-1]
+        needs = _of_visits(batch, routes, patience, priorities, sizes, kinds)
+        delays, pauses = (_times(name, each, routes, batch) for name, each in (("delays", delays), ("pauses", pauses)))
+        needs = needs._replace(delays=_flat(batch, delays), pauses=_flat(batch, pauses))
+        flat = batch.flat(services)
+        places = np.arange(flat.shape[1])
+        opens = (places % visits == 0) & (places // visits < batch.lengths[:, None])
+        plan = Plan(batch.lengths, routes.cpu().reshape(flat.shape).contiguous().numpy(), opens)
+        found = self.serve(batch.flat(batch.arrivals), flat, plan, needs)
+        wait, served = (batch.restore(each, visits) for each in found[:2])
         if found.speed is not None:
-            services = services / batch.restore(found.speed, routes.shape[-1])
+            services = services / batch.restore(found.speed, visits)
         completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
         if not completed.all():
             reached = nn.functional.pad(served[..., :-1], (1, 0), value=True)
             routes, services = torch.where(reached, routes, -1), torch.where(served, services, 0)
-        held = None if needs.sizes is None else batch.restore(torch.from_numpy(needs.sizes))
-        return NetworkRun(batch.arrivals, routes, wait, services, completed, self.stations, served, batch.valid, held)
+            delays = None if delays is None else torch.where(reached, delays, 0)
+        held = None if needs.sizes is None else batch.restore(torch.from_numpy(needs.sizes[:, ::visits].copy()))
+        serving = [self.stations[pool] for pool in self._pools]
+        return NetworkRun(batch.arrivals, routes, wait, services, completed, serving, served, batch.valid, held, delays)
+
+    @property
+    def _pools(self) -> list[int]:
+        """For each station, the one whose servers it has."""
+        return [self.shares.get(number, number) for number in range(len(self.stations))]
+
+    def serve(self, arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> Served:
+        """What :meth:`forward` runs once it has checked its inputs. Here routes need no padding to one length."""
+        if self.shares:
+            plan = plan._replace(routes=np.array([*self._pools, -1], np.int16)[plan.routes])
+        return serve(arrivals, services, plan, [station.pool for station in self.stations], needs)
 
     def _checked(self, routes: Any, arrivals: Tensor) -> Tensor:
         routes = routes if isinstance(routes, Tensor) else as_tensor("routes", routes)
@@ -221,3 +266,51 @@ class Network(nn.Module):
             places.append(here.flatten().nonzero()[:, 0])
             draws.append(times.double())
         return draws[0].new_zeros(routes.numel()).index_put((torch.cat(places),), torch.cat(draws)).view(routes.shape)
+
+
+def _checked_shares(shares: Mapping[int, int] | None, count: int) -> dict[int, int]:
+    if shares is None:
+        return {}
+    is_valid = isinstance(shares, Mapping) and all(each in range(count) for pair in shares.items() for each in pair)
+    if not is_valid or set(shares) & set(shares.values()):
+        raise InputError(
+            f"shares must map stations from 0 to {count - 1} to others that have their own servers, such as {{2: 0}}; "
+            f"found {shares!r}."
+        )
+    return {int(station): int(pool) for station, pool in shares.items()}
+
+
+def _flat(batch: Batch, values: Tensor | None) -> Tensor | None:
+    return None if values is None else batch.flat(values)
+
+
+def _times(name: str, values: Any, routes: Tensor, batch: Batch) -> Tensor | None:
+    """A length of time for each visit, and 0 where none is made."""
+    if values is None:
+        return None
+    values = as_tensor(name, values, routes.device)
+    try:
+        values = torch.where(routes >= 0, values.expand(routes.shape), 0)
+    except RuntimeError:
+        shapes = f"{tuple(routes.shape)}; found {tuple(values.shape)}"
+        raise InputError(f"{name} must have the routes' shape {shapes}.") from None
+    batch.check(name, values)
+    return values
+
+
+def _of_visits(batch: Batch, routes: Tensor, patience: Any, priorities: Any, sizes: Any, kinds: Any) -> Needs:
+    """What is given for each customer holds for all its visits."""
+    visits = routes.shape[-1]
+
+    def spread(name: str, values: Any) -> Tensor | None:
+        if values is None:
+            return None
+        values = as_tensor(name, values, routes.device)
+        if values.shape != routes.shape:
+            values = batch.each(name, values, checked=False)[..., None].expand(routes.shape)
+        return values.flatten(-2)
+
+    valid = None if batch.valid is None else batch.valid.repeat_interleave(visits, -1)
+    by_visit = Batch(routes.flatten(-2), batch.lengths * visits, valid, batch.dtype)
+    given = {"patience": patience, "priorities": priorities, "sizes": sizes, "kinds": kinds}
+    return needs_of(by_visit, **{name: spread(name, values) for name, values in given.items()})

@@ -10,7 +10,6 @@ Whoever finds no free server and ``waiting_room`` others still waiting is turned
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,14 +19,14 @@ from torch import Tensor, nn
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor
 from dgst.queues.crews import Pool, Servers, checked_servers, on_duty, whole_numbers
-from dgst.queues.functions import FifoWaits, Needs, SharedStays, serve
+from dgst.queues.functions import FifoWaits, Needs, Plan, SharedStays, serve
 from dgst.queues.loops import events
 from dgst.queues.loops.fifo import MAX_SERVERS
 from dgst.queues.results import Run
 from dgst.queues.shifts import UNLIMITED
 from dgst.queues.speeds import Speed, checked_speeds, total_rates
 
-RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY}
+RULES = {"fifo": events.FIFO, "lifo": events.LIFO, "priority": events.PRIORITY, "head_start": events.HEAD_START}
 
 
 def _inputs(arrivals: Any, services: Any, lengths: Any, name: str = "services") -> tuple[Batch, Tensor]:
@@ -132,17 +131,8 @@ def infinite_server(arrivals: Any, services: Any, *, lengths: Any = None) -> Run
     return Run(batch.arrivals, 0 * services, services, services, math.inf, batch.valid)
 
 
-def needs_of(
-    batch: Batch,
-    pools: Sequence[Pool],
-    patience: Any = None,
-    priorities: Any = None,
-    sizes: Any = None,
-    kinds: Any = None,
-) -> Needs:
-    """The customers' options as the event kernel takes them."""
-    if priorities is None and any(pool.rule == events.PRIORITY for pool in pools):
-        raise InputError("A priority station needs `priorities`, one number for each customer.")
+def needs_of(batch: Batch, patience: Any = None, priorities: Any = None, sizes: Any = None, kinds: Any = None) -> Needs:
+    """The customers' options as the event kernel takes them, for one visit each."""
     if patience is not None:
         patience = batch.each("patience", patience, checked=False)
         batch.check("patience", patience.nan_to_num(nan=math.nan))  # inf is for those who never give up
@@ -166,9 +156,9 @@ def by_events(
     """``options`` are those of :func:`needs_of`."""
     room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
-    flat, needs = batch.flat(batch.arrivals), needs_of(batch, [pool], **options)
+    flat, needs = batch.flat(batch.arrivals), needs_of(batch, **options)._replace(rests=rests)
     routes = np.where(np.arange(flat.shape[1]) < batch.lengths[:, None], 0, -1).astype(np.int16)
-    found = serve(flat, batch.flat(services), routes, batch.lengths, [pool], needs, room, rests)
+    found = serve(flat, batch.flat(services), Plan(batch.lengths, routes, routes == 0), [pool], needs, room)
     wait, served, blocked, speed, server = (None if each is None else batch.restore(each) for each in found)
     assert wait is not None and served is not None
     services = torch.where(served, services if speed is None else services / speed, 0)
@@ -181,7 +171,8 @@ class Station(nn.Module):
     """A station as a layer. It is also the part that a :class:`Network` is built from.
 
     Args:
-        discipline: fifo, lifo, priority, processor_sharing or infinite_server.
+        discipline: fifo, lifo, priority, head_start, processor_sharing or infinite_server. With head_start, each
+            customer counts as having waited longer by its ``priorities``.
         waiting_room: The most customers who may wait. By default there is no limit.
         speed: As in :func:`processor_sharing`. A parameter or a module is learned with the station.
         passing: Whether customers who fit may pass one whose ``sizes`` does not.
@@ -236,7 +227,7 @@ class Station(nn.Module):
         sizes: Any = None,
         kinds: Any = None,
     ) -> Run:
-        if priorities is not None and self.discipline != "priority":
+        if priorities is not None and self.discipline not in ("priority", "head_start"):
             raise InputError(f"A station with {self.discipline} takes no priorities.")
         needs, room = {"patience": patience, "sizes": sizes, "kinds": kinds}, self.waiting_room
         if self.discipline == "fifo":

@@ -2,9 +2,10 @@
 
 import base64
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 
@@ -24,11 +25,37 @@ class Section:
     pictures: Sequence[Picture] = ()
 
 
+class Check(NamedTuple):
+    """A row of the table that a report opens with. ``is_fine`` is None for a plain fact."""
+
+    what: str
+    is_fine: bool | None
+    figure: str
+    advice: str = ""
+
+    @property
+    def cells(self) -> list[str]:
+        state = {True: "fine", False: "NOT FINE", None: ""}[self.is_fine]
+        return [self.what, state, self.figure, "" if self.is_fine else self.advice]
+
+
 @dataclass
 class Page:
+    """
+    Args:
+        verdict: Sentences that stand below the ``checks``.
+        opening: So many sections come before both.
+    """
+
     title: str
     verdict: list[str]
     sections: list[Section]
+    checks: list[Check] = field(default_factory=list)
+    opening: int = 0
+
+    def __post_init__(self) -> None:
+        checks = (each._replace(is_fine=None if each.is_fine is None else bool(each.is_fine)) for each in self.checks)
+        self.checks = sorted(checks, key=lambda check: check.is_fine is not False)  # bad news comes first
 
     def write(self, folder: Path) -> Path:
         """Write each picture as a PNG, and then ``report.html``."""

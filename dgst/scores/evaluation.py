@@ -11,11 +11,15 @@ from dgst.logs.clock import WEEK
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.read import Source
+from dgst.logs.visits.journeys import Journeys
 from dgst.model import Model, fitted_of, read_for, read_history
+from dgst.networks.fitted import FittedNetwork
+from dgst.networks.model import NetworkModel, network_of
 from dgst.scores.arrivals import score_arrivals
 from dgst.scores.durations import Tally
 from dgst.scores.inferred import Inferred
 from dgst.scores.likeness import Likeness, likeness
+from dgst.scores.networks import NetworkReplay, first_cases, score_visits
 from dgst.scores.together import Together, free_run
 from dgst.system.roster import Roster
 from dgst.unseen.observed import Observed
@@ -65,10 +69,28 @@ def evaluate(
         servers, observed: As in :func:`dgst.fit`, to hold inferred durations against the waits or counts of a log that
             has none. The servers are by default the model's own.
     """
+    if isinstance(model, NetworkModel):
+        network = network_of(model, "evaluate")
+        observed_for(network.entries, visits := read_for(network.entries, log), servers, observed)
+        return assess_network(network, visits, read_history(network.entries, history), draws, seed)[0]
     fitted = fitted_of(model)
     customers = read_for(fitted, log)
     seen = observed_for(fitted, customers, servers, observed)
     return assess_any(fitted, customers, read_history(fitted, history), draws, seed, seen).metrics
+
+
+@few_threads()
+def assess_network(
+    model: FittedNetwork, log: Customers, history: Customers | None, draws: int, seed: int
+) -> tuple[dict[str, Any], NetworkReplay]:
+    """The scores of each visit's duration and of the first arrivals, and a replay."""
+    replay, cases = NetworkReplay.of(model, first_cases(log), history, seed), Journeys(log).entries()
+    arrivals = assess_any(
+        model.entries, cases, None if history is None else Journeys(history).entries(), draws, seed
+    ).metrics
+    counts = {"model": model.worker.name, "rows": len(log), "cases": len(cases), "open": int(log.is_listed_open.sum())}
+    found = counts | score_visits(model, log, draws, seed) | {"replay": replay.metrics()}
+    return found | {key: arrivals[key] for key in ("arrivals", "likeness")}, replay
 
 
 def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> Observed | None:

@@ -17,6 +17,12 @@ def departures(rows: pd.DataFrame) -> np.ndarray:
     return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
 
 
+def work_done(carried: pd.DataFrame, begin: float) -> np.ndarray:
+    """The work that each carried customer has had by ``begin``."""
+    start = carried["arrival"] + carried.get("wait", 0)
+    return np.where(carried[WAITING].to_numpy(bool), 0, np.minimum(begin - start, carried["duration"]))
+
+
 def worked_past(scene: Scene) -> Customers | None:
     """The history, with work in place of stays where that is what the networks draw."""
     past, system = scene.history, scene.model.system

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from dgst.errors import InputError, positive_number, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import FOREVER, Customers, labelled, stack_frames
 from dgst.simulation.arrivals import Present, Process
-from dgst.simulation.carried import WAITING, carried_customers, departures, worked_past
+from dgst.simulation.carried import WAITING, carried_customers, departures, work_done, worked_past
 from dgst.simulation.course import MAX_CUSTOMERS, check_size
 from dgst.simulation.free_run import Newcomers, Outset
 from dgst.simulation.legacy import free_run
@@ -161,7 +161,10 @@ class Workloads:
 
     Attributes:
         like: An empty log with the clock and the covariates, as users get them.
+        speed: That of the servers, which divides all work still to be done.
     """
+
+    speed = 1.0
 
     @few_threads()
     def __init__(self, scene: Scene, source: Source, end: float, paths: int, seed: int) -> None:
@@ -200,6 +203,22 @@ class Workloads:
         workloads.like = replace(workloads.like, clock=log.clock)
         return workloads
 
+    def at_speed(self, speed: Any) -> "Workloads":
+        if speed is not None:
+            self.scene.model.require_durations()
+            self.speed = positive_number("speed, for a model of one station,", speed)
+        if self.speed != 1 and self.carried is not None:
+            done = work_done(self.carried, self.scene.begin)
+            self.carried = self.carried.assign(duration=done + (self.carried["duration"] - done) / self.speed)
+        return self
+
+    def _sped(self, work: Tensor, rows: pd.DataFrame) -> Tensor:
+        """A limit stays where it is, so slower work meets it more often."""
+        if self.speed == 1:
+            return work
+        limits = self.scene.model.worker.features.rules.cut(rows.assign(duration=np.inf))
+        return torch.minimum(work / self.speed, torch.tensor(limits))
+
     def blocks(self, then: Callable[[Block], Result]) -> Iterator[Result]:
         """What ``then`` makes of each block, in the order of the paths."""
         return in_order(lambda paths: then(self._block(paths)), self._split())
@@ -228,6 +247,7 @@ class Workloads:
             carried = self.carried.iloc[slice(*np.searchsorted(self.carried["path"], [paths.start, paths.stop]))]
         for new in self.source.newcomers(paths, carried, rng):
             work = torch.full((len(new.lane),), torch.nan, device="cpu").double() if run is None else run.work(new)
+            work = self._sped(work, new.log.rows)
             if new.leave is not None:
                 new.leave(new.log.arrival + np.asarray(new.log.rows.get("wait", 0)) + work.detach().numpy())
             frames.append(new.log.rows)

@@ -93,23 +93,37 @@ class Simulation:
     @classmethod
     @torch.no_grad()
     def of_future(
-        cls, scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None
+        cls,
+        scene: Scene,
+        horizon: Any,
+        paths: int,
+        seed: int,
+        demand: float = 1.0,
+        servers: Any = None,
+        speed: Any = None,
     ) -> "Simulation":
         """See :meth:`dgst.Model.simulate`."""
         roster = None
         if servers is not None:
             scene.model.require_durations()
             roster = Roster.given(servers, scene.clock)
-        workloads = Workloads.of_future(scene, scene.begin + scene.length(horizon), paths, seed, demand)
+        workloads = Workloads.of_future(scene, scene.begin + scene.length(horizon), paths, seed, demand).at_speed(speed)
         return cls(workloads, dict.fromkeys(workloads.source.groups, roster), checks_load=roster is None, demand=demand)
 
     @classmethod
     @torch.no_grad()
     def of_log(
-        cls, model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int
+        cls,
+        model: Fitted,
+        log: Customers,
+        history: Customers | None,
+        servers: Any,
+        paths: int,
+        seed: int,
+        speed: Any = None,
     ) -> "Simulation":
         """See :meth:`dgst.Model.replay`. On each path, the rows are in the order of ``log.everyone()``."""
-        workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed)
+        workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed).at_speed(speed)
         given = None if servers is None else Roster.given(servers, workloads.scene.clock)
         rosters: dict[str, Roster | None] = dict.fromkeys(workloads.source.groups, given)
         if given is None and (desks := model.system.desks) is not None:
@@ -160,12 +174,16 @@ class Simulation:
         return found or unusual_load(self.scene, self.unusual, self.demand)
 
 
-def simulate(scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None) -> Futures:
-    return Simulation.of_future(scene, horizon, paths, seed, demand, servers).whole()
+def simulate(
+    scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None, speed: Any = None
+) -> Futures:
+    return Simulation.of_future(scene, horizon, paths, seed, demand, servers, speed).whole()
 
 
-def replay(model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int) -> Futures:
-    return Simulation.of_log(model, log, history, servers, paths, seed).whole()
+def replay(
+    model: Fitted, log: Customers, history: Customers | None, servers: Any, paths: int, seed: int, speed: Any = None
+) -> Futures:
+    return Simulation.of_log(model, log, history, servers, paths, seed, speed).whole()
 
 
 def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:

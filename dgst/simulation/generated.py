@@ -35,7 +35,9 @@ class Generated:
     warnings: list[str]
 
     @classmethod
-    def of(cls, scene: Scene, horizon: Any, seed: int, anonymous: bool, demand: float, servers: Any) -> "Generated":
+    def of(
+        cls, scene: Scene, horizon: Any, seed: int, anonymous: bool, demand: float, servers: Any, speed: Any = None
+    ) -> "Generated":
         """See :meth:`dgst.Model.generate`."""
         model = scene.model
         if model.memory.interval is not None:
@@ -45,16 +47,16 @@ class Generated:
             )
         if not isinstance(anonymous, bool):
             raise InputError(f"`anonymous` must be true or false; found {anonymous!r}.")
-        futures = simulate(scene, horizon, 1, seed, demand, servers)
+        futures = simulate(scene, horizon, 1, seed, demand, servers, speed)
         rows = futures.new.drop(columns="path")
         for name in {"wait", "duration"} & set(rows):
             rows[name] = snap(rows[name].to_numpy(), model.features.duration_tick).round(9)
         if model.memory.durations.min(initial=np.inf) > 0:  # the real log has no zeros
             rows["duration"] = rows["duration"].clip(lower=model.features.duration_tick).mask(rows["abandoned"], 0)
         if SERVER not in rows:
-            rows[SERVER] = _first_free_servers(rows)
+            rows[SERVER] = first_free_servers(rows)
         if anonymous:
-            rows = _anonymised(rows, futures.like, np.random.default_rng(stream_seed(seed, "labels")))
+            rows = anonymised(rows, futures.like, np.random.default_rng(stream_seed(seed, "labels")))
         return cls(model, replace(futures.like, rows=rows), futures.warnings)
 
     @property
@@ -71,29 +73,32 @@ class Generated:
         return self.form.table(rows.assign(**tags), self.log.clock, "dayfirst" in options or "time_format" in options)
 
     def write(self, folder: Path, format: str) -> Path:
-        path = folder / f"generated.{format}"
-        if format == "swf":
-            limit = self.model.features.rules.limit
-            known = {} if limit is None else {"requested_time": limit.lengths(self.log.rows)}
-            if (desks := self.model.system.desks) is not None and desks.size is not None:
-                known["requested_processors"] = sizes_of(self.log.rows, desks.size)
-            write_text(path, swf_text(self.log.rows, self.log.clock, known))
-        elif format == "parquet":
-            with parquet_in_parts(path) as write:
-                write(self.table())
-        elif format == "jsonl":
-            options = {"date_format": "iso", "date_unit": "us", "double_precision": 15, "force_ascii": False}
-            write_text(path, _with_text_times(self.table()).to_json(orient="records", lines=True, **options))
-        else:
-            table = (
-                self.table().map(lambda cell: "|".join(cell) if isinstance(cell, list) else cell)
-                if "tags" in self.log.kinds.values()
-                else self.table()
-            )
-            has_commas = self.form.semicolons or self.model.memory.options.get("decimal") == ","
-            marks = {"sep": ";", "decimal": self.model.memory.options.get("decimal", ",")} if has_commas else {}
-            write_csv(path, table, float_format="%.15g", **marks)
-        return path
+        if format != "swf":
+            return write_table(folder, format, self.table(), self.form, self.model.memory.options)
+        limit = self.model.features.rules.limit
+        known = {} if limit is None else {"requested_time": limit.lengths(self.log.rows)}
+        if (desks := self.model.system.desks) is not None and desks.size is not None:
+            known["requested_processors"] = sizes_of(self.log.rows, desks.size)
+        write_text(folder / "generated.swf", swf_text(self.log.rows, self.log.clock, known))
+        return folder / "generated.swf"
+
+
+def write_table(folder: Path, format: str, table: pd.DataFrame, form: Form, options: dict[str, Any]) -> Path:
+    """In any format but SWF. ``options`` are those that the training log was read with."""
+    path = folder / f"generated.{format}"
+    if format == "parquet":
+        with parquet_in_parts(path) as write:
+            write(table)
+    elif format == "jsonl":
+        exact = {"date_format": "iso", "date_unit": "us", "double_precision": 15, "force_ascii": False}
+        write_text(path, _with_text_times(table).to_json(orient="records", lines=True, **exact))
+    else:
+        tags = [name for name in table if len(table) and isinstance(table[name].iloc[0], list)]
+        table = table.assign(**{name: table[name].map("|".join) for name in tags})
+        has_commas = form.semicolons or options.get("decimal") == ","
+        marks = {"sep": ";", "decimal": options.get("decimal", ",")} if has_commas else {}
+        write_csv(path, table, float_format="%.15g", **marks)
+    return path
 
 
 def _with_text_times(table: pd.DataFrame) -> pd.DataFrame:
@@ -102,17 +107,17 @@ def _with_text_times(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].astype(str).mask(table[name].isna()) for name in times})
 
 
-def _first_free_servers(rows: pd.DataFrame) -> pd.Categorical:
+def first_free_servers(rows: pd.DataFrame, word: str = "server") -> pd.Categorical:
     """Each service goes to whoever has been free the longest, or else to one more."""
     start, end = (rows["arrival"] + rows.get("wait", 0)).to_numpy(), departures(rows)
     taker, free_at = np.full(len(rows), -1), list[tuple[float, int]]()
     for row in np.argsort(start, kind="stable")[~rows["abandoned"].to_numpy()[np.argsort(start, kind="stable")]]:
         taker[row] = heapq.heappop(free_at)[1] if free_at and free_at[0][0] <= start[row] else len(free_at)
         heapq.heappush(free_at, (end[row], taker[row]))
-    return pd.Categorical.from_codes(taker, [f"server {number + 1}" for number in range(len(free_at))])
+    return pd.Categorical.from_codes(taker, [f"{word} {number + 1}" for number in range(len(free_at))])
 
 
-def _anonymised(rows: pd.DataFrame, like: Customers, rng: np.random.Generator) -> pd.DataFrame:
+def anonymised(rows: pd.DataFrame, like: Customers, rng: np.random.Generator) -> pd.DataFrame:
     """Each label and each tag is numbered at random. Whole numbers stay whole numbers, beyond the real ones."""
     rows = rows.copy()
     for name in rows.select_dtypes("category"):

@@ -9,7 +9,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import SERVER, labelled, sizes_of, stack_frames
-from dgst.simulation.carried import WAITING
+from dgst.simulation.carried import WAITING, work_done
 from dgst.simulation.drawing import Block
 from dgst.simulation.scene import Scene
 from dgst.system.mechanisms import Crowd, Desks, Outcome, Sharing
@@ -41,17 +41,11 @@ def crowd_of(block: Block, begin: float) -> tuple[Crowd, np.ndarray]:
     carried, new = block.carried, block.new
     in_service = np.append(~carried[WAITING].to_numpy(bool), np.zeros(len(new), bool))
     path = np.append(carried["path"], new["path"]).astype(int) - block.paths.start
-    work = np.append(carried["duration"] - _done(carried, begin), new["duration"])
+    work = np.append(carried["duration"] - work_done(carried, begin), new["duration"])
     if carried.empty:
         return Crowd(new, path, work, begin, in_service), np.arange(len(new))
     order = np.lexsort((~in_service, path))
     return Crowd(stack_frames([carried, new]).iloc[order], path[order], work[order], begin, in_service[order]), order
-
-
-def _done(carried: pd.DataFrame, begin: float) -> np.ndarray:
-    """The work that each carried customer has had by ``begin``."""
-    start = carried["arrival"] + carried.get("wait", 0)
-    return np.where(carried[WAITING].to_numpy(bool), 0, np.minimum(begin - start, carried["duration"]))
 
 
 @dataclass(frozen=True)
@@ -96,7 +90,7 @@ class Serving:
             fared, strains[name] = self._run(name, own, len(block.paths), rng)
             for whole, part in zip(outcome, fared, strict=True):
                 whole[order[rows]] = part
-        count, done = len(carried), _done(carried, begin)
+        count, done = len(carried), work_done(carried, begin)
         outcome.wait[:count] += begin - carried["arrival"].to_numpy() - done
         outcome.service[:count] += done
 

@@ -29,16 +29,20 @@ class Workload:
     """
 
     def __init__(self, block: Block, begin: float, like: Customers, include_open: bool) -> None:
-        self._rows, self._like, work = block.new, like, block.work
+        rows, work = block.new, block.work
         if include_open:
             crowd, order = crowd_of(block, begin)
-            self._rows = crowd.rows.assign(arrival=crowd.joining)
+            rows = crowd.rows.assign(arrival=crowd.joining)
             work = torch.cat([torch.from_numpy(crowd.work[np.argsort(order)][: len(block.carried)]), work])[order]
-        counts = np.bincount(self._rows["path"], minlength=len(block.paths))
+        self._lay_out(rows, like, len(block.paths), begin)
+        self.work = work.new_zeros(self._is_real.shape).masked_scatter(torch.from_numpy(self._is_real), work)
+
+    def _lay_out(self, rows: pd.DataFrame, like: Customers, paths: int, begin: float) -> None:
+        self._rows, self._like = rows, like
+        counts = np.bincount(rows["path"], minlength=paths)
         self._is_real = np.arange(counts.max()) < counts[:, None]
         self.lengths = torch.from_numpy(counts)
-        self.arrivals = self._padded(self._rows["arrival"].to_numpy(), begin).cummax(1).values
-        self.work = work.new_zeros(self._is_real.shape).masked_scatter(torch.from_numpy(self._is_real), work)
+        self.arrivals = self._padded(rows["arrival"].to_numpy(), begin).cummax(1).values
 
     def __repr__(self) -> str:
         return f"Workload({len(self.lengths):,} paths, {len(self._rows):,} customers in all)"

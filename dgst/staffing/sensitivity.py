@@ -37,7 +37,7 @@ def sensitivity(
         )
     times = batch.flat(batch.arrivals).detach()
     services = batch.flat(batch.each("services", services))
-    limits = needs_of(batch, [], patience).patience
+    limits = needs_of(batch, patience).patience
     mean = services.sum() / batch.lengths.sum()
 
     def outputs(factors: Tensor) -> Tensor:

@@ -7,27 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.logs.values.timeline import moment_of
-from dgst.model import Model, fitted_of, read_history
+from dgst.model import Model
 from dgst.scores.replay import within_of
-from dgst.simulation.doubts import count_unusual, unusual_load
-from dgst.simulation.drawing import Workloads
 from dgst.simulation.forecast import period_edges
 from dgst.simulation.scene import Scene
-from dgst.simulation.serving import crowd_of
 from dgst.staffing import plan, request
-from dgst.staffing.cautions import model_cautions, require_staffable, schedule_cautions, short_periods, team_cautions
+from dgst.staffing.cautions import schedule_cautions, short_periods, team_cautions
 from dgst.staffing.formulas import erlang_schedule
 from dgst.staffing.hours import given_hours, learned_hours, weekly_hours
 from dgst.staffing.plan import Staffing
 from dgst.staffing.schedules import Goal, fewest_servers
 from dgst.staffing.shifts import cheapest_cover, opening_hours
+from dgst.staffing.subjects import Subject, subject_of
 from dgst.staffing.trials import Trials
 from dgst.system.mechanisms import Desks
 from dgst.utils.seeds import stream_seed
@@ -63,6 +60,7 @@ def staff(
     hours: Any = None,
     min_servers: int = 1,
     concurrency: int | None = None,
+    station: str | None = None,
 ) -> Staffing:
     """Find the fewest servers for each period such that the share ``level`` is served ``within`` a wait.
 
@@ -89,11 +87,11 @@ def staff(
             are learned. Whoever comes outside them is turned away, unless ``within`` is an hour or more.
         min_servers: The fewest on duty while it is open.
         concurrency: The customers that one server holds at once. By default the learned number.
+        station: In a network, a station of the pool to plan. All other pools keep their learned rosters.
     """
-    fitted = fitted_of(model)
     request.check_targets(level, scope, shrinkage, max_occupancy, confidence)
-    scene = Scene.of(fitted, read_history(fitted, history), holidays=holidays)
-    require_staffable(scene)
+    subject = subject_of(model, history, holidays, station)
+    fitted, scene = subject.pool, subject.scene
     clock = scene.clock
     most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
     least = whole_number("min_servers", min_servers, 1)
@@ -106,10 +104,11 @@ def staff(
     period = request.usual_period(fitted) if period is None else period
     edges = period_edges(opening, horizon, period, aligned=start is None)
     lengths = None if shifts is None else request.shift_lengths(shifts, float(np.median(np.diff(edges))), clock)
-    scene = _filling(scene, edges)
-    paths = _paths(paths, sum(scene.rates.values()) * positive_number("demand", demand) * np.ptp(edges), confidence)
+    scene = _filling(scene, edges, subject.stay)
+    rate = sum(scene.rates.values()) * subject.visits
+    paths = _paths(paths, rate * positive_number("demand", demand) * np.ptp(edges), confidence)
 
-    judged, notes = _trials(scene, desks, edges, within, paths, seed, demand)
+    judged, notes = _trials(subject, scene, desks, edges, within, paths, seed, demand)
     is_open = (
         learned_hours(scene, edges, judged.expected)
         if minutes is None
@@ -120,7 +119,7 @@ def staff(
     judged = replace(judged, hours=is_open)
     if schedule is None:
         # The search has futures of its own, so that the reported figures are not flattered.
-        searched, _ = _trials(scene, desks, edges, within, paths, stream_seed(seed, "search"), demand)
+        searched, _ = _trials(subject, scene, desks, edges, within, paths, stream_seed(seed, "search"), demand)
         goal = Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most, least)
         servers = fewest_servers(replace(searched, hours=is_open), goal)
     else:
@@ -137,15 +136,15 @@ def staff(
         )
     elif schedule is None and scope == "period" and confidence is None:
         result.warnings.extend(short_periods(result.schedule, judged, level))
-    result.warnings.extend([*team_cautions(desks, servers), *model_cautions(fitted, clock), *notes])
+    result.warnings.extend([*team_cautions(desks, servers), *notes])
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
 
 
-def _filling(scene: Scene, edges: np.ndarray) -> Scene:
+def _filling(scene: Scene, edges: np.ndarray, stay: float) -> Scene:
     """The scene from early enough for the system to be as full as it would be when the first period begins."""
-    begin = edges[0] - min(_FILLING_STAYS * scene.model.mean_work, _LONGEST_FILLING if scene.clock.dated else np.inf)
+    begin = edges[0] - min(_FILLING_STAYS * stay, _LONGEST_FILLING if scene.clock.dated else np.inf)
     if (history := scene.history) is not None:
         # The history itself shows who is present, for as far as it goes.
         begin = min(max(begin, scene.begin, history.arrival[0] + history.arrival_tick), edges[0])
@@ -160,18 +159,14 @@ def _paths(paths: int | None, customers: float, confidence: float | None) -> int
 
 
 def _trials(
-    scene: Scene, desks: Desks, edges: np.ndarray, within: float, paths: int, seed: int, demand: float
+    subject: Subject, scene: Scene, desks: Desks, edges: np.ndarray, within: float, paths: int, seed: int, demand: float
 ) -> tuple[Trials, list[str]]:
     """Futures, and any reason to doubt them."""
-    with torch.no_grad():
-        block = Workloads.of_future(scene, edges[-1], paths, seed, demand).whole()
-    if not (block.new["arrival"] >= edges[0]).any():
+    crowd, doubts = subject.crowd(scene, edges[-1], paths, seed, demand)
+    if not (crowd.rows["arrival"] >= edges[0]).any():
         raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
-    crowd, _ = crowd_of(block, scene.begin)
     luck = desks.luck(crowd, np.random.default_rng([seed, 0]))
-    trials = Trials(crowd, desks, luck, paths, edges, within, clock=scene.clock)
-    is_queued = scene.model.system.desks is not None  # the plan's own servers decide its crowds
-    return trials, [] if is_queued else unusual_load(scene, count_unusual(scene, block.new))
+    return Trials(crowd, desks, luck, paths, edges, within, clock=scene.clock), doubts
 
 
 def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:

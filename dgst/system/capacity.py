@@ -17,6 +17,7 @@ Evidence = Literal["servers", "waits", "bound", "stays", "given", "team", "sizes
 _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
 _FEWEST_WAITS = 5
 _CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
+_WAITS_IN_SLOT, _OVERHANG = 10, 0.02  # on average, to show a roster; the share of starts with more busy than it has
 _FAULTY, _TAIL = 0.02, 0.05  # the share of starts at which too many may seem held, and their counts over a pile's
 _WAITING = 0.3  # customers in the queue on average, who show that a closed half hour is waited through
 
@@ -43,15 +44,18 @@ class Capacity:
         return self.evidence in ("waits", "team")
 
 
+def slack_of(log: Customers) -> float:
+    """How far apart a start and the departure that made room for it may be, as they round to neighbouring ticks."""
+    tick = log.duration_tick
+    is_fine = not log.is_open.all() and tick < np.nanmedian(log.duration) / 20
+    return (1.01 if is_fine else 1e-9) * tick + 8 * float(np.spacing(abs(log.until)))
+
+
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each service that has begun: when, how many were then in service, and whether its customer had waited."""
     begun = log.start <= log.until
     start, end = log.start[begun], log.departure[begun]
-    # A start and the departure that made room for it may be rounded to neighbouring ticks.
-    slack = (
-        1.01 * log.duration_tick if log.duration_tick < np.nanmedian(log.duration) / 20 else 1e-9 * log.duration_tick
-    )
-    slack += 8 * np.spacing(abs(log.until))
+    slack = slack_of(log)
     busy = np.searchsorted(np.sort(start), start, "right") - np.searchsorted(np.sort(end), start + slack, "right")
     return start, np.maximum(busy, 1), (start - log.arrival[begun]) > slack
 
@@ -92,12 +96,41 @@ def _usual(
             return Capacity([float(commonest)], "waits")
     if not log.clock.dated or np.ptp(log.arrival) < DAY / 2:
         return Capacity([float(np.quantile(busy[waited], 0.95).round())], "waits")
+    if (repeating := _repeating(log, start, busy, waited)) is not None:
+        return repeating
     edges = slot_edges(log.clock, max(log.arrival[0], log.arrival[-1] - _RECENT), log.arrival[-1])
     if has_roster(log):
         servers, is_exact = Roster.on_duty(log).at(edges[:-1]), np.ones(len(edges) - 1, bool)
     else:
         servers, is_exact = _most_in_service(log, edges, start, busy, waited, concurrency)
     return _weekly(everyone, edges, servers, is_exact, "servers" if has_roster(log) else "waits")
+
+
+def _repeating(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray) -> Capacity | None:
+    """A roster that is the same every day, or else every week, if nearly all waits end with just its number busy."""
+    edges = slot_edges(log.clock, log.arrival[0], log.arrival[-1])
+    waiting = pd.Series(mean_in_system(log.arrival, log.start, edges))
+    for slots in (SLOTS_PER_WEEK // 7, SLOTS_PER_WEEK):
+        slot = slot_of_week(log.clock.wall(start)) % slots
+        counts = pd.crosstab(slot[waited], busy[waited])
+        if (
+            counts.empty
+            or waited.sum() < _WAITS_IN_SLOT * len(counts)
+            or counts.max(axis=1).sum() < _CONSTANT * waited.sum()
+        ):
+            continue
+        shown = counts.idxmax(axis=1).reindex(range(slots))
+        around = pd.concat([shown] * 3).reset_index(drop=True)
+        nearby = np.fmin(around.ffill(), around.bfill())[slots : 2 * slots].to_numpy()
+        most = pd.Series(busy).groupby(slot).max().reindex(range(slots)).to_numpy()
+        # Where none waited there are at least as many as were busy. Where they wait and none begins, it is closed.
+        queue = waiting.groupby(slot_of_week(log.clock.wall(edges[:-1])) % slots).mean().reindex(range(slots))
+        is_closed = np.isnan(most) & (queue > _WAITING).to_numpy()
+        servers = np.where(is_closed, 0, shown.fillna(pd.Series(np.fmax(nearby, most))))
+        if np.mean(busy > servers[slot]) < _OVERHANG:
+            unseen = float(np.mean(shown.isna().to_numpy()[slot]))
+            return Capacity(np.resize(servers, SLOTS_PER_WEEK).tolist(), "waits", unseen)
+    return None
 
 
 def _most_in_service(

@@ -51,11 +51,16 @@ class _Fit(NamedTuple):
     free: list[int]
 
 
-def with_pause(desks: Desks, trials: list[Trial], learns_patience: bool = False) -> Desks:
-    """The simplest pause that the periods call for. ``learns_patience`` also fits the mean of an exponential one."""
+def with_pause(desks: Desks, trials: list[Trial], learns_patience: bool = False, is_plain: bool = False) -> Desks:
+    """The simplest pause that the periods call for.
+
+    Args:
+        learns_patience: Whether to fit the mean of an exponential one too.
+        is_plain: Whether the pause may have only a mean.
+    """
     loss, always = _Loss(desks, trials), [_PATIENCE] if learns_patience else []
     none = _Fit(*_search(loss, np.zeros(4), always), [])
-    best = _simplest(loss, none, always)
+    best = _simplest(loss, none, always, is_plain)
     evidence = "none brings a replay clearly nearer to the log"
     if best.free:
         evidence = f"it lowers a replay's error by {1 - best.loss / none.loss:.0%}"
@@ -63,10 +68,10 @@ def with_pause(desks: Desks, trials: list[Trial], learns_patience: bool = False)
     if learns_patience and desks.patience is not None:
         mean = desks.patience.exponential_mean * math.exp(best.point[_PATIENCE])
         desks = replace(desks, patience=Patience.exponential(mean))
-    return replace(desks, allowances=_allowances(desks, trials)) if best.free else desks
+    return replace(desks, allowances=_allowances(desks, trials)) if best.free and not is_plain else desks
 
 
-def _simplest(loss: _Loss, none: _Fit, always: list[int]) -> _Fit:
+def _simplest(loss: _Loss, none: _Fit, always: list[int], is_plain: bool) -> _Fit:
     """Tries one mean, then an idle part too, then an exponent. Each must clearly improve on the best so far."""
 
     def fit(start: np.ndarray, free: list[int]) -> _Fit:
@@ -80,6 +85,8 @@ def _simplest(loss: _Loss, none: _Fit, always: list[int]) -> _Fit:
     line = minimize_scalar(lambda size: loss(none.point + size * mean), bounds=(0, 3), options={"xatol": 0.004})
     start = none.point + line.x * mean
     best = better(none, fit(start, [_MEAN]) if always else _Fit(start, line.fun, [_MEAN]), _LEAST_GAIN)
+    if is_plain:
+        return best
     best = better(best, fit(none.point + line.x * (mean / 4 + 2 * idle), [_MEAN, _IDLE]), _CLEAR_GAIN)
     if best.free and len(np.unique(loss.teams)) >= 3:
         best = better(best, fit(best.point, [*best.free, _EXPONENT]), _CLEAR_GAIN)

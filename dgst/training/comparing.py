@@ -8,13 +8,14 @@ from typing import Any
 from dgst.configuration import Config
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
-from dgst.model import Model, fitted_of, load
+from dgst.model import Model, fitted_of
+from dgst.opening import load_model
 from dgst.scores.durations import generated_quantiles
 from dgst.scores.evaluation import assess
 from dgst.training.checkpoints import fingerprint
-from dgst.training.fitting import train, train_arrivals
 from dgst.training.launching import together
 from dgst.training.runner import Runner
+from dgst.training.sequence import train, train_arrivals
 from dgst.utils.files import write_json
 
 
@@ -46,7 +47,7 @@ class Comparison:
 
     def run(self, seed: int) -> list[dict[str, Any]]:
         """For each model and seed: its ``metrics``, and its ``quantiles`` for the Q-Q plot."""
-        arrivals = fitted_of(load(self.source)).arrivals if self.source else None
+        arrivals = fitted_of(load_model(self.source)).arrivals if self.source else None
         for place, config in self.jobs.items():
             if place not in self.done:
                 job = partial(train_arrivals, self.first, Runner(config | {"seed": seed}))

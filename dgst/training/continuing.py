@@ -12,9 +12,10 @@ from dgst.errors import InputError
 from dgst.features.covariates import Covariates
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.model import Model, fitted_of, load
+from dgst.model import Model, fitted_of
 from dgst.nn.generator import Generator
 from dgst.nn.service import Service
+from dgst.opening import load_model
 from dgst.settings import Settings, StageSettings
 from dgst.simulation.legacy import modernised
 
@@ -35,7 +36,7 @@ def earlier_model(config: Config, given: Any = None) -> Fitted | None:
         return None
     if not isinstance(given, Model | str) and not hasattr(given, "__fspath__"):
         raise InputError(f"init must be a Model, or the path or name of one; found {type(given).__name__}.")
-    return fitted_of(given if isinstance(given, Model) else load(given))
+    return fitted_of(given if isinstance(given, Model) else load_model(given))
 
 
 def check_continuation(earlier: Fitted, log: Customers) -> None:

@@ -33,7 +33,7 @@ from dgst.nn.generator import Generator
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
-from dgst.settings import Settings
+from dgst.settings import ServiceSettings, Settings
 from dgst.simulation.arrivals import learn_bias
 from dgst.simulation.level import learn_wander
 from dgst.system.learning import learn_system
@@ -68,6 +68,14 @@ def _for_counts(settings: Settings) -> Settings:
     if model.warm_start and not model.dependence:
         model = replace(model, adversarial_steps=0)
     return replace(settings, model=model, slow_demand=True)
+
+
+def work_settings(model: ServiceSettings) -> ServiceSettings:
+    """The networks of work see no load, since a system supplies that effect."""
+    model = replace(model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
+    model = replace(model, piles=False, departure_clock=False)  # those are rules of whole stays
+    model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
+    return replace(model, adversarial_steps=0) if model.warm_start and not model.dependence else model
 
 
 class Recipe:
@@ -167,14 +175,11 @@ class Recipe:
         return learn_system(self.whole, self.settings.system, self.features.never, self.settings.seed)
 
     def of_work(self) -> "Recipe":
-        """The recipe for the work in the stays. Its networks see no load, since the system supplies that effect."""
-        model = replace(self.settings.model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
-        model = replace(model, piles=False, departure_clock=False)  # those are rules of whole stays
-        model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
-        if model.warm_start and not model.dependence:
-            model = replace(model, adversarial_steps=0)
+        """The recipe for the work in the stays."""
         earlier = self.earlier and self.earlier.work
-        recipe = Recipe.of(self.system.work_of(self.log), replace(self.settings, model=model), earlier)
+        recipe = Recipe.of(
+            self.system.work_of(self.log), replace(self.settings, model=work_settings(self.settings.model)), earlier
+        )
         recipe.arrivals = self.arrivals
         return recipe
 

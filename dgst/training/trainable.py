@@ -1,7 +1,7 @@
 """Whether a log has enough in it to learn from."""
 
 from dgst.errors import InputError
-from dgst.logs.customers import Customers
+from dgst.logs.customers import CASE, Customers
 
 MIN_FINISHED = 50
 
@@ -23,8 +23,16 @@ def check_trainable(log: Customers) -> None:
         raise InputError("No customer arrives after another of the same group. Check `arrival` and `group`.")
 
 
+def check_network(log: Customers) -> None:
+    check_trainable(log)
+    if (cases := log.rows[CASE].nunique()) < MIN_FINISHED:
+        raise InputError(
+            f"Too few cases to train on: {cases:,}. A network needs at least {MIN_FINISHED}. Check `case`."
+        )
+
+
 def split_for_training(log: Customers, fraction: float) -> tuple[Customers, Customers]:
     check_trainable(log)
     first, last = log.split(fraction)
-    check_trainable(first)
+    (check_network if log.is_network else check_trainable)(first)
     return first, last

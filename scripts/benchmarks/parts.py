@@ -19,8 +19,8 @@ from dgst.fitted import Fitted
 from dgst.logs.log import customers_of
 from dgst.scores.evaluation import assess
 from dgst.scores.together import free_run
-from dgst.training.fitting import train, train_arrivals
 from dgst.training.runner import Runner
+from dgst.training.sequence import train, train_arrivals
 
 ROWS, SEEDS = 6000, 3
 NO_CRITIC = "model.adversarial_steps=0"

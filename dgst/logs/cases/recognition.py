@@ -13,7 +13,7 @@ from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, is_missing, key, words
 
 XES_CASE = "case:concept:name"
-_XES_TIME = "time:timestamp"
+XES_TIME = "time:timestamp"
 _XES_ACTIVITY = "concept:name"
 _CASE_WORDS = set(
     "case trace ticket incident issue request order claim application instance job call encounter episode visit "
@@ -58,7 +58,7 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
     ids = sorted(filter(_may_be_case, table.columns), key=lambda name: not _names_case(name))
     if not ids or (options.duration or "").lower() == NO_DURATION:
         return None
-    if table.find(XES_CASE) and table.find(_XES_TIME) and not options.departure and not options.duration:
+    if table.find(XES_CASE) and table.find(XES_TIME) and not options.departure and not options.duration:
         cases = _describe(table, table.require(XES_CASE, "case"), options)
         if not cases.has_ending or ".xes" in table.source.lower():
             return cases
@@ -91,6 +91,13 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
     say = table.warn if is_one_arrival or not cases.has_ending else table.note
     say(f"Each row was read as one customer. {_offer(column)}")
     return None
+
+
+def case_column(table: Table) -> str | None:
+    """The likeliest of the ids that repeat."""
+    ids = sorted(filter(_may_be_case, table.columns), key=lambda name: not _names_case(name))
+    head = head_of(table)
+    return table.find(XES_CASE) or next((name for name in ids if _repeats(head.frame[name])), None)
 
 
 def _offer(column: str) -> str:
@@ -155,7 +162,7 @@ def _event_time(
     lengths = [name for name, kind in holds.items() if kind in ("number", "length") and meaning(name) == "duration"]
     if options.arrival or options.departure or options.duration:
         return {}
-    if stamp := table.find(_XES_TIME):
+    if stamp := table.find(XES_TIME):
         starts = [name for name in varying if meaning(name) == "start"]
         return {"arrival": starts[0], "departure": stamp} if starts else {"arrival": stamp}
     if lengths or any(kind == "empty" and meaning(name) == "departure" for name, kind in holds.items()):

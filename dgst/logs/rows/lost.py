@@ -22,7 +22,7 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
     unfinished = log.rows["duration"].isna().to_numpy()
     if AGE in log.rows:  # the log itself says when these were last seen
         unfinished = unfinished & log.rows[AGE].isna().to_numpy()
-    has_times = log.has_durations and log.reading.roles["arrival"] != MADE_UP
+    has_times = log.has_durations and log.reading.roles.get("arrival") != MADE_UP
     if not has_times or not unfinished.any() or log.is_open.all():
         return log
     stays = (log.departure - log.arrival)[~log.is_open]
@@ -57,7 +57,7 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
         durations = log.rows["duration"].to_numpy(float, copy=True)
         stand_ins = np.random.default_rng(0).choice(log.duration[~log.is_open], lost.sum())
         durations[lost] = np.minimum(stand_ins, np.where(np.isfinite(log.start), log.limit, ages)[lost])
-        log = replace(log, rows=log.rows.assign(duration=durations, **{LOST: lost}), abandoned=abandoned)
+        log = replace(log, rows=log.rows.assign(duration=durations, **{LOST: lost | log.is_lost}), abandoned=abandoned)
     log.reading.notes = list(dict.fromkeys([*log.reading.notes, *table.notes]))
     return log
 

@@ -1,7 +1,7 @@
 """The general case, event by event: a network of pools with any order of service, shifts and abandonment.
 
-Customers make *visits*. Arrays about visits have shape (runs, customers × visits), so a customer's next visit is the
-next column. Service is never interrupted. At equal times a change of shift comes first, then a departure.
+Customers make *visits*. Arrays about visits have shape (runs, visits), and a customer's next visit is the next
+column. Service is never interrupted. At equal times a change of shift comes first, then a departure.
 Customers wait in *lines*. A station has one, unless they differ in who may serve them or in whether they fit.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from dgst.kernels import inlined, kernel
 from dgst.kernels.heap import pop, push
 
-FIFO, LIFO, PRIORITY = 0, 1, 2
+FIFO, LIFO, PRIORITY, HEAD_START = 0, 1, 2, 3
 # What ended a wait, if not the departure of the visit with that number. A stranded customer waits for ever,
 # and a blocked one was turned away from a full waiting room.
 NO_WAIT, SHIFT, ABANDONED, STRANDED, BLOCKED = -1, -2, -3, -4, -5
@@ -25,7 +25,10 @@ class Demand(NamedTuple):
         lengths: The real customers of each run, shape (runs,).
         arrivals: Sorted clock times, shape (runs, customers).
         services, routes: The service time and the station of each visit. The station is -1 if the visit is not made.
-        patience, priorities: Shape (runs, customers), or (runs, 0) if there are none.
+        opens: Whether each visit is the first of its customer.
+        patience, priorities: For each visit, or shape (runs, 0) if there are none.
+        delays, pauses: Shaped likewise, both or neither: the time before a visit joins its line, and the time for which
+            its server is held after the customer has moved on. A pause has no gradient.
         rests, fading: Shaped likewise. A server is held for rest × exp(−wait / fading) more. This has no gradient.
     """
 
@@ -33,8 +36,11 @@ class Demand(NamedTuple):
     arrivals: np.ndarray
     services: np.ndarray
     routes: np.ndarray
+    opens: np.ndarray
     patience: np.ndarray
     priorities: np.ndarray
+    delays: np.ndarray
+    pauses: np.ndarray
     rests: np.ndarray
     fading: float
 
@@ -92,11 +98,17 @@ class Tape(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The derivatives of the loss in these parts of :class:`Demand`. They start at zero."""
+    """The derivatives of the loss for each visit: in when it joins its line, and in two parts of :class:`Demand`."""
 
-    arrivals: np.ndarray
+    joining: np.ndarray
     services: np.ndarray
     patience: np.ndarray
+
+
+@inlined
+def _goes_on(opens: np.ndarray, route: np.ndarray, visit: int) -> bool:
+    """Whether the customer makes another visit."""
+    return visit + 1 < len(route) and not opens[visit + 1] and route[visit + 1] != _NONE
 
 
 @inlined
@@ -144,14 +156,14 @@ def forward(
     rules, opening_servers, shift_times, shift_stations, shift_servers = stations
     customers = demand.arrivals.shape[1]
     all_visits = demand.routes.shape[1]
-    visits = all_visits // max(customers, 1)
     station_count = len(rules)
     line_count = station_count if fit is None else fit.first_lines[-1]
     impatient = demand.patience.shape[1] > 0
     has_rests = demand.rests.shape[1] > 0
-    # A heap of the visits in service, by the time that they end.
-    end_times = np.empty(customers)
-    end_visits = np.empty(customers, np.int64)
+    has_delays = demand.delays.shape[1] > 0
+    # A heap of the visits that hold a server, by when that ends. One that is on its way counts from `all_visits` on.
+    end_times = np.empty(customers + all_visits * has_delays)
+    end_visits = np.empty(len(end_times), np.int64)
     # Whoever has to wait draws the next ticket. Each line has a heap of tickets, by their rank under its rule.
     ranks = np.empty(all_visits)
     tickets = np.empty(all_visits, np.int64)
@@ -171,6 +183,8 @@ def forward(
         arrival = demand.arrivals[run]
         service = demand.services[run]
         route = demand.routes[run]
+        opens = demand.opens[run]
+        delays = demand.delays[run]
         patience = demand.patience[run]
         priority = demand.priorities[run]
         rests = demand.rests[run]
@@ -181,20 +195,20 @@ def forward(
         idle = servers.copy()  # negative while more are busy than are on duty
         queued = np.zeros(line_count, np.int64)
         heaps = np.zeros(line_count + 1, np.int64)  # where each line's begins
-        for visit in range(length * visits):
+        for visit in range(all_visits):
             if route[visit] != _NONE:
                 heaps[1 + (route[visit] if fit is None else fit.lines[run, visit])] += 1
         heaps = heaps.cumsum()
         # When the first in line at each station gives up, if it holds up others until then.
         unblocked = np.full(station_count, np.inf)
         holders[:], idle_since[:] = _NONE, -np.inf
-        arrived = in_service = shift = issued = taped = seated = deadline_count = 0
+        arrived = next_first = under_way = shift = issued = taped = seated = deadline_count = 0
         # Time counts from the first arrival, which keeps it exact at Unix-time clocks.
         origin = arrival[0] if length else 0.0
 
         while True:
             next_arrival = arrival[arrived] - origin if arrived < length else np.inf
-            next_end = end_times[0] if in_service else np.inf
+            next_end = end_times[0] if under_way else np.inf
             next_shift = shift_times[shift] - origin if shift < len(shift_times) else np.inf
             next_unblocked = np.inf if fit is None else unblocked.min()
             now = min(next_arrival, next_end, next_shift, next_unblocked)
@@ -210,23 +224,32 @@ def forward(
                 idle[freed] += shift_servers[shift] - servers[freed]
                 servers[freed] = shift_servers[shift]
                 shift += 1
+            elif now == next_end and end_visits[0] >= all_visits:
+                joining = end_visits[0] - all_visits
+                pop(end_times, end_visits, under_way)
+                under_way -= 1
             elif now == next_end:
                 cause = end_visits[0]
-                pop(end_times, end_visits, in_service)
-                in_service -= 1
+                pop(end_times, end_visits, under_way)
+                under_way -= 1
                 freed = route[cause]
                 idle[freed] += 1 if fit is None else fit.sizes[run, cause]
                 if fit is not None:
                     for server in range(fit.first_servers[freed], fit.first_servers[freed + 1]):
                         if holders[server] == cause:
                             holders[server], idle_since[server] = _NONE, now
-                if (cause + 1) % visits:  # not this customer's last column
+                if not has_delays and _goes_on(opens, route, cause):
                     joining = cause + 1
             elif now == next_unblocked:
                 freed, is_unblocked = int(unblocked.argmin()), True
             else:
-                joining = arrived * visits
-                arrived += 1
+                while not opens[next_first]:
+                    next_first += 1
+                joining = next_first
+                arrived, next_first = arrived + 1, next_first + 1
+                if has_delays and delays[joining] > 0:
+                    push(end_times, end_visits, under_way, now + delays[joining], all_visits + joining)
+                    under_way, joining = under_way + 1, _NONE
             if joining != _NONE and route[joining] == _NONE:
                 joining = _NONE
 
@@ -238,7 +261,9 @@ def forward(
                         break
                     station, cause, rank = route[joining], SHIFT, 0.0  # equal ranks leave by ticket, which is FIFO
                     if rules[station] == PRIORITY:
-                        rank = priority[joining // visits]
+                        rank = priority[joining]
+                    elif rules[station] == HEAD_START:
+                        rank = now - priority[joining]
                     elif rules[station] == LIFO:
                         rank = float(-issued)
                     line = station if fit is None else fit.lines[run, joining]
@@ -255,7 +280,7 @@ def forward(
                         is_seated[issued] = True
                         seated += 1
                         if impatient:
-                            deadline = now + patience[joining // visits]
+                            deadline = now + patience[joining]
                             push(deadlines, deadline_tickets, deadline_count, deadline, issued)
                             deadline_count += 1
                     push(ranks[heaps[line] :], tickets[heaps[line] :], queued[line], rank, issued)
@@ -291,9 +316,9 @@ def forward(
                     visit = ticket_visit[ticket]
                     waited = now - ticket_time[ticket]
                     # An abandonment does not reorder the line, so it is recorded when that customer's turn comes.
-                    gave_up = impatient and waited > patience[visit // visits]
+                    gave_up = impatient and waited > patience[visit]
                     if not fits:
-                        deadline = ticket_time[ticket] + patience[visit // visits] if impatient else np.inf
+                        deadline = ticket_time[ticket] + patience[visit] if impatient else np.inf
                         gave_up = deadline <= now
                         if not gave_up:
                             unblocked[station] = deadline
@@ -306,7 +331,7 @@ def forward(
                     order[taped] = visit
                     taped += 1
                     if gave_up:
-                        wait[visit] = patience[visit // visits]
+                        wait[visit] = patience[visit]
                         link[visit] = ABANDONED
                         cause, is_unblocked = visit if is_unblocked else cause, False
                         continue
@@ -315,17 +340,23 @@ def forward(
                     held = service[visit]
                     if fit is not None and has_names:
                         held /= _take(fit, run, visit, station, servers[station], holders, idle_since)
+                    if has_delays:
+                        if _goes_on(opens, route, visit):
+                            comes = now + held + delays[visit + 1]
+                            push(end_times, end_visits, under_way, comes, all_visits + visit + 1)
+                            under_way += 1
+                        held += demand.pauses[run, visit]
                     if has_rests:
-                        held += rests[visit // visits] * np.exp(-waited / demand.fading)
-                    push(end_times, end_visits, in_service, now + held, visit)
-                    in_service += 1
+                        held += rests[visit] * np.exp(-waited / demand.fading)
+                    push(end_times, end_visits, under_way, now + held, visit)
+                    under_way += 1
                     idle[station] -= 1 if fit is None else fit.sizes[run, visit]
 
         # No server will ever come for those who are still waiting.
         for line in range(line_count):
             for ticket in tickets[heaps[line] : heaps[line] + queued[line]]:
                 visit = ticket_visit[ticket]
-                wait[visit] = patience[visit // visits] if impatient else np.inf
+                wait[visit] = patience[visit] if impatient else np.inf
                 link[visit] = ABANDONED if wait[visit] < np.inf else STRANDED
                 order[taped] = visit
                 taped += 1
@@ -333,12 +364,11 @@ def forward(
 
 
 @kernel
-def backward(first: int, last: int, tape: Tape, to_waits: np.ndarray, gradients: Gradients) -> None:
+def backward(first: int, last: int, tape: Tape, opens: np.ndarray, to_waits: np.ndarray, gradients: Gradients) -> None:
     """Walks the tape in reverse. ``to_x`` is the derivative of the loss in x.
 
     The derivative in a visit's service time is that in its departure, so ``to_service`` gathers those.
     """
-    visits = tape.links.shape[1] // max(gradients.arrivals.shape[1], 1)
     for run in range(first, last):
         to_service = gradients.services[run]
         for visit in tape.orders[run, : tape.counts[run]][::-1]:
@@ -354,8 +384,7 @@ def backward(first: int, last: int, tape: Tape, to_waits: np.ndarray, gradients:
                 to_joining = -to_wait
             elif link == ABANDONED:
                 to_joining, to_service[visit] = to_service[visit], 0.0  # others may have waited for it to give up
-                gradients.patience[run, visit // visits] = to_wait + to_joining
-            if visit % visits:  # it joined when the visit before it departed
+                gradients.patience[run, visit] = to_wait + to_joining
+            gradients.joining[run, visit] = to_joining
+            if not opens[run, visit]:  # it set out when the visit before it departed
                 to_service[visit - 1] += to_joining
-            else:
-                gradients.arrivals[run, visit // visits] = to_joining

@@ -1,0 +1,1 @@
+"""Logs of a network, in which a case makes visits to stations."""

@@ -1,0 +1,161 @@
+"""All that is learned of a network without a neural network: its pools, routes and delays."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.errors import InputError
+from dgst.logs.customers import STATION, Customers, label, labelled
+from dgst.logs.visits.journeys import Journeys
+from dgst.networks.delays import Delays, Distributions
+from dgst.networks.pools import Pool, learn_queueing
+from dgst.networks.routes import OUTSIDE, Routes, Steps
+from dgst.networks.sharing import shared_stations
+from dgst.system.classes import class_columns, labels_of
+
+_NAMED = 30  # stations in an error
+
+
+@dataclass
+class Usual:
+    """How the training log's cases fared, which is what a user would expect without a model.
+
+    Args:
+        stay: The mean.
+        visits, wait, work: For each station: its visits for each case, and the mean wait and duration of one.
+        flows: Each step that was seen: from which station, to which, and how often for each case.
+        column, labels, durations: Durations by station, and by the labels of the first covariate that has only a few.
+    """
+
+    stay: float
+    visits: list[float]
+    wait: list[float]
+    work: list[float]
+    flows: list[list[float]]
+    column: str | None
+    labels: list[str]
+    durations: Distributions
+
+    @classmethod
+    def of(cls, journeys: Journeys, steps: Steps) -> "Usual":
+        visits, cases = journeys.visits, len(journeys.firsts)
+        is_done = ~visits.is_open & ~visits.is_lost & ~journeys.gave_up
+        times = pd.DataFrame({"wait": visits.start - visits.arrival, "work": visits.duration})[is_done]
+        means = times.groupby(steps.station[is_done]).mean().reindex(range(steps.station.max() + 1), fill_value=0)
+        exits = steps.station[journeys.lasts[~journeys.is_under_way]]
+        pairs = pd.DataFrame({"from": [*steps.before, *exits], "to": [*steps.station, *[OUTSIDE] * len(exits)]})
+        column = next((name for name in class_columns(visits) if name != STATION), None)
+        labels = labels_of(visits.rows, column)
+        return cls(
+            stay=float(journeys.stays()[~journeys.is_under_way | journeys.is_under_way.all()].mean()),
+            visits=(np.bincount(steps.station) / cases).tolist(),
+            wait=means["wait"].tolist(),
+            work=means["work"].tolist(),
+            flows=(pairs.value_counts() / cases).reset_index().to_numpy().tolist(),
+            column=column,
+            labels=list(labels.categories),
+            durations=Distributions.fit(steps.station[is_done], labels.codes[is_done], visits.duration[is_done]),
+        )
+
+    def resampled(self, visits: Customers, station: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Durations of shape (visits, draws)."""
+        labels = labels_of(visits.rows, self.column)
+        places = self.durations.places(station, pd.Index(self.labels).get_indexer(labels.categories)[labels.codes])
+        return self.durations.quantiles(places[:, None], rng.random((len(station), draws)))
+
+
+@dataclass
+class Layout:
+    """
+    Args:
+        stations: Their names, in the order in which the log first shows them.
+        ways: From the end of one visit to the arrival at the next.
+        holds: From an arrival until the visit joins its queue. Where there is none, that is the whole wait.
+    """
+
+    stations: list[str]
+    pools: list[Pool]
+    routes: Routes
+    ways: Delays
+    holds: Delays
+    usual: Usual
+
+    @cached_property
+    def pool_of(self) -> np.ndarray:
+        """For each station."""
+        found = np.empty(len(self.stations), int)
+        for number, pool in enumerate(self.pools):
+            found[pool.stations] = number
+        return found
+
+    def name_of(self, pool: Pool) -> str:
+        return " + ".join(self.stations[station] for station in pool.stations)
+
+    def station_named(self, name: Any, where: str) -> int:
+        if (text := label(name)) not in self.stations:
+            listed = ", ".join(map(repr, self.stations[:_NAMED])) + " and more" * (len(self.stations) > _NAMED)
+            raise InputError(f"{where} names the station {text!r}, which the model does not know. It has {listed}.")
+        return self.stations.index(text)
+
+    def numbers_of(self, column: pd.Series, where: str) -> np.ndarray:
+        """Of the stations in a column, all of which must be known."""
+        labels = labelled(column).remove_unused_categories()
+        return np.array([self.station_named(name, where) for name in labels.categories], int)[labels.codes]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(replace(self, pools=[])) | {"pools": [pool.to_json() for pool in self.pools]}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Layout":
+        usual = saved["usual"]
+        return cls(
+            stations=saved["stations"],
+            pools=[Pool.from_json(each) for each in saved["pools"]],
+            routes=Routes.from_json(saved["routes"]),
+            ways=Delays.from_json(saved["ways"]),
+            holds=Delays.from_json(saved["holds"]),
+            usual=Usual(**usual | {"durations": Distributions(**usual["durations"])}),
+        )
+
+
+def learn_layout(log: Customers, system: str, seed: int) -> tuple[Layout, Customers]:
+    """Also ``log`` with each visit as long as it held its server. ``system`` is the key of that name."""
+    if system == "shared":
+        raise InputError("The pools of a network have queues, so system=shared cannot be learned. Leave it out.")
+    log = _without_unused_stations(log)
+    names, real = list(log.rows[STATION].cat.categories), Journeys(log)
+    pools, durations, free = [], log.rows["duration"].copy(), pd.Series(False, log.everyone()[0].rows.index)
+    for stations in shared_stations(log):
+        found = learn_queueing(_at(log, stations), {"auto": None, "fifo": True, "none": False}[system], seed)
+        pools.append(Pool(stations, found.system))
+        durations.loc[found.log.rows.index], free.loc[found.log.rows.index] = found.log.rows["duration"], found.free
+    log = replace(log, rows=log.rows.assign(duration=durations))
+    journeys = Journeys(log)
+    visits, routes = journeys.visits, Routes.fit(real, names)
+    steps = routes.steps_of(journeys, journeys.stations_among(names))
+    # Near the end of the export only the short delays show, and after a lost end none does.
+    is_shown = journeys.is_first | ~np.roll(journeys.is_recent | visits.is_lost, 1)
+    is_shown |= np.bincount(steps.station, is_shown)[steps.station] == 0
+    ways = np.where(is_shown, np.maximum(visits.arrival - journeys.ready, 0), np.nan)
+    holds = np.where(is_shown & free.loc[visits.rows.index].to_numpy(), visits.start - visits.arrival, np.nan)
+    delays = Delays.fit(steps, journeys.ready, ways, log.clock), Delays.fit(steps, visits.arrival, holds, log.clock)
+    return Layout(names, pools, routes, *delays, Usual.of(real, steps)), log
+
+
+def _without_unused_stations(log: Customers) -> Customers:
+    used = list(log.everyone()[0].rows[STATION].unique())
+
+    def kept(rows: pd.DataFrame) -> pd.DataFrame:
+        return rows.assign(**{STATION: rows[STATION].cat.set_categories(used)})
+
+    return replace(log, rows=kept(log.rows), abandoned=None if log.abandoned is None else kept(log.abandoned))
+
+
+def _at(log: Customers, stations: list[int]) -> Customers:
+    def own(rows: pd.DataFrame) -> pd.DataFrame:
+        return rows[rows[STATION].cat.codes.isin(stations)]
+
+    return replace(log, rows=own(log.rows), abandoned=None if log.abandoned is None else own(log.abandoned))

@@ -1,0 +1,63 @@
+"""A learned network in words."""
+
+from dataclasses import dataclass
+
+from dgst.choices import Choice, choices
+from dgst.logs.clock import Clock
+from dgst.networks.delays import Delays
+from dgst.networks.fitted import FittedNetwork
+from dgst.networks.layout import Layout
+from dgst.networks.pools import Pool
+
+
+@dataclass(frozen=True, repr=False)
+class NetworkSystem:
+    """What was learned of each pool. ``print`` says it in words."""
+
+    layout: Layout
+    clock: Clock
+    kind = "network"
+
+    @property
+    def pools(self) -> list[list[str]]:
+        """The stations of each."""
+        return [[self.layout.stations[each] for each in pool.stations] for pool in self.layout.pools]
+
+    @property
+    def delays(self) -> list[str]:
+        """The stations whose waits no queue explains."""
+        pools = zip(self.pools, self.layout.pools, strict=True)
+        return [name for names, pool in pools if pool.system.desks is None for name in names]
+
+    def __repr__(self) -> str:
+        return "\n".join(self.sentences())
+
+    def sentences(self) -> list[str]:
+        return [f"{self.layout.name_of(pool)}: {self.words(pool)}" for pool in self.layout.pools]
+
+    def words(self, pool: Pool) -> str:
+        if pool.system.desks is None:
+            return f"No queue, since {pool.system.remark}. Its waits are delays, which do not respond to demand."
+        return " ".join(pool.system.sentences())
+
+
+def network_choices(model: FittedNetwork) -> list[Choice]:
+    layout, tree = model.layout, model.layout.routes.tree
+    found = [*choices(model.entries), *(each for each in choices(model.worker) if each.about not in _OF_ENTRIES)]
+    splits = (len(tree.clue) - len(layout.stations)) // 2
+    found.append(Choice("routes", f"a tree with {splits:,} splits", "each is beyond chance in the training log"))
+    found += [_delay_choice("ways", layout.ways), _delay_choice("other waits", layout.holds)]
+    for pool in layout.pools:
+        made = "no queue" if pool.system.desks is None else pool.system.headline()
+        found.append(Choice("pool", f"{layout.name_of(pool)}: {made}", pool.system.remark))
+    return found
+
+
+_OF_ENTRIES = ("counts", "gaps", "marks", "system")
+
+
+def _delay_choice(about: str, delays: Delays) -> Choice:
+    if not any(map(any, delays.lengths.points)):
+        return Choice(about, "none", "the log has none")
+    made = "drawn by station" + ", and ending by the clock" * (delays.pace is not None)
+    return Choice(about, made, f"a case's successive ones have a correlation of {delays.persistence:.2f}")

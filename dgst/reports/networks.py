@@ -1,0 +1,133 @@
+"""The reports on a network: its map, where a server helps most, and whether a what-if can be trusted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.clock import Clock
+from dgst.logs.customers import Customers
+from dgst.networks.fitted import FittedNetwork
+from dgst.networks.futures import NetworkSimulation
+from dgst.networks.words import NetworkSystem, network_choices
+from dgst.reports import network_figures as figures
+from dgst.reports.page import Check, Page, Section, log_section
+from dgst.scores.networks import NetworkReplay
+
+_MOSTLY_DELAYS = 0.5  # of a stay
+_ALIKE_ROUTES, _AS_GOOD = 0.15, 1.01
+_NAMED = 4  # stations
+
+
+def ranking_rows(ranking: pd.DataFrame, clock: Clock) -> list[list[str]]:
+    """With a header."""
+    rows = [["pool", "servers", "busy", "wait", "one more server gains", "elasticity"]]
+    for pool in ranking.itertuples():
+        own = ["no queue", "", clock.length(pool.wait), ""]
+        if np.isfinite(pool.servers):
+            gain = f"{_signed(pool.gain, clock)} ({_signed(pool.gain_low, clock)} to {_signed(pool.gain_high, clock)})"
+            own = [f"{pool.servers:.3g}", f"{pool.utilisation:.0%}", clock.length(pool.wait), gain]
+        rows.append([" + ".join(pool.stations), *own, f"{pool.elasticity:.2f}"])
+    return rows
+
+
+def _signed(length: float, clock: Clock) -> str:
+    return "−" * (length < 0) + clock.length(abs(length))
+
+
+def bottleneck_sentence(ranking: pd.DataFrame, clock: Clock) -> str:
+    best = ranking.iloc[0]
+    if not best["gain_low"] > 0:
+        return "One more server would not clearly shorten stays at any pool."
+    text = (
+        f"One more server helps most at {' + '.join(best['stations'])}: stays get {clock.length(best['gain'])} shorter."
+    )
+    if len(ranking) > 1 and ranking["gain_high"][1] >= best["gain_low"]:
+        text += f" That is not clearly more than at {' + '.join(ranking['stations'][1])}."
+    return text
+
+
+def opening_sections(ranking: pd.DataFrame, simulation: NetworkSimulation) -> list[Section]:
+    """The map and the ranking."""
+    loads, layout = simulation.pools.loads, simulation.pools.layout
+    clock, (header, *rows) = loads.scene.clock, ranking_rows(ranking, loads.scene.clock)
+    text = (
+        f"From {loads.paths} simulations of the next {clock.length(loads.end - loads.scene.begin)}, the same for each "
+        "pool. The elasticity is the percentage by which stays grow for each percent more work there."
+    )
+    pictures = [figures.gains(ranking, clock)] if ranking["servers"].notna().any() else []
+    return [
+        Section("The network", pictures=[figures.network_map(layout, ranking, simulation.waits(), clock)]),
+        Section("Where one more server helps", text, header, rows, pictures),
+    ]
+
+
+def station_rows(stations: pd.DataFrame, clock: Clock) -> list[list[str]]:
+    """With a header. A replay's table has the real figures too."""
+    shown = {"visits": "{:.2f}".format, "wait": clock.length, "duration": clock.length}
+    names = [(side + name, show) for name, show in shown.items() for side in ("real_", "") if side + name in stations]
+    rows = [[str(station), *(show(row[name]) for name, show in names)] for station, row in stations.iterrows()]
+    return [["station", *(name.replace("_", " ") for name, _ in names)], *rows]
+
+
+def replay_section(replay: NetworkReplay, clock: Clock) -> Section:
+    header, *rows = station_rows(replay.stations, clock)
+    text = (
+        f"The first arrivals of {len(replay.real_stays):,} real cases, sent through the learned network "
+        f"{len(replay.stays)} times. Visits are for each case, and waits and durations for each visit."
+    )
+    return Section(
+        "Replayed beside real", text, header, rows, [figures.stays(replay, clock), figures.waits(replay, clock)]
+    )
+
+
+def replay_checks(model: FittedNetwork, found: dict[str, Any], clock: Clock) -> list[Check]:
+    """``found`` are the metrics of a replay. The first check says whether a what-if can be trusted."""
+    checks = []
+    for name, title in (("stay", "Mean stay in a replay"), ("wait", "A case's waits in a replay")):
+        own = found[name]
+        real, replayed, plain = (clock.length(own[key]) for key in ("real", "replayed", "training_mean"))
+        figure = f"{replayed} against {real} in truth; the training log's mean is {plain}"
+        checks.append(Check(title, own["agrees"], figure, "See which station is off, and whether its servers changed"))
+    figure = f"{found['routes']:.0%} of the runs of three stations differ"
+    checks.append(Check("Routes", found["routes"] <= _ALIKE_ROUTES, figure, "Add covariates that decide the route"))
+    usual, delays = model.layout.usual, NetworkSystem(model.layout, clock).delays
+    waited = {
+        name: usual.visits[at] * usual.wait[at] for at, name in enumerate(model.layout.stations) if name in delays
+    }
+    share = min(sum(waited.values()) / max(usual.stay, 1e-300), 1)
+    if not all(check.is_fine for check in checks[:2]):
+        figure, advice = "cannot be trusted, since a replay misses what happened", "Take them as rough at best"
+    elif share > _MOSTLY_DELAYS:
+        named = ", ".join(sorted(waited, key=lambda name: -waited[name])[:_NAMED])
+        figure = f"cannot be trusted, since {share:.0%} of a stay is waits that no queue explains, most at {named}"
+        advice = "Those do not respond to demand or servers. Use the model for logs and stays like today's"
+    else:
+        figure, advice = f"can be trusted; {share:.0%} of a stay is waits that no queue explains", ""
+    return [Check("What-ifs", not advice, figure, advice), *checks]
+
+
+def network_page(
+    metrics: dict[str, Any],
+    replay: NetworkReplay,
+    ranked: tuple[pd.DataFrame, NetworkSimulation],
+    whole: Customers,
+    warnings: Sequence[str],
+) -> Page:
+    model, clock = replay.model, whole.clock
+    checks = replay_checks(model, metrics["replay"], clock)
+    if (own := metrics["log_crps"]) is not None:
+        other = metrics["resample"]["log_crps"]
+        figure = f"log-CRPS {own:.3f}; resampling by station and kind has {other:.3f}"
+        checks.append(Check("Each visit's duration", own <= _AS_GOOD * other + 1e-3, figure, "Train on more rows"))
+    system = NetworkSystem(model.layout, clock)
+    sections = [
+        *opening_sections(*ranked),
+        replay_section(replay, clock),
+        Section("The pools", rows=[[model.layout.name_of(pool), system.words(pool)] for pool in model.layout.pools]),
+        Section("What a simulation does", header=["", "choice", "evidence"], rows=network_choices(model)),
+        log_section(whole),
+    ]
+    verdict = [bottleneck_sentence(ranked[0], clock), *ranked[1].warnings(), *warnings]
+    return Page(f"The network of {whole.reading.source}", verdict, sections, checks, opening=2)
