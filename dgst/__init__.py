@@ -7,7 +7,7 @@ from dgst.utils.lazy import lazy_names
 from dgst.version import VERSION
 
 if TYPE_CHECKING:
-    from dgst import control, distributions, nn, plots, queues, training
+    from dgst import control, datasets, distributions, nn, plots, queues, training
     from dgst.calibration.calibrate import calibrate
     from dgst.loading import load
     from dgst.logs.log import Log
@@ -29,6 +29,7 @@ __all__ = [
     "bottlenecks",
     "calibrate",
     "control",
+    "datasets",
     "distributions",
     "evaluate",
     "fit",
@@ -50,6 +51,7 @@ __getattr__ = lazy_names(
         "bottlenecks": "networks.ranking",
         "calibrate": "calibration.calibrate",
         "control": "control",
+        "datasets": "datasets",
         "distributions": "distributions",
         "evaluate": "scores.evaluation",
         "fit": "training.fitting",

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from dgst.demand.model import Demand
-from dgst.demand.population import Column
+from dgst.demand.population import Column, in_log_order
 from dgst.errors import InputError, whole_number
 from dgst.features.arrivals import GapFacts, chunks
 from dgst.features.features import Features
 from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
+from dgst.logs.formats.simulated import Own
 from dgst.logs.writing.form import Form
 from dgst.nn.blend import Blend
 from dgst.nn.build import build_arrivals, build_noise, build_service
@@ -186,6 +187,12 @@ class Fitted:
         """Of the training log's customers who were served."""
         durations = self.worker.memory.durations
         return float(durations[np.isfinite(durations)].mean())
+
+    @property
+    def own_tables(self) -> Own:
+        columns, options = in_log_order(self.memory.population), self.memory.options
+        kinds = {column.name: column.kind for column in columns if column.name not in ("group", "wait")}
+        return Own(kinds, self.features.clock.seconds, "station" in options or "stations" in options)
 
     def counted_because(self) -> str | None:
         """Why the times of its log show no more than counts do, if that is so."""

@@ -15,7 +15,8 @@ from dgst.errors import InputError, whole_number
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
-from dgst.logs.read import Source, read_log
+from dgst.logs.options import Options
+from dgst.logs.read import Source, read_with_warnings
 from dgst.prediction.importance import importance
 from dgst.prediction.intensity import intensity
 from dgst.prediction.predict import predict
@@ -346,9 +347,9 @@ def require_no_future(horizon: Any, demand: float, start: Any, holidays: Any) ->
 
 def read_for(fitted: Fitted, source: Log | Source, new_customers: bool = False) -> Customers:
     """The customers of a log, or of a table or file that is read as the training log was."""
-    if not isinstance(source, Log):
-        source = read_log(source, new_customers=new_customers, **fitted.memory.options)
-    return customers_of(source)
+    if isinstance(source, Log):
+        return customers_of(source)
+    return read_with_warnings(source, Options(**fitted.memory.options), new_customers, fitted.own_tables)
 
 
 def read_history(fitted: Fitted, history: Log | Source | None) -> Customers | None:

@@ -14,7 +14,7 @@ from dgst.features.keys import Turns
 from dgst.features.stale import Snapshot, stale_inputs
 from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
 from dgst.nn.recurrence import by_doubling, recurrence
-from dgst.reports.together import together_verdict
+from dgst.reports.together import are_narrow
 from dgst.simulation.legacy import is_legacy
 from dgst.training import Recipe
 
@@ -121,12 +121,12 @@ def test_the_critic_teaches_a_shared_jam_and_without_it_the_verdict_warns():
     found = dgst.evaluate(fit_jammed(train), test, train, draws=2)["together"]
     assert found["autocorrelation"]["real"][0] == pytest.approx(0.38, abs=0.08)
     assert found["autocorrelation"]["generated"][:4] == pytest.approx(0.4 * 0.95 ** np.array([1, 2, 4, 8]), abs=0.1)
-    assert found["block_means"]["30"]["coverage_90"] > 0.8 and "narrow" not in together_verdict(found)[0]
+    assert found["block_means"]["30"]["coverage_90"] > 0.8 and not are_narrow(found)
 
     without = fit_jammed(train, "model.adversarial_steps=0")
     assert [stage.stage for stage in without._fitted.memory.stages] == ["arrivals", "distribution"]
     found = dgst.evaluate(without, test, train, draws=2)["together"]
-    assert found["autocorrelation"]["generated"][0] < 0.1 and "too narrow" in together_verdict(found)[0]
+    assert found["autocorrelation"]["generated"][0] < 0.1 and are_narrow(found)
 
 
 def test_independent_durations_stay_independent():
@@ -155,7 +155,6 @@ def test_a_simulation_starts_from_a_changed_level_and_stays_there(fifths_after_a
 
 
 @pytest.mark.filterwarnings("ignore:The load leaves")
-@pytest.mark.xfail(reason="The spread is 0.37: averages beyond the trained range move the two kinds unevenly.")
 def test_a_changed_level_keeps_the_spread(fifths_after_a_change):
     assert fifths_after_a_change.std().tolist() == pytest.approx([0.3] * 5, rel=0.2)
 

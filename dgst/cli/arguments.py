@@ -26,13 +26,14 @@ _TEXT_KEYS = {
     "policy",
     "network",
     "station",
+    "hours",
     *(f"data.{name}" for name in _DATA_TEXT.split()),
 }
 _LIST_KEYS = {"data.covariates", "data.categorical", "data.tags", "data.still_open", "models"}
 # Lists of numbers or lengths. The second kind may also be one value, or a file.
 _PLAIN_LISTS = {"quantiles", "hidden", "shifts"}
 _PERHAPS_LISTS = {"seeds", "servers", "holidays", "trainer.devices"}
-_NEVER_SWEPT = {"out", "data.where", "data.abandoned", "data.decimal", "data.time_format", "data.stations"}
+_NEVER_SWEPT = {"out", "hours", "data.where", "data.abandoned", "data.decimal", "data.time_format", "data.stations"}
 
 
 def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
@@ -72,7 +73,7 @@ def _value(key: str, text: str, sweeping: bool) -> str:
     has_commas = "," in text and not sweeping and not os.path.exists(text)
     if is_bare and (key in _PLAIN_LISTS or (key in _PERHAPS_LISTS and has_commas)):
         return f"[{text}]"
-    if text.startswith("[") and key == "holidays" and not os.path.exists(text):
+    if text.startswith("[") and key in ("holidays", "hours") and not os.path.exists(text):
         return text
     if text == "null" or key not in _TEXT_KEYS | _LIST_KEYS:
         return text

@@ -2,11 +2,15 @@
 
 import re
 import sys
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dgst.reports.page import Page
+
+
+_WIDTH = 80  # of a figure in the opening table
 
 
 def _printable(text: str) -> str:
@@ -31,7 +35,8 @@ def say_page(page: "Page") -> None:
     """What a report opens with. Advice stands below the figure that it is about."""
     rows = []
     for what, state, figure, advice in (check.cells for check in page.checks):
-        rows += [[what, state, figure], *[["", "", f"{advice}."]] * bool(advice)]
+        first, *others = textwrap.wrap(figure, _WIDTH) + textwrap.wrap(advice and f"To do: {advice}.", _WIDTH)
+        rows += [[what, state, first], *(["", "", line] for line in others)]
     if rows:
         say_table(rows)
         say("")

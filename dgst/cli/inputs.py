@@ -22,7 +22,9 @@ def read_aloud(
     is_training: bool = False,
 ) -> tuple[Customers, list[str]]:
     """Read a log, the way that ``model``'s was, and say what was guessed and set aside. Return it with its warnings."""
-    log, table = open_log(data, paths, model.memory.options if model else None, new_customers)
+    log, table = open_log(
+        data, paths, model.memory.options if model else None, new_customers, model.own_tables if model else None
+    )
     for note in log.reading.notes:
         warn(note, "note")
     for heading, text in removals(log):

@@ -6,6 +6,7 @@ from typing import Any
 
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
+from dgst.logs.formats.simulated import Own
 from dgst.logs.options import LISTS, SHAPES, Options
 from dgst.logs.read import read
 from dgst.logs.table import Table
@@ -16,7 +17,11 @@ def names_a_log(data: dict[str, Any], paths: Sequence[str]) -> bool:
 
 
 def open_log(
-    data: dict[str, Any], paths: Sequence[str], inherited: dict[str, Any] | None = None, new_customers: bool = False
+    data: dict[str, Any],
+    paths: Sequence[str],
+    inherited: dict[str, Any] | None = None,
+    new_customers: bool = False,
+    own: Own | None = None,
 ) -> tuple[Customers, Table | None]:
     """The log, and the table it came from unless it is synthetic.
 
@@ -44,7 +49,7 @@ def open_log(
                 given["where"] = f"{month} and ({given['where']})" if "where" in given else month
     if not source:
         raise InputError("No log was given. Add its path, or choose one such as data=flights or data=h-ps.")
-    return read(source, Options(**_merge(inherited or {}, given)), new_customers)
+    return read(source, Options(**_merge(inherited or {}, given)), new_customers, own)
 
 
 def _merge(inherited: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

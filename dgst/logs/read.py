@@ -15,6 +15,7 @@ from dgst.logs.containers.sources import expand, streams
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
 from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.simulated import Own, own_options
 from dgst.logs.intervals.reading import read_report
 from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
 from dgst.logs.log import Log
@@ -126,7 +127,11 @@ def read_log(
         new_customers: Whether the log may lack a departure or duration, as one to predict for does.
     """
     options = Options(**{name: value for name, value in locals().items() if name not in ("source", "new_customers")})
-    log, table = read(source, options, new_customers)
+    return Log(read_with_warnings(source, options, new_customers))
+
+
+def read_with_warnings(source: Source, options: Options, new_customers: bool, own: Own | None = None) -> Customers:
+    log, table = read(source, options, new_customers, own)
     for note in table.warnings:
         logging.getLogger("dgst").warning("%s: %s", table.source, note)
     if counts := [
@@ -135,16 +140,23 @@ def read_log(
         logging.getLogger("dgst").warning(
             "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)
         )
-    return Log(log)
+    return log
 
 
 @inferring_text()
-def read(source: Source | Loaded, given: Options, new_customers: bool = False) -> tuple[Customers, Table]:
-    """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration."""
+def read(
+    source: Source | Loaded, given: Options, new_customers: bool = False, own: Own | None = None
+) -> tuple[Customers, Table]:
+    """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration.
+
+    ``own`` describes the tables of the model that the log is for, which are then read as well.
+    """
     check_format(given.format)
     unit_size(given.unit)
+    tables = read_tables(source, given)
+    given = given if own is None else own_options(tables[0], given, own)
     is_network = given.station is not None or given.stations is not None
-    table, layout = interpret(read_tables(source, given), "table" if is_network else given.format)
+    table, layout = interpret(tables, "table" if is_network else given.format)
     if not len(table):
         reasons = ", ".join(
             f"{entry['count']:,} {reason}" for reason, entry in (table.left_out | table.set_aside).items()

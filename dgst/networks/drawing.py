@@ -178,7 +178,8 @@ class NetworkLoads:
         log = work_inputs(cases, steps, model.layout.stations, model.kinds)
         states = torch.zeros(len(log), model.worker.arrivals.hidden, device="cpu")
         run = FreeRun(self.outset, paths, stream_seed(self.seed, "work", paths.start))
-        return run.work(Newcomers(log, cases.rows["path"].to_numpy()[steps.case], states))
+        work = run.work(Newcomers(log, cases.rows["path"].to_numpy()[steps.case], states))
+        return torch.minimum(work, torch.from_numpy(np.take(model.layout.usual.longest, steps.station)))
 
     def _delays(
         self, steps: Steps, entered: np.ndarray, joins: np.ndarray, work: np.ndarray, rng: np.random.Generator

@@ -90,6 +90,10 @@ class FittedNetwork:
         """See :func:`work_log`."""
         return work_log(*self.journeys(log, name), self.layout.stations, self.kinds)
 
+    def bounded(self, work: Customers, draws: np.ndarray) -> np.ndarray:
+        """``draws`` for the rows of a :meth:`work_log`, within what their stations allow."""
+        return np.minimum(draws, np.take(self.layout.usual.longest, work.rows[STATION].cat.codes)[:, None])
+
     def to(self, device: torch.device) -> None:
         self.entries.device = self.worker.device = device
 

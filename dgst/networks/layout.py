@@ -11,11 +11,12 @@ from dgst.errors import InputError
 from dgst.logs.customers import STATION, Customers, label, labelled
 from dgst.logs.visits.journeys import Journeys
 from dgst.networks.delays import Delays, Distributions
-from dgst.networks.pools import Pool, learn_queueing
+from dgst.networks.pools import Pool, learn_pool
 from dgst.networks.routes import OUTSIDE, Routes, Steps
 from dgst.networks.sharing import shared_stations
 from dgst.system.classes import class_columns, labels_of
 
+_ROOM = 10  # over the root of its visits: the share by which a draw may exceed the longest of its station
 _NAMED = 30  # stations in an error
 
 
@@ -26,6 +27,7 @@ class Usual:
     Args:
         stay: The mean.
         visits, wait, work: For each station: its visits for each case, and the mean wait and duration of one.
+        longest: For each station, the longest duration that may be drawn.
         flows: Each step that was seen: from which station, to which, and how often for each case.
         column, labels, durations: Durations by station, and by the labels of the first covariate that has only a few.
     """
@@ -34,6 +36,7 @@ class Usual:
     visits: list[float]
     wait: list[float]
     work: list[float]
+    longest: list[float]
     flows: list[list[float]]
     column: str | None
     labels: list[str]
@@ -54,6 +57,7 @@ class Usual:
             visits=(np.bincount(steps.station) / cases).tolist(),
             wait=means["wait"].tolist(),
             work=means["work"].tolist(),
+            longest=_longest(visits, steps.station),
             flows=(pairs.value_counts() / cases).reset_index().to_numpy().tolist(),
             column=column,
             labels=list(labels.categories),
@@ -65,6 +69,13 @@ class Usual:
         labels = labels_of(visits.rows, self.column)
         places = self.durations.places(station, pd.Index(self.labels).get_indexer(labels.categories)[labels.codes])
         return self.durations.quantiles(places[:, None], rng.random((len(station), draws)))
+
+
+def _longest(visits: Customers, station: np.ndarray) -> list[float]:
+    """One network draws for all stations, so its rare draws would reach the longest of any, and block a quick one."""
+    seen = pd.Series(visits.duration).groupby(station)
+    own = (seen.max() * (1 + _ROOM / np.sqrt(seen.count()))).fillna(np.nanmax(visits.duration))
+    return (own + visits.duration_tick).tolist()
 
 
 @dataclass
@@ -121,20 +132,20 @@ class Layout:
         )
 
 
-def learn_layout(log: Customers, system: str, seed: int) -> tuple[Layout, Customers]:
-    """Also ``log`` with each visit as long as it held its server. ``system`` is the key of that name."""
+def learn_layout(log: Customers, system: str, seed: int) -> Layout:
+    """``system`` is the key of that name."""
     if system == "shared":
         raise InputError("The pools of a network have queues, so system=shared cannot be learned. Leave it out.")
     log = _without_unused_stations(log)
-    names, real = list(log.rows[STATION].cat.categories), Journeys(log)
-    pools, durations, free = [], log.rows["duration"].copy(), pd.Series(False, log.everyone()[0].rows.index)
+    names, journeys = list(log.rows[STATION].cat.categories), Journeys(log)
+    pools, free = [], pd.Series(False, log.everyone()[0].rows.index)
     for stations in shared_stations(log):
-        found = learn_queueing(_at(log, stations), {"auto": None, "fifo": True, "none": False}[system], seed)
-        pools.append(Pool(stations, found.system))
-        durations.loc[found.log.rows.index], free.loc[found.log.rows.index] = found.log.rows["duration"], found.free
-    log = replace(log, rows=log.rows.assign(duration=durations))
-    journeys = Journeys(log)
-    visits, routes = journeys.visits, Routes.fit(real, names)
+        own = _at(log, stations)
+        pool, free.loc[own.rows.index] = learn_pool(
+            own, stations, {"auto": None, "fifo": True, "none": False}[system], seed
+        )
+        pools.append(pool)
+    visits, routes = journeys.visits, Routes.fit(journeys, names)
     steps = routes.steps_of(journeys, journeys.stations_among(names))
     # Near the end of the export only the short delays show, and after a lost end none does.
     is_shown = journeys.is_first | ~np.roll(journeys.is_recent | visits.is_lost, 1)
@@ -142,7 +153,7 @@ def learn_layout(log: Customers, system: str, seed: int) -> tuple[Layout, Custom
     ways = np.where(is_shown, np.maximum(visits.arrival - journeys.ready, 0), np.nan)
     holds = np.where(is_shown & free.loc[visits.rows.index].to_numpy(), visits.start - visits.arrival, np.nan)
     delays = Delays.fit(steps, journeys.ready, ways, log.clock), Delays.fit(steps, visits.arrival, holds, log.clock)
-    return Layout(names, pools, routes, *delays, Usual.of(real, steps)), log
+    return Layout(names, pools, routes, *delays, Usual.of(journeys, steps))
 
 
 def _without_unused_stations(log: Customers) -> Customers:

@@ -14,7 +14,7 @@ from torch import nn
 from dgst.choices import Choice
 from dgst.errors import InputError, whole_number
 from dgst.logs.customers import Customers
-from dgst.logs.log import Log
+from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source
 from dgst.logs.visits.journeys import Journeys
 from dgst.model import Model, read_for, read_history, require_no_future
@@ -73,7 +73,8 @@ class NetworkModel(Model):
     ) -> np.ndarray:
         """Draw each visit's duration, given its station, its route so far and its case's covariates."""
         work, places = self._work(log)
-        return Model(self._network.worker).sample(work, draws, seed=seed)[np.argsort(places)]
+        drawn = Model(self._network.worker).sample(work, draws, seed=seed)
+        return self._network.bounded(customers_of(work), drawn)[np.argsort(places)]
 
     def importance(
         self, log: Log | Source, history: Log | Source | None = None, *, draws: int = 32, seed: int = 0

@@ -2,10 +2,11 @@
 
 import heapq
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import STATION, Customers
@@ -35,39 +36,38 @@ class Pool:
     Args:
         stations: Those whose visits its servers take.
         system: Its queue. It has no mechanism where the waits are delays, and its ``remark`` says why.
+        longest_hold: Where recorded services overlap: the time after which one no longer holds its server.
     """
 
     stations: list[int]
     system: System
+    longest_hold: float | None = None
 
     def to_json(self) -> dict[str, Any]:
-        return {"stations": self.stations, "system": self.system.to_json()}
+        return {"stations": self.stations, "system": self.system.to_json(), "longest_hold": self.longest_hold}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Pool":
-        return cls(saved["stations"], System.from_json(saved["system"]))
+        return cls(saved["stations"], System.from_json(saved["system"]), saved["longest_hold"])
 
 
-@dataclass
-class Queueing:
-    """One account of a pool's visits.
+class _Account(NamedTuple):
+    """Of a pool's waits: its queue, which visits met none, their waits, and the error of a replay."""
 
-    Args:
-        log: Those that were served, each for as long as it held its server.
-        free: Which of them met no queue, so that their wait is a delay.
+    desks: Desks
+    free: np.ndarray
+    delays: np.ndarray
+    error: float
+
+
+def learn_pool(log: Customers, stations: list[int], may_queue: bool | None, seed: int) -> tuple[Pool, np.ndarray]:
+    """From the visits to these stations. Also which of the served met no queue, so that their wait is a delay.
+
+    ``may_queue`` is None if the evidence decides.
     """
 
-    log: Customers
-    free: np.ndarray
-    system: System
-    error: float = 1.0
-
-
-def learn_queueing(log: Customers, may_queue: bool | None, seed: int) -> Queueing:
-    """From the visits to one pool. ``may_queue`` is None if the evidence decides."""
-
-    def as_delays(remark: str) -> Queueing:
-        return Queueing(log, np.ones(len(log), bool), System(clock=log.clock, remark=remark))
+    def as_delays(remark: str) -> tuple[Pool, np.ndarray]:
+        return Pool(stations, System(clock=log.clock, remark=remark)), np.ones(len(log), bool)
 
     if may_queue is False:
         return as_delays("none was looked for")
@@ -76,14 +76,13 @@ def learn_queueing(log: Customers, may_queue: bool | None, seed: int) -> Queuein
     accounts = [_account(each, seed) for each in (log, _without_overlaps(log)) if each is not None]
     best = min(accounts, key=lambda each: each.error)
     remark = f"a replay of its waits has {best.error:.2f} times the error of resampling them"
-    if best.log is not log:
-        remark += ", once each service ends when the next begins"
-    if may_queue or best.error < _MOST_ERROR or best.system.has_patience:
-        return replace(best, system=replace(best.system, remark=remark))
-    return as_delays(remark)
+    if not (may_queue or best.error < _MOST_ERROR or best.desks.patience):
+        return as_delays(remark)
+    longest_hold = None if best is accounts[0] else _longest_hold(log, best, seed)
+    return Pool(stations, System(best.desks, clock=log.clock, remark=remark), longest_hold), best.free
 
 
-def _account(log: Customers, seed: int) -> Queueing:
+def _account(log: Customers, seed: int) -> _Account:
     rng = np.random.default_rng([seed, 13])
     is_prompt, free = _ends_as_a_server_comes(log), _met_no_queue(log)
     waits = log.start - log.arrival
@@ -97,7 +96,7 @@ def _account(log: Customers, seed: int) -> Queueing:
     is_queued = ~free & np.isfinite(waits)
     if is_queued.any() and is_prompt[is_queued].mean() < _PROMPT:
         desks = with_pause(desks, trials_of(queued, desks, rng), is_plain=True)
-    return Queueing(log, free, System(desks, clock=log.clock), _error(log, desks, delays, rng))
+    return _Account(desks, free, delays, _error(log, desks, delays, rng))
 
 
 def _ends_as_a_server_comes(log: Customers, shift: float = 0.0) -> np.ndarray:
@@ -141,24 +140,54 @@ def _without_overlaps(log: Customers) -> Customers | None:
     return replace(log, rows=log.rows.assign(duration=durations.round(6)))
 
 
-def _error(log: Customers, desks: Desks, delays: np.ndarray, rng: np.random.Generator) -> float:
-    """The CRPS of log waits in a replay with the real durations, over that of waits resampled by station."""
+def _replayable(log: Customers) -> Customers:
     log = log.latest(_MOST_REPLAYED)
-    log, desks = log.take(np.flatnonzero(~log.is_open)), replace(desks, patience=None)
-    if not len(log):
-        return 1.0
+    return log.take(np.flatnonzero(~log.is_open))
+
+
+def _shuffled(log: Customers, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Shape (paths, visits), within each station."""
+    by_station = pd.Series(values).groupby(log.rows[STATION].cat.codes.to_numpy())
+    return np.array([by_station.transform(lambda part: rng.permutation(part.to_numpy())) for _ in range(_PATHS)])
+
+
+def _replayed(
+    log: Customers, desks: Desks, delays: np.ndarray, work: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The waits for ``work`` of shape (paths, visits), with nobody giving up."""
+    desks, count = replace(desks, patience=None), len(log)
     roster = Roster.weekly(desks.capacity("").weekly, log.clock, log.arrival[0], log.until + WEEK)
-    replayed = rng.choice(delays, (_PATHS, len(log)))
-    for waits in replayed:
+    found = rng.choice(delays, work.shape)
+    for waits, own in zip(found, work, strict=True):
         order = np.argsort(log.arrival + waits, kind="stable")
         rows = log.rows.assign(arrival=log.arrival + waits).iloc[order]
-        crowd = Crowd(rows, np.zeros(len(log), int), log.duration[order], log.arrival[0], np.zeros(len(log), bool))
+        crowd = Crowd(rows, np.zeros(count, int), own[order], log.arrival[0], np.zeros(count, bool))
         waits[order] += desks.run(crowd, roster, desks.luck(crowd, rng)).wait
-    real = pd.Series(log.start - log.arrival)
-    by_station = real.groupby(log.rows[STATION].cat.codes.to_numpy())
-    resampled = np.array([by_station.transform(lambda part: rng.permutation(part.to_numpy())) for _ in range(_PATHS)])
+    return found
+
+
+def _error(log: Customers, desks: Desks, delays: np.ndarray, rng: np.random.Generator) -> float:
+    """The CRPS of log waits in a replay with the real durations, over that of waits resampled by station."""
+    if not len(log := _replayable(log)):
+        return 1.0
+    real = log.start - log.arrival
+    sides = _replayed(log, desks, delays, np.tile(log.duration, (_PATHS, 1)), rng), _shuffled(log, real, rng)
     unit = max(real.mean() / 4, log.duration_tick)
-    errors = [
-        paired_crps(np.log1p(each / unit), np.log1p(real.to_numpy() / unit)).sum() for each in (replayed, resampled)
-    ]
-    return float(max(errors[0], 0) / max(errors[1], 1e-300))
+    replayed, resampled = (paired_crps(np.log1p(each / unit), np.log1p(real / unit)).sum() for each in sides)
+    return float(max(replayed, 0) / max(resampled, 1e-300))
+
+
+def _longest_hold(log: Customers, account: _Account, seed: int) -> float | None:
+    """That with which a replay of resampled durations has the real mean wait, but at least their median."""
+    log = _replayable(log)
+    work = _shuffled(log, log.duration, np.random.default_rng([seed, 14]))
+
+    def excess(hold: float) -> float:
+        rng = np.random.default_rng([seed, 15])
+        waits = _replayed(log, account.desks, account.delays, np.minimum(work, hold), rng)
+        return float(waits.mean() - np.mean(log.start - log.arrival))
+
+    shortest, longest = np.quantile(log.duration, [0.5, 1]).tolist()
+    if excess(longest) <= 0:
+        return None
+    return shortest if excess(shortest) >= 0 else float(brentq(excess, shortest, longest, rtol=0.02))

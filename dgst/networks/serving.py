@@ -98,6 +98,8 @@ class Pools:
             if (desks := pool.system.desks) is None or not len(own := np.flatnonzero(pool_of == number)):
                 continue
             luck.pauses[own] = desks.pause.mean * rng.standard_exponential(len(own))
+            if pool.longest_hold is not None:
+                luck.pauses[own] -= (self.work_of(visits).detach().numpy()[own] - pool.longest_hold).clip(min=0)
             rows = self.rows_of(visits, own).assign(arrival=0.0)
             if desks.patience is not None:
                 luck.patience[own] = desks.patience.draw(rows, visits.waited[own], rng) - visits.waited[own]

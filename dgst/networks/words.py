@@ -38,7 +38,12 @@ class NetworkSystem:
     def words(self, pool: Pool) -> str:
         if pool.system.desks is None:
             return f"No queue, since {pool.system.remark}. Its waits are delays, which do not respond to demand."
-        return " ".join(pool.system.sentences())
+        sentences = pool.system.sentences()
+        if pool.longest_hold is not None:
+            sentences.append(
+                f"Its services overlap, so one holds its server for at most {self.clock.length(pool.longest_hold)}."
+            )
+        return " ".join(sentences)
 
 
 def network_choices(model: FittedNetwork) -> list[Choice]:

@@ -8,7 +8,7 @@ from dgst.nn.critic import Critic, SlopeCritic
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.modes import Anchors
-from dgst.nn.noise import NoiseGenerator
+from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.rules import Ruling
 from dgst.nn.service import KINDS, Service
@@ -60,6 +60,10 @@ def build_service(kind: str, settings: ServiceSettings, features: Features, stat
 def build_noise(settings: ServiceSettings, features: Features, state_size: int) -> NoiseGenerator:
     copier = None if features.rules.copied is None else Copier(features, settings.hidden)
     return NoiseGenerator(1 + len(features.keyed), state_size * settings.arrival_state, settings.hidden, copier)
+
+
+def build_noise_critic(settings: ServiceSettings, features: Features) -> NoiseCritic:
+    return NoiseCritic(1 + len(features.keyed), settings.critic_hidden, features.rules.copied is not None)
 
 
 def build_critic(settings: ServiceSettings, features: Features, state_size: int) -> Critic:

@@ -182,7 +182,8 @@ class Network(nn.Module):
             patience: A customer leaves the network rather than wait longer than this at any station.
             sizes, kinds: The servers that each customer holds at once, and its kind for any :class:`Crew`'s skills.
             delays: Of the routes' shape: the time before each visit joins its line, for which it needs no server.
-            pauses: Likewise: the time for which its server stays away after it. It has no gradient.
+            pauses: Likewise: the time for which its server stays away after it, or if negative by which it is free
+                early. It has no gradient.
 
         ``patience`` and ``priorities`` are given for each customer, or in the routes' shape for each visit.
         """
@@ -294,7 +295,7 @@ def _times(name: str, values: Any, routes: Tensor, batch: Batch) -> Tensor | Non
     except RuntimeError:
         shapes = f"{tuple(routes.shape)}; found {tuple(values.shape)}"
         raise InputError(f"{name} must have the routes' shape {shapes}.") from None
-    batch.check(name, values)
+    batch.check(name, values.abs() if name == "pauses" else values)
     return values
 
 

@@ -6,6 +6,7 @@ from dgst.reports.page import Section
 from dgst.scores.bands import EDGES, band_of, by_band
 
 USUAL_LEVEL = 0.8
+TRUSTED = "can be trusted"
 _FEWEST = 200  # customers in a band, for it to show anything
 _CLOSE, _ROUGH = 0.05, 0.1
 
@@ -32,9 +33,7 @@ def band_verdict(periods: pd.DataFrame, level: float, is_held_out: bool) -> str:
         return f"{found} The system was fitted to these days, so that is no check of a what-if."
     if abs(simulated - real) > _CLOSE:
         return f"{found} Take a what-if on demand or servers as a rough guide."
-    return (
-        f"{found} That is close, so a what-if on demand or servers can be trusted, near the loads that the log shows."
-    )
+    return f"{found} That is close, so a what-if on demand or servers {TRUSTED}, near the loads that the log shows."
 
 
 def band_section(periods: pd.DataFrame) -> Section:

@@ -12,7 +12,7 @@ from dgst.reports.page import Page, Section, log_section
 from dgst.scores.demand import BackTest
 from dgst.simulation.scene import Scene
 
-_LEVEL = 0.02  # a smaller difference in CRPS is a tie
+LEVEL = 0.02  # a smaller difference in CRPS is a tie
 _NAMED_DAYS, _LISTED_DAYS = 4, 40  # special days in the verdict, and in the table
 _UNEVEN_WEEK = 0.2  # between the factors of the busiest weekday and the quietest
 _MOST_POINTS = 400  # of a fan chart's future
@@ -26,26 +26,30 @@ _MEANINGS = {
 }
 
 
+def back_test_ratios(test: BackTest) -> dict[str, float]:
+    """The forecast's error over the baseline's, for each length of period."""
+    scores = {name: trial.scores() for name, trial in test.trials.items()}
+    return {name: each["crps"] / max(each["baseline_crps"], 1e-9) for name, each in scores.items()}
+
+
 def back_test_verdict(test: BackTest | None) -> list[str]:
     if test is None:
         return ["The forecast of demand has no back-test: that needs a log of at least three days."]
     scores = {name: trial.scores() for name, trial in test.trials.items()}
-    ratios = {name: each["crps"] / max(each["baseline_crps"], 1e-9) for name, each in scores.items()}
+    ratios = back_test_ratios(test)
 
     def compared(ratio: float) -> str:
         return (
-            "about the same"
-            if abs(ratio - 1) < _LEVEL
-            else f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
+            "about the same" if abs(ratio - 1) < LEVEL else f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
         )
 
     worst_first = sorted(ratios, key=lambda name: -ratios[name])
     details = " and ".join(f"{compared(ratios[name])} on {_TOTALS[name]}" for name in worst_first)
     worst = ratios[worst_first[0]]
-    judgement = "worse than" if worst > 1 + _LEVEL else "better than"
-    if all(abs(ratio - 1) < _LEVEL for ratio in ratios.values()):
+    judgement = "worse than" if worst > 1 + LEVEL else "better than"
+    if all(abs(ratio - 1) < LEVEL for ratio in ratios.values()):
         judgement = "about as well as"
-    elif worst > 1 + _LEVEL and min(ratios.values()) < 1 - _LEVEL:
+    elif worst > 1 + LEVEL and min(ratios.values()) < 1 - LEVEL:
         judgement = "partly worse than"
     cycles = "stretches" if test.cycle == "stretch" else f"{test.cycle}s"
     tried = f"the last {test.rounds} {cycles}" if test.rounds > 1 else f"the last {test.cycle}"
@@ -204,7 +208,7 @@ def demand_page(
         f"between {low:,.0f} and {high:,.0f}."
     )
     verdict, sections = demand_findings(scene, test)
-    loses = test is not None and any(each["crps"] > (1 + _LEVEL) * each["baseline_crps"] for each in _scores(test))
+    loses = test is not None and any(each["crps"] > (1 + LEVEL) * each["baseline_crps"] for each in _scores(test))
     verdict.insert(1 if loses else 0, expectation)
     if scene.demand is None:
         verdict.append("This model has no slow demand model, so it returns to its training log's mean. Train it again.")

@@ -9,54 +9,22 @@ from dgst.choices import choices
 from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.prediction.importance import importance
-from dgst.reports import figures
-from dgst.reports.demand import demand_findings
+from dgst.reports import checks, figures
+from dgst.reports.bands import TRUSTED
+from dgst.reports.demand import calendar_verdict, demand_findings
 from dgst.reports.inferred import inferred_findings, inferred_notice
-from dgst.reports.likeness import DIFFERS, likeness_sections, likeness_verdict
-from dgst.reports.page import Page, Section, log_section
+from dgst.reports.likeness import likeness_sections
+from dgst.reports.page import Check, Page, Section, log_section
 from dgst.reports.replay import replay_findings
-from dgst.reports.together import together_section, together_verdict
+from dgst.reports.together import together_section
 from dgst.scores.demand import back_test
 from dgst.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.simulation.scene import Scene
 from dgst.utils.threads import few_threads
 
-_KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
-_NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _FEW_CUSTOMERS = 200
-_WORSE = " worse than "
 _ARRIVALS_ALONE = "The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."
 _IMPORTANCE_DRAWS, _FEWEST_FOR_IMPORTANCE = 16, 50
-
-
-def _margin(differences: np.ndarray) -> float:
-    """Two standard errors of a mean, from stretches of the log, since neighbours are not independent."""
-    means = [part.mean() for part in np.array_split(differences, min(len(differences), 20))]
-    return 2 * float(np.std(means, ddof=1)) / len(means) ** 0.5 if len(means) > 1 else np.inf
-
-
-def _durations_verdict(result: Evaluation) -> list[str]:
-    metrics, log = result.metrics, result.log
-    own, other = metrics["log_crps"], metrics["resample"]["log_crps"]
-    if own is None or log.is_open.all():
-        accuracy = "No customer in this log finished after a positive time, so the scores say little."
-    else:
-        scores = f"(log-CRPS {own:.3f} against {other:.3f})"
-        margin = _margin((result.tally.log_crps - result.resample.log_crps)[result.tally.observed > 0])
-        if abs(own - other) <= max(margin, 0.01 * other, 1e-3):
-            accuracy = f"The model predicts durations about as well as resampling past ones {scores}."
-        elif own < other:
-            accuracy = f"The model predicts durations {1 - own / other:.0%} better than resampling past ones {scores}."
-        else:
-            accuracy = f"The model predicts durations worse than resampling past ones {scores}. Do not rely on it."
-    coverage = metrics["coverage_90"]
-    slack = max(0.03, 2 * (0.9 * 0.1 / len(log)) ** 0.5)
-    judgement = "about right" if abs(coverage - 0.9) <= slack else "too narrow" if coverage < 0.9 else "too wide"
-    intervals = f"Its 90% intervals hold {coverage:.0%} of {len(log):,} customers, which is {judgement}."
-    bias = result.tally.pit.mean() - 0.5
-    if metrics["pit_ks"] > max(0.05, _KS_AT_ONE_PERCENT / len(log) ** 0.5) and abs(bias) > _NOTABLE_BIAS:
-        intervals += f" It tends to predict too {'short' if bias > 0 else 'long'} a time."
-    return [accuracy, intervals]
 
 
 def _importance_sections(result: Evaluation) -> list[Section]:
@@ -67,32 +35,17 @@ def _importance_sections(result: Evaluation) -> list[Section]:
     return [Section("Inputs", pictures=[figures.importance(table)])] if len(table) else []
 
 
-def _arrivals_verdict(result: ArrivalEvaluation) -> list[str]:
-    arrivals = result.metrics["arrivals"]
-    if arrivals["nll"] is None:
-        return []
-    gain = arrivals["weekly"]["nll"] - arrivals["nll"]
-    fit = _comparison(gain)
-    baseline = "a Poisson process" if arrivals["weekly"] == arrivals["poisson"] else "a weekly profile"
-    sentences = [f"The model predicts the next arrival {fit} {baseline} does ({gain:+.2f} nats per arrival)."]
-    if "mark_nll" in arrivals:
-        gain = arrivals["frequencies"]["mark_nll"] - arrivals["mark_nll"]
-        sentences.append(f"It predicts who comes next {_comparison(gain)} past frequencies do ({gain:+.2f} nats).")
-    return sentences
-
-
-def _comparison(gain: float) -> str:
-    return "about as well as" if abs(gain) < 0.01 else "better than" if gain > 0 else "worse than"
-
-
-def _system_findings(result: ArrivalEvaluation) -> tuple[list[str], list[Section]]:
+def _system_findings(result: ArrivalEvaluation) -> tuple[list[Check], list[Section]]:
     """What system was found, and where there is contention a replay of the held-out customers."""
     model = result.model
-    words = " ".join(model.system.sentences())
     if model.system.mechanism is None and not model.memory.has_waits:
-        return [words], []
+        return [Check("System", None, " ".join(model.system.sentences()))], []
     verdict, sections = replay_findings(model, result.log, result.history, result.seed)
-    return [words, verdict], sections
+    advice = "See the section on the system, and give `servers` if you know them"
+    return [
+        Check("System", None, model.system.headline()),
+        Check("What-ifs", TRUSTED in verdict, verdict, advice),
+    ], sections
 
 
 def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
@@ -191,8 +144,9 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
     model, log = result.model, result.log
     name = result.metrics["model"]
     arrivals = [figures.arrivals(result), figures.rescaling(result)]
+    found, verdict = list[Check](), list[str]()
     if isinstance(result, Evaluation):
-        verdict = _durations_verdict(result)
+        found += [checks.durations(result), checks.intervals(result)]
         shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
         sections = [
             Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]),
@@ -200,7 +154,7 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             Section("Arrivals and load", pictures=[*arrivals, figures.in_system(result)]),
         ]
         if result.together is not None:
-            verdict += together_verdict(result.metrics["together"])
+            found += checks.together(result.metrics["together"])
             sections.insert(1, together_section(result.together, result.metrics["together"], log))
     else:
         verdict = [] if model.has_durations else [_ARRIVALS_ALONE]
@@ -208,19 +162,20 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
         if result.inferred is not None:
             verdict, section = inferred_findings(result.inferred, result.metrics["inferred"])
             sections.insert(0, section)
-    verdict += _arrivals_verdict(result)
+    found += checks.arrivals(result.metrics["arrivals"])
     if result.likeness is not None:
-        verdict.append(likeness_verdict(result.likeness))
+        found.append(checks.likeness(result.likeness))
         sections += likeness_sections(result.likeness)
     if isinstance(result, Evaluation) and model.settings.system != "none":
-        findings, parts = _system_findings(result)
-        verdict += findings
+        of_system, parts = _system_findings(result)
+        found += of_system
         sections += parts
     if model.demand is not None:
         scene = Scene.of(model, log.after(result.history)[0])
-        findings, parts = demand_findings(scene, back_test(scene, result.seed))
-        verdict += findings
-        sections += parts
+        findings, parts = demand_findings(scene, test := back_test(scene, result.seed))
+        found.append(checks.demand(test))
+        sections += [Section("Demand", " ".join(findings)), *parts]
+        verdict += calendar_verdict(scene)
     scored = (
         f"On {len(log):,} customers, {log.span_text}. Lower is better, except for coverage. The baseline for durations "
         "resamples those of the training log. That for arrivals is Poisson, with the training log's weekly profile."
@@ -232,9 +187,9 @@ def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Seque
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
         )
     sections.append(log_section(whole))
-    verdict.sort(key=lambda sentence: (_WORSE not in sentence, DIFFERS not in sentence))  # bad news comes first
     return Page(
         f"{name} on {log.reading.source}",
         [*inferred_notice(model), *verdict, *_cautions(result, whole), *warnings],
         sections,
+        found,
     )

@@ -24,19 +24,15 @@ from dgst.scores.likeness import Comparison, Likeness
 
 _WINDOWS, _FEWEST_COUNTS = 12, 10  # lengths of a window, and how many of the longest fit in the log
 _DOTS, _LISTED = 1500, 6  # rows that are drawn, and that are listed
-DIFFERS = "A simulation differs from the log"
 
 
-def likeness_verdict(found: Likeness) -> str:
-    others = "earlier stretches of it do" if found.has_earlier else "its own halves do"
-    differing = [each for each in found.comparisons if each.differs]
-    if not differing:
-        return f"In {len(found.comparisons)} traits, a simulation differs from the log no more than {others}."
+def differences(found: Likeness) -> list[str]:
+    """In plain words, where a simulation differs from the log by more than other stretches of it do."""
     parts = []
-    for each in differing:
+    for each in (each for each in found.comparisons if each.differs):
         real, generated = (_shown(each, value, found.real) for value in (each.real, each.generated))
         parts.append(f"{each.trait.words} is {generated}, where the log has {real}")
-    return f"{DIFFERS} by more than {others}: {'; '.join(parts)}."
+    return parts
 
 
 def _shown(comparison: Comparison, value: float, log: Customers) -> str:
@@ -51,9 +47,10 @@ def likeness_sections(found: Likeness) -> list[Section]:
         reference = f"± {each.reference:.1%}" if is_share else f"× or ÷ {np.exp(each.reference):.2f}"
         values = (_shown(each, value, found.real) for value in (each.real, each.generated))
         rows.append([each.trait.words, *values, reference, "differs" if each.differs else "alike"])
+    others = "earlier stretches of the log" if found.has_earlier else "its own halves"
     text = (
         f"{len(found.real):,} real customers beside {len(found.paths)} simulations of the same time. The allowance is "
-        "the most by which another real stretch differs, or by which chance would."
+        f"the most by which {others} differ, or by which chance would."
     )
     pictures = [_rows_picture(found)] if found.real.has_durations and not found.real.is_open.all() else []
     header = ["", "real", "generated", "allowance", ""]

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from dgst.fitted import Fitted
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
-from dgst.reports.bands import USUAL_LEVEL, band_section, band_verdict
+from dgst.reports.bands import TRUSTED, USUAL_LEVEL, band_section, band_verdict
 from dgst.reports.demand import back_test_verdict
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.reports.page import Page, Section, log_section
@@ -83,12 +83,12 @@ def replay_verdict(
     elif miss <= limits[1] and not is_held_out:
         trust = "The system was fitted to these days, so that is no check of a what-if."
     elif miss <= limits[0]:
-        trust = "That is close, so a what-if on demand or servers can be trusted."
+        trust = f"That is close, so a what-if on demand or servers {TRUSTED}."
     elif miss <= limits[1]:
         trust = "Take a what-if on demand or servers as a rough guide."
     else:
         trust = "That is far off, so do not trust a what-if on demand or servers."
-    if system.mechanism is not None and system.shown is not None and "trusted" in trust:
+    if system.mechanism is not None and system.shown is not None and TRUSTED in trust:
         trust += f" That holds with up to {system.shown:,.0f} present, which is the most that the log shows."
     if system.mechanism is not None and customers < _FEW:
         trust += " With so few customers, chance plays a large part in this."

@@ -119,6 +119,7 @@ def staffing_page(result: Staffing, replay_sentences: list[str], replay_sections
     """The ``replay_`` arguments say how well the model replayed the past."""
     normal, average = _service_sentences(result)
     verdict = [_hours_sentence(result), normal, average, *replay_sentences, _formula_sentence(result)]
+    verdict += [f"It is open {hours}." for hours in [result.metrics["opening_hours"]] if hours]
     text = f"In periods of {result.clock.length(result.edges[1] - result.edges[0])}."
     pictures = [picture for picture in (figures.heat_map(result), figures.schedule(result)) if picture]
     sections = [Section("Servers on duty", text, pictures=pictures)]

@@ -10,30 +10,32 @@ from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing, plain_number
 from dgst.reports.page import Section
 from dgst.scores.together import BLOCKS, Together, block_means
 
-_NARROW, _WIDE = 0.8, 0.985  # of what a 90% band holds
+_NARROW = 0.8  # of what a 90% band holds
 _CHANCE = 0.05
 _FEWEST_BLOCKS, _BLOCKS_TO_COMPARE = 3, 10  # with fewer, chance decides
 _POINTS = 300
 
 
-def together_verdict(metrics: dict[str, Any]) -> list[str]:
+def judged_bands(metrics: dict[str, Any]) -> dict[str, tuple[dict[str, Any], int]]:
+    """Those with enough blocks, each with the number of observations that it is worth."""
     blocks = {size: each for size, each in metrics["block_means"].items() if each["count"] >= _FEWEST_BLOCKS}
-    if not blocks:
-        return []
-    bands = {f"the mean durations of {size} customers": (each, each["count"]) for size, each in blocks.items()}
-    # Neighbours find much the same number present, so it counts as no more observations than the blocks.
-    bands["the numbers present"] = (metrics["present"], max(each["count"] for each in blocks.values()))
-    held = ", ".join(f"{band['coverage_90']:.0%} of {name}" for name, (band, _) in bands.items())
-    sentence = f"In a free run, 90% bands hold {held}."
-    shares = [(band["coverage_90"], count) for band, count in bands.values()]
-    if any(share < _NARROW and stats.binom.cdf(round(share * count), count, 0.9) < _CHANCE for share, count in shares):
-        sentence += " The bands are too narrow, so a system sized from these futures may meet higher peaks."
-    elif all(share > _WIDE for share, _ in shares) and 0.9 ** shares[0][1] < _CHANCE:
-        sentence += " The bands are wider than this log needed."
-    own, other = (each["crps"] for each in (blocks[str(BLOCKS[0])], blocks[str(BLOCKS[0])]["resample"]))
-    if own > 1.05 * other and blocks[str(BLOCKS[0])]["count"] >= _BLOCKS_TO_COMPARE:
-        sentence += f" It forecasts those means worse than resampling does (CRPS {own:.3f} against {other:.3f})."
-    return [sentence]
+    bands = {f"means of {size} durations": (each, each["count"]) for size, each in blocks.items()}
+    if blocks:  # neighbours find much the same number present, so it counts as no more observations than the blocks
+        bands["numbers present"] = (metrics["present"], max(each["count"] for each in blocks.values()))
+    return bands
+
+
+def are_narrow(metrics: dict[str, Any]) -> bool:
+    shares = [(band["coverage_90"], count) for band, count in judged_bands(metrics).values()]
+    return any(
+        share < _NARROW and stats.binom.cdf(round(share * count), count, 0.9) < _CHANCE for share, count in shares
+    )
+
+
+def forecasts_worse(metrics: dict[str, Any]) -> bool:
+    """Than resampling, for the shortest blocks."""
+    block = metrics["block_means"][str(BLOCKS[0])]
+    return bool(block["crps"] > 1.05 * block["resample"]["crps"] and block["count"] >= _BLOCKS_TO_COMPARE)
 
 
 def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> Section:

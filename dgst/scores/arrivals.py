@@ -71,11 +71,12 @@ def _mark_scores(model: Fitted, joined: Customers, rows: np.ndarray, states: Ten
 
 
 def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float, group: np.ndarray) -> np.ndarray:
-    """A Poisson process with this profile, and a rate for each group that is fitted to these very gaps."""
+    """A Poisson process with this profile, and a rate for each group that is fitted to all its gaps but the scored one."""
     shortest, longest = tick_bounds(gaps, tick)
     low, high = profile.operational(walls, shortest), profile.operational(walls, longest)
     passed = (low + high) / 2
-    mean = ((np.bincount(group, passed) + _PRIOR_GAPS * passed.mean()) / (np.bincount(group) + _PRIOR_GAPS))[group]
+    others = np.bincount(group, passed)[group] - passed
+    mean = (others + _PRIOR_GAPS * passed.mean()) / (np.bincount(group)[group] - 1 + _PRIOR_GAPS)
     within = np.maximum(-np.expm1((low - high) / mean), 1e-300)
     return np.array([np.log(within / (longest - shortest)) - low / mean, np.exp(-low / mean), np.exp(-high / mean)])
 

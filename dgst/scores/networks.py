@@ -29,7 +29,7 @@ def score_visits(model: FittedNetwork, log: Customers, draws: int, seed: int) ->
     work = work.take(np.flatnonzero(~work.is_open | (work.limit > 0) | work.is_open.all()))
     own, resampled = (Tally(work, draws, bool(work.is_open.any()), seed) for _ in range(2))
     for rows, block in worker.blocks(worker.prepare(work, None), draws, seed):
-        own.add(rows, block)
+        own.add(rows, model.bounded(work.take(rows), block))
     rng, station = np.random.default_rng([seed, 3]), work.rows[STATION].cat.codes.to_numpy()
     for rows in np.array_split(np.arange(len(work)), len(work) // _BLOCK + 1):
         resampled.add(rows, model.layout.usual.resampled(work.take(rows), station[rows], draws, rng))

@@ -1,7 +1,4 @@
-"""Opening hours: given as text, or learned as whole stretches."""
-
-import re
-from typing import Any
+"""Opening hours: the periods that given ones cover, or whole stretches that are learned."""
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -12,8 +9,6 @@ from dgst.logs.clock import DAY, HOUR, MINUTE, WEEK
 from dgst.simulation.scene import Scene
 from dgst.staffing.shifts import opening_hours
 
-_DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-_PART = re.compile(r"(?:([a-z]+)(?:\s*-\s*([a-z]+))?\s*)?(?:(\d\d?)(?::(\d\d))?\s*-\s*(\d\d?)(?::(\d\d))?)?")
 # A period is quiet if it has fewer customers than this, and under this share of the typical customer's period.
 _FEW, _QUIET = 0.2, 0.1
 _STRAY = 0.002  # under this share it is quiet in any case, and a stretch of such periods is closed
@@ -23,45 +18,8 @@ _RECENT = 8 * WEEK
 _TELLING = 10  # customers whom a stretch should have served over those weeks, for their absence to show it closed
 
 
-def weekly_hours(hours: Any) -> np.ndarray:
-    """Whether each minute of the week from Monday is open."""
-    text = ",".join(map(str, hours)) if isinstance(hours, list | tuple) else str(hours)
-    is_open = np.zeros(round(WEEK / MINUTE), bool)
-    if text.strip() == "24/7":
-        return ~is_open
-    days: list[int] = []
-    for part in re.split("[,;]", text.lower().replace("–", "-")):
-        found = _PART.fullmatch(part.strip())
-        named = [] if found is None else [each[:3] for each in found.groups()[:2] if each]
-        if found is None or not part.strip() or not set(named) <= set(_DAYS):
-            raise _unreadable(hours)
-        if named:  # days with no times, as in "Sat, Sun 9-13", take those of the next part
-            first, last = _DAYS.index(named[0]), _DAYS.index(named[-1])
-            days = [*(days if _is_bare(text, part) else []), *((first + np.arange((last - first) % 7 + 1)) % 7)]
-        if found[3] is not None:
-            opens, closes = (60 * int(found[place]) + int(found[place + 1] or 0) for place in (3, 5))
-            if max(opens, closes) > 24 * 60 or opens == closes or max(int(found[4] or 0), int(found[6] or 0)) > 59:
-                raise _unreadable(hours)
-            minutes = opens + np.arange((closes - opens - 1) % (24 * 60) + 1)
-            is_open[(24 * 60 * np.array(days or range(7))[:, None] + minutes) % len(is_open)] = True
-    if found is None or found[3] is None:
-        raise _unreadable(hours)
-    return is_open
-
-
-def _is_bare(text: str, part: str) -> bool:
-    """Whether the part before ``part`` named days and no times."""
-    return bool(re.search(r"[a-z]\s*[,;]$", text.lower()[: text.lower().index(part)]))
-
-
-def _unreadable(hours: Any) -> InputError:
-    return InputError(
-        f'`hours` must be such as "08:00-16:00", "Mon-Fri 08:00-18:00, Sat 09:00-13:00" or "24/7"; found {hours!r}.'
-    )
-
-
 def given_hours(is_open: np.ndarray, scene: Scene, edges: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The periods with any of these :func:`weekly_hours`, but for holidays on which nobody is expected."""
+    """The periods with any of these minutes of the week, but for holidays on which nobody is expected."""
     if is_open.all():
         return np.ones(len(expected), bool)
     if not scene.clock.dated:

@@ -1,5 +1,6 @@
 """From a trained model and a waiting target to the servers for each period, and to shifts."""
 
+import logging
 import math
 import warnings
 from dataclasses import replace
@@ -20,12 +21,13 @@ from dgst.simulation.scene import Scene
 from dgst.staffing import plan, request
 from dgst.staffing.cautions import schedule_cautions, short_periods, team_cautions
 from dgst.staffing.formulas import erlang_schedule
-from dgst.staffing.hours import given_hours, learned_hours, weekly_hours
+from dgst.staffing.hours import given_hours, learned_hours
 from dgst.staffing.plan import Staffing
 from dgst.staffing.schedules import Goal, fewest_servers
 from dgst.staffing.shifts import cheapest_cover, opening_hours
 from dgst.staffing.subjects import Subject, subject_of
 from dgst.staffing.trials import Trials
+from dgst.staffing.typed_hours import hours_text, weekly_hours
 from dgst.system.mechanisms import Desks
 from dgst.utils.seeds import stream_seed
 
@@ -83,7 +85,7 @@ def staff(
         confidence: The share of futures in which the target must hold, in each period, day or horizon of ``scope``.
             By default it holds on their average.
         shifts: The lengths that a shift may have, such as ``["4h", "8h"]``.
-        hours: Opening hours, such as "08:00-16:00", "Mon-Fri 08:00-18:00, Sat 09:00-13:00" or "24/7". By default they
+        hours: Opening hours, such as "08:00-16:00", "Mon-Fri 9am-5pm, Sat 9-1" or "24/7". By default they
             are learned. Whoever comes outside them is turned away, unless ``within`` is an hour or more.
         min_servers: The fewest on duty while it is open.
         concurrency: The customers that one server holds at once. By default the learned number.
@@ -98,6 +100,9 @@ def staff(
     if most is not None and least > most:
         raise InputError(f"min_servers={least} is more than max_servers={most}.")
     minutes = None if hours is None else weekly_hours(hours)
+    reading = None if minutes is None else hours_text(minutes)
+    if reading not in (None, hours):
+        logging.getLogger("dgst").warning("The opening hours were read as %s.", reading)
     desks = request.chosen_desks(fitted, patience, pause, priorities, concurrency, clock)
     within = within_of(within, fitted.mean_work, clock.seconds)
     opening = scene if start is None else replace(scene, begin=moment_of("start", start, clock))
@@ -126,7 +131,7 @@ def staff(
         servers = request.given_schedule(schedule, len(edges) - 1)
 
     targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
-    targets |= {"min_servers": least, "concurrency": desks.concurrency}
+    targets |= {"min_servers": least, "concurrency": desks.concurrency, "opening_hours": reading}
     is_scheduled = any(each is not None for each in (shrinkage, max_occupancy, shifts))
     result = _assess(judged, servers, lengths, is_scheduled, targets, scene.shown_clock, seed)
     if schedule is None and result.metrics["service_level_95"][1] < level:

@@ -131,6 +131,8 @@ class Sequences(pl.LightningDataModule):
     def val_dataloader(self) -> "_Batches":
         return _Batches(self, training=False)
 
+    test_dataloader = val_dataloader
+
     def validation_batches(self) -> "_Batches":
         """All of them, on the CPU, once the fit is over."""
         self.trainer = None

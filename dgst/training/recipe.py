@@ -27,7 +27,8 @@ from dgst.logs.log import Log, customers_of
 from dgst.logs.writing.checking import checked_form
 from dgst.model import Model
 from dgst.nn.blend import Blend
-from dgst.nn.build import build_arrivals, build_critic, build_noise, build_service
+from dgst.nn.blueprint import built
+from dgst.nn.build import build_arrivals, build_critic, build_noise, build_noise_critic, build_service
 from dgst.nn.critic import Critic
 from dgst.nn.generator import Generator
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
@@ -160,7 +161,7 @@ class Recipe:
             recorded = log if observed is None else self.whole
             self.features.rules, self.evidence = find_rules(recorded, self.features, settings)
             with seeded_globally(self.seed("arrivals")):
-                self.arrivals: RPP = build_arrivals(settings.arrivals, self.features)
+                self.arrivals: RPP = built(build_arrivals, settings.arrivals, self.features)
             self.arrivals.fit_scalers(log)
         else:
             self.features = earlier.features.extended(log, training, inputs.pairs)
@@ -222,7 +223,7 @@ class Recipe:
         if kind == "blend":
             raise InputError('This preset has both kinds of network. Choose kind="adversarial" or kind="likelihood".')
         with seeded_globally(self.seed(kind, fold)):
-            network = build_service(kind, self.settings.model, self.features, self.arrivals.hidden)
+            network = built(build_service, kind, self.settings.model, self.features, self.arrivals.hidden)
         if self.earlier is not None:
             member = [each for each in self.earlier.service if each.kind == kind][fold]
             take_over(network, member, self.features.covariates, self.earlier.features.covariates)
@@ -231,20 +232,19 @@ class Recipe:
     def critic(self, fold: int = 0) -> Critic:
         """A new critic, for :class:`Adversarial`."""
         with seeded_globally(self.seed("critic", fold)):
-            return build_critic(self.settings.model, self.features, self.arrivals.hidden)
+            return built(build_critic, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise(self) -> NoiseGenerator:
         """A new generator of what customers share, for :class:`DependenceStage`."""
         if self.earlier is not None and self.earlier.noise is not None:
             return copy.deepcopy(self.earlier.noise)
         with seeded_globally(self.seed("noise")):
-            return build_noise(self.settings.model, self.features, self.arrivals.hidden)
+            return built(build_noise, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise_critic(self) -> NoiseCritic:
         """A new critic, for :class:`DependenceStage`."""
-        has_copies = self.features.rules.copied is not None
         with seeded_globally(self.seed("noise critic")):
-            return NoiseCritic(1 + len(self.features.keyed), self.settings.model.critic_hidden, has_copies)
+            return built(build_noise_critic, self.settings.model, self.features)
 
     def dependence_data(self, network: Service) -> Sequences:
         """Long stretches with their real ``score`` under the trained ``network``, for :class:`DependenceStage`."""

@@ -1,5 +1,6 @@
 """Runs a stage under Lightning: quietly, from its checkpoint, and with the other processes if there are any."""
 
+import inspect
 import logging
 import os
 import signal
@@ -41,6 +42,8 @@ from dgst.utils.threads import few_threads
 Value = TypeVar("Value")
 
 _ROWS_PER_THREAD = 1024  # of a batch, below which a thread gains next to nothing
+_IS_RENAMED = "forward_sync_buffers" in inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters
+_BUFFERS_OPTION = "forward_sync_buffers" if _IS_RENAMED else "broadcast_buffers"  # torch 2.13 has the new name
 _QUIET = {
     "num_sanity_val_steps": 0,
     "enable_progress_bar": False,
@@ -112,7 +115,7 @@ class Runner:
             own: dict[str, Any] = {"enable_checkpointing": bool(savers), "default_root_dir": "." if savers else empty}
             if processes(settings) > 1 and options.get("strategy", "auto") in ("auto", "ddp"):
                 # Buffers hold scalers, which no step changes.
-                options["strategy"] = DDPStrategy(broadcast_buffers=False)
+                options["strategy"] = DDPStrategy(**{_BUFFERS_OPTION: False})  # type: ignore[arg-type]
             return pl.Trainer(logger=loggers or False, callbacks=callbacks, plugins=plugins, **_QUIET | own | options)
         except (TypeError, ValueError, RuntimeError, MisconfigurationException, InstantiationException) as error:
             raise InputError(f"The trainer settings were refused: {error}") from error

@@ -1,9 +1,10 @@
 """What every training stage does: average the weights, validate, keep the best, slow down and stop."""
 
 import copy
+import inspect
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Self
 
 import pytorch_lightning as pl
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from dgst.errors import InputError
 from dgst.features.inputs import Inputs
 from dgst.fitted import Curve
+from dgst.nn.blueprint import described, rebuilt
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings, StageSettings
@@ -51,7 +53,8 @@ class Stage(pl.LightningModule):
     """Trains ``network`` on the per-row ``loss`` of a subclass, with batches from :class:`Sequences`.
 
     After each epoch it validates a moving average of the weights, and logs ``training`` and ``validation`` for
-    callbacks. When the fit ends, ``network`` holds the average that did best.
+    callbacks. When the fit ends, ``network`` holds the average that did best. ``Trainer.validate`` and ``test``
+    score ``network`` as it stands.
 
     Args:
         settings: ``recipe.settings.arrivals`` or ``recipe.settings.model``.
@@ -134,20 +137,44 @@ class Stage(pl.LightningModule):
             else:
                 (loss if scaler is None else scaler.scale(loss)).backward(inputs=parameters)
                 self._average_gradients(parameters)
-            for optimizer in optimizers if scaler else ():
-                scaler.unscale_(optimizer)
-                # The scaler has noted any overflow. Clipping must not spread it to the other optimiser's gradients.
-                for parameter in optimizer.param_groups[0]["params"]:
-                    if parameter.grad is not None:
-                        parameter.grad.nan_to_num_(0, 0, 0)
-            nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT, foreach=is_fused(self.device))
-            for optimizer in optimizers:
+            gradients = [each.grad for each in parameters if each.grad is not None]
+            size = nn.utils.get_total_norm(gradients, foreach=is_fused(self.device))
+            size = size if scaler is None else size / scaler.scale(torch.ones_like(size))
+            nn.utils.clip_grads_with_norm_(parameters, _LARGEST_GRADIENT, size, foreach=is_fused(self.device))
+            for optimizer in optimizers[1:]:
                 if scaler is None:
                     optimizer.step()
                 else:
+                    scaler.unscale_(optimizer)
                     scaler.step(optimizer)
-            if scaler is not None:
-                scaler.update()
+            # Lightning counts a step of its own wrapper, and then updates any scaler.
+            self._wrapped(optimizers[0]).step()
+
+    def _wrapped(self, optimizer: torch.optim.Optimizer) -> Any:
+        wrappers: Any = self.optimizers()
+        wrappers = wrappers if isinstance(wrappers, list) else [wrappers]
+        return next((each for each in wrappers if each.optimizer is optimizer), optimizer)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Self:  # type: ignore[override]
+        """Open what Lightning saved. Networks that a :class:`Recipe` built, and the settings, need not be given.
+
+        ``network`` then has the weights that had validated best, as after a fit.
+        """
+        saved = torch.load(checkpoint_path, "cpu", weights_only=True).get("arguments", {})
+        wanted = inspect.signature(cls).parameters
+        takes_options = any(each.kind == each.VAR_KEYWORD for each in wanted.values())
+        with torch.random.fork_rng(devices=[]):
+            for name, description in saved.items():
+                is_usable = description is not None or name == "patience"
+                if name not in given and is_usable and (name in wanted or takes_options):
+                    given[name] = rebuilt(description)
+        needed = [name for name, each in wanted.items() if each.default is each.empty and each.kind != each.VAR_KEYWORD]
+        if missing := [name for name in needed if name not in given]:
+            raise InputError(f"The checkpoint cannot build the stage's `{missing[0]}`. Pass it as {missing[0]}=...")
+        stage = super().load_from_checkpoint(checkpoint_path, *arguments, **given)
+        stage.on_fit_end()
+        return stage
 
     def summary(self) -> Curve:
         return Curve(self.stage_name, self.measure, self.curve, self.progress.kept)
@@ -202,8 +229,6 @@ class Stage(pl.LightningModule):
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self.training_sum += self.improve(batch).detach()
-        # Lightning sees no step of an optimiser that it did not wrap, and saves no checkpoint until it counts one.
-        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
         self.progress.steps += 1
         steps = self.progress.steps
         decay = min(self.settings.averaging, steps / (steps + _AVERAGING_DELAY))
@@ -217,11 +242,16 @@ class Stage(pl.LightningModule):
 
     def validation_step(self, batch: Inputs, index: int) -> None:
         weight = batch["weight"]
-        self.validation_sums[0] += weighted_mean(self.loss(self.average, batch), weight) * weight.sum()
+        network = self.average if self._is_fitting else self.network
+        self.validation_sums[0] += weighted_mean(self.loss(network, batch), weight) * weight.sum()
         self.validation_sums[1] += weight.sum()
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
+            return
+        if not self._is_fitting:
+            total, count = self.trainer.strategy.reduce(self.validation_sums, reduce_op="sum").tolist()
+            self.log("test" if self.trainer.testing else "validation", total / count if count else math.nan)
             return
         sums = torch.cat([self.validation_sums, self.training_sum[None]])
         total, count, training = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
@@ -234,13 +264,25 @@ class Stage(pl.LightningModule):
         self._judge(validation)
         self.trainer.should_stop |= self.progress.done
 
+    on_test_epoch_start, test_step, on_test_epoch_end = (
+        on_validation_epoch_start,
+        validation_step,
+        on_validation_epoch_end,
+    )
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        names = [name for name in ("network", "critic", "settings", "seed", "patience") if hasattr(self, name)]
+        checkpoint["arguments"] = {name: described(getattr(self, name)) for name in names} | {"name": self.stage_name}
         checkpoint["progress"] = asdict(self.progress)
         checkpoint["curve"] = list(self.curve)
 
     def on_fit_end(self) -> None:
         self.network.load_state_dict((self.best if self.curve else self.average).state_dict())
         self.network.cpu().eval()
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self.trainer.state.fn == "fit"
 
     @property
     def _epochs(self) -> float:

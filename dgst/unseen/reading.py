@@ -12,6 +12,8 @@ from dgst.logs.clock import HOUR
 from dgst.logs.customers import Customers
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
+from dgst.logs.roles.columns import Columns
+from dgst.logs.roles.judging import count_column
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.timeline import moments_of
@@ -21,6 +23,7 @@ from dgst.unseen.observed import Observed
 from dgst.unseen.seen import Seen
 from dgst.unseen.waits import Waits
 
+_SEVERAL_PLACES = 0.3  # the share of counts at the time of another
 _FEWEST_COUNTS = 20
 _MOMENTS_PER_ARRIVAL = 4  # at which exits are counted
 _SHIFTS = sorted(np.arange(-14, 14.5, 0.5).tolist(), key=abs)  # hours between two time zones
@@ -116,11 +119,19 @@ def _from_exits(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray, s
 
 
 def _from_counts(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray]:
-    if table.find("time") is None or table.find("present") is None:
+    columns = Columns(table, {}, Options())
+    moments = columns.holding("moment", "date")
+    time = table.find("time") or (moments[0] if len(moments) == 1 else None)
+    counted = table.find("present") or count_column(table, [name for name in columns.holding("number") if name != time])
+    if time is None or counted is None:
         listed = ", ".join(map(repr, table.columns[:20]))
         raise InputError(f"`observed` needs the columns `time` and `present`, or `exit`; found {listed}.")
-    column = table.frame[table.require("present", "observed")]
-    rows, times = _times(table, "time", np.flatnonzero(~is_missing(column)), log)
+    column = table.frame[table.require(counted, "observed")]
+    rows, times = _times(table, time, np.flatnonzero(~is_missing(column)), log)
+    if np.mean(np.diff(times) == 0) > _SEVERAL_PLACES and columns.holding("text"):
+        raise InputError(
+            f"`observed` has several counts for each time. Keep those of one {columns.holding('text')[0]!r}."
+        )
     present = parse_numbers(column)[rows]
     _refuse(table, rows[~(present >= 0)], "`present` is no count", "Leave it empty where nobody counted.")
     is_inside = (times >= log.arrival[0]) & (times <= log.arrival[-1] + _slack(log))

@@ -26,6 +26,7 @@ _STATUS_WORDS = set("status state statut état estado zustand".split())
 _UPDATE_WORDS = set("updated update modified changed change edited".split())
 _REPEATED = 0.02  # of the rows; exports repeat a few by accident
 _MOST = 0.9
+_MOST_CODES = 100  # of activities that are numbered
 
 
 @dataclass
@@ -192,4 +193,7 @@ def _activity(table: Table) -> str | None:
     names = [name for name in table.columns if set(words(name)) & (_ACTIVITY_WORDS | _STATUS_WORDS)]
     names.sort(key=lambda name: not set(words(name)) & _ACTIVITY_WORDS)
     labels = [name for name in names if table.frame[name].duplicated().any()]
-    return next((name for name in labels if content(table.frame[name], sample_rows(table.frame[name])) == "text"), None)
+    holds = {name: content(table.frame[name], sample_rows(table.frame[name])) for name in labels}
+    coded = [name for name in labels if holds[name] == "number" and set(words(name)) & _ACTIVITY_WORDS]
+    coded = [name for name in coded if table.frame[name].nunique() <= min(_MOST_CODES, len(table) / 4)]
+    return next(iter([name for name in labels if holds[name] == "text"] or coded), None)

@@ -68,6 +68,9 @@ def _without_empty_pages(pages: list[Any]) -> list[Any]:
 
 
 def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
+    if records and all(map(_is_sequence, records[:20])):
+        events = [(event, place) for record, place in zip(records, places, strict=True) for event in _events(record)]
+        records, places = [event for event, _ in events], [place for _, place in events]
     flat = [dict(_flatten(record, "", 0)) if isinstance(record, dict) else {} for record in records]
     keys = list(dict.fromkeys(key for record in flat for key in record))
     if not keys:
@@ -77,6 +80,24 @@ def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
         {title: _column([each.get(key) for each in flat]) for title, key in zip(names, keys, strict=True)}
     )
     return Table(frame, np.array(places), [name], "record")
+
+
+def _is_sequence(record: Any) -> bool:
+    """Whether it has a list with the time of each of its events, and so is no single customer."""
+    if not isinstance(record, dict) or _is_timed(record):
+        return False
+    times = [each for name, each in record.items() if isinstance(each, list) and name.lower().startswith("time")]
+    return any(all(isinstance(time, int | float) for time in each) for each in times)
+
+
+def _events(record: Any) -> list[Any]:
+    """One for each place in its longest lists, with its other fields."""
+    lists = {name: each for name, each in record.items() if isinstance(each, list)} if isinstance(record, dict) else {}
+    if not lists:
+        return [record]
+    count = max(map(len, lists.values()))
+    own = {name: each for name, each in lists.items() if len(each) == count}
+    return [record | {name: each[place] for name, each in own.items()} for place in range(count)]
 
 
 def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:

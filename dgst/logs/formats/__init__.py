@@ -11,6 +11,7 @@ from dgst.logs.formats import (
     amazon_connect,
     asterisk,
     bank,
+    easytpp,
     flights,
     github,
     jaeger,
@@ -38,6 +39,7 @@ FORMATS = {
     "actions": actions,
     "jaeger": jaeger,
     "access": access,
+    "easytpp": easytpp,
 }
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from dgst.errors import InputError
 from dgst.logs.clock import MINUTE, tick_of
 from dgst.logs.options import NO_DURATION, ROLES, Options, override
-from dgst.logs.roles import offers
+from dgst.logs.roles import judging, offers
 from dgst.logs.roles.columns import Columns
 from dgst.logs.roles.names import is_ready, is_summons, is_wait, may_be_length, may_be_wait, meaning, names_time
 from dgst.logs.roles.open_marks import survival_offers, take_durations_alone
@@ -106,6 +106,7 @@ class _Guess(Columns):
     def _arrival(self) -> str:
         times = self._times()
         times = [name for name in times if not any(self._is_summons(name, other) for other in times)]
+        times = [name for name in times if not any(judging.is_date_of(self, name, other) for other in times)]
         # A moment named for the queue is when the customer joined it.
         for wanted in ("arrival", "wait", "gap", "start"):
             named = [name for name in times if meaning(name) == wanted and not offers.holds_lengths(self, name)]
@@ -116,11 +117,16 @@ class _Guess(Columns):
                 return self._only("arrival", plain or named)
         unnamed = [name for name in times if meaning(name) is None and self.holds[name] != "number"]
         unnamed = unnamed or [name for name in times if key(name) in ("time", "t", "timestamp")]
-        if len(unnamed) == len(times) == 2:
-            unnamed = [first for first, second in (unnamed, unnamed[::-1]) if self.precedes(first, second)] or unnamed
-        if not unnamed:
-            raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survival_offers(self)])
-        return self._only("arrival", unnamed)
+        if len(unnamed) == len(times) > 1:
+            unnamed = [
+                name for name in times if all(self.precedes(name, other) for other in times if other != name)
+            ] or unnamed
+        if unnamed:
+            return self._only("arrival", unnamed)
+        possible, survivals = offers.possible_arrivals(self, times), survival_offers(self)
+        if len(possible) == 1 and not survivals:
+            return possible[0]
+        raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survivals])
 
     def _is_summons(self, name: str, arrival: str) -> bool:
         """A patient is "called in" after arriving, but a fault is called in before anyone arrives."""
@@ -148,6 +154,14 @@ class _Guess(Columns):
         if blank and (countdowns := self._countdowns(named, lengths)):
             choices = [f"{override('departure', blank[0])}  (all are open)", *countdowns]
             raise self._undecided("`departure` or the `duration`", choices)
+        later = [name for name in times if self.holds[name] == "moment" and self._could_be_departure(name)]
+        for name in list(lengths) if later and not named else []:
+            if judging.counts_down(self, name, offers.lengths_in(self, name), later):
+                lengths.remove(name)
+                self.holds[name] = "countdown"
+        if not named and not lengths and "group" not in self.roles and (sequence := judging.sequence_column(self)):
+            self.roles["group"] = sequence
+            times = [name for name in times if name != sequence]
         if named and not coarse:
             self.roles["departure"] = self._only("departure", named)
             self._prefer_exact_duration()
@@ -163,7 +177,9 @@ class _Guess(Columns):
             self._without_ending(times)
 
     def _could_be_departure(self, name: str) -> bool:
-        return meaning(name) is None and not is_summons(name) and self.precedes(self.roles["arrival"], name)
+        arrival = self.roles["arrival"]
+        is_later = self.precedes(arrival, name) and judging.runs_with(self, arrival, name)
+        return meaning(name) is None and not is_summons(name) and is_later
 
     def _countdowns(self, departures: list[str], lengths: list[str]) -> list[str]:
         """Offers of the endings that, beside an empty departure, may well be the time left to meet a target."""
@@ -196,6 +212,10 @@ class _Guess(Columns):
             waits = [("wait", name) for role, name in endings if role == "duration" and may_be_wait(name)]
             place = next((place for place, (_, name) in enumerate(endings) if ("wait", name) in waits), len(endings))
             endings[place:place] = waits
+        feed = None if waiting else judging.feed_advice(self)
+        if feed and not unread and endings and not are_covariates:
+            named = f"{override('arrival', self.roles['arrival'])} and their `duration`, or {override('duration', NO_DURATION)}"
+            raise InputError(f"{feed} If the rows are customers after all, add {named}")
         if unread or (endings and not are_covariates):
             choices = [override(role, name) for role, name in endings]
             alone = f"{override('duration', NO_DURATION)}  (for the arrivals alone)"
@@ -212,6 +232,7 @@ class _Guess(Columns):
             role, name = endings[0]
             hint = f" If {name!r} is {'the wait' if role == 'wait' else 'one'}, add {override(role, name)}"
         read = "arrivals and waits" if waiting else "arrivals"
+        hint = f" But {feed}" if feed else hint
         say(f"No column gives a departure or a duration, so this is a log of {read} alone.{hint}")
 
     def _warn_of_blank_departure(self, times: list[str]) -> None:
@@ -309,17 +330,21 @@ class _Guess(Columns):
             self.roles["date"] = self._only("date", [name for name in dates if meaning(name) != "decoy"], dates)
 
     def _only(self, role: str, names: list[str], others: list[str] | None = None) -> str:
-        if len(_outermost(names)) != 1:
-            raise self._undecided(f"`{role}`", self._choices(role, names or others or []))
-        return _outermost(names)[0]
+        if len(_outermost(names)) == 1:
+            return _outermost(names)[0]
+        possible = self._possible(role, names or others or [])
+        if len(possible) != 1:
+            raise self._undecided(f"`{role}`", [override(role, name) for name in possible])
+        return possible[0]
 
-    def _choices(self, role: str, names: list[str]) -> list[str]:
+    def _possible(self, role: str, names: list[str]) -> list[str]:
+        """Those whose values suit the role, the likeliest first."""
         if role == "arrival":
-            return offers.arrival_offers(self, names)
+            return offers.possible_arrivals(self, names)
         if role == "date":
-            return [override(role, name) for name in names]
+            return names
         times, lengths = (names, []) if role == "departure" else ([], names)
-        return [override(*ending) for ending in offers.ending_offers(self, times, lengths)]
+        return [name for _, name in offers.ending_offers(self, times, lengths)]
 
     def _undecided(self, what: str, choices: list[str]) -> InputError:
         start = f"Cannot tell which column of {self.table.source} is the {what}."

@@ -31,6 +31,10 @@ _ROUNDING = 1e-3  # the share by which a length may differ from the rounded time
 
 
 def arrival_offers(columns: Columns, names: list[str]) -> list[str]:
+    return [override("arrival", name) for name in possible_arrivals(columns, names)]
+
+
+def possible_arrivals(columns: Columns, names: list[str]) -> list[str]:
     """Dates first, and then whatever rises most steadily down the rows."""
 
     def evidence(name: str) -> tuple[bool, bool, float]:
@@ -38,7 +42,7 @@ def arrival_offers(columns: Columns, names: list[str]) -> list[str]:
         return is_dated, meaning(name) not in ("decoy", "departure"), _steadiness(columns, name)
 
     possible = [name for name in names if could_be_time(columns, name) and not holds_lengths(columns, name)]
-    return [override("arrival", name) for name in sorted(possible, key=evidence, reverse=True)]
+    return sorted(possible, key=evidence, reverse=True)
 
 
 def holds_lengths(columns: Columns, name: str) -> bool:
@@ -70,7 +74,8 @@ def ending_offers(columns: Columns, times: list[str], lengths: list[str]) -> lis
         if role == "departure":
             is_likely = meaning(name) not in ("arrival", "start", "wait")
             stay = pd.Series(columns.elapsed(columns.roles["arrival"], name)).dropna()
-            return is_named, is_likely, True, stay.median() if len(stay) else 0.0
+            has_open_rows = len(stay) < len(columns.sample)  # as a time of the last update never has
+            return is_named, is_likely, True, stay.median() + has_open_rows * _ROUNDING if len(stay) else 0.0
         is_timed = columns.holds[name] != "number" or names_time(name)
         has_fractions = np.any(columns.numbers(name) % 1 > 0)
         if may_be_wait(name):
@@ -172,7 +177,7 @@ def offer_service_time(columns: Columns) -> None:
     departure = columns.roles["departure"]
     named = [name for name in columns.holding("number", "length") if names_time(name) and not is_wait(name)]
     for name in (name for name in named if meaning(name) in (None, "duration") and not columns.is_covariate(name)):
-        lengths = _lengths(columns, name)
+        lengths = lengths_in(columns, name)
         stays = columns.elapsed(arrival, departure)
         known = ~np.isnan(lengths) & (stays > 0)
         shares = lengths[known] / stays[known]
@@ -197,10 +202,11 @@ def offer_group(columns: Columns) -> None:
             return
 
 
-def _lengths(columns: Columns, name: str) -> np.ndarray:
+def lengths_in(columns: Columns, name: str) -> np.ndarray:
     """The sample in the unit of the log's times, or NaN if its own unit is unknown."""
     if columns.holds[name] == "length":
-        return np.array([parse_length(str(cell)) for cell in columns.sample[name]])
+        cells = columns.sample[name].astype(str).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)  # taken as hours
+        return np.array([parse_length(str(cell)) for cell in cells])
     if columns.holds[columns.roles["arrival"]] == "number":
         return columns.numbers(name)
     return columns.numbers(name) * (unit_size(unit_in_name(name)) or np.nan)

@@ -345,7 +345,7 @@ def forward(
                             comes = now + held + delays[visit + 1]
                             push(end_times, end_visits, under_way, comes, all_visits + visit + 1)
                             under_way += 1
-                        held += demand.pauses[run, visit]
+                        held = max(held + demand.pauses[run, visit], 0.0)
                     if has_rests:
                         held += rests[visit] * np.exp(-waited / demand.fading)
                     push(end_times, end_visits, under_way, now + held, visit)

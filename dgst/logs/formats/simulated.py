@@ -1,0 +1,39 @@
+"""The tables that a model's ``simulate`` gives, when that model is handed one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from dgst.errors import InputError
+from dgst.logs.customers import STATION, Kind
+from dgst.logs.options import NO_DURATION, Options
+from dgst.logs.table import Table, is_missing
+
+
+class Own(NamedTuple):
+    """What a model's tables have: its covariates, and lengths in seconds or with no unit."""
+
+    kinds: dict[str, Kind]
+    seconds: bool
+    is_network: bool
+
+
+def own_options(table: Table, given: Options, own: Own) -> Options:
+    """``given``, unless the table is a simulated one, which the training log's options do not fit."""
+    columns = [name for name in table.columns if name != "path"]
+    lead = ["case", STATION, "arrival", "wait", "duration"] if own.is_network else ["arrival", "duration"]
+    if columns[: len(lead)] != lead or not set(own.kinds) <= set(columns) or "open" in columns:
+        return given
+    if "path" not in table.frame and given.reusable() and given.arrival in ("arrival", None):
+        return given
+    roles = {name: name for name in (*lead, "wait", "group", "abandoned") if name in columns}
+    if is_missing(table.frame["duration"]).all():
+        roles["duration"] = NO_DURATION
+    if "path" in table.frame and table.frame["path"].nunique() > 1 and given.where is None:
+        if "group" in roles or own.is_network:
+            raise InputError(f"{table.source} has several simulated paths. Keep one, as with where='path == 0'.")
+        roles["group"] = "path"
+        table.note("Each simulated path was read as a group of its own.")
+    lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
+    listed = {option: [name for name, each in own.kinds.items() if each == kind] for option, kind in lists.items()}
+    options = Options(**roles | listed, format="table", unit="s" if own.seconds else None)  # type: ignore[arg-type]
+    return replace(options, where=given.where, until=given.until, timezone=given.timezone)

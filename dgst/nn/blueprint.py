@@ -1,0 +1,58 @@
+"""How a network was built, as plain data, so that a Lightning checkpoint can build it again and names no code."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
+
+from torch import nn
+
+from dgst.features.features import Features
+from dgst.nn.build import build_arrivals, build_critic, build_noise, build_noise_critic, build_service
+from dgst.settings import ArrivalSettings, ServiceSettings
+from dgst.utils.files import plain
+
+Network = TypeVar("Network", bound=nn.Module)
+
+_BUILDERS = {
+    each.__name__: each for each in (build_arrivals, build_service, build_critic, build_noise, build_noise_critic)
+}
+_CLASSES: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "ArrivalSettings": ArrivalSettings.from_config,
+    "ServiceSettings": ServiceSettings.from_config,
+    "Features": Features.from_json,
+}
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    builder: str
+    arguments: tuple[Any, ...]
+
+    def __deepcopy__(self, memo: Any) -> "Blueprint":
+        """Copies of a network share it, since its vocabularies may be large."""
+        return self
+
+
+def built(builder: Callable[..., Network], *arguments: Any) -> Network:
+    network = builder(*arguments)
+    vars(network)["blueprint"] = Blueprint(builder.__name__, arguments)
+    return network
+
+
+def described(value: Any) -> Any:
+    """Plain data for settings, features, a number or text, or a network that was :func:`built`. Otherwise None."""
+    if isinstance(value, nn.Module):
+        blueprint = vars(value).get("blueprint")
+        return blueprint and {"builder": blueprint.builder, "arguments": list(map(described, blueprint.arguments))}
+    if type(value).__name__ in _CLASSES:
+        return {"class": type(value).__name__, "fields": plain(asdict(value))}
+    return value if isinstance(value, str | int | float) else None
+
+
+def rebuilt(description: Any) -> Any:
+    """The inverse of :func:`described`, with a network's weights untrained."""
+    if not isinstance(description, dict):
+        return description
+    if "builder" in description:
+        return built(_BUILDERS[description["builder"]], *map(rebuilt, description["arguments"]))  # type: ignore[arg-type]
+    return _CLASSES[description["class"]](description["fields"])
