@@ -23,7 +23,7 @@ def test_train_then_evaluate(cli):
     shop().to_csv("january.csv", index=False)
     shop(300, seed=1).to_parquet("february.parquet")
     out, err = cli("train", "january.csv", "out=run", "data.covariates=[kind,size]", *QUICK)
-    assert out.startswith("The model predicts") and str(Path("run/report.html").resolve()) in out
+    assert "resampling past ones (log-CRPS" in out and str(Path("run/report.html").resolve()) in out
     assert [line.split()[0] for line in err.splitlines()] == ["dgst:", "arrivals", "distribution", "adversarial"]
     assert {"model", "metrics.json", "report.html", "config.yaml", "checkpoints"} <= {
         p.name for p in Path("run").iterdir()

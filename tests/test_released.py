@@ -94,6 +94,18 @@ def test_a_model_with_rules_of_format_4():
     assert list(model.generate("1d")) == list(jobs(200))
 
 
+def visits():
+    table = dgst.datasets.emergency_department(4)
+    return dgst.read_log(table, case="patient", station="step", categorical=["urgency"])
+
+
+def test_a_network_of_format_4():
+    expected, model = json.loads((FORMAT_4 / "expected.json").read_text())["network"], dgst.load(FORMAT_4 / "network")
+    assert str(model.system) == expected["system"]
+    np.testing.assert_allclose(model.sample(visits(), 2)[:8].ravel(), expected["draws"], rtol=1e-3)
+    assert model.replay(visits(), paths=20)["wait"].mean() == pytest.approx(expected["wait"], rel=0.15)
+
+
 def test_an_inferred_model_of_format_3():
     expected = json.loads((FORMAT_3 / "expected.json").read_text())["inferred"]
     draws = dgst.load(FORMAT_3 / "inferred").sample(read_shop(shop(4, seed=5).drop(columns="closed")), 2)

@@ -56,7 +56,13 @@ def test_a_stage_trains_under_lightnings_defaults(kind, frame, tmp_path):
     assert stopping.best_score.item() == pytest.approx(min(validation for _, validation in stage.curve))
     assert trainer.callback_metrics["training"].item() == pytest.approx(stage.curve[-1][0])
     assert trainer.global_step == 2 * data.steps
-    assert len(list(tmp_path.rglob("*.ckpt"))) == 1
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+
+    opened = kind.load_from_checkpoint(checkpoint)
+    assert torch.equal(weights(opened.network), weights(stage.network)) and opened.curve == stage.curve
+    (found,) = pl.Trainer(**BARE).validate(opened, datamodule=data, verbose=False)
+    assert found["validation"] == pytest.approx(stopping.best_score.item(), rel=1e-4) and opened.curve == stage.curve
+    assert trainer.test(stage, datamodule=data, verbose=False) == [{"test": pytest.approx(found["validation"])}]
 
 
 def test_a_stage_goes_on_from_lightnings_checkpoint_as_if_never_stopped(frame, tmp_path):

@@ -1,5 +1,6 @@
 """The hard rules of a log: each is learned with no hint, kept, and missed aloud when it is switched off."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -153,7 +154,7 @@ def test_the_report_says_what_differs_and_shows_the_rows(cli):
     for name, log in (("past", past), ("later", later)):
         log.to_frame().to_csv(f"{name}.csv", index=False)
     out, _ = cli("evaluate", "model", "later.csv", "history=past.csv", "draws=5", "out=run")
-    assert "A simulation differs from the log by more than earlier stretches of it do: the share that lasts just" in out
+    assert re.search(r"A simulation beside the log +NOT FINE +the share that lasts just", out)
     assert "Real and generated rows" in open("run/report.html").read()  # noqa: SIM115
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import quick_fit
 from scipy import stats
 
 import dgst
@@ -71,3 +72,10 @@ def test_evaluate_gives_the_scores_of_the_model_s_own_draws(trained, halves):
     assert scores["error"] == pytest.approx(np.abs(draws.mean(1) - seen).mean())
     assert scores["ks"] == pytest.approx(stats.ks_2samp(seen, draws.ravel()).statistic, abs=0.01)
     assert set(scores["resample"]) >= {"ks", "error", "crps", "log_crps", "pit_ks", "coverage_90"}
+
+
+def test_on_many_short_sequences_the_poisson_baseline_has_no_hindsight():
+    gaps = np.random.default_rng(0).exponential(1, (3000, 3))
+    log = dgst.read_log(pd.DataFrame({"arrival": gaps.cumsum(1).ravel(), "run": np.arange(9000) // 3}), group="run")
+    scores = dgst.evaluate(quick_fit(log, "ras", "trainer.max_epochs=1", "slow_demand=false"), log)["arrivals"]
+    assert scores["poisson"]["nll"] == pytest.approx(1 + np.log(gaps[:, 1:].mean()), abs=0.02)

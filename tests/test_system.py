@@ -214,7 +214,7 @@ def test_a_roster_comes_from_a_file_and_the_command_reports_the_replay(calls, cl
     frame.to_csv("week.csv", index=False)
     out, _ = cli("replay", "model", "week.csv", "paths=5", "out=own")
     own = json.loads(Path("own/metrics.json").read_text())
-    assert "can be trusted" in out and "pauses" in out and Path("own/replay.png").is_file()
+    assert "can be trusted" in " ".join(out.split()) and "pauses" in out and Path("own/replay.png").is_file()
     assert own["real"]["abandoned"] == pytest.approx((frame["outcome"] == "hung up").mean())
     pd.DataFrame({"start": pd.date_range(MONDAY, periods=48, freq="30min"), "servers": 12}).to_csv(
         "roster.csv", index=False

@@ -133,7 +133,7 @@ def test_the_command_offers_the_options_and_its_report_says_what_was_inferred(cl
     assert "servers=N" in cli("inspect", "waits.csv")[0]
     assert "observed=FILE" in cli("train", "waits.csv", *QUICK, "out=plain")[1]
     out, _ = cli("train", "waits.csv", "servers=3", "test_fraction=0.2", *QUICK, "out=run")
-    assert out.startswith("No duration was recorded") and "exponential" in out and "cannot tell" in out
+    assert "No duration was recorded" in out and "exponential" in out and "cannot tell" in out
     scores = json.loads(Path("run/metrics.json").read_text())["inferred"]
     assert scores["real"]["mean"] == pytest.approx(frame["wait"][1200:].mean(), rel=0.02)
     assert Path("run/inferred.png").exists() and Path("run/curves/through-the-queue/metrics.csv").exists()

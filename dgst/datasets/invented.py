@@ -23,8 +23,8 @@ def emergency_department(days: int = 42, seed: int = 0, *, doctors: int = 3, sca
     """
     days, rng = whole_number("days", days, 1), np.random.default_rng(whole_number("seed", seed))
     hours = np.arange(24 * days)
-    came = hours.repeat(rng.poisson(_PER_HOUR * (1 + _SWING * np.sin((hours - 9) * np.pi / 12))))
-    came = np.sort(3600 * (came + rng.random(len(came)))).round()
+    hour = hours.repeat(rng.poisson(_PER_HOUR * (1 + _SWING * np.sin((hours - 9) * np.pi / 12))))
+    came = np.sort(3600 * (hour + rng.random(len(hour)))).round()
     urgency = rng.choice(3, len(came), p=list(_URGENCIES.values()))
     is_scanned = rng.random(len(came)) < np.take(_SCANNED, urgency)
     routes = np.where((np.arange(4) < 2) | is_scanned[:, None], np.arange(4), -1)

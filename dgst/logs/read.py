@@ -207,7 +207,12 @@ def _of_new_cases(table: Table, options: Options) -> Options:
     if options.station and not (options.departure or options.duration):
         first = [options.station] if table.find(options.station) else []
         if not first or not options.case or not table.frame[table.require(options.case, "case")].duplicated().any():
-            named = {"arrival": options.arrival or options.start, "id": options.case, "start": None, "case": OFF}
+            named: dict[str, Any] = {
+                "arrival": options.arrival or options.start,
+                "id": options.case,
+                "start": None,
+                "case": OFF,
+            }
             return replace(options, **named, station=None, categorical=[*(options.categorical or []), *first])
     return options
 

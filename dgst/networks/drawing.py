@@ -124,7 +124,7 @@ class NetworkLoads:
 
     def blocks(self, then: Callable[[Visits], Result]) -> Iterator[Result]:
         """What ``then`` makes of each block, in the order of the paths. The paths of one have one network."""
-        most, blocks = max(_IN_BLOCK // max(self.visits_each, 1), 1), []
+        most, blocks = max(int(_IN_BLOCK / max(self.visits_each, 1)), 1), []
         for _, alike in groupby(range(self.paths), lambda path: id(self.outset.networks[path])):
             own = list(alike)
             blocks += [range(part[0], part[-1] + 1) for part in np.array_split(own, -(-len(own) // most))]

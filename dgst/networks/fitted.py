@@ -74,7 +74,7 @@ class FittedNetwork:
         self.worker.features.check(replace(log, kinds=log.kinds | own), name)
 
     def first_arrivals(self, log: Customers) -> Customers:
-        """The cases of a log of visits, or of a plain one with a row for each. Those go to the commonest first station."""
+        """The cases of a log of visits, or of a plain one with a row for each, who go where most do."""
         self._check(log, "log")
         if log.is_network:
             return Journeys(log).cases

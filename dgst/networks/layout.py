@@ -17,7 +17,11 @@ from dgst.networks.sharing import shared_stations
 from dgst.system.classes import class_columns, labels_of
 
 _ROOM = 10  # over the root of its visits: the share by which a draw may exceed the longest of its station
-_NAMED = 30  # stations in an error
+_NAMED, _IN_A_NAME = 30, 3  # stations in an error, and in a pool's name
+
+
+def pool_name(stations: list[str]) -> str:
+    return " + ".join(stations if len(stations) <= _IN_A_NAME else [stations[0], f"{len(stations) - 1} more"])
 
 
 @dataclass
@@ -103,7 +107,7 @@ class Layout:
         return found
 
     def name_of(self, pool: Pool) -> str:
-        return " + ".join(self.stations[station] for station in pool.stations)
+        return pool_name([self.stations[station] for station in pool.stations])
 
     def station_named(self, name: Any, where: str) -> int:
         if (text := label(name)) not in self.stations:

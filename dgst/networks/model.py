@@ -205,7 +205,7 @@ class NetworkModel(Model):
         *,
         speed: Any = None,
     ) -> pd.DataFrame:
-        """The rows of :meth:`simulate`, with ``abandoned``, for each case's own first arrival, station and covariates."""
+        """The rows of :meth:`simulate`, with ``abandoned``, from each case's first arrival and covariates."""
         simulation = NetworkSimulation(Pools.of(self._logged(log, history, paths, seed), servers, speed))
         return _warned(simulation, simulation.frame(simulation.whole(), include_abandoned=True))
 

@@ -113,7 +113,7 @@ class _Trial:
         self.is_smooth = np.array([_is_smooth(pools, number) for number in range(len(pools.rosters))])
 
     def run(self, visits: Visits) -> tuple[np.ndarray, ...]:
-        """Sums for each path: of its new cases and their stays, and for each pool of the gain, slope and cases saved."""
+        """Sums by path: of new cases and their stays, and for each pool of the gain, slope and cases saved."""
         pools, count, paths = self.pools, len(self.pools.rosters), len(visits.paths)
         luck, is_new = pools.luck(visits), ~visits.is_carried
         pool_of, is_new_case = pools.layout.pool_of[visits.steps.station], is_new[visits.is_first]
@@ -130,7 +130,7 @@ class _Trial:
         slopes = np.bincount(pool_of * paths + visits.path, (to_work * work).numpy(), count * paths).reshape(
             count, paths
         )
-        for number in np.flatnonzero(~self.is_smooth):
+        for number in np.flatnonzero(~self.is_smooth).tolist():
             more, less = (work * torch.from_numpy(1 + step * (pool_of == number)) for step in (_STEP, -_STEP))
             slopes[number] = (totals(pools, more) - totals(pools, less))[0] / (2 * _STEP)
         usual, changes = totals(pools, work), np.zeros((2, count, paths))

@@ -19,7 +19,7 @@ _BEYOND_LONGEST = 2  # a route ends at so many times the longest of the log
 
 
 class Steps(NamedTuple):
-    """Visits, each with the number of its case, its station, the station before it, and the case's earlier visits to it."""
+    """Visits, each with its case's number, its station, the one before, and the case's earlier visits there."""
 
     case: np.ndarray
     station: np.ndarray
@@ -123,7 +123,7 @@ class Walkers:
 
     def walk(self, station: np.ndarray, rng: np.random.Generator) -> Steps:
         """All the visits that are left, by case. Each case begins with its ``station``, unless that is ``OUTSIDE``."""
-        who, parts = np.arange(len(station)), []
+        who, parts = np.arange(len(station)), list[Steps]()
         while len(who) or not parts:
             who, station = who[station != OUTSIDE], station[station != OUTSIDE]
             parts.append(self.visit(who, station))

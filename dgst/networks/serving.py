@@ -67,7 +67,7 @@ class Pools:
                 rosters.append(Roster.given(given[number], clock).between(begin, end))
             else:
                 desks = pool.system.desks
-                rosters.append(desks and Roster.weekly(desks.capacity("").weekly, clock, begin, end))
+                rosters.append(None if desks is None else Roster.weekly(desks.capacity("").weekly, clock, begin, end))
         for number, factor in _by_pool(layout, "speed", speed).items():
             speeds[number] = positive_number("speed", factor)
         return cls(loads, rosters, speeds)
@@ -81,7 +81,7 @@ class Pools:
 
     @cached_property
     def network(self) -> Network:
-        stations, shares = [Station("infinite_server")] * len(self.layout.stations), {}
+        stations, shares = [Station("infinite_server")] * len(self.layout.stations), dict[int, int]()
         for pool, roster in zip(self.layout.pools, self.rosters, strict=True):
             first, *others = pool.stations
             shares |= dict.fromkeys(others, first)

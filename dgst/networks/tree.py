@@ -1,4 +1,4 @@
-"""A decision tree whose leaves hold the frequencies of some outcomes. A split stays only if chance cannot explain it."""
+"""A decision tree whose leaves hold the frequencies of some outcomes. Every split is beyond chance."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -78,7 +78,7 @@ class NetworkWorkload(Workload):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each visit: ``path``, ``case``, ``station``, the case's ``arrival``, ``delay``, ``work``, covariates."""
+        """A row for each visit: ``path``, ``case``, ``station``, the case's ``arrival``, ``delay`` and ``work``."""
         rows = self._visits.rename(columns={CASE: "case"})
         own = {"arrival": self._rows["arrival"].to_numpy()[self._case]}
         own |= {

@@ -54,5 +54,5 @@ def rebuilt(description: Any) -> Any:
     if not isinstance(description, dict):
         return description
     if "builder" in description:
-        return built(_BUILDERS[description["builder"]], *map(rebuilt, description["arguments"]))  # type: ignore[arg-type]
+        return built(_BUILDERS[description["builder"]], *map(rebuilt, description["arguments"]))
     return _CLASSES[description["class"]](description["fields"])

@@ -10,14 +10,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from dgst.logs.clock import Clock
-from dgst.networks.layout import Layout
+from dgst.networks.layout import Layout, pool_name
 from dgst.networks.routes import OUTSIDE
 from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing, length_axis
 from dgst.scores.networks import NetworkReplay
 
-_MOST_DRAWN, _MOST_BARS = 18, 15  # stations
-_LEAST_FLOW, _MOST_ARROWS = 0.02, 40  # visits for each case
-_MOST_COLUMNS = 8
+_MOST_DRAWN, _MOST_BARS = 12, 15  # stations
+_LEAST_FLOW, _MOST_ARROWS = 0.03, 30  # visits for each case
+_MOST_COLUMNS = 6
 _BUSY = 0.8
 
 
@@ -35,13 +35,13 @@ def network_map(layout: Layout, ranking: pd.DataFrame, waits: np.ndarray, clock:
     rows = max(np.unique([x for x, _ in places.values()], return_counts=True)[1])
     pools = {name: pool for pool in ranking.itertuples() for name in pool.stations}
     with drawing(picture, height=1.9 + 1.05 * rows) as axes:
-        boxes = {key: _box(axes, places[key], key, OBSERVED, "", is_end=True) for key in ("in", "out")}
+        boxes: dict[Any, Any] = {key: _box(axes, places[key], key, OBSERVED, "", is_end=True) for key in ("in", "out")}
         for station in drawn:
             pool, name = pools[layout.stations[station]], picture.label(layout.stations[station], 30)
             lines = [*textwrap.wrap(name, 15), f"wait {clock.length(waits[station])}"]
             if has_queue := np.isfinite(pool.servers):
                 shared = " shared" * (len(pool.stations) > 1)
-                lines.append(f"{pool.servers:.2g}{shared}, {pool.utilisation:.0%} busy")
+                lines.append(f"{pool.servers:.2g}{shared} on duty\n{pool.utilisation:.0%} busy")
             colour = MODEL if has_queue and pool.utilisation >= _BUSY else BASELINE if has_queue else OBSERVED
             boxes[station] = _box(axes, places[station], "\n".join(lines), colour, "-" if has_queue else "--")
         axes.set(xlim=(-0.35, places["out"][0] + 0.35), ylim=(-rows / 2 - 0.55, rows / 2 + 0.45))
@@ -87,12 +87,17 @@ def _box(axes: Any, place: tuple[float, float], text: str, colour: str, line: st
 def _arrow(axes: Any, places: list[tuple[float, float]], boxes: list[Any], flow: float) -> None:
     """One that passes a column by, or goes back, is bent. A return to the same station is a mark below it."""
     start, end = np.array(places)
-    label = {"size": 8, "ha": "center", "va": "center", "zorder": 4, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
+    label = {"size": 8, "ha": "center", "va": "center", "zorder": 2.5, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
     if (start == end).all():
         axes.annotate(f"↺ {flow:.2f}", start, (0, -33), textcoords="offset points", color=OBSERVED, **label)
         return
     bend = 0.0 if 0 < end[0] - start[0] < 1.5 else 0.5 / max(abs(end[0] - start[0]), 1) ** 0.6
-    style = {"arrowstyle": "-|>", "mutation_scale": 13, "lw": 0.6 + 2 * min(flow, 1), "color": "#8a93a0"}
+    style: dict[str, Any] = {
+        "arrowstyle": "-|>",
+        "mutation_scale": 13,
+        "lw": 0.6 + 2 * min(flow, 1),
+        "color": "#8a93a0",
+    }
     axes.add_patch(
         FancyArrowPatch(start, end, patchA=boxes[0], patchB=boxes[1], connectionstyle=f"arc3,rad={bend}", **style)
     )
@@ -108,7 +113,7 @@ def gains(ranking: pd.DataFrame, clock: Clock) -> Picture:
     with drawing(picture, height=1.2 + 0.35 * len(table)) as axes:
         margins = (table["gain_high"] - table["gain"]) / size
         axes.barh(range(len(table)), table["gain"] / size, xerr=margins, color=MODEL, ecolor=OBSERVED)
-        axes.set_yticks(range(len(table)), [picture.label(" + ".join(each), 30) for each in table["stations"]])
+        axes.set_yticks(range(len(table)), [picture.label(pool_name(each), 30) for each in table["stations"]])
         axes.set_xlabel(f"gain ({unit})")
     return picture
 

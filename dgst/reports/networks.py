@@ -10,6 +10,7 @@ from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
+from dgst.networks.layout import pool_name
 from dgst.networks.words import NetworkSystem, network_choices
 from dgst.reports import network_figures as figures
 from dgst.reports.page import Check, Page, Section, log_section
@@ -28,7 +29,7 @@ def ranking_rows(ranking: pd.DataFrame, clock: Clock) -> list[list[str]]:
         if np.isfinite(pool.servers):
             gain = f"{_signed(pool.gain, clock)} ({_signed(pool.gain_low, clock)} to {_signed(pool.gain_high, clock)})"
             own = [f"{pool.servers:.3g}", f"{pool.utilisation:.0%}", clock.length(pool.wait), gain]
-        rows.append([" + ".join(pool.stations), *own, f"{pool.elasticity:.2f}"])
+        rows.append([pool_name(pool.stations), *own, f"{pool.elasticity:.2f}"])
     return rows
 
 
@@ -41,10 +42,10 @@ def bottleneck_sentence(ranking: pd.DataFrame, clock: Clock) -> str:
     if not best["gain_low"] > 0:
         return "One more server would not clearly shorten stays at any pool."
     text = (
-        f"One more server helps most at {' + '.join(best['stations'])}: stays get {clock.length(best['gain'])} shorter."
+        f"One more server helps most at {pool_name(best['stations'])}: stays get {clock.length(best['gain'])} shorter."
     )
     if len(ranking) > 1 and ranking["gain_high"][1] >= best["gain_low"]:
-        text += f" That is not clearly more than at {' + '.join(ranking['stations'][1])}."
+        text += f" That is not clearly more than at {pool_name(ranking['stations'][1])}."
     return text
 
 
@@ -125,7 +126,13 @@ def network_page(
     sections = [
         *opening_sections(*ranked),
         replay_section(replay, clock),
-        Section("The pools", rows=[[model.layout.name_of(pool), system.words(pool)] for pool in model.layout.pools]),
+        Section(
+            "The pools",
+            rows=[
+                [", ".join(names), system.words(pool)]
+                for names, pool in zip(system.pools, model.layout.pools, strict=True)
+            ],
+        ),
         Section("What a simulation does", header=["", "choice", "evidence"], rows=network_choices(model)),
         log_section(whole),
     ]

@@ -71,7 +71,7 @@ def _mark_scores(model: Fitted, joined: Customers, rows: np.ndarray, states: Ten
 
 
 def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float, group: np.ndarray) -> np.ndarray:
-    """A Poisson process with this profile, and a rate for each group that is fitted to all its gaps but the scored one."""
+    """A Poisson process with this profile, and each group's rate fitted to all its gaps but the scored one."""
     shortest, longest = tick_bounds(gaps, tick)
     low, high = profile.operational(walls, shortest), profile.operational(walls, longest)
     passed = (low + high) / 2

@@ -155,7 +155,7 @@ class _Evidence:
             self.weights = model.noise.weights[0].double() * is_lasting
 
     def _first_after_step(self, age: np.ndarray) -> np.ndarray:
-        return np.ceil((1 - age) * len(self.blocks)).astype(int)
+        return np.ceil((1 - age) * len(self.blocks)).astype(int).clip(max=len(self.blocks) - 1)
 
     def _covariances(self, cases: _Cases) -> tuple[Tensor, Tensor]:
         """For each case: of the means with each other, and of the memories, the wander and the step with the means."""

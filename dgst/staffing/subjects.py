@@ -47,7 +47,7 @@ class Subject:
 
 
 class NetworkSubject(Subject):
-    """A pool of a network. Its visits come as they would if nobody waited there, and all other pools stay as they are."""
+    """A pool of a network. Its visits come as they would if nobody waited there, with the other pools as they are."""
 
     def __init__(self, model: Model, history: Log | Source | None, holidays: Any, station: Any) -> None:
         self.network = network = network_of(model, "station")

@@ -9,6 +9,7 @@ import numpy as np
 from dgst.errors import InputError
 
 _DAY, _NOON = 24 * 60, 12 * 60  # minutes
+_EARLIEST = 4 * 60  # a bare time before this is one of the afternoon
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _SPELLINGS = {
     r"[‐‑‒–—−]|\b(to|until|till|through|thru)\b": "-",
@@ -96,6 +97,8 @@ def _day(word: str) -> int:
 def _span(first: _Time, second: _Time) -> tuple[int, int]:
     """In minutes from the midnight before it opens. A bare "9-5" ends in the afternoon, and "22-6" the next morning."""
     opens, closes = first.minutes(), second.minutes()
+    if first.may_be_afternoon and second.may_be_afternoon and 0 < opens < _EARLIEST and opens < closes:  # "1-5"
+        opens, closes = opens + _NOON, closes + _NOON
     if second.half == "p" and first.may_be_afternoon and first.minutes("p") < closes:  # as in "1-5pm"
         opens = first.minutes("p")
     if second.may_be_afternoon and closes <= opens < closes + _NOON:

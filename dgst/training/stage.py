@@ -95,6 +95,7 @@ class Stage(pl.LightningModule):
         self.curve: list[list[float]] = []
         self.state: State | None = None
         self.resumed: Checkpoint | None = None
+        self._has_stepped = False
         self.rows = 1  # of the log, once the fit has begun
 
     def loss(self, network: Any, batch: Inputs) -> Tensor:
@@ -141,14 +142,18 @@ class Stage(pl.LightningModule):
             size = nn.utils.get_total_norm(gradients, foreach=is_fused(self.device))
             size = size if scaler is None else size / scaler.scale(torch.ones_like(size))
             nn.utils.clip_grads_with_norm_(parameters, _LARGEST_GRADIENT, size, foreach=is_fused(self.device))
-            for optimizer in optimizers[1:]:
+            # Lightning counts the steps of its own wrappers, so each batch takes one. That also updates any scaler.
+            is_counted, self._has_stepped = not self._has_stepped, True
+            for optimizer in optimizers[is_counted:]:
                 if scaler is None:
                     optimizer.step()
                 else:
                     scaler.unscale_(optimizer)
                     scaler.step(optimizer)
-            # Lightning counts a step of its own wrapper, and then updates any scaler.
-            self._wrapped(optimizers[0]).step()
+            if is_counted:
+                self._wrapped(optimizers[0]).step()
+            elif scaler is not None:
+                scaler.update()
 
     def _wrapped(self, optimizer: torch.optim.Optimizer) -> Any:
         wrappers: Any = self.optimizers()
@@ -156,7 +161,7 @@ class Stage(pl.LightningModule):
         return next((each for each in wrappers if each.optimizer is optimizer), optimizer)
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Self:
         """Open what Lightning saved. Networks that a :class:`Recipe` built, and the settings, need not be given.
 
         ``network`` then has the weights that had validated best, as after a fit.
@@ -228,6 +233,7 @@ class Stage(pl.LightningModule):
         return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
 
     def training_step(self, batch: Inputs, index: int) -> None:
+        self._has_stepped = False
         self.training_sum += self.improve(batch).detach()
         self.progress.steps += 1
         steps = self.progress.steps

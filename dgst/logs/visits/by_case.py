@@ -27,11 +27,11 @@ def stamped_cases(table: Table, options: Options, new_customers: bool) -> Stampe
     is_made = np.array(
         [np.any([~is_missing(table.frame[name]) for name in own.values()], 0) for own in stations.values()]
     )
-    has_none = ~is_made.any(0)
+    has_none = np.asarray(~is_made.any(0))
     if "arrival" in roles:  # whoever has come, and been nowhere yet, may be waiting for the first
         is_made[0] |= has_none & (new_customers | _is_latest(has_none))
     if not is_made.any(0).all():
-        table.count(table.set_aside, "case with no visit", ~is_made.any(0))
+        table.count(table.set_aside, "case with no visit", np.asarray(~is_made.any(0)))
     row, station = np.nonzero(is_made.T)
     shape = Shape(table.columns, {}, stations=stations, first=roles.get("arrival"))
     cells = {role: _gathered(table, stations, role, row, station) for role in MOMENTS}

@@ -56,10 +56,25 @@ def _time_roles(table: Table, options: Options) -> dict[str, str]:
         options = replace(options, arrival=arrivals[0])
     if not given.keys() - {"date"} and (time := _only_time(table, options)):
         return {"arrival": time} | given
+    if not given and (ordered := _three_in_order(table, options)):
+        table.note(f"Guessed from their order: {', '.join(f'{role} = {name!r}' for role, name in ordered.items())}.")
+        return ordered
     roles = _guessed(table, options)
     if not options.arrival and not roles.keys() & {"start", "wait"} and meaning(roles["arrival"]) == "start":
         roles["start"] = roles.pop("arrival")
     return roles
+
+
+def _three_in_order(table: Table, options: Options) -> dict[str, str] | None:
+    """The roles of a table's only three times, if they follow each other in every row."""
+    columns = Columns(table, {}, options)
+    timed = [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
+    places = {sum(columns.precedes(other, name) for other in timed): name for name in timed}
+    return (
+        {role: places[place] for place, role in enumerate(MOMENTS)}
+        if sorted(places) == [0, 1, 2] and len(timed) == 3
+        else None
+    )
 
 
 def _only_time(table: Table, options: Options) -> str | None:
@@ -118,7 +133,7 @@ def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], optio
         take_rows(table, last)
         unreadable = unreadable[last]
         names = names | {"lifecycle": lifecycle}
-    labels = (table.frame[names[role]] for role in ("case", "station"))
+    labels = table.frame[names["case"]], table.frame[names["station"]]
     return Stamped(*labels, times, unreadable, clock, names | {"time": time} | dates, shape)
 
 

@@ -1,6 +1,7 @@
 """From the stamps of visits to a log, with each case's visits in turn and every irregular one counted."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.clock import Clock
-from dgst.logs.customers import CASE, LOST, STATION, Customers, labelled
+from dgst.logs.customers import CASE, LOST, STATION, Customers, Kind, labelled
 from dgst.logs.formats.layout import Layout
 from dgst.logs.options import LISTS, Options
 from dgst.logs.roles.guessing import assign
@@ -49,9 +50,10 @@ def read_visits(table: Table, options: Options, new_customers: bool) -> Customer
 
     everyone = log.everyone()[0].rows
     stations = list(station.take(everyone.index).unique())
-    kinds = {f"{name}_" if name in _OWN_NAMES else name: kind for name, kind in log.kinds.items()}
+    kinds: dict[str, Kind] = {STATION: "categorical"}
+    kinds |= {f"{name}_" if name in _OWN_NAMES else name: kind for name, kind in log.kinds.items()}
     abandoned = None if log.abandoned is None else labelled_rows(log.abandoned)
-    log = replace(log, rows=labelled_rows(log.rows), abandoned=abandoned, kinds={STATION: "categorical"} | kinds)
+    log = replace(log, rows=labelled_rows(log.rows), abandoned=abandoned, kinds=kinds)
     others = {role: name for role, name in log.reading.roles.items() if role not in MOMENTS}
     log.reading.roles = stamped.roles | others
     log = replace(log, shape=stamped.shape, clock=stamped.clock, ids=None)
@@ -110,8 +112,10 @@ def _assembled(
         else:
             table.frame[names[role]] = pd.to_timedelta(seconds, "s") if clock.seconds else seconds
     lists = {kind: [each for each in getattr(options, kind) or [] if key(each) != key(station or "")] for kind in LISTS}
-    unused = dict.fromkeys(("duration", "wait", "date", "id", "still_open", "unit", "station", "stations"))
-    options = replace(options, **names | unused | lists, time_format=None if clock.seconds else "number")
+    unused: dict[str, Any] = dict.fromkeys(
+        ("duration", "wait", "date", "id", "still_open", "unit", "station", "stations")
+    )
+    options = replace(options, **unused | names | lists, time_format=None if clock.seconds else "number")
     if options.priority and key(options.priority) == key(station or ""):
         options = replace(options, priority=None)
     roles = assign(table, options, known=True, new_customers=False)
@@ -141,9 +145,7 @@ def _with_lost_ends(log: Customers, table: Table) -> Customers:
 
 def _note_irregular(journeys: Journeys, table: Table) -> None:
     if overlapping := int((journeys.gap < 0).sum()):
-        table.note(
-            f"{overlapping:,} visits began before the one before them ended. A simulation takes a case's visits in turn."
-        )
+        table.note(f"{overlapping:,} visits began before the one before them ended. A simulation takes them in turn.")
     if under_way := int(journeys.is_under_way.sum()):
         table.note(f"{under_way:,} cases were still under way when the export ended. Their last steps are not learned.")
     if begun := int(journeys.began_earlier.sum()):
