@@ -13,7 +13,7 @@ import dgst
 from dgst.logs.clock import Clock
 from dgst.queues.theory import erlang_a_servers
 from dgst.reports.bands import band_verdict
-from dgst.staffing.hours import weekly_hours
+from dgst.staffing.typed_hours import weekly_hours
 from dgst.system.learning import learn_system
 from dgst.system.roster import Roster
 
