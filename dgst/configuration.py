@@ -80,7 +80,7 @@ def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def training_config(model: str, seed: int, overrides: Sequence[str]) -> Config:
-    """The checked config for the arguments of :func:`dgst.fit`."""
+    """The checked config for the arguments of ``dgst.fit``."""
     if isinstance(overrides, str):
         raise InputError(f"overrides must be a list of key=value strings, such as [{overrides!r}].")
     config = compose("train", [f"model={model}", f"seed={whole_number('seed', seed)}", *overrides])

@@ -75,7 +75,7 @@ class Memory:
         counts_abandoned: Whether those who gave up are part of the demand.
         interval: The length of its intervals, if it was a report of counts.
         inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
-        traces: Some of its :func:`traces_of`, by which it is recognised.
+        traces: Some of its ``traces_of``, by which it is recognised.
         gaps: None before format 4.
         form: How to write others like its rows. None before format 4, and for a report of counts.
         wander: The chance of each way in which the level of durations may wander. None before format 4.
@@ -136,7 +136,7 @@ class Prepared:
 
 @dataclass(eq=False)
 class Fitted:
-    """The inside of a :class:`dgst.Model`.
+    """The inside of a ``dgst.Model``.
 
     Args:
         service: It has no members if the log had arrivals alone.
@@ -228,7 +228,7 @@ class Fitted:
 
     @classmethod
     def restore(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
-        """The inverse of :meth:`describe`."""
+        """The inverse of ``describe``."""
         with torch.random.fork_rng(devices=[]):
             fitted = cls._untrained(description, None)
         fitted.networks.load_state_dict(weights)

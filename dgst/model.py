@@ -34,7 +34,7 @@ PRETRAINED = Path(__file__).parent / "pretrained"
 
 
 class Model:
-    """Made by :func:`dgst.fit` or :func:`dgst.load`.
+    """Made by ``dgst.fit`` or ``dgst.load``.
 
     Wherever a method takes a log or a history, it also takes a table or a path, and reads it as the training log was.
     """
@@ -63,9 +63,9 @@ class Model:
 
     @property
     def networks(self) -> nn.ModuleDict:
-        """The model's own networks: ``arrivals``, a :class:`dgst.nn.RPP`, and ``service``, a :class:`dgst.nn.Blend`.
+        """The model's own networks: ``arrivals``, a ``dgst.nn.RPP``, and ``service``, a ``dgst.nn.Blend``.
 
-        ``noise`` is the :class:`dgst.nn.NoiseGenerator`, if the customers share anything. Where a system was found
+        ``noise`` is the ``dgst.nn.NoiseGenerator``, if the customers share anything. Where a system was found
         behind whole stays, ``work`` is a second blend, which simulations draw from.
         """
         return self._fitted.networks
@@ -167,7 +167,7 @@ class Model:
     ) -> pd.DataFrame:
         """The arrivals to expect, with a row for each period: ``start``, ``mean``, and ``q05`` and so on.
 
-        Groups are added up. The other arguments are those of :meth:`simulate`.
+        Groups are added up. The other arguments are those of ``simulate``.
 
         Args:
             history: The log so far. Its level and pattern count at once, with no training.
@@ -201,7 +201,7 @@ class Model:
     ) -> Workload:
         """Who comes, when, and the work that each brings, as tensors with gradients for a queue of your own.
 
-        With the same arguments, :meth:`simulate` serves this very workload, and with ``log`` :meth:`replay` does.
+        With the same arguments, ``simulate`` serves this very workload, and with ``log`` ``replay`` does.
 
         Args:
             paths: By default 50, or 20 with ``log``.
@@ -247,7 +247,7 @@ class Model:
                 where the log has no dates.
             paths: How many independent futures.
             history: A log to continue. Without it the system starts empty.
-            demand: Multiplies the rate of arrivals. Waits and stays respond as :attr:`system` has it.
+            demand: Multiplies the rate of arrivals. Waits and stays respond as ``system`` has it.
             start: When to begin; by default at the end of ``history``, or else of the training log.
             include_open: Whether to list the customers of ``history`` who are present at the start too.
             holidays: A country code such as "US", or a file or list of dates; by default those given in training.
@@ -278,7 +278,7 @@ class Model:
     ) -> pd.DataFrame:
         """A synthetic log: one future, with the training log's own columns, kinds of time, units and resolution.
 
-        It can be read with the options that the training log was. The other arguments are those of :meth:`simulate`.
+        It can be read with the options that the training log was. The other arguments are those of ``simulate``.
 
         Args:
             anonymous: Whether to replace every label with a made-up one. That is no formal guarantee of privacy.
@@ -305,7 +305,7 @@ class Model:
 
         Args:
             history: What happened before ``log``. Without it the system starts empty.
-            servers: As in :meth:`simulate`. By default the log's own roster if it has a ``server``, else the learned.
+            servers: As in ``simulate``. By default the log's own roster if it has a ``server``, else the learned.
 
         Returns:
             The columns ``path``, ``arrival``, ``wait``, ``duration`` and ``abandoned``, and ``group`` if there is one.

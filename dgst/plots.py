@@ -2,7 +2,7 @@
 
 Every function returns the axes that it drew on. They share their arguments:
 
-    model: From :func:`dgst.fit` or :func:`dgst.load`.
+    model: From ``dgst.fit`` or ``dgst.load``.
     log: The customers to show: a ``Log``, or a table or path that is read as the training log was.
     history: What happened before ``log``. Without it the system starts empty.
     ax: Where to draw; by default on a new pyplot figure.

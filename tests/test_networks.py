@@ -356,3 +356,28 @@ def test_from_an_export_to_a_ranking_on_the_command_line(cli):
     assert list(pd.read_csv("made/generated.csv")) == [*wide, "came"]
     assert "real wait" in cli("replay", "run", "made/generated.csv", "paths=3", "out=again")[0]
     assert "stays for" in cli("predict", "run", "made/generated.csv", "draws=50", "out=stays")[0]
+
+
+def test_a_slow_first_visit_makes_the_next_one_longer_and_not_the_other_way_round(model):
+    table = emergency_department(3, seed=5)
+    rows = read(table).to_frame()
+
+    def means(step, factor):
+        is_own = table["step"] == step
+        changed = table.assign(out=table["out"].mask(is_own, table["in"] + (table["out"] - table["in"]) * factor))
+        return pd.Series(model.sample(read(changed), 50).mean(1)).groupby(rows["station"].to_numpy()).mean()
+
+    usual = means("triage", 1)
+    assert means("triage", 0.3)["doctor"] < 0.92 * usual["doctor"]
+    assert means("doctor", 0.3)["triage"] == pytest.approx(usual["triage"])
+
+
+def test_cases_at_a_station_that_opened_later_are_counted_and_left_out(model):
+    table = emergency_department(3, seed=5)
+    moved = table["patient"][table["step"] == "scan"].to_numpy()[:7]
+    log = read(table.assign(step=table["step"].mask(table["patient"].isin(moved) & (table["step"] == "scan"), "MRI")))
+    assert dgst.evaluate(model, log, draws=4)["replay"]["left_out"] == 7
+    with pytest.warns(UserWarning, match="stations that the model does not know"):
+        assert len(model.simulate("6h", paths=2, history=log))
+    with pytest.raises(dgst.InputError, match="'MRI', which the model does not know"):
+        model.sample(log)

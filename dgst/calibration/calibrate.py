@@ -116,7 +116,7 @@ def calibrate(
         waits: Shape (runs, customers), each run from empty. NaN pads short runs.
         mean_wait, wait_variance: Moments of the waits of those who arrive by ``horizon``, or in the steady state.
         exits: Shape (runs, customers): clock times of leaving, each run from empty at time 0.
-        servers: A number. With ``exits`` also a list, for a tandem, or a :class:`dgst.queues.Network`.
+        servers: A number. With ``exits`` also a list, for a tandem, or a ``dgst.queues.Network``.
         period: How long a learned arrival rate stays constant; by default an eighth of a run.
         ordered: Whether ``waits`` are in the order of arrival, which tells much more than their distribution.
         family: quantile, exponential, weibull, mixture or categorical. By default quantile, and weibull for ``exits``.

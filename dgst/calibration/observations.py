@@ -1,4 +1,4 @@
-"""How far a simulation with given inputs, and arrivals of its own, is from what was :class:`Seen`.
+"""How far a simulation with given inputs, and arrivals of its own, is from what was ``Seen``.
 
 Each kind simulates with fixed random numbers, so its loss is a deterministic function of the inputs' parameters.
 """

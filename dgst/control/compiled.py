@@ -25,7 +25,7 @@ _LEAST_CHANCE = 1e-300  # keeps a logarithm finite
 
 
 class Inputs(NamedTuple):
-    """What a run can be differentiated in, in the order of :class:`Gradients`. See :class:`Perceptron` for shapes."""
+    """What a run can be differentiated in, in the order of ``Gradients``. See ``Perceptron`` for shapes."""
 
     weights: Tensor
     biases: Tensor
@@ -47,7 +47,7 @@ def simulate(
     """Run from empty, and return each path's total cost and time, differentiable in the policy and in ``speed``.
 
     Args:
-        estimator: "pathwise", "ipa", an :class:`Estimator`, or "reinforce". Servers share their capacity, except
+        estimator: "pathwise", "ipa", an ``Estimator``, or "reinforce". Servers share their capacity, except
             under REINFORCE, where each draws one class at every event.
         speed: Service rates to use in place of the network's.
         device: Run the plain PyTorch version there. By default the compiled one runs on the CPU.

@@ -101,7 +101,7 @@ def train(
         policy: A name, or a policy to go on from, which is left unchanged.
         updates: Steps of Adam, each on ``paths`` fresh episodes of ``events`` events.
         learning_rate: Its start; it falls to zero. By default 0.003 for the neural policy and 0.05 for a soft rule.
-        estimator: See :func:`simulate`. By default "ipa", which learns better schedules, and "pathwise" where
+        estimator: See ``simulate``. By default "ipa", which learns better schedules, and "pathwise" where
             there are buffers to learn.
     """
     if isinstance(policy, str) and isinstance(network, Network):

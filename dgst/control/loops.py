@@ -90,7 +90,7 @@ class Totals(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Where gradients flow. See :class:`dgst.control.Estimator`."""
+    """Where gradients flow. See ``dgst.control.Estimator``."""
 
     beta: float
     cut_work: bool

@@ -32,7 +32,7 @@ class JobClass:
         holding: The cost of one job per unit of time.
         rejection: The cost of turning a job away. Without it the class takes every job.
         work, gaps: The shape of service times and of times between arrivals, scaled to their means: exponential,
-            hyperexponential, or anything that :func:`dgst.distributions.sample` draws from.
+            hyperexponential, or anything that ``dgst.distributions.sample`` draws from.
     """
 
     name: Any

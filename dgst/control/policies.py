@@ -20,7 +20,7 @@ _QUEUE_SCALE = 0.1
 
 
 class Policy(nn.Module):
-    """Made by :func:`policy`, :func:`train` or :func:`load`.
+    """Made by ``policy``, ``train`` or ``load``.
 
     Attributes:
         sizes: Each class's buffer size, ``inf`` for none; or None if every job is admitted.

@@ -36,7 +36,7 @@ class Pattern:
         season: A factor for each of 366 days of the year.
         holiday_effects: A factor for each holiday that the history shows.
         usual_effect: The factor for any other holiday.
-        recurring: A factor for each kind of day that stands out; see :mod:`dgst.demand.recurring`.
+        recurring: A factor for each kind of day that stands out; see ``dgst.demand.recurring``.
     """
 
     weekdays: np.ndarray
@@ -78,7 +78,7 @@ class Days:
         base: Of the part of the day that was watched.
         is_usable: Whether the day tells anything of the level.
         partial_noise: The variance that comes of seeing only a part of the day.
-        seam: See :class:`Counts`.
+        seam: See ``Counts``.
         rough_levels: The usual arrivals for each unit of base, over the days around.
         typical: The arrivals of a typical recent day.
         scatter, rare_scatter: The relative deviation of ordinary days from those around them, and of rare ones.

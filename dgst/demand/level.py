@@ -1,6 +1,6 @@
 """The level of demand from day to day.
 
-A day's expected arrivals are its *base* (see :mod:`dgst.demand.days`) times exp(slow + fast + weekday). The slow part
+A day's expected arrivals are its *base* (see ``dgst.demand.days``) times exp(slow + fast + weekday). The slow part
 wanders and has a damped trend, the fast part fades within days, and each weekday may drift. How much each of them moves
 is unknown, so a bank of Kalman filters tries many amounts at once. Each is weighed by how well it has forecast the
 history one to seven days ahead, and each simulated path follows one of them.

@@ -55,7 +55,7 @@ class Pooled(PiecewiseLinear):
 class Theoretical(ByInversion):
     """A family of scipy.stats with its parameters, as in ``Theoretical("gamma", a=2, scale=3)``.
 
-    A time cannot be negative, so a draw below zero becomes zero, as in the fits of :func:`rank`.
+    A time cannot be negative, so a draw below zero becomes zero, as in the fits of ``rank``.
 
     Args:
         step: Multiplies the draws, as a discrete family that counts minutes needs.

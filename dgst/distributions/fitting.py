@@ -183,7 +183,7 @@ def rank(source: Any, of: str = "duration", seed: int = 0) -> pd.DataFrame:
         source: A log, or an array of numbers.
         of: What to fit of a log: duration, gap or wait.
 
-    The ``scipy``, ``step`` and ``parameters`` of a row are the arguments of :class:`Theoretical`, and ``code`` is a
+    The ``scipy``, ``step`` and ``parameters`` of a row are the arguments of ``Theoretical``, and ``code`` is a
     line that draws from it.
     """
     sample = Sample.of(source, of)

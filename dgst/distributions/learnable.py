@@ -55,7 +55,7 @@ class Weibull(Law):
 
 
 class Categorical(Law):
-    """Fixed ``values`` with learnable weights. Train it with :func:`dgst.queues.score_function`."""
+    """Fixed ``values`` with learnable weights. Train it with ``dgst.queues.score_function``."""
 
     values: Tensor
 

@@ -17,7 +17,7 @@ from dgst.utils.arrays import sizes
 
 
 class Trained(nn.Module):
-    """The work of :meth:`dgst.Model.workload` for the served customers of ``log``, as a source of service times.
+    """The work of ``dgst.Model.workload`` for the served customers of ``log``, as a source of service times.
 
     Its parameters are those of the model's service network and generator of noise, so optimising them changes the
     model. They stay on the CPU, where simulations run, and ``to`` moves only what it gives.

@@ -66,7 +66,7 @@ def usual_mean(gaps: np.ndarray) -> float:
 class ArrivalReader(nn.Module):
     """The clock, weekly profile and scales of a point process, which are saved with its weights.
 
-    A subclass's ``forward`` takes what :meth:`encode` gives and a state, and returns h and the next state.
+    A subclass's ``forward`` takes what ``encode`` gives and a state, and returns h and the next state.
     """
 
     pace: Tensor
@@ -164,7 +164,7 @@ class ArrivalReader(nn.Module):
         """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
 
         Args:
-            marks: From :meth:`mark_inputs`. Without them, every mark is a rare one.
+            marks: From ``mark_inputs``. Without them, every mark is a rare one.
             speed: How many times faster than usual operational time passes.
         """
         unit, mean, deviation = self.scaler.tolist()
@@ -188,7 +188,7 @@ class ArrivalReader(nn.Module):
         return torch.from_numpy(out)
 
     def mark_inputs(self, log: Customers, previous: np.ndarray) -> np.ndarray | None:
-        """The marks of ``log`` for :meth:`encode`, or None if the network or the log has none."""
+        """The marks of ``log`` for ``encode``, or None if the network or the log has none."""
         return self.marks.inputs(log.rows, previous) if self.marks and self.marks.are_in(log) else None
 
     def targets(self, log: Customers, with_last: bool = False) -> Inputs:

@@ -57,7 +57,7 @@ class Covariates:
         return replace(self, vocabularies=vocabularies)
 
     def codes_in(self, before: "Covariates") -> list[int]:
-        """For each code of what :meth:`extended` gave, the code that its label had ``before``."""
+        """For each code of what ``extended`` gave, the code that its label had ``before``."""
         codes = [0]
         for vocabulary, known in zip(self.vocabularies, before.vocabularies, strict=True):
             rare = max(codes) + 1
@@ -66,13 +66,13 @@ class Covariates:
 
     @property
     def rare_codes(self) -> list[int]:
-        """For each column of :meth:`codes`, the code of its rare and unseen labels. Code 0 is padding."""
+        """For each column of ``codes``, the code of its rare and unseen labels. Code 0 is padding."""
         starts = self._starts()
         return [start for start, names in zip(starts, self.fields, strict=False) for _ in range(self._width(names))]
 
     @property
     def vocabulary_sizes(self) -> list[int]:
-        """For each column of :meth:`codes`."""
+        """For each column of ``codes``."""
         fields = zip(self.fields, self.vocabularies, strict=True)
         return [len(vocabulary) for names, vocabulary in fields for _ in range(self._width(names))]
 

@@ -38,14 +38,14 @@ What the noise generator and its critic read:
 
 What the point process reads and is trained on:
     encoded: (..., width), the gap before the arrival, the calendar, and the mark.
-    low, high, width: (...), the range of the gap that follows; see :meth:`dgst.nn.RPP.targets`.
+    low, high, width: (...), the range of the gap that follows; see ``dgst.nn.RPP.targets``.
     following: (..., 2), that gap as the point process would read it. It and the next five are there only with marks.
     depths: (..., recent), how many leading covariates the next mark shares with each recent one; -1 for none there.
     classes, fresh_chance: (..., covariates), the class of each of its values, and its log chance in the population.
     shares: (..., covariates, classes), the chance of every class in the population.
     unlike_chance: (...), that of its first value, if recent customers' values are avoided.
 
-In a batch of :class:`dgst.training.Sequences`:
+In a batch of ``dgst.training.Sequences``:
     weight: (...), each row's weight in the loss. It is zero for padding and for rows held out.
     fresh: (sequences,), whether each sequence starts anew, and does not go on from the last batch.
     holder: (...), for an ensemble, the copy that is validated and not trained on each row, or -1.

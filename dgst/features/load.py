@@ -9,7 +9,7 @@ _BRIEF = 5000  # slots to look at: Python does so many before numba has started
 
 
 class Load:
-    """Follows customers through a system, only ever forward in time. See :class:`Stays` for the arguments."""
+    """Follows customers through a system, only ever forward in time. See ``Stays`` for the arguments."""
 
     def __init__(
         self, arrival: np.ndarray, departure: np.ndarray, value: np.ndarray, keys: np.ndarray, short: float, long: float

@@ -69,7 +69,7 @@ class Pile:
 
 
 def find_piles(log: Customers) -> tuple[list[Pile], list[list[float]]]:
-    """Those of customers who have all left, with any limit first, and the :func:`_heaps` of the other durations."""
+    """Those of customers who have all left, with any limit first, and the ``_heaps`` of the other durations."""
     piles = _piles(log, [])
     if heaps := _heaps(log.duration[~in_piles(log, piles)], log.duration_tick, log.clock):
         piles = _piles(log, [step for step, _ in heaps])

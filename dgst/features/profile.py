@@ -57,7 +57,7 @@ class Profile:
         return self._convert(self._phase(wall), gap, self.real_times, self.operational_times)
 
     def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`operational`."""
+        """The inverse of ``operational``."""
         start = np.interp(self._phase(wall), self.real_times, self.operational_times)
         return self._convert(start, operational, self.operational_times, self.real_times)
 

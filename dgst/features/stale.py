@@ -65,7 +65,7 @@ def _fill_load(
     high: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The scaling is that of :meth:`Features.scale_load`."""
+    """The scaling is that of ``Features.scale_load``."""
     for row in range(len(slots)):
         for column in range(slots.shape[1]):
             own = out[row, column * PER_SLOT :]

@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2  # each with a sum of its own, so that one addition need not w
 
 
 def in_panels(matrix: np.ndarray) -> np.ndarray:
-    """``matrix`` as :func:`multiply` takes it: shape (panels, rows, PANEL), padded with zeros."""
+    """``matrix`` as ``multiply`` takes it: shape (panels, rows, PANEL), padded with zeros."""
     padded = np.pad(matrix, [(0, -len(matrix) % _ROWS_AT_ONCE), (0, -matrix.shape[1] % PANEL)])
     room = np.empty(padded.size + _LINE, np.float32)
     panels = room[-room.ctypes.data // room.itemsize % _LINE :][: padded.size].reshape(-1, len(padded), PANEL)

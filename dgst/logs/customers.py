@@ -57,7 +57,7 @@ class Reading:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Customers:
-    """Customers in arrival order: the inside of a :class:`dgst.Log`.
+    """Customers in arrival order: the inside of a ``dgst.Log``.
 
     ``rows`` has ``arrival`` and ``duration``, then ``wait`` and ``group`` where known, then the covariates. Its
     index is each customer's place in the input. Its durations may run past ``until``, the end of observation:
@@ -65,10 +65,10 @@ class Customers:
     says that ``until`` was chosen, so that arrivals too were watched up to it.
 
     ``abandoned`` has those who left unserved, with the columns of ``rows``; their ``wait`` is how long they stayed.
-    Everything here but :meth:`everyone` is about the served alone. ``priority`` and ``size`` name covariates.
+    Everything here but ``everyone`` is about the served alone. ``priority`` and ``size`` name covariates.
 
     A row whose departure was lost has a stand-in for a duration, so that it counts as demand and as load for a usual
-    time. :attr:`is_lost` keeps it out of losses and scores, and users see it as open.
+    time. ``is_lost`` keeps it out of losses and scores, and users see it as open.
 
     ``interval`` is the length of the intervals of a report of counts. Its customers' times are made up to fit them.
     If it gives the agents on duty, ``service`` has its rows: ``start``, ``length``, ``offered``, ``agents``, the mean
@@ -119,7 +119,7 @@ class Customers:
             )
 
     def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
-        """See :meth:`dgst.Log.to_frame`."""
+        """See ``dgst.Log.to_frame``."""
         if abandoned:
             everyone, gave_up = self.everyone()
             frame = everyone.to_frame()
@@ -295,7 +295,7 @@ class Customers:
             yield label(names[self.group[rows[0]]]), rows
 
     def unknown_spans(self, group: str) -> np.ndarray:
-        """Shape (spans, 2): from when to when the arrivals of a group of :meth:`sequences` are unknown, in order."""
+        """Shape (spans, 2): from when to when the arrivals of a group of ``sequences`` are unknown, in order."""
         if self.unknown is None:
             return np.empty((0, 2))
         spans = self.unknown[self.unknown["group"] == group] if "group" in self.rows else self.unknown

@@ -45,7 +45,7 @@ class Shape:
 
     Args:
         columns: Its own, in their order.
-        spelled: For roles of times and lengths, the column of the :class:`Example` that shows how they are written.
+        spelled: For roles of times and lengths, the column of the ``Example`` that shows how they are written.
         stations, first: Where a row was a case: each station's column for each role, and that of the case's arrival.
         lifecycle, words: Where a row was an event: the column that tells which, and its word for each role.
     """

@@ -9,7 +9,7 @@ from dgst.logs.customers import CASE, STATION, Customers, Reading
 
 
 class Log:
-    """Customers in arrival order. Make one with :func:`dgst.read_log`; see its rows with :meth:`to_frame`."""
+    """Customers in arrival order. Make one with ``dgst.read_log``; see its rows with ``to_frame``."""
 
     def __init__(self, customers: Customers) -> None:
         self._customers = customers

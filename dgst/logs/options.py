@@ -25,7 +25,7 @@ LISTS = ("covariates", "categorical", "tags")
 
 @dataclass
 class Options:
-    """See :func:`dgst.read_log`."""
+    """See ``dgst.read_log``."""
 
     format: str | None = None
     arrival: str | None = None

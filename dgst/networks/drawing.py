@@ -88,6 +88,8 @@ class NetworkLoads:
         refuse_beyond_limit(self.visits_each * paths)
         self.shown_clock = scene.shown_clock
         self.under_way, past = None, None
+        whole, history = history, None if history is None else model.known(history)
+        self.is_history_cut = history is not whole
         if history is not None and history.arrival[0] < scene.begin:
             history = replace(history.between(-np.inf, scene.begin), until=min(history.until, scene.begin))
             self.under_way = UnderWay.of(model, history, scene.begin, paths, seed)

@@ -27,12 +27,14 @@ class FittedNetwork:
         entries: The model of first arrivals. Their first station is one of their marks.
         worker: The model of each visit's work.
         form: How to write a log like the training log.
+        persistence: The correlation between the scores of one case's visits, for ``sample``.
     """
 
     entries: Fitted
     worker: Fitted
     layout: Layout
     form: VisitForm
+    persistence: float = 0.0
 
     def __post_init__(self) -> None:
         own = {name: network for name, network in self.worker.networks.items() if name != "arrivals"}
@@ -47,7 +49,7 @@ class FittedNetwork:
 
     def describe(self) -> dict[str, Any]:
         parts = {"entries": self.entries.describe(), "worker": self.worker.describe()}
-        return parts | {"layout": self.layout.to_json(), "form": asdict(self.form)}
+        return parts | {"layout": self.layout.to_json(), "form": asdict(self.form), "persistence": self.persistence}
 
     @classmethod
     def restore(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> "FittedNetwork":
@@ -56,7 +58,7 @@ class FittedNetwork:
             return Fitted.restore(description[name], own)
 
         layout, form = Layout.from_json(description["layout"]), VisitForm.from_json(description["form"])
-        return cls(part("entries"), part("worker"), layout, form)
+        return cls(part("entries"), part("worker"), layout, form, description["persistence"])
 
     def journeys(self, log: Customers, name: str) -> tuple[Journeys, Steps]:
         """Of a log of visits, which must suit the model."""
@@ -87,12 +89,21 @@ class FittedNetwork:
         return replace(cases, rows=rows, has_durations=False)
 
     def work_log(self, log: Customers, name: str) -> tuple[Customers, np.ndarray]:
-        """See :func:`work_log`."""
+        """See ``work_log``."""
         return work_log(*self.journeys(log, name), self.layout.stations, self.kinds)
 
-    def bounded(self, work: Customers, draws: np.ndarray) -> np.ndarray:
-        """``draws`` for the rows of a :meth:`work_log`, within what their stations allow."""
-        return np.minimum(draws, np.take(self.layout.usual.longest, work.rows[STATION].cat.codes)[:, None])
+    def known(self, log: Customers) -> Customers | None:
+        """Without the cases that visit a station which the training log lacks. None if all do."""
+        if not log.is_network:
+            return log
+        visits = log.everyone()[0].rows
+        strangers = visits[CASE][~visits[STATION].isin(self.layout.stations)]
+        if strangers.empty:
+            return log
+        rows, abandoned = (
+            each if each is None else each[~each[CASE].isin(strangers)] for each in (log.rows, log.abandoned)
+        )
+        return replace(log, rows=rows, abandoned=abandoned) if rows is not None and len(rows) else None
 
     def to(self, device: torch.device) -> None:
         self.entries.device = self.worker.device = device

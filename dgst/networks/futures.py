@@ -17,7 +17,7 @@ _NAMED = 3  # pools in a warning
 
 @dataclass
 class NetworkSimulation:
-    """Gives its visits a few paths at a time or all at once. It has its :meth:`warnings` once it has given them all.
+    """Gives its visits a few paths at a time or all at once. It has its ``warnings`` once it has given them all.
 
     Attributes:
         totals: For each station, over the new cases so far: its visits, their work, their waits, and the visits that
@@ -36,7 +36,7 @@ class NetworkSimulation:
 
     @torch.no_grad()
     def parts(self) -> Iterator[pd.DataFrame]:
-        """Those of :func:`visit_rows`, each as soon as it is ready."""
+        """Those of ``visit_rows``, each as soon as it is ready."""
         for rows in self.pools.loads.blocks(self._serve):
             new = rows[~rows[CARRIED]]
             parts = (None, new["duration"], new["wait"], new["abandoned"])
@@ -119,4 +119,6 @@ class NetworkSimulation:
             found.append(
                 f"The log shows no queue at {named}. Waits there do not respond to demand, though real ones may."
             )
+        if pools.loads.is_history_cut:
+            found.append("The history has stations that the model does not know. Their cases count only as demand.")
         return found

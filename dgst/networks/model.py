@@ -19,6 +19,7 @@ from dgst.logs.read import Source
 from dgst.logs.visits.journeys import Journeys
 from dgst.model import Model, read_for, read_history, require_no_future
 from dgst.networks.drawing import NetworkLoads, scene_of
+from dgst.networks.durations import visit_draws
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.generated import generated_table
@@ -31,7 +32,7 @@ from dgst.utils.devices import usable_device
 
 
 class NetworkModel(Model):
-    """What :func:`dgst.fit` makes of a log with stations. Its methods take the arguments of any :class:`dgst.Model`.
+    """What ``dgst.fit`` makes of a log with stations. Its methods take the arguments of any ``dgst.Model``.
 
     ``servers`` and ``speed`` go by the name of any station of a pool, as in ``servers={"doctor": 5}``. ``forecast`` and
     ``intensity`` are about first arrivals, and ``sample`` and ``importance`` about the durations of visits.
@@ -71,10 +72,12 @@ class NetworkModel(Model):
     def sample(
         self, log: Log | Source, draws: int = 100, history: Log | Source | None = None, seed: int = 0
     ) -> np.ndarray:
-        """Draw each visit's duration, given its station, its route so far and its case's covariates."""
+        """Draw each visit's duration, given its station, its case's covariates, and its earlier visits."""
         work, places = self._work(log)
-        drawn = Model(self._network.worker).sample(work, draws, seed=seed)
-        return self._network.bounded(customers_of(work), drawn)[np.argsort(places)]
+        drawn = np.empty((len(work), whole_number("draws", draws, 1)))
+        for rows, block in visit_draws(self._network, customers_of(work), draws, whole_number("seed", seed)):
+            drawn[places[rows]] = block
+        return drawn
 
     def importance(
         self, log: Log | Source, history: Log | Source | None = None, *, draws: int = 32, seed: int = 0
@@ -92,7 +95,7 @@ class NetworkModel(Model):
     ) -> pd.DataFrame:
         """One row for each case: ``case``, ``arrival``, and the ``mean`` and ``q05`` to ``q95`` of its whole stay.
 
-        Those come from a :meth:`replay` on up to ``draws`` paths, which knows all first arrivals and nothing else of
+        Those come from a ``replay`` on up to ``draws`` paths, which knows all first arrivals and nothing else of
         the log. For a case still ``open``, the ``remaining_`` columns give the time left at its ``age``, from where it
         and all others are when the log ends.
         """
@@ -205,7 +208,7 @@ class NetworkModel(Model):
         *,
         speed: Any = None,
     ) -> pd.DataFrame:
-        """The rows of :meth:`simulate`, with ``abandoned``, from each case's first arrival and covariates."""
+        """The rows of ``simulate``, with ``abandoned``, from each case's first arrival and covariates."""
         simulation = NetworkSimulation(Pools.of(self._logged(log, history, paths, seed), servers, speed))
         return _warned(simulation, simulation.frame(simulation.whole(), include_abandoned=True))
 

@@ -22,7 +22,7 @@ _NEWCOMERS = 2  # mean stays, for which new cases go on coming and compete with 
 def predict_stays(
     model: FittedNetwork, log: Customers, quantiles: Sequence[float], draws: int, history: Customers | None, seed: int
 ) -> pd.DataFrame:
-    """See :meth:`dgst.networks.model.NetworkModel.predict`."""
+    """See ``dgst.networks.model.NetworkModel.predict``."""
     draws, levels = whole_number("draws", draws, _FEWEST_PATHS), quantile_levels(quantiles)
     cases, names = model.first_arrivals(log), ["mean", *map(quantile_name, levels)]
     paths = int(np.clip(_MOST_VISITS / len(cases) / sum(model.layout.usual.visits), _FEWEST_PATHS, draws))

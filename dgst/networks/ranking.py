@@ -40,7 +40,7 @@ def bottlenecks(
 ) -> pd.DataFrame:
     """Rank the pools of a network by what one more server would gain. Every pool is tried on the same futures.
 
-    The arguments are those of :meth:`dgst.Model.simulate`.
+    The arguments are those of ``dgst.Model.simulate``.
 
     Returns:
         A row for each pool, the most rewarding first: its ``stations``, the mean number of ``servers`` on duty, their
@@ -73,7 +73,7 @@ def future_pools(
 
 
 def rank(pools: Pools) -> tuple[pd.DataFrame, NetworkSimulation]:
-    """The table of :func:`bottlenecks`, and the simulation that it starts from."""
+    """The table of ``bottlenecks``, and the simulation that it starts from."""
     loads, layout, simulation = pools.loads, pools.layout, NetworkSimulation(pools)
     whole_number("paths", loads.paths, 2)
     if loads.new.empty:

@@ -57,7 +57,7 @@ class Pools:
 
     @classmethod
     def of(cls, loads: NetworkLoads, servers: Any = None, speed: Any = None) -> "Pools":
-        """The arguments are those of :meth:`dgst.Model.simulate`."""
+        """The arguments are those of ``dgst.Model.simulate``."""
         layout, clock, begin = loads.model.layout, loads.scene.clock, loads.scene.begin
         end = loads.end + _DRAIN * clock.dated + _DRAINED_STAYS * layout.usual.stay
         given, speeds = _by_pool(layout, "servers", servers), np.ones(len(layout.pools))

@@ -52,6 +52,8 @@ def network_choices(model: FittedNetwork) -> list[Choice]:
     splits = (len(tree.clue) - len(layout.stations)) // 2
     found.append(Choice("routes", f"a tree with {splits:,} splits", "each is beyond chance in the training log"))
     found += [_delay_choice("ways", layout.ways), _delay_choice("other waits", layout.holds)]
+    alike = "tell of its next ones, in `sample`" if model.persistence else "tell nothing in `sample`"
+    found.append(Choice("a case", f"its visits {alike}", f"their scores have a correlation of {model.persistence:.2f}"))
     for pool in layout.pools:
         made = "no queue" if pool.system.desks is None else pool.system.headline()
         found.append(Choice("pool", f"{layout.name_of(pool)}: {made}", pool.system.remark))

@@ -20,7 +20,7 @@ class NetworkWorkload(Workload):
     """Who comes to a network, where each goes, and the work of each visit. A customer is a case.
 
     Attributes:
-        arrivals, lengths: As for any :class:`dgst.Workload`.
+        arrivals, lengths: As for any ``dgst.Workload``.
         routes: Shape (paths, cases, visits): places in ``stations``, and -1 once a case has left.
         work: The same shape, with gradients.
         delays: The same shape: the time before each visit joins its line, which needs no server.
@@ -59,10 +59,10 @@ class NetworkWorkload(Workload):
         return values.new_zeros(self._is_made.shape).masked_scatter(self._is_made, values)
 
     def run(self, servers: Any = None, work: Tensor | None = None) -> NetworkRun:
-        """Serve it by the learned pools, as a :class:`dgst.queues.Network`. The result has gradients.
+        """Serve it by the learned pools, as a ``dgst.queues.Network``. The result has gradients.
 
         Args:
-            servers: As in :meth:`dgst.Model.simulate`.
+            servers: As in ``dgst.Model.simulate``.
             work: In place of the workload's own.
         """
         pauses, patience, priorities = self._luck

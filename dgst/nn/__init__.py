@@ -1,7 +1,7 @@
-"""The networks, in plain torch. ``model.networks`` holds those of a model; :mod:`dgst.training` builds new ones.
+"""The networks, in plain torch. ``model.networks`` holds those of a model; ``dgst.training`` builds new ones.
 
-Three steps lead from a customer to a duration: :data:`Inputs`, a :class:`Context`, and then a :class:`Generator` or a
-:class:`Likelihood`. Tensors have the shape (steps, sequences, ...), where a step is one customer. Durations are on the
+Three steps lead from a customer to a duration: ``Inputs``, a ``Context``, and then a ``Generator`` or a
+``Likelihood``. Tensors have the shape (steps, sequences, ...), where a step is one customer. Durations are on the
 *standardised log scale*: their logarithm, less its mean in the training log, over its standard deviation there.
 """
 

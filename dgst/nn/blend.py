@@ -15,7 +15,7 @@ States = list[State | None]
 
 
 class Blend(nn.Module):
-    """A weighted mixture of :class:`Service` networks. ``blend[0]`` is the first; most models have no other.
+    """A weighted mixture of ``Service`` networks. ``blend[0]`` is the first; most models have no other.
 
     Args:
         members: The networks.

@@ -40,7 +40,7 @@ def built(builder: Callable[..., Network], *arguments: Any) -> Network:
 
 
 def described(value: Any) -> Any:
-    """Plain data for settings, features, a number or text, or a network that was :func:`built`. Otherwise None."""
+    """Plain data for settings, features, a number or text, or a network that was ``built``. Otherwise None."""
     if isinstance(value, nn.Module):
         blueprint = vars(value).get("blueprint")
         return blueprint and {"builder": blueprint.builder, "arguments": list(map(described, blueprint.arguments))}
@@ -50,7 +50,7 @@ def described(value: Any) -> Any:
 
 
 def rebuilt(description: Any) -> Any:
-    """The inverse of :func:`described`, with a network's weights untrained."""
+    """The inverse of ``described``, with a network's weights untrained."""
     if not isinstance(description, dict):
         return description
     if "builder" in description:

@@ -17,7 +17,7 @@ _INITIAL_EMBEDDING = 0.02  # the deviation of its weights: small, so that a rare
 class Context(nn.Module):
     """The inputs side by side, (h, x) in the paper, then ``depth`` hidden layers.
 
-    It maps :data:`Inputs` of shape (...) to a tensor of shape (..., ``width``).
+    It maps ``Inputs`` of shape (...) to a tensor of shape (..., ``width``).
 
     Args:
         features: The model's scalers and vocabularies.
@@ -97,7 +97,7 @@ class Context(nn.Module):
         return [layer for layer in self.layers if isinstance(layer, Layer)]
 
     def keep_only(self, copy: int, is_shared: bool = False) -> None:
-        """Drop the other copies' embeddings. :func:`dgst.nn.ensemble.keep_only` drops their layers."""
+        """Drop the other copies' embeddings. ``dgst.nn.ensemble.keep_only`` drops their layers."""
         if self.embed is not None:
             keep_part(self.embed, "weight", self.embed.weight.chunk(self.copies, 1)[copy], is_shared)
         self.copies, self.width = 1, self.each_width

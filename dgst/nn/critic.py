@@ -36,7 +36,7 @@ class Critic(nn.Module):
         return 0.0
 
     def forward(self, values: Tensor, context: Tensor) -> Tensor:
-        """Scores for ``values`` of shape (..., k), given the result of :meth:`condition`."""
+        """Scores for ``values`` of shape (..., k), given the result of ``condition``."""
         first = torch.relu(self.from_value(values[..., None]) + context[..., None, :])
         return self.out(silu(self.middle(first)))[..., 0]
 

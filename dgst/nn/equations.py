@@ -48,7 +48,7 @@ class Equations(Service):
         """Values of shape (steps, sequences, copies, draws), before any mode is applied, and the next state.
 
         Args:
-            parameters: Shape (steps, sequences, copies, size), from :meth:`parameters_of`.
+            parameters: Shape (steps, sequences, copies, size), from ``parameters_of``.
             z: Shape (steps, sequences, copies, draws, noise).
             state: Of Eq. 6, with one for each sequence, copy and draw; None starts from zero.
         """
@@ -66,7 +66,7 @@ class Equations(Service):
     def given(
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        """:meth:`served` for this noise, of shape (steps, sequences, draws, noise)."""
+        """``served`` for this noise, of shape (steps, sequences, draws, noise)."""
         copy = inputs["copy"][..., None] if "copy" in inputs else None
         if copy is None and self.copies > 1:
             copy = self.draw_copies(z.shape[:-1], generator)

@@ -79,7 +79,7 @@ class Generator(Modal):
     def given(
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        """:meth:`served` for this noise, of shape (steps, sequences, draws, noise)."""
+        """``served`` for this noise, of shape (steps, sequences, draws, noise)."""
         values, state = super().given(z, inputs, context, generator, state)
         if self.resampling and "copy" not in inputs and not self.training:
             resampled = self.draw_resampled(z[..., 0], generator)

@@ -24,7 +24,7 @@ class Likelihood(Service):
         features: The model's scalers.
         family: gamma, exponential, pareto, chi-square or lognormal.
         components: The number of log-normals to mix.
-        anchors: Whether up to three of them count from :class:`Anchors`.
+        anchors: Whether up to three of them count from ``Anchors``.
     """
 
     kind = "likelihood"

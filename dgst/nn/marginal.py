@@ -47,8 +47,8 @@ class Table(NamedTuple):
 class Either(NamedTuple):
     """A mixture that has the ``share`` of its ``second`` part.
 
-    :meth:`quantile` is that of the part which ``is_second`` has picked at random. At a uniform level it is thus an
-    exact draw from the mixture, and rises with the level, though it does not invert :meth:`cdf`.
+    ``quantile`` is that of the part which ``is_second`` has picked at random. At a uniform level it is thus an
+    exact draw from the mixture, and rises with the level, though it does not invert ``cdf``.
     """
 
     first: Invertible
@@ -64,7 +64,7 @@ class Either(NamedTuple):
 
 
 class Ruled(NamedTuple):
-    """The rules for one batch, with a uniform ``chance`` for each customer. See :meth:`Ruling.real`."""
+    """The rules for one batch, with a uniform ``chance`` for each customer. See ``Ruling.real``."""
 
     ruling: Ruling
     inputs: Inputs

@@ -31,7 +31,7 @@ class MarkLaw(NamedTuple):
     tilt: Tensor
 
     def log_prob(self, marks: Inputs) -> Tensor:
-        """Of the marks that :data:`Inputs` describes, from ``depths`` to ``unlike_chance``."""
+        """Of the marks that ``Inputs`` describes, from ``depths`` to ``unlike_chance``."""
         own_tilt = self.tilt.gather(-1, marks["classes"].long()[..., None])[..., 0]
         fresh = marks["fresh_chance"] + own_tilt - (marks["shares"] * self.tilt.exp()).sum(-1).log()
         # The chance of the covariates from each one on, if they are fresh. The last entry is that of none.
@@ -50,7 +50,7 @@ class MarkLaw(NamedTuple):
 
 
 class MarkHead(nn.Module):
-    """From the arrival state h and the next gap to a :class:`MarkLaw`."""
+    """From the arrival state h and the next gap to a ``MarkLaw``."""
 
     def __init__(self, state_size: int, gap_size: int, covariates: int, hidden: int) -> None:
         super().__init__()

@@ -13,7 +13,7 @@ _ANCHORED_GAIN = 0.3  # an anchored mean is only a correction, so it learns more
 
 
 def mixture_head(width: int, components: int, copies: int = 1) -> Layer:
-    """A layer that gives the parameters of a :class:`NormalMixture`, at first much the same for all customers."""
+    """A layer that gives the parameters of a ``NormalMixture``, at first much the same for all customers."""
     head = linear(width, 3 * components, copies)
     with torch.no_grad():
         head.weight.mul_(0.1)

@@ -137,7 +137,7 @@ class NoiseCritic(nn.Module):
     Args:
         keys: How many each customer has.
         hidden: The size of its layers.
-        has_copies: Whether it also sees :meth:`Copier.view`.
+        has_copies: Whether it also sees ``Copier.view``.
     """
 
     def __init__(self, keys: int, hidden: int, has_copies: bool = False) -> None:

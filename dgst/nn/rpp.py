@@ -28,7 +28,7 @@ BURN_IN = 64  # customers that a recurrent network reads before the first one th
 class RPP(ArrivalReader):
     """An LSTM reads each gap and mark (Eq. 3), and its state h gives the distribution of the next ones.
 
-    The methods here take tensors. Those that make them from a log are :class:`ArrivalReader`'s.
+    The methods here take tensors. Those that make them from a log are ``ArrivalReader``'s.
 
     Args:
         clock, tick, span: The training log's clock, the resolution of its arrivals, and its length.
@@ -37,7 +37,7 @@ class RPP(ArrivalReader):
         components: The number of log-normals.
         calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
         marks: The covariates to read and to predict, if any.
-        timetable: See :class:`dgst.features.rules.Rules`.
+        timetable: See ``dgst.features.rules.Rules``.
     """
 
     plain_marks: Tensor
@@ -139,12 +139,12 @@ class RPP(ArrivalReader):
         )
 
     def mark_logits(self, hidden: Tensor, following: Tensor) -> Tensor:
-        """Those of :meth:`mark_law` side by side."""
+        """Those of ``mark_law`` side by side."""
         logits = self.mark_head.logits(hidden, following[..., :MARK_GAP_INPUTS])
         if self.plain_marks:
             logits.zero_()[..., 0] = CERTAIN
         return logits
 
     def mark_law(self, hidden: Tensor, following: Tensor) -> MarkLaw:
-        """The distribution of the next mark, given the gap before it as :meth:`encode` has it."""
+        """The distribution of the next mark, given the gap before it as ``encode`` has it."""
         return self.mark_head(hidden, following[..., :MARK_GAP_INPUTS])

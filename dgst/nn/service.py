@@ -20,7 +20,7 @@ KINDS: dict[str, type["Service"]] = {}
 
 
 class Service(nn.Module, ABC):
-    """The contract of a service-time network: a subclass writes :meth:`served`, and names its ``kind``.
+    """The contract of a service-time network: a subclass writes ``served``, and names its ``kind``.
 
     A preset with that ``kind`` then trains it on CRPS, so its draws need gradients. It is built as
     ``cls(context, never)``. Opening a saved model needs the class to be defined, since a file names no code.
@@ -67,7 +67,7 @@ class Service(nn.Module, ABC):
     def sample(
         self, inputs: Inputs, draws: int, generator: torch.Generator, state: State | None = None
     ) -> tuple[Tensor, State | None]:
-        """Like :meth:`served`, with ``inf`` for a customer who never is."""
+        """Like ``served``, with ``inf`` for a customer who never is."""
         context = self.context(inputs)
         values, state = self.served(inputs, context, draws, generator, state)
         values = values.nan_to_num(nan=float("nan"))  # an overflow must not pass for never
@@ -77,11 +77,11 @@ class Service(nn.Module, ABC):
 
     @property
     def has_formula(self) -> bool:
-        """Whether :meth:`distribution` is exact."""
+        """Whether ``distribution`` is exact."""
         return False
 
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
-        """That of :meth:`served`. Its draws stand for it, unless a subclass has a formula."""
+        """That of ``served``. Its draws stand for it, unless a subclass has a formula."""
         return Drawn(self.served(inputs, context, _DRAWS, generator, None)[0])
 
     def marginal(self, inputs: Inputs, generator: torch.Generator) -> Marginal:

@@ -30,7 +30,7 @@ Shuffled = tuple[str, Inputs, pd.Series]
 
 
 def importance(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> pd.DataFrame:
-    """See :meth:`dgst.Model.importance`."""
+    """See ``dgst.Model.importance``."""
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed)
     model.require_durations()
     log.require_durations("The importance of inputs")

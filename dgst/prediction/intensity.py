@@ -14,7 +14,7 @@ _STEP = 1e-6  # the hazard is taken over this share of the time since the last a
 
 @torch.no_grad()
 def intensity(model: Fitted, log: Customers, times: Any, history: Customers | None) -> np.ndarray:
-    """See :meth:`dgst.Model.intensity`. Up to a group's first arrival, its rate is the mean of the training log."""
+    """See ``dgst.Model.intensity``. Up to a group's first arrival, its rate is the mean of the training log."""
     network = model.arrivals
     model.features.check_clock(log)
     joined, _ = log.after(history)

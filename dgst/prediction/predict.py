@@ -25,7 +25,7 @@ _PATHS = 5  # of the simulated load, for customers who have yet to come
 def predict(
     model: Fitted, log: Customers, quantiles: Sequence[float], draws: int, history: Customers | None, seed: int
 ) -> pd.DataFrame:
-    """See :meth:`dgst.Model.predict`."""
+    """See ``dgst.Model.predict``."""
     draws = whole_number("draws", draws, _FEWEST_DRAWS)
     seed = whole_number("seed", seed)
     never = model.features.never

@@ -21,7 +21,7 @@ class Crew:
     Args:
         speeds: One for each server, by default 1. A tensor gets gradients.
         skills: Shape (servers, kinds): whether each may serve each kind. Customers then need ``kinds``, from 0 on.
-        on_duty: A number or :class:`Shifts`. So many are on duty, from the first on. By default all are.
+        on_duty: A number or ``Shifts``. So many are on duty, from the first on. By default all are.
     """
 
     def __init__(self, speeds: Any = None, skills: Any = None, on_duty: int | Shifts | None = None) -> None:

@@ -45,7 +45,7 @@ def moment_loss(
 
     Args:
         values: Shape (runs, customers), with at least 4 runs. ``valid`` masks padding.
-        log_probs: For :func:`score_function`, if the inputs were drawn without a gradient.
+        log_probs: For ``score_function``, if the inputs were drawn without a gradient.
     """
     values = as_tensor("values", values)
     for name, target in (("mean", mean), ("variance", 1 if variance is None else variance)):

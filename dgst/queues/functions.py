@@ -90,7 +90,7 @@ def _laid_out(stations: Sequence[Pool]) -> events.Stations:
 
 
 class Plan(NamedTuple):
-    """Who goes where. ``routes`` and ``opens`` are those of :class:`events.Demand`."""
+    """Who goes where. ``routes`` and ``opens`` are those of ``events.Demand``."""
 
     lengths: np.ndarray
     routes: np.ndarray

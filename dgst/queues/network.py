@@ -82,7 +82,7 @@ class NetworkRun:
         return rows
 
     def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
-        """Those of :meth:`Run.statistics` for the network as a whole. :meth:`station` has each station's."""
+        """Those of ``Run.statistics`` for the network as a whole. ``station`` has each station's."""
         service = self._unqueued
         whole = Run(self.arrival, self.wait.sum(-1), service, service, math.inf, self._valid, self.served)
         return whole.statistics(confidence)
@@ -180,7 +180,7 @@ class Network(nn.Module):
                 of the routes' shape, with the time of each visit.
             routes: Shape (..., customers, visits). By default they are drawn with ``seed``.
             patience: A customer leaves the network rather than wait longer than this at any station.
-            sizes, kinds: The servers that each customer holds at once, and its kind for any :class:`Crew`'s skills.
+            sizes, kinds: The servers that each customer holds at once, and its kind for any ``Crew``'s skills.
             delays: Of the routes' shape: the time before each visit joins its line, for which it needs no server.
             pauses: Likewise: the time for which its server stays away after it, or if negative by which it is free
                 early. It has no gradient.
@@ -232,7 +232,7 @@ class Network(nn.Module):
         return [self.shares.get(number, number) for number in range(len(self.stations))]
 
     def serve(self, arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> Served:
-        """What :meth:`forward` runs once it has checked its inputs. Here routes need no padding to one length."""
+        """What ``forward`` runs once it has checked its inputs. Here routes need no padding to one length."""
         if self.shares:
             plan = plan._replace(routes=np.array([*self._pools, -1], np.int16)[plan.routes])
         return serve(arrivals, services, plan, [station.pool for station in self.stations], needs)

@@ -111,7 +111,7 @@ class Run:
 
     @property
     def server(self) -> Tensor:
-        """Who of a :class:`Crew` served each customer; -1 for nobody, and where servers are all alike."""
+        """Who of a ``Crew`` served each customer; -1 for nobody, and where servers are all alike."""
         return torch.full_like(self.arrival, -1, dtype=torch.long) if self._server is None else self._server
 
     def records(self) -> pd.DataFrame:

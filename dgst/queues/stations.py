@@ -2,7 +2,7 @@
 
 Every function takes ``arrivals``, sorted clock times, and service times, both of shape (..., customers). Leading
 dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
-padded run. ``servers`` is a number, :class:`Shifts` or a :class:`Crew`, whose skills need the customers' ``kinds``.
+padded run. ``servers`` is a number, ``Shifts`` or a ``Crew``, whose skills need the customers' ``kinds``.
 A customer holds ``sizes`` servers at once. One who does not fit holds up those behind it, unless ``passing`` is true.
 A customer whose wait would exceed ``patience`` abandons.
 One number can stand for every customer's service time or patience. Timestamps and timedeltas count in seconds.
@@ -153,7 +153,7 @@ def by_events(
     rests: tuple[np.ndarray, float] | None = None,
     **options: Any,
 ) -> Run:
-    """``options`` are those of :func:`needs_of`."""
+    """``options`` are those of ``needs_of``."""
     room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
     flat, needs = batch.flat(batch.arrivals), needs_of(batch, **options)._replace(rests=rests)
@@ -168,13 +168,13 @@ def by_events(
 
 
 class Station(nn.Module):
-    """A station as a layer. It is also the part that a :class:`Network` is built from.
+    """A station as a layer. It is also the part that a ``Network`` is built from.
 
     Args:
         discipline: fifo, lifo, priority, head_start, processor_sharing or infinite_server. With head_start, each
             customer counts as having waited longer by its ``priorities``.
         waiting_room: The most customers who may wait. By default there is no limit.
-        speed: As in :func:`processor_sharing`. A parameter or a module is learned with the station.
+        speed: As in ``processor_sharing``. A parameter or a module is learned with the station.
         passing: Whether customers who fit may pass one whose ``sizes`` does not.
     """
 

@@ -126,7 +126,7 @@ def erlang_a(servers: int, rate: float, mean: float, patience: float, within: fl
 
 
 def erlang_a_servers(rate: float, mean: float, patience: float, level: float, within: float) -> int:
-    """The fewest servers with which :func:`erlang_a` gives a service level of at least ``level``."""
+    """The fewest servers with which ``erlang_a`` gives a service level of at least ``level``."""
     if not isinstance(level, Real) or not 0 <= level < 1:
         raise InputError(f"level must be a share from 0 to below 1, such as 0.8; found {level!r}.")
 

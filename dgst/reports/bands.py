@@ -6,7 +6,7 @@ from dgst.reports.page import Section
 from dgst.scores.bands import EDGES, band_of, by_band
 
 USUAL_LEVEL = 0.8
-TRUSTED = "can be trusted"
+TRUSTED, UNCHECKED = "can be trusted", "unchecked"
 _FEWEST = 200  # customers in a band, for it to show anything
 _CLOSE, _ROUGH = 0.05, 0.1
 
@@ -21,7 +21,7 @@ def band_verdict(periods: pd.DataFrame, level: float, is_held_out: bool) -> str:
     if band not in bands.index or bands["customers"][band] < _FEWEST:
         return (
             f"Too few periods have a simulated level of {_name(band)}, where a plan aims, so a what-if there is "
-            "unchecked."
+            f"{UNCHECKED}."
         )
     real, simulated = bands.loc[band, ["real", "expected"]]
     found = (

@@ -56,7 +56,7 @@ _STYLE = {
 
 @dataclass
 class Picture:
-    """A figure of a report. ``name`` is that of its file, and :func:`drawing` fills ``png``."""
+    """A figure of a report. ``name`` is that of its file, and ``drawing`` fills ``png``."""
 
     name: str
     caption: str
@@ -89,7 +89,7 @@ def drawing(picture: Picture, columns: int = 1, rows: int = 1, height: float = H
 
 @contextmanager
 def drawing_grid(picture: Picture, count: int, most_columns: int, height: float = HEIGHT) -> Iterator[np.ndarray]:
-    """Like :func:`drawing`, with a flat array of axes in rows. Those after the first ``count`` are blank."""
+    """Like ``drawing``, with a flat array of axes in rows. Those after the first ``count`` are blank."""
     columns = min(count, most_columns)
     with drawing(picture, columns, math.ceil(count / columns), height) as grid:
         for axes in np.ravel(grid)[count:]:

@@ -10,7 +10,7 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.prediction.importance import importance
 from dgst.reports import checks, figures
-from dgst.reports.bands import TRUSTED
+from dgst.reports.bands import TRUSTED, UNCHECKED
 from dgst.reports.demand import calendar_verdict, demand_findings
 from dgst.reports.inferred import inferred_findings, inferred_notice
 from dgst.reports.likeness import likeness_sections
@@ -40,11 +40,12 @@ def _system_findings(result: ArrivalEvaluation) -> tuple[list[Check], list[Secti
     model = result.model
     if model.system.mechanism is None and not model.memory.has_waits:
         return [Check("System", None, " ".join(model.system.sentences()))], []
-    verdict, sections = replay_findings(model, result.log, result.history, result.seed)
+    (replayed, trust, *notes), sections = replay_findings(model, result.log, result.history, result.seed)
     advice = "See the section on the system, and give `servers` if you know them"
     return [
         Check("System", None, model.system.headline()),
-        Check("What-ifs", TRUSTED in verdict, verdict, advice),
+        Check("A replay", None, " ".join([replayed, *notes])),
+        Check("What-ifs", None if UNCHECKED in trust else TRUSTED in trust, trust, advice),
     ], sections
 
 
@@ -95,7 +96,7 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
         if result.model.system.desks is not None and whole.service is not None:
             scored = whole.between(result.log.arrival[0], np.inf)
             finding, parts = replay_findings(result.model, scored, None, result.seed)
-            verdict.append(f"Its pause and patience were inferred through the queue. {finding}")
+            verdict.append(f"Its pause and patience were inferred through the queue. {' '.join(finding)}")
             sections += parts
         text = "The baseline is the mean duration of the training log."
         sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))

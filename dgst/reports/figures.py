@@ -101,7 +101,7 @@ def categories(result: Evaluation) -> Picture | None:
 
 
 def importance(table: pd.DataFrame) -> Picture:
-    """``table`` is that of :meth:`dgst.Model.importance`."""
+    """``table`` is that of ``dgst.Model.importance``."""
     table = table.head(_MOST_CATEGORIES)
     caption = "How much worse the predicted durations get when one input is shuffled, and which way each pulls."
     picture = Picture("importance", caption, wide=True)

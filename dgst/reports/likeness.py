@@ -106,6 +106,7 @@ def _bursts_picture(found: Likeness) -> Picture:
                 grid[1].plot(np.arange(RECENT) + 1, repeats, ".-", color=colour)
         length_axis(grid[0], "x", real.clock, windows[0], windows[-1], "window")
         grid[0].set(yscale="log", title="Spread of counts", ylabel="variance over mean (Poisson: 1)")
+        grid[0].set_ylim(min(grid[0].get_ylim()[0], 0.3), max(grid[0].get_ylim()[1], 3))
         plain_numbers(grid[0].yaxis)
         grid[0].legend()
         if mark is not None:

@@ -93,6 +93,9 @@ def replay_checks(model: FittedNetwork, found: dict[str, Any], clock: Clock) -> 
         checks.append(Check(title, own["agrees"], figure, "See which station is off, and whether its servers changed"))
     figure = f"{found['routes']:.0%} of the runs of three stations differ"
     checks.append(Check("Routes", found["routes"] <= _ALIKE_ROUTES, figure, "Add covariates that decide the route"))
+    if found["left_out"]:
+        figure = f"{found['left_out']:,} cases visit one that the training log lacks, and are left out of these checks"
+        checks.append(Check("Stations", False, figure, "Train on the latest rows too"))
     usual, delays = model.layout.usual, NetworkSystem(model.layout, clock).delays
     waited = {
         name: usual.visits[at] * usual.wait[at] for at, name in enumerate(model.layout.stations) if name in delays

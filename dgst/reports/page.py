@@ -36,7 +36,7 @@ class Check(NamedTuple):
     @property
     def cells(self) -> list[str]:
         state = {True: "fine", False: "NOT FINE", None: ""}[self.is_fine]
-        return [self.what, state, self.figure, "" if self.is_fine else self.advice]
+        return [self.what, state, self.figure, self.advice if self.is_fine is False else ""]
 
 
 @dataclass

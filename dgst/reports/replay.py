@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from dgst.fitted import Fitted
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
-from dgst.reports.bands import TRUSTED, USUAL_LEVEL, band_section, band_verdict
+from dgst.reports.bands import TRUSTED, UNCHECKED, USUAL_LEVEL, band_section, band_verdict
 from dgst.reports.demand import back_test_verdict
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.reports.page import Page, Section, log_section
@@ -139,8 +139,8 @@ def replay_findings(
     within: float | None = None,
     level: float = USUAL_LEVEL,
     is_held_out: bool | None = None,
-) -> tuple[str, list[Section]]:
-    """Replay ``log``, or the beginning of a long one, for another report."""
+) -> tuple[list[str], list[Section]]:
+    """Replay ``log``, or the beginning of a long one, for another report: what it gave, and then what follows."""
     longest = _REPLAYED // _FEWEST_PATHS
     if len(log) > longest:
         log = log.between(-np.inf, log.arrival[longest])
@@ -155,12 +155,12 @@ def replay_findings(
         *replay_verdict(replayed, model.system, log.clock, customers, is_held_out, level),
         *_roster_note(model, log),
     ]
-    return " ".join(verdict), replay_sections(replayed, model.system, log.clock)
+    return verdict, replay_sections(replayed, model.system, log.clock)
 
 
 def _report_findings(
     model: Fitted, futures: Futures, log: Customers, within: float, level: float, is_held_out: bool
-) -> tuple[str, list[Section]]:
+) -> tuple[list[str], list[Section]]:
     """An interval report has no single waits, but may have each period's service level."""
     assert model.system.desks is not None
     sentence = (
@@ -169,8 +169,8 @@ def _report_findings(
     )
     periods = half_hours(futures, log, model.system.desks, within, model.mean_work)
     if periods.empty:
-        return f"{sentence} The report has no service level, so the simulated one is unchecked.", []
-    return f"{sentence} {band_verdict(periods, level, is_held_out)}", [band_section(periods)]
+        return [sentence, f"The report has no service level, so the simulated one is {UNCHECKED}."], []
+    return [sentence, band_verdict(periods, level, is_held_out)], [band_section(periods)]
 
 
 def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple[list[str], list[Section]]:
@@ -188,7 +188,7 @@ def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple
         model, is_held_out = replace(model, system=earlier), True
         note = " For this check the system was fitted again without those days."
     verdict, sections = replay_findings(model, latest, history, seed, within, level, is_held_out)
-    return [verdict + note], sections
+    return [" ".join(verdict) + note], sections
 
 
 def replay_page(model: Fitted, replayed: Replayed, log: Customers, warnings: list[str], has_own_roster: bool) -> Page:

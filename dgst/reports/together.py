@@ -13,6 +13,7 @@ from dgst.scores.together import BLOCKS, Together, block_means
 _NARROW = 0.8  # of what a 90% band holds
 _CHANCE = 0.05
 _FEWEST_BLOCKS, _BLOCKS_TO_COMPARE = 3, 10  # with fewer, chance decides
+_WORSE, _WORSE_BY_CHANCE = 0.05, 0.5  # shares of resampling's CRPS; the second falls with the root of the blocks
 _POINTS = 300
 
 
@@ -35,7 +36,10 @@ def are_narrow(metrics: dict[str, Any]) -> bool:
 def forecasts_worse(metrics: dict[str, Any]) -> bool:
     """Than resampling, for the shortest blocks."""
     block = metrics["block_means"][str(BLOCKS[0])]
-    return bool(block["crps"] > 1.05 * block["resample"]["crps"] and block["count"] >= _BLOCKS_TO_COMPARE)
+    if block["count"] < _BLOCKS_TO_COMPARE:
+        return False
+    margin = max(_WORSE, _WORSE_BY_CHANCE / block["count"] ** 0.5)
+    return bool(block["crps"] > (1 + margin) * block["resample"]["crps"])
 
 
 def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> Section:

@@ -66,7 +66,7 @@ def evaluate(
     Args:
         history: What happened before ``log``. Without it the system starts empty.
         draws: Draws for each customer.
-        servers, observed: As in :func:`dgst.fit`, to hold inferred durations against the waits or counts of a log that
+        servers, observed: As in ``dgst.fit``, to hold inferred durations against the waits or counts of a log that
             has none. The servers are by default the model's own.
     """
     if isinstance(model, NetworkModel):
@@ -108,7 +108,7 @@ def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> 
 def assess_any(
     model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None = None
 ) -> ArrivalEvaluation:
-    """Like :func:`assess`, with a free run, or only the arrivals where the model knows no more."""
+    """Like ``assess``, with a free run, or only the arrivals where the model knows no more."""
     if log.interval is not None:
         return _scored(model, log.thinned(_COUNTED_ROWS), None, draws, seed, observed)
     result = _scored(model, log, history, draws, seed, observed)

@@ -11,6 +11,7 @@ from dgst.errors import whole_number
 from dgst.logs.customers import CASE, STATION, Customers, labelled
 from dgst.logs.visits.journeys import Journeys
 from dgst.networks.drawing import NetworkLoads
+from dgst.networks.durations import visit_draws
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.serving import CARRIED, Pools
@@ -24,12 +25,12 @@ _NEGLIGIBLE = 0.02  # of the mean stay
 
 def score_visits(model: FittedNetwork, log: Customers, draws: int, seed: int) -> dict[str, Any]:
     """Those of their durations, beside resampling by station and kind."""
-    draws, seed, worker = whole_number("draws", draws, 2), whole_number("seed", seed), model.worker
-    work = model.work_log(log, "log")[0]
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed)
+    work = model.work_log(model.known(log) or log, "log")[0]
     work = work.take(np.flatnonzero(~work.is_open | (work.limit > 0) | work.is_open.all()))
     own, resampled = (Tally(work, draws, bool(work.is_open.any()), seed) for _ in range(2))
-    for rows, block in worker.blocks(worker.prepare(work, None), draws, seed):
-        own.add(rows, model.bounded(work.take(rows), block))
+    for rows, block in visit_draws(model, work, draws, seed):
+        own.add(rows, block)
     rng, station = np.random.default_rng([seed, 3]), work.rows[STATION].cat.codes.to_numpy()
     for rows in np.array_split(np.arange(len(work)), len(work) // _BLOCK + 1):
         resampled.add(rows, model.layout.usual.resampled(work.take(rows), station[rows], draws, rng))
@@ -41,11 +42,12 @@ class NetworkReplay:
     """Both sides are cut off where the log ends.
 
     Args:
-        visits: Of the replay, as :func:`dgst.networks.serving.visit_rows` has them.
+        visits: Of the replay, as ``dgst.networks.serving.visit_rows`` has them.
         real_stays, stays: Each case's, the latter with the shape (paths, cases).
         real_wait, waits: The mean over the cases of all that each waited, the latter for each path.
         stations: For each, the ``visits`` of a case and the ``wait`` and ``duration`` of one, each also as ``real_``.
         routes: The total variation between the real and the replayed runs of three stations.
+        left_out: How many cases visit a station that the model does not know.
     """
 
     model: FittedNetwork
@@ -57,6 +59,7 @@ class NetworkReplay:
     waits: np.ndarray
     stations: pd.DataFrame
     routes: float
+    left_out: int
 
     @classmethod
     def of(
@@ -69,6 +72,7 @@ class NetworkReplay:
         servers: Any = None,
         speed: Any = None,
     ) -> "NetworkReplay":
+        everyone, log = log, model.known(log) or log  # with no case left, the error lists the known stations
         journeys = model.journeys(log, "log")[0]
         simulation = NetworkSimulation(Pools.of(NetworkLoads.of_log(model, log, history, paths, seed), servers, speed))
         visits, real, cases = simulation.whole(), journeys.visits, len(journeys.firsts)
@@ -90,6 +94,7 @@ class NetworkReplay:
             waits=np.bincount(ours["path"], ours["wait"], paths) / cases,
             stations=pd.concat(sides, axis=1).reindex(model.layout.stations).fillna({"visits": 0, "real_visits": 0}),
             routes=float(_runs(ours).sub(_runs(theirs), fill_value=0).abs().sum() / 2),
+            left_out=len(Journeys(everyone).firsts) - cases,
         )
 
     def metrics(self) -> dict[str, Any]:
@@ -114,6 +119,7 @@ class NetworkReplay:
         return found | {
             "stay_ks": two_sample_ks(self.real_stays, self.stays),
             "routes": self.routes,
+            "left_out": self.left_out,
             "stations": stations,
         }
 

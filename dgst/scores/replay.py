@@ -56,7 +56,7 @@ class Replayed:
             are ``wait``, ``stay``, ``service_level``, ``abandoned`` and ``present``.
         past: That last row for the history, if there is one.
         edges: The times between the stretches; None for hours of the day.
-        periods: Where desks were replayed, the table of :func:`dgst.scores.bands.half_hours`.
+        periods: Where desks were replayed, the table of ``dgst.scores.bands.half_hours``.
     """
 
     real: pd.DataFrame

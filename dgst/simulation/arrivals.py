@@ -220,7 +220,7 @@ class Process:
 
 
 def learn_bias(model: Fitted) -> float:
-    """:attr:`GapFacts.bias`, from a few trial runs. It is 1 unless it clearly is not."""
+    """``GapFacts.bias``, from a few trial runs. It is 1 unless it clearly is not."""
     if model.demand is None or model.arrivals.has_plain_gaps or model.counted_because() is not None:
         return 1.0
     scene, rate = Scene.of(model, None), sum(model.memory.rates.values())

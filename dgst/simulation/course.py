@@ -1,7 +1,7 @@
 """The clock that the point process runs on in a simulation. It counts the arrivals that are expected so far.
 
 Demand is a slow factor on that clock: it runs fast on a busy day, and stands still when the system is closed. Demand
-also plans how many come, with all its noise, and :mod:`dgst.simulation.walk_loop` keeps the process near that plan.
+also plans how many come, with all its noise, and ``dgst.simulation.walk_loop`` keeps the process near that plan.
 """
 
 import math

@@ -56,7 +56,7 @@ def _usual_crowds(model: Fitted) -> tuple[float, float]:
 
 
 def unusual_load(scene: Scene, counts: np.ndarray, demand: float = 1.0) -> list[str]:
-    """A warning, if the ``counts`` of :func:`count_unusual` call for one. More ``demand`` gets it sooner."""
+    """A warning, if the ``counts`` of ``count_unusual`` call for one. More ``demand`` gets it sooner."""
     model = scene.model
     if (outside := counts[0] / max(counts[1], 1)) < (_UNUSUAL_IN_WHAT_IF if demand > 1 else _UNUSUAL):
         return []

@@ -84,7 +84,7 @@ def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, m
 def forecast_table(
     scene: Scene, edges: np.ndarray, counts: np.ndarray, mean: np.ndarray, quantiles: Sequence[float]
 ) -> pd.DataFrame:
-    """See :meth:`dgst.Model.forecast`."""
+    """See ``dgst.Model.forecast``."""
     levels = quantile_levels(quantiles)
     table = pd.DataFrame({"start": scene.shown_clock.stamps(edges[:-1]), "mean": mean})
     for level in levels:

@@ -90,7 +90,7 @@ class Outset:
 
 
 class FreeRun:
-    """Some paths that have the same network. It remembers their customers from one call of :meth:`work` to the next.
+    """Some paths that have the same network. It remembers their customers from one call of ``work`` to the next.
 
     A *chain* is the customers of one path who have one key.
     """

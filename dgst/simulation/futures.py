@@ -73,7 +73,7 @@ def shown(rows: pd.DataFrame, like: Customers) -> pd.DataFrame:
 
 
 class Simulation:
-    """Gives its paths a few at a time or all at once. It has its :meth:`warnings` once it has given them all.
+    """Gives its paths a few at a time or all at once. It has its ``warnings`` once it has given them all.
 
     Args:
         rosters: For each group, any that replaces the learned one.
@@ -102,7 +102,7 @@ class Simulation:
         servers: Any = None,
         speed: Any = None,
     ) -> "Simulation":
-        """See :meth:`dgst.Model.simulate`."""
+        """See ``dgst.Model.simulate``."""
         roster = None
         if servers is not None:
             scene.model.require_durations()
@@ -122,7 +122,7 @@ class Simulation:
         seed: int,
         speed: Any = None,
     ) -> "Simulation":
-        """See :meth:`dgst.Model.replay`. On each path, the rows are in the order of ``log.everyone()``."""
+        """See ``dgst.Model.replay``. On each path, the rows are in the order of ``log.everyone()``."""
         workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed).at_speed(speed)
         given = None if servers is None else Roster.given(servers, workloads.scene.clock)
         rosters: dict[str, Roster | None] = dict.fromkeys(workloads.source.groups, given)

@@ -38,7 +38,7 @@ class Generated:
     def of(
         cls, scene: Scene, horizon: Any, seed: int, anonymous: bool, demand: float, servers: Any, speed: Any = None
     ) -> "Generated":
-        """See :meth:`dgst.Model.generate`."""
+        """See ``dgst.Model.generate``."""
         model = scene.model
         if model.memory.interval is not None:
             raise InputError(
@@ -61,7 +61,7 @@ class Generated:
 
     @property
     def form(self) -> Form:
-        """A model from before format 4 does not know its log's, and takes that of :meth:`dgst.Log.to_frame`."""
+        """A model from before format 4 does not know its log's, and takes that of ``dgst.Log.to_frame``."""
         abandoned = self.log.rows[:0] if self.model.system.has_patience else None
         return self.model.memory.form or Form.of(replace(self.log, abandoned=abandoned), own=True)
 

@@ -17,7 +17,7 @@ _UNLIKE, _COPY = 1, 2  # among the sources of a mark; the first is plainly fresh
 
 
 class Tables(NamedTuple):
-    """The :class:`Cells` of all covariates, end to end.
+    """The ``Cells`` of all covariates, end to end.
 
     Args:
         ranges, classes: Of each level. A label's range is its level's number.
@@ -104,7 +104,7 @@ def accumulate(weights: np.ndarray) -> None:
 
 @inlined
 def pick(totals: np.ndarray, uniform: float) -> int:
-    """A place by its weight, from what :func:`accumulate` made of them."""
+    """A place by its weight, from what ``accumulate`` made of them."""
     spot, place = np.float32(uniform * _ALMOST) * totals[len(totals) - 1], 0
     for each in range(len(totals)):
         place += totals[each] <= spot
@@ -181,7 +181,7 @@ def draw_mark(
     """Write a new mark into the last place of ``recent``.
 
     Args:
-        chances: The exponentials of :meth:`dgst.nn.RPP.mark_logits`. They are overwritten.
+        chances: The exponentials of ``dgst.nn.RPP.mark_logits``. They are overwritten.
         group: Its level in the population.
         step: The number of marks that this lane has drawn.
     """

@@ -43,7 +43,7 @@ class Scene:
 
     @classmethod
     def of(cls, model: Fitted, history: Customers | None, start: Any = None, holidays: Any = None) -> "Scene":
-        """The arguments are those of :meth:`dgst.Model.simulate`."""
+        """The arguments are those of ``dgst.Model.simulate``."""
         if history is not None:
             model.features.check_clock(history, "history")
         clock = model.features.clock if history is None else history.local_clock(model.features.clock)

@@ -29,7 +29,7 @@ class Strain(NamedTuple):
 
 
 class Served(NamedTuple):
-    """The rows of a :class:`Block` as they fared, with ``abandoned``, and each group's strain."""
+    """The rows of a ``Block`` as they fared, with ``abandoned``, and each group's strain."""
 
     new: pd.DataFrame
     carried: pd.DataFrame

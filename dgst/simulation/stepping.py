@@ -1,4 +1,4 @@
-"""One step of the point process in compiled code, on the weights of a :class:`dgst.nn.RPP`.
+"""One step of the point process in compiled code, on the weights of a ``dgst.nn.RPP``.
 
 A free run is one arrival after another, and a step through torch costs a hundred times its arithmetic.
 """
@@ -130,7 +130,7 @@ def hour_of_week(wall: float) -> int:
 
 @inlined
 def encode_time(weights: Weights, wall: float, gap: float, speed: float, encoded: np.ndarray) -> None:
-    """As :meth:`dgst.nn.RPP.encode` does it. ``gap`` is in the network's unit.
+    """As ``dgst.nn.RPP.encode`` does it. ``gap`` is in the network's unit.
 
     A ``speed`` of operational time stands in for the hour's usual pace, so that the gaps of a batch keep their length.
     """
@@ -206,7 +206,7 @@ def gap_law(weights: Weights, hidden: np.ndarray, scratch: Scratch) -> None:
 
 @inlined
 def draw_gap(weights: Weights, law: np.ndarray, rng: np.random.Generator) -> float:
-    """From the output of :func:`gap_law`, in the network's unit."""
+    """From the output of ``gap_law``, in the network's unit."""
     count = weights.components
     if not count:
         return _gompertz(law[0], weights.slope, law[1], rng)
@@ -221,7 +221,7 @@ def draw_gap(weights: Weights, law: np.ndarray, rng: np.random.Generator) -> flo
 
 @inlined
 def _gompertz(level: float, slope: float, floor: float, rng: np.random.Generator) -> float:
-    """See :class:`dgst.nn.Gompertz`."""
+    """See ``dgst.nn.Gompertz``."""
     flat = rng.standard_exponential() * math.exp(-level)
     bent = flat if abs(flat * slope) < 1e-6 else math.log1p(max(flat * slope, -1.0)) / slope
     return min(bent, rng.standard_exponential() * math.exp(-floor))

@@ -76,7 +76,7 @@ class Lanes(NamedTuple):
     """Each array has the lanes in front.
 
     Args:
-        levels, values: Their :class:`Recent` marks.
+        levels, values: Their ``Recent`` marks.
         until: For each label that cannot be there twice, when it leaves. Until that is known, when it will have left.
         is_known: Whether it is.
     """
@@ -152,7 +152,7 @@ def walk(
 
 @inlined
 def _period(wall: float) -> int:
-    """See :func:`dgst.demand.population.periods`."""
+    """See ``dgst.demand.population.periods``."""
     day, hour = divmod(hour_of_week(wall), 24)
     return hour + 24 * (day >= 5)
 

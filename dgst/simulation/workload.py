@@ -16,10 +16,10 @@ from dgst.simulation.serving import crowd_of
 
 
 class Workload:
-    """Who comes, when, and the work that each brings, before any queue. :meth:`dgst.Model.workload` makes one.
+    """Who comes, when, and the work that each brings, before any queue. ``dgst.Model.workload`` makes one.
 
     Each path is one row of the tensors, in the order of arrival. A path with fewer customers than the longest is
-    padded with its last arrival and no work, as the stations of :mod:`dgst.queues` take it with ``lengths``.
+    padded with its last arrival and no work, as the stations of ``dgst.queues`` take it with ``lengths``.
 
     Attributes:
         arrivals: Shape (paths, customers), float64: seconds since 1970, or the log's own numbers if it has no dates.
@@ -68,7 +68,7 @@ class Workload:
 
     @cached_property
     def covariates(self) -> dict[str, Tensor]:
-        """Each with the shape (paths, customers): a number, or a label's place in :attr:`categories`.
+        """Each with the shape (paths, customers): a number, or a label's place in ``categories``.
 
         What is missing or padding is NaN for a number, and -1 for a label.
         """

@@ -28,7 +28,7 @@ class Staffing:
             customers give up. With ``shrinkage``, ``max_occupancy`` or ``shifts`` it has ``scheduled``, and with
             ``shifts`` also ``on_shift``.
         metrics: The same for the whole horizon, as ``metrics.json`` holds it.
-        sensitivities: See :func:`dgst.sensitivity`.
+        sensitivities: See ``dgst.sensitivity``.
         shifts: ``start``, ``end`` and ``agents``, if they were asked for. All service levels are then theirs.
         curve: The ``service_level`` for several ``hours`` on duty, at several factors on the ``demand``.
     """

@@ -73,7 +73,7 @@ def staff(
         within: By default 20 s, or about a tenth of the mean service time if that is over 20 minutes or under 10 s.
         scope: Whether the target holds in every "period", or only over each "day" or the whole "horizon".
         period: By default 30 min, or longer for stays of many hours; ten mean service times where the log has no unit.
-        horizon, start, demand, holidays: As in :meth:`Model.simulate`.
+        horizon, start, demand, holidays: As in ``Model.simulate``.
         paths: Futures for the search, and as many again for the figures. By default 100, or fewer for a large system.
         patience: The mean of an exponential time after which a waiting customer gives up, or "none". By default the
             learned one.

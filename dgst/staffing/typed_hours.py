@@ -109,7 +109,7 @@ def _span(first: _Time, second: _Time) -> tuple[int, int]:
 
 
 def hours_text(is_open: np.ndarray) -> str:
-    """The reading of :func:`weekly_hours`, such as "Mon-Fri 09:00-17:00"."""
+    """The reading of ``weekly_hours``, such as "Mon-Fri 09:00-17:00"."""
 
     def of_day(day: int) -> str:
         edges = np.flatnonzero(np.diff(is_open[day * _DAY : (day + 1) * _DAY], prepend=False, append=False))

@@ -61,7 +61,7 @@ class Crowd:
 
 
 class Outcome(NamedTuple):
-    """For each customer of a :class:`Crowd`, counted from when it joined. Whoever abandons has no service."""
+    """For each customer of a ``Crowd``, counted from when it joined. Whoever abandons has no service."""
 
     wait: np.ndarray
     service: np.ndarray

@@ -98,7 +98,7 @@ class Team:
         return np.resize(chosen, count)
 
     def names_of(self, count: int) -> list[str]:
-        """Those of the :meth:`lineup`. One who is like a member has that name and a number."""
+        """Those of the ``lineup``. One who is like a member has that name and a number."""
         rounds = np.arange(count) // len(self.names)
         return [
             self.names[member] + f" ({turn + 1})" * bool(turn)

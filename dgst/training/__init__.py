@@ -1,6 +1,6 @@
-"""The Lightning modules behind :func:`dgst.fit`, for training under a ``Trainer`` of your own.
+"""The Lightning modules behind ``dgst.fit``, for training under a ``Trainer`` of your own.
 
-A :class:`Recipe` builds the networks and their :class:`Sequences` of batches from a log. A :class:`Stage` trains one
+A ``Recipe`` builds the networks and their ``Sequences`` of batches from a log. A ``Stage`` trains one
 network, and leaves the best weights in it. ``recipe.model(network)`` then makes a model that can be saved.
 """
 

@@ -149,13 +149,13 @@ class DistributionStage(_GeneratorStage):
 
 
 class WarmStart(DistributionStage):
-    """The same before :class:`Adversarial`, which alone would converge far later."""
+    """The same before ``Adversarial``, which alone would converge far later."""
 
     stage_name = "warm start"
 
 
 class Adversarial(_GeneratorStage):
-    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes :class:`Stage`'s options.
+    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes ``Stage``'s options.
 
     Every batch trains the critic, and every ``critic_steps``-th trains the generator first. A critic that had just
     learned from the same rows would pull each draw towards its row's own duration.

@@ -33,7 +33,7 @@ def fingerprint(log: Customers, *settings: Any) -> str:
 
 
 def describe_run(log_digest: str, config: Config) -> Config:
-    """What must be the same for a run to go on: the log's :func:`fingerprint`, and each setting by its key."""
+    """What must be the same for a run to go on: the log's ``fingerprint``, and each setting by its key."""
     keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
     keys += [("trainer", "max_epochs"), ("trainer", "patience")]
     run = {"log": log_digest} | {key: config[key] for key in ("seed", "system", "init", "servers", "observed")}
@@ -47,7 +47,7 @@ class Checkpoints:
     Args:
         folder: The run's.
         place: Where they are written. That is ``checkpoints`` there, or a folder inside while it holds another run's.
-        run: From :func:`describe_run`.
+        run: From ``describe_run``.
         resumed: Those to go on from, by the name of their stage.
     """
 

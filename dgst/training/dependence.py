@@ -27,9 +27,9 @@ _SIGNIFICANCE = 1e-3
 
 
 class DependenceStage(Stage):
-    """Algorithm 1 on long stretches, with the real customers' scores for data. It takes :class:`Stage`'s options.
+    """Algorithm 1 on long stretches, with the real customers' scores for data. It takes ``Stage``'s options.
 
-    Batches come from :meth:`Recipe.dependence_data`. Each trains the generator and then the critic.
+    Batches come from ``Recipe.dependence_data``. Each trains the generator and then the critic.
     """
 
     stage_name = "adversarial"

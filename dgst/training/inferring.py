@@ -43,7 +43,7 @@ def with_durations(log: Customers, durations: np.ndarray) -> Customers:
 
 
 def first_guess(observed: Observed) -> Customers:
-    """The log with exponential durations, which is where :class:`Warp` starts."""
+    """The log with exponential durations, which is where ``Warp`` starts."""
     return with_durations(observed.log, np.random.default_rng(0).exponential(observed.usual, len(observed.log)))
 
 

@@ -7,6 +7,7 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import STATION, Customers
 from dgst.logs.visits.journeys import Journeys
 from dgst.logs.writing.visits import VisitForm
+from dgst.networks.durations import persistence_of
 from dgst.networks.fitted import FittedNetwork, work_log
 from dgst.networks.layout import learn_layout
 from dgst.settings import Settings
@@ -34,7 +35,9 @@ def train_network(log: Customers, runner: Runner, earlier: Fitted | None = None)
     is_on_cpu = accelerator(runner.config["trainer"]) == "cpu"
     worker = train_work(Recipe.of(work, _for_visits(settings), is_on_cpu=is_on_cpu), runner)
     worker.device = runner.device
-    return FittedNetwork(entries, worker, runner.agreed(layout), VisitForm.of(log))
+    network = FittedNetwork(entries, worker, runner.agreed(layout), VisitForm.of(log))
+    network.persistence = runner.agreed(persistence_of(network, work, settings.seed))
+    return network
 
 
 def _for_visits(settings: Settings) -> Settings:

@@ -35,7 +35,7 @@ class QueueLoss:
     Args:
         recipe: Its point process must be trained already.
         servers: For a log with waits, a number or a roster. By default the recipe's, or the most ever busy at once.
-        observed: In place of that, a table or file of head counts or exit times, as :func:`dgst.fit` takes it.
+        observed: In place of that, a table or file of head counts or exit times, as ``dgst.fit`` takes it.
     """
 
     def __init__(self, recipe: "Recipe", servers: Any = None, observed: Any = None) -> None:
@@ -75,7 +75,7 @@ class QueueLoss:
         return self.observed.loss(firsts, services.permute(2, 1, 0)).float().to(device)
 
     def data(self, seed: int = 0) -> Sequences:
-        """Batches of ``first``, where windows begin, for :class:`QueueStage`."""
+        """Batches of ``first``, where windows begin, for ``QueueStage``."""
         length = self.observed.length
         validation = self.validation[:: max(len(self.validation) * length // _VALIDATION_ROWS, 1)]
         firsts = np.append(self.training, validation)
@@ -90,7 +90,7 @@ class QueueLoss:
 
 
 class QueueStage(Stage):
-    """Trains a service network on a :class:`QueueLoss` alone, with batches from its ``data``."""
+    """Trains a service network on a ``QueueLoss`` alone, with batches from its ``data``."""
 
     stage_name = "through the queue"
     measure = "queue loss"

@@ -80,7 +80,7 @@ def work_settings(model: ServiceSettings) -> ServiceSettings:
 
 
 class Recipe:
-    """The parts of one model, ready to be trained. The arguments are those of :func:`dgst.fit`.
+    """The parts of one model, ready to be trained. The arguments are those of ``dgst.fit``.
 
     Train ``arrivals`` first: the service networks read its states.
 
@@ -189,7 +189,7 @@ class Recipe:
         return stream_seed(self.settings.seed, *stream)
 
     def arrival_data(self) -> Sequences:
-        """Batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for :class:`ArrivalsStage`."""
+        """Batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for ``ArrivalsStage``."""
         log = self.log.latest(_ARRIVAL_ROWS)
         tensors = self.arrivals.targets(log, with_last=True)
         known = tensors.pop("known").numpy()
@@ -230,24 +230,24 @@ class Recipe:
         return network
 
     def critic(self, fold: int = 0) -> Critic:
-        """A new critic, for :class:`Adversarial`."""
+        """A new critic, for ``Adversarial``."""
         with seeded_globally(self.seed("critic", fold)):
             return built(build_critic, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise(self) -> NoiseGenerator:
-        """A new generator of what customers share, for :class:`DependenceStage`."""
+        """A new generator of what customers share, for ``DependenceStage``."""
         if self.earlier is not None and self.earlier.noise is not None:
             return copy.deepcopy(self.earlier.noise)
         with seeded_globally(self.seed("noise")):
             return built(build_noise, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise_critic(self) -> NoiseCritic:
-        """A new critic, for :class:`DependenceStage`."""
+        """A new critic, for ``DependenceStage``."""
         with seeded_globally(self.seed("noise critic")):
             return built(build_noise_critic, self.settings.model, self.features)
 
     def dependence_data(self, network: Service) -> Sequences:
-        """Long stretches with their real ``score`` under the trained ``network``, for :class:`DependenceStage`."""
+        """Long stretches with their real ``score`` under the trained ``network``, for ``DependenceStage``."""
         seed = self.seed("noise")
         states, holder = self.service_tensors()["state"], self.holders(network)
         rows, tensors, window = real_noise(network, self.log, self.features, states, holder, seed)

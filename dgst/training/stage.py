@@ -50,7 +50,7 @@ class Progress:
 
 
 class Stage(pl.LightningModule):
-    """Trains ``network`` on the per-row ``loss`` of a subclass, with batches from :class:`Sequences`.
+    """Trains ``network`` on the per-row ``loss`` of a subclass, with batches from ``Sequences``.
 
     After each epoch it validates a moving average of the weights, and logs ``training`` and ``validation`` for
     callbacks. When the fit ends, ``network`` holds the average that did best. ``Trainer.validate`` and ``test``
@@ -162,7 +162,7 @@ class Stage(pl.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Self:
-        """Open what Lightning saved. Networks that a :class:`Recipe` built, and the settings, need not be given.
+        """Open what Lightning saved. Networks that a ``Recipe`` built, and the settings, need not be given.
 
         ``network`` then has the weights that had validated best, as after a fit.
         """

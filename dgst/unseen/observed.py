@@ -13,7 +13,7 @@ class Observed(ABC):
     """What a log shows of its service times.
 
     Attributes:
-        kind, quantity: What was recorded, and what :attr:`real` holds, in words.
+        kind, quantity: What was recorded, and what ``real`` holds, in words.
         log: The customers.
         usual: The mean of the exponential distribution that fits best.
         order, length, firsts: A *window* is ``length`` consecutive rows of ``order``, from one of ``firsts`` on.

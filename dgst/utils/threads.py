@@ -18,7 +18,7 @@ _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
 def available_threads() -> int:
-    """Torch's count outside :func:`few_threads`. The compiled loops use it, since they wait without spinning."""
+    """Torch's count outside ``few_threads``. The compiled loops use it, since they wait without spinning."""
     return _allowed.get() or torch.get_num_threads()
 
 

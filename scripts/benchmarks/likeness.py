@@ -40,7 +40,8 @@ CLUSTERS = ("kth", "theta")
 def clues(rows: pd.DataFrame, log: Customers) -> pd.DataFrame:
     """What each row has to do with the last of its user, with its neighbours, with its limit and with the clock."""
     rows = rows[rows["duration"] > 0].reset_index(drop=True)
-    tick, user = log.duration_tick, next(name for name, kind in log.kinds.items() if kind == "categorical")
+    tick = log.duration_tick
+    user = min(log.kinds, key=lambda name: log.kinds[name] != "categorical")  # Theta names none, so its sizes stand in
     came, stay = rows["arrival"], snap(rows["duration"], tick).clip(lower=tick)
     own = pd.DataFrame({"came": came, "stay": stay}).groupby(rows[user].astype(str)).shift()
     gap = np.log1p(came.diff() / tick)

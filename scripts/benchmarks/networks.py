@@ -46,9 +46,7 @@ def emergency() -> None:
     for name, (change, servers) in what_ifs.items():
         truth = read(emergency_department(2 * 365, seed=2, **change))
         errors = figures(model.replay(truth, servers=servers, paths=2)) / figures(truth.to_frame()) - 1
-        for what, error, most in zip(
-            ("mean stay", "its 90th percentile", "wait"), errors, (0.08, 0.1, 0.2), strict=True
-        ):
+        for what, error, most in zip(("mean stay", "90th percentile", "wait"), errors, (0.08, 0.1, 0.2), strict=True):
             show(f"{name}: error in the {what}", error, -most, most)
 
 

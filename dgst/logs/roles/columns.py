@@ -25,7 +25,7 @@ class Columns:
     """
     Attributes:
         roles: The column behind each role so far. Whoever guesses adds to it.
-        holds: What each column holds, in the words of :func:`content`.
+        holds: What each column holds, in the words of ``content``.
         dates: For a column of clock times, its own column of dates.
     """
 

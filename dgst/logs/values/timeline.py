@@ -322,7 +322,7 @@ def moment_of(name: str, value: Any, clock: Clock) -> float:
 
 
 def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
-    """Like :func:`moment_of`, for one time or many."""
+    """Like ``moment_of``, for one time or many."""
     column = pd.Series(values if pd.api.types.is_list_like(values) else [values]).reset_index(drop=True)
     if column.empty:
         return np.empty(0)

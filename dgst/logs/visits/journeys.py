@@ -82,7 +82,7 @@ class Journeys:
         return replace(self.visits, rows=rows.assign(duration=np.nan), has_durations=False, shape=None, example=None)
 
     def entries(self) -> Customers:
-        """Those of :attr:`cases` that were seen to arrive, as the model of arrivals reads them."""
+        """Those of ``cases`` that were seen to arrive, as the model of arrivals reads them."""
         rows = self.cases.rows[~self.began_earlier].drop(columns=CASE)
         return replace(self.cases, rows=rows.assign(**{STATION: rows[STATION].cat.remove_unused_categories()}))
 

@@ -59,7 +59,7 @@ def first_given(columns: list[pd.Series]) -> pd.Series:
 def parse_stamps(
     table: Table, cells: dict[str, pd.Series], options: Options, anchor: pd.Series | None = None
 ) -> tuple[dict[str, np.ndarray], np.ndarray, Clock]:
-    """The ``times``, ``unreadable`` and ``clock`` of :class:`Stamped`.
+    """The ``times``, ``unreadable`` and ``clock`` of ``Stamped``.
 
     Args:
         cells: For some of the roles of times and lengths, and any ``date``.

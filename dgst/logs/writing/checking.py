@@ -15,7 +15,7 @@ def checked_form(log: Customers) -> Form:
     """The log's own, if the options that it was read with read that too.
 
     Some exports have several records for a customer, such as a switch's events or a site's questions and answers. A
-    table with a row for each is not recognised as one of those, so they get the form of :meth:`dgst.Log.to_frame`.
+    table with a row for each is not recognised as one of those, so they get the form of ``dgst.Log.to_frame``.
     """
     own, plain = Form.of(log), Form.of(log, own=True)
     return plain if not _reads_back(own, log) and _reads_back(plain, log) else own

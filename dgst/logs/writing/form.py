@@ -44,7 +44,7 @@ class Form:
 
     @classmethod
     def of(cls, log: Customers, own: bool = False) -> Self:
-        """That of ``log``. With ``own``, or if its rows were not customers, that of :meth:`dgst.Log.to_frame`."""
+        """That of ``log``. With ``own``, or if its rows were not customers, that of ``dgst.Log.to_frame``."""
         if own or log.example is None:
             return cls._own(log)
         example, roles = log.example, log.reading.roles

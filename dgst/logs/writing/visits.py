@@ -43,7 +43,7 @@ class VisitForm:
         return cls(Form.from_json(saved["form"]), Shape(**saved["shape"]))
 
     def table(self, rows: pd.DataFrame, clock: Clock, has_day_order: bool) -> pd.DataFrame:
-        """``rows`` are those of :meth:`Form.table` in the order of arrival, with ``case`` and ``station``."""
+        """``rows`` are those of ``Form.table`` in the order of arrival, with ``case`` and ``station``."""
         shape = self.shape
         if shape.stations is None and shape.lifecycle is None:
             return self.form.table(rows, clock, has_day_order)

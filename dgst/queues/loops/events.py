@@ -84,7 +84,7 @@ class Fit(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """What :func:`forward` writes down for :func:`backward`.
+    """What ``forward`` writes down for ``backward``.
 
     Args:
         links: What ended the wait of each visit.
@@ -98,7 +98,7 @@ class Tape(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The derivatives of the loss for each visit: in when it joins its line, and in two parts of :class:`Demand`."""
+    """The derivatives of the loss for each visit: in when it joins its line, and in two parts of ``Demand``."""
 
     joining: np.ndarray
     services: np.ndarray

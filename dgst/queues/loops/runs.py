@@ -18,7 +18,7 @@ class Demand(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The derivatives of the loss in these parts of :class:`Demand`."""
+    """The derivatives of the loss in these parts of ``Demand``."""
 
     arrivals: np.ndarray
     services: np.ndarray
