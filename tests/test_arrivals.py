@@ -25,9 +25,9 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     scores = dgst.evaluate(model, test, train, draws=2)["arrivals"]
     assert scores["nll"] == pytest.approx(1 + np.log(180), abs=0.1)
     assert scores["ks"] < stats.kstwo.ppf(0.999, len(test)) and scores["poisson"]["ks"] > 0.25
-    assert scores["poisson"]["nll"] == pytest.approx(
-        1 + np.log(np.diff(test._customers.arrival, prepend=train._customers.arrival[-1]).mean()), abs=1e-3
-    )
+    gaps = np.diff(test._customers.arrival, prepend=train._customers.arrival[-1])
+    others = (gaps.sum() - gaps) / (len(gaps) - 1)
+    assert scores["poisson"]["nll"] == pytest.approx(np.mean(np.log(others) + gaps / others), abs=1e-3)
 
 
 def test_the_chances_of_all_gaps_sum_to_one(office):

@@ -135,7 +135,7 @@ def test_given_hours_and_a_least_team_are_kept(quiet_nights):
 def test_hours_are_read_or_refused():
     assert weekly_hours("22:00-06:00").sum() == 7 * 8 * 60 and weekly_hours("24/7").all()
     assert np.flatnonzero(weekly_hours("Mon 8-9; Sat, Sun 00:00-24:00").reshape(7, -1).any(1)).tolist() == [0, 5, 6]
-    for text in ("always", "Mon-Fri", "09:00-25:00", "Mo-Fr 9-17", ""):
+    for text in ("always", "Mon-Fri", "09:00-25:00", "T-F 9-17", ""):
         with pytest.raises(dgst.InputError, match="`hours` must be"):
             weekly_hours(text)
 

@@ -9,6 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from dgst.errors import InputError
 
 _OVERRIDE = re.compile(r"([+~]{0,2})([A-Za-z_][\w.@/-]*)=(.*)", re.DOTALL | re.ASCII)
+_NUMBERS = re.compile(r"-?\d[\d_.,e]*|(range|choice)\([\d_, ]*\)")
 _FLAGS = {"-m", "--multirun", "--resolve", "--hydra-help"}
 _FLAGS_WITH_VALUE = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
 _DATA_TEXT = (
@@ -69,6 +70,8 @@ def _value(key: str, text: str, sweeping: bool) -> str:
         return _quoted(text)
     if key in ("servers", "speed") and text.startswith("{"):  # names of stations may hold what Hydra's keys may not
         return _quoted(text)
+    if key == "data.size" and _NUMBERS.fullmatch(text):  # of a synthetic log's customers, and no column
+        return text
     is_bare = text != "null" and not text.startswith("[")
     has_commas = "," in text and not sweeping and not os.path.exists(text)
     if is_bare and (key in _PLAIN_LISTS or (key in _PERHAPS_LISTS and has_commas)):
