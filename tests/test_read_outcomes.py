@@ -167,7 +167,7 @@ def test_a_wait_is_not_the_first_offer_of_a_duration(name):
 
 def test_a_length_is_not_offered_as_the_arrival():
     frame = pd.DataFrame({"a": WAIT.cumsum(), "Call_Seconds": TALK, "time in queue": WAIT, "service time": TALK})
-    assert re.findall(r"data\.arrival=(.*)", refusal(frame)) == ["a"]
+    assert dgst.read_log(frame).reading.roles["arrival"] == "a"
     frame = pd.DataFrame({"Created": CAME, "Closed": LEFT, "Reply time (in hrs)": CAME.strftime("%H:%M:%S")})
     assert dgst.read_log(frame).reading.roles["arrival"] == "Created"
 

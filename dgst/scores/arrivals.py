@@ -75,8 +75,9 @@ def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float,
     shortest, longest = tick_bounds(gaps, tick)
     low, high = profile.operational(walls, shortest), profile.operational(walls, longest)
     passed = (low + high) / 2
+    overall = (passed.sum() - passed) / (len(passed) - 1) if len(passed) > 1 else passed
     others = np.bincount(group, passed)[group] - passed
-    mean = (others + _PRIOR_GAPS * passed.mean()) / (np.bincount(group)[group] - 1 + _PRIOR_GAPS)
+    mean = (others + _PRIOR_GAPS * np.maximum(overall, tick / 2)) / (np.bincount(group)[group] - 1 + _PRIOR_GAPS)
     within = np.maximum(-np.expm1((low - high) / mean), 1e-300)
     return np.array([np.log(within / (longest - shortest)) - low / mean, np.exp(-low / mean), np.exp(-high / mean)])
 

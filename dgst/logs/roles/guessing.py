@@ -214,8 +214,8 @@ class _Guess(Columns):
             endings[place:place] = waits
         feed = None if waiting else judging.feed_advice(self)
         if feed and not unread and endings and not are_covariates:
-            alone = override("duration", NO_DURATION)
-            raise InputError(f"{feed} If the rows are customers after all, name their `duration`, or add {alone}")
+            likeliest, alone = override(*endings[0]), override("duration", NO_DURATION)
+            raise InputError(f"{feed} If the rows are customers after all, add {likeliest} or {alone}")
         if unread or (endings and not are_covariates):
             choices = [override(role, name) for role, name in endings]
             alone = f"{override('duration', NO_DURATION)}  (for the arrivals alone)"
