@@ -22,6 +22,7 @@ model:
   sparsity: 0
   recency: 1
   members: 1
+  width: 128
   embedding: 64
   batch_size: 512
   weight_decay: 0.05

@@ -20,7 +20,7 @@ class MarkLaw(NamedTuple):
     users, and the tilt a few types. A mark can also avoid the recent ones, as a car that is plugged in cannot come
     again. All three arguments are logits.
 
-    Args:
+    Attributes:
         source: Shape (..., 2 + RECENT): fresh, fresh and unlike the recent ones, or a copy of each of those.
         depth: Shape (..., 2, covariates): how many are copied, from the last customer and from an earlier one.
         tilt: Shape (..., covariates, CLASSES).

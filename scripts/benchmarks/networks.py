@@ -88,5 +88,5 @@ def growth() -> None:
 
 
 warnings.simplefilter("ignore")
-for part in sys.argv[1:] or ("emergency", "real", "growth"):
+for part in sys.argv[1:] or ("growth", "emergency", "real"):  # first, since a child inherits its parent's peak memory
     {"emergency": emergency, "real": real_logs, "growth": growth}[part]()

@@ -1,6 +1,6 @@
 """Table 1 of the paper: every model with only the paper's inputs and losses, on seven logs.
 
-Usage: table1.py [FOLDER [SEEDS [LOG ...]]]. It resumes in that folder, and prints the tables of docs/paper.md.
+Usage: table1.py [FOLDER [SEEDS [LOG ...]]]. It resumes in that folder, and prints the manual's tables.
 """
 
 import sys
