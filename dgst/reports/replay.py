@@ -187,8 +187,8 @@ def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple
         earlier = learn_system(history, "fifo", model.features.never, seed)
         model, is_held_out = replace(model, system=earlier), True
         note = " For this check the system was fitted again without those days."
-    verdict, sections = replay_findings(model, latest, history, seed, within, level, is_held_out)
-    return [" ".join(verdict) + note], sections
+    findings, sections = replay_findings(model, latest, history, seed, within, level, is_held_out)
+    return [" ".join(findings) + note], sections
 
 
 def replay_page(model: Fitted, replayed: Replayed, log: Customers, warnings: list[str], has_own_roster: bool) -> Page:

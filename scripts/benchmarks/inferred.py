@@ -35,11 +35,12 @@ def judge(title: str, frame: pd.DataFrame, labels: list[str], most: float, **clu
 warnings.simplefilter("ignore")
 zones = ["PULocationID", "DOLocationID"]
 trips = trips_or_calls(taxi(1), zones)
-work = trips["duration"].clip(upper=trips["duration"].quantile(0.99)).to_numpy()
-arrivals = np.random.default_rng(0).exponential(work.mean() / (LOAD * SERVERS), len(work)).cumsum()
-waits = dgst.queues.fifo(arrivals, work, SERVERS).wait.numpy()
-queued = trips.assign(arrival=pd.to_datetime(arrivals, unit="s"), duration=work, wait=waits)
-judge("taxi trips, from waits at three servers", queued, zones, 0.78, servers=SERVERS)
+for title, longest in (("clipped at the 99th percentile", trips["duration"].quantile(0.99)), ("not clipped", np.inf)):
+    work = trips["duration"].clip(upper=longest).to_numpy()
+    arrivals = np.random.default_rng(0).exponential(work.mean() / (LOAD * SERVERS), len(work)).cumsum()
+    waits = dgst.queues.fifo(arrivals, work, SERVERS).wait.numpy()
+    queued = trips.assign(arrival=pd.to_datetime(arrivals, unit="s"), duration=work, wait=waits)
+    judge(f"taxi trips {title}, from simulated waits", queued, zones, 0.78, servers=SERVERS)
 
 served = trips_or_calls(calls(2), ["type", "priority"])
 times = pd.date_range(served["arrival"].iloc[0], served["arrival"].iloc[len(served) * 4 // 5 - 1], freq="30s")

@@ -8,16 +8,18 @@ import pandas as pd
 from measure import calls, show
 
 import dgst
+from dgst.fitted import Fitted
+from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
 from dgst.model import fitted_of
 from dgst.queues.theory import erlang_a, erlang_c_level
 from dgst.scores.bands import EDGES, by_band, half_hours
 from dgst.simulation.futures import replay
-from dgst.system.mechanisms import Desks
+from dgst.system.periods import Periods
 from dgst.system.roster import Roster
 from dgst.utils.crps import crps
 
-WITHIN, HALF_HOUR = 20.0, 1800.0
+WITHIN = 20.0
 LEVELS = np.arange(0.025, 1, 0.05)
 
 
@@ -29,20 +31,20 @@ def outcome(frame: pd.DataFrame) -> np.ndarray:
     return 100 * np.array([((frame["wait"] <= WITHIN) & ~frame["abandoned"]).mean(), frame["abandoned"].mean()])
 
 
-def erlang(before: pd.DataFrame, month: pd.DataFrame, log: dgst.Log, desks: Desks) -> np.ndarray:
-    """Erlang C's service level, then Erlang A's and its abandonment, from each half hour's real calls and agents.
+def erlang(log: Customers, model: Fitted) -> pd.DataFrame:
+    """For each half hour, from its real calls and agents: Erlang C's and A's service level, and A's abandonment.
 
     Each has the one pause that fitted the training month best.
     """
-    roster = Roster.on_duty(customers_of(log))
-    counts = np.histogram(seconds(month), roster.times)[0]
-    mean, patience = before["duration"].mean(), desks.patience.exponential_mean
-    found = np.zeros(3)
-    for count, servers in zip(counts[counts > 0], roster.servers[:-1][counts > 0].astype(int), strict=True):
-        impatient = erlang_a(servers, count / HALF_HOUR, mean + desks.allowance("erlang_a"), patience, WITHIN)
-        patient = erlang_c_level(servers, count / HALF_HOUR, mean + desks.allowance("erlang_c"), WITHIN)
-        found += count * np.array([patient, impatient.service_level, impatient.abandoned])
-    return 100 * found / counts.sum()
+    desks, periods, rows = model.system.desks, Periods.of(log, WITHIN), []
+    on_duty = Roster.on_duty(log).at(periods.starts + periods.lengths / 2).astype(int)
+    means = {name: model.mean_work + desks.allowance(name) for name in ("erlang_c", "erlang_a")}
+    for servers, rate in zip(on_duty, periods.customers / periods.lengths, strict=True):
+        impatient = erlang_a(servers, rate, means["erlang_a"], desks.patience.exponential_mean, WITHIN)
+        patient = erlang_c_level(servers, rate, means["erlang_c"], WITHIN)
+        rows.append((patient, impatient.service_level, impatient.abandoned))
+    table = pd.DataFrame(rows, columns=["erlang_c", "erlang_a", "abandoned"])
+    return table.assign(customers=periods.customers, real=periods.level).dropna()
 
 
 def queue_inputs(frame: pd.DataFrame) -> pd.DataFrame:
@@ -62,7 +64,7 @@ def queue_inputs(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 warnings.simplefilter("ignore")
-misses, periods = [], []
+misses, periods, formulas = [], [], []
 for number, name in ((2, "February"), (3, "March"), (4, "April")):
     history, log = dgst.read_log(calls(number - 1)), dgst.read_log(calls(number))
     before, month = history.to_frame(abandoned=True), log.to_frame(abandoned=True)
@@ -71,7 +73,8 @@ for number, name in ((2, "February"), (3, "March"), (4, "April")):
     futures = replay(fitted, customers_of(log), customers_of(history), None, 20, 0)
     periods.append(half_hours(futures, customers_of(log), fitted.system.desks, WITHIN, fitted.mean_work))
     real, replayed = outcome(month), outcome(futures.new)
-    patient, impatient, abandoning = erlang(before, month, log, fitted.system.desks)
+    formulas.append(textbook := erlang(customers_of(log), fitted))
+    patient, impatient, abandoning = 100 * np.average(textbook.iloc[:, :3], 0, textbook["customers"])
     print(f"{name}: {model.system}")
     print(f"    within 20 s: real {real[0]:.1f}, dgst {replayed[0]:.1f}, Erlang C {patient:.1f}, A {impatient:.1f}")
     print(f"    abandoned: real {real[1]:.1f}, dgst {replayed[1]:.1f}, Erlang A {abandoning:.1f}")
@@ -93,8 +96,8 @@ show("served within 20 s: mean miss in points", np.mean(misses, axis=0)[0], most
 show("    worst miss", np.max(misses, axis=0)[0], most=10)
 show("abandoned: mean miss in points", np.mean(misses, axis=0)[1], most=3)
 
-table = pd.concat(periods, ignore_index=True)
-for column in ("simulated", "erlang_c"):
+for column, months in (("simulated", periods), ("erlang_c", formulas), ("erlang_a", formulas)):
+    table = pd.concat(months, ignore_index=True)
     show(
         f"{column}: mean miss of a half hour",
         100 * np.average(abs(table[column] - table["real"]), weights=table["customers"]),
