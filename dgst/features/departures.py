@@ -11,15 +11,21 @@ from dgst.features.profile import Profile, shrunk_factors
 from dgst.logs.clock import HOUR, QUARTER, WEEK, spread
 from dgst.logs.customers import Customers
 
-_BLURS = (0.25, 0.7)  # deviations of log durations, within which a smooth distribution would know no clock
+_BLURS = (0.1, 0.25, 0.7)  # deviations of log durations, within which a smooth distribution would know no clock
 _COPIES = 8  # of each stay, blurred
 _BINS, _HOURS_ALIKE = 24, 3  # of the histograms that a clock is judged by: of durations, and of arrivals
 _LEAST_GAIN, _CAUTION = 0.02, 3.0  # nats for each customer, and standard errors
+_STILL, _LEAST_STILL = 0.03, 0.1  # a pace at which nobody leaves, and a share of the week
 _FOLDS = 3
 
 
-def find_departure_pace(log: Customers) -> tuple[list[float] | None, float]:
-    """The pace in each quarter of an hour of the week if it helps to predict durations, and the nats that it gains."""
+def find_departure_pace(log: Customers, has_modes: bool = False) -> tuple[list[float] | None, float]:
+    """The pace in each quarter of an hour of the week if it helps to predict durations, and the nats that it gains.
+
+    Args:
+        has_modes: Whether a network with modes will use it. That learns the coarse shape of the day better by itself,
+            and so gets the narrowest blur, unless there are hours in which nobody leaves.
+    """
     tick = max(log.duration_tick, log.arrival_tick)
     if not log.clock.dated or tick > HOUR or np.ptp(log.arrival) < WEEK / 2 or np.mean(log.duration > QUARTER) < 0.3:
         return None, 0.0
@@ -32,11 +38,16 @@ def find_departure_pace(log: Customers) -> tuple[list[float] | None, float]:
         for place, blur in enumerate(_BLURS):
             pace = _pace(wall[~held], stays[~held], blur, rng)
             gains[place, held] = (_log_densities(wall, stays, ~held, pace) - plain)[held]
-    best = int(gains.mean(1).argmax())
-    gain = float(gains[best].mean())
-    if gain < max(_LEAST_GAIN, _CAUTION * gains[best].std() / np.sqrt(len(log))):
-        return None, gain
-    return _pace(wall, stays, _BLURS[best], rng).round(4).clip(min=1e-4).tolist(), gain
+    means = gains.mean(1)
+    is_clear = means >= np.maximum(_LEAST_GAIN, _CAUTION * gains.std(1) / np.sqrt(len(log)))
+    if not is_clear.any():
+        return None, float(means.max())
+    chosen = int(np.argmax(means * is_clear))
+    pace = _pace(wall, stays, _BLURS[chosen], rng)
+    if has_modes and np.mean(pace < _STILL) < _LEAST_STILL:
+        chosen = int(np.argmax(is_clear))
+        pace = _pace(wall, stays, _BLURS[chosen], rng)
+    return pace.round(4).clip(min=1e-4).tolist(), float(means[chosen])
 
 
 def _quarters(wall: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from dgst.nn.laws import Invertible, NormalMixture
 _NARROW = 1e-4  # the deviation of a pile's mode
 _WITHIN = 6 * _NARROW  # a free duration so near a pile belongs to it
 _NOWHERE = 30.0  # where a pile lies for a customer who has none, and minus its logit
+_PAST_SHORTEST = 0.05  # of the shortest duration: enough operational time to get through hours in which nobody leaves
 
 
 class Ruling(nn.Module):
@@ -31,6 +32,7 @@ class Ruling(nn.Module):
         super().__init__()
         rules = features.rules
         self.center, self.scale = features.center, features.scale
+        self.shortest = features.bounds[0]
         self.piles, self.has_limit = len(rules.piles), rules.limit is not None
         self.heaps = rules.heaps
         self.has_clock = rules.departure_pace is not None
@@ -106,7 +108,10 @@ class Ruling(nn.Module):
             chance: Uniform numbers, which say where in the pile at a limit each would end.
             shift: Is added to those that are in no pile.
         """
-        real = self._converted(values + shift, inputs, self.operational_times, self.real_times)
+        shifted = values + shift
+        if self.has_clock and not self.training:  # a loss must see how far too short a draw is
+            shifted = torch.maximum(shifted, self._least(values, inputs))
+        real = self._converted(shifted, inputs, self.operational_times, self.real_times)
         real = self._heaped(real) if self.heaps else real
         if not self.piles:
             return real
@@ -118,6 +123,12 @@ class Ruling(nn.Module):
             return real
         meets = (values >= free_places[..., :1]) | (real >= places[..., :1])
         return torch.where(meets, self._at_limit(inputs, chance), real)
+
+    def _least(self, like: Tensor, inputs: Inputs) -> Tensor:
+        """The least free duration: no shorter than any draw may be, and ending when people do leave."""
+        shortest = torch.full_like(like[..., :1], self.shortest)
+        extra = self.scale * shortest + math.log(_PAST_SHORTEST)
+        return torch.logaddexp(self.scale * self._freed(shortest, inputs), extra) / self.scale
 
     def _heaped(self, values: Tensor) -> Tensor:
         """Durations near a round one become it, and the others spread out to fill the room."""

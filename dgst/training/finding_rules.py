@@ -27,7 +27,7 @@ def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[
     log = log.latest(_MOST_ROWS)
     if settings.arrivals.timetable and settings.arrivals.calendar and log.clock.dated:
         rules.timetable, gain = find_timetable(log.wall(log.clock), log.arrival_tick)
-        evidence["timetable"] = f"the minute of the hour gains {gain:.2f} nats on other days"
+        evidence["timetable"] = f"the minute of the hour gains {gain:z.2f} nats on other days"
     left = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
     if not log.has_durations or len(left) < _FEWEST_ROWS:
         return rules, evidence
@@ -44,8 +44,8 @@ def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[
         rules = _with_grid(replace(rules, piles=piles, heaps=heaps), left)
         evidence["piles"] = f"{in_piles(left, piles).mean():.1%} of durations lie in piles"
     if model.departure_clock:
-        rules.departure_pace, gain = find_departure_pace(left)
-        evidence["departures"] = f"the time of departure gains {gain:.2f} nats on other rows"
+        rules.departure_pace, gain = find_departure_pace(left, has_modes=True)
+        evidence["departures"] = f"the time of departure gains {gain:z.2f} nats on other rows"
     if model.near_copies and model.dependence and not rules.values:
         is_free = ~in_piles(left, rules.piles)
         rules.copied, share = find_copied_key(left, features.keys(left.rows), is_free, rules.departure_clock)
