@@ -151,7 +151,10 @@ def test_impossible_input_is_refused_with_its_rows():
         ({"observed": early}, r"exit comes before any arrival.*row [01]\b"),
         ({"observed": seen.assign(time=seen["time"] - pd.Timedelta("2h"))}, r"another clock.*\+2 h"),
         ({"observed": seen.assign(time=seen["time"] + pd.Timedelta("400D"))}, "another clock: row"),
-        ({"observed": seen.rename(columns={"present": "n"})}, "`time` and `present`, or `exit`"),
+        (
+            {"observed": seen.rename(columns={"present": "n"}).assign(m=seen.index % 7)},
+            "`time` and `present`, or `exit`",
+        ),
         ({"servers": 60}, "cannot explain these waits.*fewer have come.*row"),
         ({"servers": closed}, "nobody on duty, such as row 1 "),
         ({"servers": 3, "observed": seen}, "not both"),

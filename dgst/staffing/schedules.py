@@ -242,9 +242,13 @@ class _Search:
         return spared
 
     def _fill_dips(self, servers: np.ndarray) -> np.ndarray:
-        """Raise a few periods that have fewer servers than those around them, and no less need."""
+        """Raise a few periods that have fewer servers than those around them, and than most with a like need."""
         filled, need = (grey_closing(each, _WIDEST_DIP + 1, mode="nearest") for each in (servers, self.need))
-        return np.where((self.need > need - _LIKE) & self.trials.is_open, filled, servers)
+        is_open, raised = self.trials.is_open, servers.copy()
+        for place in np.flatnonzero((filled > servers) & (self.need > need - _LIKE) & is_open):
+            alike = servers[is_open & (np.abs(self.need - self.need[place]) < _LIKE)]
+            raised[place] = np.clip(math.ceil(np.median(alike)), servers[place], filled[place])
+        return raised
 
     def _refuse_if(self, short: np.ndarray) -> None:
         if short.any():
