@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import dgst
 from dgst import queues
@@ -13,6 +15,7 @@ from dgst.cli import main
 
 # The networks in the tests are too small to gain from threads.
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # each full collection walks all that torch has imported
 QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arrivals.batch_size=128"]
 
 
@@ -20,6 +23,19 @@ QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arri
 def interruptible():
     """A shell ignores SIGINT in its background jobs, and whatever they start would ignore it too."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def rough_pictures(request, monkeypatch):
+    """Every picture is drawn, but small and with no layout, unless a test is marked `full_pictures`."""
+    save = Figure.savefig
+
+    def roughly(figure, target, **options):
+        figure.set_layout_engine(None)
+        save(figure, target, **options | {"dpi": 30})
+
+    if not request.node.get_closest_marker("full_pictures"):
+        monkeypatch.setattr(Figure, "savefig", roughly)
 
 
 def shop(count=1200, seed=0):

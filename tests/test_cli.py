@@ -19,6 +19,7 @@ from dgst.cli import VERBS
 from dgst.reports.drawing import Picture
 
 
+@pytest.mark.full_pictures
 def test_train_then_evaluate(cli):
     shop().to_csv("january.csv", index=False)
     shop(300, seed=1).to_parquet("february.parquet")

@@ -95,16 +95,19 @@ def test_two_processes_take_the_same_steps_as_one(halves):
     assert scores[1]["arrivals"]["nll"] == pytest.approx(scores[0]["arrivals"]["nll"], abs=0.01)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_processes_on_one_machine_listen_on_loopback_alone(cli, importable):
-    cli("train", *FAST, "trainer=ddp", "+trainer.callbacks={_target_:test_machines.NoteSockets}", "out=run")
-    assert [set(Path(f"sockets-{rank}").read_text().split()) for rank in range(2)] == [{"0100007F"}] * 2
-
-
 def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
     torchrun.append(f"--master-port={free_port()}")
-    words = ["-m", "dgst", "train", *SMALL, "model.adversarial_steps=20", "trainer.num_nodes=2", "out=run"]
+    words = [
+        "-m",
+        "dgst",
+        "train",
+        *SMALL,
+        "model.adversarial_steps=20",
+        "system=none",
+        "trainer.num_nodes=2",
+        "out=run",
+    ]
     run_all(*(([*torchrun, f"--node-rank={node}", *words], tmp_path / str(node), {}) for node in range(2)))
     assert dgst.load(tmp_path / "0/run").name == "ras" and not list((tmp_path / "1").iterdir())
 
@@ -176,12 +179,14 @@ def test_a_requeued_job_goes_on_in_its_own_folder(cli, monkeypatch, tmp_path):
     assert pd.read_csv(run / "curves/arrivals/metrics.csv")["epoch"].tolist() == [1, 2, 3] and dgst.load(run)
 
 
-def test_a_killed_worker_ends_the_run_and_repeating_the_command_finishes_it(cli, importable):
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_killed_worker_ends_the_run_and_repeating_the_command_finishes_it_on_loopback_alone(cli, importable):
     words = ["train", *FAST, "trainer.max_epochs=3", "trainer=ddp", "out=run"]
     _, err = cli(*words, "+trainer.callbacks={_target_:test_machines.Die}", status=2)
     assert "SIGKILL" in err and time.time() - Path("killed").stat().st_mtime < 60 and not Path("run/model").exists()
     first = pd.read_csv("run/curves/arrivals/metrics.csv")
-    cli(*words)
+    cli(*words, "+trainer.callbacks={_target_:test_machines.NoteSockets}")
+    assert [set(Path(f"sockets-{rank}").read_text().split()) for rank in range(2)] == [{"0100007F"}] * 2
     whole = pd.read_csv("run/curves/arrivals/metrics.csv")
     assert len(first) == 1 and len(whole) == 3 and whole.head(1).equals(first) and dgst.load("run")
 
@@ -197,7 +202,7 @@ def test_the_slurm_launcher_composes_and_a_job_survives_submission(cli):
         for words, gpus in ([], None), (["trainer=gpu", "trainer.devices=2"], 2):
             config = hydra.compose("train", ["hydra/launcher=slurm", *words], return_hydra_config=True)
             assert (config.hydra.launcher.gpus_per_node, config.hydra.launcher.tasks_per_node) == (gpus, 1)
-    cli("train", "-m", "hydra/launcher=submitit_local", *SMALL, "model=nte-e", "out=sweep")
+    cli("train", "-m", "hydra/launcher=submitit_local", *FAST, "out=sweep")
     assert dgst.load("sweep/0").name == "nte-e"
 
 
@@ -209,8 +214,7 @@ def test_wandb_records_each_job_of_a_sweep_offline(tmp_path):
         "dgst",
         "train",
         "-m",
-        *SMALL,
-        "model=nte-e",
+        *FAST,
         "seed=0,1",
         "logger=wandb",
         "logger.mode=offline",

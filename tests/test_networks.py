@@ -328,6 +328,7 @@ def test_a_mistake_names_its_mend(model, call, message):
         call(model)
 
 
+@pytest.mark.full_pictures
 def test_from_an_export_to_a_ranking_on_the_command_line(cli):
     table = emergency_department(8)
     wide = table.pivot(index="patient", columns="step", values=["in", "out"])
