@@ -212,6 +212,14 @@ def test_waits_that_no_queue_explains_stay_delays():
     assert [pool.system.desks for pool in layout_of(read(table)).pools] == [None] * 4
 
 
+def test_a_wait_that_ends_after_a_split_is_not_learned():
+    table = emergency_department(20, doctors=40, scanners=40)
+    is_late = (table["patient"] == table["patient"].iloc[20]) & ~table["patient"].duplicated(keep="last")
+    table.loc[is_late, ["in", "out"]] += pd.Timedelta("18D")
+    holds = [layout_of(log).holds.lengths.points for log in (read(table), read(table).split(0.5)[0])]
+    assert [max(map(max, points)) > 3600 for points in holds] == [True, False]
+
+
 def test_a_pause_and_patience_are_learned_at_a_pool():
     rng = np.random.default_rng(0)
     arrivals, work = rng.exponential(100, 6000).cumsum().round(), rng.gamma(4, [12, 30], (6000, 2)).round()
