@@ -10,6 +10,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
+from dgst.demand.days import _around
 
 MONDAY = pd.Timestamp("2024-01-01")
 WEEKDAYS = np.array([1.3, 1.1, 1, 1, 1.2, 0.6, 0.8])
@@ -202,3 +203,13 @@ def test_the_paper_s_model_has_no_slow_demand():
     assert model.forecast("1d", period="1d")["mean"][0] > 0
     with pytest.raises(dgst.InputError, match="slow demand model"):
         model.forecast(holidays="US")
+
+
+@pytest.mark.parametrize("how", ["mean", "median"])
+@pytest.mark.parametrize("window", [3, 4, 29])
+def test_the_level_around_a_day_is_that_of_pandas(how, window):
+    rng = np.random.default_rng(0)
+    for share in (0, 0.15, 0.9):
+        values, known = rng.poisson(5, 60).astype(float), rng.random(60) < share
+        rolling = pd.Series(values).where(known).rolling(window, center=True, min_periods=1)
+        np.testing.assert_allclose(_around(values, known, how, window), rolling.agg(how).ffill().bfill().fillna(0))

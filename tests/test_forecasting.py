@@ -137,7 +137,8 @@ def test_the_simulate_command_back_tests_on_held_out_days(day_and_night, cli):
     check = json.loads(Path("next/metrics.json").read_text())["back_test"]
     assert "Back-test" in out and check["arrivals"] == pytest.approx(check["observed_arrivals"], rel=0.15)
     assert pd.read_parquet("next/simulated.parquet")["path"].nunique() == 10 and Path("next/back_test.png").is_file()
-    assert "no back-test" in cli("simulate", "model", "horizon=1h", "out=empty")[0]
+    busier = cli("simulate", "model", "horizon=1h", "demand=1.5", "out=empty")[0]
+    assert "no back-test" in busier and "what-if, with demand=1.5" in busier and "what-if" not in out.splitlines()[0]
 
 
 def test_a_censored_law_comes_back():

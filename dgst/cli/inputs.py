@@ -81,3 +81,10 @@ def parts_of(model: "Model") -> tuple["Fitted", "FittedNetwork | None"]:
         network = network_of(model, "")
         return network.entries, network
     return fitted_of(model), None
+
+
+def what_if(config: dict[str, Any]) -> list[str]:
+    """A sentence on what a simulation changes, if anything."""
+    usual = {"demand": (None, 1), "servers": (None,), "speed": (None, 1)}
+    changes = [f"{key}={config[key]}" for key, unchanged in usual.items() if config[key] not in unchanged]
+    return [f"A what-if, with {' and '.join(changes)} in place of what the log shows."] if changes else []

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from dgst.cli.console import say, say_page, say_table, warn
+from dgst.cli.inputs import what_if
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.networks.fitted import FittedNetwork
@@ -71,7 +72,9 @@ def simulate(model: FittedNetwork, log: Customers | None, config: dict[str, Any]
     header, *table = station_rows(stations, clock)
     verdict = [f"Over {clock.length(loads.end - loads.scene.begin)}, a case stays {clock.length(stay)} on average."]
     text = f"On {loads.paths} paths. Visits are for each case, and waits and durations for each visit."
-    page = Page("Simulation", [*verdict, *simulation.warnings()], [Section("Stations", text, header, table)])
+    page = Page(
+        "Simulation", [*what_if(config), *verdict, *simulation.warnings()], [Section("Stations", text, header, table)]
+    )
     say_page(page)
     say_table([header, *table])
     say("", f"Report: {page.write(folder).resolve()}")

@@ -4,7 +4,7 @@ from typing import Any
 
 from dgst.cli import networks
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import open_model, parts_of, read_aloud
+from dgst.cli.inputs import open_model, parts_of, read_aloud, what_if
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.logs.customers import stack_frames
@@ -34,6 +34,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
             whole = Scene.of(model, log, holidays=config["holidays"])
             check = back_test(whole, outline.end - outline.start, min(outline.paths, 30), config["seed"])
     page, metrics = futures_page(model, outline, simulation.warnings(), log, check)
+    page.verdict[:0] = what_if(config)
     write_json(folder / "metrics.json", metrics)
     path = page.write(folder)
     say(*page.verdict, "", f"Report: {path.resolve()}")

@@ -108,9 +108,21 @@ def _day_of_year(days: np.ndarray) -> np.ndarray:
 
 
 def _around(values: np.ndarray, known: np.ndarray, how: str, window: int = _WINDOW) -> np.ndarray:
-    """The ``how``, "mean" or "median", of the ``known`` values around each day."""
-    rolling = pd.Series(values).where(known).rolling(window, center=True, min_periods=1)
-    return rolling.agg(how).ffill().bfill().fillna(0).to_numpy()
+    """The ``how``, "mean" or "median", of the ``known`` values around each day, or else the last that there was.
+
+    pandas gives the same, but takes too long over hundreds of small groups.
+    """
+    known = known & np.isfinite(values)
+    if not known.any():
+        return np.zeros(len(values))
+    padded = np.full(len(values) + window - 1, np.nan)
+    padded[window // 2 :][: len(values)][known] = values[known]
+    windows = np.sort(np.lib.stride_tricks.sliding_window_view(padded, window))  # with the unknown ones last
+    counts = np.sum(~np.isnan(windows), 1)
+    days = np.maximum.accumulate(np.where(counts > 0, np.arange(len(counts)), np.argmax(counts > 0)))
+    if how == "mean":
+        return np.nansum(windows, 1)[days] / counts[days]
+    return (windows[days, (counts[days] - 1) // 2] + windows[days, counts[days] // 2]) / 2
 
 
 def _rough_levels(ratios: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from dgst.scores.likeness import Likeness
 _KS_AT_ONE_PERCENT = 1.63  # over the root of the sample's size
 _NOTABLE_BIAS = 0.025  # of the mean share of draws below the observation
 _TIE = 0.01  # nats
+_NOTABLE_LOSS = 0.03  # of the log-CRPS: so much worse than resampling is reported even if it may be chance
 
 
 def _margin(differences: np.ndarray) -> float:
@@ -28,9 +29,12 @@ def durations(result: Evaluation) -> Check:
     if own is None or result.log.is_open.all():
         return Check("Durations", None, "no customer finished after a positive time, so the scores say little")
     margin = _margin((result.tally.log_crps - result.resample.log_crps)[result.tally.observed > 0])
-    is_tie = abs(own - other) <= max(margin, 0.01 * other, 1e-3)
+    may_be_chance = abs(own - other) <= max(margin, 0.01 * other, 1e-3)
+    is_tie = may_be_chance and own <= max((1 + _NOTABLE_LOSS) * other, other + 1e-3)
     words = "about as good as" if is_tie else f"{1 - own / other:.0%} better than" if own < other else "worse than"
     figure = f"{words} resampling past ones (log-CRPS {own:.3f} against {other:.3f})"
+    if may_be_chance and not is_tie:
+        figure += ", which may be chance"
     return Check("Durations", is_tie or own < other, figure, "Do not rely on them. Train on more or later rows")
 
 
