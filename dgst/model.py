@@ -128,7 +128,10 @@ class Model:
     ) -> pd.DataFrame:
         """Which covariates, calendar and load inputs the predicted durations rest on, the most important first.
 
-        Each is shuffled among the last 4,000 customers of ``log``. Inputs that tell the same can hide each other.
+        Each is shuffled among the last 4,000 customers of ``log``. A covariate's recent durations are worked out again
+        from its shuffled values, and load inputs are shuffled only among customers with the same covariates, so that
+        neither takes the other's credit. Other inputs that tell the same can hide each other. The direction compares
+        each customer's draws with and without its own value: it describes the model, not a cause.
 
         Returns:
             A row for each ``input``, with the ``log_crps_rise`` without it, and its ``direction`` in words.

@@ -110,6 +110,10 @@ def calibrate(
 ) -> Calibration:
     """Recover the service times of FIFO stations from one of ``log``, ``waits``, ``mean_wait`` and ``exits``.
 
+    The loss is a Pearson distance between smoothed histograms. For waits it also compares how much the wait rises from
+    one customer to a later one, which shows the service times most directly. The optimiser is L-BFGS, with the same
+    random numbers at every step. Waits at several servers, and categorical laws, take Adam with fresh ones.
+
     Args:
         log: Every arrival and departure of one station. The service times then follow exactly.
         arrival_rate: A Poisson rate, or an arrival process. With ``exits`` it may be left out, and is then learned.

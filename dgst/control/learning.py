@@ -97,6 +97,10 @@ def train(
 ) -> Policy:
     """Learn a scheduling policy, and the buffer size of each class that has a rejection cost.
 
+    Without buffers, it keeps the best of ten moving averages of the weights, judged on seeds of its own. A neural
+    policy's scores are then made six times as large, for firmer choices, if that lowers its cost there. Buffer sizes
+    move by one against the sign of their gradient at each update, and end at their mean over the second half.
+
     Args:
         policy: A name, or a policy to go on from, which is left unchanged.
         updates: Steps of Adam, each on ``paths`` fresh episodes of ``events`` events.

@@ -16,6 +16,8 @@ from dgst.errors import InputError
 class Estimator:
     """Where gradients flow. The default is PATHWISE as its authors' code has it: a direction, not a derivative.
 
+    Without the cuts it is many times too large.
+
     Args:
         beta: The sharpness of the straight-through choice of the next event, in 1 / time. With 0 there is none.
         cut_work, cut_arrivals: Whether the work left, and the times to the next arrivals, forget their gradient.

@@ -179,6 +179,13 @@ class _Fit:
 def rank(source: Any, of: str = "duration", seed: int = 0) -> pd.DataFrame:
     """Fit every family that suits the data, and return one row for each, the lowest AIC first.
 
+    They are the uniform, triangular, exponential, gamma, Weibull, normal, log-normal and beta. Where values are whole
+    multiples of the clock's resolution, so are the Poisson, Bernoulli, binomial, discrete uniform and geometric. Every
+    likelihood is that of the same binned values, so both kinds compare. An open row lasts at least its age.
+
+    The p-values of the KS and chi-squared tests come from refitting up to 99 samples drawn from the fitted law. Where
+    the textbook one is already below 0.01, that is given instead: with fitted parameters it is an upper bound.
+
     Args:
         source: A log, or an array of numbers.
         of: What to fit of a log: duration, gap or wait.

@@ -128,7 +128,13 @@ class Run:
         return pd.DataFrame(columns)
 
     def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
-        """Means over customers, and over the time from a run's first arrival to its last departure."""
+        """Means over customers, and over the time from a run's first arrival to its last departure.
+
+        They are ``wait``, ``longest_wait``, ``stay``, ``delayed`` (the share who wait at all), ``unserved``,
+        ``queue_length``, ``in_system``, ``throughput`` and ``utilisation``, which services that run past a shift can
+        take above 1. With a waiting room there is also the share ``blocked``, who count with a wait of 0. Whoever is
+        left with no server for ever counts only under ``unserved``.
+        """
         left = self.valid & self.wait.isfinite()
         wait, stay, work = (torch.where(left, each, 0) for each in (self.wait, self.stay, self._work))
         count = left.sum(-1)
