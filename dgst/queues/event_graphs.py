@@ -123,7 +123,7 @@ class EventGraph:
         trace: bool = False,
         max_events: int = 10_000_000,
     ) -> GraphRun:
-        """Simulate until the first stopping rule is met or nothing is scheduled. An endless zero-delay loop is an error.
+        """Simulate until a stopping rule is met or nothing is scheduled. An endless zero-delay loop is an error.
 
         Args:
             parameters: Every one gets its derivatives from this one run.
