@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,9 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
+from dgst.model import fitted_of
 from dgst.simulation.arrivals import Process
+from dgst.simulation.scene import Scene
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +61,12 @@ def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(offic
     assert stamps.dt.hour.between(9, 16).mean() > 0.97
     simulated = dgst.read_log(pd.DataFrame({"arrival": stamps, "duration": 60.0}))
     assert dgst.evaluate(model, simulated, train, draws=2)["arrivals"]["ks"] < stats.kstwo.ppf(0.999, len(times))
+
+
+def test_no_gap_is_so_long_that_hours_of_demand_pile_up_behind_it(trained):
+    scene = Scene.of(fitted_of(trained), None)
+    process = Process.of(scene, scene.begin + 86400, 1, 1.0, 0).without_presence()
+    endless = process.groups._replace(is_counted=False, bias=1e-9, longest=np.array([np.inf]))
+    pieces = replace(process, groups=endless).run(range(1), np.random.default_rng(0))
+    times = np.concatenate([[scene.begin], *(piece.time for piece in pieces), [scene.begin + 86400]])
+    assert np.diff(times).max() < 3 * 3600

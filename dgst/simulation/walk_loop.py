@@ -237,14 +237,15 @@ def _next_arrival(
     else:
         gap_law(weights, hidden, scratch)
         law, pace = scratch.outputs, groups.pace[group] * groups.bias
+        longest = min(groups.longest[group], _longest_silence(course, place))
         if place["count"]:
             gap = draw_gap(weights, law, rng)
-            place["drawn"] += min(gap / pace, groups.longest[group])
+            place["drawn"] += min(gap / pace, longest)
             gap = _steered(gap, weights, law, _lag(course, place, 1.0), _lag(course, place, _FAR), rng)
-            gap = min(gap / pace, groups.longest[group])
+            gap = min(gap / pace, longest)
         else:
             gap = _gap_beyond(weights, law, groups.waited[group] * pace, rng) / pace
-            gap = min(gap, groups.waited[group] + groups.longest[group])
+            gap = min(gap, groups.waited[group] + longest)
         place["exact"] = place["shown"] + gap
     time, place["knot"] = moment(course, lane, place["knot"], place["exact"])
     offset = course.offsets[place["knot"]]
@@ -281,6 +282,14 @@ def _lag(course: Course, place: np.ndarray, slacks: float) -> float:
     expected = max(course.expected[lane, end] - place["shown"], 0.0)
     owed = course.planned[lane, end] - place["count"]
     return (owed - expected) / (expected + slacks * course.slack[lane % len(course.slack)])
+
+
+@inlined
+def _longest_silence(course: Course, place: np.ndarray) -> float:
+    """In expected arrivals. All who are planned in a longer one would come at once after it."""
+    lane, first = place["lane"], course.bins[place["knot"]]
+    in_bin = course.expected[lane, first + 1] - course.expected[lane, first]
+    return in_bin + _FAR * course.slack[lane % len(course.slack)]
 
 
 @inlined
