@@ -17,6 +17,12 @@ from dgst.cli import main
 torch.set_num_threads(1)
 gc.set_threshold(100_000)  # each full collection walks all that torch has imported
 QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arrivals.batch_size=128"]
+QUICK_ON_MANY = [*QUICK, "model.batch_size=1024", "arrivals.batch_size=1024"]
+
+
+def pytest_collection_modifyitems(items):
+    """The reader's tests are many and quick, so they go last and keep both processes busy to the end."""
+    items.sort(key=lambda item: item.path.name.startswith("test_read_"))
 
 
 @pytest.fixture(scope="session", autouse=True)

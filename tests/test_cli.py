@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from conftest import QUICK, shop
+from conftest import QUICK, QUICK_ON_MANY, shop
 
 import dgst
 from dgst.cli import VERBS
@@ -44,7 +44,8 @@ def test_train_then_evaluate(cli):
 
 
 def test_a_bare_train_in_a_process_of_its_own(tmp_path):
-    done = subprocess.run([sys.executable, "-m", "dgst", "train", *QUICK], cwd=tmp_path, capture_output=True, text=True)
+    command = [sys.executable, "-m", "dgst", "train", *QUICK_ON_MANY]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert len(done.stderr.splitlines()) == 4, done.stderr
     (run,) = (tmp_path / "runs").iterdir()

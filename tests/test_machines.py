@@ -130,11 +130,10 @@ def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_
     ("variables", "devices"),
     [
         ({"SLURM_NTASKS": "1", "ENVIRONMENT": "BATCH"}, 2),
-        ({"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "bash"}, 2),
         ({"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_ID": "0", "SLURM_PTY_PORT": "40001"}, 1),
         ({"SLURM_NTASKS": "4", "ENVIRONMENT": "BATCH"}, 1),
     ],
-    ids=["one task", "srun --pty", "srun -n 4 --pty", "four tasks and no srun"],
+    ids=["one task", "srun -n 4 --pty", "four tasks and no srun"],
 )
 def test_a_slurm_job_with_one_running_task_uses_its_devices(cli, monkeypatch, importable, variables, devices):
     for name, value in (FIRST_TASK | variables).items():
@@ -144,6 +143,15 @@ def test_a_slurm_job_with_one_running_task_uses_its_devices(cli, monkeypatch, im
     cli("train", *FAST, f"trainer.devices={devices}", noting, "out=run")
     assert {path.name for path in Path().glob("process-*")} == {f"process-{n}-of-{devices}" for n in range(devices)}
     assert dgst.load("run").name == "nte-e"
+
+
+def test_in_a_shell_from_srun_dgst_starts_its_own_processes(monkeypatch):
+    step = {"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "bash"}
+    for name, value in (FIRST_TASK | step).items():
+        monkeypatch.setenv(name, value)
+    trainer = {"accelerator": "cpu", "devices": 2, "num_nodes": 1}
+    cluster.check_launch(trainer)
+    assert cluster.launcher(trainer) is None
 
 
 def test_a_batch_script_is_one_process_and_srun_must_start_as_many_as_are_asked_for(monkeypatch):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, quick_fit, read_centre
+from conftest import QUICK, QUICK_ON_MANY, quick_fit, read_centre
 from conftest import centre as centre_export
 from scipy import stats
 from scipy.linalg import expm
@@ -74,8 +74,8 @@ def test_the_planners_example_needs_14_servers_and_20_scheduled(export):
         frame = pd.DataFrame({"Interval": starts, "Calls Offered": 100, "AHT (s)": 180})
     log = dgst.read_log(frame)
     options = {"level": 0.8, "within": "20s", "max_occupancy": 0.85, "shrinkage": 0.3, "horizon": "12h"}
-    batches = ["model.batch_size=1024", "arrivals.batch_size=1024"]
-    table = dgst.staff(quick_fit(log, "ras", "system=none", "trainer.max_epochs=3", *batches), log, **options).schedule
+    model = quick_fit(log, "ras", *QUICK_ON_MANY, "system=none", "trainer.max_epochs=3")
+    table = dgst.staff(model, log, **options).schedule
     assert (table["servers"] == 14).mean() > 0.9 and table["servers"].between(13, 15).all()
     assert (table["scheduled"] == table["servers"].map({13: 19, 14: 20, 15: 22})).all()
 
