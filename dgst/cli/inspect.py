@@ -18,11 +18,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         rows += [("warning", warning) for warning in advice.warnings]
     if offer := unseen_offer(log):
         rows.append(("no durations", offer))
-    if (
-        table is not None
-        and table.loaded is not None
-        and (offer := network_offer(table.loaded, Options(case=log.reading.roles.get("case"))))
-    ):
+    loaded = None if table is None else table.loaded
+    if loaded is not None and (offer := network_offer(loaded, Options(case=log.reading.roles.get("case")))):
         rows.append(("network", offer))
     say_table(rows)
     if log.is_network:

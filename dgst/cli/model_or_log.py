@@ -34,9 +34,9 @@ def model_and_log(
             if word.lstrip("+~").partition("=")[0].partition(".")[0] in TRAINING_KEYS:
                 raise InputError(f"{word} is for training, but {paths[0]} is trained already. Leave out one of them.")
         model, paths = open_model(verb, paths)
-        return model, read_aloud(config["data"], paths, parts_of(model)[0])[0] if names_a_log(
-            config["data"], paths
-        ) else None
+        if not names_a_log(config["data"], paths):
+            return model, None
+        return model, read_aloud(config["data"], paths, parts_of(model)[0])[0]
     if not names_a_log(config["data"], paths):
         raise InputError(f"`dgst {verb}` needs a model, or a log to train one on.")
     if paths and not glob.glob(os.path.expanduser(paths[0])) and not Path(paths[0]).expanduser().exists():

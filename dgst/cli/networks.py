@@ -48,8 +48,8 @@ def report(
 
 
 def _simulation(model: FittedNetwork, log: Customers | None, config: dict[str, Any], paths: int) -> NetworkSimulation:
-    what_if = (config[key] for key in ("seed", "demand", "start", "holidays", "servers", "speed"))
-    return NetworkSimulation(future_pools(model, log, config["horizon"], paths, *what_if), config["demand"])
+    arguments = (config[key] for key in ("seed", "demand", "start", "holidays", "servers", "speed"))
+    return NetworkSimulation(future_pools(model, log, config["horizon"], paths, *arguments), config["demand"])
 
 
 @torch.no_grad()

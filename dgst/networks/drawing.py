@@ -227,3 +227,18 @@ def scene_of(model: FittedNetwork, history: Customers | None, start: Any = None,
             "The model is of a network, so the history needs visits. Read it with `station` or `stations`."
         )
     return Scene.of(model.entries, None if history is None else Journeys(history).entries(), start, holidays)
+
+
+def future_loads(
+    model: FittedNetwork,
+    history: Customers | None,
+    horizon: Any,
+    paths: int,
+    seed: int,
+    demand: float,
+    start: Any,
+    holidays: Any,
+) -> NetworkLoads:
+    """The arguments are those of ``dgst.Model.simulate``."""
+    scene = scene_of(model, history, start, holidays)
+    return NetworkLoads.of_future(model, scene, history, scene.begin + scene.length(horizon), paths, seed, demand)

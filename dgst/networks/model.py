@@ -18,7 +18,7 @@ from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source
 from dgst.logs.visits.journeys import Journeys
 from dgst.model import Model, read_for, read_history, require_no_future
-from dgst.networks.drawing import NetworkLoads, scene_of
+from dgst.networks.drawing import NetworkLoads, future_loads
 from dgst.networks.durations import visit_draws
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
@@ -122,10 +122,7 @@ class NetworkModel(Model):
         holidays: Any,
     ) -> NetworkLoads:
         past = read_history(self._fitted, history)
-        scene = scene_of(self._network, past, start, holidays)
-        return NetworkLoads.of_future(
-            self._network, scene, past, scene.begin + scene.length(horizon), paths, seed, demand
-        )
+        return future_loads(self._network, past, horizon, paths, seed, demand, start, holidays)
 
     def _logged(self, log: Log | Source, history: Log | Source | None, paths: int, seed: int) -> NetworkLoads:
         cases = read_for(self._fitted, log, new_customers=True)

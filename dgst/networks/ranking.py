@@ -14,7 +14,7 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model import Model, read_history
-from dgst.networks.drawing import NetworkLoads, Visits, scene_of
+from dgst.networks.drawing import Visits, future_loads
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.model import network_of
@@ -67,9 +67,7 @@ def future_pools(
     servers: Any = None,
     speed: Any = None,
 ) -> Pools:
-    scene = scene_of(model, history, start, holidays)
-    loads = NetworkLoads.of_future(model, scene, history, scene.begin + scene.length(horizon), paths, seed, demand)
-    return Pools.of(loads, servers, speed)
+    return Pools.of(future_loads(model, history, horizon, paths, seed, demand, start, holidays), servers, speed)
 
 
 def rank(pools: Pools) -> tuple[pd.DataFrame, NetworkSimulation]:

@@ -65,10 +65,15 @@ def _time_roles(table: Table, options: Options) -> dict[str, str]:
     return roles
 
 
+def _own_times(columns: Columns) -> list[str]:
+    """The columns that could be times of a row's visit, and not of its whole case."""
+    return [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
+
+
 def _three_in_order(table: Table, options: Options) -> dict[str, str] | None:
     """The roles of a table's only three times, if they follow each other in every row."""
     columns = Columns(table, {}, options)
-    timed = [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
+    timed = _own_times(columns)
     places = {sum(columns.precedes(other, name) for other in timed): name for name in timed}
     return (
         {role: places[place] for place, role in enumerate(MOMENTS)}
@@ -79,7 +84,7 @@ def _three_in_order(table: Table, options: Options) -> dict[str, str] | None:
 
 def _only_time(table: Table, options: Options) -> str | None:
     columns = Columns(table, {}, options)
-    timed = [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
+    timed = _own_times(columns)
     has_lengths = any(meaning(name) == "duration" for name in columns.holding("number", "length"))
     if len(timed) == 1 and not has_lengths:
         return timed[0]
