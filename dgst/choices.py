@@ -87,6 +87,7 @@ def _level(worker: Fitted) -> list[Choice]:
     if worker.memory.wander is None:
         return []
     made = f"wanders by {usual_wander(worker):.2f} of a customer's own spread"
+    made += f", and takes a lasting step with a chance of {worker.memory.step_chance:.0%}"
     return [Choice("level", made, "as it moved over the training log")]
 
 

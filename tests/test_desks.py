@@ -56,10 +56,15 @@ def test_a_pause_that_follows_only_those_who_had_not_waited_is_learned():
 
 def test_trust_needs_the_target_s_band_to_hold_on_held_out_days():
     cancelling = pd.DataFrame({"customers": [1000, 1000], "simulated": [0.2, 0.8], "real": [0.37, 0.63]})
-    assert "do not trust" in band_verdict(cancelling, 0.8, True)
     right = cancelling.assign(real=[0.3, 0.78])
-    assert "can be trusted" in band_verdict(right, 0.8, True) and "no check" in band_verdict(right, 0.8, False)
-    assert "unchecked" in band_verdict(right, 0.95, True)
+    for periods, level, is_held_out, is_trusted, words in (
+        (cancelling, 0.8, True, False, "do not trust"),
+        (right, 0.8, True, True, "can be trusted"),
+        (right, 0.8, False, False, "no check"),
+        (right, 0.95, True, None, "unchecked"),
+    ):
+        trust = band_verdict(periods, level, is_held_out)
+        assert trust.is_trusted is is_trusted and words in trust.words
 
 
 def half_hour_report(frame):

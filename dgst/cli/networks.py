@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 from dgst.cli.console import say, say_page, say_table, warn
 from dgst.cli.inputs import what_if
+from dgst.cli.output import writing_paths
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.networks.fitted import FittedNetwork
@@ -20,7 +20,7 @@ from dgst.reports.page import Page, Section, log_section
 from dgst.scores.evaluation import assess_network
 from dgst.scores.networks import NetworkReplay
 from dgst.simulation.generated import write_table
-from dgst.utils.files import parquet_in_parts, staged, write_json
+from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar
 
 _RANKED_VISITS, _RANKED_PATHS = 20_000, 12  # on each path of a report's ranking, at most
@@ -56,16 +56,11 @@ def _simulation(model: FittedNetwork, log: Customers | None, config: dict[str, A
 def simulate(model: FittedNetwork, log: Customers | None, config: dict[str, Any], folder: Path) -> None:
     simulation, with_lost = _simulation(model, log, config, config["paths"]), config["include_abandoned"]
     loads = simulation.pools.loads
-    carried = []
-    with progress_bar("simulating", loads.paths) as update, parquet_in_parts(folder / "simulated.parquet") as write:
+    with writing_paths(folder, loads.paths) as write:
         for rows in simulation.parts():
-            write(simulation.frame(rows, False, with_lost).astype({"case": "int64"}))
-            carried.append(simulation.frame(rows[rows[CARRIED]], True, with_lost).astype({"case": str}))
-            update(advance=rows["path"].nunique())
-    (folder / "carried.parquet").unlink(missing_ok=True)
-    if any(map(len, carried)):
-        with parquet_in_parts(folder / "carried.parquet") as write:
-            write(pd.concat(carried))
+            new = simulation.frame(rows, False, with_lost).astype({"case": "int64"})
+            carried = simulation.frame(rows[rows[CARRIED]], True, with_lost).astype({"case": str})
+            write(new, carried, rows["path"].nunique())
     stations, clock = simulation.stations(), loads.scene.clock
     stay = simulation.mean_stay
     write_json(folder / "metrics.json", {"stay": stay, "stations": stations.to_dict("index")})

@@ -1,16 +1,21 @@
 """The folder that a command writes to."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from dgst.cli.arguments import literal
 from dgst.errors import InputError
-from dgst.utils.files import write_text
+from dgst.logs.customers import stack_frames
+from dgst.utils.files import parquet_in_parts, write_text
+from dgst.utils.progress import progress_bar
 
 _RESULTS = [
     "model",
@@ -53,6 +58,28 @@ def output_folder(config: dict[str, Any], verb: str) -> Path:
     if taken and config["overwrite"] is not True and not may_go_on:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another `out`, or add overwrite=true.")
     return folder
+
+
+@contextmanager
+def writing_paths(folder: Path, paths: int) -> Iterator[Callable[[pd.DataFrame, pd.DataFrame, int], None]]:
+    """Gives a function that takes the new and the carried rows of some simulated paths, and their number.
+
+    ``simulated.parquet`` gets its name only once all is written.
+    """
+    carried, done = [], []
+    with progress_bar("simulating", paths) as update, parquet_in_parts(folder / "simulated.parquet") as write_new:
+
+        def write(new: pd.DataFrame, own_carried: pd.DataFrame, count: int) -> None:
+            write_new(new)
+            carried.append(own_carried)
+            done.append(count)
+            update(advance=count, note=f"{sum(done)} of {paths} paths")
+
+        yield write
+        (folder / "carried.parquet").unlink(missing_ok=True)
+        if any(map(len, carried)):
+            with parquet_in_parts(folder / "carried.parquet") as write_carried:
+                write_carried(stack_frames(carried))
 
 
 def _own_config(folder: Path) -> bool:

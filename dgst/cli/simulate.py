@@ -5,13 +5,12 @@ from typing import Any
 from dgst.cli import networks
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, parts_of, read_aloud, what_if
-from dgst.cli.output import output_folder
+from dgst.cli.output import output_folder, writing_paths
 from dgst.datasets.opening import names_a_log
-from dgst.logs.customers import stack_frames
 from dgst.reports.futures import Outline, back_test, futures_page
 from dgst.simulation.futures import Futures, Simulation
 from dgst.simulation.scene import Scene
-from dgst.utils.files import parquet_in_parts, write_json
+from dgst.utils.files import write_json
 from dgst.utils.progress import progress_bar
 
 
@@ -41,15 +40,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
 
 
 def _written(simulation: Simulation, folder: Path, include_abandoned: bool) -> Iterator[Futures]:
-    """Its parts, each written as it is ready. ``simulated.parquet`` gets its name only once all is written."""
-    paths, carried = simulation.workloads.paths, []
-    with progress_bar("simulating", paths) as update, parquet_in_parts(folder / "simulated.parquet") as write:
+    """Its parts, each written as it is ready."""
+    with writing_paths(folder, simulation.workloads.paths) as write:
         for part in simulation.parts():
-            write(part.frame(part.new, include_abandoned))
-            carried.append(part.frame(part.carried, include_abandoned))
-            update(advance=part.paths, note=f"{part.first_path + part.paths} of {paths} paths")
+            write(part.frame(part.new, include_abandoned), part.frame(part.carried, include_abandoned), part.paths)
             yield part
-        (folder / "carried.parquet").unlink(missing_ok=True)
-        if any(map(len, carried)):
-            with parquet_in_parts(folder / "carried.parquet") as write_carried:
-                write_carried(stack_frames(carried))

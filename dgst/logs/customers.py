@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
 MAX_TAGS = 5
+KIND_OF_OPTION = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}  # of `read_log`
 FOREVER = np.finfo(float).max / 2  # an end of observation that leaves nobody open
 RESERVED = ("arrival", "duration", "open", "wait", "group")
 SERVER = "(server)"  # the column of who served each customer, under a name that no covariate has

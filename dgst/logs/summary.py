@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.customers import CASE, MADE_UP, SERVER, STATION, Customers
+from dgst.logs.customers import CASE, KIND_OF_OPTION, MADE_UP, SERVER, STATION, Customers
 from dgst.logs.options import list_override, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
@@ -182,8 +182,9 @@ class Advice:
             elif strength > 0.005 or kind == "tags":
                 promising.append((strength, name, kind))
         best = [(name, kind) for _, name, kind in sorted(promising, reverse=True)[:6]]
-        lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
-        chosen = {option: [n for n, k in [*kinds.items(), *best] if k == kind] for option, kind in lists.items()}
+        chosen = {
+            option: [n for n, k in [*kinds.items(), *best] if k == kind] for option, kind in KIND_OF_OPTION.items()
+        }
         self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
 
     def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:

@@ -19,6 +19,11 @@ from dgst.networks.routes import OUTSIDE, Steps
 BEFORE, AGAIN = "(station before)", "(earlier visits there)"  # what the work depends on, besides the covariates
 
 
+def _visit_kinds(kinds: dict[str, Kind]) -> dict[str, Kind]:
+    """Of all that the work depends on, given those of a case's covariates."""
+    return {STATION: "categorical", **kinds, BEFORE: "categorical", AGAIN: "numeric"}
+
+
 @dataclass(eq=False)
 class FittedNetwork:
     """The inside of the model of a network.
@@ -45,7 +50,7 @@ class FittedNetwork:
     def kinds(self) -> dict[str, Kind]:
         """Of a case's covariates."""
         kinds = self.worker.features.covariates.kinds
-        return {name: kind for name, kind in kinds.items() if name not in (STATION, BEFORE, AGAIN)}
+        return {name: kind for name, kind in kinds.items() if name not in _visit_kinds({})}
 
     def describe(self) -> dict[str, Any]:
         parts = {"entries": self.entries.describe(), "worker": self.worker.describe()}
@@ -72,8 +77,7 @@ class FittedNetwork:
         return journeys, self.layout.routes.steps_of(journeys, station)
 
     def _check(self, log: Customers, name: str) -> None:
-        own: dict[str, Kind] = {STATION: "categorical", BEFORE: "categorical", AGAIN: "numeric"}
-        self.worker.features.check(replace(log, kinds=log.kinds | own), name)
+        self.worker.features.check(replace(log, kinds=_visit_kinds(log.kinds)), name)
 
     def first_arrivals(self, log: Customers) -> Customers:
         """The cases of a log of visits, or of a plain one with a row for each, who go where most do."""
@@ -121,8 +125,7 @@ def work_inputs(cases: Customers, steps: Steps, stations: list[str], kinds: dict
         AGAIN: steps.again.astype(float),
         CASE: steps.case.astype(float),
     }
-    all_kinds: dict[str, Kind] = {STATION: "categorical", **kinds, BEFORE: "categorical", AGAIN: "numeric"}
-    return Customers(rows.assign(**own), FOREVER, cases.clock, all_kinds, cases.reading)
+    return Customers(rows.assign(**own), FOREVER, cases.clock, _visit_kinds(kinds), cases.reading)
 
 
 def work_log(

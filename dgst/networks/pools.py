@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import STATION, Customers
-from dgst.system.capacity import in_service, read_capacity, slack_of
+from dgst.system.capacity import in_service, placebo_shift, read_capacity, slack_of
 from dgst.system.errors import paired_crps
 from dgst.system.mechanisms import Crowd, Desks, Pause
 from dgst.system.order import read_order
@@ -26,7 +26,7 @@ _MOST_ERROR = 0.9  # of a replay, over that of resampled waits, for a queue to b
 _PATHS, _MOST_REPLAYED = 4, 40_000
 _PROMPT = 0.9  # the share of queued waits that must end just as a server comes free, for there to be no pause
 _UNRELATED = 1.3  # waits are no queue's if a large crowd makes them no more than so many times as long
-_BEYOND_CHANCE, _PLACEBO = 2.0, 7  # times as many waits end with a visit as would a few slacks later
+_BEYOND_CHANCE = 2.0  # times as many waits end with a visit as would a few slacks later
 _USUAL, _MOST_OVERLAPPING = 0.6, 0.25  # shares of the starts with the usual number in service, and with more
 
 
@@ -112,7 +112,7 @@ def _met_no_queue(log: Customers) -> np.ndarray:
     """Those whose wait did not end as a server came free, if that shows. Otherwise those who found one idle."""
     waits, is_prompt = log.start - log.arrival, _ends_as_a_server_comes(log)
     crowd = number_present(log.arrival, log.departure, log.arrival)
-    by_chance = _ends_as_a_server_comes(log, _PLACEBO * slack_of(log) + log.duration_tick).sum()
+    by_chance = _ends_as_a_server_comes(log, placebo_shift(log)).sum()
     free = np.isfinite(waits) & ~is_prompt
     if free.any() and is_prompt.sum() > _BEYOND_CHANCE * by_chance + _FEWEST_WAITS:
         is_crowded = crowd > np.median(crowd[free])

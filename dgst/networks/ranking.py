@@ -77,12 +77,12 @@ def rank(pools: Pools) -> tuple[pd.DataFrame, NetworkSimulation]:
     if loads.new.empty:
         raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
     trial = _Trial(pools)
+    sums = []
     with torch.no_grad():
-        cases, stay, gains, slopes, saved = (
-            np.concatenate(each, -1) for each in zip(*loads.blocks(trial.run), strict=True)
-        )
-    for _ in simulation.parts():
-        pass
+        for rows, own in loads.blocks(lambda block: (simulation.serve(block), trial.run(block))):
+            simulation.count(rows)
+            sums.append(own)
+    cases, stay, gains, slopes, saved = (np.concatenate(each, -1) for each in zip(*sums, strict=True))
     visits, _, waits, *_ = simulation.by_pool
     span = loads.scene.begin, loads.end
     table = pd.DataFrame({"stations": [[layout.stations[each] for each in pool.stations] for pool in layout.pools]})

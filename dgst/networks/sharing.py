@@ -6,12 +6,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dgst.logs.customers import SERVER, STATION, Customers
-from dgst.system.capacity import slack_of
+from dgst.system.capacity import placebo_shift, slack_of
 
 _FEWEST, _LEAST_SHARE = 5, 0.02  # moves between two stations, and their share of the smaller one's visits
 _AT_BOTH = 0.1  # a name that is at two stations at once more often than this is that of two servers
 _HANDED_OVER, _BEYOND_CHANCE = 0.05, 5.0  # of a station's waits end just as a visit elsewhere does; times chance
-_PLACEBO = 7  # slacks
 
 
 def shared_stations(log: Customers) -> list[list[int]]:
@@ -56,7 +55,7 @@ def _by_handovers(log: Customers, station: np.ndarray) -> list[tuple[int, int]]:
             .size()
         )
 
-    seen, by_chance = (handovers(log.start[waited] + shift) for shift in (0, _PLACEBO * slack + log.duration_tick))
+    seen, by_chance = (handovers(log.start[waited] + shift) for shift in (0, placebo_shift(log)))
     waits = np.bincount(station[waited], minlength=1)
     return [
         pair

@@ -1,39 +1,46 @@
 """The part of a report that holds a replay against the truth by band of simulated service level."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from dgst.reports.page import Section
 from dgst.scores.bands import EDGES, band_of, by_band
 
 USUAL_LEVEL = 0.8
-TRUSTED, UNCHECKED = "can be trusted", "unchecked"
 _FEWEST = 200  # customers in a band, for it to show anything
 _CLOSE, _ROUGH = 0.05, 0.1
+
+
+class Trust(NamedTuple):
+    """Whether a what-if can be trusted, or None if that could not be checked, and the same in words."""
+
+    is_trusted: bool | None
+    words: str
 
 
 def _name(band: int) -> str:
     return f"{100 * EDGES[band]:g} to {EDGES[band + 1]:.0%}"
 
 
-def band_verdict(periods: pd.DataFrame, level: float, is_held_out: bool) -> str:
+def band_verdict(periods: pd.DataFrame, level: float, is_held_out: bool) -> Trust:
     """Whether to trust a what-if or a plan that aims at ``level``."""
     band, bands = int(band_of(level)), by_band(periods)
     if band not in bands.index or bands["customers"][band] < _FEWEST:
-        return (
-            f"Too few periods have a simulated level of {_name(band)}, where a plan aims, so a what-if there is "
-            f"{UNCHECKED}."
-        )
+        found = f"Too few periods have a simulated level of {_name(band)}, where a plan aims"
+        return Trust(None, f"{found}, so a what-if there is unchecked.")
     real, simulated = bands.loc[band, ["real", "expected"]]
     found = (
         f"In the periods with a simulated level of {_name(band)}, it is {simulated:.0%} against {real:.0%} in truth."
     )
     if abs(simulated - real) > _ROUGH:
-        return f"{found} That is far off, so do not trust a what-if or a plan that aims there."
+        return Trust(False, f"{found} That is far off, so do not trust a what-if or a plan that aims there.")
     if not is_held_out:
-        return f"{found} The system was fitted to these days, so that is no check of a what-if."
+        return Trust(False, f"{found} The system was fitted to these days, so that is no check of a what-if.")
     if abs(simulated - real) > _CLOSE:
-        return f"{found} Take a what-if on demand or servers as a rough guide."
-    return f"{found} That is close, so a what-if on demand or servers {TRUSTED}, near the loads that the log shows."
+        return Trust(False, f"{found} Take a what-if on demand or servers as a rough guide.")
+    close = "That is close, so a what-if on demand or servers can be trusted, near the loads that the log shows."
+    return Trust(True, f"{found} {close}")
 
 
 def band_section(periods: pd.DataFrame) -> Section:

@@ -35,7 +35,6 @@ def back_test_ratios(test: BackTest) -> dict[str, float]:
 def back_test_verdict(test: BackTest | None) -> list[str]:
     if test is None:
         return ["The forecast of demand has no back-test: that needs a log of at least three days."]
-    scores = {name: trial.scores() for name, trial in test.trials.items()}
     ratios = back_test_ratios(test)
 
     def compared(ratio: float) -> str:
@@ -53,7 +52,8 @@ def back_test_verdict(test: BackTest | None) -> list[str]:
         judgement = "partly worse than"
     cycles = "stretches" if test.cycle == "stretch" else f"{test.cycle}s"
     tried = f"the last {test.rounds} {cycles}" if test.rounds > 1 else f"the last {test.cycle}"
-    name, coarsest = list(scores.items())[-1]
+    name, trial = list(test.trials.items())[-1]
+    coarsest = trial.scores()
     held, count = coarsest["coverage_90"], coarsest["periods"]
     slack = max(0.05, 2 * (0.9 * 0.1 / count) ** 0.5)
     width = "about right" if abs(held - 0.9) <= slack else "too narrow" if held < 0.9 else "too wide"

@@ -10,7 +10,6 @@ from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.prediction.importance import importance
 from dgst.reports import checks, figures
-from dgst.reports.bands import TRUSTED, UNCHECKED
 from dgst.reports.demand import calendar_verdict, demand_findings
 from dgst.reports.inferred import inferred_findings, inferred_notice
 from dgst.reports.likeness import likeness_sections
@@ -40,12 +39,12 @@ def _system_findings(result: ArrivalEvaluation) -> tuple[list[Check], list[Secti
     model = result.model
     if model.system.mechanism is None and not model.memory.has_waits:
         return [Check("System", None, " ".join(model.system.sentences()))], []
-    (replayed, trust, *notes), sections = replay_findings(model, result.log, result.history, result.seed)
+    (replayed, trust, notes), sections = replay_findings(model, result.log, result.history, result.seed)
     advice = "See the section on the system, and give `servers` if you know them"
     return [
         Check("System", None, model.system.headline()),
         Check("A replay", None, " ".join([replayed, *notes])),
-        Check("What-ifs", None if UNCHECKED in trust else TRUSTED in trust, trust, advice),
+        Check("What-ifs", trust.is_trusted, trust.words, advice),
     ], sections
 
 
@@ -96,7 +95,7 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
         if result.model.system.desks is not None and whole.service is not None:
             scored = whole.between(result.log.arrival[0], np.inf)
             finding, parts = replay_findings(result.model, scored, None, result.seed)
-            verdict.append(f"Its pause and patience were inferred through the queue. {' '.join(finding)}")
+            verdict.append(f"Its pause and patience were inferred through the queue. {' '.join(finding.sentences())}")
             sections += parts
         text = "The baseline is the mean duration of the training log."
         sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import FuncFormatter
@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from dgst.fitted import Fitted
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
-from dgst.reports.bands import TRUSTED, UNCHECKED, USUAL_LEVEL, band_section, band_verdict
+from dgst.reports.bands import USUAL_LEVEL, Trust, band_section, band_verdict
 from dgst.reports.demand import back_test_verdict
 from dgst.reports.drawing import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.reports.page import Page, Section, log_section
@@ -33,6 +33,17 @@ _FEWEST_PATHS, _MOST_PATHS = 4, 20
 _LATEST_SHARE = 0.25  # of a history, to check a model on
 
 
+class Verdict(NamedTuple):
+    """What a replay gave, what follows for a what-if, and any remarks."""
+
+    found: str
+    trust: Trust
+    notes: tuple[str, ...] = ()
+
+    def sentences(self) -> list[str]:
+        return [self.found, self.trust.words, *self.notes]
+
+
 def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable[[Any], str]]]:
     """The title and the format of each column that means something for this log."""
     share = "{:.1%}".format
@@ -50,7 +61,7 @@ def _measures(replayed: Replayed, clock: Clock) -> dict[str, tuple[str, Callable
 
 def replay_verdict(
     replayed: Replayed, system: System, clock: Clock, customers: int, is_held_out: bool, level: float = USUAL_LEVEL
-) -> list[str]:
+) -> Verdict:
     """How well it replayed, and what follows for a what-if that aims at ``level``."""
     real, simulated = replayed.real.iloc[-1], replayed.simulated.iloc[-1]
     if replayed.has_waits:
@@ -66,33 +77,45 @@ def replay_verdict(
         found = f"the mean stay is {clock.length(simulated[key])} against {clock.length(real[key])} in truth"
     unit = 1.0 if replayed.has_waits else max(real[key], 1e-300)
     miss = abs(simulated[key] - real[key]) / unit
-    sentences = [f"Replaying {customers:,} real arrivals, {found}."]
+    found = f"Replaying {customers:,} real arrivals, {found}."
     if replayed.past is not None and miss > limits[0] and abs(replayed.past[key] - real[key]) / unit < miss:
-        sentences[0] = f"The replay is further from the truth than the history's own average is. {sentences[0]}"
-    desks, wait_ratio = system.desks, simulated["wait"] / max(real["wait"], 1e-300) if replayed.has_waits else 1.0
+        found = f"The replay is further from the truth than the history's own average is. {found}"
+    wait_ratio = simulated["wait"] / max(real["wait"], 1e-300) if replayed.has_waits else 1.0
+    if (doubt := _doubt_about(system, wait_ratio)) is not None:
+        is_trusted, words = Trust(False, doubt)
+    elif replayed.periods is not None:
+        is_trusted, words = band_verdict(replayed.periods, level, is_held_out)
+    else:
+        is_trusted, words = _trust_after(miss, limits, is_held_out)
+    if is_trusted and system.shown is not None:
+        words += f" That holds with up to {system.shown:,.0f} present, which is the most that the log shows."
+    if system.mechanism is not None and customers < _FEW:
+        words += " With so few customers, chance plays a large part in this."
+    return Verdict(found, Trust(is_trusted, words))
+
+
+def _doubt_about(system: System, wait_ratio: float) -> str | None:
+    """Why its what-ifs cannot be trusted, however close the service level."""
+    desks = system.desks
     if system.mechanism is None:
-        trust = "Do not use it for a what-if on waits: they would not respond."
-    elif desks is not None and desks.size is not None and not _CLOSE < wait_ratio < 1 / _CLOSE:
-        trust = f"Its mean wait is {wait_ratio:.2g} times the real one, so take a what-if as a rough guide at best."
-    elif desks is not None and all(each.evidence == "bound" for each in desks.capacities.values()):
-        trust = (
+        return "Do not use it for a what-if on waits: they would not respond."
+    if desks is not None and desks.size is not None and not _CLOSE < wait_ratio < 1 / _CLOSE:
+        return f"Its mean wait is {wait_ratio:.2g} times the real one, so take a what-if as a rough guide at best."
+    if desks is not None and all(each.evidence == "bound" for each in desks.capacities.values()):
+        return (
             "A what-if with more demand may show waits that spare servers would prevent. Give `servers` if you know it."
         )
-    elif replayed.periods is not None:
-        trust = band_verdict(replayed.periods, level, is_held_out)
-    elif miss <= limits[1] and not is_held_out:
-        trust = "The system was fitted to these days, so that is no check of a what-if."
-    elif miss <= limits[0]:
-        trust = f"That is close, so a what-if on demand or servers {TRUSTED}."
-    elif miss <= limits[1]:
-        trust = "Take a what-if on demand or servers as a rough guide."
-    else:
-        trust = "That is far off, so do not trust a what-if on demand or servers."
-    if system.mechanism is not None and system.shown is not None and TRUSTED in trust:
-        trust += f" That holds with up to {system.shown:,.0f} present, which is the most that the log shows."
-    if system.mechanism is not None and customers < _FEW:
-        trust += " With so few customers, chance plays a large part in this."
-    return [*sentences, trust]
+    return None
+
+
+def _trust_after(miss: float, limits: tuple[float, float], is_held_out: bool) -> Trust:
+    if miss <= limits[1] and not is_held_out:
+        return Trust(False, "The system was fitted to these days, so that is no check of a what-if.")
+    if miss <= limits[0]:
+        return Trust(True, "That is close, so a what-if on demand or servers can be trusted.")
+    if miss <= limits[1]:
+        return Trust(False, "Take a what-if on demand or servers as a rough guide.")
+    return Trust(False, "That is far off, so do not trust a what-if on demand or servers.")
 
 
 def replay_sections(replayed: Replayed, system: System, clock: Clock) -> list[Section]:
@@ -124,11 +147,11 @@ def replay_sections(replayed: Replayed, system: System, clock: Clock) -> list[Se
     return [section] if replayed.periods is None else [section, band_section(replayed.periods)]
 
 
-def _roster_note(model: Fitted, log: Customers) -> list[str]:
+def _roster_note(model: Fitted, log: Customers) -> tuple[str, ...]:
     desks = model.system.desks
     if desks is None or not has_roster(log) or all(map(desks.is_constant, desks.capacities)):
-        return []
-    return ["The roster is inferred from who began a service in this log, so it rests on the log's own outcomes."]
+        return ()
+    return ("The roster is inferred from who began a service in this log, so it rests on the log's own outcomes.",)
 
 
 def replay_findings(
@@ -139,8 +162,8 @@ def replay_findings(
     within: float | None = None,
     level: float = USUAL_LEVEL,
     is_held_out: bool | None = None,
-) -> tuple[list[str], list[Section]]:
-    """Replay ``log``, or the beginning of a long one, for another report: what it gave, and then what follows."""
+) -> tuple[Verdict, list[Section]]:
+    """Replay ``log``, or the beginning of a long one, for another report."""
     longest = _REPLAYED // _FEWEST_PATHS
     if len(log) > longest:
         log = log.between(-np.inf, log.arrival[longest])
@@ -151,16 +174,13 @@ def replay_findings(
         return _report_findings(model, futures, log, within, level, is_held_out)
     replayed = compare_replay(model, futures, log, history, within)
     customers = len(futures.new) // futures.paths
-    verdict = [
-        *replay_verdict(replayed, model.system, log.clock, customers, is_held_out, level),
-        *_roster_note(model, log),
-    ]
-    return verdict, replay_sections(replayed, model.system, log.clock)
+    verdict = replay_verdict(replayed, model.system, log.clock, customers, is_held_out, level)
+    return verdict._replace(notes=_roster_note(model, log)), replay_sections(replayed, model.system, log.clock)
 
 
 def _report_findings(
     model: Fitted, futures: Futures, log: Customers, within: float, level: float, is_held_out: bool
-) -> tuple[list[str], list[Section]]:
+) -> tuple[Verdict, list[Section]]:
     """An interval report has no single waits, but may have each period's service level."""
     assert model.system.desks is not None
     sentence = (
@@ -169,8 +189,8 @@ def _report_findings(
     )
     periods = half_hours(futures, log, model.system.desks, within, model.mean_work)
     if periods.empty:
-        return [sentence, f"The report has no service level, so the simulated one is {UNCHECKED}."], []
-    return [sentence, band_verdict(periods, level, is_held_out)], [band_section(periods)]
+        return Verdict(sentence, Trust(None, "The report has no service level, so the simulated one is unchecked.")), []
+    return Verdict(sentence, band_verdict(periods, level, is_held_out)), [band_section(periods)]
 
 
 def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple[list[str], list[Section]]:
@@ -188,12 +208,12 @@ def latest_replay(scene: Scene, within: float, level: float, seed: int) -> tuple
         model, is_held_out = replace(model, system=earlier), True
         note = " For this check the system was fitted again without those days."
     findings, sections = replay_findings(model, latest, history, seed, within, level, is_held_out)
-    return [" ".join(findings) + note], sections
+    return [" ".join(findings.sentences()) + note], sections
 
 
 def replay_page(model: Fitted, replayed: Replayed, log: Customers, warnings: list[str], has_own_roster: bool) -> Page:
     system = model.system
     verdict = replay_verdict(replayed, system, log.clock, len(log.everyone()[0]), not model.memory.has_seen(log))
-    verdict += [*(_roster_note(model, log) if has_own_roster else []), " ".join(system.sentences())]
+    sentences = [*verdict.sentences(), *(_roster_note(model, log) if has_own_roster else ())]
     sections = [*replay_sections(replayed, system, log.clock), log_section(log)]
-    return Page(f"Replay of {log.reading.source}", [*verdict, *warnings], sections)
+    return Page(f"Replay of {log.reading.source}", [*sentences, " ".join(system.sentences()), *warnings], sections)

@@ -1,14 +1,13 @@
 """The level of durations in a simulation: where it stands at the start, and how it moves on each path.
 
 The critic sees only stretches of the training log, and so no change slower or later than those. Two more parts of the
-level allow for that: a *wander*, as large as the whole training log shows it, and a lasting *step*, such as a new
-script for calls. Both are Gaussian, as the generator's slow memories are. So the scores of the latest customers give
-the exact posterior of all three, and each path draws from it. It is worked out in torch, since it depends on the
-networks' weights.
+level allow for that: a *wander*, and a lasting *step*, such as a new script for calls. The whole training log shows how
+large the one is, and how common the other. Both are Gaussian, as the generator's slow memories are. So the scores of
+the latest customers give the exact posterior of all three, and each path draws from it. It is worked out in torch,
+since it depends on the networks' weights.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -30,8 +29,8 @@ _WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
 _STRANGER = 1.5  # times what the training log shows, since the networks were fitted to its rows and not to the future's
 _STILL = 4.0  # nats
 _WINDOWS, _WINDOW = 6, 18_000  # that stand for a whole log, and their rows
-# A step is something new, of which the training log need show none. So these chances are not learned.
-_STEP_AGES = {0: 0.91, 1: 0.03, 1 / 2: 0.03, 1 / 4: 0.03}  # the share of the scored rows that came after a step
+_STEP_AGES = (1, 1 / 2, 1 / 4)  # the share of the scored rows that came after a step
+_STEP_CHANCES = np.array([0.01, 0.03, 0.09, 0.27])  # that such rows hold one, all alike until a log tells them apart
 _STEP_SIZE = 0.5
 _POINTS_IN_TIME, _MOST_POINTS = 16, 2048  # at which the wander is drawn: within the shortest τ, and in all
 
@@ -61,37 +60,49 @@ class _Cases(NamedTuple):
     chance: np.ndarray
 
     @classmethod
-    def of(cls, model: Fitted, may_have_stepped: bool, factor: float | None = None) -> "_Cases":
+    def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
         """With the chances that the training log gave. Before format 4 they were not saved, and count alike."""
-        is_learned = model.memory.wander is not None
-        may_move = is_learned or model.noise is not None
-        factor = factor or (_STRANGER if is_learned else 1.0)
-        sizes = [factor * each for each in _WANDER_SIZES[: None if may_move else 1]]
-        times = [max(model.features.reach, 1) * each for each in _WANDER_TIMES[: None if may_move else 1]]
-        wanders = list(product(sizes, times))
-        chances = model.memory.wander or [1.0] * len(wanders)
-        ages = _STEP_AGES if may_have_stepped else {0.0: 1.0}
+        memory = model.memory
+        step_chance = (memory.step_chance or float(_STEP_CHANCES.mean())) * may_have_stepped
+        if memory.wander is not None:
+            return cls.crossed(_wanders(model, _STRANGER), memory.wander, step_chance)
+        wanders = _wanders(model, 1.0)[: 1 if model.noise is None else None]
+        return cls.crossed(wanders, [1.0] * len(wanders), step_chance)
+
+    @classmethod
+    def crossed(cls, wanders: list[tuple[float, float]], chances: Sequence[float], step_chance: float) -> "_Cases":
+        """Each wander with no step, and then with a step of each age, if there may be one."""
+        ages = {0.0: 1 - step_chance} | {age: step_chance / len(_STEP_AGES) for age in _STEP_AGES if step_chance}
         rows = [
             (*wander, age, chance * ages[age]) for wander, chance in zip(wanders, chances, strict=True) for age in ages
         ]
         return cls(*np.array(rows).T)
 
 
+def _wanders(model: Fitted, factor: float) -> list[tuple[float, float]]:
+    """Each size with each τ. The first are those of no wander."""
+    reach = max(model.features.reach, 1)
+    return [(factor * size, reach * time) for size, time in product(_WANDER_SIZES, _WANDER_TIMES)]
+
+
 @torch.no_grad()
-def learn_wander(model: Fitted, log: Customers) -> list[float]:
-    """The chance of each size and pace of the wander, given how the level of the training ``log`` moved."""
-    cases = _Cases.of(replace(model, memory=replace(model.memory, wander=[])), may_have_stepped=True, factor=1.0)
-    likelihoods = np.zeros(len(cases.size) // len(_STEP_AGES))
+def learn_level(model: Fitted, log: Customers) -> tuple[list[float], float]:
+    """The chance of each size and pace of the wander, and that of a step, given how the training ``log`` moved."""
+    wanders = _wanders(model, 1.0)
+    cases = _Cases.crossed(wanders, [1.0] * len(wanders), 0.5)
+    likelihoods = np.zeros((len(wanders), len(_STEP_CHANCES)))
     for end in np.linspace(len(log), min(_WINDOW, len(log)), min(-(-len(log) // _WINDOW), _WINDOWS)).astype(int):
         past = log.take(slice(max(end - 2 * _WINDOW, 0), end))
         if (scored := Scored.of(model, past)) is None:
             continue
         for name in scored.places:
-            chances = _Evidence(model, scored, name, past.arrival[-1]).chances(cases)
-            likelihoods += np.log(chances.reshape(len(likelihoods), -1).sum(1) + 1e-300)
+            chances = _Evidence(model, scored, name, past.arrival[-1]).chances(cases).reshape(len(wanders), -1)
+            steady, stepped = chances[:, :1], chances[:, 1:].sum(1, keepdims=True)
+            likelihoods += np.log(steady * (1 - _STEP_CHANCES) + stepped * _STEP_CHANCES + 1e-300)
     # Where the scores passed for independent, a wander must be all the more evident.
     likelihoods[: len(_WANDER_TIMES)] += _STILL * (model.noise is None)
-    return softmax(likelihoods).clip(min=1e-9).tolist()
+    joint = softmax(likelihoods)
+    return joint.sum(1).clip(min=1e-9).tolist(), float(joint.sum(0) @ _STEP_CHANCES)
 
 
 def usual_wander(model: Fitted) -> float:

@@ -51,6 +51,11 @@ def slack_of(log: Customers) -> float:
     return (1.01 if is_fine else 1e-9) * tick + 8 * float(np.spacing(abs(log.until)))
 
 
+def placebo_shift(log: Customers) -> float:
+    """Long enough to part a start from the departure that made room for it. What still meets then is chance."""
+    return 7 * slack_of(log) + log.duration_tick
+
+
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each service that has begun: when, how many were then in service, and whether its customer had waited."""
     begun = log.start <= log.until

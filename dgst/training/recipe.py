@@ -36,7 +36,7 @@ from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings, Settings
 from dgst.simulation.arrivals import learn_bias
-from dgst.simulation.level import learn_wander
+from dgst.simulation.level import learn_level
 from dgst.system.learning import learn_system
 from dgst.system.system import System
 from dgst.system.waits import WaitTable
@@ -374,7 +374,7 @@ class Recipe:
         if noise is not None or (
             len(service) and model.dependence and model.adversarial_steps and self.log.interval is None
         ):
-            fitted.memory.wander = learn_wander(fitted, self.log)
+            fitted.memory.wander, fitted.memory.step_chance = learn_level(fitted, self.log)
         return fitted
 
     def _memory(self, curves: list[Curve], offered: Customers) -> Memory:

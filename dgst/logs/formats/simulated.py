@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dgst.errors import InputError
-from dgst.logs.customers import STATION, Kind
+from dgst.logs.customers import KIND_OF_OPTION, STATION, Kind
 from dgst.logs.options import NO_DURATION, Options
 from dgst.logs.table import Table, is_missing
 
@@ -33,7 +33,8 @@ def own_options(table: Table, given: Options, own: Own) -> Options:
             raise InputError(f"{table.source} has several simulated paths. Keep one, as with where='path == 0'.")
         roles["group"] = "path"
         table.note("Each simulated path was read as a group of its own.")
-    lists = {"covariates": "numeric", "categorical": "categorical", "tags": "tags"}
-    listed = {option: [name for name, each in own.kinds.items() if each == kind] for option, kind in lists.items()}
+    listed = {
+        option: [name for name, each in own.kinds.items() if each == kind] for option, kind in KIND_OF_OPTION.items()
+    }
     options = Options(**roles | listed, format="table", unit="s" if own.seconds else None)  # type: ignore[arg-type]
     return replace(options, where=given.where, until=given.until, timezone=given.timezone)
