@@ -79,7 +79,7 @@ class Memory:
         gaps: None before format 4.
         form: How to write others like its rows. None before format 4, and for a report of counts.
         wander: The chance of each way in which the level of durations may wander. None before format 4.
-        step_chance: That of a lasting step in it, within the latest rows of a history. None where ``wander`` is.
+        step_chance: That of a lasting step in it, within the latest rows of a history. Learned with ``wander``.
         evidence: For each choice that training made, why, in a few words. Empty before format 4.
     """
 
@@ -99,7 +99,7 @@ class Memory:
     gaps: GapFacts | None = None
     form: Form | None = None
     wander: list[float] | None = None
-    step_chance: float | None = None
+    step_chance: float = 0.1
     evidence: dict[str, str] = field(default_factory=dict)
 
     @classmethod

@@ -16,6 +16,7 @@ from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
 from dgst.nn.recurrence import by_doubling, recurrence
 from dgst.reports.together import are_narrow
 from dgst.simulation.legacy import is_legacy
+from dgst.simulation.level import learn_level
 from dgst.training import Recipe
 
 
@@ -157,6 +158,15 @@ def test_a_simulation_starts_from_a_changed_level_and_stays_there(fifths_after_a
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_a_changed_level_keeps_the_spread(fifths_after_a_change):
     assert fifths_after_a_change.std().tolist() == pytest.approx([0.3] * 5, rel=0.2)
+
+
+def test_the_chance_of_a_step_is_learned_from_how_many_queues_took_one():
+    frame = shop(9000).assign(desk=np.arange(9000) % 30)
+    model = quick_fit(read_shop(frame, group="desk"), "ras", "model.load=false", "model.adversarial_steps=1")
+    has_stepped = (frame["desk"] < 10) & (frame.index >= 6750)
+    frame.loc[has_stepped, "closed"] += frame["closed"] - frame["opened"]
+    assert model._fitted.memory.step_chance < 0.05
+    assert learn_level(model._fitted, read_shop(frame, group="desk")._customers)[1] > 0.2
 
 
 @pytest.mark.filterwarnings("ignore:The load leaves")

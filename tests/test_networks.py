@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import simpy
 import torch
+from conftest import quick_fit
 
 import dgst
 from dgst import queues
@@ -218,6 +219,15 @@ def test_a_wait_that_ends_after_a_split_is_not_learned():
     table.loc[is_late, ["in", "out"]] += pd.Timedelta("18D")
     holds = [layout_of(log).holds.lengths.points for log in (read(table), read(table).split(0.5)[0])]
     assert [max(map(max, points)) > 3600 for points in holds] == [True, False]
+
+
+def test_a_step_that_takes_no_time_is_drawn_so():
+    table = emergency_department(7)
+    log = read(table.assign(out=table["out"].where(table["step"] != "triage", table["in"])))
+    visits = quick_fit(log).simulate("2d", paths=2)
+    is_instant = visits["station"] == "triage"
+    assert is_instant.any() and (visits["duration"][is_instant] == 0).all()
+    assert visits["duration"][~is_instant].median() > 60
 
 
 def test_a_pause_and_patience_are_learned_at_a_pool():

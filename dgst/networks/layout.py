@@ -76,10 +76,13 @@ class Usual:
 
 
 def _longest(visits: Customers, station: np.ndarray) -> list[float]:
-    """One network draws for all stations, so its rare draws would reach the longest of any, and block a quick one."""
+    """One network draws for all stations, so its rare draws would reach the longest of any, and block a quick one.
+
+    A station whose visits all take no time, such as an automatic step, keeps to that.
+    """
     seen = pd.Series(visits.duration).groupby(station)
     own = (seen.max() * (1 + _ROOM / np.sqrt(seen.count()))).fillna(np.nanmax(visits.duration))
-    return (own + visits.duration_tick).tolist()
+    return (own + visits.duration_tick * (own > 0)).tolist()
 
 
 @dataclass

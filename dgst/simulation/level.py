@@ -26,7 +26,9 @@ from dgst.utils.seeds import stream_seed
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15
 _WANDER_SIZES = (0.0, 0.05, 0.1, 0.2, 0.3)  # standard deviations, in scores
 _WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
-_STRANGER = 1.5  # times what the training log shows, since the networks were fitted to its rows and not to the future's
+# The networks were fitted to the training rows, whose level thus seems to move less than the future's will. On six
+# logs' validation rows, bands of 300 held 87% with a factor of 1, and 90% with this one.
+_STRANGER = 1.5
 _STILL = 4.0  # nats
 _WINDOWS, _WINDOW = 6, 18_000  # that stand for a whole log, and their rows
 _STEP_AGES = (1, 1 / 2, 1 / 4)  # the share of the scored rows that came after a step
@@ -63,7 +65,7 @@ class _Cases(NamedTuple):
     def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
         """With the chances that the training log gave. Before format 4 they were not saved, and count alike."""
         memory = model.memory
-        step_chance = (memory.step_chance or float(_STEP_CHANCES.mean())) * may_have_stepped
+        step_chance = memory.step_chance * may_have_stepped
         if memory.wander is not None:
             return cls.crossed(_wanders(model, _STRANGER), memory.wander, step_chance)
         wanders = _wanders(model, 1.0)[: 1 if model.noise is None else None]
