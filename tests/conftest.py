@@ -15,7 +15,8 @@ from dgst.cli import main
 
 # The networks in the tests are too small to gain from threads.
 torch.set_num_threads(1)
-gc.set_threshold(100_000)  # each full collection walks all that torch has imported
+gc.freeze()  # or each full collection would walk all that torch has imported
+gc.set_threshold(100_000)
 QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arrivals.batch_size=128"]
 QUICK_ON_MANY = [*QUICK, "model.batch_size=1024", "arrivals.batch_size=1024"]
 

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from importlib import import_module
 from typing import Any
 
 import hydra
@@ -13,6 +12,7 @@ from omegaconf import DictConfig
 from dgst.cli.arguments import sort_words
 from dgst.configuration import CONFIG_ERRORS, explain, resolved
 from dgst.utils.environment import variables
+from dgst.utils.importing import imported
 
 
 class _Mistake(BaseException):
@@ -27,7 +27,7 @@ def launch(verb: str, words: list[str]) -> None:
     @hydra.main("pkg://dgst.configs", verb, version_base="1.3")
     def job(config: DictConfig) -> None:
         try:
-            import_module(f"dgst.cli.{verb}").run(paths, resolved(config))
+            imported(f"dgst.cli.{verb}").run(paths, resolved(config))
         except Exception as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise

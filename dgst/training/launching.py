@@ -29,6 +29,7 @@ from dgst.utils.threads import available_threads, is_chosen_by_user
 
 Result = TypeVar("Result")
 
+_WORKER = f"from dgst.utils.importing import imported; imported({__name__!r}).work()"
 _LOOPBACK = "127.0.0.1"
 _LAUNCHER_S_SIGNALS = ("SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT")
 
@@ -62,7 +63,7 @@ def _launch(count: int, job: Callable[[], Result]) -> Result:
         started = start_processes(
             "dgst",
             sys.executable,
-            args=dict.fromkeys(range(count), ("-P", "-m", __name__, scratch, str(os.getpid()))),
+            args=dict.fromkeys(range(count), ("-P", "-c", _WORKER, scratch, str(os.getpid()))),
             envs={each: shared | {"RANK": str(each), "LOCAL_RANK": str(each)} for each in range(count)},
             logs_specs=DefaultLogsSpecs(log_dir=scratch),
         )
@@ -112,7 +113,9 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _work(folder: Path, parent: int) -> None:
+def work() -> None:
+    """What each started process does. Its arguments are the folder with the job, and the launcher's process id."""
+    folder, parent = Path(sys.argv[1]), int(sys.argv[2])
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     if hasattr(signal, "SIGUSR1"):
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the launcher's process answers Slurm
@@ -129,7 +132,3 @@ def _work(folder: Path, parent: int) -> None:
         (folder / "result").write_bytes(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
     if torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
-
-
-if __name__ == "__main__":
-    _work(Path(sys.argv[1]), int(sys.argv[2]))
