@@ -1,7 +1,10 @@
 import numpy as np
 
+import dgst
 from dgst.features.load import Load
 from dgst.features.load_loop import PER_SLOT
+from dgst.logs.customers import labelled
+from dgst.training import Recipe
 
 
 def test_load_inputs_are_those_of_a_direct_count():
@@ -23,3 +26,19 @@ def test_load_inputs_are_those_of_a_direct_count():
             np.testing.assert_allclose(seen[row, column, [0, 1, 4]], expected, atol=1e-6)
             if 0 < len(gone) < 60:
                 np.testing.assert_allclose(seen[row, column, 7], value[gone].mean(), atol=1e-6)
+
+
+def test_a_stretch_of_a_log_of_many_users_has_their_keys_and_codes_and_never_spells_out_the_others(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {"arrival": np.arange(6000.0), "duration": rng.exponential(size=6000), "user": rng.integers(900, size=6000)}
+    recipe = Recipe(dgst.read_log(table, categorical=["user"]))
+    features, rows = recipe.features, recipe.log.rows
+
+    def inputs(rows):
+        return np.column_stack(list(features.key_names(rows))), features.covariates.codes(rows)
+
+    whole, spelled = inputs(rows), []
+    monkeypatch.setattr("dgst.logs.customers.labelled", lambda column: spelled.append(column) or labelled(column))
+    for own, all_rows in zip(inputs(rows[100:150]), whole, strict=True):
+        assert own.shape[1] and np.array_equal(own, all_rows[100:150])
+    assert 0 < max(len(column.cat.categories) for column in spelled if column.dtype == "category") <= 50

@@ -374,5 +374,11 @@ def labelled(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)
 
 
+def labels_in_use(column: pd.Series) -> pd.Categorical:
+    """The same with no more categories than rows, so that a short stretch of a log of many users costs little."""
+    has_spare = isinstance(column.dtype, pd.CategoricalDtype) and len(column.dtype.categories) > len(column)
+    return labelled(column.cat.remove_unused_categories() if has_spare else column)
+
+
 def split_tags(joined: Any) -> list[str]:
     return joined.split(TAG_SEPARATOR) if isinstance(joined, str) and joined else []
