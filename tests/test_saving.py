@@ -24,7 +24,7 @@ def test_loading_and_sampling_import_no_training_framework(saved):
 import sys, dgst, pandas as pd
 frame = pd.DataFrame(dict(arrival=pd.to_datetime(["2024-01-01 10:00"]), duration=5.0, kind="slow", size=0.5))
 print(dgst.load({str(saved)!r}).sample(dgst.read_log(frame, covariates=["kind", "size"])).shape)
-print([name for name in ("pytorch_lightning", "hydra", "wandb", "matplotlib") if name in sys.modules])
+print([name for name in ("pytorch_lightning", "hydra", "wandb", "matplotlib", "scipy.stats") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).splitlines() == ["(1, 100)", "[]"]
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import STATION, Customers
@@ -190,4 +190,4 @@ def _longest_hold(log: Customers, account: _Account, seed: int) -> float | None:
     shortest, longest = np.quantile(log.duration, [0.5, 1]).tolist()
     if excess(longest) <= 0:
         return None
-    return shortest if excess(shortest) >= 0 else float(brentq(excess, shortest, longest, rtol=0.02))
+    return shortest if excess(shortest) >= 0 else float(scipy.optimize.brentq(excess, shortest, longest, rtol=0.02))

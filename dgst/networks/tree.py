@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.special import xlogy
-from scipy.stats import chi2
+from scipy.special import chdtri, xlogy
 
 _SIGNIFICANCE = 0.01  # over all the splits that were tried at a node
 _SMALLEST_LEAF = 10
@@ -86,5 +85,5 @@ def _best_split(clues: np.ndarray, is_ordered: list[bool], outcome: np.ndarray) 
         tried += is_usable.sum()
         if gains.max() > best[0] + 1e-9:
             best = (gains.max(), clue, int(gains.argmax()))
-    is_clear = tried and 2 * best[0] > chi2.isf(_SIGNIFICANCE / tried, len(totals) - 1)
+    is_clear = tried and 2 * best[0] > chdtri(len(totals) - 1, _SIGNIFICANCE / tried)
     return best[1:] if is_clear else (_LEAF, 0)

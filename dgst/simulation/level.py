@@ -12,8 +12,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its slow parts only when they are used, which opening a model does not
 import torch
-from scipy import signal
 from scipy.special import softmax
 from torch import Tensor
 
@@ -143,7 +143,7 @@ def _draw(model: Fitted, evidence: "_Evidence | None", length: float, paths: int
     news = rng.standard_normal((paths, points)) * np.sqrt(1 - keeps[:, None] ** 2)
     news[:, 0] = 0
     for keep in np.unique(keeps):
-        news[keeps == keep] = signal.lfilter([1], [1, -keep], news[keeps == keep])
+        news[keeps == keep] = scipy.signal.lfilter([1], [1, -keep], news[keeps == keep])
     wander = torch.from_numpy(news) + start[:, -2, None] * torch.from_numpy(keeps[:, None] ** np.arange(points))
     return Level(start[:, :MEMORIES], step, torch.from_numpy(cases.size[picks]), wander)
 

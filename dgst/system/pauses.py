@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+import scipy
 
 from dgst.queues.theory import erlang_a
 from dgst.system.mechanisms import Desks, Pause
@@ -82,7 +82,9 @@ def _simplest(loss: _Loss, none: _Fit, always: list[int], is_plain: bool) -> _Fi
         return other if other.loss < (1 - gain) * best.loss - chance else best
 
     mean, idle = np.eye(4)[[_MEAN, _IDLE]]
-    line = minimize_scalar(lambda size: loss(none.point + size * mean), bounds=(0, 3), options={"xatol": 0.004})
+    line = scipy.optimize.minimize_scalar(
+        lambda size: loss(none.point + size * mean), bounds=(0, 3), options={"xatol": 0.004}
+    )
     start = none.point + line.x * mean
     best = better(none, fit(start, [_MEAN]) if always else _Fit(start, line.fun, [_MEAN]), _LEAST_GAIN)
     if is_plain:
@@ -100,7 +102,9 @@ def _search(loss: Callable[[np.ndarray], float], start: np.ndarray, free: list[i
     directions = np.diag(_FIRST_STEPS)[free]
     simplex = np.vstack([np.zeros(len(free)), np.eye(len(free))])
     options = {"initial_simplex": simplex, "xatol": 0.04, "fatol": np.inf, "maxfev": 16 * len(free)}
-    found = minimize(lambda steps: loss(start + steps @ directions), simplex[0], method="Nelder-Mead", options=options)
+    found = scipy.optimize.minimize(
+        lambda steps: loss(start + steps @ directions), simplex[0], method="Nelder-Mead", options=options
+    )
     return start + found.x @ directions, found.fun
 
 
@@ -126,7 +130,9 @@ def _allowances(desks: Desks, trials: list[Trial]) -> dict[str, float]:
             )
 
         service = trials[0].mean_service
-        return float(minimize_scalar(loss, bounds=(0, 3 * service), options={"xatol": 0.004 * service}).x)
+        return float(
+            scipy.optimize.minimize_scalar(loss, bounds=(0, 3 * service), options={"xatol": 0.004 * service}).x
+        )
 
     found = {"erlang_c": allowance(math.inf)}
     return found | ({} if desks.patience is None else {"erlang_a": allowance(desks.patience.exponential_mean)})
