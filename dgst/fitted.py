@@ -79,7 +79,7 @@ class Memory:
         gaps: None before format 4.
         form: How to write others like its rows. None before format 4, and for a report of counts.
         wander: The chance of each way in which the level of durations may wander. None before format 4.
-        step_chance: That of a lasting step in it, within the latest rows of a history. Learned with ``wander``.
+        step_chance: That of a lasting step in it, within the latest rows of a history. Learned from format 4 on.
         evidence: For each choice that training made, why, in a few words. Empty before format 4.
     """
 

@@ -37,8 +37,14 @@ def test_a_stretch_of_a_log_of_many_users_has_their_keys_and_codes_and_never_spe
     def inputs(rows):
         return np.column_stack(list(features.key_names(rows))), features.covariates.codes(rows)
 
+    def noting(column):
+        labels = labelled(column)
+        spelled.append(len(labels.categories))
+        return labels
+
     whole, spelled = inputs(rows), []
-    monkeypatch.setattr("dgst.logs.customers.labelled", lambda column: spelled.append(column) or labelled(column))
+    for module in ("keys", "covariates"):
+        monkeypatch.setattr(f"dgst.features.{module}.labelled", noting)
     for own, all_rows in zip(inputs(rows[100:150]), whole, strict=True):
         assert own.shape[1] and np.array_equal(own, all_rows[100:150])
-    assert 0 < max(len(column.cat.categories) for column in spelled if column.dtype == "category") <= 50
+    assert 0 < max(spelled) <= 50

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dgst.features.calendar import hour_of_week
 from dgst.features.profile import shrunk_factors
-from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labels_in_use, split_tags
+from dgst.logs.customers import TAG_SEPARATOR, Customers, Kind, labelled, split_tags
 from dgst.utils.grids import grid_step, on_grid
 from dgst.utils.text import TEXT
 
@@ -58,7 +58,7 @@ class Column:
         """With a level for each of these labels. A new one is never drawn afresh, but can be copied."""
         if self.kind == "numeric":
             return self
-        new = list(pd.Index(labels_in_use(values).remove_unused_categories().categories).difference(self.levels[:-1]))
+        new = list(pd.Index(labelled(values).remove_unused_categories().categories).difference(self.levels[:-1]))
         rare = len(self.levels) - 1
         parents, children, counts = self.counts
         children = [child + len(new) * (child == rare) for child in children]
@@ -166,7 +166,7 @@ def _information(first: np.ndarray, second: np.ndarray) -> float:
 
 def _label_levels(column: pd.Series, tags: bool, has_all: bool) -> tuple[np.ndarray, list[Any]]:
     """Codes into the common labels, the most common first. The last level is for the rare and the missing."""
-    labels = pd.Series(labels_in_use(column)).astype(TEXT)
+    labels = pd.Series(labelled(column)).astype(TEXT)
     if tags and not has_all:
         rare = labels.map(labels.value_counts()) < _MIN_COUNT
         labels[rare] = labels[rare].map(lambda joined: TAG_SEPARATOR.join(split_tags(joined)[:1]))
@@ -205,7 +205,7 @@ def level_codes(column: Column, rows: pd.DataFrame) -> np.ndarray:
     if column.name not in rows:
         return np.full(len(rows), rare)
     if column.kind != "numeric":
-        labels = labels_in_use(rows[column.name])
+        labels = labelled(rows[column.name])
         known = pd.Index(column.levels[:-1], dtype=object).get_indexer(labels.categories)
         return np.append(np.where(known < 0, rare, known), rare)[labels.codes]
     numbers, (low, high) = rows[column.name].to_numpy(float), np.array(column.levels, float)[:-1].T

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from dgst.logs.customers import MAX_TAGS, TAG_SEPARATOR, Kind, labels_in_use, split_tags
+from dgst.logs.customers import MAX_TAGS, TAG_SEPARATOR, Kind, labelled, split_tags
 from dgst.utils.text import TEXT
 
 _MIN_COUNT, _MIN_PAIR_COUNT = 3, 8  # rows that earn a label, or a pair of them, a code of its own
@@ -130,7 +130,7 @@ def _with_empty(labels: pd.Categorical) -> pd.Categorical:
 
 def _field(rows: pd.DataFrame, names: list[str]) -> pd.Categorical:
     """The labels of one column or of a pair. A missing value is the empty label."""
-    parts = [_with_empty(labels_in_use(rows[name])) for name in names]
+    parts = [_with_empty(labelled(rows[name])) for name in names]
     if len(parts) == 1:
         return parts[0]
     first, second = (part.categories for part in parts)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.kernels import kernel
-from dgst.logs.customers import CASE, Customers, Kind, labels_in_use, split_tags
+from dgst.logs.customers import CASE, Customers, Kind, labelled, split_tags
 
 _MOST_KEYED = 4
 _REPEATS = 20  # a number is a key like a category if each of its values comes this often on average
@@ -49,7 +49,7 @@ def _hashed(column: pd.Series, kind: Kind) -> np.ndarray:
     if kind == "numeric" and column.dtype != "category":
         numbers = column.to_numpy(float)
         return pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers + 0.0))  # one NaN, and one zero
-    values = labels_in_use(column)
+    values = labelled(column)
     labels = ["".join(split_tags(each)[:1]) for each in values.categories] if kind == "tags" else values.categories
     return np.append(pd.util.hash_array(np.array(labels, object), categorize=False), np.uint64(0))[values.codes]
 

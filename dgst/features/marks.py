@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.kernels import kernel
-from dgst.logs.customers import Customers, Kind, labels_in_use
+from dgst.logs.customers import Customers, Kind, labelled
 
 CLASSES = 32  # of a covariate. Class 0 is for the rare and the missing.
 RECENT = 16  # customers whose marks can be copied
@@ -56,7 +56,7 @@ class Marks:
         if self.kinds[name] == "numeric":
             numbers = values.to_numpy(float)
             return np.where(np.isnan(numbers), 0, 1 + np.searchsorted(classes, numbers))
-        labels = labels_in_use(values)
+        labels = labelled(values)
         return np.append(1 + pd.Index(classes, dtype=object).get_indexer(labels.categories), 0)[labels.codes]
 
     def depths(self, rows: pd.DataFrame, previous: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ def _excess_repeats(column: pd.Series, previous: np.ndarray) -> float:
 
 def _classes(column: pd.Series, kind: Kind) -> list[Any]:
     if kind != "numeric":
-        counts = pd.Series(labels_in_use(column)).value_counts()
+        counts = pd.Series(labelled(column)).value_counts()
         return list(counts.index[counts >= _FEWEST_IN_CLASS][: CLASSES - 1])
     numbers = column.dropna().to_numpy(float)
     count = min(CLASSES - 1, len(numbers) // _FEWEST_IN_CLASS)

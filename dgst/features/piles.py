@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.clock import DAY, HOUR, MINUTE, Clock, snap
-from dgst.logs.customers import Customers, labelled, labels_in_use
+from dgst.logs.customers import Customers, labelled
 
 _UNITS = (1.0, MINUTE, HOUR, DAY, 1e-3)  # that a covariate may count in
 _MOST_PILES, _MOST_LABELS = 16, 30
@@ -45,7 +45,7 @@ class Pile:
     def lengths(self, rows: pd.DataFrame) -> np.ndarray:
         """For each row, with NaN where it has none."""
         if isinstance(self.length, dict):
-            labels = labels_in_use(rows[self.column])
+            labels = labelled(rows[self.column])
             known = [self.length.get(label, np.nan) for label in labels.categories]
             return np.append(known, np.nan)[labels.codes]
         lengths = np.full(len(rows), 1.0) if self.column is None else rows[self.column].to_numpy(float)

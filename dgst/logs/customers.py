@@ -366,18 +366,14 @@ def label(value: Any) -> str:
 
 
 def labelled(column: pd.Series) -> pd.Categorical:
-    """``column`` with text for categories."""
+    """``column`` with text for categories. It has no more of them than rows, so a short stretch costs little."""
     values = pd.Categorical(column)
+    if len(values.categories) > len(values):
+        values = values.remove_unused_categories()
     if values.categories.dtype == TEXT or values.categories.dtype.kind == "i":
         return values.rename_categories(values.categories.astype(TEXT))
     codes, names = pd.Index([label(value) for value in values.categories], dtype=TEXT).factorize()
     return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)
-
-
-def labels_in_use(column: pd.Series) -> pd.Categorical:
-    """The same with no more categories than rows, so that a short stretch of a log of many users costs little."""
-    has_spare = isinstance(column.dtype, pd.CategoricalDtype) and len(column.dtype.categories) > len(column)
-    return labelled(column.cat.remove_unused_categories() if has_spare else column)
 
 
 def split_tags(joined: Any) -> list[str]:

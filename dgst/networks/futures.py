@@ -37,12 +37,12 @@ class NetworkSimulation:
     @torch.no_grad()
     def parts(self) -> Iterator[pd.DataFrame]:
         """Those of ``visit_rows``, each as soon as it is ready."""
-        for rows in self.pools.loads.blocks(self.serve):
+        for rows in self.pools.loads.blocks(self._serve):
             self.count(rows)
             yield rows
 
     def count(self, rows: pd.DataFrame) -> None:
-        """Add what ``serve`` gave to the totals."""
+        """Add some of ``visit_rows`` to the totals."""
         new = rows[~rows[CARRIED]]
         parts = (None, new["duration"], new["wait"], new["abandoned"])
         self.totals += [np.bincount(new[STATION].cat.codes, each, self.totals.shape[1]) for each in parts]
@@ -50,7 +50,7 @@ class NetworkSimulation:
         self.cases += len(lasts)
         self.stays += float((lasts["arrival"] - lasts[CAME] + lasts["wait"] + lasts["duration"]).sum())
 
-    def serve(self, visits: Visits) -> pd.DataFrame:
+    def _serve(self, visits: Visits) -> pd.DataFrame:
         return visit_rows(self.pools, visits, self.pools.serve(visits, self.pools.luck(visits)))
 
     def whole(self) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.model import network_of
 from dgst.networks.routes import OUTSIDE
-from dgst.networks.serving import Pools, stays
+from dgst.networks.serving import Fared, Pools, stays, visit_rows
 from dgst.queues import Estimate
 
 _STEP = 0.05  # the share by which a pool's work is raised and lowered
@@ -79,7 +79,7 @@ def rank(pools: Pools) -> tuple[pd.DataFrame, NetworkSimulation]:
     trial = _Trial(pools)
     sums = []
     with torch.no_grad():
-        for rows, own in loads.blocks(lambda block: (simulation.serve(block), trial.run(block))):
+        for rows, own in loads.blocks(trial.run):
             simulation.count(rows)
             sums.append(own)
     cases, stay, gains, slopes, saved = (np.concatenate(each, -1) for each in zip(*sums, strict=True))
@@ -110,31 +110,36 @@ class _Trial:
         }
         self.is_smooth = np.array([_is_smooth(pools, number) for number in range(len(pools.rosters))])
 
-    def run(self, visits: Visits) -> tuple[np.ndarray, ...]:
-        """Sums by path: of new cases and their stays, and for each pool of the gain, slope and cases saved."""
+    def run(self, visits: Visits) -> tuple[pd.DataFrame, tuple[np.ndarray, ...]]:
+        """The visits in the unchanged network, and sums by path.
+
+        Those are of new cases and their stays, and for each pool of the gain, slope and cases saved.
+        """
         pools, count, paths = self.pools, len(self.pools.rosters), len(visits.paths)
         luck, is_new = pools.luck(visits), ~visits.is_carried
         pool_of, is_new_case = pools.layout.pool_of[visits.steps.station], is_new[visits.is_first]
+        path_of_case = visits.path[visits.is_first]
 
-        def totals(case: Pools, work: torch.Tensor) -> np.ndarray:
-            fared = case.serve(visits, luck, work)
-            stay = np.bincount(visits.path[visits.is_first], stays(visits, fared).numpy() * is_new_case, paths)
+        def totals(fared: Fared) -> np.ndarray:
+            stay = np.bincount(path_of_case, stays(visits, fared).numpy() * is_new_case, paths)
             return np.array([stay, np.bincount(visits.path, fared.reached & ~fared.served & is_new, paths)])
 
         work = pools.work_of(visits).detach()
         with torch.enable_grad():
             leaf = work.clone().requires_grad_()
-            (to_work,) = torch.autograd.grad(stays(visits, pools.serve(visits, luck, leaf))[is_new_case].sum(), leaf)
-        slopes = np.bincount(pool_of * paths + visits.path, (to_work * work).numpy(), count * paths).reshape(
-            count, paths
-        )
+            unchanged = pools.serve(visits, luck, leaf)
+            (to_work,) = torch.autograd.grad(stays(visits, unchanged)[is_new_case].sum(), leaf)
+        slopes = np.bincount(pool_of * paths + visits.path, (to_work * work).numpy(), count * paths)
+        slopes = slopes.reshape(count, paths)
         for number in np.flatnonzero(~self.is_smooth).tolist():
-            more, less = (work * torch.from_numpy(1 + step * (pool_of == number)) for step in (_STEP, -_STEP))
-            slopes[number] = (totals(pools, more) - totals(pools, less))[0] / (2 * _STEP)
-        usual, changes = totals(pools, work), np.zeros((2, count, paths))
+            factors = (torch.from_numpy(1 + step * (pool_of == number)) for step in (_STEP, -_STEP))
+            more, less = (totals(pools.serve(visits, luck, work * factor)) for factor in factors)
+            slopes[number] = (more - less)[0] / (2 * _STEP)
+        usual, changes = totals(unchanged), np.zeros((2, count, paths))
         for number, larger in self.larger.items():
-            changes[:, number] = usual - totals(larger, work)
-        return np.bincount(visits.path[visits.is_first], is_new_case, paths), usual[0], changes[0], slopes, changes[1]
+            changes[:, number] = usual - totals(larger.serve(visits, luck, work))
+        sums = np.bincount(path_of_case, is_new_case, paths), usual[0], changes[0], slopes, changes[1]
+        return visit_rows(pools, visits, unchanged), sums
 
 
 def _is_smooth(pools: Pools, number: int) -> bool:

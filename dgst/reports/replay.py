@@ -81,8 +81,9 @@ def replay_verdict(
     if replayed.past is not None and miss > limits[0] and abs(replayed.past[key] - real[key]) / unit < miss:
         found = f"The replay is further from the truth than the history's own average is. {found}"
     wait_ratio = simulated["wait"] / max(real["wait"], 1e-300) if replayed.has_waits else 1.0
+    is_trusted: bool | None
     if (doubt := _doubt_about(system, wait_ratio)) is not None:
-        is_trusted, words = Trust(False, doubt)
+        is_trusted, words = False, doubt
     elif replayed.periods is not None:
         is_trusted, words = band_verdict(replayed.periods, level, is_held_out)
     else:

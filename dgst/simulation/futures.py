@@ -28,7 +28,7 @@ class Futures:
         new: ``path``, ``arrival``, ``duration``, ``wait`` and ``group`` where known, the covariates, and ``abandoned``.
             Whoever abandoned has a duration of 0.
         carried: The same for the history's customers who are present at ``start``, on each path.
-        paths: How many there are here, from ``first_path`` on.
+        paths: How many there are here.
         like: An empty log with the clock and the covariates.
         rosters: At desks, those of each group.
     """
@@ -40,7 +40,6 @@ class Futures:
     paths: int
     like: Customers
     rosters: dict[str, Roster]
-    first_path: int = 0
     warnings: list[str] = field(default_factory=list)
 
     def frame(self, rows: pd.DataFrame, include_abandoned: bool = False) -> pd.DataFrame:
@@ -143,7 +142,7 @@ class Simulation:
             for name, strain in strains.items():
                 self.strains[name] = Strain(*np.add(strain, self.strains.get(name, 0)))
             span, rosters = (self.scene.begin, workloads.end), self.serving.rosters
-            yield Futures(new, carried, *span, len(paths), workloads.like, rosters, paths.start)
+            yield Futures(new, carried, *span, len(paths), workloads.like, rosters)
 
     def _serve(self, block: Block) -> tuple[range, Served, np.ndarray]:
         rng = np.random.default_rng(stream_seed(self.workloads.seed, "serve", block.paths.start))
