@@ -70,6 +70,16 @@ def test_an_end_that_only_the_last_row_has_and_a_last_status_that_abandons():
     assert dgst.read_log(frame, abandoned="`last status` == 'Cancelled'").reading.abandoned == 1
 
 
+def test_a_case_s_last_activity_is_no_covariate_to_suggest(cli):
+    frame = history().assign(team=lambda each: np.where(SECONDS[each["id"]] > np.median(SECONDS), "far", "near"))
+    frame.loc[(frame["what"] == "Closed") & (SECONDS[frame["id"]] > np.median(SECONDS)), "what"] = "Repaired"
+    named(frame, id="Case ID", what="Activity", at="Complete Timestamp", team="team").to_csv("log.csv", index=False)
+    out, _ = cli("inspect", "log.csv")
+    assert "data.categorical=team " in out and "'last Activity' may give away the duration: it comes from" in out
+    out, _ = cli("inspect", "log.csv", "data.categorical=[last Activity]")
+    assert "The covariate 'last Activity' may give away" in out
+
+
 def test_dates_and_clocks_and_plain_numbers():
     frame = history()
     split = named(frame, id="case", what="event").assign(date=frame["at"].dt.date, time=frame["at"].dt.time)

@@ -169,6 +169,8 @@ class Advice:
             strength, reason = self._weigh(name, column, kind)
             if _is_offered(log, name, "duration"):
                 reason = "it is a part of the stay"
+            if name in table.outcomes:
+                reason = "it comes from the case's last row"
             if key(name) in table.foreknown:
                 reason = ""
             if key(name) in used:

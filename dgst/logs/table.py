@@ -109,6 +109,7 @@ class Table:
         absent: For a column that some file lacks, that file.
         categorical: Columns that were stored as categories.
         foreknown: The keys of columns that the table's format vouches are known at arrival.
+        outcomes: The columns that were taken from the last row of each case.
         loaded: Its first rows as they were before any were joined, if it could be the log of a network.
     """
 
@@ -126,6 +127,7 @@ class Table:
     absent: dict[str, str] = field(default_factory=dict)
     categorical: set[str] = field(default_factory=set)
     foreknown: set[str] = field(default_factory=set)
+    outcomes: set[str] = field(default_factory=set)
     loaded: "Table | None" = None
 
     def __post_init__(self) -> None:

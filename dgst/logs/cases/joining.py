@@ -180,6 +180,7 @@ class _Joining:
         names = dict.fromkeys(filter(None, (self.cases.status, self.cases.activity)))
         lasts = {f"last {name}": table.frame[name].array.take(self.last) for name in names}
         table.frame = table.frame.take(self.first).reset_index(drop=True).assign(**lasts)
+        table.outcomes = set(lasts)
         table.places = table.places[self.first]
         table.files = table.files[self.first]
 
