@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import simpy
 import torch
-from conftest import quick_fit
+from conftest import QUICK, quick_fit
 
 import dgst
 from dgst import queues
@@ -375,6 +375,28 @@ def test_from_an_export_to_a_ranking_on_the_command_line(cli):
     assert list(pd.read_csv("made/generated.csv")) == [*wide, "came"]
     assert "real wait" in cli("replay", "run", "made/generated.csv", "paths=3", "out=again")[0]
     assert "stays for" in cli("predict", "run", "made/generated.csv", "draws=50", "out=stays")[0]
+
+
+def test_a_log_of_completions_has_no_overlaps_and_its_report_trusts_no_what_if(cli):
+    table = emergency_department(6)
+    done = table["out"] + np.random.default_rng(0).integers(1000, size=len(table)) * pd.Timedelta("1ms")
+    table[["patient", "step"]].assign(done=done).to_csv("events.csv", index=False)
+    roles = ("data.case=patient", "data.station=step")
+    out, err = cli("train", "events.csv", *roles, *QUICK, "model=nte-e", "draws=5", "out=run")
+    ways = layout_of(dgst.read_log("events.csv", case="patient", station="step")).ways
+    assert "began before" not in err and not any(map(any, ways.lengths.points))
+    assert "the log shows no waits" in out and "cannot tell where one more server" in out
+    assert "waits in a replay" not in out and not Path("run/waits.png").exists()
+
+
+def test_a_replay_notices_stays_that_have_the_right_mean_and_the_wrong_spread(model):
+    table = emergency_department(6, seed=5)
+    usual = dgst.evaluate(model, read(table), draws=4)["replay"]
+    came, left = (table.groupby("patient")[name].transform(end) for name, end in (("queued", "min"), ("out", "max")))
+    stretch = usual["stay"]["real"] * SECOND / (left - came)
+    alike = {name: (came + (table[name] - came) * stretch).dt.round("s") for name in ("queued", "in", "out")}
+    found = dgst.evaluate(model, read(table.assign(**alike)), draws=4)["replay"]
+    assert usual["spread"]["agrees"] and found["stay"]["agrees"] and not found["spread"]["agrees"]
 
 
 def test_a_slow_first_visit_makes_the_next_one_longer_and_not_the_other_way_round(model):

@@ -108,7 +108,7 @@ def replay(
         f"A case stays {log.clock.length(stay['replayed'])} in the replay, and stayed {log.clock.length(stay['real'])}."
     ]
     sections = [replay_section(found, log.clock), log_section(log)]
-    checks = [] if is_what_if else replay_checks(model, metrics, log.clock)
+    checks = [] if is_what_if else replay_checks(found, log.clock)
     page = Page(
         f"Replay of {log.reading.source}", [*verdict, *found.simulation.warnings(), *warnings], sections, checks
     )

@@ -157,7 +157,7 @@ def learn_layout(log: Customers, system: str, seed: int) -> Layout:
     # Near the end of the export only the short delays show, and after a lost end none does.
     is_shown = journeys.is_first | ~np.roll(journeys.is_recent | visits.is_lost, 1)
     is_shown |= np.bincount(steps.station, is_shown)[steps.station] == 0
-    ways = np.where(is_shown, np.maximum(visits.arrival - journeys.ready, 0), np.nan)
+    ways = np.where(is_shown, np.maximum(journeys.since_ready(visits.arrival), 0), np.nan)
     is_held = free.loc[visits.rows.index].to_numpy() & (visits.start <= log.until)  # a split hides what came later
     holds = np.where(is_shown & is_held, visits.start - visits.arrival, np.nan)
     delays = Delays.fit(steps, journeys.ready, ways, log.clock), Delays.fit(steps, visits.arrival, holds, log.clock)

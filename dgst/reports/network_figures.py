@@ -23,7 +23,10 @@ _BUSY = 0.8
 
 def network_map(layout: Layout, ranking: pd.DataFrame, waits: np.ndarray, clock: Clock) -> Picture:
     """``waits`` has each station's mean."""
-    drawn = np.argsort(-np.array(layout.usual.visits), kind="stable")[:_MOST_DRAWN].tolist()
+    pools = {name: pool for pool in ranking.itertuples() for name in pool.stations}
+    visits, queued = np.array(layout.usual.visits), np.isfinite([pools[name].servers for name in layout.stations])
+    matters = queued | (visits >= min(_LEAST_FLOW, visits.max()))
+    drawn = [each for each in np.argsort(-visits, kind="stable").tolist() if matters[each]][:_MOST_DRAWN]
     flows = [(int(a), int(b), flow) for a, b, flow in layout.usual.flows if {a, b} <= {*drawn, OUTSIDE}]
     places = _places(drawn, flows)
     caption = (
@@ -31,14 +34,15 @@ def network_map(layout: Layout, ranking: pd.DataFrame, waits: np.ndarray, clock:
         f"pool, in red from {_BUSY:.0%}. A dashed one has no queue. Flows under {_LEAST_FLOW} are left out"
     )
     hidden = len(layout.stations) - len(drawn)
-    picture = Picture("network", caption + f", as are the {hidden} rarest stations" * bool(hidden) + ".", wide=True)
+    picture = Picture("network", caption + f", as are {hidden} rare stations" * bool(hidden) + ".", wide=True)
     rows = max(np.unique([x for x, _ in places.values()], return_counts=True)[1])
-    pools = {name: pool for pool in ranking.itertuples() for name in pool.stations}
     with drawing(picture, height=1.9 + 1.05 * rows) as axes:
         boxes: dict[Any, Any] = {key: _box(axes, places[key], key, OBSERVED, "", is_end=True) for key in ("in", "out")}
         for station in drawn:
             pool, name = pools[layout.stations[station]], picture.label(layout.stations[station], 30)
-            lines = [*textwrap.wrap(name, 15), f"wait {clock.length(waits[station])}"]
+            lines = textwrap.wrap(name, 15)
+            if waits.any():
+                lines.append(f"wait {clock.length(waits[station])}")
             if has_queue := np.isfinite(pool.servers):
                 shared = " shared" * (len(pool.stations) > 1)
                 lines.append(f"{pool.servers:.2g}{shared} on duty\n{pool.utilisation:.0%} busy")
@@ -122,7 +126,9 @@ def stays(replay: NetworkReplay, clock: Clock) -> Picture:
     picture = Picture("stays", "The share of cases that stayed at most so long.")
     levels = np.linspace(0.005, 0.995, 100)
     real = np.quantile(replay.real_stays, levels)
-    low, high = max(real[2], real[-1] / 1e4, 1e-9), max(real[-1], 1e-8)
+    replayed = np.quantile(replay.stays, [0.025, 0.975])
+    high = max(real[-1], replayed[1], 1e-8)
+    low = max(min(real[2], replayed[0]), high / 1e4, 1e-9)
     with drawing(picture) as axes:
         for number, path in enumerate(replay.stays):
             axes.plot(

@@ -8,9 +8,8 @@ import pandas as pd
 
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
-from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
-from dgst.networks.layout import pool_name
+from dgst.networks.layout import Layout, pool_name
 from dgst.networks.words import NetworkSystem, network_choices
 from dgst.reports import network_figures as figures
 from dgst.reports.page import Check, Page, Section, log_section
@@ -39,6 +38,8 @@ def _signed(length: float, clock: Clock) -> str:
 
 def bottleneck_sentence(ranking: pd.DataFrame, clock: Clock) -> str:
     best = ranking.iloc[0]
+    if ranking["servers"].isna().all():
+        return "No queue was found at any station, so the log cannot tell where one more server would help."
     if not best["gain_low"] > 0:
         return "One more server would not clearly shorten stays at any pool."
     text = (
@@ -78,30 +79,44 @@ def replay_section(replay: NetworkReplay, clock: Clock) -> Section:
         f"The first arrivals of {len(replay.real_stays):,} real cases, sent through the learned network "
         f"{len(replay.stays)} times. Visits are for each case, and waits and durations for each visit."
     )
-    return Section(
-        "Replayed beside real", text, header, rows, [figures.stays(replay, clock), figures.waits(replay, clock)]
-    )
+    pictures = [figures.stays(replay, clock)]
+    if replay.has_waits:
+        pictures.append(figures.waits(replay, clock))
+    return Section("Replayed beside real", text, header, rows, pictures)
 
 
-def replay_checks(model: FittedNetwork, found: dict[str, Any], clock: Clock) -> list[Check]:
-    """``found`` are the metrics of a replay. The first check says whether a what-if can be trusted."""
-    checks = []
-    for name, title in (("stay", "Mean stay in a replay"), ("wait", "A case's waits in a replay")):
-        own = found[name]
-        real, replayed, plain = (clock.length(own[key]) for key in ("real", "replayed", "training_mean"))
-        figure = f"{replayed} against {real} in truth; the training log's mean is {plain}"
-        checks.append(Check(title, own["agrees"], figure, "See which station is off, and whether its servers changed"))
+def replay_checks(replay: NetworkReplay, clock: Clock) -> list[Check]:
+    """The first says whether a what-if can be trusted."""
+    found = replay.metrics()
+    checks = [_mean_check("Mean stay in a replay", found["stay"], clock)]
+    if replay.has_waits:
+        checks.append(_mean_check("A case's waits in a replay", found["wait"], clock))
+    trust = _trust_check(replay.model.layout, all(check.is_fine for check in checks), clock)
+    spread = found["spread"]
+    figure = f"the middle 80% span {clock.length(spread['replayed'])}, against {clock.length(spread['real'])} in truth"
+    checks.append(Check("Stays in a replay", spread["agrees"], figure, "Do not rely on the quantiles of stays"))
     figure = f"{found['routes']:.0%} of the runs of three stations differ"
     checks.append(Check("Routes", found["routes"] <= _ALIKE_ROUTES, figure, "Add covariates that decide the route"))
     if found["left_out"]:
         figure = f"{found['left_out']:,} cases visit one that the training log lacks, and are left out of these checks"
         checks.append(Check("Stations", False, figure, "Train on the latest rows too"))
-    usual, delays = model.layout.usual, NetworkSystem(model.layout, clock).delays
-    waited = {
-        name: usual.visits[at] * usual.wait[at] for at, name in enumerate(model.layout.stations) if name in delays
-    }
+    return [trust, *checks]
+
+
+def _mean_check(title: str, found: dict[str, Any], clock: Clock) -> Check:
+    real, replayed, plain = (clock.length(found[key]) for key in ("real", "replayed", "training_mean"))
+    figure = f"{replayed} against {real} in truth; the training log's mean is {plain}"
+    return Check(title, found["agrees"], figure, "See which station is off, and whether its servers changed")
+
+
+def _trust_check(layout: Layout, replays_well: bool, clock: Clock) -> Check:
+    usual, delays = layout.usual, NetworkSystem(layout, clock).delays
+    waited = {name: usual.visits[at] * usual.wait[at] for at, name in enumerate(layout.stations) if name in delays}
     share = min(sum(waited.values()) / max(usual.stay, 1e-300), 1)
-    if not all(check.is_fine for check in checks[:2]):
+    if not any(usual.wait):
+        figure = "cannot be trusted, since the log shows no waits, and so no queues"
+        advice = "If cases do wait, export when each service began"
+    elif not replays_well:
         figure, advice = "cannot be trusted, since a replay misses what happened", "Take them as rough at best"
     elif share > _MOSTLY_DELAYS:
         named = ", ".join(sorted(waited, key=lambda name: -waited[name])[:_NAMED])
@@ -109,7 +124,7 @@ def replay_checks(model: FittedNetwork, found: dict[str, Any], clock: Clock) -> 
         advice = "Those do not respond to demand or servers. Use the model for logs and stays like today's"
     else:
         figure, advice = f"can be trusted; {share:.0%} of a stay is waits that no queue explains", ""
-    return [Check("What-ifs", not advice, figure, advice), *checks]
+    return Check("What-ifs", not advice, figure, advice)
 
 
 def network_page(
@@ -120,7 +135,7 @@ def network_page(
     warnings: Sequence[str],
 ) -> Page:
     model, clock = replay.model, whole.clock
-    checks = replay_checks(model, metrics["replay"], clock)
+    checks = replay_checks(replay, clock)
     if (own := metrics["log_crps"]) is not None:
         other = metrics["resample"]["log_crps"]
         figure = f"log-CRPS {own:.3f}; resampling by station and kind has {other:.3f}"

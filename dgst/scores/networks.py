@@ -19,7 +19,7 @@ from dgst.scores.durations import Tally, two_sample_ks
 
 _BLOCK = 8192
 _MOST_CASES, _PATHS = 10_000, 20  # that are replayed
-_CLOSE = {"stay": 0.1, "wait": 0.25}  # the relative errors of a replay that still count as right
+_CLOSE = {"stay": 0.1, "wait": 0.25, "spread": 0.25}  # the relative errors of a replay that still count as right
 _NEGLIGIBLE = 0.02  # of the mean stay
 
 
@@ -97,22 +97,20 @@ class NetworkReplay:
             left_out=len(Journeys(everyone).firsts) - cases,
         )
 
+    @property
+    def has_waits(self) -> bool:
+        return bool(self.real_wait or self.waits.any())
+
     def metrics(self) -> dict[str, Any]:
-        usual, real_stay = self.model.layout.usual, float(self.real_stays.mean())
-        found: dict[str, Any] = {}
-        for name, real, paths, plain in (
-            ("stay", real_stay, self.stays.mean(1), usual.stay),
-            ("wait", self.real_wait, self.waits, float(np.dot(usual.visits, usual.wait))),
-        ):
-            low, high = np.quantile(paths, [0.05, 0.95]).tolist()
-            is_close = abs(paths.mean() - real) <= max(_CLOSE[name] * real, _NEGLIGIBLE * real_stay)
-            found[name] = {
-                "real": real,
-                "replayed": float(paths.mean()),
-                "band_90": [low, high],
-                "training_mean": plain,
-            }
-            found[name]["agrees"] = bool(is_close or low <= real <= high)
+        usual = self.model.layout.usual
+        spreads = (np.ptp(np.quantile(each, [0.1, 0.9], axis=-1), axis=0) for each in (self.real_stays, self.stays))
+        found = {
+            "stay": self._beside("stay", self.real_stays.mean(), self.stays.mean(1)),
+            "wait": self._beside("wait", self.real_wait, self.waits),
+            "spread": self._beside("spread", *spreads),
+        }
+        found["stay"]["training_mean"] = usual.stay
+        found["wait"]["training_mean"] = float(np.dot(usual.visits, usual.wait))
         quantiles = (float(np.quantile(each, 0.9)) for each in (self.real_stays, self.stays))
         found["stay_q90"] = dict(zip(("real", "replayed"), quantiles, strict=True))
         stations = self.stations.astype(object).where(self.stations.notna(), None).to_dict("index")
@@ -122,6 +120,13 @@ class NetworkReplay:
             "left_out": self.left_out,
             "stations": stations,
         }
+
+    def _beside(self, name: str, real: Any, paths: Any) -> dict[str, Any]:
+        """A real figure beside that of each path."""
+        low, high = np.quantile(paths, [0.05, 0.95]).tolist()
+        is_close = abs(paths.mean() - real) <= max(_CLOSE[name] * real, _NEGLIGIBLE * self.real_stays.mean())
+        agrees = bool(is_close or low <= real <= high)
+        return {"real": float(real), "replayed": float(paths.mean()), "band_90": [low, high], "agrees": agrees}
 
 
 def first_cases(log: Customers) -> Customers:

@@ -11,6 +11,7 @@ from dgst.logs.customers import CASE, STATION, Customers
 _USUAL = 0.99  # of the times between two visits
 _RARELY = 0.05  # a station is no first or last one if under this share of its visits are
 _MOST_REACH = 1 / 3  # of the log's length
+_LAST_BITS = 2  # steps from one float to the next
 
 
 class Journeys:
@@ -45,11 +46,16 @@ class Journeys:
         """When the case's earlier visits had all ended. NaN for a first visit."""
         return pd.Series(self.visits.departure).groupby(self.case).cummax().groupby(self.case).shift().to_numpy()
 
+    def since_ready(self, times: np.ndarray) -> np.ndarray:
+        """An end is a sum of floats, so one that the log stamps with the same time may differ in its last bits."""
+        with np.errstate(invalid="ignore"):
+            spans = times - self.ready
+            return np.where(np.abs(spans) <= _LAST_BITS * np.spacing(np.abs(times)), 0.0, spans)
+
     @cached_property
     def gap(self) -> np.ndarray:
-        """From then until the visit's service began. It is negative where they overlap, and NaN where unknown."""
-        with np.errstate(invalid="ignore"):
-            gap = self.visits.start - self.ready
+        """From ``ready`` until the visit's service began. It is negative where they overlap, and NaN where unknown."""
+        gap = self.since_ready(self.visits.start)
         return np.where(np.isfinite(gap), gap, np.nan)
 
     @cached_property
