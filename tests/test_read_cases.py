@@ -80,6 +80,13 @@ def test_a_case_s_last_activity_is_no_covariate_to_suggest(cli):
     assert "The covariate 'last Activity' may give away" in out
 
 
+def test_the_station_offered_for_an_event_log_is_its_standard_activity(cli):
+    frame = history().assign(action=lambda each: np.where(each["what"] == "New", "created", "changed"))
+    names = {"id": "case:concept:name", "action": "Action", "what": "concept:name", "at": "time:timestamp"}
+    named(frame, **names).to_csv("log.csv", index=False)
+    assert "data.station=concept:name" in cli("inspect", "log.csv")[0]
+
+
 def test_dates_and_clocks_and_plain_numbers():
     frame = history()
     split = named(frame, id="case", what="event").assign(date=frame["at"].dt.date, time=frame["at"].dt.time)

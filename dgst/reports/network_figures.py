@@ -24,9 +24,10 @@ _BUSY = 0.8
 def network_map(layout: Layout, ranking: pd.DataFrame, waits: np.ndarray, clock: Clock) -> Picture:
     """``waits`` has each station's mean."""
     pools = {name: pool for pool in ranking.itertuples() for name in pool.stations}
-    visits, queued = np.array(layout.usual.visits), np.isfinite([pools[name].servers for name in layout.stations])
-    matters = queued | (visits >= min(_LEAST_FLOW, visits.max()))
-    drawn = [each for each in np.argsort(-visits, kind="stable").tolist() if matters[each]][:_MOST_DRAWN]
+    by_visits = np.argsort(-np.array(layout.usual.visits), kind="stable").tolist()
+    telling = {by_visits[0], *(end for *ends, flow in layout.usual.flows if flow >= _LEAST_FLOW for end in ends)}
+    telling |= {each for each in by_visits if np.isfinite(pools[layout.stations[each]].servers)}
+    drawn = [each for each in by_visits if each in telling][:_MOST_DRAWN]
     flows = [(int(a), int(b), flow) for a, b, flow in layout.usual.flows if {a, b} <= {*drawn, OUTSIDE}]
     places = _places(drawn, flows)
     caption = (

@@ -14,7 +14,7 @@ from dgst.logs.table import Table, is_missing, key, words
 
 XES_CASE = "case:concept:name"
 XES_TIME = "time:timestamp"
-_XES_ACTIVITY = "concept:name"
+XES_ACTIVITY = "concept:name"
 _CASE_WORDS = set(
     "case trace ticket incident issue request order claim application instance job call encounter episode visit "
     "fall vorgang".split()
@@ -188,7 +188,7 @@ def _row_times(table: Table, column: str, options: Options) -> dict[str, str]:
 
 
 def _activity(table: Table) -> str | None:
-    if name := table.find(_XES_ACTIVITY):
+    if name := table.find(XES_ACTIVITY):
         return name
     names = [name for name in table.columns if set(words(name)) & (_ACTIVITY_WORDS | _STATUS_WORDS)]
     names.sort(key=lambda name: not set(words(name)) & _ACTIVITY_WORDS)

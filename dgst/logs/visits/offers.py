@@ -5,7 +5,7 @@ import shlex
 
 import pandas as pd
 
-from dgst.logs.cases.recognition import case_column
+from dgst.logs.cases.recognition import XES_ACTIVITY, case_column
 from dgst.logs.options import Options, override
 from dgst.logs.roles.columns import Columns
 from dgst.logs.roles.names import GENERIC, meaning
@@ -37,7 +37,9 @@ def _of_visits(table: Table, columns: Columns, options: Options) -> str | None:
     labels = [name for name in columns.holding("text") if name != case and not set(words(name)) & _NO_STATION_WORDS]
     labels = [name for name in labels if 1 < table.frame[name].nunique() <= min(_MOST_STATIONS, len(table) / 3)]
     labels = [name for name in labels if several.any() and (by_case[name].nunique()[several] > 1).mean() > _SHARED]
-    labels.sort(key=lambda name: (not set(words(name)) & _STATION_WORDS, table.frame[name].nunique()))
+    labels.sort(
+        key=lambda name: (name != XES_ACTIVITY, not set(words(name)) & _STATION_WORDS, table.frame[name].nunique())
+    )
     return f"{override('case', case)} {override('station', labels[0])}" if labels else None
 
 
