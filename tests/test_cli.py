@@ -195,7 +195,7 @@ def test_a_full_disk_is_named_with_the_path(cli, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    shop(100).to_csv("log.csv", index=False)
+    pd.DataFrame({"x": [1.5, 2.5, 1000.5, 1001.5] * 25}).to_csv("log.csv", index=False)
     monkeypatch.setattr(os, "fsync", full)
     err = cli("distributions", "log.csv", "out=fits", status=2)[1]
     assert "The disk is full" in err and str(Path("fits/metrics.csv").resolve()) in err

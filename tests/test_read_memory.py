@@ -84,7 +84,8 @@ def test_a_command_opens_its_file_once(cli, monkeypatch, command, columns):
     rng = np.random.default_rng(0)
     arrival = 10.0 * np.arange(60)
     duration = rng.uniform(1, 5, 60)
-    frame = pd.DataFrame({"arrival": arrival, "departure": arrival + duration, "x": duration})
+    fits_no_family = duration + 1000 * (np.arange(60) % 2)  # and so needs no bootstrap
+    frame = pd.DataFrame({"arrival": arrival, "departure": arrival + duration, "x": fits_no_family})
     frame[columns].to_csv("log.csv", index=False)
     opened = []
     streams = read.streams
