@@ -10,9 +10,9 @@ import warnings
 from dataclasses import replace
 from itertools import pairwise
 
+import lightgbm
 import numpy as np
 import pandas as pd
-from lightgbm import LGBMClassifier
 from measure import real, show, taxi
 from scipy.stats import rankdata
 
@@ -28,6 +28,7 @@ from dgst.simulation.scene import Scene
 from dgst.utils.seeds import seeded_globally
 
 STRETCHES, FOLDS = 6, 3
+JUDGE = {"objective": "binary", "num_leaves": 15, "min_data_in_leaf": 50, "verbose": -1, "num_threads": 1}
 LOGS = {
     "kth": lambda: dgst.read_log(real("cluster/KTH-SP2-1996-2.1-cln.swf.gz")),
     "theta": lambda: dgst.read_log(real("cluster/theta_2022.swf.gz")),
@@ -67,8 +68,8 @@ def auc(first: list[pd.DataFrame], second: list[pd.DataFrame]) -> float:
     side, fold = (np.repeat([each[column] for each in parts], [len(each[0]) for each in parts]) for column in (1, 2))
     areas = []
     for held in (fold == each for each in range(FOLDS)):
-        judge = LGBMClassifier(n_estimators=80, num_leaves=15, min_child_samples=50, verbose=-1, n_jobs=1)
-        ranks = rankdata(judge.fit(rows[~held], side[~held]).predict_proba(rows[held])[:, 1])
+        judge = lightgbm.train(JUDGE, lightgbm.Dataset(rows[~held], side[~held]), num_boost_round=80)
+        ranks = rankdata(judge.predict(rows[held]))
         areas.append((ranks[side[held] == 1].mean() - ranks[side[held] == 0].mean()) / len(ranks) + 0.5)
     return float(np.mean(areas))
 
