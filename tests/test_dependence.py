@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import pytorch_lightning as pl
 import torch
 from conftest import quick_fit, read_shop, shop
 from scipy import signal, stats
@@ -17,7 +18,7 @@ from dgst.nn.recurrence import by_doubling, recurrence
 from dgst.reports.together import are_narrow
 from dgst.simulation.legacy import is_legacy
 from dgst.simulation.level import learn_level
-from dgst.training import Recipe
+from dgst.training import DependenceStage, Recipe
 
 
 def chains(steps, seed=0):
@@ -65,6 +66,20 @@ def test_the_penalty_is_one_sided_in_the_norm_of_the_critic_s_slope():
     expected = (slope.norm(dim=0) - 1).clamp(min=0)[is_smooth] ** 2
     assert expected.any()
     torch.testing.assert_close(critic.penalty(view, condition)[is_smooth], expected, atol=0.01, rtol=0.01)
+    expected += slope.norm(dim=0)[is_smooth] ** 2 / 2
+    torch.testing.assert_close(critic.penalty(view, condition, 0.5)[is_smooth], expected, atol=0.01, rtol=0.01)
+
+
+def test_a_critic_with_nothing_to_find_stops_pushing():
+    recipe = Recipe(jammed(3000, 0), overrides=["model.ensemble=6", "model.load=false"])
+    data = recipe.dependence_data(recipe.service())
+    data.tensors["score"].normal_(generator=torch.Generator().manual_seed(0))
+    stage = DependenceStage(recipe.noise(), recipe.noise_critic(), recipe.settings.model)
+    pl.Trainer(max_epochs=2, logger=False, enable_checkpointing=False).fit(stage, data)
+    batch = next(iter(data.train_dataloader()))
+    view = stage.real_view(stage.network, batch).requires_grad_()
+    (slope,) = torch.autograd.grad(stage.critic(view, stage.critic.condition(batch)).sum(), view)
+    assert slope.norm(dim=-1).mean() < 0.65  # under Eq. 10 alone it stays near 1
 
 
 def test_a_mixture_s_quantiles_invert_scipy_s_distribution_function():

@@ -181,8 +181,9 @@ class NoiseCritic(nn.Module):
         view = nn.functional.pad(view, (0, self.seen - view.shape[-1]))  # a view of e alone shows no copies
         return self.layers(torch.cat([view, view.abs(), condition], -1))[..., 0].float()
 
-    def penalty(self, view: Tensor, condition: Tensor) -> Tensor:
-        """The one-sided term of Eq. 10, max(0, ‖∇f‖ − 1)²."""
+    def penalty(self, view: Tensor, condition: Tensor, steepness: float = 0.0) -> Tensor:
+        """The one-sided term of Eq. 10, max(0, ‖∇f‖ − 1)², and ``steepness`` × ‖∇f‖²."""
         view = view.detach().requires_grad_()
         (slope,) = torch.autograd.grad(self(view, condition).sum(), view, create_graph=True)
-        return torch.relu(slope.norm(dim=-1) - 1) ** 2
+        size = slope.norm(dim=-1)
+        return torch.relu(size - 1) ** 2 + steepness * size**2

@@ -20,8 +20,11 @@ from dgst.utils.devices import is_fused
 _JUDGED = 768  # customers of a batch that the critic scores
 _PENALISED = 256  # those of them at which its slope is taken
 _VALIDATION_DRAWS = 4
-_GENERATOR_RATE, _CRITIC_RATE = 3e-2, 4e-3
-_PENALTY = 10.0  # times ``model.penalty``, since this critic's slopes have no penalty of their own
+_GENERATOR_RATE, _CRITIC_RATE = 3e-2, 1e-2
+_PENALTY = 10.0  # times ``model.penalty``
+# Times ``model.slope_penalty``. Eq. 10 leaves slopes below 1 free, so a critic with nothing left to find would push as
+# hard as ever. The generator then swings between no dependence and far too much, and may end at either.
+_STEEPNESS = 0.01
 _SPANS = (30, 300)
 _SIGNIFICANCE = 1e-3
 
@@ -99,7 +102,8 @@ class DependenceStage(Stage):
         distance = weighted_mean(self.critic(real, condition) - self.critic(fake, condition), weight)
         mix = torch.rand(_PENALISED, 1, generator=self.generator, device=self.device)
         between = torch.lerp(fake[:_PENALISED], real[:_PENALISED], mix)
-        penalty = weighted_mean(self.critic.penalty(between, condition[:_PENALISED]), weight[:_PENALISED])
+        penalties = self.critic.penalty(between, condition[:_PENALISED], _STEEPNESS * self.settings.slope_penalty)
+        penalty = weighted_mean(penalties, weight[:_PENALISED])
         self.descend([critic_optimizer], _PENALTY * self.settings.penalty * penalty - distance)
         # With the same spread on both sides, half the mean distance between a draw and the truth is the CRPS.
         return weighted_mean((fake - real).abs().mean(-1), weight) / 2

@@ -31,7 +31,7 @@ critic_knots: 24      # linear pieces of the critic in s; 0 for a plain network
 critic_window: 1      # consecutive customers that the critic sees together; more teach serial dependence
 critic_steps: 3       # n_c
 penalty: 1.0          # lambda
-slope_penalty: 1.0    # on the square of the pieces' slopes, so that a small gap gives a small push
+slope_penalty: 1.0    # on the square of the critic's slopes, so that a small gap gives a small push
 generator_learning_rate: null  # if null, 4e-3, or 2e-4 where the critic only polishes a warm start
 critic_learning_rate: 1.0e-2
 adversarial_weight_decay: 0.1
