@@ -12,6 +12,11 @@ _CHANNELS = 24
 _INITIAL_PULL = 2.0
 
 
+def gradient_penalty(size: Tensor, steepness: float) -> Tensor:
+    """For slopes of this ``size``, the one-sided term of Eq. 10, max(0, size − 1)², and ``steepness`` × size²."""
+    return torch.relu(size - 1) ** 2 + steepness * size**2
+
+
 class Critic(nn.Module):
     """f(s, h, x) of Eq. 10. It is feed-forward, because cuDNN has no double backward through an RNN.
 
@@ -46,9 +51,8 @@ class Critic(nn.Module):
         return torch.autograd.grad(self(values, context).sum(), values, create_graph=True)[0]
 
     def penalty(self, values: Tensor, context: Tensor, steepness: float = 0.0) -> Tensor:
-        """The one-sided term of Eq. 10 at each of ``values``, max(0, |∂f/∂s| - 1)², and ``steepness`` × (∂f/∂s)²."""
-        slope = self.slope(values, context)
-        return torch.relu(slope.abs() - 1) ** 2 + steepness * slope**2
+        """``gradient_penalty`` at each of ``values``."""
+        return gradient_penalty(self.slope(values, context).abs(), steepness)
 
 
 class SlopeCritic(Critic):

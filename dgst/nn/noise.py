@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dgst.features.inputs import Inputs
 from dgst.kernels import tight_kernel
 from dgst.nn.copier import COPY_VIEW, Copier
+from dgst.nn.critic import gradient_penalty
 from dgst.nn.recurrence import earlier, recurrence
 from dgst.utils.devices import full_precision
 
@@ -182,8 +183,7 @@ class NoiseCritic(nn.Module):
         return self.layers(torch.cat([view, view.abs(), condition], -1))[..., 0].float()
 
     def penalty(self, view: Tensor, condition: Tensor, steepness: float = 0.0) -> Tensor:
-        """The one-sided term of Eq. 10, max(0, ‖∇f‖ − 1)², and ``steepness`` × ‖∇f‖²."""
+        """``gradient_penalty`` at each row of ``view``."""
         view = view.detach().requires_grad_()
         (slope,) = torch.autograd.grad(self(view, condition).sum(), view, create_graph=True)
-        size = slope.norm(dim=-1)
-        return torch.relu(size - 1) ** 2 + steepness * size**2
+        return gradient_penalty(slope.norm(dim=-1), steepness)
