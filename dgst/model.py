@@ -180,7 +180,7 @@ class Model:
         scene = Scene.of(self._fitted, self._history_of_arrivals(history), start, holidays)
         edges = period_edges(scene, horizon, period, aligned=start is None)
         counts, mean = draw_counts(scene, edges, seed, demand)
-        for hint in scene.region_hint():
+        for hint in (*scene.growth_hint(edges[-1]), *scene.region_hint()):
             warnings.warn(hint, stacklevel=2)
         return forecast_table(scene, edges, counts, mean, quantiles)
 

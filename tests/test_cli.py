@@ -98,6 +98,12 @@ def test_a_mistake_exits_2_and_leaves_no_model(cli, words, message):
     assert not list(Path().glob("run/*model*"))
 
 
+def test_the_folder_of_a_run_that_failed_is_not_read_as_a_log(cli):
+    shop(200).to_csv("log.csv", index=False)
+    cli("train", "log.csv", "arrivals.learning_rate=1e30", "out=run", status=2)
+    assert "No saved model at run" in cli("forecast", "run", "log.csv", status=2)[1]
+
+
 @pytest.mark.parametrize(
     "name", ["Created Date", "a[1]", "a, b", "a=b", "${oc.env:HOME}", "größe 日", "it's", "a\\${b}\\"]
 )

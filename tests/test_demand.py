@@ -1,6 +1,7 @@
 """The slow demand model, on Poisson arrivals whose true rate is known."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +75,20 @@ def test_a_trend_is_carried_on(model):
     growth = 1.012 ** np.arange(19 * 7)
     totals = [daily(model, arrivals((weeks(19) * growth)[:-7], seed))["mean"].sum() for seed in range(5)]
     assert np.mean(totals) == pytest.approx((weeks(19) * growth)[-7:].sum(), rel=0.025)
+
+
+def test_a_steep_rise_trains_and_is_warned_of_where_it_is_carried_far(model):
+    surge = arrivals(np.append(np.full(300, 2.0), 2 * 1.3 ** np.arange(26)))
+    bursts = pd.concat([surge, surge + pd.Timedelta("5s")]).sort_values("arrival")
+    risen = quick_fit(dgst.read_log(bursts))
+    assert not risen.networks["arrivals"].has_plain_gaps  # so training ended with trial runs
+    with pytest.warns(UserWarning, match="rising steeply"):
+        risen.forecast("14d")
+    with pytest.warns(UserWarning, match="rising steeply"):
+        risen.simulate("7d", 1)
+    with warnings.catch_warnings(action="error"):
+        risen.forecast("1d")
+        model.forecast("365d", arrivals(weeks(19) * 1.012 ** np.arange(19 * 7)), period="1d")
 
 
 def test_odd_days_are_named_and_do_not_bend_the_level(model, cli):

@@ -208,6 +208,21 @@ def test_an_implausible_result_gets_a_warning(caplog, columns, warning):
     assert warning in caplog.text
 
 
+def test_an_export_of_those_who_left_within_a_period_gets_a_warning_and_a_whole_one_none(caplog):
+    rng = np.random.default_rng(0)
+    came = pd.Timestamp("2024-01-06") + pd.to_timedelta(np.sort(rng.uniform(0, 120, 12_000)), "D")
+    left = came + pd.to_timedelta(rng.lognormal(0, 1.5, len(came)), "D")
+    after_weekends = (
+        came + pd.to_timedelta(np.where(came.day_of_week < 5, 0, 7 - came.day_of_week), "D") + pd.Timedelta("1h")
+    )
+    for whole in (left, after_weekends, came + pd.Timedelta("30D")):
+        read({"opened": came, "closed": whole})
+    assert "Nobody left" not in caplog.text
+    in_april = left.strftime("%Y-%m") == "2024-04"
+    read({"opened": came[in_april], "closed": left[in_april]})
+    assert "Nobody left before 2024-04-01" in caplog.text
+
+
 def test_a_fixed_service_time_is_plausible(caplog):
     read({"opened": CAME, "duration_s": 900})
     assert not caplog.text

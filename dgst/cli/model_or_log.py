@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 
 from dgst.cli.console import warn
 from dgst.cli.inputs import open_model, parts_of, read_aloud
+from dgst.cli.output import has_own_config
 from dgst.configuration import check_training
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
@@ -29,7 +30,7 @@ def model_and_log(
     Args:
         needs: "durations" or "stations", if a log to train on must have those.
     """
-    if paths and names_a_model(paths[0]):
+    if paths and (names_a_model(paths[0]) or has_own_config(Path(paths[0]).expanduser())):
         for word in HydraConfig.get().overrides.task:
             if word.lstrip("+~").partition("=")[0].partition(".")[0] in TRAINING_KEYS:
                 raise InputError(f"{word} is for training, but {paths[0]} is trained already. Leave out one of them.")

@@ -50,11 +50,11 @@ def output_folder(config: dict[str, Any], verb: str) -> Path:
     if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
         raise InputError(f"out={folder} is a file, or lies inside one. Name a folder.")
     taken = [name for name in _RESULTS if (folder / name).exists()]
-    if (folder / "config.yaml").exists() and not _own_config(folder):
+    if (folder / "config.yaml").exists() and not has_own_config(folder):
         taken.append("config.yaml")
     # A training that was stopped between saving its model and writing its report is not finished.
     is_cut_short = verb == "train" and "report.html" not in taken and (folder / "checkpoints").is_dir()
-    may_go_on = (config.get("resume") or is_cut_short) and _own_config(folder)
+    may_go_on = (config.get("resume") or is_cut_short) and has_own_config(folder)
     if taken and config["overwrite"] is not True and not may_go_on:
         raise InputError(f"{folder} already holds {', '.join(taken)}. Choose another `out`, or add overwrite=true.")
     return folder
@@ -82,7 +82,7 @@ def writing_paths(folder: Path, paths: int) -> Iterator[Callable[[pd.DataFrame, 
                 write_carried(stack_frames(carried))
 
 
-def _own_config(folder: Path) -> bool:
+def has_own_config(folder: Path) -> bool:
     path = folder / "config.yaml"
     return path.is_file() and path.read_bytes().startswith(_HEADER.encode())
 

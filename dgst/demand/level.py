@@ -124,6 +124,11 @@ class Level:
                 factors[:, self.day + ahead - days[0]] = np.exp(state @ reading - covariance @ reading @ reading / 2)
         return factors, bank
 
+    def growth(self, days: float) -> float:
+        """The factor by which the trend is expected to move the level in so many days."""
+        carried = _DAMPING * (1 - _DAMPING**days) / (1 - _DAMPING)
+        return float(self.weights @ np.exp(carried * self.mean[:, _TREND]))
+
     @property
     def swing(self) -> float:
         """The variance of the next day's factor, with that day's own noise."""

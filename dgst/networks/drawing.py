@@ -87,6 +87,7 @@ class NetworkLoads:
         self.visits_each = len(new) / paths * sum(model.layout.usual.visits)
         refuse_beyond_limit(self.visits_each * paths)
         self.shown_clock = scene.shown_clock
+        self.doubts: list[str] = []
         self.under_way, past = None, None
         whole, history = history, None if history is None else model.known(history)
         self.is_history_cut = history is not whole
@@ -108,8 +109,10 @@ class NetworkLoads:
         demand: float,
     ) -> "NetworkLoads":
         """``scene`` is that of the first arrivals."""
-        new = Workloads.of_future(scene, end, paths, seed, demand).whole().new
-        return cls(model, scene, new, history, end, paths, seed)
+        entries = Workloads.of_future(scene, end, paths, seed, demand)
+        loads = cls(model, scene, entries.whole().new, history, end, paths, seed)
+        loads.doubts = entries.doubts
+        return loads
 
     @classmethod
     def of_log(

@@ -125,4 +125,4 @@ class NetworkSimulation:
             )
         if pools.loads.is_history_cut:
             found.append("The history has stations that the model does not know. Their cases count only as demand.")
-        return found
+        return [*pools.loads.doubts, *found]

@@ -210,6 +210,7 @@ def demand_page(
     verdict, sections = demand_findings(scene, test)
     loses = test is not None and any(each["crps"] > (1 + LEVEL) * each["baseline_crps"] for each in _scores(test))
     verdict.insert(1 if loses else 0, expectation)
+    verdict = [*scene.growth_hint(edges[-1]), *verdict]
     if scene.demand is None:
         verdict.append("This model has no slow demand model, so it returns to its training log's mean. Train it again.")
     sections.insert(0, Section("Forecast", pictures=[fan_chart(scene, edges, counts)]))

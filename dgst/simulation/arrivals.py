@@ -26,6 +26,7 @@ from dgst.simulation.walk_loop import PLACE, Found, Groups, Lanes, walk
 _MEMORY = 2000  # arrivals of a history that the point process reads
 _FEWEST_GAPS = 10  # of a history, to tell its pace by
 _TRIAL, _TRIAL_PATHS = 60_000, 20  # the arrivals of a trial run, and its paths if the log allows
+_LARGEST_TRIAL = 600_000  # arrivals, where demand has grown far beyond the mean of the log
 _PIECE = 131_072  # arrivals that are handed on at once, at most
 _BEYOND_LONGEST = 1.2  # a gap may be so many times the longest of the training log
 
@@ -228,6 +229,8 @@ def learn_bias(model: Fitted) -> float:
         return 1.0  # there was no level to follow, and any factor would only spoil a beat
     length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
     paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
+    while scene.rate_at(scene.begin + length) * length * len(paths) > _LARGEST_TRIAL:
+        length /= 2
     process = Process.of(scene, scene.begin + length, len(paths), 1.0, 0)
     process, bias = process.without_presence(), 1.0
     for trial in range(3):

@@ -162,6 +162,7 @@ class Workloads:
     Attributes:
         like: An empty log with the clock and the covariates, as users get them.
         speed: That of the servers, which divides all work still to be done.
+        doubts: About the arrivals, as sentences.
     """
 
     speed = 1.0
@@ -172,6 +173,7 @@ class Workloads:
         self.like = replace(empty_log(scene), clock=scene.shown_clock)
         self.outset: Outset | None = None
         self.carried: pd.DataFrame | None = None
+        self.doubts = scene.growth_hint(end) if isinstance(source, Future) else []
         if scene.model.has_durations:
             past = worked_past(scene)
             self.outset = Outset.of(scene.model.worker, past, source.groups, scene.begin, end, paths, seed)

@@ -170,7 +170,7 @@ class Simulation:
             )
         if self.changes_team:
             found.append("The servers differ, and `servers` keeps their mix of speeds and skills.")
-        return found or unusual_load(self.scene, self.unusual, self.demand)
+        return [*self.workloads.doubts, *(found or unusual_load(self.scene, self.unusual, self.demand))]
 
 
 def simulate(

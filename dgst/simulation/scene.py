@@ -22,6 +22,7 @@ from dgst.logs.values.timeline import moment_of
 
 USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
 _NAMED_DAYS = 3
+_STEEP_GROWTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,21 @@ class Scene:
         # A log that ends with an arrival has seen the whole tick of that arrival.
         origin = self.begin + self.demand.tick if self.origin is None else self.origin
         return self.demand.outlooks(self.offered, self.clock, origin)
+
+    def rate_at(self, moment: float) -> float:
+        """About the rate of all groups' arrivals on a mean day then: the latest level, with its trend carried on."""
+        assert self.demand is not None
+        day = self.demand.grid.day_length
+        return sum(each.daily * each.level.growth((moment - self.begin) / day) for each in self.outlooks.values()) / day
+
+    def growth_hint(self, end: float) -> list[str]:
+        """A sentence, if most of the demand at ``end`` comes of carrying a trend on."""
+        if self.demand is None or (growth := self.rate_at(end) / self.rate_at(self.begin)) < _STEEP_GROWTH:
+            return []
+        return [
+            f"Arrivals were rising steeply, and that is carried on, to {growth:,.1f} times their latest level at the "
+            "end. If the rise will not go on, shorten `horizon`, or end the history before it."
+        ]
 
     def region_hint(self) -> list[str]:
         """A sentence, if the log is empty on days that are holidays in one region but not in the whole country."""

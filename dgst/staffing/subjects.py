@@ -40,10 +40,11 @@ class Subject:
     @torch.no_grad()
     def crowd(self, scene: Scene, end: float, paths: int, seed: int, demand: float) -> tuple[Crowd, list[str]]:
         """Futures, and any reason to doubt them."""
-        block = Workloads.of_future(scene, end, paths, seed, demand).whole()
+        workloads = Workloads.of_future(scene, end, paths, seed, demand)
+        block = workloads.whole()
         is_queued = self.pool.system.desks is not None  # the plan's own servers decide its crowds
         doubts = [] if is_queued or block.new.empty else unusual_load(scene, count_unusual(scene, block.new))
-        return crowd_of(block, scene.begin)[0], [*model_cautions(self.pool, scene.clock), *doubts]
+        return crowd_of(block, scene.begin)[0], [*workloads.doubts, *model_cautions(self.pool, scene.clock), *doubts]
 
 
 class NetworkSubject(Subject):
@@ -82,8 +83,9 @@ class NetworkSubject(Subject):
         rows = rows.iloc[np.lexsort((rows["arrival"], ~rows[CARRIED], rows["path"]))]
         crowd = Crowd(rows, rows["path"].to_numpy(), rows["duration"].to_numpy(), scene.begin, rows[CARRIED].to_numpy())
         if self.pool.system.desks is not None:
-            return crowd, []
-        return crowd, ["No queue was found at this pool. The plan counts only waits for a server, and not its delays."]
+            return crowd, loads.doubts
+        unqueued = "No queue was found at this pool. The plan counts only waits for a server, and not its delays."
+        return crowd, [*loads.doubts, unqueued]
 
 
 def subject_of(model: Model, history: Log | Source | None, holidays: Any, station: Any) -> Subject:

@@ -16,6 +16,7 @@ from dgst.logs.roles.open_marks import OpenMarks, find_open_marks, placeholders
 from dgst.logs.roles.unserved import offer_abandoned
 from dgst.logs.rows.covariates import categories, read_covariates
 from dgst.logs.rows.misreadings import (
+    warn_of_choice_by_departure,
     warn_of_decades,
     warn_of_overlap,
     warn_of_patterns,
@@ -43,6 +44,7 @@ _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not
 def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Customers:
     log = _Assembly(table, roles, options, layout).log()
     warn_of_decades(table, log)
+    warn_of_choice_by_departure(table, log)
     if layout.name == "table" and roles["arrival"] != MADE_UP:
         warn_of_patterns(table, log)
         offer_size(table, log)

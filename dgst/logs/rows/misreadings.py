@@ -14,6 +14,8 @@ _ENOUGH_MIDNIGHTS = 5  # fewer departures could all be at midnight by chance
 _SWAPPED_RATIO = 9  # negative durations for each positive one; a few are only errors
 _DECADES = 20 * 365 * DAY
 _ENOUGH_ROWS = 10  # fewer durations could fall into a pattern by chance
+_ENOUGH_EARLY = 20  # fewer of the first customers could all stay long by chance
+_LONG_SILENCE = 3  # times the median stay, and times the longest gap between departures
 _NEARLY_ALL = 0.95
 _SHORTEST_INTERVAL = 5 * MINUTE  # that a report of counts would have
 
@@ -53,6 +55,23 @@ def warn_of_decades(table: Table, log: Customers) -> None:
         table.warn(
             f"The {part} lasts decades in {long.sum():,} rows, such as {table.place(log.rows.index[first])} "
             f"({log.clock.length(log.rows[part].iloc[first])}). Check the roles and the `unit`."
+        )
+
+
+def warn_of_choice_by_departure(table: Table, log: Customers) -> None:
+    """An export such as "closed in May": for a long time at its start customers come, and none leaves."""
+    if not log.has_durations or (is_done := ~log.is_open).sum() <= _ENOUGH_EARLY:
+        return
+    arrival, departure = log.arrival[is_done], log.departure[is_done]
+    first = departure.min()
+    silence = first - arrival[_ENOUGH_EARLY]
+    if silence <= 0 or silence <= _LONG_SILENCE * np.median(departure - arrival):
+        return
+    if silence > _LONG_SILENCE * np.diff(np.sort(departure)).max():  # or it may be a weekend like any other
+        table.warn(
+            f"Nobody left before {log.clock.moment(first)}, though {(arrival < first).sum():,} customers had come. If "
+            "the export holds only those who left within a period, demand seems to rise and stays seem to shrink. "
+            "Export by the time of arrival instead."
         )
 
 
