@@ -288,6 +288,34 @@ def test_cases_under_way_go_on_and_have_the_time_left_that_they_really_had(model
     assert set(past.to_frame().query("open")["case"].astype(str)) <= set(futures["case"].astype(str))
 
 
+def cut_short():
+    """An export taken while a scan was under way."""
+    table = emergency_department(4, seed=3)
+    now = table.query("step == 'scan'")["in"].iloc[-10] + SECOND
+    table = table[table["queued"] <= now]
+    return table.assign(**{name: table[name].where(table[name] <= now) for name in ("in", "out")})
+
+
+@pytest.mark.parametrize("name", ["P-{}", "12e45{}", "9999999999999999999{}"])
+def test_cases_under_way_may_have_any_names(model, cli, name):
+    table = cut_short()
+    table.assign(patient=table["patient"].map(name.format)).to_parquet("now.parquet")
+    model.save("model")
+    cli("simulate", "model", "now.parquet", "horizon=6h", "paths=2", "out=futures")
+    assert pd.read_parquet("futures/simulated.parquet")["case"].min() == 1
+    begin = table.groupby("patient")["queued"].min().max()  # the last to come is under way too
+    present = table.loc[(table["queued"] <= begin) & ~(table["out"] <= begin), "patient"]
+    assert set(present.map(name.format)) <= set(pd.read_parquet("futures/carried.parquet")["case"])
+
+
+def test_a_service_under_way_ends_even_if_its_draws_never_do(model, monkeypatch):
+    monkeypatch.setattr(
+        "dgst.networks.under_way.beyond", lambda draws, age, paths, *_: np.full((len(age), paths), np.inf)
+    )
+    ranking = dgst.bottlenecks(model, read(cut_short()), horizon="6h", paths=2)
+    assert np.isfinite(ranking[["gain", "elasticity", "wait"]]).all(axis=None)
+
+
 def test_the_ranking_is_that_of_the_true_network(model):
     ranking = dgst.bottlenecks(model, horizon="14d", paths=8).set_index("stations", drop=False)
     usual, scanner, doctor = (

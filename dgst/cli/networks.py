@@ -10,6 +10,7 @@ from dgst.cli.inputs import what_if
 from dgst.cli.output import writing_paths
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
+from dgst.networks.drawing import scene_of
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.generated import generated_table
@@ -23,7 +24,8 @@ from dgst.simulation.generated import write_table
 from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar
 
-_RANKED_VISITS, _RANKED_PATHS = 20_000, 12  # on each path of a report's ranking, at most
+_RANKED_VISITS, _RANKED_PATHS = 20_000, 12  # on each path of a report's ranking, at the log's mean rate
+_MOST_RANKED_VISITS = 100_000  # and where demand has grown
 
 
 def report(
@@ -37,8 +39,10 @@ def report(
     """``scored`` are a log and its history."""
     with progress_bar("replaying", None):
         metrics, replay = assess_network(model, *scored, config["draws"], config["seed"])
-        rate = model.entries.memory.rates[""] * sum(model.layout.usual.visits)
+        visits = sum(model.layout.usual.visits)
+        rate = model.entries.memory.rates[""] * visits
         horizon = min(max(whole.arrival[-1] - whole.arrival[0], 1 / rate) / 4, _RANKED_VISITS / rate)
+        horizon = scene_of(model, whole).shortened(horizon, _MOST_RANKED_VISITS / visits)
         ranked = rank(future_pools(model, whole, float(horizon), _RANKED_PATHS, config["seed"]))
     write_json(folder / "metrics.json", metrics)
     page = network_page(metrics, replay, ranked, whole, warnings)
@@ -58,7 +62,7 @@ def simulate(model: FittedNetwork, log: Customers | None, config: dict[str, Any]
     loads = simulation.pools.loads
     with writing_paths(folder, loads.paths) as write:
         for rows in simulation.parts():
-            new = simulation.frame(rows, False, with_lost).astype({"case": "int64"})
+            new = simulation.frame(rows, False, with_lost).astype({"case": str}).astype({"case": "int64"})
             carried = simulation.frame(rows[rows[CARRIED]], True, with_lost).astype({"case": str})
             write(new, carried, rows["path"].nunique())
     stations, clock = simulation.stations(), loads.scene.clock

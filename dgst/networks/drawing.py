@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError, whole_number
-from dgst.logs.customers import CASE, STATION, Customers, stack_frames
+from dgst.logs.customers import CASE, STATION, Customers, label, stack_frames
 from dgst.logs.visits.journeys import Journeys
 from dgst.networks.fitted import FittedNetwork, work_inputs
 from dgst.networks.routes import OUTSIDE, Steps, Walkers, by_step
@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 
 CAME = "(came)"  # the column of when a case made its very first visit
 _IN_BLOCK = 60_000  # visits, unless a single path has more
+_MOST_DIGITS = 18  # of a case's number, which must fit 64 bits
 _LEVEL_ROWS = 40_000  # of a history's visits, that show the present level of the work
 
 
@@ -91,8 +92,11 @@ class NetworkLoads:
         self.under_way, past = None, None
         whole, history = history, None if history is None else model.known(history)
         self.is_history_cut = history is not whole
-        if history is not None and history.arrival[0] < scene.begin:
-            history = replace(history.between(-np.inf, scene.begin), until=min(history.until, scene.begin))
+        # A future that begins with the history's last arrival does not draw that one again.
+        is_reached = scene.history is not None and scene.history.arrival[-1] >= scene.begin
+        drawn_from = float(np.nextafter(scene.begin, np.inf)) if is_reached else scene.begin
+        if history is not None and history.arrival[0] < drawn_from:
+            history = replace(history.between(-np.inf, drawn_from), until=min(history.until, scene.begin))
             self.under_way = UnderWay.of(model, history, scene.begin, paths, seed)
             past = model.work_log(history, "history")[0].latest(_LEVEL_ROWS)
         self.outset = Outset.of(model.worker, past, [""], scene.begin, end, paths, seed)
@@ -206,8 +210,8 @@ class NetworkLoads:
 
 def _unused_numbers(earlier: pd.DataFrame) -> int:
     """The first number for new cases, beyond any that these have."""
-    numbers = pd.to_numeric(pd.Series(earlier[CASE].unique() if len(earlier) else []).astype(str), errors="coerce")
-    return int(np.nan_to_num(numbers.max())) + 1
+    names = map(label, earlier[CASE].unique() if len(earlier) else [])
+    return max((int(name) for name in names if name.isdecimal() and len(name) <= _MOST_DIGITS), default=0) + 1
 
 
 def _in_order_of_entry(visits: Visits, order: np.ndarray) -> Visits:

@@ -72,6 +72,8 @@ class UnderWay:
             rng = np.random.default_rng([seed, 5])
             for rows, draws in worker.blocks(worker.prepare(log, None), _DRAWS, seed):
                 work[serving[rows]] = beyond(draws, begin - start[serving[rows]], paths, log.duration_tick, rng)
+        most_left = np.take(model.layout.usual.longest, steps.station[lasts])  # as for a new visit
+        work = np.minimum(work, (begin - start + most_left)[:, None])
         station = np.where(is_open, steps.station[lasts], OUTSIDE)
         since = np.where(is_open, visits.arrival[lasts], visits.departure[lasts])
         cases = replace(journeys.cases.take(chosen), ids=None)

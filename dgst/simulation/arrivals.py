@@ -229,8 +229,7 @@ def learn_bias(model: Fitted) -> float:
         return 1.0  # there was no level to follow, and any factor would only spoil a beat
     length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
     paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
-    while scene.rate_at(scene.begin + length) * length * len(paths) > _LARGEST_TRIAL:
-        length /= 2
+    length = scene.shortened(length, _LARGEST_TRIAL / len(paths))
     process = Process.of(scene, scene.begin + length, len(paths), 1.0, 0)
     process, bias = process.without_presence(), 1.0
     for trial in range(3):

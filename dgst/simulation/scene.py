@@ -112,15 +112,21 @@ class Scene:
         origin = self.begin + self.demand.tick if self.origin is None else self.origin
         return self.demand.outlooks(self.offered, self.clock, origin)
 
-    def rate_at(self, moment: float) -> float:
+    def _rate_at(self, moment: float) -> float:
         """About the rate of all groups' arrivals on a mean day then: the latest level, with its trend carried on."""
         assert self.demand is not None
         day = self.demand.grid.day_length
         return sum(each.daily * each.level.growth((moment - self.begin) / day) for each in self.outlooks.values()) / day
 
+    def shortened(self, length: float, most: float) -> float:
+        """``length``, halved until the ``most`` arrivals are no longer expected within it."""
+        while self.demand is not None and self._rate_at(self.begin + length) * length > most:
+            length /= 2
+        return length
+
     def growth_hint(self, end: float) -> list[str]:
         """A sentence, if most of the demand at ``end`` comes of carrying a trend on."""
-        if self.demand is None or (growth := self.rate_at(end) / self.rate_at(self.begin)) < _STEEP_GROWTH:
+        if self.demand is None or (growth := self._rate_at(end) / self._rate_at(self.begin)) < _STEEP_GROWTH:
             return []
         return [
             f"Arrivals were rising steeply, and that is carried on, to {growth:,.1f} times their latest level at the "
