@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import released_network_program
 import released_program
 from conftest import centre, jobs, read_centre, read_jobs, read_shop, shop
 
@@ -51,6 +52,14 @@ def test_a_program_written_against_the_first_release(tmp_path):
     # M/M/1 at load 0.5 has a mean wait of 1, whose derivative in the log of the mean service time is 3.
     assert found["wait"] == pytest.approx(1, rel=0.1) and found["slope"] == pytest.approx(3, rel=0.15)
     assert found["cost"] == pytest.approx(17.9, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_program_written_against_the_release_of_format_4():
+    expected = json.loads((FORMAT_4 / "program.json").read_text())
+    found = released_network_program.main(FORMAT_4 / "network", FORMAT_4 / "centre")
+    assert set(found.pop("metrics")) >= set(expected.pop("metrics"))
+    assert found == expected
 
 
 def log_of(name):
