@@ -8,16 +8,16 @@ from dgst.version import VERSION
 
 if TYPE_CHECKING:
     from dgst import control, datasets, distributions, nn, plots, queues, training
-    from dgst.calibration.calibrate import calibrate
+    from dgst.api import Model
+    from dgst.distributions.calibration.calibrate import calibrate
+    from dgst.evaluation.scores.evaluation import evaluate
     from dgst.loading import load
     from dgst.logs.log import Log
     from dgst.logs.read import read_log
-    from dgst.model import Model
-    from dgst.networks.ranking import bottlenecks
-    from dgst.scores.evaluation import evaluate
+    from dgst.planning.bottlenecks import bottlenecks
+    from dgst.planning.staffing.sensitivity import sensitivity
+    from dgst.planning.staffing.staff import staff
     from dgst.simulation.workload import Workload
-    from dgst.staffing.sensitivity import sensitivity
-    from dgst.staffing.staff import staff
     from dgst.training.fitting import fit
 
 __version__ = VERSION
@@ -46,22 +46,22 @@ __getattr__ = lazy_names(
     __name__,
     {
         "Log": "logs.log",
-        "Model": "model",
+        "Model": "api",
         "Workload": "simulation.workload",
-        "bottlenecks": "networks.ranking",
-        "calibrate": "calibration.calibrate",
+        "bottlenecks": "planning.bottlenecks",
+        "calibrate": "distributions.calibration.calibrate",
         "control": "control",
         "datasets": "datasets",
         "distributions": "distributions",
-        "evaluate": "scores.evaluation",
+        "evaluate": "evaluation.scores.evaluation",
         "fit": "training.fitting",
         "load": "loading",
         "nn": "nn",
         "plots": "plots",
         "queues": "queues",
         "read_log": "logs.read",
-        "sensitivity": "staffing.sensitivity",
-        "staff": "staffing.staff",
+        "sensitivity": "planning.staffing.sensitivity",
+        "staff": "planning.staffing.staff",
         "training": "training",
     },
 )

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dgst.saving import places
+from dgst.model.saving import places
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
+from dgst.api import PRETRAINED, Model
 from dgst.errors import InputError
-from dgst.fitted import Fitted
-from dgst.model import PRETRAINED, Model
+from dgst.model.fitted import Fitted
+from dgst.model.saving import WEIGHTS, places, read_folder
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.model import NetworkModel
-from dgst.saving import WEIGHTS, places, read_folder
 
 
 def names_a_model(path: str) -> bool:

@@ -18,12 +18,12 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from dgst.api import Model, fitted_of, read_for, read_history
 from dgst.errors import InputError
+from dgst.evaluation.reports import panels
+from dgst.evaluation.scores.evaluation import assess, assess_any
 from dgst.logs.log import Log
 from dgst.logs.read import Source
-from dgst.model import Model, fitted_of, read_for, read_history
-from dgst.reports import panels
-from dgst.scores.evaluation import assess, assess_any
 
 __all__ = ["arrivals", "calibration", "histogram", "in_system", "intensity", "qq", "rescaling", "tail"]
 

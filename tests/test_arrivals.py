@@ -8,9 +8,9 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.model import fitted_of
-from dgst.simulation.arrivals import Process
-from dgst.simulation.scene import Scene
+from dgst.api import fitted_of
+from dgst.simulation.arrivals.process import Process
+from dgst.simulation.initial import InitialConditions
 
 
 @pytest.fixture(scope="module")
@@ -64,9 +64,9 @@ def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(offic
 
 
 def test_no_gap_is_so_long_that_hours_of_demand_pile_up_behind_it(trained):
-    scene = Scene.of(fitted_of(trained), None)
-    process = Process.of(scene, scene.begin + 86400, 1, 1.0, 0).without_presence()
+    initial = InitialConditions.of(fitted_of(trained), None)
+    process = Process.of(initial, initial.begin + 86400, 1, 1.0, 0).without_presence()
     endless = process.groups._replace(is_counted=False, bias=1e-9, longest=np.array([np.inf]))
     pieces = replace(process, groups=endless).run(range(1), np.random.default_rng(0))
-    times = np.concatenate([[scene.begin], *(piece.time for piece in pieces), [scene.begin + 86400]])
+    times = np.concatenate([[initial.begin], *(piece.time for piece in pieces), [initial.begin + 86400]])
     assert np.diff(times).max() < 3 * 3600

@@ -10,15 +10,15 @@ import pytest
 from conftest import quick_fit
 
 import dgst
-from dgst.demand.holidays import Holidays
-from dgst.demand.model import Demand
+from dgst.api import fitted_of
+from dgst.evaluation.reports.demand import calendar_verdict
+from dgst.evaluation.scores.demand import back_test
 from dgst.logs.clock import Clock
 from dgst.logs.log import customers_of
-from dgst.model import fitted_of
-from dgst.reports.demand import calendar_verdict
-from dgst.scores.demand import back_test
+from dgst.model.demand.holidays import Holidays
+from dgst.model.demand.model import Demand
 from dgst.simulation.forecast import draw_counts, period_edges
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 
 DAY, WORKING_DAY = pd.Timedelta("1D"), pd.offsets.BDay()
 
@@ -65,22 +65,22 @@ def test_whatever_follows_an_origin_changes_no_forecast(model, seed):
         later = arrivals(pd.date_range(days[0], days[-1] + more_days * DAY), mean, seed + 1, hours)
         log = log_of(past.append(later[later >= origin]))
         for history in (log, log_of(past[len(past) // 2 :]), None):
-            scene = Scene.of(trained_on(model, log), history and customers_of(history), origin)
-            found.append(draw_counts(scene, period_edges(scene, "2d", "15min", False), 0, most_paths=100)[0])
+            initial = InitialConditions.of(trained_on(model, log), history and customers_of(history), origin)
+            found.append(draw_counts(initial, period_edges(initial, "2d", "15min", False), 0, most_paths=100)[0])
     np.testing.assert_array_equal(found[:3], found[3:])
 
 
 def test_the_last_date_of_a_training_log_is_not_used_to_forecast_itself(model):
     days, found = pd.date_range("2024-01-01", periods=10), []
     for last in (50, 500):
-        scene = Scene.of(trained_on(model, log_of(days.repeat([50] * 9 + [last]))), None, days[-1])
-        found.append(draw_counts(scene, period_edges(scene, "1d", "1d", False), 0)[1])
+        initial = InitialConditions.of(trained_on(model, log_of(days.repeat([50] * 9 + [last]))), None, days[-1])
+        found.append(draw_counts(initial, period_edges(initial, "1d", "1d", False), 0)[1])
     assert found[0] == found[1]
 
 
 def test_the_back_test_scores_every_day_and_foresees_none(model):
     log = log_of(arrivals(pd.date_range("2024-01-01", periods=11), [100] * 6 + [0, 100, 100, 400, 100], hours=(0, 24)))
-    trial = back_test(Scene.of(trained_on(model, log), customers_of(log)), 0).trials["day"]
+    trial = back_test(InitialConditions.of(trained_on(model, log), customers_of(log)), 0).trials["day"]
     assert (np.diff(trial.starts) == 86400).all() and 0 in trial.observed
     np.testing.assert_allclose(trial.own.mean(1)[[trial.observed.argmin(), trial.observed.argmax()]], 100, rtol=0.2)
 
@@ -112,7 +112,7 @@ def test_rows_keep_their_local_time_when_the_offset_changes(model, zone, first, 
     assert (pd.to_datetime(customers.clock.wall(customers.arrival), unit="s") == local.tz_localize(None)).all()
     assert Clock(**json.loads(json.dumps(asdict(customers.clock)))) == customers.clock
     assert share_while_closed(model.forecast("7d", log, period="30min"), zone) < 0.01
-    assert Scene.of(fitted_of(model), customers, f"{local[50]:%F %T}").begin == local[50].timestamp()
+    assert InitialConditions.of(fitted_of(model), customers, f"{local[50]:%F %T}").begin == local[50].timestamp()
 
 
 def test_a_model_of_the_winter_follows_a_history_into_the_summer():
@@ -147,7 +147,7 @@ def test_a_log_in_utc_gets_a_note(model):
     for zone, is_noted in ((None, True), ("America/Los_Angeles", False)):
         log = log_of(local.tz_convert("UTC").strftime("%FT%TZ"), timezone=zone)
         assert any("in UTC" in note for note in log.reading.notes) == is_noted
-        assert bool(calendar_verdict(Scene.of(fitted_of(model), customers_of(log)))) == is_noted
+        assert bool(calendar_verdict(InitialConditions.of(fitted_of(model), customers_of(log)))) == is_noted
 
 
 def sites(count, mean, shared, own, periods=84):
@@ -162,15 +162,15 @@ def sites(count, mean, shared, own, periods=84):
 )
 def test_the_total_of_sites_swings_as_it_did(model, count, mean, shared, own):
     log = sites(count, mean, shared, own)
-    scene = Scene.of(fitted_of(model), customers_of(log))
-    totals = draw_counts(scene, period_edges(scene, "4d", "1d", True), 0, most_paths=400)[0]
+    initial = InitialConditions.of(fitted_of(model), customers_of(log))
+    totals = draw_counts(initial, period_edges(initial, "4d", "1d", True), 0, most_paths=400)[0]
     truth = np.sqrt(shared**2 + (own**2 + 1 / mean) / count)
     assert 0.8 < (totals.std(0) / totals.mean(0)).mean() / truth < 1.35
 
 
 def test_sites_that_swing_apart_share_nothing(model):
-    scene = Scene.of(fitted_of(model), customers_of(sites(6, 150, 0, 0.2)))
-    assert [each.sharing.correlation for each in scene.outlooks.values()] == [0] * 6
+    initial = InitialConditions.of(fitted_of(model), customers_of(sites(6, 150, 0, 0.2)))
+    assert [each.sharing.correlation for each in initial.outlooks.values()] == [0] * 6
 
 
 def test_simulated_sites_share_their_days():
@@ -203,16 +203,18 @@ def test_busy_days_of_the_month_are_learned(model, name):
 def test_chance_and_surges_make_no_recurring_days(model, mean):
     rng, days = np.random.default_rng(mean), pd.date_range("2023-01-01", periods=300)
     means = mean * np.exp(0.15 * rng.standard_normal(300)) * np.where(rng.random(300) < 0.03, 3, 1)
-    scene = Scene.of(fitted_of(model), customers_of(log_of(arrivals(days, means))), holidays="US")
-    assert scene.outlooks[""].pattern.recurring == {}
+    initial = InitialConditions.of(fitted_of(model), customers_of(log_of(arrivals(days, means))), holidays="US")
+    assert initial.outlooks[""].pattern.recurring == {}
 
 
 def test_odd_days_of_unlike_sizes_on_one_date_are_no_habit(model):
     days = pd.date_range("2024-01-01", periods=80)
     means = np.full(80, 1000.0)
     means[days.day == 8] *= [0.92, 0.8, 0.3]
-    scene = Scene.of(fitted_of(model), customers_of(log_of(days.repeat(np.random.default_rng(0).poisson(means)))))
-    assert scene.outlooks[""].pattern.recurring == {}
+    initial = InitialConditions.of(
+        fitted_of(model), customers_of(log_of(days.repeat(np.random.default_rng(0).poisson(means))))
+    )
+    assert initial.outlooks[""].pattern.recurring == {}
 
 
 @pytest.mark.parametrize(("side", "first"), [(1, "2023-01-03"), (-1, "2023-01-03"), (1, "2024-01-03")])

@@ -16,7 +16,7 @@ from conftest import QUICK, QUICK_ON_MANY, shop
 
 import dgst
 from dgst.cli import VERBS
-from dgst.reports.drawing import Picture
+from dgst.evaluation.reports.plotting import Picture
 
 
 @pytest.mark.full_pictures

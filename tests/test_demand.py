@@ -11,7 +11,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.demand.days import _around
+from dgst.model.demand.days import _around
 
 MONDAY = pd.Timestamp("2024-01-01")
 WEEKDAYS = np.array([1.3, 1.1, 1, 1, 1.2, 0.6, 0.8])

@@ -11,13 +11,13 @@ from conftest import quick_fit, read_shop, shop
 from scipy import signal, stats
 
 import dgst
-from dgst.features.keys import Turns
-from dgst.features.stale import Snapshot, stale_inputs
+from dgst.evaluation.reports.together import are_narrow
 from dgst.nn import NoiseCritic, NoiseGenerator, NormalMixture
+from dgst.nn.features.frozen_history import Snapshot, frozen_inputs
+from dgst.nn.features.keys import Turns
 from dgst.nn.recurrence import by_doubling, recurrence
-from dgst.reports.together import are_narrow
-from dgst.simulation.legacy import is_legacy
-from dgst.simulation.level import learn_level
+from dgst.simulation.work.legacy import is_legacy
+from dgst.simulation.work.level import learn_level
 from dgst.training import DependenceStage, Recipe
 
 
@@ -108,13 +108,13 @@ def test_a_quantile_has_the_gradient_that_finite_differences_give():
 def test_a_simulation_sees_the_stale_history_that_training_does(trained, halves):
     log, features = read_shop(shop(400))._customers, trained._fitted.features
     rows = np.arange(300, 400)
-    in_training = stale_inputs(features, log, rows, np.full(100, 300))
+    in_training = frozen_inputs(features, log, rows, np.full(100, 300))
     snapshot = Snapshot(features, log.split(0.25)[0], log.arrival[300])
     slots = np.column_stack([snapshot.slots(names) for names in features.key_names(log.rows[300:])])
     turns = Turns.of(slots, log.arrival[rows], snapshot.came_at.copy())
     for name, values in snapshot.inputs(slots, turns, log.arrival[rows]).items():
         torch.testing.assert_close(values, in_training[name], atol=1e-4, rtol=1e-4)
-    fresh = stale_inputs(features, log, rows, rows)
+    fresh = frozen_inputs(features, log, rows, rows)
     torch.testing.assert_close(fresh["load"], features.inputs(log, 300)["load"], atol=1e-4, rtol=1e-4)
     assert not fresh["stale"].any() and in_training["stale"][1:, :2].all()
 

@@ -10,12 +10,12 @@ import pytest
 from conftest import QUICK, centre, read_centre
 
 import dgst
+from dgst.evaluation.reports.bands import band_verdict
 from dgst.logs.clock import Clock
+from dgst.model.system.learning import learn_system
+from dgst.model.system.roster import Roster
+from dgst.planning.staffing.typed_hours import weekly_hours
 from dgst.queues.theory import erlang_a_servers
-from dgst.reports.bands import band_verdict
-from dgst.staffing.typed_hours import weekly_hours
-from dgst.system.learning import learn_system
-from dgst.system.roster import Roster
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MONDAY, SECOND = pd.Timestamp("2024-04-01"), pd.Timedelta("1s")
@@ -49,9 +49,9 @@ def test_a_pause_that_follows_only_those_who_had_not_waited_is_learned():
     work = rng.exponential(200, len(arrival)).round()
     wait, agent = queue(arrival, work, 5, rest=rng.exponential(150, len(arrival)))
     frame = pd.DataFrame({"arrival": MONDAY + arrival * SECOND, "wait": wait, "duration": work, "agent": agent})
-    desks = learn_system(dgst.read_log(frame, unit="s", server="agent")._customers, "auto", False, 0).desks
-    assert desks.pause.idle == pytest.approx(150, rel=0.25) and desks.pause.mean < 20
-    assert desks.pause.mean < desks.allowance("erlang_c") < 150
+    server_pool = learn_system(dgst.read_log(frame, unit="s", server="agent")._customers, "auto", False, 0).server_pool
+    assert server_pool.pause.idle == pytest.approx(150, rel=0.25) and server_pool.pause.mean < 20
+    assert server_pool.pause.mean < server_pool.allowance("erlang_c") < 150
 
 
 def test_trust_needs_the_target_s_band_to_hold_on_held_out_days():
@@ -83,12 +83,14 @@ def half_hour_report(frame):
 @pytest.mark.parametrize("dropped", ["ASA (s)", "SL 20s"])
 def test_a_report_with_agents_teaches_the_pause_and_the_patience(dropped):
     frame = centre(weeks=3)
-    desks = learn_system(
+    server_pool = learn_system(
         dgst.read_log(half_hour_report(frame).drop(columns=dropped))._customers, "auto", False, 0
-    ).desks
-    assert desks.pause.mean + desks.pause.idle / 2 == pytest.approx(40, rel=0.3)
+    ).server_pool
+    assert server_pool.pause.mean + server_pool.pause.idle / 2 == pytest.approx(40, rel=0.3)
     single = read_centre(frame)._customers.everyone()
-    assert desks.patience.exponential_mean == pytest.approx(single[0].rows["wait"].sum() / single[1].sum(), rel=0.3)
+    assert server_pool.patience.exponential_mean == pytest.approx(
+        single[0].rows["wait"].sum() / single[1].sum(), rel=0.3
+    )
 
 
 def test_a_report_s_service_level_needs_its_wait_and_its_plan_is_checked_by_band(cli, caplog):

@@ -9,7 +9,7 @@ from conftest import QUICK, quick_fit, read_shop, shop
 
 import dgst
 from dgst.configuration import training_config
-from dgst.features import inputs
+from dgst.nn.features import inputs
 from dgst.settings import Settings
 from dgst.training.sizing import sized
 from dgst.training.stage import Stage
@@ -40,8 +40,8 @@ def test_every_kind_of_model_stays_on_an_imitated_device(kind, monkeypatch):
 
     monkeypatch.setattr(Stage, "training_step", watched)
     # The imitation takes long over each step of an LSTM, padding included.
-    monkeypatch.setattr("dgst.features.arrivals._DEVICE_CHUNK", 50)
-    monkeypatch.setattr("dgst.fitted._LONGEST_BLOCK", 32)
+    monkeypatch.setattr("dgst.nn.features.arrivals._DEVICE_CHUNK", 50)
+    monkeypatch.setattr("dgst.model.fitted._LONGEST_BLOCK", 32)
     options = [
         "arrivals.window=4",
         "system=none",

@@ -8,7 +8,7 @@ from conftest import quick_fit, read_shop, shop
 from scipy import stats
 
 import dgst
-from dgst.simulation.remaining import beyond
+from dgst.simulation.work.remaining import beyond
 
 
 def test_predictions_are_in_input_order_and_near_the_true_quantiles(trained):

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from dgst.features.calendar import hour_of_week
-from dgst.features.profile import Profile
+from dgst.nn.features.calendar import hour_of_week
+from dgst.nn.features.profile import Profile
 from dgst.nn.laws import Exponentiated, Gompertz, LogGamma, LogLomax, NormalMixture
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 
 import dgst
-from dgst.features.load import Load
-from dgst.features.load_loop import PER_SLOT
 from dgst.logs.customers import labelled
+from dgst.nn.features.load import Load
+from dgst.nn.features.load_loop import PER_SLOT
 from dgst.training import Recipe
 
 
@@ -44,7 +44,7 @@ def test_a_stretch_of_a_log_of_many_users_has_their_keys_and_codes_and_never_spe
 
     whole, spelled = inputs(rows), []
     for module in ("keys", "covariates"):
-        monkeypatch.setattr(f"dgst.features.{module}.labelled", noting)
+        monkeypatch.setattr(f"dgst.nn.features.{module}.labelled", noting)
     for own, all_rows in zip(inputs(rows[100:150]), whole, strict=True):
         assert own.shape[1] and np.array_equal(own, all_rows[100:150])
     assert 0 < max(spelled) <= 50

@@ -9,12 +9,12 @@ import torch
 from scipy import stats
 
 import dgst
-from dgst.demand.fresh import mark_targets
-from dgst.demand.population import fit_population
-from dgst.features.marks import Marks
-from dgst.kernels import kernel
+from dgst.model.demand.fresh import mark_targets
+from dgst.model.demand.population import fit_population
 from dgst.nn import MarkHead
-from dgst.simulation.marks import Recent, Tables, draw_mark
+from dgst.nn.features.marks import Marks
+from dgst.simulation.arrivals.marks import Recent, Tables, draw_mark
+from dgst.utils.kernels import kernel
 
 MONDAY = pd.Timestamp("2024-01-01")
 
@@ -41,7 +41,7 @@ def draw_marks(tables, chances, recent, rng, found):
 
 @torch.no_grad()
 def test_marks_are_drawn_with_the_chances_that_the_likelihood_gives(monkeypatch):
-    monkeypatch.setattr("dgst.demand.fresh._UNSEEN", 1e-9)
+    monkeypatch.setattr("dgst.model.demand.fresh._UNSEEN", 1e-9)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"arrival": np.arange(4000), "user": rng.choice(list("abcd"), 4000, p=[0.1, 0.2, 0.3, 0.4])})
     frame["queue"] = rng.choice(list("xy"), 4000)

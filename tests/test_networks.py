@@ -14,8 +14,8 @@ from conftest import QUICK, quick_fit
 import dgst
 from dgst import queues
 from dgst.datasets import emergency_department
-from dgst.networks.layout import learn_layout
-from dgst.networks.tree import Tree
+from dgst.model.routing.layout import learn_layout
+from dgst.model.routing.tree import Tree
 
 ROLES = {"case": "patient", "station": "step", "arrival": "queued", "start": "in", "departure": "out"}
 SMALL = ["model.width=16", "model.ensemble=2", "arrivals.hidden=8", "model.adversarial_steps=10"]
@@ -188,7 +188,7 @@ def test_the_tree_finds_a_rule_and_invents_none():
 
 def test_pools_rosters_and_priorities_are_found_with_no_server_named(model):
     assert model.system.pools == [["triage"], ["doctor", "review"], ["scan"]] and not model.system.delays
-    triage, doctor, scan = (pool.system.desks for pool in model._network.layout.pools)
+    triage, doctor, scan = (pool.system.server_pool for pool in model._network.layout.pools)
     assert triage.capacity("").weekly == [2] and scan.capacity("").weekly == [1] and not doctor.pause.mean
     day = np.array(doctor.capacity("").weekly[:48])
     assert (day == np.where((np.arange(48) >= 20) & (np.arange(48) < 44), 4, 3)).mean() > 0.9
@@ -200,7 +200,7 @@ def test_the_way_to_a_station_is_told_from_its_queue_where_the_log_has_no_arriva
     scan = layout.pools[layout.pool_of[layout.stations.index("scan")]]
     holds = layout.holds.lengths
     mean = np.mean(holds.points[holds.places(np.array(scan.stations), np.array([-1]))[0]])
-    assert scan.system.desks.capacity("").weekly == [1] and mean == pytest.approx(240, rel=0.15)
+    assert scan.system.server_pool.capacity("").weekly == [1] and mean == pytest.approx(240, rel=0.15)
 
 
 def test_waits_that_no_queue_explains_stay_delays():
@@ -210,7 +210,7 @@ def test_waits_that_no_queue_explains_stay_delays():
     table = table.assign(
         queued=table["queued"] + before - waits, **{name: table[name] + before for name in ("in", "out")}
     )
-    assert [pool.system.desks for pool in layout_of(read(table)).pools] == [None] * 4
+    assert [pool.system.server_pool for pool in layout_of(read(table)).pools] == [None] * 4
 
 
 def test_a_wait_that_ends_after_a_split_is_not_learned():
@@ -238,7 +238,7 @@ def test_a_pause_and_patience_are_learned_at_a_pool():
     run = network(arrivals, work, patience=patience, pauses=rng.exponential(1, (6000, 2)) * [0, 40]).records()
     roles = {"case": "customer", "station": "station", "wait": "wait", "duration": "service", "arrival": "arrival"}
     log = dgst.read_log(run.assign(left=~run["served"]).round(), **roles, abandoned="left", unit="s")
-    first, second = (pool.system.desks for pool in layout_of(log).pools)
+    first, second = (pool.system.server_pool for pool in layout_of(log).pools)
     assert first.patience is None and not first.pause.mean and second.capacity("").weekly == [2]
     assert second.pause.mean == pytest.approx(40, rel=0.4) and second.patience.overall.median == pytest.approx(
         624, rel=0.25

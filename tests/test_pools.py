@@ -9,7 +9,7 @@ from conftest import jobs, quick_fit, read_jobs
 
 import dgst
 from dgst import queues
-from dgst.system.learning import learn_system
+from dgst.model.system.learning import learn_system
 
 MONDAY, SECOND = pd.Timestamp("2024-01-01"), pd.Timedelta("1s")
 SPEEDS, SKILLS = [1.5, 1.0, 0.5, 1.0], [[1, 1], [1, 0], [1, 0], [0, 1]]
@@ -169,7 +169,7 @@ def test_a_model_learns_who_is_slow_and_who_takes_what_and_keeps_the_mix(tmp_pat
     log = desk(queues.Crew([1.5, 1.0, 0.5, 1.0], [[1, 1], [1, 0], [1, 0], [1, 1]]))
     quick_fit(log, "nte-l", "trainer.max_epochs=4").save(tmp_path / "model")
     model = dgst.load(tmp_path)
-    np.testing.assert_allclose(model.system.desks.team.speeds, [1.5, 1.0, 0.5, 1.0], rtol=0.05)
+    np.testing.assert_allclose(model.system.server_pool.team.speeds, [1.5, 1.0, 0.5, 1.0], rtol=0.05)
     assert "Only A, D take kind foreign" in str(model.system) and "with 1 for the mean: C 0.5" in str(model.system)
     ours, real = (
         rows.groupby(rows["kind"].astype(str))["wait"].mean() for rows in (model.simulate("5d", 6), log.to_frame())
@@ -178,11 +178,11 @@ def test_a_model_learns_who_is_slow_and_who_takes_what_and_keeps_the_mix(tmp_pat
     with pytest.warns(UserWarning, match="keeps their mix"):
         table = model.generate("2d", servers=8, demand=2)
     assert table["agent"].nunique() == 8 and table["agent"][table["kind"] == "foreign"].nunique() == 4
-    assert model.system.desks.team.crew(3).speeds.mean() == pytest.approx(1, abs=0.01)
+    assert model.system.server_pool.team.crew(3).speeds.mean() == pytest.approx(1, abs=0.01)
 
 
 def test_equal_servers_get_no_team():
-    assert learn_system(desk(queues.Crew([1.0] * 4))._customers, "auto", False, 0).desks.team is None
+    assert learn_system(desk(queues.Crew([1.0] * 4))._customers, "auto", False, 0).server_pool.team is None
 
 
 @pytest.mark.parametrize("passing", [False, True])
@@ -190,8 +190,10 @@ def test_a_cluster_s_processors_and_order_are_read_off_its_log(passing):
     frame = jobs(2000)
     arrival = (frame["sent"] - MONDAY) / SECOND
     frame["held"] = queues.fifo(arrival, frame["ran"], 12, sizes=frame["cpus"], passing=passing).wait.numpy()
-    desks = learn_system(read_jobs(frame)._customers, "auto", False, 0).desks
-    assert desks.capacity("").weekly == [12] and desks.passing == passing and desks.order.column is None
+    server_pool = learn_system(read_jobs(frame)._customers, "auto", False, 0).server_pool
+    assert (
+        server_pool.capacity("").weekly == [12] and server_pool.passing == passing and server_pool.order.column is None
+    )
 
 
 def test_a_size_is_offered_and_refused_beyond_the_pool():
@@ -229,7 +231,7 @@ def test_a_large_pool_that_was_seldom_full_is_found():
     rng = np.random.default_rng(0)
     arrival = rng.exponential(300 / 40, 20_000).cumsum()
     log = stays_log(arrival, queues.fifo(arrival, rng.exponential(300, 20_000), 50).stay.numpy())
-    assert learn_system(log._customers, "auto", False, 0).desks.capacity("").weekly == [50]
+    assert learn_system(log._customers, "auto", False, 0).server_pool.capacity("").weekly == [50]
 
 
 def test_a_what_if_beyond_the_loads_of_the_log_gets_a_warning():

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import dgst
-from dgst.staffing.typed_hours import hours_text, weekly_hours
-from dgst.unseen.reading import Clues
+from dgst.model.observations.reading import Clues
+from dgst.planning.staffing.typed_hours import hours_text, weekly_hours
 
 TIMES = pd.Series(
     pd.Timestamp("2024-03-04") + pd.to_timedelta(np.random.default_rng(0).exponential(3000, 200).cumsum().round(), "s")

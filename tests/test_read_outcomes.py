@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 
 import dgst
-from dgst.demand.counts import Grid
-from dgst.demand.model import _count
-from dgst.demand.shape import fit_shape
+from dgst.api import fitted_of
+from dgst.evaluation.scores.demand import back_test
 from dgst.logs.clock import DAY
 from dgst.logs.intervals.names import count_kind, length_kind, service_kind
 from dgst.logs.log import customers_of
-from dgst.model import fitted_of
-from dgst.scores.demand import back_test
-from dgst.simulation.scene import Scene
+from dgst.model.demand.counts import Grid
+from dgst.model.demand.model import _count
+from dgst.model.demand.shape import fit_shape
+from dgst.simulation.initial import InitialConditions
 
 COUNT = 40
 RANDOM = np.random.default_rng(25)
@@ -308,7 +308,7 @@ def test_a_back_test_does_not_score_absent_hours_as_empty():
     report = half_hours(20)
     log = dgst.read_log(report[~report["Interval"].between("2024-04-02 10:00", "2024-04-02 11:30")])
     model = fitted_of(dgst.fit(log, overrides=["trainer.max_epochs=1"], progress=False))
-    hours = back_test(Scene.of(model, customers_of(log)), 0).trials["hour"]
+    hours = back_test(InitialConditions.of(model, customers_of(log)), 0).trials["hour"]
     is_busy = hours.own.mean(1) > 20
     assert is_busy.sum() > 30 and (hours.observed[is_busy] > 0).all()
 

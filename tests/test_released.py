@@ -12,7 +12,7 @@ from conftest import centre, jobs, read_centre, read_jobs, read_shop, shop
 
 import dgst
 from dgst import control
-from dgst.model import PRETRAINED, fitted_of
+from dgst.api import PRETRAINED, fitted_of
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")

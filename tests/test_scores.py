@@ -5,7 +5,7 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.scores.durations import Tally, two_sample_ks, uniform_ks
+from dgst.evaluation.scores.durations import Tally, two_sample_ks, uniform_ks
 from dgst.utils.crps import crps
 from dgst.utils.occupancy import mean_in_system
 from dgst.utils.survival import kaplan_meier, survival_quantiles

@@ -12,10 +12,10 @@ from scipy.linalg import expm
 
 import dgst
 from dgst import queues
-from dgst.staffing.schedules import Goal, fewest_servers
-from dgst.staffing.shifts import cheapest_cover
-from dgst.staffing.trials import Trials
-from dgst.system.mechanisms import Crowd, Desks
+from dgst.model.system.mechanisms import Crowd, ServerPool
+from dgst.planning.staffing.schedules import Goal, fewest_servers
+from dgst.planning.staffing.shifts import cheapest_cover
+from dgst.planning.staffing.trials import Trials
 
 
 def erlang(rate, mean, level=0.8, within=20):
@@ -84,7 +84,7 @@ def trials(arrivals, services, edges):
     paths, count = arrivals.shape
     rows, path = pd.DataFrame({"arrival": arrivals.ravel()}), np.repeat(np.arange(paths), count)
     crowd = Crowd(rows, path, services.ravel(), 0.0, np.zeros(len(path), bool))
-    return Trials(crowd, Desks(), Desks().luck(crowd, np.random.default_rng(0)), paths, edges, 20)
+    return Trials(crowd, ServerPool(), ServerPool().luck(crowd, np.random.default_rng(0)), paths, edges, 20)
 
 
 @pytest.fixture(scope="module")

@@ -11,9 +11,9 @@ from scipy import stats
 
 import dgst
 from dgst import queues
+from dgst.model.system.learning import learn_system
+from dgst.model.system.roster import Roster
 from dgst.queues.theory import erlang_c
-from dgst.system.learning import learn_system
-from dgst.system.roster import Roster
 
 MONDAY = pd.Timestamp("2024-01-01")
 
@@ -29,7 +29,7 @@ def station(queue, capacity, count=6000, seed=0, waits=False, load=0.7):
     return dgst.read_log(frame, unit="s")
 
 
-def desks(servers):
+def server_pool(servers):
     return lambda arrival, work: queues.fifo(arrival, work, servers)
 
 
@@ -46,8 +46,8 @@ def mean_wait(servers, load):
     [
         (queues.processor_sharing, 1, "One shared processor"),
         (lambda arrival, work: queues.processor_sharing(arrival, work, speed=[1] * 3), 3, "3 shared cores"),
-        (desks(1), 1, "A queue with 1 server"),
-        (desks(3), 3, "A queue with 3 servers"),
+        (server_pool(1), 1, "A queue with 1 server"),
+        (server_pool(3), 3, "A queue with 3 servers"),
         (queues.infinite_server, 5, "No contention"),
     ],
 )
@@ -88,12 +88,12 @@ def test_where_nobody_waits_the_capacity_is_a_lower_bound():
 
 def test_last_come_first_served_is_recognised():
     log = station(lambda arrival, work: queues.lifo(arrival, work, 2), 2, waits=True)
-    assert system_of(log).desks.order.rule == "lifo"
+    assert system_of(log).server_pool.order.rule == "lifo"
 
 
 @pytest.fixture(scope="module")
 def five_desks():
-    log = station(desks(5), 5, 20_000, waits=True)
+    log = station(server_pool(5), 5, 20_000, waits=True)
     return log, quick_fit(log, "ras", "model.adversarial_steps=0")
 
 
@@ -116,7 +116,7 @@ def test_an_overloaded_future_warns_and_ends(five_desks):
 
 def test_a_simulation_goes_on_from_the_queue_at_the_end_of_the_history(five_desks):
     _, model = five_desks
-    history = station(desks(5), 5, 600, waits=True, load=2).split(0.1)[0]
+    history = station(server_pool(5), 5, 600, waits=True, load=2).split(0.1)[0]
     present = history.to_frame()["open"].sum()
     futures = model.simulate("10min", 30, history, include_open=True)
     is_carried = futures["arrival"] <= history.to_frame()["arrival"].max()
@@ -127,7 +127,7 @@ def test_a_simulation_goes_on_from_the_queue_at_the_end_of_the_history(five_desk
 
 def test_the_predicted_wait_is_that_of_the_queue_at_arrival(five_desks):
     _, model = five_desks
-    log = station(desks(5), 5, 3000, seed=1, waits=True)
+    log = station(server_pool(5), 5, 3000, seed=1, waits=True)
     frame, found = log.to_frame(), model.predict(log, draws=50)
     arrival = (frame["arrival"] - MONDAY).dt.total_seconds()
     present = np.arange(3000) - np.searchsorted(np.sort(arrival + frame["wait"] + frame["duration"]), arrival)
@@ -168,7 +168,7 @@ def calls():
 
 
 def test_a_centre_s_pause_patience_and_order_are_learned(calls):
-    found = calls[2].system.desks
+    found = calls[2].system.server_pool
     assert found.pause.mean == pytest.approx(40, rel=0.2)
     assert found.order.column == "plan" and list(found.order.head_starts) == ["gold"]
     medians = {label: curve.median for label, curve in found.patience.by_class.items()}

@@ -17,12 +17,12 @@ from scipy import stats
 
 import dgst
 from dgst import distributions, queues
-from dgst.features.inputs import gather
-from dgst.features.stale import stale_inputs
-from dgst.simulation.arrivals import Process
+from dgst.nn.features.frozen_history import frozen_inputs
+from dgst.nn.features.inputs import gather
+from dgst.planning.staffing.trials import Trials
+from dgst.simulation.arrivals.process import Process
 from dgst.simulation.drawing import Future
-from dgst.simulation.scene import Scene
-from dgst.staffing.trials import Trials
+from dgst.simulation.initial import InitialConditions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The load leaves")
 
@@ -135,7 +135,7 @@ def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_
     monkeypatch.setattr(fitted, "noise", None)
     monkeypatch.setattr(fitted.service[0], "resampled", torch.zeros(()))
     monkeypatch.setattr(fitted, "demand", None)
-    monkeypatch.setattr("dgst.simulation.level.Scored.of", lambda *_: None)
+    monkeypatch.setattr("dgst.simulation.work.level.Scored.of", lambda *_: None)
     with monkeypatch.context() as patch:
         patch.setattr(torch, "randn", lambda *shape, **_: torch.full(shape, 0.7))
         path = trained.simulate("2h", paths=1, history=past).drop(columns="path")
@@ -146,7 +146,7 @@ def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_
     monkeypatch.setattr(
         type(whole), "departure", property(lambda log: np.nan_to_num(log.arrival + log.duration, nan=np.inf))
     )
-    inputs |= stale_inputs(fitted.features, whole, rows, np.full(len(rows), rows[0]))
+    inputs |= frozen_inputs(fitted.features, whole, rows, np.full(len(rows), rows[0]))
     inputs = gather(inputs, torch.arange(len(rows))[:, None])
     target = torch.from_numpy(fitted.features.standardise(path["duration"].to_numpy()))[:, None, None]
     misses = []
@@ -165,8 +165,8 @@ def test_the_compiled_process_has_the_states_of_the_network(head):
     )._customers
     fitted = quick_fit(dgst.Log(past), "ras", f"arrivals={head}", "slow_demand=false")._fitted
     fitted.arrivals.plain_marks.fill_(False)
-    scene = Scene.of(fitted, past)
-    (new,) = Future(scene, scene.begin + 8 * 86400, 1, 1.0, 0).newcomers(range(1), None, np.random.default_rng(0))
+    initial = InitialConditions.of(fitted, past)
+    (new,) = Future(initial, initial.begin + 8 * 86400, 1, 1.0, 0).newcomers(range(1), None, np.random.default_rng(0))
     whole, rows = new.log.after(past)
     assert len(rows) > 500 and (new.states - fitted.arrivals.states(whole)[rows]).abs().max() < 5e-3
 
@@ -179,10 +179,10 @@ def test_a_seed_gives_the_same_on_any_number_of_threads_and_in_pieces(jam, monke
     pd.testing.assert_frame_equal(model.simulate("3h", 9, past), futures, check_exact=True)
     assert futures.groupby("path")["duration"].sum().nunique() == 9
 
-    scene = Scene.of(model._fitted, past._customers)
-    process = Process.of(scene, scene.begin + 86400, 2, 1.0, 0)
+    initial = InitialConditions.of(model._fitted, past._customers)
+    process = Process.of(initial, initial.begin + 86400, 2, 1.0, 0)
     (whole,) = process.run(range(2), np.random.default_rng(0))
-    monkeypatch.setattr("dgst.simulation.arrivals._PIECE", 333)
+    monkeypatch.setattr("dgst.simulation.arrivals.process._PIECE", 333)
     pieces = list(process.run(range(2), np.random.default_rng(0)))
     assert len(pieces) > 5 and np.array_equal(np.concatenate([each.time for each in pieces]), whole.time)
 

@@ -3,10 +3,10 @@ from typing import Any
 from dgst.cli.console import say, say_table, warn
 from dgst.cli.model_or_log import model_and_log
 from dgst.cli.output import output_folder
+from dgst.evaluation.reports.networks import bottleneck_sentence, opening_sections, ranking_rows
+from dgst.evaluation.reports.page import Page
 from dgst.networks.model import network_of
-from dgst.networks.ranking import future_pools, rank
-from dgst.reports.networks import bottleneck_sentence, opening_sections, ranking_rows
-from dgst.reports.page import Page
+from dgst.planning.bottlenecks import future_pools, rank
 from dgst.utils.files import write_csv
 from dgst.utils.progress import progress_bar
 
@@ -20,7 +20,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         ranking, simulation = rank(future_pools(network_of(model, "bottlenecks"), log, *(config[key] for key in _KEYS)))
     for warning in simulation.warnings():
         warn(warning)
-    clock = simulation.pools.loads.scene.clock
+    clock = simulation.pools.loads.initial.clock
     write_csv(folder / "bottlenecks.csv", ranking.assign(stations=ranking["stations"].map(" + ".join)))
     page = Page(
         "Bottlenecks",

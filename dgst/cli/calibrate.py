@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dgst import distributions, queues
-from dgst.calibration.calibrate import calibrate
 from dgst.cli.console import say, warn
 from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
+from dgst.distributions.calibration.calibrate import calibrate
 from dgst.errors import InputError
+from dgst.evaluation.reports.calibration import calibration_page
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.options import Options
@@ -20,8 +21,7 @@ from dgst.logs.read import Loaded, read_tables
 from dgst.logs.roles.names import meaning
 from dgst.logs.table import Table, concatenate, key
 from dgst.logs.values.numbers import parse_numbers
-from dgst.reports.calibration import calibration_page
-from dgst.unseen.seen import Seen
+from dgst.model.observations.records import Observations
 from dgst.utils.arrays import floats
 from dgst.utils.files import write_json
 from dgst.utils.progress import progress_bar
@@ -176,7 +176,7 @@ def _logged_waits(log: Customers, rate: Any) -> dict[str, Any]:
 
 def _padded(values: np.ndarray, runs: np.ndarray, what: str) -> np.ndarray:
     """One row for each run, filled up with NaN to the length of the longest."""
-    padded = Seen("waits", values, runs).padded()
+    padded = Observations("waits", values, runs).padded()
     noun = "run" if len(padded) == 1 else "runs"
     warn(f"Read {len(values):,} {what}, in {len(padded):,} {noun} from empty.", "note")
     return padded

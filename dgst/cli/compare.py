@@ -8,7 +8,7 @@ from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training, resolved
 from dgst.errors import InputError, whole_number
-from dgst.reports.comparison import comparison_page, summarise
+from dgst.evaluation.reports.comparison import comparison_page, summarise
 from dgst.training.cluster import launcher
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dgst.reports.page import Page
+    from dgst.evaluation.reports.page import Page
 
 
 _WIDTH = 80  # of a figure in the opening table

@@ -6,7 +6,7 @@ from dgst.cli.console import say, say_table
 from dgst.cli.output import output_folder
 from dgst.control.policies import NAMES, RULES
 from dgst.errors import InputError, whole_number
-from dgst.reports.policies import policy_page
+from dgst.evaluation.reports.policies import policy_page
 from dgst.utils.files import write_json
 from dgst.utils.progress import progress_bar
 

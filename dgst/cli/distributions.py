@@ -10,13 +10,13 @@ from dgst.cli.inputs import read_aloud
 from dgst.cli.output import output_folder
 from dgst.distributions.fitting import rank
 from dgst.errors import InputError
+from dgst.evaluation.reports.distributions import ranking_page
 from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
 from dgst.logs.options import Options
 from dgst.logs.read import Loaded, read_log, read_tables
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
-from dgst.reports.ranking import ranking_page
 from dgst.utils.files import write_csv
 from dgst.utils.progress import progress_bar
 

@@ -5,9 +5,9 @@ from dgst.cli import networks
 from dgst.cli.console import say, say_page, say_table
 from dgst.cli.inputs import history_log, open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
+from dgst.evaluation.reports.evaluation import evaluation_page, score_rows
+from dgst.evaluation.scores.evaluation import ArrivalEvaluation, assess_any, observed_for
 from dgst.logs.customers import Customers
-from dgst.reports.evaluation import evaluation_page, score_rows
-from dgst.scores.evaluation import ArrivalEvaluation, assess_any, observed_for
 from dgst.utils.files import write_json
 
 

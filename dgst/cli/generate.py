@@ -7,7 +7,7 @@ from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
 from dgst.simulation.generated import FORMATS, Generated
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
@@ -21,9 +21,9 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
     if network is not None:
         return networks.generate(network, log, config, folder)
-    scene = Scene.of(model, log, config["start"], config["holidays"])
+    initial = InitialConditions.of(model, log, config["start"], config["holidays"])
     generated = Generated.of(
-        scene, *(config[key] for key in ("horizon", "seed", "anonymous", "demand", "servers", "speed"))
+        initial, *(config[key] for key in ("horizon", "seed", "anonymous", "demand", "servers", "speed"))
     )
     path = generated.write(folder, config["format"])
     for warning in generated.warnings:

@@ -9,8 +9,8 @@ from dgst.logs.customers import Customers
 from dgst.logs.summary import Advice, removals
 
 if TYPE_CHECKING:
-    from dgst.fitted import Fitted
-    from dgst.model import Model
+    from dgst.api import Model
+    from dgst.model.fitted import Fitted
     from dgst.networks.fitted import FittedNetwork
 
 
@@ -74,7 +74,7 @@ def open_model(verb: str, paths: list[str]) -> tuple["Model", list[str]]:
 
 def parts_of(model: "Model") -> tuple["Fitted", "FittedNetwork | None"]:
     """The model that knows how its log was read, and any network that it brings the first arrivals of."""
-    from dgst.model import fitted_of
+    from dgst.api import fitted_of
     from dgst.networks.model import NetworkModel, network_of
 
     if isinstance(model, NetworkModel):

@@ -7,6 +7,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from dgst.api import Model
 from dgst.cli.console import warn
 from dgst.cli.inputs import open_model, parts_of, read_aloud
 from dgst.cli.output import has_own_config
@@ -14,7 +15,6 @@ from dgst.configuration import check_training
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
-from dgst.model import Model
 from dgst.opening import names_a_model
 from dgst.training.continuing import earlier_model
 from dgst.training.trainable import check_trainable

@@ -9,17 +9,17 @@ from dgst.cli.console import say, say_page, say_table, warn
 from dgst.cli.inputs import what_if
 from dgst.cli.output import writing_paths
 from dgst.errors import InputError
+from dgst.evaluation.reports.networks import network_page, ranking_rows, replay_checks, replay_section, station_rows
+from dgst.evaluation.reports.page import Page, Section, log_section
+from dgst.evaluation.scores.evaluation import assess_network
+from dgst.evaluation.scores.networks import NetworkReplay
 from dgst.logs.customers import Customers
 from dgst.networks.drawing import scene_of
 from dgst.networks.fitted import FittedNetwork
 from dgst.networks.futures import NetworkSimulation
 from dgst.networks.generated import generated_table
-from dgst.networks.ranking import future_pools, rank
 from dgst.networks.serving import CARRIED
-from dgst.reports.networks import network_page, ranking_rows, replay_checks, replay_section, station_rows
-from dgst.reports.page import Page, Section, log_section
-from dgst.scores.evaluation import assess_network
-from dgst.scores.networks import NetworkReplay
+from dgst.planning.bottlenecks import future_pools, rank
 from dgst.simulation.generated import write_table
 from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar
@@ -65,11 +65,11 @@ def simulate(model: FittedNetwork, log: Customers | None, config: dict[str, Any]
             new = simulation.frame(rows, False, with_lost).astype({"case": str}).astype({"case": "int64"})
             carried = simulation.frame(rows[rows[CARRIED]], True, with_lost).astype({"case": str})
             write(new, carried, rows["path"].nunique())
-    stations, clock = simulation.stations(), loads.scene.clock
+    stations, clock = simulation.stations(), loads.initial.clock
     stay = simulation.mean_stay
     write_json(folder / "metrics.json", {"stay": stay, "stations": stations.to_dict("index")})
     header, *table = station_rows(stations, clock)
-    verdict = [f"Over {clock.length(loads.end - loads.scene.begin)}, a case stays {clock.length(stay)} on average."]
+    verdict = [f"Over {clock.length(loads.end - loads.initial.begin)}, a case stays {clock.length(stay)} on average."]
     text = f"On {loads.paths} paths. Visits are for each case, and waits and durations for each visit."
     page = Page(
         "Simulation", [*what_if(config), *verdict, *simulation.warnings()], [Section("Stations", text, header, table)]

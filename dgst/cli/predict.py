@@ -4,7 +4,7 @@ from dgst.cli.console import say
 from dgst.cli.inputs import history_log, open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
 from dgst.networks.predicting import predict_stays
-from dgst.prediction.predict import predict
+from dgst.simulation.prediction.predict import predict
 from dgst.utils.files import write_csv
 
 

@@ -5,8 +5,8 @@ from dgst.cli.console import say, say_table
 from dgst.cli.inputs import history_log, open_model, parts_of, read_aloud
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
-from dgst.reports.replay import replay_page
-from dgst.scores.replay import compare_replay, within_of
+from dgst.evaluation.reports.replay import replay_page
+from dgst.evaluation.scores.replay import compare_replay, within_of
 from dgst.simulation.futures import replay
 from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar

@@ -7,9 +7,9 @@ from dgst.cli.console import say, warn
 from dgst.cli.inputs import open_model, parts_of, read_aloud, what_if
 from dgst.cli.output import output_folder, writing_paths
 from dgst.datasets.opening import names_a_log
-from dgst.reports.futures import Outline, back_test, futures_page
+from dgst.evaluation.reports.futures import Outline, back_test, futures_page
 from dgst.simulation.futures import Futures, Simulation
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 from dgst.utils.files import write_json
 from dgst.utils.progress import progress_bar
 
@@ -21,16 +21,16 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
     if network is not None:
         return networks.simulate(network, log, config, folder)
-    scene = Scene.of(model, log, config["start"], config["holidays"])
+    initial = InitialConditions.of(model, log, config["start"], config["holidays"])
     arguments = (config[key] for key in ("horizon", "paths", "seed", "demand", "servers", "speed"))
-    simulation = Simulation.of_future(scene, *arguments)
+    simulation = Simulation.of_future(initial, *arguments)
     outline = Outline.of(simulation, _written(simulation, folder, config["include_abandoned"]))
     for warning in simulation.warnings():
         warn(warning)
     check = None
     if log is not None:
         with progress_bar("back-test", None):
-            whole = Scene.of(model, log, holidays=config["holidays"])
+            whole = InitialConditions.of(model, log, holidays=config["holidays"])
             check = back_test(whole, outline.end - outline.start, min(outline.paths, 30), config["seed"])
     page, metrics = futures_page(model, outline, simulation.warnings(), log, check)
     page.verdict[:0] = what_if(config)

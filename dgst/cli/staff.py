@@ -9,7 +9,9 @@ from dgst.cli.inputs import parts_of
 from dgst.cli.model_or_log import TRAINING_KEYS, model_and_log
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
-from dgst.fitted import Fitted
+from dgst.evaluation.reports.page import Section
+from dgst.evaluation.reports.replay import latest_replay
+from dgst.evaluation.reports.staffing import staffing_page
 from dgst.logs.log import Log
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
@@ -17,12 +19,10 @@ from dgst.logs.table import concatenate
 from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.timeline import moment_of
-from dgst.reports.page import Section
-from dgst.reports.replay import latest_replay
-from dgst.reports.staffing import staffing_page
-from dgst.simulation.scene import Scene
-from dgst.staffing.request import check_targets
-from dgst.staffing.staff import staff
+from dgst.model.fitted import Fitted
+from dgst.planning.staffing.request import check_targets
+from dgst.planning.staffing.staff import staff
+from dgst.simulation.initial import InitialConditions
 from dgst.utils.files import write_csv, write_json
 from dgst.utils.progress import progress_bar
 
@@ -50,7 +50,9 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     replayed: tuple[list[str], list[Section]] = ["`dgst replay` holds the network against the past."], []
     if network is None:
         with progress_bar("replaying", None):
-            replayed = latest_replay(Scene.of(model, log), result.metrics["within"], config["level"], config["seed"])
+            replayed = latest_replay(
+                InitialConditions.of(model, log), result.metrics["within"], config["level"], config["seed"]
+            )
     page = staffing_page(result, *replayed)
     path = page.write(folder)
     say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")

@@ -14,10 +14,12 @@ from dgst.cli.inputs import parts_of, training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
 from dgst.errors import InputError, whole_number
-from dgst.fitted import Fitted
+from dgst.evaluation.scores.evaluation import assess_any
 from dgst.logs.customers import Customers
-from dgst.logs.summary import unseen_offer
-from dgst.scores.evaluation import assess_any
+from dgst.logs.summary import inference_offer
+from dgst.model.fitted import Fitted
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.reading import Clues
 from dgst.training.checkpoints import Checkpoints
 from dgst.training.cluster import check_launch, rank, requeued_on_signal, slurm_job
 from dgst.training.continuing import check_continuation, continued_settings, earlier_model
@@ -25,8 +27,6 @@ from dgst.training.launching import together
 from dgst.training.resuming import open_checkpoints
 from dgst.training.tracking import tracked
 from dgst.training.trainable import split_for_training
-from dgst.unseen.observed import Observed
-from dgst.unseen.reading import Clues
 from dgst.utils.files import write_text
 
 _JOB_FILE = "slurm-job"
@@ -52,7 +52,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
                 f"The log is enough to learn from, but its held-out last {config['test_fraction']:.0%} is too short to "
                 f"check the durations on. Raise `test_fraction` for that. Of that part alone: {error}"
             )
-    elif offer := unseen_offer(log):
+    elif offer := inference_offer(log):
         warn(offer, "note")
     if earlier is not None:
         check_continuation(earlier, first)

@@ -3,8 +3,8 @@
 from dgst.control.compiled import simulate
 from dgst.control.learning import Costs, evaluate, train
 from dgst.control.networks import JobClass, Network, network
-from dgst.control.plain import Estimator
 from dgst.control.policies import Policy, load, policy
+from dgst.control.reference import Estimator
 
 __all__ = [
     "Costs",

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from dgst.control import loops, plain
-from dgst.control.loops import GREEDY, SAMPLE, SHARE, Classes, Controller, Cuts, Draws, Gradients, Tape, Totals
+from dgst.control import loops, reference
+from dgst.control.loops import GREEDY, SAMPLE, SHARE, Classes, Controller, Cuts, Draws, PathGradients, StateTape, Totals
 from dgst.control.networks import Network
 from dgst.control.perceptron import Perceptron
-from dgst.control.plain import Estimator
 from dgst.control.policies import RULES, Layers, Policy, shares
+from dgst.control.reference import Estimator
 from dgst.errors import InputError, whole_number
-from dgst.kernels.threads import across
+from dgst.utils.kernels.threads import across
 
 _MAX_TAPE = 500_000_000  # numbers, which take 4 GB
 _NUMBERS_PER_CLASS = 6  # at each event: a queue length, a share, two clocks and two draws
@@ -25,7 +25,7 @@ _LEAST_CHANCE = 1e-300  # keeps a logarithm finite
 
 
 class Inputs(NamedTuple):
-    """What a run can be differentiated in, in the order of ``Gradients``. See ``Perceptron`` for shapes."""
+    """What a run can be differentiated in, in the order of ``PathGradients``. See ``Perceptron`` for shapes."""
 
     weights: Tensor
     biases: Tensor
@@ -73,7 +73,7 @@ def simulate(
         if mode == SAMPLE and torch.is_grad_enabled():
             raise InputError("REINFORCE has gradients only on the compiled path. Leave `device` out.")
         noise, coins = map(speed.new_tensor, drawn)
-        return plain.run(network, layers, buffers, speed, mode, estimator, noise, coins)
+        return reference.run(network, layers, buffers, speed, mode, estimator, noise, coins)
     classes, controller, inputs = prepare(network, layers, buffers, speed, mode)
     if mode == SAMPLE:
         totals, tape = forward(classes, controller, drawn, taped=True)
@@ -125,10 +125,10 @@ def _copy(values: Tensor) -> np.ndarray:
     return values.detach().numpy().copy()
 
 
-def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool) -> tuple[Totals, Tape]:
+def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool) -> tuple[Totals, StateTape]:
     paths, clocks, length = drawn.noise.shape
     steps = length - 1 if taped else 0
-    tape = Tape(
+    tape = StateTape(
         queues=np.empty((paths, steps, len(classes.server))),
         shares=np.empty((paths, steps, len(classes.server))),
         clocks=np.empty((paths, steps, clocks)),
@@ -165,13 +165,13 @@ class _Episode(torch.autograd.Function):
     def backward(ctx: Any, to_cost: Tensor, to_time: Tensor) -> tuple[Tensor | None, ...]:
         paths, steps = ctx.tape.events.shape
         to_totals = Totals(cost=_copy(to_cost), time=_copy(to_time), rejected=np.zeros(paths))
-        gradients = Gradients(*(np.zeros((paths, *shape)) for shape in ctx.shapes))
+        gradients = PathGradients(*(np.zeros((paths, *shape)) for shape in ctx.shapes))
         arguments = (ctx.classes, ctx.controller, ctx.cuts, ctx.tape, to_totals, gradients)
         across(loops.backward, paths, _EVENT_COST * steps, torch.get_num_threads(), *arguments)
         return None, None, None, None, *(torch.from_numpy(each.sum(0)) for each in gradients)
 
 
-def _reinforce(network: Network, layers: Layers, buffers: np.ndarray, tape: Tape) -> Tensor:
+def _reinforce(network: Network, layers: Layers, buffers: np.ndarray, tape: StateTape) -> Tensor:
     """For each path, a number whose gradient estimates that of the cost.
 
     Each action is weighted by its discounted cost to go, less that of the other paths at the same step.

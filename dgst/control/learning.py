@@ -10,8 +10,8 @@ import torch
 
 from dgst.control import compiled, policies
 from dgst.control.networks import Network
-from dgst.control.plain import Estimator
 from dgst.control.policies import Policy
+from dgst.control.reference import Estimator
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.queues.results import Estimate
 from dgst.utils.progress import progress_bar

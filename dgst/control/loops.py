@@ -1,4 +1,4 @@
-"""The controlled network of ``dgst.control.plain``, forward with a tape and backward by hand.
+"""The controlled network of ``dgst.control.reference``, forward with a tape and backward by hand.
 
 With n classes there are 2n *clocks*: clock j is the time to the next arrival of class j, and clock n + j the time to
 its next completion. The clock that runs out first is the next *event*. ``to_x`` is the derivative of the loss in x.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgst.control.perceptron import Perceptron, score, score_backward
-from dgst.kernels import kernel
+from dgst.utils.kernels import kernel
 
 # How a server treats its classes: it splits its effort by their softmax, draws one from that, or takes the best.
 SHARE, SAMPLE, GREEDY = 0, 1, 2
@@ -66,7 +66,7 @@ class Draws(NamedTuple):
     coins: np.ndarray
 
 
-class Tape(NamedTuple):
+class StateTape(NamedTuple):
     """The state just before each event. A tape with no events is not written.
 
     Args:
@@ -98,7 +98,7 @@ class Cuts(NamedTuple):
     cut_empty: bool
 
 
-class Gradients(NamedTuple):
+class PathGradients(NamedTuple):
     """Each path's derivatives, with the paths in front of each input's own shape. They start at zero."""
 
     weights: np.ndarray
@@ -134,7 +134,7 @@ def _gap(rates: np.ndarray, j: int, period: float, now: float, mass: float) -> f
 
 @kernel
 def forward(
-    first: int, last: int, classes: Classes, controller: Controller, draws: Draws, tape: Tape, totals: Totals
+    first: int, last: int, classes: Classes, controller: Controller, draws: Draws, tape: StateTape, totals: Totals
 ) -> None:
     """Run the paths from empty, and fill in ``tape`` and ``totals``."""
     server = classes.server
@@ -248,9 +248,9 @@ def backward(
     classes: Classes,
     controller: Controller,
     cuts: Cuts,
-    tape: Tape,
+    tape: StateTape,
     to_totals: Totals,
-    gradients: Gradients,
+    gradients: PathGradients,
 ) -> None:
     """Undo each event in turn, and add to ``gradients``. The number rejected has no derivative."""
     server = classes.server

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgst.kernels import kernel
+from dgst.utils.kernels import kernel
 
 
 class Perceptron(NamedTuple):

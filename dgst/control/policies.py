@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from dgst.control.networks import Network
 from dgst.errors import InputError, whole_number
-from dgst.saving import read_folder, write_folder
+from dgst.model.saving import read_folder, write_folder
 from dgst.utils.seeds import seeded
 
 RULES = ("cmu", "maxweight", "maxpressure")

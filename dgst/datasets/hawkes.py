@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgst.errors import InputError, positive_number
-from dgst.kernels import kernel
+from dgst.utils.kernels import kernel
 
 
 @dataclass(frozen=True)

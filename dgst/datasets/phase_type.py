@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgst.errors import InputError
-from dgst.kernels import kernel
+from dgst.utils.kernels import kernel
 
 _ROUNDING = 1e-9  # a sum of rates this close to zero counts as zero
 

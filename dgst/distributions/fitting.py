@@ -13,10 +13,10 @@ from scipy import optimize, stats
 
 from dgst.distributions.families import FAMILIES, Family, Glance
 from dgst.errors import InputError, whole_number
+from dgst.evaluation.scores.durations import uniform_ks
 from dgst.logs.clock import tick_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
-from dgst.scores.durations import uniform_ks
 from dgst.utils.arrays import floats
 
 _FEWEST = 5  # finished values

@@ -24,13 +24,13 @@ def _weights(weights: Any, count: int) -> nn.Parameter:
     return logits
 
 
-class Law(nn.Module):
+class LearnableLaw(nn.Module):
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         """Seeded draws, with a pathwise gradient if the law has one."""
         return sample(self(), shape, seed)
 
 
-class Exponential(Law):
+class Exponential(LearnableLaw):
     def __init__(self, mean: float = 1.0) -> None:
         super().__init__()
         self.log_mean = log_parameter("mean", positive_number("mean", mean))
@@ -39,7 +39,7 @@ class Exponential(Law):
         return torch.distributions.Exponential((-self.log_mean[0]).exp(), validate_args=False)
 
 
-class Weibull(Law):
+class Weibull(LearnableLaw):
     """With ``shape`` 1 it is exponential, and with a larger one more regular."""
 
     def __init__(self, mean: float = 1.0, shape: float = 1.0) -> None:
@@ -54,7 +54,7 @@ class Weibull(Law):
         )
 
 
-class Categorical(Law):
+class Categorical(LearnableLaw):
     """Fixed ``values`` with learnable weights. Train it with ``dgst.queues.score_function``."""
 
     values: Tensor
@@ -70,7 +70,7 @@ class Categorical(Law):
         return PointMasses(self.values, self.logits.softmax(0))
 
 
-class GaussianMixture(Law):
+class GaussianMixture(LearnableLaw):
     """A mixture of normals, kept positive by folding it at zero."""
 
     def __init__(self, means: Any, deviations: Any, weights: Any = None) -> None:
@@ -84,7 +84,7 @@ class GaussianMixture(Law):
         return FoldedMixture(self.logits.softmax(0), self.log_means.exp(), self.log_deviations.exp())
 
 
-class QuantileFunction(Law):
+class QuantileFunction(LearnableLaw):
     """A free piecewise-linear quantile function, with closer knots in the upper tail.
 
     Args:
@@ -95,14 +95,16 @@ class QuantileFunction(Law):
     levels: Tensor
     first_mean: Tensor
 
-    def __init__(self, like: Law | Distribution | None = None, pieces: int = 24) -> None:
+    def __init__(self, like: LearnableLaw | Distribution | None = None, pieces: int = 24) -> None:
         super().__init__()
         body = torch.arange(whole_number("pieces", pieces, 1), dtype=torch.float64, device="cpu") / pieces
         tail = 1 - body.new_tensor([1 / 2, 1 / 5, 1 / 15, 1 / 60, 0]) / pieces
         self.register_buffer("levels", torch.cat([body, tail]))
         like = like or Exponential()
         try:
-            values = (like() if isinstance(like, Law) else like).icdf(self.levels.clamp(1e-3, 1 - 1e-4)).detach()
+            values = (
+                (like() if isinstance(like, LearnableLaw) else like).icdf(self.levels.clamp(1e-3, 1 - 1e-4)).detach()
+            )
         except (AttributeError, NotImplementedError) as error:
             raise InputError(f"`like` must have an icdf, as Empirical and Theoretical do; found {like!r}.") from error
         steps = values.diff(prepend=values.new_zeros(1))

@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from dgst.api import Model, fitted_of, read_for, read_history
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log
 from dgst.logs.read import Source
-from dgst.model import Model, fitted_of, read_for, read_history
 from dgst.simulation.drawing import Workloads
 from dgst.simulation.workload import require_workload
 from dgst.utils.arrays import sizes

@@ -14,7 +14,7 @@ from dgst.logs.clock import Clock, tick_of
 from dgst.utils.text import TEXT
 
 if TYPE_CHECKING:
-    from dgst.logs.example import Example, Shape
+    from dgst.logs.example import Example, VisitShape
 
 Kind = Literal["numeric", "categorical", "tags"]
 TAG_SEPARATOR = "\x1f"
@@ -96,7 +96,7 @@ class Customers:
     unknown: pd.DataFrame | None = None
     size: str | None = None
     example: "Example | None" = None
-    shape: "Shape | None" = None
+    shape: "VisitShape | None" = None
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -40,7 +40,7 @@ class Example(NamedTuple):
 
 
 @dataclass
-class Shape:
+class VisitShape:
     """How a table held the visits of a network.
 
     Args:

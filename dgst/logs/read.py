@@ -14,7 +14,7 @@ from dgst.logs.containers.in_memory import InMemory, table_in_memory
 from dgst.logs.containers.sources import expand, streams
 from dgst.logs.customers import Customers
 from dgst.logs.formats import check_format, interpret
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.formats.simulated import Own, own_options
 from dgst.logs.intervals.reading import read_report
 from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
@@ -184,7 +184,9 @@ def read(
     return log, table
 
 
-def _read_one_station(table: Table, options: Options, layout: Layout, new_customers: bool) -> tuple[Customers, Table]:
+def _read_one_station(
+    table: Table, options: Options, layout: FormatLayout, new_customers: bool
+) -> tuple[Customers, Table]:
     if report := _interval_report(table, options, layout):
         return read_report(report, options), report.table
     loaded = head_of(table) if layout.name == "table" and not new_customers else None
@@ -217,7 +219,7 @@ def _of_new_cases(table: Table, options: Options) -> Options:
     return options
 
 
-def _interval_report(table: Table, options: Options, layout: Layout) -> Report | None:
+def _interval_report(table: Table, options: Options, layout: FormatLayout) -> Report | None:
     if options.count not in (None, OFF):
         return named_report(table, options)
     is_undecided = options.count is None and options.case in (None, OFF) and layout.name == "table"
@@ -225,13 +227,13 @@ def _interval_report(table: Table, options: Options, layout: Layout) -> Report |
     return recognised_report(table, options) if is_undecided and not names_customers else None
 
 
-def _cases(table: Table, options: Options, layout: Layout) -> Cases | None:
+def _cases(table: Table, options: Options, layout: FormatLayout) -> Cases | None:
     if options.case not in (None, OFF):
         return named_cases(table, options)
     return recognised_cases(table, options) if options.case is None and layout.name == "table" else None
 
 
-def _read_customers(table: Table, options: Options, layout: Layout, new_customers: bool) -> Customers:
+def _read_customers(table: Table, options: Options, layout: FormatLayout, new_customers: bool) -> Customers:
     try:
         roles = assign(table, options, layout.name != "table", new_customers)
     except InputError as error:

@@ -241,7 +241,7 @@ def _kind(name: str, column: pd.Series) -> str | None:
     return "categorical" if distinct <= len(column) / 4 else None
 
 
-def unseen_offer(log: Customers) -> str | None:
+def inference_offer(log: Customers) -> str | None:
     """How the durations of a log that has none could be learned."""
     if log.has_durations:
         return None

@@ -14,13 +14,13 @@ from torch import Tensor
 from dgst.errors import InputError, whole_number
 from dgst.logs.customers import CASE, STATION, Customers, label, stack_frames
 from dgst.logs.visits.journeys import Journeys
+from dgst.model.routing.routes import OUTSIDE, RouteSampler, Steps, by_step
 from dgst.networks.fitted import FittedNetwork, work_inputs
-from dgst.networks.routes import OUTSIDE, Steps, Walkers, by_step
 from dgst.networks.under_way import UnderWay
-from dgst.simulation.course import refuse_beyond_limit
+from dgst.simulation.arrivals.time_change import refuse_beyond_limit
 from dgst.simulation.drawing import Workloads
-from dgst.simulation.free_run import FreeRun, Newcomers, Outset
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
+from dgst.simulation.work.free_run import FreeRun, Newcomers, WorkConditions
 from dgst.utils.seeds import stream_seed
 from dgst.utils.threads import few_threads, in_order
 
@@ -77,44 +77,44 @@ class NetworkLoads:
     def __init__(
         self,
         model: FittedNetwork,
-        scene: Scene,
+        initial: InitialConditions,
         new: pd.DataFrame,
         history: Customers | None,
         end: float,
         paths: int,
         seed: int,
     ) -> None:
-        self.model, self.scene, self.new, self.end, self.paths, self.seed = model, scene, new, end, paths, seed
+        self.model, self.initial, self.new, self.end, self.paths, self.seed = model, initial, new, end, paths, seed
         self.visits_each = len(new) / paths * sum(model.layout.usual.visits)
         refuse_beyond_limit(self.visits_each * paths)
-        self.shown_clock = scene.shown_clock
+        self.shown_clock = initial.shown_clock
         self.doubts: list[str] = []
         self.under_way, past = None, None
         whole, history = history, None if history is None else model.known(history)
         self.is_history_cut = history is not whole
         # A future that begins with the history's last arrival does not draw that one again.
-        is_reached = scene.history is not None and scene.history.arrival[-1] >= scene.begin
-        drawn_from = float(np.nextafter(scene.begin, np.inf)) if is_reached else scene.begin
+        is_reached = initial.history is not None and initial.history.arrival[-1] >= initial.begin
+        drawn_from = float(np.nextafter(initial.begin, np.inf)) if is_reached else initial.begin
         if history is not None and history.arrival[0] < drawn_from:
-            history = replace(history.between(-np.inf, drawn_from), until=min(history.until, scene.begin))
-            self.under_way = UnderWay.of(model, history, scene.begin, paths, seed)
+            history = replace(history.between(-np.inf, drawn_from), until=min(history.until, initial.begin))
+            self.under_way = UnderWay.of(model, history, initial.begin, paths, seed)
             past = model.work_log(history, "history")[0].latest(_LEVEL_ROWS)
-        self.outset = Outset.of(model.worker, past, [""], scene.begin, end, paths, seed)
+        self.conditions = WorkConditions.of(model.worker, past, [""], initial.begin, end, paths, seed)
 
     @classmethod
     def of_future(
         cls,
         model: FittedNetwork,
-        scene: Scene,
+        initial: InitialConditions,
         history: Customers | None,
         end: float,
         paths: int,
         seed: int,
         demand: float,
     ) -> "NetworkLoads":
-        """``scene`` is that of the first arrivals."""
-        entries = Workloads.of_future(scene, end, paths, seed, demand)
-        loads = cls(model, scene, entries.whole().new, history, end, paths, seed)
+        """``initial`` is that of the first arrivals."""
+        entries = Workloads.of_future(initial, end, paths, seed, demand)
+        loads = cls(model, initial, entries.whole().new, history, end, paths, seed)
         loads.doubts = entries.doubts
         return loads
 
@@ -126,15 +126,15 @@ class NetworkLoads:
         refuse_beyond_limit(paths * len(cases))
         model.layout.numbers_of(cases.rows[STATION], "The log")
         new = cases.rows.iloc[np.tile(np.arange(len(cases)), paths)].assign(path=np.arange(paths).repeat(len(cases)))
-        scene = Scene.before(model.entries, cases, None)
-        loads = cls(model, scene, new, history, float(cases.arrival[-1]) + cases.arrival_tick, paths, seed)
+        initial = InitialConditions.before(model.entries, cases, None)
+        loads = cls(model, initial, new, history, float(cases.arrival[-1]) + cases.arrival_tick, paths, seed)
         loads.shown_clock = log.clock
         return loads
 
     def blocks(self, then: Callable[[Visits], Result]) -> Iterator[Result]:
         """What ``then`` makes of each block, in the order of the paths. The paths of one have one network."""
         most, blocks = max(int(_IN_BLOCK / max(self.visits_each, 1)), 1), []
-        for _, alike in groupby(range(self.paths), lambda path: id(self.outset.networks[path])):
+        for _, alike in groupby(range(self.paths), lambda path: id(self.conditions.networks[path])):
             own = list(alike)
             blocks += [range(part[0], part[-1] + 1) for part in np.array_split(own, -(-len(own) // most))]
         return in_order(lambda paths: then(self._block(paths)), blocks)
@@ -151,21 +151,21 @@ class NetworkLoads:
             new = new.astype({CASE: "category"})
         rows = stack_frames([tiled, new]) if len(earlier) else new
         order = np.argsort(rows["path"].to_numpy(), kind="stable")
-        cases = Customers(rows.iloc[order].reset_index(drop=True), self.end, self.scene.clock, self.model.kinds)
+        cases = Customers(rows.iloc[order].reset_index(drop=True), self.end, self.initial.clock, self.model.kinds)
         return cases, np.argsort(order)[: len(tiled)].reshape(len(paths), -1)
 
     def _block(self, paths: range) -> Visits:
-        model, begin = self.model, self.scene.begin
+        model, begin = self.model, self.initial.begin
         rng = np.random.default_rng(stream_seed(self.seed, "routes", paths.start))
         cases, places = self._cases(paths)
-        walkers, carried = Walkers(model.layout.routes, cases), places.ravel()
+        route_sampler, carried = RouteSampler(model.layout.routes, cases), places.ravel()
         station, arrival = model.layout.numbers_of(cases.rows[STATION], "The history"), cases.arrival.copy()
         joins, start, whole = np.full((3, len(cases)), np.nan)
         if self.under_way is not None:
-            resumed = self.under_way.resume(model, walkers, places, rng)
+            resumed = self.under_way.resume(model, route_sampler, places, rng)
             station[carried], arrival[carried], joins[carried], start[carried] = resumed
             whole[carried] = self.under_way.work[:, paths.start : paths.stop].T.ravel()
-        steps = walkers.walk(station, rng)
+        steps = route_sampler.sample(station, rng)
         work = self._work(paths, cases, steps)
         firsts = np.flatnonzero(np.diff(steps.case, prepend=-1))
         waited, done, left = np.zeros((3, len(steps.case)))
@@ -186,7 +186,7 @@ class NetworkLoads:
         model = self.model
         log = work_inputs(cases, steps, model.layout.stations, model.kinds)
         states = torch.zeros(len(log), model.worker.arrivals.hidden, device="cpu")
-        run = FreeRun(self.outset, paths, stream_seed(self.seed, "work", paths.start))
+        run = FreeRun(self.conditions, paths, stream_seed(self.seed, "work", paths.start))
         work = run.work(Newcomers(log, cases.rows["path"].to_numpy()[steps.case], states))
         return torch.minimum(work, torch.from_numpy(np.take(model.layout.usual.longest, steps.station)))
 
@@ -194,7 +194,7 @@ class NetworkLoads:
         self, steps: Steps, entered: np.ndarray, joins: np.ndarray, work: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Each ``way`` and ``hold``. Where they follow the clock, it is read as if nobody waited in a queue."""
-        layout, clock = self.model.layout, self.scene.clock
+        layout, clock = self.model.layout, self.initial.clock
         way, hold = found = np.zeros((2, len(work)))
         now, scores = entered.copy(), rng.standard_normal((2, len(entered)))
         for step, rows in enumerate(by_step(np.arange(len(work)) - np.searchsorted(steps.case, steps.case))):
@@ -227,13 +227,17 @@ def _in_order_of_entry(visits: Visits, order: np.ndarray) -> Visits:
     return replace(visits, cases=visits.cases.take(order), steps=steps, **arrays)
 
 
-def scene_of(model: FittedNetwork, history: Customers | None, start: Any = None, holidays: Any = None) -> Scene:
+def scene_of(
+    model: FittedNetwork, history: Customers | None, start: Any = None, holidays: Any = None
+) -> InitialConditions:
     """That of the first arrivals."""
     if history is not None and not history.is_network:
         raise InputError(
             "The model is of a network, so the history needs visits. Read it with `station` or `stations`."
         )
-    return Scene.of(model.entries, None if history is None else Journeys(history).entries(), start, holidays)
+    return InitialConditions.of(
+        model.entries, None if history is None else Journeys(history).entries(), start, holidays
+    )
 
 
 def future_loads(
@@ -247,5 +251,5 @@ def future_loads(
     holidays: Any,
 ) -> NetworkLoads:
     """The arguments are those of ``dgst.Model.simulate``."""
-    scene = scene_of(model, history, start, holidays)
-    return NetworkLoads.of_future(model, scene, history, scene.begin + scene.length(horizon), paths, seed, demand)
+    initial = scene_of(model, history, start, holidays)
+    return NetworkLoads.of_future(model, initial, history, initial.begin + initial.length(horizon), paths, seed, demand)

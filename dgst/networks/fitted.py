@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.fitted import Fitted
 from dgst.logs.customers import CASE, FOREVER, STATION, Customers, Kind
 from dgst.logs.visits.journeys import Journeys
 from dgst.logs.writing.visits import VisitForm
-from dgst.networks.layout import Layout
-from dgst.networks.routes import OUTSIDE, Steps
+from dgst.model.fitted import Fitted
+from dgst.model.routing.layout import Layout
+from dgst.model.routing.routes import OUTSIDE, Steps
 
 BEFORE, AGAIN = "(station before)", "(earlier visits there)"  # what the work depends on, besides the covariates
 

@@ -97,8 +97,8 @@ class NetworkSimulation:
         for pool, roster, (visits, work, *_, gave_up) in zip(
             self.pools.layout.pools, self.pools.rosters, self.by_pool.T, strict=True
         ):
-            pauses = (visits - gave_up) * (pool.system.desks.pause.mean if pool.system.desks else 0)
-            on_duty = np.nan if roster is None else roster.server_time(loads.scene.begin, loads.end) * loads.paths
+            pauses = (visits - gave_up) * (pool.system.server_pool.pause.mean if pool.system.server_pool else 0)
+            on_duty = np.nan if roster is None else roster.server_time(loads.initial.begin, loads.end) * loads.paths
             found.append((work + pauses) / max(on_duty, 1e-300))
         return np.array(found)
 
@@ -111,7 +111,7 @@ class NetworkSimulation:
             if load >= 1
         ][:_NAMED]
         for pool, roster in zip(layout.pools, pools.rosters, strict=True):
-            if pool.system.desks is None and roster is not None:
+            if pool.system.server_pool is None and roster is not None:
                 found.append(
                     f"No queue was found at {layout.name_of(pool)}, so `servers` adds one to the waits that it had."
                 )

@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 from torch import nn
 
-from dgst.choices import Choice
+from dgst.api import Model, read_for, read_history, require_no_future
 from dgst.errors import InputError, whole_number
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.logs.read import Source
 from dgst.logs.visits.journeys import Journeys
-from dgst.model import Model, read_for, read_history, require_no_future
+from dgst.model.choices import Choice
+from dgst.model.saving import write_folder
 from dgst.networks.drawing import NetworkLoads, future_loads
 from dgst.networks.durations import visit_draws
 from dgst.networks.fitted import FittedNetwork
@@ -27,7 +28,6 @@ from dgst.networks.predicting import predict_stays
 from dgst.networks.serving import Pools
 from dgst.networks.words import NetworkSystem, network_choices
 from dgst.networks.workload import NetworkWorkload
-from dgst.saving import write_folder
 from dgst.utils.devices import usable_device
 
 

@@ -51,7 +51,7 @@ def _times(loads: NetworkLoads, carried: bool) -> pd.DataFrame:
     pools = Pools.of(loads)
 
     def of_block(visits: Visits) -> pd.DataFrame:
-        before = np.maximum(visits.cases.arrival - loads.scene.begin, 0) * carried
+        before = np.maximum(visits.cases.arrival - loads.initial.begin, 0) * carried
         time = before + stays(visits, pools.serve(visits, pools.luck(visits))).numpy()
         return visits.cases.rows[[CASE]].assign(time=time)[visits.is_carried[visits.is_first] == carried]
 

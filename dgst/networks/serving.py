@@ -15,12 +15,12 @@ from torch import Tensor
 from dgst.errors import InputError, positive_number
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import CASE, STATION
+from dgst.model.routing.layout import Layout
+from dgst.model.system.mechanisms import ServerPool
+from dgst.model.system.roster import Roster
 from dgst.networks.drawing import CAME, NetworkLoads, Visits
-from dgst.networks.layout import Layout
 from dgst.queues import Network, Station
 from dgst.queues.functions import Needs, Plan
-from dgst.system.mechanisms import Desks
-from dgst.system.roster import Roster
 from dgst.utils.seeds import stream_seed
 
 QUEUED, CARRIED = "(queued)", "(carried)"  # columns of simulated visits
@@ -58,7 +58,7 @@ class Pools:
     @classmethod
     def of(cls, loads: NetworkLoads, servers: Any = None, speed: Any = None) -> "Pools":
         """The arguments are those of ``dgst.Model.simulate``."""
-        layout, clock, begin = loads.model.layout, loads.scene.clock, loads.scene.begin
+        layout, clock, begin = loads.model.layout, loads.initial.clock, loads.initial.begin
         end = loads.end + _DRAIN * clock.dated + _DRAINED_STAYS * layout.usual.stay
         given, speeds = _by_pool(layout, "servers", servers), np.ones(len(layout.pools))
         rosters: list[Roster | None] = []
@@ -66,8 +66,10 @@ class Pools:
             if number in given:
                 rosters.append(Roster.given(given[number], clock).between(begin, end))
             else:
-                desks = pool.system.desks
-                rosters.append(None if desks is None else Roster.weekly(desks.capacity("").weekly, clock, begin, end))
+                server_pool = pool.system.server_pool
+                rosters.append(
+                    None if server_pool is None else Roster.weekly(server_pool.capacity("").weekly, clock, begin, end)
+                )
         for number, factor in _by_pool(layout, "speed", speed).items():
             speeds[number] = positive_number("speed", factor)
         return cls(loads, rosters, speeds)
@@ -86,7 +88,7 @@ class Pools:
             first, *others = pool.stations
             shares |= dict.fromkeys(others, first)
             if roster is not None:
-                rule = (pool.system.desks or Desks()).order.rule
+                rule = (pool.system.server_pool or ServerPool()).order.rule
                 stations[first] = Station({"fifo": "head_start", "random": "priority"}.get(rule, rule), roster.shifts())
         return Network(stations, np.zeros((len(stations), len(stations))), shares=shares)
 
@@ -95,15 +97,15 @@ class Pools:
         count, pool_of = len(visits.way), self.layout.pool_of[visits.steps.station]
         luck = Luck(np.zeros(count), np.full(count, np.inf), np.zeros(count))
         for number, pool in enumerate(self.layout.pools):
-            if (desks := pool.system.desks) is None or not len(own := np.flatnonzero(pool_of == number)):
+            if (server_pool := pool.system.server_pool) is None or not len(own := np.flatnonzero(pool_of == number)):
                 continue
-            luck.pauses[own] = desks.pause.mean * rng.standard_exponential(len(own))
+            luck.pauses[own] = server_pool.pause.mean * rng.standard_exponential(len(own))
             if pool.longest_hold is not None:
                 luck.pauses[own] -= (self.work_of(visits).detach().numpy()[own] - pool.longest_hold).clip(min=0)
             rows = self.rows_of(visits, own).assign(arrival=0.0)
-            if desks.patience is not None:
-                luck.patience[own] = desks.patience.draw(rows, visits.waited[own], rng) - visits.waited[own]
-            if (ranks := desks.order.ranks(rows, rng)) is not None:
+            if server_pool.patience is not None:
+                luck.patience[own] = server_pool.patience.draw(rows, visits.waited[own], rng) - visits.waited[own]
+            if (ranks := server_pool.order.ranks(rows, rng)) is not None:
                 luck.priorities[own] = -ranks
         luck.patience[visits.in_service] = np.inf
         return luck._replace(patience=luck.patience.clip(min=0))
@@ -128,7 +130,7 @@ class Pools:
             out[is_real] = values
             return out
 
-        entered = np.maximum(visits.cases.arrival, self.loads.scene.begin)
+        entered = np.maximum(visits.cases.arrival, self.loads.initial.begin)
         arrivals = torch.from_numpy(padded(entered, 0, np.arange(lengths.max()) < lengths[:, None]))
         plan = Plan(lengths, padded(visits.steps.station.astype(np.int16), -1), padded(visits.is_first))
         given = {"delays": visits.way + visits.hold, **luck._asdict()}
@@ -150,7 +152,9 @@ def visit_rows(pools: Pools, visits: Visits, fared: Fared) -> pd.DataFrame:
     """A row for each visit that was reached. ``QUEUED`` is the last part of its ``wait``."""
     queued, work, case = fared.queued.detach().numpy(), fared.work.detach().numpy() * fared.served, visits.steps.case
     spent = pd.Series(visits.hold + queued + work).groupby(case).shift(fill_value=0) + visits.way
-    arrival = np.maximum(visits.cases.arrival, pools.loads.scene.begin)[case] + spent.groupby(case).cumsum().to_numpy()
+    arrival = (
+        np.maximum(visits.cases.arrival, pools.loads.initial.begin)[case] + spent.groupby(case).cumsum().to_numpy()
+    )
     own = {
         "arrival": np.where(visits.is_first, visits.cases.arrival[case], arrival),
         "wait": visits.waited + (visits.hold + queued) * ~visits.in_service,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dgst.logs.customers import Customers
+from dgst.model.routing.routes import OUTSIDE, RouteSampler, Steps, by_step
 from dgst.networks.fitted import FittedNetwork
-from dgst.networks.routes import OUTSIDE, Steps, Walkers, by_step
-from dgst.simulation.remaining import beyond
+from dgst.simulation.work.remaining import beyond
 
 _TRIES = 20  # for a next step that the history would not have shown yet
 _DRAWS = 400  # of a service under way, from which those beyond its age are taken
@@ -79,19 +79,21 @@ class UnderWay:
         cases = replace(journeys.cases.take(chosen), ids=None)
         return cls(cases, done, journeys.step[is_done], station, since, start, work, begin)
 
-    def resume(self, model: FittedNetwork, walkers: Walkers, places: np.ndarray, rng: np.random.Generator) -> Resumed:
-        """On some paths. ``places``, of shape (paths, cases), has their numbers among the ``walkers``."""
+    def resume(
+        self, model: FittedNetwork, route_sampler: RouteSampler, places: np.ndarray, rng: np.random.Generator
+    ) -> Resumed:
+        """On some paths. ``places``, of shape (paths, cases), has their numbers among the ``route_sampler``."""
         for rows in by_step(self.step):
-            walkers.visit(places[:, self.done.case[rows]].ravel(), np.tile(self.done.station[rows], len(places)))
+            route_sampler.visit(places[:, self.done.case[rows]].ravel(), np.tile(self.done.station[rows], len(places)))
         known, since, start = (np.tile(each, len(places)) for each in (self.station, self.since, self.start))
         who, layout, clock = places.ravel(), model.layout, self.cases.clock
         station, arrival, joins = known.copy(), since.copy(), np.full(len(who), self.begin)
         left = np.flatnonzero(np.isnan(start))
         for _ in range(_TRIES):
             moving = left[known[left] == OUTSIDE]
-            station[moving] = walkers.following(who[moving], rng)
+            station[moving] = route_sampler.following(who[moving], rng)
             left = left[station[left] != OUTSIDE]
-            steps = Steps(np.arange(len(left)), station[left], walkers.last[who[left], 0], left)
+            steps = Steps(np.arange(len(left)), station[left], route_sampler.last[who[left], 0], left)
             way = layout.ways.draw(steps, since[left], rng.standard_normal(len(left)), clock, rng)
             arrival[left] = since[left] + way * (known[left] == OUTSIDE)
             hold = layout.holds.draw(steps, arrival[left], rng.standard_normal(len(left)), clock, rng)

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from dgst.choices import Choice, choices
 from dgst.logs.clock import Clock
-from dgst.networks.delays import Delays
+from dgst.model.choices import Choice, choices
+from dgst.model.routing.delays import Delays
+from dgst.model.routing.layout import Layout
+from dgst.model.routing.pools import Pool
 from dgst.networks.fitted import FittedNetwork
-from dgst.networks.layout import Layout
-from dgst.networks.pools import Pool
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +27,7 @@ class NetworkSystem:
     def delays(self) -> list[str]:
         """The stations whose waits no queue explains."""
         pools = zip(self.pools, self.layout.pools, strict=True)
-        return [name for names, pool in pools if pool.system.desks is None for name in names]
+        return [name for names, pool in pools if pool.system.server_pool is None for name in names]
 
     def __repr__(self) -> str:
         return "\n".join(self.sentences())
@@ -36,7 +36,7 @@ class NetworkSystem:
         return [f"{self.layout.name_of(pool)}: {self.words(pool)}" for pool in self.layout.pools]
 
     def words(self, pool: Pool) -> str:
-        if pool.system.desks is None:
+        if pool.system.server_pool is None:
             return f"No queue, since {pool.system.remark}. Its waits are delays, which do not respond to demand."
         sentences = pool.system.sentences()
         if pool.longest_hold is not None:
@@ -55,7 +55,7 @@ def network_choices(model: FittedNetwork) -> list[Choice]:
     alike = "tell of its next ones, in `sample`" if model.persistence else "tell nothing in `sample`"
     found.append(Choice("a case", f"its visits {alike}", f"their scores have a correlation of {model.persistence:.2f}"))
     for pool in layout.pools:
-        made = "no queue" if pool.system.desks is None else pool.system.headline()
+        made = "no queue" if pool.system.server_pool is None else pool.system.headline()
         found.append(Choice("pool", f"{layout.name_of(pool)}: {made}", pool.system.remark))
     return found
 

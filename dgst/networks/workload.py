@@ -39,7 +39,7 @@ class NetworkWorkload(Workload):
         self._visits, rows = stack_frames(frames), stack_frames(cases)
         like = replace(visits.cases, clock=loads.shown_clock)
         self._lay_out(
-            rows.assign(arrival=rows["arrival"].clip(lower=loads.scene.begin)), like, loads.paths, loads.scene.begin
+            rows.assign(arrival=rows["arrival"].clip(lower=loads.initial.begin)), like, loads.paths, loads.initial.begin
         )
         is_first, delays, *luck = np.hstack(lucks)
         self._case = is_first.cumsum().astype(int) - 1

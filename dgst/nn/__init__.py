@@ -5,10 +5,10 @@ Three steps lead from a customer to a duration: ``Inputs``, a ``Context``, and t
 *standardised log scale*: their logarithm, less its mean in the training log, over its standard deviation there.
 """
 
-from dgst.features.inputs import Inputs
 from dgst.nn.blend import Blend
 from dgst.nn.context import Context
 from dgst.nn.critic import Critic, SlopeCritic
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.generator import Generator
 from dgst.nn.laws import Gompertz, Law, NormalMixture
 from dgst.nn.likelihood import Likelihood

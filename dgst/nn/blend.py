@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from dgst.features.inputs import Inputs
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import uniform
 from dgst.nn.rpp import State
 from dgst.nn.service import Service

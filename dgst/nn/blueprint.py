@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from dgst.features.features import Features
 from dgst.nn.build import build_arrivals, build_critic, build_noise, build_noise_critic, build_service
+from dgst.nn.features.features import Features
 from dgst.settings import ArrivalSettings, ServiceSettings
 from dgst.utils.files import plain
 

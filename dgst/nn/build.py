@@ -1,10 +1,10 @@
 """Networks from their settings. Loading a model goes through here, so a saved file names no code."""
 
 from dgst.errors import InputError
-from dgst.features.features import Features
 from dgst.nn.context import Context
 from dgst.nn.copier import Copier
 from dgst.nn.critic import Critic, SlopeCritic
+from dgst.nn.features.features import Features
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.modes import Anchors

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from dgst.features.calendar import CALENDAR
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
 from dgst.nn.ensemble import Layer, keep_part, linear, summed
+from dgst.nn.features.calendar import CALENDAR
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs
 
 _BINS = 16
 # A field with a handful of labels is well learned and seldom meets a new one, so it gets less of the dropout.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.recurrence import earlier, recurrence
 
 _FIRST_OPENNESS, _FIRST_SPREAD = 2.0, 2.0  # the mean and deviation of log s before training
@@ -53,7 +53,7 @@ class Copier(nn.Module):
         back, gaps = inputs["back"][..., self.key], inputs["gaps"].log().clamp(-9, 9) / 3
         start = values.new_full((*values.shape, REMEMBERED), torch.nan) if start is None else start
         own, piles = values.nan_to_num(posinf=0), piles.float().masked_fill(values.isinf(), torch.nan)
-        last_own, last_pile = (
+        last_own, last_point_mass = (
             torch.where(back > 0, earlier(each, back), start[..., place]) for each, place in ((own, 0), (piles, 2))
         )
         distance = (own - last_own.nan_to_num()).abs()
@@ -68,7 +68,7 @@ class Copier(nn.Module):
         is_same_customer = (gaps == gaps[..., self.key, None]).float()  # whether it shares each other key too
         units = self.units(torch.cat([gaps, is_same_customer, seen], -1)).relu()
         log_share = _GAIN * (self.out(units)[..., 0] + self.spread * mood) + 4 * softplus(distance / _REACH - 2)
-        share = log_share.clamp(-12, 0).exp().masked_fill(last_pile != piles, 1)
+        share = log_share.clamp(-12, 0).exp().masked_fill(last_point_mass != piles, 1)
         copied = followed(1 - share, share * own, 1)
         return torch.where(values.isinf(), values, copied), torch.stack([own, copied, piles, mood], -1)
 

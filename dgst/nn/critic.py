@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
+from dgst.nn.features.inputs import Inputs
 
 _REACH = 4.0  # standard deviations, beyond which the outermost pieces go on
 _CHANNELS = 24

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen, linear
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
 from dgst.utils.devices import full_precision

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible, NormalMixture, censored_likelihood, uniform
-from dgst.nn.marginal import Either, Marginal, Ruled, Table
+from dgst.nn.marginal import Either, Marginal, QuantileTable, Ruled
 from dgst.nn.modal import Modal
 from dgst.nn.modes import Anchors
 from dgst.nn.rpp import State
@@ -63,7 +63,7 @@ class Generator(Modal):
     def mixtures(self, inputs: Inputs, context: Tensor) -> NormalMixture | None:
         """With the last modes at any piles."""
         mixtures = super().mixtures(inputs, context)
-        return mixtures if mixtures is None or self.ruling is None else self.ruling.with_piles(mixtures, inputs)
+        return mixtures if mixtures is None or self.ruling is None else self.ruling.with_point_masses(mixtures, inputs)
 
     def modes_likelihood(self, batch: Inputs, context: Tensor) -> Tensor | None:
         """Each copy's log-likelihood of the targets, with its modes taken as normal laws, if it has any."""
@@ -102,9 +102,9 @@ class Generator(Modal):
         if not (self.resampling and self.resampled > 0):
             return mixtures.pooled()
         is_resampled = uniform(context[..., 0], 1, generator)[..., 0] < self.resampled
-        return Either(mixtures.pooled(), Table(self.table), self.resampled, is_resampled)
+        return Either(mixtures.pooled(), QuantileTable(self.table), self.resampled, is_resampled)
 
     def draw_resampled(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Durations from the training log for the share ``resampled`` of the draws, and NaN for the others."""
         level = uniform(like, 1, generator)[..., 0] / self.resampled
-        return torch.where(level < 1, Table(self.table).quantile(level), torch.nan)
+        return torch.where(level < 1, QuantileTable(self.table).quantile(level), torch.nan)

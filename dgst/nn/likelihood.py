@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible, Law, LogGamma, LogLomax, NormalMixture, censored_likelihood
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State

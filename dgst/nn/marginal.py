@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from dgst.features.inputs import Inputs
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible
 from dgst.nn.rules import Ruling
 
 _LEAST_LEVEL = 1e-5  # so that no single customer's score lies beyond 4.3
 
 
-class Drawn:
+class Sampled:
     """Distributions that are known only by ``draws``, which lie along the last dimension."""
 
     def __init__(self, draws: Tensor) -> None:
@@ -27,7 +27,7 @@ class Drawn:
         return self.draws.gather(-1, (level[..., None] * count).long().clamp(max=count - 1))[..., 0]
 
 
-class Table(NamedTuple):
+class QuantileTable(NamedTuple):
     """One distribution for all, from its ``quantiles`` at even levels from 0 to 1, with straight lines in between."""
 
     quantiles: Tensor

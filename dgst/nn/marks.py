@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dgst.features.inputs import Inputs
-from dgst.features.marks import CLASSES, RECENT
+from dgst.nn.features.inputs import Inputs
+from dgst.nn.features.marks import CLASSES, RECENT
 
 WIDEST_LOGIT = 20.0
 _FIRST_FRESH = 4.0  # a logit, at which three in four marks are fresh

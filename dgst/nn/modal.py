@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import chosen
 from dgst.nn.equations import Rescaled
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import NormalMixture, uniform
 from dgst.nn.modes import Anchors, mixture_head
 from dgst.nn.rpp import State

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
-from dgst.features.load_loop import ANCHORS, LAST_DURATION, PER_SLOT
 from dgst.nn.ensemble import Layer, linear
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs
+from dgst.nn.features.load_loop import ANCHORS, LAST_DURATION, PER_SLOT
 from dgst.nn.laws import NormalMixture
 
 _ANCHORED_GAIN = 0.3  # an anchored mean is only a correction, so it learns more slowly

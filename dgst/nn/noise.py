@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dgst.features.inputs import Inputs
-from dgst.kernels import tight_kernel
 from dgst.nn.copier import COPY_VIEW, Copier
 from dgst.nn.critic import gradient_penalty
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.recurrence import earlier, recurrence
 from dgst.utils.devices import full_precision
+from dgst.utils.kernels import tight_kernel
 
 _FIRST_TIMES = (8.0, 100.0, 1500.0)  # τ of each key's slow memories before training, in usual gaps
 _FIRST_SLOW_WEIGHT = 0.2  # over that of a fast memory

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32
 
-from dgst.kernels import inlined, tight_kernel
-from dgst.kernels.floats import exp, normal_cdf
+from dgst.utils.kernels import inlined, tight_kernel
+from dgst.utils.kernels.floats import exp, normal_cdf
 
 _TILE, _VECTOR = 224, 32  # mixtures that are solved side by side, and those that one pass of a vector loop takes
 _MOST_STEPS = 60
@@ -16,7 +16,7 @@ _ZERO, _HALF, _ONE = float32(0), float32(0.5), float32(1)
 _OVER_ROOT_2PI = float32((2 * np.pi) ** -0.5)
 
 
-class _Search(NamedTuple):
+class _Unsolved(NamedTuple):
     """The mixtures that are not solved yet. One whose level is above a half is mirrored: the lower tail is precise.
 
     Args:
@@ -44,7 +44,7 @@ class _Search(NamedTuple):
 def mixture_quantiles(weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Those at the levels Φ(``z``), shape (n,). The others have the shape (components, n)."""
     parts, each = np.zeros((3, len(weight), _TILE), np.float32), np.zeros((8, _TILE), np.float32)
-    search = _Search(*parts, np.zeros(_TILE, np.int64), *each)  # type: ignore[call-arg]
+    search = _Unsolved(*parts, np.zeros(_TILE, np.int64), *each)  # type: ignore[call-arg]
     out = np.empty(len(z), np.float32)
     _solve(*(np.ascontiguousarray(each, np.float32) for each in (weight, mean, deviation, z)), search, out)
     return out
@@ -52,7 +52,7 @@ def mixture_quantiles(weight: np.ndarray, mean: np.ndarray, deviation: np.ndarra
 
 @tight_kernel
 def _solve(
-    weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray, search: _Search, out: np.ndarray
+    weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray, search: _Unsolved, out: np.ndarray
 ) -> None:
     for first in range(0, len(z), _TILE):
         own = z[first : first + _TILE]
@@ -66,7 +66,7 @@ def _solve(
 
 
 @inlined
-def _begin(search: _Search, z: np.ndarray, first: int) -> None:
+def _begin(search: _Unsolved, z: np.ndarray, first: int) -> None:
     for at in range(len(z)):
         search.level[at] = normal_cdf(-abs(z[at]))
     for at in range(len(z)):
@@ -77,7 +77,7 @@ def _begin(search: _Search, z: np.ndarray, first: int) -> None:
 
 @inlined
 def _add_component(
-    search: _Search, part: int, weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray
+    search: _Unsolved, part: int, weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray
 ) -> None:
     """The answer lies between the components' own quantiles, and the first guess is their mean."""
     for at in range(len(z)):
@@ -91,7 +91,7 @@ def _add_component(
 
 
 @inlined
-def _evaluate(search: _Search, count: int) -> None:
+def _evaluate(search: _Unsolved, count: int) -> None:
     padded = (count + _VECTOR - 1) // _VECTOR * _VECTOR
     value, reached, density = search.value, search.reached, search.density
     for at in range(padded):
@@ -105,7 +105,7 @@ def _evaluate(search: _Search, count: int) -> None:
 
 
 @inlined
-def _improve(search: _Search, count: int, out: np.ndarray) -> int:
+def _improve(search: _Unsolved, count: int, out: np.ndarray) -> int:
     """Take one step, and return how many are still unsolved. The last of those fills the place of a solved one."""
     for at in range(count - 1, -1, -1):
         value, level, reached = search.value[at], search.level[at], search.reached[at]
@@ -126,7 +126,7 @@ def _improve(search: _Search, count: int, out: np.ndarray) -> int:
 
 
 @inlined
-def _move(search: _Search, source: int, target: int) -> None:
+def _move(search: _Unsolved, source: int, target: int) -> None:
     for part in range(len(search.weight)):
         search.weight[part, target] = search.weight[part, source]
         search.mean[part, target] = search.mean[part, source]

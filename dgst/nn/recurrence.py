@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.kernels import tight_kernel
+from dgst.utils.kernels import tight_kernel
 
 
 def recurrence(keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor | None = None) -> Tensor:

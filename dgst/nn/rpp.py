@@ -5,13 +5,13 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.features.arrivals import ArrivalReader
-from dgst.features.gap_mixture import fit_gap_mixture
-from dgst.features.inputs import Inputs
-from dgst.features.marks import CLASSES, REPEAT_INPUTS, Marks
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 from dgst.nn.ensemble import summed
+from dgst.nn.features.arrivals import ArrivalReader
+from dgst.nn.features.gap_mixture import fit_gap_mixture
+from dgst.nn.features.inputs import Inputs
+from dgst.nn.features.marks import CLASSES, REPEAT_INPUTS, Marks
 from dgst.nn.laws import Exponentiated, Gompertz, Law, NormalMixture, WithExponential
 from dgst.nn.marks import MarkHead, MarkLaw
 from dgst.utils.devices import full_precision
@@ -37,7 +37,7 @@ class RPP(ArrivalReader):
         components: The number of log-normals.
         calendar: Whether to use the time of day and week, as inputs and as a weekly profile.
         marks: The covariates to read and to predict, if any.
-        timetable: See ``dgst.features.rules.Rules``.
+        timetable: See ``dgst.nn.features.rules.Rules``.
     """
 
     plain_marks: Tensor

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible, NormalMixture
 
 _NARROW = 1e-4  # the deviation of a pile's mode
@@ -37,10 +37,10 @@ class Ruling(nn.Module):
         self.heaps = rules.heaps
         self.has_clock = rules.departure_pace is not None
         profile = rules.departure_clock
-        free = max(1 - sum(pile.share for pile in rules.piles), 1e-3)
+        free = max(1 - sum(point_mass.share for point_mass in rules.piles), 1e-3)
         arrays = {
             "offsets": rules.limit.offsets if rules.limit else [],
-            "odds": [math.log(pile.share / free) for pile in rules.piles],
+            "odds": [math.log(point_mass.share / free) for point_mass in rules.piles],
             "real_times": profile.real_times,
             "operational_times": profile.operational_times,
         }
@@ -73,7 +73,7 @@ class Ruling(nn.Module):
             lengths = torch.cat([inputs["edge"][..., None], lengths[..., 1:]], -1)
         return self._standardised(lengths).nan_to_num(_NOWHERE)
 
-    def with_piles(self, mixtures: NormalMixture, inputs: Inputs) -> NormalMixture:
+    def with_point_masses(self, mixtures: NormalMixture, inputs: Inputs) -> NormalMixture:
         """``mixtures``, of shape (steps, sequences, copies), with their last modes at the piles."""
         if not self.piles:
             return mixtures
@@ -84,14 +84,16 @@ class Ruling(nn.Module):
             means = torch.cat([means[..., :1] + 2 * _WITHIN, means[..., 1:]], -1)
         return mixtures.with_last(odds[..., None, :], means[..., None, :], _NARROW)
 
-    def pile_of(self, values: Tensor, inputs: Inputs) -> Tensor:
+    def point_mass_of(self, values: Tensor, inputs: Inputs) -> Tensor:
         """The length of the pile that each real duration belongs to, or 0."""
         lengths = torch.zeros_like(values, dtype=torch.float64)
         places = self._places(inputs) if self.piles else values
-        for pile in reversed(range(self.piles)):
-            beyond = values - places[..., pile, None]
-            is_held = beyond >= -_WITHIN if self.has_limit and not pile else beyond.abs() <= _WITHIN
-            lengths = torch.where(is_held & values.isfinite(), inputs["piles"][..., pile, None].nan_to_num(), lengths)
+        for point_mass in reversed(range(self.piles)):
+            beyond = values - places[..., point_mass, None]
+            is_held = beyond >= -_WITHIN if self.has_limit and not point_mass else beyond.abs() <= _WITHIN
+            lengths = torch.where(
+                is_held & values.isfinite(), inputs["piles"][..., point_mass, None].nan_to_num(), lengths
+            )
         return lengths
 
     def free(self, values: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
@@ -117,8 +119,10 @@ class Ruling(nn.Module):
             return real
         places = self._places(inputs)
         free_places = self._freed(places, inputs)
-        for pile in range(self.has_limit, self.piles):
-            real = torch.where((values - free_places[..., pile, None]).abs() <= _WITHIN, places[..., pile, None], real)
+        for point_mass in range(self.has_limit, self.piles):
+            real = torch.where(
+                (values - free_places[..., point_mass, None]).abs() <= _WITHIN, places[..., point_mass, None], real
+            )
         if not self.has_limit:
             return real
         meets = (values >= free_places[..., :1]) | (real >= places[..., :1])
@@ -153,7 +157,7 @@ class Ruling(nn.Module):
         They differ for one in a pile, which has a whole range of levels to itself.
         """
         free, meets = (each[..., 0] for each in self.free(values[..., None], inputs))
-        free = torch.where(self.pile_of(values[..., None], inputs)[..., 0] > 0, free, free - shift)
+        free = torch.where(self.point_mass_of(values[..., None], inputs)[..., 0] > 0, free, free - shift)
         return law.cdf(free - _WITHIN), law.cdf(free + _WITHIN).masked_fill(meets, 1)
 
 

@@ -7,11 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
 from dgst.nn.ensemble import keep_only, linear
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible, uniform
-from dgst.nn.marginal import Drawn, Marginal
+from dgst.nn.marginal import Marginal, Sampled
 from dgst.nn.rpp import State
 
 _INITIAL_NEVER = -2.0  # a logit: about one in eight
@@ -82,7 +82,7 @@ class Service(nn.Module, ABC):
 
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
         """That of ``served``. Its draws stand for it, unless a subclass has a formula."""
-        return Drawn(self.served(inputs, context, _DRAWS, generator, None)[0])
+        return Sampled(self.served(inputs, context, _DRAWS, generator, None)[0])
 
     def marginal(self, inputs: Inputs, generator: torch.Generator) -> Marginal:
         """Each customer's distribution, which turns a standard normal number into a duration and back."""

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dgst.features.inputs import Inputs
 from dgst.nn.context import Context
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
 

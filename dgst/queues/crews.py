@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dgst.errors import InputError
 from dgst.queues.batch import Batch, as_tensor
-from dgst.queues.loops.events import Fit
+from dgst.queues.loops.events import Eligibility
 from dgst.queues.shifts import UNLIMITED, Shifts, check_servers
 
 
@@ -60,7 +60,7 @@ def most_on_duty(servers: int | Shifts) -> int:
     return int(servers.servers.max()) if isinstance(servers, Shifts) else servers
 
 
-class Pool(NamedTuple):
+class StationSpec(NamedTuple):
     """A station as the event loop takes it."""
 
     rule: int
@@ -79,9 +79,13 @@ def whole_numbers(batch: Batch, name: str, values: Any, least: int) -> np.ndarra
     return found.clip(max=UNLIMITED).astype(np.int64)
 
 
-def fit_of(
-    pools: Sequence[Pool], routes: np.ndarray, opens: np.ndarray, sizes: np.ndarray | None, kinds: np.ndarray | None
-) -> Fit | None:
+def eligibility_of(
+    pools: Sequence[StationSpec],
+    routes: np.ndarray,
+    opens: np.ndarray,
+    sizes: np.ndarray | None,
+    kinds: np.ndarray | None,
+) -> Eligibility | None:
     """None if all servers and all customers are alike. Each array has the shape (runs, visits)."""
     crews = [pool.servers if isinstance(pool.servers, Crew) else None for pool in pools]
     has_skills = any(crew is not None and crew.skills is not None for crew in crews)
@@ -112,16 +116,18 @@ def fit_of(
         may_serve[top : top + len(block), left : left + block.shape[1]] = block
     passing, takers = np.array([pool.passing for pool in pools]), np.full(routes.shape, -1, np.int32)
     speeds = all_speeds(pools).detach().numpy()
-    return Fit(sizes, lines, np.array(first_lines), first_servers, passing, speeds, may_serve, takers)
+    return Eligibility(sizes, lines, np.array(first_lines), first_servers, passing, speeds, may_serve, takers)
 
 
-def all_speeds(pools: Sequence[Pool]) -> Tensor:
+def all_speeds(pools: Sequence[StationSpec]) -> Tensor:
     """Those of all named servers, pool after pool."""
     parts = [pool.servers.speeds.cpu().double() for pool in pools if isinstance(pool.servers, Crew)]
     return torch.cat([torch.empty(0, dtype=torch.float64, device="cpu"), *parts])
 
 
-def _refuse_misfits(pool: Pool, skills: np.ndarray, who: np.ndarray, sizes: np.ndarray, kinds: np.ndarray) -> None:
+def _refuse_misfits(
+    pool: StationSpec, skills: np.ndarray, who: np.ndarray, sizes: np.ndarray, kinds: np.ndarray
+) -> None:
     """``who`` has the run and the customer of each visit."""
     if (kinds >= skills.shape[1]).any():
         raise InputError(f"kinds must lie below {skills.shape[1]}, the columns of `skills`; found {kinds.max()}.")

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from dgst.errors import InputError
-from dgst.kernels.threads import across
 from dgst.queues.batch import array
-from dgst.queues.crews import Pool, all_speeds, fit_of, on_duty
+from dgst.queues.crews import StationSpec, all_speeds, eligibility_of, on_duty
 from dgst.queues.loops import events, fifo, sharing
-from dgst.queues.loops.runs import Demand, Gradients
+from dgst.queues.loops.runs import StationGradients, StationInputs
 from dgst.queues.shifts import Shifts
+from dgst.utils.kernels.threads import across
 from dgst.utils.threads import available_threads
 
 
@@ -26,7 +26,7 @@ def _run(kernel: Callable[..., None], shape: Sequence[int], *arrays: Any) -> Non
 class FifoWaits(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, services: Tensor, lengths: np.ndarray, servers: int) -> Tensor:
-        demand = Demand(lengths, array(arrivals), array(services))
+        demand = StationInputs(lengths, array(arrivals), array(services))
         waits = np.empty(arrivals.shape)
         ctx.links = np.empty(arrivals.shape, np.int32)
         _run(fifo.forward, waits.shape, demand, servers, waits, ctx.links)
@@ -35,7 +35,7 @@ class FifoWaits(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_waits: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = Gradients(arrivals=np.empty(to_waits.shape), services=np.empty(to_waits.shape))
+        gradients = StationGradients(arrivals=np.empty(to_waits.shape), services=np.empty(to_waits.shape))
         _run(fifo.backward, to_waits.shape, ctx.links, array(to_waits), gradients)
         return *map(torch.from_numpy, gradients), None, None
 
@@ -45,7 +45,7 @@ class SharedStays(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, work: Tensor, stretches: Tensor | None, lengths: np.ndarray) -> Tensor:
-        demand = Demand(lengths, array(arrivals), array(work))
+        demand = StationInputs(lengths, array(arrivals), array(work))
         stays = np.zeros(arrivals.shape)
         ctx.lengths = lengths
         ctx.events = np.empty((len(stays), 2 * stays.shape[1]), np.int64)
@@ -59,7 +59,7 @@ class SharedStays(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_stays: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = Gradients(arrivals=np.zeros(to_stays.shape), services=np.zeros(to_stays.shape))
+        gradients = StationGradients(arrivals=np.zeros(to_stays.shape), services=np.zeros(to_stays.shape))
         _run(sharing.backward, to_stays.shape, ctx.lengths, ctx.stretches, ctx.events, array(to_stays), gradients)
         if not ctx.needs_input_grad[2]:
             return *map(torch.from_numpy, gradients), None, None
@@ -69,7 +69,7 @@ class SharedStays(torch.autograd.Function):
         return *map(torch.from_numpy, gradients), torch.from_numpy(to_stretches.sum(0)), None
 
 
-def _laid_out(stations: Sequence[Pool]) -> events.Stations:
+def _laid_out(stations: Sequence[StationSpec]) -> events.Stations:
     opening_servers = []
     changes = []
     for station, pool in enumerate(stations):
@@ -90,7 +90,7 @@ def _laid_out(stations: Sequence[Pool]) -> events.Stations:
 
 
 class Plan(NamedTuple):
-    """Who goes where. ``routes`` and ``opens`` are those of ``events.Demand``."""
+    """Who goes where. ``routes`` and ``opens`` are those of ``events.EventInputs``."""
 
     lengths: np.ndarray
     routes: np.ndarray
@@ -109,14 +109,14 @@ class Needs(NamedTuple):
     rests: tuple[np.ndarray, float] | None = None
 
 
-def _demand(arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> events.Demand:
+def _demand(arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> events.EventInputs:
     absent = np.empty((len(plan.lengths), 0))
     patience, priorities = (absent if each is None else array(each) for each in (needs.patience, needs.priorities))
     between = (needs.delays, needs.pauses)
     unset = absent if all(each is None for each in between) else np.zeros(plan.routes.shape)
     delays, pauses = (unset if each is None else array(each) for each in between)
     rests, fading = needs.rests or (absent, 1.0)
-    return events.Demand(
+    return events.EventInputs(
         lengths=plan.lengths,
         arrivals=array(arrivals),
         services=array(services),
@@ -146,9 +146,9 @@ class EventWaits(torch.autograd.Function):
         patience: Tensor | None,
         delays: Tensor | None,
         speeds: Tensor,
-        demand: events.Demand,
-        stations: Sequence[Pool],
-        fit: events.Fit | None,
+        demand: events.EventInputs,
+        stations: Sequence[StationSpec],
+        fit: events.Eligibility | None,
         room: int | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         shape = demand.routes.shape
@@ -169,7 +169,7 @@ class EventWaits(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, to_waits: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = events.Gradients(*np.zeros((3, *to_waits.shape)))
+        gradients = events.EventGradients(*np.zeros((3, *to_waits.shape)))
         _run(events.backward, to_waits.shape, ctx.tape, ctx.opens, array(to_waits), gradients)
         to_arrivals = np.zeros((len(ctx.lengths), ctx.customers))
         to_arrivals[np.arange(ctx.customers) < ctx.lengths[:, None]] = gradients.joining[ctx.opens]
@@ -185,7 +185,7 @@ class EventWaits(torch.autograd.Function):
         return *(torch.from_numpy(each) if needed else None for each, needed in wanted), *[None] * 4
 
 
-class Served(NamedTuple):
+class EventResult(NamedTuple):
     """For each visit. ``speed`` is None where all are 1, and ``server`` counts within its pool, or is -1."""
 
     wait: Tensor
@@ -196,11 +196,11 @@ class Served(NamedTuple):
 
 
 def serve(
-    arrivals: Tensor, services: Tensor, plan: Plan, pools: Sequence[Pool], needs: Needs, room: int | None = None
-) -> Served:
+    arrivals: Tensor, services: Tensor, plan: Plan, pools: Sequence[StationSpec], needs: Needs, room: int | None = None
+) -> EventResult:
     if needs.priorities is None and any(pool.rule in (events.PRIORITY, events.HEAD_START) for pool in pools):
         raise InputError("A priority station needs `priorities`, one number for each customer.")
-    fit = fit_of(pools, plan.routes, plan.opens, needs.sizes, needs.kinds)
+    fit = eligibility_of(pools, plan.routes, plan.opens, needs.sizes, needs.kinds)
     if fit is not None and room is not None:
         raise InputError("A `waiting_room` cannot go with `sizes` or a Crew. Leave one of them out.")
     speeds, demand = all_speeds(pools), _demand(arrivals, services, plan, needs)
@@ -208,7 +208,7 @@ def serve(
         arrivals, services, needs.patience, needs.delays, speeds, demand, pools, fit, room
     )
     if fit is None or not len(speeds):
-        return Served(wait, served, blocked, None, None)
+        return EventResult(wait, served, blocked, None, None)
     speed = torch.cat([speeds, speeds.new_ones(1)])[torch.from_numpy(fit.takers).long()]
     server = np.where(fit.takers < 0, -1, fit.takers - fit.first_servers[plan.routes])
-    return Served(wait, served, blocked, speed, torch.from_numpy(server))
+    return EventResult(wait, served, blocked, speed, torch.from_numpy(server))

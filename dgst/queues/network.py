@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor, clock_times
 from dgst.queues.crews import on_duty
-from dgst.queues.functions import Needs, Plan, Served, serve
+from dgst.queues.functions import EventResult, Needs, Plan, serve
 from dgst.queues.results import Estimate, Run
 from dgst.queues.sources import ArrivalProcess, sample
 from dgst.queues.stations import Station, needs_of
@@ -231,7 +231,7 @@ class Network(nn.Module):
         """For each station, the one whose servers it has."""
         return [self.shares.get(number, number) for number in range(len(self.stations))]
 
-    def serve(self, arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> Served:
+    def serve(self, arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> EventResult:
         """What ``forward`` runs once it has checked its inputs. Here routes need no padding to one length."""
         if self.shares:
             plan = plan._replace(routes=np.array([*self._pools, -1], np.int16)[plan.routes])

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
 from dgst.queues.batch import Batch, as_tensor
-from dgst.queues.crews import Pool, Servers, checked_servers, on_duty, whole_numbers
+from dgst.queues.crews import Servers, StationSpec, checked_servers, on_duty, whole_numbers
 from dgst.queues.functions import FifoWaits, Needs, Plan, SharedStays, serve
 from dgst.queues.loops import events
 from dgst.queues.loops.fifo import MAX_SERVERS
@@ -55,7 +55,7 @@ def fifo(
     servers = checked_servers(servers)
     has_options = any(each is not None for each in (patience, waiting_room, sizes, kinds))
     if not isinstance(servers, int) or servers > MAX_SERVERS or has_options:
-        pool = Pool(events.FIFO, servers, passing)
+        pool = StationSpec(events.FIFO, servers, passing)
         return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, sizes=sizes, kinds=kinds)
     batch, services = _inputs(arrivals, services, lengths)
     if servers == 1 and services.device.type != "cpu":
@@ -84,7 +84,7 @@ def lifo(
     kinds: Any = None,
 ) -> Run:
     """Last come, first served. A service that has begun is not interrupted."""
-    pool = Pool(events.LIFO, checked_servers(servers), passing)
+    pool = StationSpec(events.LIFO, checked_servers(servers), passing)
     return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, sizes=sizes, kinds=kinds)
 
 
@@ -102,7 +102,7 @@ def priority(
     kinds: Any = None,
 ) -> Run:
     """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
-    pool, needs = Pool(events.PRIORITY, checked_servers(servers), passing), {"sizes": sizes, "kinds": kinds}
+    pool, needs = StationSpec(events.PRIORITY, checked_servers(servers), passing), {"sizes": sizes, "kinds": kinds}
     return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, priorities=priorities, **needs)
 
 
@@ -145,7 +145,7 @@ def needs_of(batch: Batch, patience: Any = None, priorities: Any = None, sizes: 
 
 
 def by_events(
-    pool: Pool,
+    pool: StationSpec,
     arrivals: Any,
     services: Any,
     lengths: Any,
@@ -207,10 +207,10 @@ class Station(nn.Module):
         super().__setstate__({"waiting_room": None, "speed": None, "passing": False} | state)
 
     @property
-    def pool(self) -> Pool:
+    def pool(self) -> StationSpec:
         if self.discipline not in RULES:
-            return Pool(events.FIFO, UNLIMITED)
-        return Pool(RULES[self.discipline], self.servers, self.passing)
+            return StationSpec(events.FIFO, UNLIMITED)
+        return StationSpec(RULES[self.discipline], self.servers, self.passing)
 
     def extra_repr(self) -> str:
         room = "" if self.waiting_room is None else f", waiting_room={self.waiting_room}"

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from dgst.fitted import Fitted
 from dgst.logs.customers import labelled
+from dgst.model.fitted import Fitted
 from dgst.simulation.carried import departures
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 from dgst.simulation.serving import Strain
 from dgst.utils.occupancy import crowding
 
@@ -30,12 +30,12 @@ def overload(strain: Strain, paths: int) -> str | None:
     )
 
 
-def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
+def count_unusual(initial: InitialConditions, rows: pd.DataFrame) -> np.ndarray:
     """How many of these customers find more or fewer present than nearly any did in training, and of how many."""
-    model = scene.model
+    model = initial.model
     if not model.has_durations or model.memory.interval is not None:
         return np.zeros(2)
-    if model.system.desks is not None and model.system.shown is None:
+    if model.system.server_pool is not None and model.system.shown is None:
         return np.zeros(2)
     lane, arrival, departure = rows["path"].to_numpy(), rows["arrival"].to_numpy(), departures(rows)
     if "group" in rows:
@@ -44,7 +44,7 @@ def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
     order, long_stay = np.argsort(lane, kind="stable"), model.features.long_stay
     lanes = np.split(order, np.flatnonzero(np.diff(lane[order])) + 1)
     found = np.concatenate([crowding(arrival[own], departure[own], long_stay) for own in lanes])
-    found = found[arrival[order] > scene.begin + long_stay]
+    found = found[arrival[order] > initial.begin + long_stay]
     fewest, most = _usual_crowds(model)
     return np.array([np.sum((found > most) | (found < fewest)), len(found)])
 
@@ -52,17 +52,17 @@ def count_unusual(scene: Scene, rows: pd.DataFrame) -> np.ndarray:
 def _usual_crowds(model: Fitted) -> tuple[float, float]:
     """The networks know only the loads that they saw, high or low. A queue of servers is sure at any lower load."""
     fewest, most = model.memory.crowd
-    return 0 if model.system.desks is not None else fewest, max(most, model.system.shown or 0)
+    return 0 if model.system.server_pool is not None else fewest, max(most, model.system.shown or 0)
 
 
-def unusual_load(scene: Scene, counts: np.ndarray, demand: float = 1.0) -> list[str]:
+def unusual_load(initial: InitialConditions, counts: np.ndarray, demand: float = 1.0) -> list[str]:
     """A warning, if the ``counts`` of ``count_unusual`` call for one. More ``demand`` gets it sooner."""
-    model = scene.model
+    model = initial.model
     if (outside := counts[0] / max(counts[1], 1)) < (_UNUSUAL_IN_WHAT_IF if demand > 1 else _UNUSUAL):
         return []
     fewest, most = _usual_crowds(model)
     doubt = "Their durations are an extrapolation."
-    if model.system.desks is not None:
+    if model.system.server_pool is not None:
         doubt = "The queue's rules are taken to hold there too."
     elif model.system.mechanism is None and demand > 1:
         doubt = "The log cannot tell whether so many would hold each other up, so real stays may be longer."

@@ -10,16 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from dgst.demand.population import draw_population, group_levels, in_log_order, level_codes
 from dgst.errors import InputError, positive_number, whole_number
-from dgst.fitted import Fitted
 from dgst.logs.customers import FOREVER, Customers, labelled, stack_frames
-from dgst.simulation.arrivals import Present, Process
+from dgst.model.demand.population import draw_population, group_levels, in_log_order, level_codes
+from dgst.model.fitted import Fitted
+from dgst.simulation.arrivals.process import Present, Process
+from dgst.simulation.arrivals.time_change import MAX_CUSTOMERS, check_size
 from dgst.simulation.carried import WAITING, carried_customers, departures, work_done, worked_past
-from dgst.simulation.course import MAX_CUSTOMERS, check_size
-from dgst.simulation.free_run import Newcomers, Outset
-from dgst.simulation.legacy import free_run
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
+from dgst.simulation.work.free_run import Newcomers, WorkConditions
+from dgst.simulation.work.legacy import free_run
 from dgst.utils.seeds import stream_seed
 from dgst.utils.threads import few_threads, in_order
 
@@ -69,37 +69,37 @@ class Source(Protocol):
         """How users get the rows of all pieces."""
 
 
-def empty_log(scene: Scene) -> Customers:
+def empty_log(initial: InitialConditions) -> Customers:
     """With the clock and the covariates of simulated customers."""
-    columns = in_log_order(scene.model.memory.population)
+    columns = in_log_order(initial.model.memory.population)
     kinds = {column.name: column.kind for column in columns if column.name not in ("group", "wait")}
-    return Customers(pd.DataFrame(), FOREVER, scene.clock, kinds, has_durations=scene.model.has_durations)
+    return Customers(pd.DataFrame(), FOREVER, initial.clock, kinds, has_durations=initial.model.has_durations)
 
 
 class Future:
     """The arrivals and marks that the point process draws."""
 
-    def __init__(self, scene: Scene, end: float, paths: int, demand: float, seed: int) -> None:
-        check_size(scene, end, paths, demand)
-        self.scene, self.groups, self.population = scene, list(scene.rates), scene.population
-        self.process = Process.of(scene, end, paths, demand, seed)
+    def __init__(self, initial: InitialConditions, end: float, paths: int, demand: float, seed: int) -> None:
+        check_size(initial, end, paths, demand)
+        self.initial, self.groups, self.population = initial, list(initial.rates), initial.population
+        self.process = Process.of(initial, end, paths, demand, seed)
         self.each_path = self.process.expected(range(paths)) / paths
         self.levels = group_levels(self.population, self.groups)
-        self.has_groups = any(self.groups) or (scene.history is not None and "group" in scene.history.rows)
+        self.has_groups = any(self.groups) or (initial.history is not None and "group" in initial.history.rows)
 
     def newcomers(self, paths: range, carried: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
         for lane, time, marks, states, leave in self.process.run(paths, rng, self._present(carried)):
             group = lane % len(self.groups)
-            drawn = draw_population(self.population, self.scene.clock.wall(time), self.levels[group], rng, marks)
+            drawn = draw_population(self.population, self.initial.clock.wall(time), self.levels[group], rng, marks)
             rows = pd.DataFrame({"arrival": time, "duration": np.nan})
             if "wait" in drawn:
                 rows["wait"] = drawn.pop("wait").fillna(0)
             if self.has_groups:
                 rows["group"] = pd.Categorical.from_codes(group, self.groups)
-            yield Newcomers(replace(empty_log(self.scene), rows=rows.join(drawn)), lane, states, leave)
+            yield Newcomers(replace(empty_log(self.initial), rows=rows.join(drawn)), lane, states, leave)
 
     def _present(self, carried: pd.DataFrame | None) -> Present | None:
-        features = self.scene.model.features
+        features = self.initial.model.features
         if carried is None or not features.rules.exclusive:
             return None
         columns = {column.name: column for column in self.population}
@@ -118,24 +118,24 @@ class Future:
 class Logged:
     """A log's own arrivals and covariates, the same on every path. Nothing else of its rows is read."""
 
-    def __init__(self, scene: Scene, log: Customers) -> None:
-        self.scene, self.each_path = scene, float(len(log))
+    def __init__(self, initial: InitialConditions, log: Customers) -> None:
+        self.initial, self.each_path = initial, float(len(log))
         sequences = dict(log.sequences())
         self.groups, self.by_group = list(sequences), np.concatenate(list(sequences.values()))
         self.group = np.repeat(np.arange(len(sequences)), list(map(len, sequences.values())))
-        like = empty_log(scene)
+        like = empty_log(initial)
         columns = ["arrival", *(["group"] if "group" in log.rows else []), *like.kinds]
         rows = log.rows[columns].iloc[self.by_group].reset_index(drop=True)
         rows.insert(1, "duration", np.nan)
         self.log = replace(like, rows=rows)
-        self.states = _states_after(scene, log)[self.by_group]
-        self.population = scene.population if scene.model.memory.has_waits else None
+        self.states = _states_after(initial, log)[self.by_group]
+        self.population = initial.population if initial.model.memory.has_waits else None
 
     def newcomers(self, paths: range, carried: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
         tiled = np.tile(np.arange(len(self.log)), len(paths))
         rows = self.log.rows.iloc[tiled].reset_index(drop=True)
         if self.population is not None:
-            wall, levels = self.scene.clock.wall(self.log.arrival), group_levels(self.population, self.groups)
+            wall, levels = self.initial.clock.wall(self.log.arrival), group_levels(self.population, self.groups)
             drawn = draw_population(self.population, wall[tiled], levels[self.group[tiled]], rng)
             rows.insert(2, "wait", drawn["wait"].fillna(0))
         lane = np.repeat(paths, len(self.log)) * len(self.groups) + self.group[tiled]
@@ -146,9 +146,9 @@ class Logged:
         return (np.arange(0, len(lane), len(self.log))[:, None] + np.argsort(self.by_group)).ravel()
 
 
-def _states_after(scene: Scene, log: Customers) -> Tensor:
+def _states_after(initial: InitialConditions, log: Customers) -> Tensor:
     """The point process's, for the customers of ``log`` when they follow the history."""
-    history, network = scene.history, scene.model.arrivals
+    history, network = initial.history, initial.model.arrivals
     if history is None or ("group" in history.rows) != ("group" in log.rows):
         return network.states(log)
     latest = history.take(np.sort(np.concatenate([own[-_ARRIVALS_READ:] for _, own in history.sequences()])))
@@ -168,25 +168,29 @@ class Workloads:
     speed = 1.0
 
     @few_threads()
-    def __init__(self, scene: Scene, source: Source, end: float, paths: int, seed: int) -> None:
-        self.scene, self.source, self.end, self.paths, self.seed = scene, source, end, paths, seed
-        self.like = replace(empty_log(scene), clock=scene.shown_clock)
-        self.outset: Outset | None = None
+    def __init__(self, initial: InitialConditions, source: Source, end: float, paths: int, seed: int) -> None:
+        self.initial, self.source, self.end, self.paths, self.seed = initial, source, end, paths, seed
+        self.like = replace(empty_log(initial), clock=initial.shown_clock)
+        self.conditions: WorkConditions | None = None
         self.carried: pd.DataFrame | None = None
-        self.doubts = scene.growth_hint(end) if isinstance(source, Future) else []
-        if scene.model.has_durations:
-            past = worked_past(scene)
-            self.outset = Outset.of(scene.model.worker, past, source.groups, scene.begin, end, paths, seed)
-            self.carried = None if past is None else carried_customers(scene, past, source.groups, paths, seed)
+        self.doubts = initial.growth_hint(end) if isinstance(source, Future) else []
+        if initial.model.has_durations:
+            past = worked_past(initial)
+            self.conditions = WorkConditions.of(
+                initial.model.worker, past, source.groups, initial.begin, end, paths, seed
+            )
+            self.carried = None if past is None else carried_customers(initial, past, source.groups, paths, seed)
 
     @classmethod
     @few_threads()
-    def of_future(cls, scene: Scene, end: float, paths: int, seed: int, demand: float = 1.0) -> "Workloads":
+    def of_future(
+        cls, initial: InitialConditions, end: float, paths: int, seed: int, demand: float = 1.0
+    ) -> "Workloads":
         paths, seed = whole_number("paths", paths, 1), whole_number("seed", seed)
-        model, history = scene.model, scene.history
+        model, history = initial.model, initial.history
         if history is not None and history.has_durations and model.has_durations:
             model.features.check(history, "history")
-        return cls(scene, Future(scene, end, paths, positive_number("demand", demand), seed), end, paths, seed)
+        return cls(initial, Future(initial, end, paths, positive_number("demand", demand), seed), end, paths, seed)
 
     @classmethod
     def of_log(cls, model: Fitted, log: Customers, history: Customers | None, paths: int, seed: int) -> "Workloads":
@@ -200,17 +204,17 @@ class Workloads:
             )
         if history is not None:
             model.features.check(history, "history")
-        scene = Scene.before(model, log, history)
-        workloads = cls(scene, Logged(scene, log), float(log.arrival[-1]) + log.arrival_tick, paths, seed)
+        initial = InitialConditions.before(model, log, history)
+        workloads = cls(initial, Logged(initial, log), float(log.arrival[-1]) + log.arrival_tick, paths, seed)
         workloads.like = replace(workloads.like, clock=log.clock)
         return workloads
 
     def at_speed(self, speed: Any) -> "Workloads":
         if speed is not None:
-            self.scene.model.require_durations()
+            self.initial.model.require_durations()
             self.speed = positive_number("speed, for a model of one station,", speed)
         if self.speed != 1 and self.carried is not None:
-            done = work_done(self.carried, self.scene.begin)
+            done = work_done(self.carried, self.initial.begin)
             self.carried = self.carried.assign(duration=done + (self.carried["duration"] - done) / self.speed)
         return self
 
@@ -218,7 +222,7 @@ class Workloads:
         """A limit stays where it is, so slower work meets it more often."""
         if self.speed == 1:
             return work
-        limits = self.scene.model.worker.features.rules.cut(rows.assign(duration=np.inf))
+        limits = self.initial.model.worker.features.rules.cut(rows.assign(duration=np.inf))
         return torch.minimum(work / self.speed, torch.tensor(limits))
 
     def blocks(self, then: Callable[[Block], Result]) -> Iterator[Result]:
@@ -232,7 +236,7 @@ class Workloads:
         """The paths of each block, which have one network. They depend on the sizes alone, and not on the cores."""
         each_path = max(self.source.each_path, 1)
         most = np.clip(each_path * self.paths / _BLOCKS, _FEWEST_IN_BLOCK, _MOST_IN_BLOCK) // each_path
-        networks = [None] * self.paths if self.outset is None else self.outset.networks
+        networks = [None] * self.paths if self.conditions is None else self.conditions.networks
         found = []
         for _, alike in groupby(range(self.paths), lambda path: id(networks[path])):
             own = list(alike)
@@ -242,7 +246,7 @@ class Workloads:
     def _block(self, paths: range) -> Block:
         rng = np.random.default_rng(stream_seed(self.seed, "arrivals", paths.start))
         seed = stream_seed(self.seed, "work", paths.start)
-        run = None if self.outset is None else free_run(self.outset, paths, seed)
+        run = None if self.conditions is None else free_run(self.conditions, paths, seed)
         frames, lanes, works = [], [], []
         carried = None
         if self.carried is not None:
@@ -266,5 +270,5 @@ class Workloads:
     def _like_new(self, carried: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
         if carried is None:
             return new[:0].assign(**{WAITING: False})
-        waits = ["wait"] if self.scene.model.work and "wait" not in new else []
+        waits = ["wait"] if self.initial.model.work and "wait" not in new else []
         return carried.reindex(columns=[*new.columns, *waits, WAITING])

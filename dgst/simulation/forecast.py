@@ -10,9 +10,9 @@ import pandas as pd
 from dgst.errors import InputError, positive_number, whole_number
 from dgst.logs.clock import DAY, MINUTE
 from dgst.logs.values.durations import length_of
-from dgst.simulation.arrivals import Process
-from dgst.simulation.course import check_size
-from dgst.simulation.scene import Scene
+from dgst.simulation.arrivals.process import Process
+from dgst.simulation.arrivals.time_change import check_size
+from dgst.simulation.initial import InitialConditions
 from dgst.utils.quantiles import quantile_levels, quantile_name
 from dgst.utils.seeds import stream_seed
 
@@ -22,10 +22,10 @@ _FEWEST_PATHS, _MOST_PATHS = 100, 2000
 _CELLS = 5_000_000  # counts or arrivals to draw, which sets the number of paths
 
 
-def period_edges(scene: Scene, horizon: Any, period: Any, aligned: bool) -> np.ndarray:
+def period_edges(initial: InitialConditions, horizon: Any, period: Any, aligned: bool) -> np.ndarray:
     """The times between the periods. They begin at the scene's time, or if ``aligned`` with the next whole period."""
-    clock, tick = scene.clock, scene.model.features.arrival_tick
-    length = scene.length(horizon)
+    clock, tick = initial.clock, initial.model.features.arrival_tick
+    length = initial.length(horizon)
     if period is not None:
         period = length_of("period", period, clock.seconds)
     elif clock.dated:
@@ -35,8 +35,8 @@ def period_edges(scene: Scene, horizon: Any, period: Any, aligned: bool) -> np.n
     count = math.ceil(length / period - 1e-9)
     if count > MAX_PERIODS:
         raise InputError(f"That is {count:,} periods, past the limit of {MAX_PERIODS:,}. Make `period` longer.")
-    first = scene.next_period(period) if aligned else scene.begin
-    if aligned and scene.history is not None and first <= scene.history.arrival[-1] and clock.dated:
+    first = initial.next_period(period) if aligned else initial.begin
+    if aligned and initial.history is not None and first <= initial.history.arrival[-1] and clock.dated:
         first += period  # the log has reached that period, so it is not to come
     if clock.timezone and period % DAY == 0:  # days follow the wall clock, also when it changes
         return clock.from_wall(clock.wall(np.array([first])) + period * np.arange(count + 1))[0]
@@ -44,21 +44,21 @@ def period_edges(scene: Scene, horizon: Any, period: Any, aligned: bool) -> np.n
 
 
 def draw_counts(
-    scene: Scene, edges: np.ndarray, seed: int, demand: float = 1.0, most_paths: int = _MOST_PATHS
+    initial: InitialConditions, edges: np.ndarray, seed: int, demand: float = 1.0, most_paths: int = _MOST_PATHS
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the arrivals between each two ``edges``, shape (paths, periods), and their mean. Groups are added up."""
     seed = whole_number("seed", seed)
     demand = positive_number("demand", demand)
-    if scene.demand is None or not scene.demand.grid.has_calendar:
-        counts = _count_arrivals(scene, edges, seed, demand, most_paths)
+    if initial.demand is None or not initial.demand.grid.has_calendar:
+        counts = _count_arrivals(initial, edges, seed, demand, most_paths)
         return counts, counts.mean(0)
-    bins = scene.demand.grid.bins(scene.clock, edges[0], edges[-1]).cut_at(edges)
-    paths = int(np.clip(_CELLS / len(bins.day) / len(scene.outlooks), _FEWEST_PATHS, most_paths))
-    holidays = scene.demand.holidays.around(int(bins.day[0]), int(bins.day[-1]))
+    bins = initial.demand.grid.bins(initial.clock, edges[0], edges[-1]).cut_at(edges)
+    paths = int(np.clip(_CELLS / len(bins.day) / len(initial.outlooks), _FEWEST_PATHS, most_paths))
+    holidays = initial.demand.holidays.around(int(bins.day[0]), int(bins.day[-1]))
     firsts = np.searchsorted(bins.edges, edges[:-1])
     counts = np.zeros((paths, len(firsts)), np.int64)
     mean = np.zeros(len(firsts))
-    for name, outlook in scene.outlooks.items():
+    for name, outlook in initial.outlooks.items():
         rng = np.random.default_rng(stream_seed(seed, "forecast", name))
         drawn, expected = outlook.draw(bins, holidays, paths, demand, rng, seed)
         counts += np.add.reduceat(drawn, firsts, axis=1)
@@ -66,27 +66,29 @@ def draw_counts(
     return counts, mean
 
 
-def _count_arrivals(scene: Scene, edges: np.ndarray, seed: int, demand: float, most_paths: int) -> np.ndarray:
+def _count_arrivals(
+    initial: InitialConditions, edges: np.ndarray, seed: int, demand: float, most_paths: int
+) -> np.ndarray:
     """With no calendar, the point process decides how arrivals fall on short periods, so they are drawn one by one."""
-    each_path = sum(scene.rates.values()) * demand * (edges[-1] - scene.begin)
+    each_path = sum(initial.rates.values()) * demand * (edges[-1] - initial.begin)
     paths = int(np.clip(_CELLS / 5 / max(each_path, len(edges)), _FEWEST_PATHS // 2, most_paths // 4))
-    check_size(scene, edges[-1], paths, demand)
+    check_size(initial, edges[-1], paths, demand)
     counts = np.zeros((paths, len(edges) - 1), np.int64)
-    process = Process.of(scene, edges[-1], paths, demand, seed)
+    process = Process.of(initial, edges[-1], paths, demand, seed)
     for lane, time, *_ in process.without_presence().run(
         range(paths), np.random.default_rng(stream_seed(seed, "forecast"))
     ):
         inside = time >= edges[0]
-        np.add.at(counts, (lane[inside] // len(scene.rates), np.searchsorted(edges, time[inside], "right") - 1), 1)
+        np.add.at(counts, (lane[inside] // len(initial.rates), np.searchsorted(edges, time[inside], "right") - 1), 1)
     return counts
 
 
 def forecast_table(
-    scene: Scene, edges: np.ndarray, counts: np.ndarray, mean: np.ndarray, quantiles: Sequence[float]
+    initial: InitialConditions, edges: np.ndarray, counts: np.ndarray, mean: np.ndarray, quantiles: Sequence[float]
 ) -> pd.DataFrame:
     """See ``dgst.Model.forecast``."""
     levels = quantile_levels(quantiles)
-    table = pd.DataFrame({"start": scene.shown_clock.stamps(edges[:-1]), "mean": mean})
+    table = pd.DataFrame({"start": initial.shown_clock.stamps(edges[:-1]), "mean": mean})
     for level in levels:
         table[quantile_name(level)] = np.quantile(counts, level, axis=0, method="inverted_cdf").astype(float)
     return table

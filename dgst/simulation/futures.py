@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from dgst.fitted import Fitted
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import SERVER, Customers, split_tags, stack_frames
+from dgst.model.fitted import Fitted
+from dgst.model.system.logged import logged_roster
+from dgst.model.system.roster import Roster
 from dgst.simulation.doubts import count_unusual, overload, unusual_load
 from dgst.simulation.drawing import Block, Workloads
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 from dgst.simulation.serving import Served, Serving, Strain
-from dgst.system.logged import logged_roster
-from dgst.system.roster import Roster
 from dgst.utils.seeds import stream_seed
 
 
@@ -82,10 +82,10 @@ class Simulation:
     def __init__(
         self, workloads: Workloads, rosters: dict[str, Roster | None], checks_load: bool, demand: float = 1.0
     ) -> None:
-        self.workloads, self.scene, self.checks_load = workloads, workloads.scene, checks_load
-        self.serving = Serving.of(self.scene, workloads.end, rosters)
-        desks = self.scene.model.system.desks
-        self.demand, self.changes_team = demand, bool(desks and desks.team and any(rosters.values()))
+        self.workloads, self.initial, self.checks_load = workloads, workloads.initial, checks_load
+        self.serving = Serving.of(self.initial, workloads.end, rosters)
+        server_pool = self.initial.model.system.server_pool
+        self.demand, self.changes_team = demand, bool(server_pool and server_pool.team and any(rosters.values()))
         self.strains: dict[str, Strain] = {}
         self.unusual = np.zeros(2)
 
@@ -93,7 +93,7 @@ class Simulation:
     @torch.no_grad()
     def of_future(
         cls,
-        scene: Scene,
+        initial: InitialConditions,
         horizon: Any,
         paths: int,
         seed: int,
@@ -104,9 +104,11 @@ class Simulation:
         """See ``dgst.Model.simulate``."""
         roster = None
         if servers is not None:
-            scene.model.require_durations()
-            roster = Roster.given(servers, scene.clock)
-        workloads = Workloads.of_future(scene, scene.begin + scene.length(horizon), paths, seed, demand).at_speed(speed)
+            initial.model.require_durations()
+            roster = Roster.given(servers, initial.clock)
+        workloads = Workloads.of_future(initial, initial.begin + initial.length(horizon), paths, seed, demand).at_speed(
+            speed
+        )
         return cls(workloads, dict.fromkeys(workloads.source.groups, roster), checks_load=roster is None, demand=demand)
 
     @classmethod
@@ -123,14 +125,14 @@ class Simulation:
     ) -> "Simulation":
         """See ``dgst.Model.replay``. On each path, the rows are in the order of ``log.everyone()``."""
         workloads = Workloads.of_log(model, log.everyone()[0], history, paths, seed).at_speed(speed)
-        given = None if servers is None else Roster.given(servers, workloads.scene.clock)
+        given = None if servers is None else Roster.given(servers, workloads.initial.clock)
         rosters: dict[str, Roster | None] = dict.fromkeys(workloads.source.groups, given)
-        if given is None and (desks := model.system.desks) is not None:
-            rosters |= {name: logged_roster(own, desks.is_constant(name)) for name, own in log.by_group().items()}
+        if given is None and (server_pool := model.system.server_pool) is not None:
+            rosters |= {name: logged_roster(own, server_pool.is_constant(name)) for name, own in log.by_group().items()}
         simulation = cls(workloads, rosters, checks_load=False)
-        if (desks := model.system.desks) is not None:
+        if (server_pool := model.system.server_pool) is not None:
             for name, own in log.everyone()[0].by_group().items():
-                desks.require_room(own.rows, simulation.serving.rosters[name].servers.max(), own.place)
+                server_pool.require_room(own.rows, simulation.serving.rosters[name].servers.max(), own.place)
         return simulation
 
     @torch.no_grad()
@@ -141,13 +143,13 @@ class Simulation:
             self.unusual += unusual
             for name, strain in strains.items():
                 self.strains[name] = Strain(*np.add(strain, self.strains.get(name, 0)))
-            span, rosters = (self.scene.begin, workloads.end), self.serving.rosters
+            span, rosters = (self.initial.begin, workloads.end), self.serving.rosters
             yield Futures(new, carried, *span, len(paths), workloads.like, rosters)
 
     def _serve(self, block: Block) -> tuple[range, Served, np.ndarray]:
         rng = np.random.default_rng(stream_seed(self.workloads.seed, "serve", block.paths.start))
         served = self.serving.serve(block, rng)
-        return block.paths, served, count_unusual(self.scene, served.new) if self.checks_load else np.zeros(2)
+        return block.paths, served, count_unusual(self.initial, served.new) if self.checks_load else np.zeros(2)
 
     def whole(self) -> Futures:
         parts: Sequence[Futures] = list(self.parts())
@@ -155,7 +157,7 @@ class Simulation:
         return replace(parts[0], new=new, carried=carried, paths=self.workloads.paths, warnings=self.warnings())
 
     def warnings(self) -> list[str]:
-        model = self.scene.model
+        model = self.initial.model
         found = [text for strain in self.strains.values() if (text := overload(strain, self.workloads.paths))][:1]
         is_added = model.system.mechanism is None and self.serving.mechanism is not None
         if not found and is_added and not model.memory.has_waits and model.memory.interval is None:
@@ -163,20 +165,26 @@ class Simulation:
                 "No queue was found in this model's log, so `servers` puts one in front of its whole stays. If those "
                 "include waiting, it is counted twice."
             )
-        if self.scene.lacks_abandoned:
+        if self.initial.lacks_abandoned:
             found.append(
                 "The model counts those who gave up as demand, but the history has none, so demand comes out too low. "
                 "Read it with `abandoned`."
             )
         if self.changes_team:
             found.append("The servers differ, and `servers` keeps their mix of speeds and skills.")
-        return [*self.workloads.doubts, *(found or unusual_load(self.scene, self.unusual, self.demand))]
+        return [*self.workloads.doubts, *(found or unusual_load(self.initial, self.unusual, self.demand))]
 
 
 def simulate(
-    scene: Scene, horizon: Any, paths: int, seed: int, demand: float = 1.0, servers: Any = None, speed: Any = None
+    initial: InitialConditions,
+    horizon: Any,
+    paths: int,
+    seed: int,
+    demand: float = 1.0,
+    servers: Any = None,
+    speed: Any = None,
 ) -> Futures:
-    return Simulation.of_future(scene, horizon, paths, seed, demand, servers, speed).whole()
+    return Simulation.of_future(initial, horizon, paths, seed, demand, servers, speed).whole()
 
 
 def replay(
@@ -190,5 +198,5 @@ def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:
     model.require_durations()
     rate = sum(model.memory.rates.values())
     horizon = max(min(WEEK, 10_000 / rate), 500 / rate) if model.features.clock.dated else 1000 / rate
-    rows = simulate(Scene.of(model, None), horizon, 20, seed).new
+    rows = simulate(InitialConditions.of(model, None), horizon, 20, seed).new
     return np.random.default_rng(seed).choice(rows["duration"][~rows["abandoned"]].to_numpy(), count)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.fitted import Fitted
 from dgst.logs.clock import snap
 from dgst.logs.customers import SERVER, TAG_SEPARATOR, Customers, sizes_of, split_tags
 from dgst.logs.writing.form import Form
 from dgst.logs.writing.swf import swf_text
+from dgst.model.fitted import Fitted
 from dgst.simulation.carried import departures
 from dgst.simulation.futures import simulate
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 from dgst.utils.files import parquet_in_parts, write_csv, write_text
 from dgst.utils.seeds import stream_seed
 
@@ -36,10 +36,17 @@ class Generated:
 
     @classmethod
     def of(
-        cls, scene: Scene, horizon: Any, seed: int, anonymous: bool, demand: float, servers: Any, speed: Any = None
+        cls,
+        initial: InitialConditions,
+        horizon: Any,
+        seed: int,
+        anonymous: bool,
+        demand: float,
+        servers: Any,
+        speed: Any = None,
     ) -> "Generated":
         """See ``dgst.Model.generate``."""
-        model = scene.model
+        model = initial.model
         if model.memory.interval is not None:
             raise InputError(
                 "This model learned from a report of counts, which has no row for a customer. `forecast` gives counts "
@@ -47,7 +54,7 @@ class Generated:
             )
         if not isinstance(anonymous, bool):
             raise InputError(f"`anonymous` must be true or false; found {anonymous!r}.")
-        futures = simulate(scene, horizon, 1, seed, demand, servers, speed)
+        futures = simulate(initial, horizon, 1, seed, demand, servers, speed)
         rows = futures.new.drop(columns="path")
         for name in {"wait", "duration"} & set(rows):
             rows[name] = snap(rows[name].to_numpy(), model.features.duration_tick).round(9)
@@ -77,8 +84,8 @@ class Generated:
             return write_table(folder, format, self.table(), self.form, self.model.memory.options)
         limit = self.model.features.rules.limit
         known = {} if limit is None else {"requested_time": limit.lengths(self.log.rows)}
-        if (desks := self.model.system.desks) is not None and desks.size is not None:
-            known["requested_processors"] = sizes_of(self.log.rows, desks.size)
+        if (server_pool := self.model.system.server_pool) is not None and server_pool.size is not None:
+            known["requested_processors"] = sizes_of(self.log.rows, server_pool.size)
         write_text(folder / "generated.swf", swf_text(self.log.rows, self.log.clock, known))
         return folder / "generated.swf"
 

@@ -9,11 +9,11 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import WEEK
 from dgst.logs.customers import SERVER, labelled, sizes_of, stack_frames
+from dgst.model.system.mechanisms import Crowd, Outcome, ServerPool, SharedProcessor
+from dgst.model.system.roster import Roster
 from dgst.simulation.carried import WAITING, work_done
 from dgst.simulation.drawing import Block
-from dgst.simulation.scene import Scene
-from dgst.system.mechanisms import Crowd, Desks, Outcome, Sharing
-from dgst.system.roster import Roster
+from dgst.simulation.initial import InitialConditions
 
 _DRAIN = 4 * WEEK  # of roster after the horizon, for those still waiting then
 
@@ -56,31 +56,33 @@ class Serving:
         rosters: At desks, those of each group.
     """
 
-    scene: Scene
+    initial: InitialConditions
     end: float
-    mechanism: Desks | Sharing | None
+    mechanism: ServerPool | SharedProcessor | None
     rosters: dict[str, Roster]
 
     @classmethod
-    def of(cls, scene: Scene, end: float, given: dict[str, Roster | None]) -> "Serving":
+    def of(cls, initial: InitialConditions, end: float, given: dict[str, Roster | None]) -> "Serving":
         """``given`` has every group, with any roster that replaces the learned one."""
-        mechanism, some = scene.model.system.mechanism, next(iter(given.values()))
+        mechanism, some = initial.model.system.mechanism, next(iter(given.values()))
         if mechanism is None and some is None:
-            return cls(scene, end, None, {})
-        if scene.model.features.never:
+            return cls(initial, end, None, {})
+        if initial.model.features.never:
             raise InputError("In this model some customers are never served, so no number of `servers` is enough.")
-        if isinstance(mechanism, Sharing):
+        if isinstance(mechanism, SharedProcessor):
             if some is not None and np.ptp(some.servers):
                 raise InputError("In this model the customers share one speed, so `servers` must be one number.")
-            return cls(scene, end, mechanism if some is None else mechanism.resized(int(some.servers[0])), {})
-        desks, rosters = mechanism or Desks(), {}
+            return cls(initial, end, mechanism if some is None else mechanism.resized(int(some.servers[0])), {})
+        server_pool, rosters = mechanism or ServerPool(), {}
         for name, roster in given.items():
-            roster = roster or Roster.weekly(desks.capacity(name).weekly, scene.clock, scene.begin, end + _DRAIN)
-            rosters[name] = roster.between(scene.begin, end + _DRAIN if scene.clock.dated else end)
-        return cls(scene, end, desks, rosters)
+            roster = roster or Roster.weekly(
+                server_pool.capacity(name).weekly, initial.clock, initial.begin, end + _DRAIN
+            )
+            rosters[name] = roster.between(initial.begin, end + _DRAIN if initial.clock.dated else end)
+        return cls(initial, end, server_pool, rosters)
 
     def serve(self, block: Block, rng: np.random.Generator) -> Served:
-        model, begin, carried = self.scene.model, self.scene.begin, block.carried
+        model, begin, carried = self.initial.model, self.initial.begin, block.carried
         if self.mechanism is None:
             return Served(block.new.assign(abandoned=False), carried.drop(columns=WAITING).assign(abandoned=False), {})
         crowd, order = crowd_of(block, begin)
@@ -98,7 +100,7 @@ class Serving:
         as_stays = model.system.from_stays or not has_waits
         carried = carried.drop(columns=[WAITING] if has_waits else [WAITING, "wait"], errors="ignore")
         new = _fared(block.new, Outcome(*(each[count:] for each in outcome)), as_stays)
-        if isinstance(self.mechanism, Desks) and self.mechanism.team is not None:
+        if isinstance(self.mechanism, ServerPool) and self.mechanism.team is not None:
             most = max(int(roster.servers.max()) for roster in self.rosters.values())
             new[SERVER] = pd.Categorical.from_codes(outcome.member[count:], self.mechanism.team.names_of(max(most, 1)))
         if model.system.from_stays:
@@ -108,7 +110,7 @@ class Serving:
     def _run(self, group: str, crowd: Crowd, paths: int, rng: np.random.Generator) -> tuple[Outcome, Strain]:
         mechanism = self.mechanism
         assert mechanism is not None
-        if isinstance(mechanism, Sharing):
+        if isinstance(mechanism, SharedProcessor):
             outcome, present = mechanism.run(crowd), np.arange(1, 10 * int(mechanism.counts[-1]) + 1)
             capacity = float((present * mechanism.speed(present)).max()) * (self.end - crowd.begin)
         else:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError
-from dgst.fitted import Fitted
 from dgst.logs.customers import Customers, split_tags
+from dgst.model.fitted import Fitted
 from dgst.simulation.drawing import Block
 from dgst.simulation.futures import shown
 from dgst.simulation.serving import crowd_of

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dgst.features.inputs import Inputs
 from dgst.nn.critic import Critic
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.generator import Generator
 from dgst.nn.laws import uniform
 from dgst.nn.service import Service

@@ -15,7 +15,7 @@ from torch import Tensor
 from dgst.configuration import Config
 from dgst.errors import InputError
 from dgst.logs.customers import SERVER, Customers, label
-from dgst.saving import FORMAT
+from dgst.model.saving import FORMAT
 from dgst.utils.files import staged
 
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]

@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dgst.api import Model, fitted_of
 from dgst.configuration import Config
 from dgst.errors import InputError
+from dgst.evaluation.scores.durations import generated_quantiles
+from dgst.evaluation.scores.evaluation import assess
 from dgst.logs.customers import Customers
-from dgst.model import Model, fitted_of
 from dgst.opening import load_model
-from dgst.scores.durations import generated_quantiles
-from dgst.scores.evaluation import assess
 from dgst.training.checkpoints import fingerprint
 from dgst.training.launching import together
 from dgst.training.runner import Runner

@@ -7,17 +7,17 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from dgst.api import Model, fitted_of
 from dgst.configuration import Config, compose
 from dgst.errors import InputError
-from dgst.features.covariates import Covariates
-from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
-from dgst.model import Model, fitted_of
+from dgst.model.fitted import Fitted
+from dgst.nn.features.covariates import Covariates
 from dgst.nn.generator import Generator
 from dgst.nn.service import Service
 from dgst.opening import load_model
 from dgst.settings import Settings, StageSettings
-from dgst.simulation.legacy import modernised
+from dgst.simulation.work.legacy import modernised
 
 Group = TypeVar("Group", bound=StageSettings)
 

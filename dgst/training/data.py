@@ -6,8 +6,8 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
+from dgst.nn.features.inputs import Inputs, gather
 from dgst.training.stage import Stage
 from dgst.utils.devices import CPU
 

@@ -8,7 +8,7 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from dgst.features.inputs import Inputs
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import uniform
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.settings import ServiceSettings

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgst.features.departures import find_departure_pace
-from dgst.features.features import Features
-from dgst.features.piles import find_piles, in_piles
-from dgst.features.repeats import find_copied_key, find_exclusive
-from dgst.features.rules import Rules
-from dgst.features.timetable import find_timetable
 from dgst.logs.customers import Customers
+from dgst.nn.features.departures import find_departure_pace
+from dgst.nn.features.features import Features
+from dgst.nn.features.point_masses import find_point_masses, in_point_masses
+from dgst.nn.features.repeats import find_copied_key, find_exclusive
+from dgst.nn.features.rules import Rules
+from dgst.nn.features.timetable import find_timetable
 from dgst.nn.generator import Generator
 from dgst.settings import Settings
 
@@ -40,14 +40,14 @@ def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[
     if model.kind != Generator.kind or not (model.deep_generator and model.modes):
         return rules, evidence
     if model.piles:
-        piles, heaps = find_piles(left)
+        piles, heaps = find_point_masses(left)
         rules = _with_grid(replace(rules, piles=piles, heaps=heaps), left)
-        evidence["piles"] = f"{in_piles(left, piles).mean():.1%} of durations lie in piles"
+        evidence["piles"] = f"{in_point_masses(left, piles).mean():.1%} of durations lie in piles"
     if model.departure_clock:
         rules.departure_pace, gain = find_departure_pace(left, has_modes=True)
         evidence["departures"] = f"the time of departure gains {gain:z.2f} nats on other rows"
     if model.near_copies and model.dependence and not rules.values:
-        is_free = ~in_piles(left, rules.piles)
+        is_free = ~in_point_masses(left, rules.piles)
         rules.copied, share = find_copied_key(left, features.keys(left.rows), is_free, rules.departure_clock)
         evidence["copies"] = f"{share:.1%} more than by chance are within 3% of the last of their kind"
     return rules, evidence

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from dgst.api import Model
 from dgst.configuration import Config, check_training, training_config
-from dgst.fitted import Fitted
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
-from dgst.model import Model
+from dgst.model.fitted import Fitted
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.reading import Clues
 from dgst.networks.model import NetworkModel
 from dgst.training.continuing import earlier_model
 from dgst.training.launching import together
@@ -18,8 +20,6 @@ from dgst.training.networks import train_network
 from dgst.training.runner import Runner
 from dgst.training.sequence import train
 from dgst.training.tracking import tracked
-from dgst.unseen.observed import Observed
-from dgst.unseen.reading import Clues
 
 
 def fit(

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs, gather
 from dgst.logs.customers import Customers
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs, gather
 from dgst.nn.generator import TABLE, Generator
 from dgst.nn.service import Service
 from dgst.training.adversarial import capped_crps

@@ -6,20 +6,20 @@ import numpy as np
 import torch
 
 from dgst.errors import InputError
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs, gather, pieces
 from dgst.logs.clock import DAY
 from dgst.logs.customers import Customers
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.waits import Waits
+from dgst.model.system.capacity import Capacity
+from dgst.model.system.mechanisms import ServerPool
+from dgst.model.system.order import read_order
+from dgst.model.system.patience import Patience
+from dgst.model.system.system import System
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs, gather, pieces
 from dgst.nn.service import Service
 from dgst.nn.warp import LOG_EXPONENTIAL, Warp
 from dgst.settings import Settings
-from dgst.system.capacity import Capacity
-from dgst.system.mechanisms import Desks
-from dgst.system.order import read_order
-from dgst.system.patience import Patience
-from dgst.system.system import System
-from dgst.unseen.observed import Observed
-from dgst.unseen.waits import Waits
 from dgst.utils.seeds import seeded
 
 _RANGE = (1e-3, 200.0)  # of a duration over the usual one. Beyond it, a step of training could overflow.
@@ -69,5 +69,5 @@ def inferred_system(observed: Observed, filled: Customers) -> System:
         return System(clock=log.clock, remark=f"The {observed.kind} show whole stays, and no queue.")
     capacity = Capacity(observed.roster.usual_week(log.clock, log.arrival[0], log.arrival[-1]), "given")
     capacities = {name: capacity for name, _ in log.sequences()}
-    desks = Desks(capacities, patience=Patience.fit(*filled.everyone()), order=read_order(filled))
-    return System(desks, clock=log.clock, remark="The servers were given.")
+    server_pool = ServerPool(capacities, patience=Patience.fit(*filled.everyone()), order=read_order(filled))
+    return System(server_pool, clock=log.clock, remark="The servers were given.")

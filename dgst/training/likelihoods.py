@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dgst.features.inputs import Inputs
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.likelihood import Likelihood
 from dgst.nn.rpp import RPP
 from dgst.training.stage import Stage

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from dgst.errors import InputError
-from dgst.fitted import Fitted
 from dgst.logs.customers import STATION, Customers
 from dgst.logs.visits.journeys import Journeys
 from dgst.logs.writing.visits import VisitForm
+from dgst.model.fitted import Fitted
+from dgst.model.routing.layout import learn_layout
 from dgst.networks.durations import persistence_of
 from dgst.networks.fitted import FittedNetwork, work_log
-from dgst.networks.layout import learn_layout
 from dgst.settings import Settings
 from dgst.training.recipe import Recipe, work_settings
 from dgst.training.runner import Runner

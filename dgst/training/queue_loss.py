@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError
-from dgst.features.inputs import Inputs, gather
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.reading import Clues
+from dgst.model.system.capacity import in_service
+from dgst.nn.features.inputs import Inputs, gather
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings
-from dgst.system.capacity import in_service
 from dgst.training.data import Sequences, validation_rows
 from dgst.training.stage import Stage
-from dgst.unseen.observed import Observed
-from dgst.unseen.reading import Clues
 
 if TYPE_CHECKING:
     from dgst.training.recipe import Recipe

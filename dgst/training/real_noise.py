@@ -8,11 +8,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs, gather
-from dgst.features.keys import Numbering, Turns, combined
-from dgst.features.stretches import noise_inputs, stretch_inputs
 from dgst.logs.customers import Customers
+from dgst.nn.features.features import Features
+from dgst.nn.features.inputs import Inputs, gather
+from dgst.nn.features.keys import Numbering, Turns, combined
+from dgst.nn.features.stretches import noise_inputs, stretch_inputs
 from dgst.nn.service import Service
 from dgst.utils.seeds import seeded
 
@@ -68,7 +68,7 @@ def _scored(network: Service, batch: Inputs, features: Features, generator: torc
         found["quantiles"] = quantiles.clamp(*features.bounds)
         found["pile"] = torch.zeros_like(quantiles)
         if marginal.ruled is not None:
-            found["pile"] = marginal.ruled.ruling.pile_of(quantiles, batch).float()
+            found["pile"] = marginal.ruled.ruling.point_mass_of(quantiles, batch).float()
         found |= {"target": target.clamp(*features.bounds), "open": batch["open"]}
     return found
 

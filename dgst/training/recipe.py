@@ -10,36 +10,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.api import Model
 from dgst.configuration import training_config
-from dgst.demand.fresh import mark_targets
-from dgst.demand.holidays import Holidays
-from dgst.demand.model import Demand
-from dgst.demand.population import fit_population
-from dgst.demand.recent import recent_customers
 from dgst.errors import InputError
-from dgst.features.features import Features
-from dgst.features.inputs import Inputs
-from dgst.features.profile import fit_pace
-from dgst.features.stale import randomly_stale
-from dgst.fitted import Curve, Fitted, Memory, traces_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
 from dgst.logs.writing.checking import checked_form
-from dgst.model import Model
+from dgst.model.demand.fresh import mark_targets
+from dgst.model.demand.holidays import Holidays
+from dgst.model.demand.model import Demand
+from dgst.model.demand.population import fit_population
+from dgst.model.demand.recent import recent_customers
+from dgst.model.fitted import Fitted, LearningCurve, Memory, traces_of
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.reading import Clues
+from dgst.model.system.learning import learn_system
+from dgst.model.system.system import System
+from dgst.model.system.waits import WaitTable
 from dgst.nn.blend import Blend
 from dgst.nn.blueprint import built
 from dgst.nn.build import build_arrivals, build_critic, build_noise, build_noise_critic, build_service
 from dgst.nn.critic import Critic
+from dgst.nn.features.features import Features
+from dgst.nn.features.frozen_history import randomly_frozen
+from dgst.nn.features.inputs import Inputs
+from dgst.nn.features.profile import fit_pace
 from dgst.nn.generator import Generator
 from dgst.nn.noise import NoiseCritic, NoiseGenerator
 from dgst.nn.rpp import RPP
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings, Settings
-from dgst.simulation.arrivals import learn_bias
-from dgst.simulation.level import learn_level
-from dgst.system.learning import learn_system
-from dgst.system.system import System
-from dgst.system.waits import WaitTable
+from dgst.simulation.arrivals.process import learn_bias
+from dgst.simulation.work.level import learn_level
 from dgst.training.continuing import take_over
 from dgst.training.data import Sequences, Stretches, holders, validation_rows
 from dgst.training.finding_rules import find_rules
@@ -48,8 +50,6 @@ from dgst.training.real_noise import real_noise
 from dgst.training.sizing import sized
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
-from dgst.unseen.observed import Observed
-from dgst.unseen.reading import Clues
 from dgst.utils.devices import CPU, placed
 from dgst.utils.occupancy import crowding
 from dgst.utils.seeds import seeded_globally, stream_seed
@@ -268,7 +268,9 @@ class Recipe:
     def _stale_tensors(self) -> Inputs | None:
         if not (self.settings.model.load and self.settings.model.stale):
             return None
-        return randomly_stale(self.features, self.log, np.random.default_rng([self.settings.seed, 3]), self._stale_step)
+        return randomly_frozen(
+            self.features, self.log, np.random.default_rng([self.settings.seed, 3]), self._stale_step
+        )
 
     def service_tensors(self) -> Inputs:
         """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
@@ -330,7 +332,7 @@ class Recipe:
         self,
         service: Blend,
         noise: NoiseGenerator | None,
-        curves: list[Curve],
+        curves: list[LearningCurve],
         system: System,
         work: Fitted | None = None,
     ) -> Fitted:
@@ -364,7 +366,7 @@ class Recipe:
         return self.settings.system != "none" and abandoned is not None and not abandoned.empty
 
     def networks_alone(
-        self, service: Blend, noise: NoiseGenerator | None, curves: list[Curve], offered: Customers
+        self, service: Blend, noise: NoiseGenerator | None, curves: list[LearningCurve], offered: Customers
     ) -> Fitted:
         """With no demand and no system. ``offered`` are the customers whose covariates it remembers."""
         fitted = Fitted(
@@ -377,7 +379,7 @@ class Recipe:
             fitted.memory.wander, fitted.memory.step_chance = learn_level(fitted, self.log)
         return fitted
 
-    def _memory(self, curves: list[Curve], offered: Customers) -> Memory:
+    def _memory(self, curves: list[LearningCurve], offered: Customers) -> Memory:
         log = self.log
         groups = dict(log.sequences())
         quantiles, crowd = np.empty(0), np.zeros(2)

@@ -10,7 +10,7 @@ from pathlib import Path
 from dgst.configuration import Config
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
-from dgst.saving import FORMAT
+from dgst.model.saving import FORMAT
 from dgst.settings import ServiceSettings
 from dgst.training.checkpoints import Checkpoint, Checkpoints, describe_run, fingerprint, read_checkpoint
 

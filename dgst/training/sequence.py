@@ -6,8 +6,10 @@ import torch
 
 from dgst.configuration import Config, check_training
 from dgst.errors import InputError
-from dgst.fitted import Curve, Fitted
 from dgst.logs.customers import Customers
+from dgst.model.fitted import Fitted, LearningCurve
+from dgst.model.observations.observed import Observed
+from dgst.model.observations.waits import Waits
 from dgst.nn.blend import Blend
 from dgst.nn.generator import Generator
 from dgst.nn.likelihood import Likelihood
@@ -21,14 +23,12 @@ from dgst.training.data import Sequences, validation_rows
 from dgst.training.dependence import DependenceStage, dependence_of
 from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
-from dgst.training.plainness import leads, set_plain
+from dgst.training.poisson_fallback import leads, set_plain
 from dgst.training.queue_loss import QueueLoss, QueueStage
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
 from dgst.training.stage import Stage
 from dgst.training.trainable import check_trainable
-from dgst.unseen.observed import Observed
-from dgst.unseen.waits import Waits
 from dgst.utils.devices import accelerator
 from dgst.utils.threads import few_threads
 
@@ -105,7 +105,7 @@ class _Training:
         self.runner = runner
         self.prefix = prefix
         self.patience = runner.config["trainer"]["patience"]
-        self.curves: list[Curve] = []
+        self.curves: list[LearningCurve] = []
 
     def arrivals(self) -> RPP:
         recipe = self.recipe

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError
-from dgst.features.inputs import Inputs
-from dgst.fitted import Curve
+from dgst.model.fitted import LearningCurve
 from dgst.nn.blueprint import described, rebuilt
+from dgst.nn.features.inputs import Inputs
 from dgst.nn.rpp import State
 from dgst.nn.service import Service
 from dgst.settings import ServiceSettings, StageSettings
@@ -181,8 +181,8 @@ class Stage(pl.LightningModule):
         stage.on_fit_end()
         return stage
 
-    def summary(self) -> Curve:
-        return Curve(self.stage_name, self.measure, self.curve, self.progress.kept)
+    def summary(self) -> LearningCurve:
+        return LearningCurve(self.stage_name, self.measure, self.curve, self.progress.kept)
 
     def checkpoint(self) -> Checkpoint:
         """Enough to go on exactly as if never stopped, since all random numbers follow from the seed and the epoch."""

@@ -11,8 +11,8 @@ from boosting import boosted_draws
 from measure import LARGE_LOGS, SMALL_LOGS, cpu, held_out, show
 
 import dgst
+from dgst.evaluation.scores.durations import Tally
 from dgst.logs.log import customers_of
-from dgst.scores.durations import Tally
 
 seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 3
 name = sys.argv[2] if len(sys.argv) > 2 else "ras"

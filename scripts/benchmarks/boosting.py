@@ -4,9 +4,9 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
-from dgst.features.calendar import hour_of_week
-from dgst.features.features import Features
 from dgst.logs.customers import Customers, labelled
+from dgst.nn.features.calendar import hour_of_week
+from dgst.nn.features.features import Features
 
 LEVELS = np.arange(0.025, 1, 0.05)
 

@@ -9,7 +9,7 @@ from scipy import signal
 
 import dgst
 from dgst.logs.log import customers_of
-from dgst.system.learning import learn_system
+from dgst.model.system.learning import learn_system
 
 HOUR, DAY, SEEDS = 3600.0, 86400.0, 5
 

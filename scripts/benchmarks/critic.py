@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from measure import real, show
 
 import dgst
+from dgst.api import fitted_of
+from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED
+from dgst.evaluation.scores.together import LAGS, Together, autocorrelation, free_run
 from dgst.logs.log import customers_of
-from dgst.model import fitted_of
-from dgst.reports.drawing import BASELINE, MODEL, OBSERVED
-from dgst.scores.together import LAGS, Together, autocorrelation, free_run
 from dgst.training import Recipe
 
 STRETCHES = 6

@@ -12,7 +12,7 @@ from scipy import stats
 
 import dgst
 from dgst.datasets.download import flights_file
-from dgst.scores.spreadsheet import four_week_average
+from dgst.evaluation.scores.spreadsheet import four_week_average
 from dgst.utils.crps import crps
 
 PATHS = 200

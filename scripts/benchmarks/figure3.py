@@ -14,7 +14,7 @@ from dgst.configuration import compose
 from dgst.datasets.hawkes import Hawkes
 from dgst.datasets.phase_type import PhaseType
 from dgst.datasets.synthetic import mean_queue_length
-from dgst.reports.drawing import BASELINE, MODEL, OBSERVED, Picture, drawing
+from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED, Picture, drawing
 
 TIMES, TEST_RUNS = np.arange(0, 8.01, 0.25), 8000
 settings = compose("inspect", ["data=h-pt"])["data"]

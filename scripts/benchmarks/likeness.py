@@ -17,14 +17,14 @@ from measure import real, show, taxi
 from scipy.stats import rankdata
 
 import dgst
-from dgst.fitted import Fitted
+from dgst.api import fitted_of
 from dgst.logs.clock import DAY, HOUR, snap
 from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
-from dgst.model import fitted_of
+from dgst.model.fitted import Fitted
 from dgst.nn.build import build_noise
 from dgst.simulation.futures import simulate
-from dgst.simulation.scene import Scene
+from dgst.simulation.initial import InitialConditions
 from dgst.utils.seeds import seeded_globally
 
 STRETCHES, FOLDS = 6, 3
@@ -75,10 +75,10 @@ def auc(first: list[pd.DataFrame], second: list[pd.DataFrame]) -> float:
 
 
 def generated(model: Fitted, log: Customers, cuts: np.ndarray, seed: int) -> list[pd.DataFrame]:
-    scenes = [Scene.of(model, log).at(begin) for begin in cuts[:-1]]
+    scenes = [InitialConditions.of(model, log).at(begin) for begin in cuts[:-1]]
     futures = (
-        simulate(scene, end - scene.begin, 1, seed + place)
-        for place, (scene, end) in enumerate(zip(scenes, cuts[1:], strict=True))
+        simulate(initial, end - initial.begin, 1, seed + place)
+        for place, (initial, end) in enumerate(zip(scenes, cuts[1:], strict=True))
     )
     return [clues(each.new, log) for each in futures]
 

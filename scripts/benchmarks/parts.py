@@ -15,10 +15,10 @@ import numpy as np
 from measure import LARGE_LOGS, SMALL_LOGS, held_out
 
 from dgst.configuration import training_config
-from dgst.fitted import Fitted
+from dgst.evaluation.scores.evaluation import assess
+from dgst.evaluation.scores.together import free_run
 from dgst.logs.log import customers_of
-from dgst.scores.evaluation import assess
-from dgst.scores.together import free_run
+from dgst.model.fitted import Fitted
 from dgst.training.runner import Runner
 from dgst.training.sequence import train, train_arrivals
 

@@ -5,7 +5,7 @@ import sys
 from measure import system, taxi
 
 import dgst
-from dgst.model import PRETRAINED
+from dgst.api import PRETRAINED
 
 SYNTHETIC = {
     "data": "The first 70,000 customers of `data={name} data.size=100000`; scored on the other 30,000.",

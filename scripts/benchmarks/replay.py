@@ -8,15 +8,15 @@ import pandas as pd
 from measure import calls, show
 
 import dgst
-from dgst.fitted import Fitted
+from dgst.api import fitted_of
+from dgst.evaluation.scores.bands import EDGES, by_band, half_hours
 from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
-from dgst.model import fitted_of
+from dgst.model.fitted import Fitted
+from dgst.model.system.periods import Periods
+from dgst.model.system.roster import Roster
 from dgst.queues.theory import erlang_a, erlang_c_level
-from dgst.scores.bands import EDGES, by_band, half_hours
 from dgst.simulation.futures import replay
-from dgst.system.periods import Periods
-from dgst.system.roster import Roster
 from dgst.utils.crps import crps
 
 WITHIN = 20.0
@@ -36,11 +36,11 @@ def erlang(log: Customers, model: Fitted) -> pd.DataFrame:
 
     Each has the one pause that fitted the training month best.
     """
-    desks, periods, rows = model.system.desks, Periods.of(log, WITHIN), []
+    server_pool, periods, rows = model.system.server_pool, Periods.of(log, WITHIN), []
     on_duty = Roster.on_duty(log).at(periods.starts + periods.lengths / 2).astype(int)
-    means = {name: model.mean_work + desks.allowance(name) for name in ("erlang_c", "erlang_a")}
+    means = {name: model.mean_work + server_pool.allowance(name) for name in ("erlang_c", "erlang_a")}
     for servers, rate in zip(on_duty, periods.customers / periods.lengths, strict=True):
-        impatient = erlang_a(servers, rate, means["erlang_a"], desks.patience.exponential_mean, WITHIN)
+        impatient = erlang_a(servers, rate, means["erlang_a"], server_pool.patience.exponential_mean, WITHIN)
         patient = erlang_c_level(servers, rate, means["erlang_c"], WITHIN)
         rows.append((patient, impatient.service_level, impatient.abandoned))
     table = pd.DataFrame(rows, columns=["erlang_c", "erlang_a", "abandoned"])
@@ -71,7 +71,7 @@ for number, name in ((2, "February"), (3, "March"), (4, "April")):
     model = dgst.fit(history, progress=False)
     fitted = fitted_of(model)
     futures = replay(fitted, customers_of(log), customers_of(history), None, 20, 0)
-    periods.append(half_hours(futures, customers_of(log), fitted.system.desks, WITHIN, fitted.mean_work))
+    periods.append(half_hours(futures, customers_of(log), fitted.system.server_pool, WITHIN, fitted.mean_work))
     real, replayed = outcome(month), outcome(futures.new)
     formulas.append(textbook := erlang(customers_of(log), fitted))
     patient, impatient, abandoning = 100 * np.average(textbook.iloc[:, :3], 0, textbook["customers"])

@@ -10,7 +10,7 @@ from measure import DGST, command, real, show, timed
 
 import dgst
 from dgst import queues
-from dgst.model import fitted_of
+from dgst.api import fitted_of
 from dgst.queues.theory import erlang_a_servers
 
 WEEKS, LEARNED_WEEKS = 20, 8
@@ -71,13 +71,13 @@ def week(seed: int) -> dict[str, tuple[float, float]]:
     options = {"level": LEVEL, "within": WITHIN, "scope": "day", "start": MONDAY + pd.Timedelta(weeks=LEARNED_WEEKS)}
     period = (frame["called"] - MONDAY) // pd.Timedelta("30min")
     average = np.bincount(period, minlength=len(past)).reshape(LEARNED_WEEKS, 336)[-4:].mean(0)
-    mean, desks = frame["talk"][~frame["gone"]].mean(), fitted_of(model).system.desks
+    mean, server_pool = frame["talk"][~frame["gone"]].mean(), fitted_of(model).system.server_pool
     schedules = {
         "scope=day": dgst.staff(model, log, **options).schedule["servers"].to_numpy(),
         "confidence=0.9": dgst.staff(model, log, **options, confidence=0.9).schedule["servers"].to_numpy(),
-        "Erlang C on the four-week average": erlang(average, mean + desks.allowance("erlang_c"), np.inf),
+        "Erlang C on the four-week average": erlang(average, mean + server_pool.allowance("erlang_c"), np.inf),
         "Erlang A on the four-week average": erlang(
-            average, mean + desks.allowance("erlang_a"), desks.patience.exponential_mean
+            average, mean + server_pool.allowance("erlang_a"), server_pool.patience.exponential_mean
         ),
     }
     found = {}

@@ -10,7 +10,7 @@ from dgst.errors import InputError
 from dgst.logs.cases.recognition import Cases
 from dgst.logs.cases.statuses import unfinished_statuses
 from dgst.logs.customers import Customers
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import OFF, Options, override
 from dgst.logs.roles.guessing import assign
 from dgst.logs.rows.assemble import MAX_FAILED, assemble
@@ -64,7 +64,7 @@ class _Joining:
         options = replace(options, time_format="number" if is_plain else None, wait=None, start=None)
         options = replace(options, **names)
         roles = assign(table, options, known=True, new_customers=False)
-        layout = Layout(FORMAT, unusable={"finished, but with no readable end": unreadable}, until=latest)
+        layout = FormatLayout(FORMAT, unusable={"finished, but with no readable end": unreadable}, until=latest)
         log = assemble(table, roles, options, layout)
         log.reading.roles = roles | {"case": cases.column}
         return log

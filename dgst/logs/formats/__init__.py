@@ -21,7 +21,7 @@ from dgst.logs.formats import (
     taxi,
     workload,
 )
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import LISTS
 from dgst.logs.table import Table, concatenate, key
 
@@ -48,7 +48,7 @@ def check_format(name: str | None) -> None:
         raise InputError(f"Unknown `format` {name!r}. Choose from: {', '.join(known)}.")
 
 
-def interpret(tables: list[Table], name: str | None) -> tuple[Table, Layout]:
+def interpret(tables: list[Table], name: str | None) -> tuple[Table, FormatLayout]:
     if name in FORMATS:
         for table in tables:
             if not FORMATS[name].recognise(table):
@@ -60,4 +60,4 @@ def interpret(tables: list[Table], name: str | None) -> tuple[Table, Layout]:
             if module is not own:  # whose covariates are whatever its writer chose
                 table.foreknown = {key(column) for kind in LISTS for column in getattr(layout.defaults, kind) or []}
             return table, layout
-    return concatenate(tables), Layout()
+    return concatenate(tables), FormatLayout()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dgst.logs.containers.access_lines import COMMON_FIELDS, UNNAMED
 from dgst.logs.formats.columns import seconds, text, times_in
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing, key
 from dgst.logs.values.durations import unit_in_name
@@ -36,7 +36,7 @@ def recognise(table: Table) -> bool:
     return looks_numeric(table.frame[length])
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     options = Options(arrival=table.find(*_TIMES))
     numeric = [name for name in table.columns if looks_numeric(table.frame[name])]
@@ -50,7 +50,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         _read_as_nginx(table, options, max(with_decimals, key=lambda name: np.nansum(_numbers(table, name))))
     else:
         _read_as_apache(table, options, [name for name in candidates if not np.nansum(_numbers(table, name) % 1)])
-    return table, Layout(defaults=options, complete=True)
+    return table, FormatLayout(defaults=options, complete=True)
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgst.logs.formats.columns import cells, drop_repeats, first_filled, latest, seconds, text
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
@@ -33,7 +33,7 @@ def recognise(table: Table) -> bool:
     return bool(states[~is_missing(states)].astype(TEXT).str.lower().isin(_STATES).mean() > _STATES_SHARE)
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     ended = table.require(table.find("completed_at") or "updated_at", "departure")
     until = latest(table.frame[ended])
@@ -65,23 +65,23 @@ def _are_reruns(table: Table) -> np.ndarray:
     return parse_numbers(cells(table, *_ATTEMPT), ".") > 1
 
 
-def _runs(table: Table) -> Layout:
+def _runs(table: Table) -> FormatLayout:
     """A re-run keeps the creation time of the first attempt, so a run arrives when its latest attempt starts."""
     started = table.find(*_STARTED)
     if started is None:
         table.warn("With no start time, a re-run's duration includes the pause before it. Export `startedAt` too.")
         options = Options(arrival=table.find("created_at"))
-        return Layout(defaults=options, unusable={"re-run with no start time": _are_reruns(table)})
+        return FormatLayout(defaults=options, unusable={"re-run with no start time": _are_reruns(table)})
     table.frame[started] = first_filled(table.frame[started], cells(table, "created_at"))
     table.note(f"A run lasts from {started!r} to its last update. Only its jobs show the wait for a runner.")
-    return Layout(defaults=Options(arrival=started))
+    return FormatLayout(defaults=Options(arrival=started))
 
 
-def _jobs(table: Table) -> Layout:
+def _jobs(table: Table) -> FormatLayout:
     created = table.find("created_at")
     started = table.find("started_at")
     if not (created and started):
-        return Layout(defaults=Options(arrival=created or started, server=table.find("runner_name")))
+        return FormatLayout(defaults=Options(arrival=created or started, server=table.find("runner_name")))
     # Re-running the failed jobs lists the others again, newly created but with their old times.
     copied = _are_reruns(table) & (seconds(table.frame[started]) < seconds(table.frame[created]))
     table.drop(table.left_out, "job copied from an earlier attempt", copied)
@@ -96,4 +96,4 @@ def _jobs(table: Table) -> Layout:
         options.server = table.find("runner_name")
         options.abandoned = {"unserved": True} if unserved.any() else None
     table.frame[started] = table.frame[started].mask(unstarted)
-    return Layout(defaults=options)
+    return FormatLayout(defaults=options)

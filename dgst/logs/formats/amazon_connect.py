@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.formats.columns import cells, drop_repeats, first_filled, seconds, text
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing, key
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
@@ -22,7 +22,7 @@ def recognise(table: Table) -> bool:
     return bool(has_service and (_field(table, "EnqueueTimestamp") or _field(table, "InitiationTimestamp")))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     # A record is delivered again whenever it is updated.
     drop_repeats(table, "repeated contact", [cells(table, *_ID)], seconds(_cells(table, "LastUpdateTimestamp")))
@@ -64,7 +64,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         "moved to another queue or a callback": moved,
         "answered, with no talk time": answered & _has_ended(table) & table.frame["talk_time"].isna().to_numpy(),
     }
-    return table, Layout(defaults=options, unusable=unusable, services=["handle_time", *filter(None, [talk])])
+    return table, FormatLayout(defaults=options, unusable=unusable, services=["handle_time", *filter(None, [talk])])
 
 
 def _field(table: Table, name: str) -> str | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.formats.columns import cells, latest, seconds, text
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.utils.text import TEXT
@@ -30,7 +30,7 @@ def recognise(table: Table) -> bool:
     return bool(events.eq("ENTERQUEUE").any() or (table.find("queuename") and events.str.isalpha().all()))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     until = latest(cells(table, *_TIME))
     if len(tables) > 1:
@@ -81,7 +81,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         categorical=[] if is_missing(calls["queue"]).all() else ["queue"],
     )
     cut_off = outcome.isna() & (at(events["second"], _ENTER) < restarted)
-    return table, Layout(defaults=options, unusable={"cut off by a restart": cut_off.to_numpy()}, until=until)
+    return table, FormatLayout(defaults=options, unusable={"cut off by a restart": cut_off.to_numpy()}, until=until)
 
 
 def _drop_overlap(table: Table) -> None:

@@ -1,6 +1,6 @@
 """The Anonymous Bank call log of Guedj and Mandelbaum."""
 
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, holds_any
 from dgst.logs.values.numbers import parse_numbers
@@ -13,7 +13,7 @@ def recognise(table: Table) -> bool:
     return all(table.find(name) for name in ("date", "vru_entry", "q_time", "outcome", "ser_time"))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     outcome = table.frame[table.require("outcome", "format")].astype(TEXT).str.strip().str.upper()
     # Whoever hung up in the voice unit never asked for an agent.
@@ -37,4 +37,4 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         "hung up before service": (outcome == "HANG").to_numpy(),
         "phantom call": (outcome == "PHANTOM").to_numpy(),
     }
-    return table, Layout(defaults=options, unusable=unusable, complete=True)
+    return table, FormatLayout(defaults=options, unusable=unusable, complete=True)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import NO_DURATION, Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
@@ -12,7 +12,7 @@ def recognise(table: Table) -> bool:
     return table.place_name == "record" and {"time_since_start", "type_event"} <= set(table.columns)
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     sequence = pd.Series(table.files.astype(int) * (table.places.max() + 1) + table.places).factorize()[0]
     times = pd.Series(parse_numbers(table.frame["time_since_start"], "."))
@@ -23,4 +23,4 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     table.frame = table.frame.assign(sequence=sequence, time=times)
     options = Options(arrival="time", duration=NO_DURATION, group="sequence", categorical=["type_event"])
     options.time_format = "number"
-    return table, Layout(defaults=options)
+    return table, FormatLayout(defaults=options)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
@@ -16,7 +16,7 @@ def recognise(table: Table) -> bool:
     return all(table.find(name) for name in (*_NUMBERS, *_CATEGORIES))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     year, month, day, planned, delay, air = (
         parse_numbers(table.frame[table.require(name, "format")]) for name in _NUMBERS
@@ -27,4 +27,6 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
     options = Options(
         arrival="take_off", duration="air_time", unit="min", categorical=_CATEGORIES, timezone="America/New_York"
     )
-    return table, Layout(defaults=options, unusable={"cancelled or diverted": np.isnan(delay + air)}, complete=True)
+    return table, FormatLayout(
+        defaults=options, unusable={"cancelled or diverted": np.isnan(delay + air)}, complete=True
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.formats.columns import lift, text
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing, key
 from dgst.logs.values.numbers import parse_numbers
@@ -19,7 +19,7 @@ def recognise(table: Table) -> bool:
     return all(table.find(name, _EDGE + name) for name in ("number", "created_at", "closed_at"))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     for each in tables:
         lift(each, _EDGE)
     table = concatenate(tables)
@@ -43,7 +43,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         arrival=created, departure=closed, id=table.find("number"), group=None if repository is None else "repository"
     )
     unusable = {"closed at an unknown time": (state == "closed").to_numpy() & unclosed}
-    return table, Layout(defaults=options, unusable=unusable, until=np.fmax.reduce(updated, initial=np.nan))
+    return table, FormatLayout(defaults=options, unusable=unusable, until=np.fmax.reduce(updated, initial=np.nan))
 
 
 def _instants(table: Table, name: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgst.logs.formats.columns import cells, drop_repeats, lift
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
@@ -23,7 +23,7 @@ def recognise(table: Table) -> bool:
     return numeric_format(start, parse_numbers(table.frame[start].head(_SAMPLE), ".")) == "epoch_us"
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     lift(table, _STORED)
     identity = [cells(table, name) for name in ("spanID", "traceID", "startTime")]
@@ -38,7 +38,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         categorical=[name for name in labels if name],
         unit="us",
     )
-    return table, Layout(defaults=options, complete=True)
+    return table, FormatLayout(defaults=options, complete=True)
 
 
 def _mark_roots(table: Table) -> None:

@@ -10,7 +10,7 @@ from dgst.logs.table import key
 
 
 @dataclass
-class Layout:
+class FormatLayout:
     """
     Args:
         defaults: The format's own options. Its covariates are only those known at arrival.

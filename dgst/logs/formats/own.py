@@ -3,7 +3,7 @@
 import pandas as pd
 
 from dgst.logs.customers import RESERVED
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import NO_DURATION, Options
 from dgst.logs.table import Table, as_text, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
@@ -15,7 +15,7 @@ def recognise(table: Table) -> bool:
     return table.columns[:3] == ["arrival", "duration", "open"]
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     roles = {role: role for role in ("arrival", "duration", "wait", "group") if role in table.frame}
     arrival: pd.Series = table.frame["arrival"]
@@ -28,4 +28,4 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         roles["duration"] = NO_DURATION
     for role, name in (roles | ({"time_format": "number"} if plain else {})).items():
         setattr(options, role, name)
-    return table, Layout(defaults=options)
+    return table, FormatLayout(defaults=options)

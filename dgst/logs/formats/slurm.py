@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.formats.columns import text
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, holds_any, is_missing
 
@@ -21,7 +21,7 @@ def recognise(table: Table) -> bool:
     return bool(names & set(_JOB)) and (names >= {"Submit", "Start", "End"} or names >= {"Start", "Elapsed", "State"})
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     job = next(name for name in _JOB if name in table.frame)
     ids = text(table, job)
@@ -46,7 +46,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         frame[_NEVER_STARTED] = unstarted.astype(int)
         options.abandoned = _NEVER_STARTED
         table.note("Jobs that ended before they started were taken to have abandoned.")
-    return table, Layout(defaults=options)
+    return table, FormatLayout(defaults=options)
 
 
 def _never_started(table: Table) -> np.ndarray:

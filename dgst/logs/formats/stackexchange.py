@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate, is_missing
 from dgst.logs.values.numbers import parse_numbers
@@ -17,7 +17,7 @@ def recognise(table: Table) -> bool:
     return all(table.find(name) for name in _COLUMNS)
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     names = [table.require(name, "format") for name in _COLUMNS]
     ids, kinds, accepted = (parse_numbers(table.frame[name], ".") for name in names[:3])
@@ -42,4 +42,6 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         tags=["tags"] if tags and not is_missing(table.frame[tags]).all() else None,
         timezone="UTC",
     )
-    return table, Layout(defaults=options, unusable={"accepted answer not in the file": lost[kinds == 1]}, until=last)
+    return table, FormatLayout(
+        defaults=options, unusable={"accepted answer not in the file": lost[kinds == 1]}, until=last
+    )

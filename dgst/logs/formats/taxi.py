@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
@@ -24,7 +24,7 @@ def recognise(table: Table) -> bool:
     return bool(table.find(*_PICKUP) and table.find(*_DROPOFF) and table.find(*_MARKS))
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     pickup = tables[0].find(*_PICKUP)
     dropoff = tables[0].find(*_DROPOFF)
     for each in tables:
@@ -44,4 +44,4 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         covariates=[] if zones else coordinates,
         timezone="America/New_York",
     )
-    return table, Layout(defaults=options, complete=True)
+    return table, FormatLayout(defaults=options, complete=True)

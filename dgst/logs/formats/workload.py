@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.containers.workload_lines import EXTRA_FIELDS
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options
 from dgst.logs.table import Table, concatenate
 from dgst.logs.values.numbers import parse_numbers
@@ -26,7 +26,7 @@ def recognise(table: Table) -> bool:
     )
 
 
-def adapt(tables: list[Table]) -> tuple[Table, Layout]:
+def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     headers = [dict(re.findall(r";\s*(\w+):\s*(\S+)", "\n".join(each.comments))) for each in tables]
     origins = [_origin(each, header) for each, header in zip(tables, headers, strict=True)]
     dated = None not in origins
@@ -66,7 +66,7 @@ def adapt(tables: list[Table]) -> tuple[Table, Layout]:
         timezone=headers[0].get("TimeZoneString") if dated else None,
     )
     unusable = {"never ran": (run_time.isna() | withdrawn).to_numpy()}
-    return table, Layout(defaults=options, unusable=unusable, complete=True)
+    return table, FormatLayout(defaults=options, unusable=unusable, complete=True)
 
 
 def _origin(table: Table, header: dict[str, str]) -> int | None:

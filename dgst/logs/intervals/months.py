@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgst.logs.clock import DAY
-from dgst.logs.intervals.times import Grid
+from dgst.logs.intervals.times import IntervalGrid
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.table import Table, words
 
@@ -17,7 +17,7 @@ _SHORTEST_MONTH = 28 * DAY
 _FEWEST_MONTHS = 3
 
 
-def are_months(grid: Grid) -> bool:
+def are_months(grid: IntervalGrid) -> bool:
     """Whether the intervals begin, or end, on the same day of different months."""
     starts = np.unique(grid.starts[~np.isnan(grid.starts)])
     if not grid.clock.dated or len(starts) < _FEWEST_MONTHS or np.diff(starts).min() < _SHORTEST_MONTH:

@@ -8,7 +8,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.customers import Customers
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.intervals.absences import unknown_intervals
 from dgst.logs.intervals.amounts import count_roles, duration_columns, mean_durations, read_counts
 from dgst.logs.intervals.expansion import expand
@@ -115,7 +115,7 @@ def _intervals(
                 f"{table.source} has an {reason}: {cell!r:.40} on {table.place(rows.argmax())} is no count."
             )
     options = replace(options, departure=None, duration=NO_DURATION)
-    intervals = assemble(table, roles, options, Layout(FORMAT, unusable=unusable))
+    intervals = assemble(table, roles, options, FormatLayout(FORMAT, unusable=unusable))
     # So far rows were counted. From here on, what is set aside is counted in customers.
     table.set_aside.pop("abandoned", None)
     for reason, entry in table.set_aside.items():

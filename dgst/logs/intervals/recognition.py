@@ -11,7 +11,7 @@ from dgst.logs.clock import MINUTE
 from dgst.logs.intervals.amounts import count_columns, undecided
 from dgst.logs.intervals.months import TOO_COARSE, are_months, names_months
 from dgst.logs.intervals.names import count_kind, is_measure, is_plain_count, length_kind, names_interval, statistic
-from dgst.logs.intervals.times import Grid, grid_of, time_roles
+from dgst.logs.intervals.times import IntervalGrid, grid_of, time_roles
 from dgst.logs.options import Options, override
 from dgst.logs.roles.content import HEAD_ROWS, content, head_of, sample_rows
 from dgst.logs.roles.names import meaning
@@ -40,7 +40,7 @@ class Report:
 
     table: Table
     times: dict[str, str]
-    grid: Grid
+    grid: IntervalGrid
 
 
 def named_report(table: Table, options: Options) -> Report:
@@ -208,7 +208,7 @@ def _repeats_intervals(report: Report) -> bool:
     return bool(np.mean(~rows.duplicated()) < _MOST)
 
 
-def _is_round(starts: np.ndarray, grid: Grid) -> bool:
+def _is_round(starts: np.ndarray, grid: IntervalGrid) -> bool:
     return not np.isnan(grid.step) or not (starts % (5 * MINUTE)).any()
 
 

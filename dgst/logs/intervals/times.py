@@ -29,7 +29,7 @@ _TIME_KEYS = ("time", "t", "timestamp", "minute", "day", "uhrzeit", "zeit", "heu
 
 
 @dataclass
-class Grid:
+class IntervalGrid:
     """The intervals of a report, one for each row.
 
     Args:
@@ -173,7 +173,7 @@ def _hours_to_clocks(table: Table, name: str) -> None:
     table.frame[name] = as_text(hours) + ":00"
 
 
-def grid_of(table: Table, roles: dict[str, str], options: Options) -> Grid:
+def grid_of(table: Table, roles: dict[str, str], options: Options) -> IntervalGrid:
     timeline = Timeline(table.copy(), roles, options)
     clock = timeline.clock
     walls = {role: _wall(clock, times) for role, times in timeline.seconds.items()}
@@ -190,7 +190,7 @@ def grid_of(table: Table, roles: dict[str, str], options: Options) -> Grid:
             lengths = np.where(np.isclose(lengths + last, step, rtol=0), step, lengths)
         lengths = np.where(lengths > 0, lengths, np.nan)
         lengths = None if np.isnan(lengths).all() else lengths
-    return Grid(
+    return IntervalGrid(
         clock, starts, timeline.seconds["arrival"], lengths, step, float(np.mean(gaps == step)) if len(gaps) else 0.0
     )
 

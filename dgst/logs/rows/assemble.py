@@ -7,7 +7,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY
 from dgst.logs.customers import AGE, MADE_UP, SERVER, Customers, Reading, labelled
 from dgst.logs.example import Example
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import COVARIATE_ROLES, Options, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
@@ -41,7 +41,7 @@ _STRAY_YEARS = 3 * 365 * DAY  # a shorter gap between departures may come from a
 _STRAY_SHARE = 0.05  # more late departures than this are a part of the log, not strays
 
 
-def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layout) -> Customers:
+def assemble(table: Table, roles: dict[str, str], options: Options, layout: FormatLayout) -> Customers:
     log = _Assembly(table, roles, options, layout).log()
     warn_of_decades(table, log)
     warn_of_choice_by_departure(table, log)
@@ -53,7 +53,7 @@ def assemble(table: Table, roles: dict[str, str], options: Options, layout: Layo
 
 
 class _Assembly:
-    def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: Layout) -> None:
+    def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: FormatLayout) -> None:
         self.table = table
         self.roles = roles
         self.options = options

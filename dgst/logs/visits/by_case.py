@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.example import Shape
+from dgst.logs.example import VisitShape
 from dgst.logs.options import OFF, Options
 from dgst.logs.table import Table, is_missing
 from dgst.logs.values.timeline import MOMENTS
@@ -33,7 +33,7 @@ def stamped_cases(table: Table, options: Options, new_customers: bool) -> Stampe
     if not is_made.any(0).all():
         table.count(table.set_aside, "case with no visit", np.asarray(~is_made.any(0)))
     row, station = np.nonzero(is_made.T)
-    shape = Shape(table.columns, {}, stations=stations, first=roles.get("arrival"))
+    shape = VisitShape(table.columns, {}, stations=stations, first=roles.get("arrival"))
     cells = {role: _gathered(table, stations, role, row, station) for role in MOMENTS}
     take_rows(table, row)
     known = {role: each for role, each in cells.items() if each is not None}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.cases.recognition import XES_TIME, case_column
-from dgst.logs.example import Shape
+from dgst.logs.example import VisitShape
 from dgst.logs.options import OFF, Options, override
 from dgst.logs.roles.columns import Columns
 from dgst.logs.roles.guessing import assign
@@ -39,7 +39,7 @@ def stamped_visits(table: Table, options: Options) -> Stamped:
     if len(roles.keys() - {"date"}) == 1:
         return _of_events(table, names, roles, options)
     times, unreadable, clock = parse_stamps(table, cells, options)
-    shape = Shape(table.columns, roles)
+    shape = VisitShape(table.columns, roles)
     return Stamped(table.frame[case], table.frame[station], times, unreadable, clock, names | roles, shape)
 
 
@@ -129,11 +129,11 @@ def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], optio
         ends = pd.Series(parsed["arrival"])
         starts = ends.sort_values(kind="stable").groupby(pd.Series(case)).shift().sort_index().fillna(ends).to_numpy()
         times = {"arrival": starts, "start": starts, "departure": ends.to_numpy()}
-        shape = Shape(table.columns, {"departure": time} | dates)
+        shape = VisitShape(table.columns, {"departure": time} | dates)
     else:
         stage = _stages(table.frame[lifecycle])
         words = {MOMENTS[each]: str(table.frame[lifecycle][stage == each].mode()[0]) for each in np.unique(stage)}
-        shape = Shape(table.columns, {"departure": time} | dates, lifecycle=lifecycle, words=words)
+        shape = VisitShape(table.columns, {"departure": time} | dates, lifecycle=lifecycle, words=words)
         last, times = _paired(case, station, stage, parsed["arrival"])
         take_rows(table, last)
         unreadable = unreadable[last]

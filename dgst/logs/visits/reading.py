@@ -10,7 +10,7 @@ from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.clock import Clock
 from dgst.logs.customers import CASE, LOST, STATION, Customers, Kind, labelled
-from dgst.logs.formats.layout import Layout
+from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import LISTS, Options
 from dgst.logs.roles.guessing import assign
 from dgst.logs.rows.assemble import assemble
@@ -120,7 +120,7 @@ def _assembled(
         options = replace(options, priority=None)
     roles = assign(table, options, known=True, new_customers=False)
     try:
-        return assemble(table, roles, options, Layout(FORMAT, unusable=faults))
+        return assemble(table, roles, options, FormatLayout(FORMAT, unusable=faults))
     finally:
         table.frame = table.frame.drop(columns=list(names.values()))
 

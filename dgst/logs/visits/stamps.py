@@ -8,7 +8,7 @@ import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import Clock
-from dgst.logs.example import Shape
+from dgst.logs.example import VisitShape
 from dgst.logs.options import Options, override
 from dgst.logs.table import Table, as_text, holds_any, is_missing
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
@@ -31,7 +31,7 @@ class Stamped(NamedTuple):
     unreadable: np.ndarray
     clock: Clock
     roles: dict[str, str]
-    shape: Shape
+    shape: VisitShape
 
 
 def take_rows(table: Table, rows: np.ndarray) -> None:

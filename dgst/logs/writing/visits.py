@@ -8,7 +8,7 @@ import pandas as pd
 
 from dgst.logs.clock import Clock
 from dgst.logs.customers import STATION, Customers
-from dgst.logs.example import Shape
+from dgst.logs.example import VisitShape
 from dgst.logs.writing.form import Field, Form
 from dgst.logs.writing.spelling import Spelling
 
@@ -23,7 +23,7 @@ class VisitForm:
     """
 
     form: Form
-    shape: Shape
+    shape: VisitShape
 
     @classmethod
     def of(cls, log: Customers) -> "VisitForm":
@@ -40,7 +40,7 @@ class VisitForm:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "VisitForm":
-        return cls(Form.from_json(saved["form"]), Shape(**saved["shape"]))
+        return cls(Form.from_json(saved["form"]), VisitShape(**saved["shape"]))
 
     def table(self, rows: pd.DataFrame, clock: Clock, has_day_order: bool) -> pd.DataFrame:
         """``rows`` are those of ``Form.table`` in the order of arrival, with ``case`` and ``station``."""

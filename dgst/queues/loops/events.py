@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgst.kernels import inlined, kernel
-from dgst.kernels.heap import pop, push
+from dgst.utils.kernels import inlined, kernel
+from dgst.utils.kernels.heap import pop, push
 
 FIFO, LIFO, PRIORITY, HEAD_START = 0, 1, 2, 3
 # What ended a wait, if not the departure of the visit with that number. A stranded customer waits for ever,
@@ -19,7 +19,7 @@ NO_WAIT, SHIFT, ABANDONED, STRANDED, BLOCKED = -1, -2, -3, -4, -5
 _NONE = -1  # in place of a station or a visit
 
 
-class Demand(NamedTuple):
+class EventInputs(NamedTuple):
     """
     Args:
         lengths: The real customers of each run, shape (runs,).
@@ -59,7 +59,7 @@ class Stations(NamedTuple):
     shift_servers: np.ndarray
 
 
-class Fit(NamedTuple):
+class Eligibility(NamedTuple):
     """Who fits where, if servers or customers are unequal.
 
     Args:
@@ -97,8 +97,8 @@ class Tape(NamedTuple):
     counts: np.ndarray
 
 
-class Gradients(NamedTuple):
-    """The derivatives of the loss for each visit: in when it joins its line, and in two parts of ``Demand``."""
+class EventGradients(NamedTuple):
+    """The derivatives of the loss for each visit: in when it joins its line, and in two parts of ``EventInputs``."""
 
     joining: np.ndarray
     services: np.ndarray
@@ -112,7 +112,7 @@ def _goes_on(opens: np.ndarray, route: np.ndarray, visit: int) -> bool:
 
 
 @inlined
-def _able(fit: Fit, station: int, line: int, on_duty: int, holders: np.ndarray) -> int:
+def _able(fit: Eligibility, station: int, line: int, on_duty: int, holders: np.ndarray) -> int:
     """How many of a station's named servers are idle, and may serve this line."""
     count = 0
     for server in range(fit.first_servers[station], fit.first_servers[station] + on_duty):
@@ -121,7 +121,9 @@ def _able(fit: Fit, station: int, line: int, on_duty: int, holders: np.ndarray) 
 
 
 @inlined
-def _take(fit: Fit, run: int, visit: int, station: int, on_duty: int, holders: np.ndarray, since: np.ndarray) -> float:
+def _take(
+    fit: Eligibility, run: int, visit: int, station: int, on_duty: int, holders: np.ndarray, since: np.ndarray
+) -> float:
     """Give a visit those of the able servers who have been idle longest. Returns the speed of the slowest."""
     speed = np.inf
     for _ in range(fit.sizes[run, visit]):
@@ -140,10 +142,10 @@ def _take(fit: Fit, run: int, visit: int, station: int, on_duty: int, holders: n
 def forward(
     first: int,
     last: int,
-    demand: Demand,
+    demand: EventInputs,
     stations: Stations,
     room: int | None,
-    fit: Fit | None,
+    fit: Eligibility | None,
     waits: np.ndarray,
     tape: Tape,
 ) -> None:
@@ -364,7 +366,9 @@ def forward(
 
 
 @kernel
-def backward(first: int, last: int, tape: Tape, opens: np.ndarray, to_waits: np.ndarray, gradients: Gradients) -> None:
+def backward(
+    first: int, last: int, tape: Tape, opens: np.ndarray, to_waits: np.ndarray, gradients: EventGradients
+) -> None:
     """Walks the tape in reverse. ``to_x`` is the derivative of the loss in x.
 
     The derivative in a visit's service time is that in its departure, so ``to_service`` gathers those.

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from dgst.kernels import kernel
-from dgst.kernels.heap import replace_top
-from dgst.queues.loops.runs import Demand, Gradients
+from dgst.queues.loops.runs import StationGradients, StationInputs
+from dgst.utils.kernels import kernel
+from dgst.utils.kernels.heap import replace_top
 
 # The server's number rides in the last bits of its free time, so more servers than this would blur the order.
 MAX_SERVERS = 1024
 
 
 @kernel
-def forward(first: int, last: int, demand: Demand, servers: int, waits: np.ndarray, links: np.ndarray) -> None:
+def forward(first: int, last: int, demand: StationInputs, servers: int, waits: np.ndarray, links: np.ndarray) -> None:
     """Fill in ``waits``, and ``links`` with the customer whose departure each one waited for, or -1.
 
     A tournament finds the server that is free first. Its entries are the bits of a free time, which sort like the
@@ -59,7 +59,7 @@ def forward(first: int, last: int, demand: Demand, servers: int, waits: np.ndarr
 
 
 @kernel
-def backward(first: int, last: int, links: np.ndarray, to_waits: np.ndarray, gradients: Gradients) -> None:
+def backward(first: int, last: int, links: np.ndarray, to_waits: np.ndarray, gradients: StationGradients) -> None:
     """Walks the links in reverse, which is infinitesimal perturbation analysis. ``to_x`` is the derivative in x."""
     for run in range(first, last):
         link = links[run]

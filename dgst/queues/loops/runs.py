@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Demand(NamedTuple):
+class StationInputs(NamedTuple):
     """
     Args:
         lengths: The real customers of each run, shape (runs,).
@@ -17,8 +17,8 @@ class Demand(NamedTuple):
     services: np.ndarray
 
 
-class Gradients(NamedTuple):
-    """The derivatives of the loss in these parts of ``Demand``."""
+class StationGradients(NamedTuple):
+    """The derivatives of the loss in these parts of ``StationInputs``."""
 
     arrivals: np.ndarray
     services: np.ndarray

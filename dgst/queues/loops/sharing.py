@@ -6,9 +6,9 @@ present. Numba compiles a loop of its own for arguments that are None, so an unu
 
 import numpy as np
 
-from dgst.kernels import kernel
-from dgst.kernels.heap import pop, push
-from dgst.queues.loops.runs import Demand, Gradients
+from dgst.queues.loops.runs import StationGradients, StationInputs
+from dgst.utils.kernels import kernel
+from dgst.utils.kernels.heap import pop, push
 
 
 @kernel
@@ -53,7 +53,7 @@ def share(
 
 @kernel
 def forward(
-    first: int, last: int, demand: Demand, stretches: np.ndarray | None, stays: np.ndarray, events: np.ndarray
+    first: int, last: int, demand: StationInputs, stretches: np.ndarray | None, stays: np.ndarray, events: np.ndarray
 ) -> None:
     for run in range(first, last):
         share(demand.arrivals[run, : demand.lengths[run]], demand.services[run], stays[run], events[run], stretches)
@@ -67,7 +67,7 @@ def backward(
     stretches: np.ndarray | None,
     events: np.ndarray,
     to_stays: np.ndarray,
-    gradients: Gradients,
+    gradients: StationGradients,
 ) -> None:
     """Undoes each event in turn, carrying the derivatives in the clock and in virtual time."""
     for run in range(first, last):
@@ -93,7 +93,7 @@ def backward(
 def backward_to_stretches(
     first: int,
     last: int,
-    demand: Demand,
+    demand: StationInputs,
     stretches: np.ndarray,
     stays: np.ndarray,
     events: np.ndarray,

@@ -1,0 +1,1 @@
+"""What is learned of a network beyond its queues: pools, routes and delays."""

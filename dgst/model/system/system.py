@@ -1,0 +1,230 @@
+"""What a model knows of how the work gets done, and the same in words."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dgst.logs.clock import Clock
+from dgst.logs.customers import Customers
+from dgst.model.system.capacity import Capacity
+from dgst.model.system.mechanisms import Pause, ServerPool, SharedProcessor
+from dgst.model.system.order import STRICT, Order
+from dgst.model.system.patience import HazardCurve, Patience
+from dgst.model.system.team import Team
+from dgst.model.system.work import as_work, at_mean_speed
+
+USUAL_CROWDS = 0.999  # the share of customers whose crowds count as shown
+_MOST_NAMED = 8  # servers
+_NOT_LEARNED = "None was looked for."
+
+
+@dataclass(frozen=True, repr=False)
+class System:
+    """What was learned of capacity, patience and speed. ``print`` says it in words.
+
+    Attributes:
+        mechanism: Servers with a queue, a speed that all present share, or None if nobody holds anybody up.
+        from_stays: Whether the log had only whole stays, so that the work was inferred.
+        remark: The evidence for the mechanism, or why there is none.
+        shown: The most others that customers of the log usually found present. None before format 4.
+    """
+
+    mechanism: ServerPool | SharedProcessor | None = None
+    from_stays: bool = False
+    clock: Clock = field(default_factory=Clock)
+    remark: str = _NOT_LEARNED
+    shown: float | None = None
+
+    @property
+    def kind(self) -> str:
+        """none, fifo or shared. "fifo" stands for servers with one queue, whatever its order."""
+        if self.mechanism is None:
+            return "none"
+        return "fifo" if isinstance(self.mechanism, ServerPool) else "shared"
+
+    @property
+    def server_pool(self) -> ServerPool | None:
+        return self.mechanism if isinstance(self.mechanism, ServerPool) else None
+
+    desks = server_pool  # its name in releases up to format 4
+
+    @property
+    def has_patience(self) -> bool:
+        return self.server_pool is not None and self.server_pool.patience is not None
+
+    @property
+    def has_work(self) -> bool:
+        """Whether the log's durations are not the work itself, which a second model then learns."""
+        return self.from_stays or (
+            self.server_pool is not None and self.server_pool.team is not None and self.server_pool.team.has_speeds
+        )
+
+    def work_of(self, log: Customers) -> Customers:
+        """``log`` with the work as its durations."""
+        if self.from_stays and self.mechanism is not None:
+            return as_work(log, self.mechanism)
+        is_named = self.has_work and "wait" in log.rows
+        return (
+            at_mean_speed(log, self.server_pool.team)
+            if is_named and self.server_pool and self.server_pool.team
+            else log
+        )
+
+    def __repr__(self) -> str:
+        return " ".join(self.sentences())
+
+    def headline(self) -> str:
+        if isinstance(self.mechanism, ServerPool):
+            return f"a queue with {_capacity_amount(list(self.mechanism.capacities.values()))}"
+        return "no contention" if self.mechanism is None else "a speed that all present share"
+
+    def sentences(self) -> list[str]:
+        if self.shown is None:
+            return self._mechanism_words()
+        beyond = (
+            "Beyond that it cannot tell." if self.mechanism is None else "Beyond that, its rules are taken to hold."
+        )
+        return [*self._mechanism_words(), f"The log shows the system with up to {self.shown:,.0f} present. {beyond}"]
+
+    def _mechanism_words(self) -> list[str]:
+        if self.mechanism is None:
+            return [f"No contention: waits and stays do not respond to demand or to servers. {self.remark}"]
+        if isinstance(self.mechanism, SharedProcessor):
+            return [_sharing_words(self.mechanism)]
+        server_pool = self.mechanism
+        length = self.clock.length
+        sentences = _capacity_words(list(server_pool.capacities.values()))
+        sentences.append(_order_words(server_pool.order, self.clock))
+        if server_pool.team is not None:
+            sentences += _team_words(server_pool.team)
+        if server_pool.size is not None:
+            rule = "is passed by those who do" if server_pool.passing else "holds up those behind"
+            sentences += [
+                f"A customer holds {server_pool.size} servers at once, and one who does not fit {rule}.",
+                self.remark,
+            ]
+        if server_pool.concurrency > 1:
+            sentences.append(f"Each server holds up to {server_pool.concurrency} customers at once.")
+        pause = server_pool.pause
+        team = f", when {pause.team:g} are on duty" if pause.exponent else ""
+        if pause.idle:
+            sentences.append(
+                f"A server pauses for {length(pause.mean + pause.idle)} on average after a customer who had not "
+                f"waited, and for {length(pause.mean)} after one who had{team}."
+            )
+        elif pause.mean:
+            sentences.append(f"After each service a server pauses for {length(pause.mean)} on average{team}.")
+        if server_pool.patience is not None:
+            medians = {label: curve.median for label, curve in server_pool.patience.by_class.items()}
+            ends = sorted(medians, key=lambda label: medians[label])
+            by_class = ""
+            if len(ends) > 1:
+                least, most = (f"{length(medians[label])} for {label or 'none'}" for label in (ends[0], ends[-1]))
+                by_class = f" (by {server_pool.patience.column}, from {least} to {most})"
+            sentences.append(
+                f"Half would give up after waiting {length(server_pool.patience.overall.median)}{by_class}."
+            )
+        return sentences
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"kind": self.kind}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "System":
+        mechanism: ServerPool | SharedProcessor | None = None
+        if saved["kind"] == "shared":
+            mechanism = SharedProcessor(**saved["mechanism"])
+        elif saved["kind"] == "fifo":
+            mechanism = _server_pool_from_json(saved["mechanism"])
+        return cls(mechanism, saved["from_stays"], Clock(**saved["clock"]), saved["remark"], saved.get("shown"))
+
+
+def _server_pool_from_json(saved: dict[str, Any]) -> ServerPool:
+    patience = saved["patience"]
+    if patience is not None:
+        by_class = {label: HazardCurve(**curve) for label, curve in patience["by_class"].items()}
+        patience = Patience(
+            HazardCurve(**patience["overall"]), patience["column"], by_class, patience["exponential_mean"]
+        )
+    capacities = {name: Capacity(**each) for name, each in saved["capacities"].items()}
+    parts = {"capacities": capacities, "pause": Pause(**saved["pause"]), "order": Order(**saved["order"])}
+    return ServerPool(**saved | parts | {"patience": patience, "team": saved.get("team") and Team(**saved["team"])})
+
+
+def _servers(count: float) -> str:
+    return "1 server" if count == 1 else f"{count:g} servers"
+
+
+def _sharing_words(sharing: SharedProcessor) -> str:
+    if sharing.cores == 1:
+        return "One shared processor: with n customers present, each is served at 1/n of the full speed."
+    if sharing.cores is not None:
+        return f"{sharing.cores} shared cores: up to {sharing.cores} customers get the full speed, and more share it."
+    middle = len(sharing.counts) // 2
+    speeds = " and ".join(
+        f"at {sharing.speeds[place]:.0%} with {sharing.counts[place]:g}"
+        for place in sorted({middle, len(sharing.counts) - 1})
+    )
+    return f"A shared speed: compared with {sharing.counts[0]:g} present, each customer is served {speeds}."
+
+
+def _capacity_amount(capacities: list[Capacity]) -> str:
+    low, high = min(min(each.weekly) for each in capacities), max(max(each.weekly) for each in capacities)
+    amount = _servers(high) if low == high else f"{low:g} to {_servers(high)}"
+    if any(len(each.weekly) > 1 for each in capacities):
+        amount += " over the week"
+    if len(capacities) > 1:
+        amount += f" in each of {len(capacities)} groups"
+    return amount
+
+
+def _capacity_words(capacities: list[Capacity]) -> list[str]:
+    amount = _capacity_amount(capacities)
+    evidence = {each.evidence for each in capacities}
+    if evidence == {"bound"}:
+        return [f"A queue with at least {amount}. Hardly anyone waited, so the log gives only this lower bound."]
+    sources = {
+        "given": "the given roster",
+        "servers": "the log's column of servers",
+        "team": "the log's column of servers",
+        "sizes": "the most that were held at once",
+        "stays": "the order in which customers left",
+    }
+    source = next((sources[name] for name in sources if name in evidence), "the number in service while others wait")
+    sentences = [f"A queue with {amount}, as {source} shows."]
+    if (unseen := np.mean([each.unseen for each in capacities])) > 0.1:
+        sentences.append(f"{unseen:.0%} come at times when nobody waited, for which that is only a lower bound.")
+    return sentences
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (
+        f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    )
+
+
+def _team_words(team: Team) -> list[str]:
+    sentences = []
+    if team.has_speeds:
+        speeds = [f"{name} {speed:.2f}" for speed, name in sorted(zip(team.speeds, team.names, strict=True))]
+        fastest = f", up to {speeds[-1]}" if len(speeds) > _MOST_NAMED else ""
+        sentences.append(f"Servers differ in speed. From the slowest, with 1 for the mean: {_listed(speeds)}{fastest}.")
+    for label in team.needs:
+        able = [name for name, lacks in zip(team.names, team.lacks, strict=True) if label not in lacks]
+        sentences.append(f"Only {_listed(able)} take{'s' * (len(able) == 1)} {team.column} {label or 'none'}.")
+    return [*sentences, "Another number of servers keeps this mix."]
+
+
+def _order_words(order: Order, clock: Clock) -> str:
+    if order.rule != "fifo":
+        return "The last to come is served first." if order.rule == "lifo" else "The order of arrival hardly matters."
+    if order.slope:
+        return f"The {'highest' if order.slope > 0 else 'lowest'} {order.column} is served first."
+    if not order.head_starts:
+        return "The first to come is served first."
+    ahead = [
+        f"{label or 'none'} ({'always' if start > STRICT / 2 else f'by {clock.length(start)}'})"
+        for label, start in sorted(order.head_starts.items(), key=lambda item: -item[1])
+    ]
+    return f"The first to come is served first, except that {order.column} {', then '.join(ahead)} goes ahead."

@@ -1,0 +1,54 @@
+"""The work behind a stay: what a customer would have needed with nobody else there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgst.logs.customers import Customers
+from dgst.model.system.mechanisms import ServerPool, SharedProcessor
+from dgst.model.system.team import Team
+from dgst.queues.loops.fifo import invert
+
+
+def fifo_starts(log: Customers, servers: int) -> np.ndarray:
+    """When each service of one group began, if so many servers took its customers in order. ``inf`` for not yet."""
+    origin = log.arrival[0]
+    return origin + invert(log.arrival - origin, log.departure - origin, min(servers, len(log)))
+
+
+def shared_work(log: Customers, sharing: SharedProcessor) -> np.ndarray:
+    """The integral of g(n) over each stay of one group, so far."""
+    times = np.concatenate([log.arrival, np.minimum(log.departure, log.until)])
+    order = np.argsort(times, kind="stable")
+    present = np.cumsum(np.where(order < len(log), 1, -1))
+    received = np.empty(len(times))
+    received[order] = np.append(0, np.cumsum(np.diff(times[order]) * sharing.speed(present[:-1])))
+    return received[len(log) :] - received[: len(log)]
+
+
+def at_mean_speed(log: Customers, team: Team) -> Customers:
+    """With each duration as long as a server of the mean speed would have taken. Whoever was open stays so."""
+    work = log.duration * team.speed_of(log.rows)
+    # Each start is moved, so that its departure stays when it was.
+    rows = log.rows.assign(
+        duration=work, wait=np.where(log.is_open, log.rows["wait"], log.departure - log.arrival - work)
+    )
+    return replace(log, rows=rows, until=log.until + 16 * np.spacing(abs(log.until)))
+
+
+def as_work(log: Customers, mechanism: ServerPool | SharedProcessor) -> Customers:
+    """A log of stays with each split into its work, as ``duration``, and the time lost to others, as ``wait``."""
+    stays = np.minimum(log.departure, log.until) - log.arrival
+    lost = np.empty(len(log))
+    for name, rows in log.sequences():
+        part = log.take(rows)
+        if isinstance(mechanism, SharedProcessor):
+            lost[rows] = stays[rows] - shared_work(part, mechanism)
+        else:
+            waits = fifo_starts(part, int(mechanism.capacity(name).weekly[0])) - part.arrival
+            lost[rows] = np.where(part.is_open & (waits > stays[rows]), np.nan, np.minimum(waits, stays[rows]))
+    work = np.where(log.is_open, np.nan, np.maximum(stays - lost, 0))
+    # A little more time, so that rounding leaves nobody open who has left.
+    return replace(
+        log, rows=log.rows.assign(duration=work, wait=lost), until=log.until + 16 * np.spacing(abs(log.until))
+    )

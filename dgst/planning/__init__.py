@@ -1,0 +1,1 @@
+"""Deciding with a model: staffing, and the ranking of bottlenecks."""

@@ -1,0 +1,1 @@
+"""Sampling who comes and when, from the point process and the demand model."""

@@ -1,0 +1,37 @@
+"""The rate of arrivals at chosen moments, given those before."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from dgst.logs.customers import Customers
+from dgst.logs.values.timeline import moments_of
+from dgst.model.fitted import Fitted
+
+_STEP = 1e-6  # the hazard is taken over this share of the time since the last arrival
+
+
+@torch.no_grad()
+def intensity(model: Fitted, log: Customers, times: Any, history: Customers | None) -> np.ndarray:
+    """See ``dgst.Model.intensity``. Up to a group's first arrival, its rate is the mean of the training log."""
+    network = model.arrivals
+    model.features.check_clock(log)
+    joined, _ = log.after(history)
+    moments = moments_of("times", times, joined.clock)
+    states = network.states(joined).float()
+    walls = joined.wall(network.clock)
+    usual = model.memory.rates
+    total = np.zeros(len(moments))
+    for name, rows in joined.sequences():
+        earlier = np.searchsorted(joined.arrival[rows], moments)
+        latest = rows[np.maximum(earlier - 1, 0)]
+        elapsed = np.maximum(moments - joined.arrival[latest], network.tick * _STEP)
+        step = _STEP * np.maximum(elapsed, network.unit)
+        law = network.law(states[latest])
+        before, after = (
+            law.log_survival(torch.from_numpy(network.profile.operational(walls[latest], gap) / network.unit)).numpy()
+            for gap in (elapsed, elapsed + step)
+        )
+        total += np.where(earlier > 0, (before - after) / step, usual.get(name, np.mean(list(usual.values()))))
+    return total

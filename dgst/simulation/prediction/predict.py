@@ -1,0 +1,102 @@
+"""A mean and quantiles for each customer, and the time left for those still open."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dgst.errors import whole_number
+from dgst.logs.customers import FOREVER, Customers
+from dgst.model.fitted import Fitted
+from dgst.model.system.system import System
+from dgst.simulation.drawing import Workloads
+from dgst.simulation.futures import replay
+from dgst.simulation.work.remaining import beyond
+from dgst.utils.quantiles import quantile_levels, quantile_name
+
+_FEWEST_DRAWS = 50
+_REPLAYED = 500_000  # customers over all paths, for the waits of those who have yet to come
+_PATHS = 5  # of the simulated load, for customers who have yet to come
+
+
+def predict(
+    model: Fitted, log: Customers, quantiles: Sequence[float], draws: int, history: Customers | None, seed: int
+) -> pd.DataFrame:
+    """See ``dgst.Model.predict``."""
+    draws = whole_number("draws", draws, _FEWEST_DRAWS)
+    seed = whole_number("seed", seed)
+    never = model.features.never
+    levels = quantile_levels(quantiles)
+    names = ["mean", *map(quantile_name, levels)]
+    if never:
+        names.append("never")
+    new = not {"departure", "duration"} & set(log.reading.roles) and bool(log.is_open.all())
+    prepared = model.prepare(log, history)
+    if new and model.features.followed is not None:
+        blocks = _new_customers(model, log, history, draws, seed)
+    else:
+        blocks = model.blocks(prepared, draws, seed)
+    rng = np.random.default_rng([seed, 4])
+    total, left = np.full((2, len(log), len(names)), np.nan)
+    for rows, block in blocks:
+        total[rows] = _describe(block, levels, never)
+        if not new and (waiting := log.is_open[rows]).any():
+            age = log.limit[rows[waiting]]
+            longer = beyond(block[waiting], age, draws, model.features.duration_tick, rng)
+            left[rows[waiting]] = _describe(longer - age[:, None], levels, never)
+    frame = pd.DataFrame(total, columns=names)
+    frame.insert(0, "arrival", log.clock.stamps(log.arrival))
+    if not new:
+        frame["open"] = log.is_open | log.is_lost
+        frame["age"] = np.where(frame["open"], log.limit, np.nan)
+        frame[[f"remaining_{name}" for name in names]] = left
+    if model.waits is not None:
+        columns = [f"wait_{name}" for name in names if name != "never"]
+        if "wait" in log.rows:
+            joined, rows = log.after(history)
+            frame[columns] = model.waits.predict(joined, levels)[rows]
+        elif new:
+            frame[columns] = _new_waits(model, log, history, levels, seed)
+    if log.ids is not None and log.ids.name != "arrival":
+        name = f"{log.ids.name}_" if log.ids.name in frame else log.ids.name
+        frame.insert(0, name, log.ids.take(log.rows.index).array)
+    return frame.set_axis(log.rows.index).sort_index()
+
+
+def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray:
+    """The mean among those who are served, the quantiles, and the chance of never being served."""
+    served = np.isfinite(draws)
+    with np.errstate(invalid="ignore"):
+        mean = np.where(served.any(1), np.where(served, draws, 0).sum(1) / served.sum(1), np.inf)
+    found = np.sort(draws, axis=1)[:, (np.array(levels) * draws.shape[1]).astype(int)]
+    return np.column_stack([mean, found, 1 - served.mean(1)] if never else [mean, found])
+
+
+def _new_waits(model: Fitted, log: Customers, history: Customers | None, levels: list[float], seed: int) -> np.ndarray:
+    """The queue that each will meet is not in the log, so it is simulated. Paths on which it gives up do not count."""
+    paths = int(np.clip(_REPLAYED // len(log), _PATHS, 200))
+    rows = replay(model, replace(log, abandoned=None), history, None, paths, seed).new
+    waits = rows["wait"].to_numpy().reshape(paths, -1).T
+    served = ~rows["abandoned"].to_numpy().reshape(paths, -1).T
+    waits = np.where(served | ~served.any(1, keepdims=True), waits, np.nan)
+    return np.column_stack([np.nanmean(waits, axis=1), np.nanquantile(waits, levels, axis=1).T])
+
+
+def _new_customers(
+    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Nobody in ``log`` is known to have left, so the load that each will meet is simulated, along several paths."""
+    with torch.no_grad():  # of whole stays, since those are what the load inputs count
+        drawn = Workloads.of_log(replace(model, work=None, system=System()), log, history, _PATHS, seed).whole()
+    durations = drawn.work.view(_PATHS, -1).numpy()
+    filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
+    streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
+    blocks = [
+        model.blocks(model.prepare(each, history), math.ceil(draws / _PATHS), stream)
+        for each, stream in zip(filled, streams, strict=True)
+    ]
+    for parts in zip(*blocks, strict=True):
+        yield parts[0][0], np.hstack([block for _, block in parts])

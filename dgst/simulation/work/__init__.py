@@ -1,0 +1,1 @@
+"""Sampling the work of customers who have no duration yet."""

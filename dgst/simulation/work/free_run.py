@@ -1,0 +1,216 @@
+"""Durations for customers who have none yet. Each sees the history as it stood at the start, and no other's draw."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgst.logs.customers import Customers
+from dgst.model.fitted import Fitted
+from dgst.nn.copier import REMEMBERED, Copier
+from dgst.nn.features.frozen_history import Snapshot
+from dgst.nn.features.inputs import Inputs, gather
+from dgst.nn.features.keys import Numbering, Turns, combined
+from dgst.nn.features.stretches import noise_inputs
+from dgst.nn.marginal import Ruled
+from dgst.nn.noise import MEMORIES, NoiseGenerator
+from dgst.nn.rpp import BURN_IN, State
+from dgst.nn.service import Service
+from dgst.simulation.work.level import DurationLevel, draw_level
+from dgst.utils.seeds import stream_seed
+
+_AT_ONCE = 4096  # customers, whose tensors then stay in the processor's cache
+
+
+class Newcomers(NamedTuple):
+    """Customers in the order of arrival within each lane, with the point process's state after each.
+
+    If who comes next depends on who is still there, ``leave`` must be called with their departures.
+    """
+
+    log: Customers
+    lane: np.ndarray
+    states: Tensor
+    leave: Callable[[np.ndarray], None] | None = None
+
+
+@dataclass(frozen=True)
+class WorkConditions:
+    """What the free runs of one simulation start from. A *lane* is one group on one path: path × groups + group.
+
+    Args:
+        past: The customers so far, if any.
+        snapshot: None if the networks see no load.
+        networks: For each path, the copy of the ensemble that it keeps to. That copy's error is thus shared by the
+            path's customers, as a real one is.
+        lead_ins: For a recurrent network, the inputs of each group's last few customers.
+    """
+
+    model: Fitted
+    past: Customers | None
+    groups: Sequence[str]
+    begin: float
+    end: float
+    snapshot: Snapshot | None
+    level: DurationLevel
+    networks: list[Service]
+    lead_ins: dict[str, Inputs]
+
+    @classmethod
+    def of(
+        cls,
+        model: Fitted,
+        past: Customers | None,
+        groups: Sequence[str],
+        begin: float,
+        end: float,
+        paths: int,
+        seed: int,
+    ) -> "WorkConditions":
+        copies, shares = model.service.copies()
+        even = (np.arange(paths) + np.random.default_rng(stream_seed(seed, "copies")).random()) / paths
+        lead_ins = {}
+        if past is not None and model.service.recurrent:
+            inputs = model.prepare(past, None).inputs
+            lead_ins = {name: gather(inputs, torch.from_numpy(own[-BURN_IN:, None])) for name, own in past.sequences()}
+        return cls(
+            model=model,
+            past=past,
+            groups=groups,
+            begin=begin,
+            end=end,
+            snapshot=None if model.features.followed is None else Snapshot(model.features, past, begin),
+            level=draw_level(model, past, groups, begin, end, paths, seed),
+            networks=[copies[pick] for pick in np.searchsorted(np.cumsum(shares)[:-1], even)],
+            lead_ins=lead_ins,
+        )
+
+
+class FreeRun:
+    """Some paths that have the same network. It remembers their customers from one call of ``work`` to the next.
+
+    A *chain* is the customers of one path who have one key.
+    """
+
+    def __init__(self, conditions: WorkConditions, paths: range, seed: int) -> None:
+        self.conditions, self.features = conditions, conditions.model.features
+        self.network = conditions.networks[paths.start]
+        self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.lane_states: dict[int, State | None] = {}
+        self.numbering = Numbering()
+        # For each chain: its slot in the snapshot, its last arrival, its customers so far, and its noise's memories.
+        self.slots, self.came_at, self.counts = np.empty(0, int), np.empty(0), np.empty(0, np.int32)
+        self.memories = torch.empty(0, MEMORIES, device="cpu")
+        self.copied = torch.empty(0, REMEMBERED, device="cpu")  # and what near copies remember
+
+    def work(self, new: Newcomers, load: Tensor | None = None) -> Tensor:
+        """One duration for each of ``new``, in float64. With ``load`` they see that, and not the snapshot."""
+        snapshot, arrival = self.conditions.snapshot, new.log.arrival
+        fixed = self.features.fixed_inputs(new.log) | {"state": new.states} | ({} if load is None else {"load": load})
+        chains = self._chains(new)
+        values = [new.states.new_empty(0)]
+        for rows in self._chunks(new.lane):
+            inputs = {
+                name: each[rows].float() if each.dtype == torch.half else each[rows] for name, each in fixed.items()
+            }
+            turns = Turns.of(chains[rows], arrival[rows], self.came_at, self.counts)
+            if snapshot is not None and load is None:
+                inputs |= snapshot.inputs(self.slots[chains[rows]], turns, arrival[rows])
+            inputs |= noise_inputs(self.features, turns)
+            inputs = {name: each[:, None] for name, each in inputs.items()}
+            values.append(self._draw(inputs, chains[rows], new.lane[rows], arrival[rows])[:, 0])
+        return self.features.differentiable_durations(torch.cat(values))
+
+    def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
+        """A recurrent network has a state for each lane, so its chunks keep to one."""
+        cuts = np.flatnonzero(np.diff(lane)) + 1 if self.network.recurrent else np.zeros(0, int)
+        edges = np.union1d(np.arange(0, len(lane), _AT_ONCE), [*cuts, len(lane)])
+        return map(slice, edges[:-1], edges[1:])
+
+    def _chains(self, new: Newcomers) -> np.ndarray:
+        """Shape (customers, keys). A chain that is met for the first time starts from the history."""
+        snapshot, path = self.conditions.snapshot, new.lane // len(self.conditions.groups)
+        chains = []
+        for column, names in enumerate(self.features.key_names(new.log.rows)):
+            known = len(self.numbering)
+            chains.append(self.numbering(combined(names, path)))
+            example = np.empty(len(self.numbering), int)
+            example[chains[-1]] = np.arange(len(names))
+            example = example[known:]  # a customer of each new chain
+            slots = np.zeros_like(example) if snapshot is None else snapshot.slots(names[example])
+            came_at = np.full(len(example), np.nan) if snapshot is None else snapshot.came_at[slots]
+            memories = torch.randn(len(example), MEMORIES, generator=self.generator, device="cpu")
+            self.slots, self.came_at = np.append(self.slots, slots), np.append(self.came_at, came_at)
+            self.counts = np.append(self.counts, np.zeros(len(example), np.int32))
+            self.copied = torch.cat([self.copied, self.copied.new_full((len(example), REMEMBERED), torch.nan)])
+            self.memories = torch.cat(
+                [self.memories, memories if column else self.conditions.level.memories[new.lane[example]]]
+            )
+        return np.column_stack(chains)
+
+    def _draw(self, inputs: Inputs, chains: np.ndarray, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
+        """Standardised log durations, shape (customers, 1)."""
+        step = self.conditions.level.step.take(torch.from_numpy(lane))[:, None]
+        if (shared := self.conditions.model.noise) is not None:
+            noise = self._wandering(self._shared_noise(shared, inputs, chains), lane, arrival)
+        elif self.network.has_formula:  # unlike a direct draw, a quantile has a gradient for the weights of the modes
+            noise = self._wandering(torch.randn(len(lane), 1, generator=self.generator, device="cpu"), lane, arrival)
+        else:
+            state = self._state_of(lane[0]) if self.network.recurrent else None
+            values, self.lane_states[lane[0]] = self.network.sample(inputs, 1, self.generator, state)
+            return values[..., 0] + step
+        marginal = self.network.marginal(inputs, self.generator)
+        values = marginal.durations(noise, step)
+        if shared is None or shared.copier is None:
+            return values
+        return self._with_copies(shared.copier, values, marginal.ruled, inputs, chains[:, shared.copier.key])
+
+    def _with_copies(
+        self, copier: Copier, values: Tensor, ruled: Ruled | None, inputs: Inputs, chains: np.ndarray
+    ) -> Tensor:
+        def point_masses_of(each: Tensor) -> Tensor:
+            return (
+                torch.zeros_like(each) if ruled is None else ruled.ruling.point_mass_of(each[..., None], inputs)[..., 0]
+            )
+
+        places, piles = torch.from_numpy(chains.copy()), point_masses_of(values)
+        copied, remembered = copier(values, piles, inputs, self.generator, self.copied[places, None])
+        last = _last_of_chains(inputs["back"][:, :, copier.key].numpy())
+        self.copied.index_copy_(0, places[last], remembered[last, 0])
+        return torch.where(point_masses_of(copied) == piles, copied, values)  # nobody copies a job beyond its own limit
+
+    def _state_of(self, lane: int) -> State | None:
+        conditions = self.conditions
+        lead_in = conditions.lead_ins.get(conditions.groups[lane % len(conditions.groups)])
+        if lane in self.lane_states or lead_in is None:
+            return self.lane_states.get(lane)
+        return self.network.sample(lead_in, 1, self.generator)[1]
+
+    def _shared_noise(self, network: NoiseGenerator, inputs: Inputs, chains: np.ndarray) -> Tensor:
+        if not torch.is_grad_enabled():
+            return network.renew(inputs, self.generator, self.memories, chains)
+        places = torch.from_numpy(chains.ravel())
+        start = self.memories.index_select(0, places).view(len(chains), 1, -1, MEMORIES)
+        noise, renewed = network(inputs, self.generator, start)
+        last = _last_of_chains(inputs["back"][:, 0].numpy())
+        self.memories.index_copy_(0, places[last], renewed.view(-1, MEMORIES).index_select(0, last))
+        return noise
+
+    def _wandering(self, noise: Tensor, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
+        """``noise`` with the level's wander mixed in, which leaves it standard normal."""
+        conditions, level = self.conditions, self.conditions.level
+        points = level.wander.shape[1]
+        point = ((arrival - conditions.begin) * (points / max(conditions.end - conditions.begin, 1e-300))).astype(int)
+        wander = level.wander.take(torch.from_numpy(lane * points + point.clip(0, points - 1)))[:, None]
+        size = level.size.take(torch.from_numpy(lane))[:, None]
+        return (1 - size * size).sqrt() * noise + size * wander
+
+
+def _last_of_chains(back: np.ndarray) -> Tensor:
+    """The places in ``back``, of shape (customers, keys) and then flattened, that no later customer follows."""
+    is_last, steps = np.ones(back.size, bool), back.ravel()
+    is_last[(np.arange(back.size) - steps * back.shape[1])[steps > 0]] = False
+    return torch.from_numpy(np.flatnonzero(is_last))
