@@ -191,7 +191,7 @@ def test_any_family_with_load_inputs_simulates(halves):
 
 
 def test_a_model_of_format_2_gains_the_critic_by_going_on():
-    earlier = dgst.load(Path(__file__).parent / "fixtures" / "format-2" / "shared")
+    earlier = dgst.load(Path(__file__).parents[1] / "fixtures" / "format-2" / "shared")
     log = read_shop(shop(600))
     later = dgst.fit(log, init=earlier, overrides=["trainer.max_epochs=1"], progress=False)
     assert not is_legacy(later._fitted) and "dependence" in later._fitted.worker.memory.evidence

@@ -9,7 +9,7 @@ from conftest import QUICK, quick_fit, read_shop, shop
 
 import dgst
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
 def later_shop():
