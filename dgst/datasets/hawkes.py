@@ -12,7 +12,9 @@ from dgst.utils.kernels import kernel
 
 @dataclass(frozen=True)
 class Hawkes:
-    """λ(t) = φ(baseline + e^(-βt) (initial - baseline) + Σ α e^(-β(t - a)) - Σ γ e^(-δ(t - a))).
+    """A self-exciting arrival process, which may also inhibit itself.
+
+    Its intensity is λ(t) = φ(baseline + e^(-βt) (initial - baseline) + Σ α e^(-β(t - a)) - Σ γ e^(-δ(t - a))).
 
     Without inhibition φ is the identity, which is Eq. 13. With it, φ is the softplus.
 
@@ -40,7 +42,7 @@ class Hawkes:
             )
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The first ``count`` arrival times, by thinning."""
+        """Sample the first ``count`` arrival times by thinning."""
         rates = _Rates(**{name: float(value) for name, value in vars(self).items()})
         return _thin(count, rng, rates)
 

@@ -13,7 +13,9 @@ _PER_HOUR, _SWING = 5.0, 0.5
 
 
 def emergency_department(days: int = 42, seed: int = 0, *, doctors: int = 3, scanners: int = 1) -> pd.DataFrame:
-    """An invented export with a row for each visit: ``patient``, ``step``, ``urgency``, ``queued``, ``in`` and ``out``.
+    """Simulate an emergency department, and return its log with a row for each visit.
+
+    The columns are ``patient``, ``step``, ``urgency``, ``queued``, ``in`` and ``out``.
 
     Patients see one of two triage nurses and then a doctor. Some are scanned, and see a doctor again once the result
     is there. The most urgent go first, and a hard case is slow at every step.

@@ -1,4 +1,4 @@
-"""From the ``data`` config and the paths on the command line to a log."""
+"""Opens the log that the ``data`` config and the paths on the command line name."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -23,7 +23,7 @@ def open_log(
     new_customers: bool = False,
     own: Own | None = None,
 ) -> tuple[Customers, Table | None]:
-    """The log, and the table it came from unless it is synthetic.
+    """Return the log that ``data`` or ``paths`` names, and the table it came from unless it is synthetic.
 
     Args:
         inherited: The options that a model's training log was read with. ``data`` overrides them.
@@ -53,7 +53,7 @@ def open_log(
 
 
 def _merge(inherited: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """A given option replaces the inherited one and its alternatives, as `duration` replaces `departure`."""
+    """Merge options: a given one replaces the inherited one and its alternatives, as `duration` does `departure`."""
     replaced: set[str] = set()
     for alternatives in (("departure", "duration"), ("start", "wait"), SHAPES, LISTS, ("station", "stations")):
         if any(key in given for key in alternatives):

@@ -53,7 +53,7 @@ class PhaseType:
 def _absorb(
     count: int, rng: np.random.Generator, start: np.ndarray, moves: np.ndarray, leaving: np.ndarray
 ) -> np.ndarray:
-    """``start`` and each row of ``moves`` are cumulative probabilities. A draw past a row's end is absorption."""
+    """Sample absorption times. ``start`` and rows of ``moves`` are cumulative; a draw past a row's end absorbs."""
     times = np.zeros(count)
     for customer in range(count):
         phase = np.searchsorted(start[:-1], rng.random(), "right")

@@ -17,7 +17,7 @@ _RATE_SAMPLE = 100_000  # arrivals from which a mean rate with no closed form is
 
 
 def generate(settings: dict[str, Any]) -> Customers:
-    """The log of a ``data`` config such as h-ps: ``runs`` independent runs from empty, of ``size`` customers each."""
+    """Simulate a ``data`` config such as h-ps: ``runs`` independent runs from empty, of ``size`` customers each."""
     size = whole_number("data.size", settings["size"], 1)
     runs = whole_number("data.runs", settings["runs"], 1)
     if size * runs > limits.MAX_ROWS:
@@ -46,7 +46,7 @@ def generate(settings: dict[str, Any]) -> Customers:
 
 
 def mean_queue_length(hawkes: Hawkes, service: PhaseType, times: np.ndarray) -> np.ndarray:
-    """Eq. 14, summed over the phases.
+    """Compute the mean number in service at ``times``, which is Eq. 14 summed over the phases.
 
     It solves m' = β(λ* - m) + αm and q' = ωm + Sᵀq in one matrix exponential, which has no singular case.
     """

@@ -1,4 +1,4 @@
-"""What the numbers on a log's time axis mean, and how finely its clock ticks."""
+"""Defines what the numbers on a log's time axis mean, and how finely its clock ticks."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,8 @@ _TICKS = [DAY, HOUR, 15 * MINUTE, 5 * MINUTE, MINUTE, 1.0, 1e-1, 1e-2, 1e-3]
 
 @dataclass(frozen=True)
 class Clock:
-    """
+    """The time axis of a log: whether it has dates, its time zone and its unit.
+
     Args:
         dated: Times are seconds since 1970: in UTC if there is a ``timezone``, else on the wall clock.
         timezone: The zone whose wall clock customers live by.
@@ -39,7 +40,7 @@ class Clock:
 
     @property
     def has_only_offsets(self) -> bool:
-        """Whether it names no place, and so cannot know when the clocks will change."""
+        """Whether the clock has offsets from UTC but no place, and so cannot know when the clocks will change."""
         return self.timezone is not None and self.timezone[:4] in ("UTC", "UTC+", "UTC-")
 
     def is_carried_on_by(self, other: "Clock", times: np.ndarray) -> bool:
@@ -51,7 +52,7 @@ class Clock:
         return bool((np.abs(other.offset(times) - self.offset(times)) <= HOUR).all())
 
     def after(self, earlier: "Clock", moment: float) -> "Clock":
-        """With the offsets of an ``earlier`` log of the same place until ``moment``."""
+        """Return this clock with the offsets of an ``earlier`` log of the same place until ``moment``."""
         start = moment // QUARTER * QUARTER
         if self == earlier or not self.has_only_offsets or not earlier.is_carried_on_by(self, np.array([start])):
             return self
@@ -61,18 +62,18 @@ class Clock:
         return replace(self, earlier_offsets=(*before, joint, *since))
 
     def stamps(self, times: np.ndarray) -> pd.Series:
-        """``times`` as users see them: timestamps on a dated clock, else numbers."""
+        """Return ``times`` as users see them: timestamps on a dated clock, else numbers."""
         if not self.dated:
             return pd.Series(times, dtype=float)
         stamps = pd.Series(np.round(np.asarray(times) * 1e6).astype("int64").view("datetime64[us]"))
         return stamps.dt.tz_localize("UTC").dt.tz_convert(self.timezone) if self.timezone else stamps
 
     def wall(self, times: np.ndarray) -> np.ndarray:
-        """Seconds since 1970 as the local wall clock counts them."""
+        """Convert ``times`` to seconds since 1970 as the local wall clock counts them."""
         return times if self.timezone is None or self.is_utc else times + self.offset(times)
 
     def from_wall(self, wall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The earlier and the later moment at which the wall clock showed this. They differ when clocks go back.
+        """Return the earlier and later moment at which the wall clock showed ``wall``, unequal when clocks go back.
 
         A time that was skipped is read on the clock that had not yet been put forward.
         """
@@ -86,7 +87,7 @@ class Clock:
         return wall - early[quarters], wall - late[quarters]
 
     def offset(self, times: np.ndarray) -> np.ndarray:
-        """How far the wall clock is ahead of ``times``."""
+        """Return how many seconds the wall clock is ahead of each of ``times``."""
         quarters = np.floor(times / QUARTER)
         if len(times) and np.ptp(quarters) < len(times):  # counting through them all is faster than finding them
             first = quarters.min()
@@ -104,7 +105,7 @@ class Clock:
         return f"{Clock(dated=True).stamps(self.wall(np.array([time])))[0]:%Y-%m-%d %H:%M:%S}"
 
     def unit(self, typical: float) -> tuple[str, float]:
-        """The name and size of the unit in which a person would give a duration near ``typical``."""
+        """Return the name and size of the unit in which a person would give a duration near ``typical``."""
         if not self.seconds:
             return "time units", 1.0
         return next(((name, size) for name, size in _UNITS if typical >= size), ("s", 1.0))
@@ -122,7 +123,7 @@ class Clock:
 
 
 def tick_of(values: np.ndarray, seconds: bool) -> float:
-    """The coarsest ordinary step that ``values`` are multiples of; a tiny one if they are continuous."""
+    """Return the coarsest ordinary step that ``values`` are multiples of; a tiny one if they are continuous."""
     values = values[np.isfinite(values) & (values != 0)]
     if not len(values):
         return 1.0
@@ -136,7 +137,7 @@ def tick_of(values: np.ndarray, seconds: bool) -> float:
 
 
 def tick_bounds(values: np.ndarray, tick: float) -> tuple[np.ndarray, np.ndarray]:
-    """The range of lengths that round to each recorded one."""
+    """Return the lower and upper bounds of the lengths that round to each recorded one."""
     return np.maximum(values - tick / 2, 0), values + tick / 2
 
 
@@ -147,5 +148,5 @@ def spread(values: np.ndarray, tick: float, uniform: np.ndarray) -> np.ndarray:
 
 
 def snap(values: np.ndarray, tick: float) -> np.ndarray:
-    """``values`` as a clock with this tick would record them."""
+    """Round ``values`` as a clock with this tick would record them."""
     return np.round(values / tick) * tick

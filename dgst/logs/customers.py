@@ -31,7 +31,7 @@ AGE = "(age)"  # the column of the ages at which censored rows were last seen, i
 
 @dataclass
 class Reading:
-    """How a log was read.
+    """A record of how a log was read: its roles, every guess, and the rows that were not used.
 
     Args:
         source: The names of its files.
@@ -120,7 +120,7 @@ class Customers:
             )
 
     def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
-        """See ``dgst.Log.to_frame``."""
+        """Return the customers as the table that ``dgst.Log.to_frame`` describes."""
         if abandoned:
             everyone, gave_up = self.everyone()
             frame = everyone.to_frame()
@@ -158,7 +158,7 @@ class Customers:
         return train, test
 
     def between(self, first: float, last: float) -> "Customers":
-        """Those who arrived from ``first`` on and before ``last``, whether served or not."""
+        """Return the customers who arrived from ``first`` on and before ``last``, whether served or not."""
 
         def inside(rows: pd.DataFrame) -> pd.DataFrame:
             return rows.iloc[slice(*np.searchsorted(rows["arrival"].to_numpy(), [first, last]))]
@@ -168,11 +168,11 @@ class Customers:
         )
 
     def latest(self, count: int) -> "Customers":
-        """About so many, from the end."""
+        """Return about the last ``count`` customers; tied arrivals stay together."""
         return self if count >= len(self) else self.between(self.arrival[-count], np.inf)
 
     def thinned(self, count: int) -> "Customers":
-        """So many at most, from all over the log."""
+        """Return at most ``count`` customers, sampled from all over the log with a fixed seed."""
         if count >= len(self):
             return self
         return self.take(np.sort(np.random.default_rng(0).choice(len(self), count, replace=False)))
@@ -187,7 +187,7 @@ class Customers:
         return groups
 
     def everyone(self) -> tuple["Customers", np.ndarray]:
-        """The served and those who abandoned together, and which are the latter. They leave when their wait ends."""
+        """Return the served and the abandoned as one log, and a mask of the latter, who leave when their wait ends."""
         return self._everyone
 
     @cached_property
@@ -202,7 +202,7 @@ class Customers:
         return replace(self, rows=rows.iloc[order], abandoned=None), gave_up[order]
 
     def place(self, row: int) -> str:
-        """A row as a user would find it."""
+        """Describe a row as a user would find it: by its number in the input and its arrival."""
         return f"row {self.rows.index[row] + 1} ({self.clock.moment(self.arrival[row])})"
 
     @property
@@ -215,7 +215,7 @@ class Customers:
 
     @cached_property
     def start(self) -> np.ndarray:
-        """When service began. An open customer with no known wait is taken to be waiting still."""
+        """The time at which each service began. An open customer with no known wait is taken to be waiting still."""
         if "wait" not in self.rows:
             return self.arrival
         wait = self.rows["wait"].to_numpy(float)
@@ -233,7 +233,7 @@ class Customers:
 
     @property
     def is_listed_open(self) -> np.ndarray:
-        """Those with no recorded departure."""
+        """Whether each customer has no recorded departure, being open or lost."""
         return (self.is_open | self.is_lost) & self.has_durations
 
     @cached_property
@@ -246,7 +246,7 @@ class Customers:
 
     @cached_property
     def limit(self) -> np.ndarray:
-        """The longest duration that could have been seen for each customer: an open one's age."""
+        """The longest duration that could have been observed for each customer, which is an open one's age."""
         watched = np.maximum(self.until - self.start, 0)
         if AGE in self.rows:
             watched = np.fmin(watched, self.rows[AGE].to_numpy(float))
@@ -254,7 +254,7 @@ class Customers:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """The duration, or for an open customer the age."""
+        """The duration of each customer, or the age of an open one."""
         return np.where(self.is_open, self.limit, self.duration)
 
     @cached_property
@@ -263,7 +263,7 @@ class Customers:
 
     @cached_property
     def gap(self) -> np.ndarray:
-        """Time since the previous arrival of the same group; NaN for a group's first."""
+        """The time since the previous arrival of the same group, with NaN for a group's first."""
         return pd.Series(self.arrival).groupby(self.group).diff().to_numpy()
 
     @cached_property
@@ -278,7 +278,7 @@ class Customers:
         return min(tick, self.arrival_tick) if few else tick
 
     def local_clock(self, clock: Clock) -> Clock:
-        """The clock that tells the time of day as a model's ``clock`` does, whatever zone this log was written in."""
+        """Return a clock that tells the time of day as a model's ``clock`` does, whatever this log's zone is."""
         is_zoned = clock.timezone and self.clock.timezone
         return clock if is_zoned and not clock.is_carried_on_by(self.clock, self.arrival[-1:]) else self.clock
 
@@ -286,7 +286,7 @@ class Customers:
         return self.local_clock(clock).wall(self.arrival)
 
     def sequences(self) -> Iterator[tuple[str, np.ndarray]]:
-        """Each group's name and row numbers."""
+        """Yield each group's name and row numbers."""
         if "group" not in self.rows:
             yield "", np.arange(len(self))
             return
@@ -296,14 +296,14 @@ class Customers:
             yield label(names[self.group[rows[0]]]), rows
 
     def unknown_spans(self, group: str) -> np.ndarray:
-        """Shape (spans, 2): from when to when the arrivals of a group of ``sequences`` are unknown, in order."""
+        """Return the sorted spans in which a group of ``sequences`` has unknown arrivals, with shape (spans, 2)."""
         if self.unknown is None:
             return np.empty((0, 2))
         spans = self.unknown[self.unknown["group"] == group] if "group" in self.rows else self.unknown
         return np.unique(spans[["start", "end"]].to_numpy(float), axis=0)
 
     def after(self, history: "Customers | None") -> tuple["Customers", np.ndarray]:
-        """``history`` and this log as one, and the row numbers of this log's customers in it."""
+        """Return ``history`` and this log as one, and the row numbers of this log's customers in it."""
         if history is None:
             return self, np.arange(len(self))
         past = history.rows
@@ -326,12 +326,12 @@ class Customers:
         return joined, np.flatnonzero(rows.index >= len(past))
 
     def take(self, rows: np.ndarray | slice) -> "Customers":
-        """Those rows of the served, and none who abandoned."""
+        """Return a log of these rows of the served, without anyone who abandoned."""
         return replace(self, rows=self.rows.iloc[rows], abandoned=None)
 
 
 def sizes_of(rows: pd.DataFrame, column: str | None) -> np.ndarray:
-    """The servers that each holds at once: at least one, also where the log does not say."""
+    """Return how many servers each customer holds at once: at least one, also where the log does not say."""
     if column is None or column not in rows:
         return np.ones(len(rows), np.int64)
     return np.ceil(rows[column].astype(float).fillna(1).to_numpy()).clip(1, 2**40).astype(np.int64)
@@ -361,12 +361,12 @@ def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def label(value: Any) -> str:
-    """A category as text, the same whether a file stored 7, 7.0 or "7"."""
+    """Return a category as text, the same whether a file stored 7, 7.0 or "7"."""
     return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
 
 
 def labelled(column: pd.Series) -> pd.Categorical:
-    """``column`` with text for categories. It has no more of them than rows, so a short stretch costs little."""
+    """Return ``column`` with text for categories, and no more of them than rows, so a short stretch costs little."""
     values = pd.Categorical(column)
     if len(values.categories) > len(values):
         values = values.remove_unused_categories()

@@ -13,7 +13,8 @@ _ROWS = 200  # of those who were served, and of those who gave up
 
 
 class Example(NamedTuple):
-    """
+    """A sample of a table's ``cells`` as they were written, beside the values that they were read as.
+
     Args:
         values: For each role that is a time or a length, its seconds.
         abandoned: Which rows are of customers who gave up.
@@ -31,7 +32,7 @@ class Example(NamedTuple):
     def of(
         cls, table: Table, values: dict[str, np.ndarray], served: np.ndarray, abandoned: np.ndarray, options: Options
     ) -> "Example":
-        """``served`` and ``abandoned`` are masks of the table's rows."""
+        """Sample rows of ``table`` from each of the masks ``served`` and ``abandoned``."""
         rows = np.concatenate([each[:: len(each) // _ROWS + 1] for each in map(np.flatnonzero, (served, abandoned))])
         condition = "" if options.abandoned is None else str(options.abandoned)
         outcomes = [name for name in table.columns if name.lower() in condition.lower()]
@@ -41,7 +42,7 @@ class Example(NamedTuple):
 
 @dataclass
 class VisitShape:
-    """How a table held the visits of a network.
+    """The layout in which a table held the visits of a network.
 
     Args:
         columns: Its own, in their order.

@@ -1,4 +1,4 @@
-"""The public face of a log."""
+"""The public class ``Log``, which wraps the internal ``Customers``."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from dgst.logs.customers import CASE, STATION, Customers, Reading
 
 
 class Log:
-    """Customers in arrival order. Make one with ``dgst.read_log``; see its rows with ``to_frame``."""
+    """A log of customers in arrival order. Make one with ``dgst.read_log``; see its rows with ``to_frame``."""
 
     def __init__(self, customers: Customers) -> None:
         self._customers = customers
@@ -29,11 +29,11 @@ class Log:
 
     @property
     def reading(self) -> Reading:
-        """How the log was read: the column behind each role, every guess, and the rows set aside."""
+        """The record of how the log was read: the column behind each role, every guess, and the rows set aside."""
         return self._customers.reading
 
     def to_frame(self, abandoned: bool = False) -> pd.DataFrame:
-        """One row per customer: ``arrival``, ``duration``, ``open``, ``wait`` and ``group`` if known, covariates.
+        """Return a row per customer: ``arrival``, ``duration``, ``open``, any ``wait`` and ``group``, and covariates.
 
         The log of a network has a row for each visit, with its ``case`` and ``station`` too.
 
@@ -53,7 +53,7 @@ class Log:
 
 
 def customers_of(log: Any, name: str = "log") -> Customers:
-    """What is inside the ``Log`` that a public function was given as its argument ``name``."""
+    """Return the customers inside the ``Log`` that a public function was given as its argument ``name``."""
     if not isinstance(log, Log):
         raise InputError(f"{name} must be a Log; found {type(log).__name__}. Pass it through dgst.read_log first.")
     return log._customers  # noqa: SLF001

@@ -25,7 +25,7 @@ LISTS = ("covariates", "categorical", "tags")
 
 @dataclass
 class Options:
-    """See ``dgst.read_log``."""
+    """The checked arguments of ``dgst.read_log``, which describes each of them."""
 
     format: str | None = None
     arrival: str | None = None
@@ -114,7 +114,7 @@ class Options:
                 raise InputError(f"With `stations` a row is a whole case, so it has no `{role}`. Leave that out.")
 
     def reusable(self) -> dict[str, Any]:
-        """What was given and holds for another log of the same kind, not only for this file."""
+        """Return the given options that hold for another log of the same kind, and not only for this file."""
         given = {each.name: getattr(self, each.name) for each in fields(self)}
         return {
             name: value
@@ -142,5 +142,5 @@ def list_override(key: str, names: list[str]) -> str:
 
 
 def override(key: str, value: str | os.PathLike[str]) -> str:
-    """The words to paste on the command line."""
+    """Return an option as the words to paste on the command line, such as data.unit=min."""
     return f"data.{key}={shlex.quote(str(value))}"

@@ -1,4 +1,4 @@
-"""``read_log``: from files or a table in memory to a log."""
+"""Reads files or a table in memory into a log. ``read_log`` is the public entry."""
 
 import logging
 import os
@@ -147,7 +147,7 @@ def read_with_warnings(source: Source, options: Options, new_customers: bool, ow
 def read(
     source: Source | Loaded, given: Options, new_customers: bool = False, own: Own | None = None
 ) -> tuple[Customers, Table]:
-    """The log, and the table that it came from. With ``new_customers`` there need be no departure or duration.
+    """Return the log and the table that it came from. ``new_customers`` need have no departure or duration.
 
     ``own`` describes the tables of the model that the log is for, which are then read as well.
     """
@@ -202,7 +202,7 @@ def _read_one_station(
 
 
 def _of_new_cases(table: Table, options: Options) -> Options:
-    """Cases that have yet to come may be a plain list of arrivals, or have each one's first station."""
+    """Adapt a network's options to cases yet to come: a plain list of arrivals, perhaps with first stations."""
     columns = [name for names in (options.stations or {}).values() for name in names]
     if not all(map(table.find, columns)):
         return replace(options, stations=None, case=None, id=options.id or options.case)
@@ -247,7 +247,7 @@ def _read_customers(table: Table, options: Options, layout: FormatLayout, new_cu
 
 
 def read_tables(source: Source | Loaded, options: Options) -> list[Table]:
-    """One table for each file. The caller is free to change them."""
+    """Return one table for each file. The caller is free to change them."""
     if isinstance(source, Loaded):
         return [table.copy() for table in source.tables]
     in_memory = table_in_memory(source)

@@ -1,4 +1,4 @@
-"""A log in words: how it was read, what it holds, and which columns could help or mislead."""
+"""Describes a log in words: how it was read, what it holds, and which columns could help or mislead."""
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ def facts(log: Customers) -> list[tuple[str, str]]:
 
 
 def station_facts(log: Customers) -> list[list[str]]:
-    """A table with a header, for the log of a network. Unnamed servers show in how many are busy when a wait ends."""
+    """Tabulate a network's stations, with a header. Unnamed servers show in how many are busy when a wait ends."""
     rows, length = [["station", "visits", "mean wait", "waited", "mean duration", "servers"]], log.clock.length
     for name, places in log.rows.groupby(STATION, observed=True).indices.items():
         own = log.take(places)
@@ -89,7 +89,7 @@ def station_facts(log: Customers) -> list[list[str]]:
 
 
 def _interval_facts(log: Customers, interval: float) -> list[tuple[str, str]]:
-    """A report of counts has totals and means. The times of its single customers are made up."""
+    """Describe an interval report by its totals and means, since the times of its single customers are made up."""
     reading = log.reading
     clock = log.clock
     abandoned = 0 if log.abandoned is None else len(log.abandoned)
@@ -140,7 +140,7 @@ def removals(log: Customers) -> list[tuple[str, str]]:
 
 
 class Advice:
-    """What a sample of the table's other columns says about the duration.
+    """Advice on covariates, from what a sample of the table's other columns says about the duration.
 
     Attributes:
         warnings: For each covariate in use that seems to give the duration away, a sentence.
@@ -190,7 +190,7 @@ class Advice:
         self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
 
     def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:
-        """The share of the variance of duration ranks that the column explains, and why to avoid it."""
+        """Return the share of the variance of duration ranks that the column explains, and why to avoid it."""
         strength = self._explained(column, self._duration)
         if kind == "numeric":
             numbers = pd.Series(_numbers(column)).rank(pct=True)
@@ -211,7 +211,7 @@ class Advice:
 
     @staticmethod
     def _explained(labels: pd.Series, values: pd.Series) -> float:
-        """Adjusted for the number of labels, so that an id explains nothing."""
+        """Return the share of variance that labels explain, adjusted for their number so that an id explains none."""
         known = values.notna()
         groups = values[known].groupby(labels[known], dropna=False)
         spare = known.sum() - groups.ngroups
@@ -242,7 +242,7 @@ def _kind(name: str, column: pd.Series) -> str | None:
 
 
 def inference_offer(log: Customers) -> str | None:
-    """How the durations of a log that has none could be learned."""
+    """Return a sentence on how the durations of a log that has none could be learned."""
     if log.has_durations:
         return None
     if log.interval is not None:

@@ -29,7 +29,7 @@ Counts = dict[str, dict[str, Any]]
 
 
 def key(name: str) -> str:
-    """A column name without its letter case, padding and punctuation."""
+    """Return a column name without its letter case, padding and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -48,7 +48,7 @@ def arrow(column: pd.Series) -> pa.ChunkedArray:
 
 
 def trimmed(column: pd.Series) -> pa.ChunkedArray:
-    """Text without its padding, and null where it is a spelling of missing."""
+    """Return a column's text without padding, and with null for every spelling of missing."""
     values = pc.utf8_trim(arrow(column), " \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff")
     missing = pc.is_in(values, pa.array(sorted(MISSING), values.type))
     return pc.if_else(missing, None, values) if pc.any(missing).as_py() else values
@@ -59,7 +59,7 @@ def is_missing(column: pd.Series) -> np.ndarray:
 
 
 def holds_any(column: pd.Series, texts: list[str]) -> np.ndarray:
-    """Which cells are one of ``texts``, whatever the column's type."""
+    """Mark the cells that are one of ``texts``, whatever the column's type."""
     if is_text(column):
         return column.str.strip().str.lower().isin([text.strip().lower() for text in texts]).to_numpy()
     codes, values = pd.factorize(column)
@@ -67,13 +67,13 @@ def holds_any(column: pd.Series, texts: list[str]) -> np.ndarray:
 
 
 def distinct(values: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
-    """Each value's place in a list of the distinct ones; -1 for null. Slow parsers then run once for each."""
+    """Return each value's code (-1 for null) and the distinct values, so that slow parsers run once for each."""
     unique = pc.unique(values).drop_null()
     return pc.index_in(values, unique).fill_null(-1).to_numpy(), unique.to_pylist()
 
 
 def cell_text(value: Any) -> str | None:
-    """Any cell of a workbook, of JSON or of an object column, as the parsers of text would want it."""
+    """Convert any cell of a workbook, of JSON or of an object column to the text that the parsers want."""
     if isinstance(value, str):
         return value if value.isascii() else value.encode(errors="replace").decode()
     if isinstance(value, list | tuple | set | np.ndarray):
@@ -96,7 +96,8 @@ def as_text(values: Iterable[Any]) -> pd.Series:
 
 @dataclass
 class Table:
-    """
+    """The cells of one or more files, with where each row came from and what the reader has noted so far.
+
     Args:
         frame: Columns of text, numbers, timestamps or timedeltas. A list is text, joined by ``TAG_SEPARATOR``.
         places: Where each row stands in its file, counted in ``place_name``s from 1.
@@ -146,14 +147,14 @@ class Table:
         return ", ".join(self.names[:3]) + (f" and {len(self.names) - 3} more" if len(self.names) > 3 else "")
 
     def copy(self) -> "Table":
-        """A table that can be changed without changing this one. The cells are shared until they are written to."""
+        """Return a table that can be changed without changing this one. Cells are shared until written to."""
         records: dict[str, Any] = {
             name: value for name, value in vars(self).items() if isinstance(value, list | dict | set)
         }
         return replace(self, frame=self.frame.copy(deep=False), **copy.deepcopy(records))
 
     def find(self, *names: str) -> str | None:
-        """The first of ``names`` that is a column, letter case and punctuation aside."""
+        """Return the first of ``names`` that is a column, letter case and punctuation aside."""
         for name in names:
             if name in self.frame:
                 return name
@@ -180,7 +181,7 @@ class Table:
         self.notes[text] = False
 
     def warn(self, text: str) -> None:
-        """Record one that could well be wrong."""
+        """Record a guess or a conversion that could well be wrong."""
         self.notes[text] = True
 
     @property
@@ -217,7 +218,7 @@ def add_count(counts: Counts, reason: str, count: int, examples: list[str]) -> N
 
 
 def column_names(header: Sequence[Any], source: str) -> list[str]:
-    """Trimmed, and no two alike."""
+    """Return a header's names, trimmed and numbered so that no two are alike."""
     if len(header) > limits.MAX_COLUMNS:
         raise InputError(f"{source} has {len(header):,} columns, which is past the limit of {limits.MAX_COLUMNS:,}.")
     names: dict[str, None] = {}
@@ -259,7 +260,7 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def concatenate(tables: list[Table]) -> Table:
-    """Several files as one table. Columns are matched by name, and those that a file lacks are remembered."""
+    """Join several files into one table. Columns are matched by name, and those that a file lacks are remembered."""
     if len(tables) == 1:
         return tables[0]
     titles: dict[str, str] = {}

@@ -1,4 +1,4 @@
-"""From the rows of cases to one row for each case."""
+"""Joins the rows of each case into one customer."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,7 +26,7 @@ _LISTED = 8  # statuses in a note
 
 
 def read_cases(table: Table, cases: Cases, options: Options) -> Customers:
-    """One customer for each case. ``table`` is left with the first row of each."""
+    """Return a log with one customer for each case. ``table`` is left with the first row of each."""
     return _Joining(table, cases, options).log()
 
 
@@ -70,7 +70,7 @@ class _Joining:
         return log
 
     def _timed_rows(self) -> pd.DataFrame:
-        """The usable rows under their numbers in the table, by case and then in the order in which they happened."""
+        """Return the usable rows, indexed as in the table and sorted by case and then by when they happened."""
         table = self.table
         times = dict(self.timeline.seconds)
         if "wait" in self.roles:
@@ -118,7 +118,7 @@ class _Joining:
         return lengths
 
     def _marked_open(self) -> np.ndarray:
-        """The cases whose last row has a status that is not final, or something that `still_open` lists."""
+        """Mark the cases whose last row has a status that is not final, or something that `still_open` lists."""
         table = self.table
         entries = self.options.still_open or []
         is_open = np.zeros(len(self.last), bool)
@@ -144,7 +144,7 @@ class _Joining:
         return is_open
 
     def _departures(self, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """When each case ended, and which cases did so at a time that cannot be read."""
+        """Return when each case ended, and which cases did so at a time that cannot be read."""
         if not self.cases.has_ending:
             return self.by_case["written"].max().to_numpy(), np.zeros(len(is_open), bool)
         ending = self.table.frame[self.roles.get("departure") or self.roles["duration"]]

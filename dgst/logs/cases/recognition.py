@@ -1,4 +1,4 @@
-"""Whether several rows make one customer, and which columns hold their times."""
+"""Recognises tables in which several rows make one customer, and finds the columns of their times."""
 
 from dataclasses import dataclass, replace
 
@@ -31,7 +31,8 @@ _MOST_CODES = 100  # of activities that are numbered
 
 @dataclass
 class Cases:
-    """
+    """The columns of a table in which several rows make one customer.
+
     Args:
         column: Rows with the same value in it are one customer.
         roles: The times of a row. Without an ending, ``arrival`` is when the row's event happened.
@@ -55,7 +56,7 @@ def named_cases(table: Table, options: Options) -> Cases:
 
 
 def recognised_cases(table: Table, options: Options) -> Cases | None:
-    """The cases of an event log or of a ticket's history. If an id repeats in another log, a note says so."""
+    """Recognise an event log or a ticket's history. If an id repeats in another kind of log, only note that."""
     ids = sorted(filter(_may_be_case, table.columns), key=lambda name: not _names_case(name))
     if not ids or (options.duration or "").lower() == NO_DURATION:
         return None
@@ -95,7 +96,7 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
 
 
 def case_column(table: Table) -> str | None:
-    """The likeliest of the ids that repeat."""
+    """Return the likeliest column of case ids among those whose values repeat."""
     ids = sorted(filter(_may_be_case, table.columns), key=lambda name: not _names_case(name))
     head = head_of(table)
     return table.find(XES_CASE) or next((name for name in ids if _repeats(head.frame[name])), None)
@@ -106,7 +107,7 @@ def _offer(column: str) -> str:
 
 
 def _names_case(name: str) -> bool:
-    """True for "Case ID", "ticketnumber" and a bare "number"."""
+    """Whether a column's name is that of a case id, as "Case ID", "ticketnumber" and a bare "number" are."""
     parts = words(name)
     if key(name) in {key(XES_CASE), "id", "key", "number"}:
         return True
@@ -129,7 +130,7 @@ def _repeats(column: pd.Series) -> bool:
 
 
 def _varying_share(table: Table, case: str, name: str) -> float:
-    """Among the cases with several rows, the share in which a column has several values."""
+    """Return the share of the cases with several rows in which the column ``name`` has several values."""
     groups = table.frame[name].mask(is_missing(table.frame[name])).groupby(table.frame[case])
     several = groups.size() > 1
     return float((groups.nunique()[several] > 1).mean()) if several.any() else 0.0
@@ -159,7 +160,7 @@ def _describe(table: Table, column: str, options: Options) -> Cases:
 def _event_time(
     table: Table, timed: list[str], varying: list[str], holds: dict[str, str], options: Options
 ) -> dict[str, str]:
-    """The roles if a row has one time, whatever that is called; none if it may have a start and an end."""
+    """Return the time roles of rows with one time, whatever it is called; none if they may have a start and an end."""
     lengths = [name for name, kind in holds.items() if kind in ("number", "length") and meaning(name) == "duration"]
     if options.arrival or options.departure or options.duration:
         return {}
@@ -178,7 +179,7 @@ def _event_time(
 
 
 def _row_times(table: Table, column: str, options: Options) -> dict[str, str]:
-    """The times that the table would have if each row were one customer."""
+    """Return the times that the table would have if each row were one customer."""
     guessed = table.copy()
     roles = assign(guessed, replace(options, id=column), known=False, new_customers=True)
     times = {role: name for role, name in roles.items() if role not in ("id", "group", "server", *COVARIATE_ROLES)}

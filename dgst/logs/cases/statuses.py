@@ -1,4 +1,4 @@
-"""Which statuses end a case."""
+"""Tells the statuses that end a case from those that leave it in progress."""
 
 import re
 
@@ -19,7 +19,7 @@ _NOT_FINAL = re.compile(
 
 
 def unfinished_statuses(statuses: pd.Series, is_last: np.ndarray) -> list[object]:
-    """The values that a case does not end with: by their words, or else because most cases move on from them."""
+    """Return the statuses that end no case, judged by their words or else by most cases moving on from them."""
     known = ~is_missing(statuses)
     ends_share = pd.Series(is_last[known]).groupby(statuses[known].to_numpy()).mean()
     unfinished = []

@@ -1,4 +1,4 @@
-"""From the bytes of a file to a table. The kind of file is told from its content, never from its name."""
+"""Reads the bytes of a file into a table. The kind of file is told from its content, never from its name."""
 
 import io
 import re

@@ -79,7 +79,7 @@ def _are_parted(header: str, ruler: str) -> bool:
 
 
 def _read_ruled(name: str, data: bytes, ruler: str) -> Table:
-    """Columns of fixed width, which the dashes under the header mark out. Cells may be empty or hold spaces."""
+    """Read columns of fixed width, which the dashes under the header mark out. Cells may be empty or hold spaces."""
     edges = [0, *(dashes.start() for dashes in re.finditer(r"-+", ruler)), None]
     spans = list(pairwise(edges[:1] + edges[2:]))
     lines = data.decode().removesuffix("\n").split("\n")
@@ -92,7 +92,7 @@ def _first_lines(data: bytes) -> list[str]:
 
 
 def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """The records of ``lines``, and how many lines lie before each."""
+    """Return the records of ``lines``, and how many lines lie before each."""
     previous = csv.field_size_limit(2 * limits.MAX_LINE)
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter)
     rows = []
@@ -195,7 +195,7 @@ def _parse(name: str, data: Any, names: list[str], delimiter: str, quoted: bool)
 def _refuse_open_quote(
     name: str, data: bytes, places: np.ndarray, heights: np.ndarray, delimiter: str, width: int
 ) -> None:
-    """A stray quote swallows the following records as text. Real text does not look like records, line after line."""
+    """Refuse a stray quote that swallows the next records. Real text does not look like records line after line."""
     ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == 10), len(data))
     mark = delimiter.encode()
     for place, height in zip(places.tolist(), heights.tolist(), strict=True):

@@ -1,4 +1,4 @@
-"""Finding the table in a grid of cells: the header below any title, and the rows that are no records."""
+"""Finds the table in a grid of cells: the header below any title, and the rows that are no records."""
 
 import re
 from itertools import pairwise
@@ -20,7 +20,7 @@ _TOTAL = re.compile(
 
 
 def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
-    """The index of the first row of data, and the header if there is one."""
+    """Return the index of the first row of data, and the header if there is one."""
     cells = [[cell.strip() for cell in row if cell.strip() not in MISSING] * (not _is_rule(row)) for row in rows]
     values = [sum(bool(_VALUE.search(cell)) for cell in row) for row in cells]
     filled = [index for index, row in enumerate(cells) if row]

@@ -1,4 +1,4 @@
-"""From data that is already in memory to a table: pandas, polars, Arrow, or a dict of columns."""
+"""Makes a table of data that is already in memory: pandas, polars, Arrow, or a dict of columns."""
 
 import sys
 from collections.abc import Mapping, Set, Sized
@@ -28,7 +28,7 @@ InMemory: TypeAlias = pd.DataFrame | ArrowStream | LazyFrame | Mapping[str, Any]
 
 
 def table_in_memory(source: object) -> Table | None:
-    """The table that ``source`` holds. None if it is of no such kind, as a path is not."""
+    """Return the table that ``source`` holds in memory, or None if it is something else, such as a path."""
     if isinstance(source, pd.DataFrame):
         return from_frame(source, "the DataFrame")
     if isinstance(source, pd.Series):
@@ -60,7 +60,7 @@ def _from_arrow(source: ArrowStream, name: str) -> Table:
 
 
 def _convertible(kind: pa.DataType) -> pa.DataType:
-    """The nearest type that pyarrow can hand to pandas. Polars uses string views and unsigned category codes."""
+    """Return the nearest type that pyarrow can hand to pandas. Polars uses string views and unsigned category codes."""
     if pa.types.is_string_view(kind):
         return pa.large_string()
     if pa.types.is_dictionary(kind):
@@ -79,7 +79,7 @@ def _frame_of_columns(given: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _column(name: Any, values: Any) -> pd.Series:
-    """Rows are matched by position, whatever index a pandas Series carries."""
+    """Convert a dict's value to a column. Rows are matched by position, whatever index a pandas Series carries."""
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
     needed = f"The column {name!r} of the dict must be a list or a flat array, with one value for each customer"

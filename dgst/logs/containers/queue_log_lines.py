@@ -21,7 +21,7 @@ _LINE = re.compile(
 
 
 def is_queue_log(lines: list[str]) -> bool:
-    """A table with a header of its own is read as any other, unless it is Asterisk's text with one added."""
+    """Whether the lines are Asterisk's text, bare or with a header added. A table with its own header is not."""
     if not any(map(_KNOWN_EVENT.search, lines)):
         return False
     filled = [line for line in lines if line.strip()]

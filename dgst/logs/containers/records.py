@@ -58,7 +58,7 @@ def _from_documents(finder: "_Finder", documents: list[Any], lines: list[int], h
 
 
 def _without_empty_pages(pages: list[Any]) -> list[Any]:
-    """The page after the last has an empty array where the others have their records."""
+    """Drop any page after the last, which has an empty array where the others have their records."""
     names = {name for page in pages if isinstance(page, dict) for name in _arrays(page)}
 
     def is_empty(page: Any) -> bool:
@@ -83,7 +83,7 @@ def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
 
 
 def _is_sequence(record: Any) -> bool:
-    """Whether it has a list with the time of each of its events, and so is no single customer."""
+    """Whether a record has a list with the time of each of its events, and so is no single customer."""
     if not isinstance(record, dict) or _is_timed(record):
         return False
     times = [each for name, each in record.items() if isinstance(each, list) and name.lower().startswith("time")]
@@ -91,7 +91,7 @@ def _is_sequence(record: Any) -> bool:
 
 
 def _events(record: Any) -> list[Any]:
-    """One for each place in its longest lists, with its other fields."""
+    """Split a record into an event for each place in its longest lists, each with the record's other fields."""
     lists = {name: each for name, each in record.items() if isinstance(each, list)} if isinstance(record, dict) else {}
     if not lists:
         return [record]
@@ -101,7 +101,7 @@ def _events(record: Any) -> list[Any]:
 
 
 def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
-    """Each top-level value and its line, and the lines of a JSON Lines file that are broken."""
+    """Return each top-level value and its line, and the lines of a JSON Lines file that are broken."""
     decoder = json.JSONDecoder(strict=False)
     documents = []
     lines = []
@@ -123,7 +123,7 @@ def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
 
 
 def _grid(document: Any) -> list[list[str]] | None:
-    """The cells of an array of arrays, bare or as pandas and spreadsheets wrap it."""
+    """Return the cells of an array of arrays, bare or as pandas and spreadsheets wrap it."""
     if isinstance(document, dict):
         header = [document["columns"]] if isinstance(document.get("columns"), list) else []
         rows = document.get("data", document.get("values"))
@@ -153,7 +153,7 @@ def _is_timed(record: Any) -> bool:
 
 
 def _is_page(document: Any) -> bool:
-    """Whether this wraps records, as opposed to being one: it has no time of its own, and they have."""
+    """Whether a document wraps records, as opposed to being one: it has no time of its own, and they have."""
     if not isinstance(document, dict):
         return isinstance(document, list)
     arrays = _arrays(document)
@@ -166,7 +166,7 @@ def _is_page(document: Any) -> bool:
 
 
 def _are_pages(items: list[Any]) -> bool:
-    """Among records, one that merely lacks its times is no page."""
+    """Whether a list holds pages of records. Among records, one that merely lacks its times is no page."""
     return all(_is_page(item) or not _is_timed(item) for item in items) and any(map(_is_page, items))
 
 
@@ -178,7 +178,7 @@ def _wraps(document: dict[str, Any]) -> bool:
 
 @dataclass
 class _Finder:
-    """Finds the records in a document. ``sheet`` names their array where there are several."""
+    """A search for the records in a JSON document. ``sheet`` names their array where there are several."""
 
     name: str
     sheet: str | int | None
@@ -211,7 +211,7 @@ class _Finder:
         return self.choose(inner) if inner else [document]
 
     def _page(self, page: Any, depth: int) -> list[Any]:
-        """Its records, each with the page's own labels, such as a site."""
+        """Return a page's records, each with the page's own labels, such as a site."""
         labels = (
             {name: value for name, value in page.items() if isinstance(value, str)} if isinstance(page, dict) else {}
         )

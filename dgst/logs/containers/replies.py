@@ -9,12 +9,12 @@ _REPLY_KEYS = {"data", "errors", "extensions"}
 
 
 def _replies(documents: list[Any]) -> list[Any]:
-    """Pages come one after another, or in one array."""
+    """Return the pages of a reply, whether they come one after another or in one array."""
     return documents[0] if len(documents) == 1 and isinstance(documents[0], list) else documents
 
 
 def spans_of_traces(documents: list[Any]) -> list[Any] | None:
-    """The spans of Jaeger's traces, each with the name of its service. None if these are no traces."""
+    """Return the spans of Jaeger's traces, each with the name of its service, or None if there are no traces."""
     spans = []
     for reply in _replies(documents):
         if not isinstance(reply, dict):
@@ -38,7 +38,7 @@ def _with_service(span: Any, processes: Any) -> Any:
 
 
 def graphql_arrays(documents: list[Any]) -> dict[str, list[Any]]:
-    """The records of each connection, over all pages. Empty unless every document is a GraphQL reply."""
+    """Return the records of each connection over all pages, or nothing unless every document is a GraphQL reply."""
     arrays: dict[tuple[str, ...], list[Any]] = {}
     for reply in _replies(documents):
         if not isinstance(reply, dict):

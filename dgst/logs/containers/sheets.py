@@ -1,4 +1,4 @@
-"""Several worksheets as one log, such as a sheet for each month or each site."""
+"""Reads several worksheets as one log, such as a sheet for each month or each site."""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ def _keys(table: Table) -> set[str]:
 
 
 def sheets_like(model: Table, name: str, grids: dict[str, list[list[str]]]) -> dict[str, Table]:
-    """Those of ``grids`` that have the header of ``model``, and rows below it."""
+    """Return a table for each of ``grids`` that has the header of ``model`` and rows below it."""
     header = _keys(model)
     tables = {
         title: from_rows(name, rows, "row")
@@ -30,7 +30,7 @@ def sheets_like(model: Table, name: str, grids: dict[str, list[list[str]]]) -> d
 
 
 def join_sheets(name: str, tables: dict[str, Table], titles: list[str]) -> Table:
-    """One table with a column that names each row's sheet, or else an error that asks which of ``titles`` to read."""
+    """Join sheets into one table with a column that names each row's sheet, or ask which of ``titles`` to read."""
     choices = "".join(f"\n  {override('sheet', title)}" for title in tables or titles)
 
     def refusal(reason: str) -> InputError:

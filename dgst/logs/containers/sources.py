@@ -1,4 +1,4 @@
-"""From paths and globs to streams of bytes, unpacked within the limits."""
+"""Opens paths and globs as streams of bytes, unpacked within the limits."""
 
 import bz2
 import glob
@@ -29,7 +29,7 @@ _PIECE = 2**20
 
 
 def expand(source: Any) -> list[Path]:
-    """The files that a path, a folder, a glob or a list of them stands for, each once."""
+    """Return the files that a path, a folder, a glob or a list of them stands for, each once."""
     found: dict[Path, Path] = {}
     for each in source if isinstance(source, list | tuple) else [source]:
         if not isinstance(each, str | os.PathLike) or not os.fspath(each):
@@ -61,7 +61,7 @@ def _is_data(name: str) -> bool:
 
 
 class _Budget:
-    """Counts what one file unpacks to."""
+    """A count of the bytes that one file unpacks to, which refuses too many."""
 
     def __init__(self, name: str, packed: int) -> None:
         self.name = name
@@ -96,7 +96,7 @@ class _Counted(io.RawIOBase):
 
 
 def streams(path: Path) -> Iterator[tuple[str, io.BufferedReader]]:
-    """The name and content of a file, or of each file in an archive."""
+    """Yield the name and content of a file, or of each file in an archive."""
     try:
         with path.open("rb", buffering=_PIECE) as stream:
             yield from _unpack(path.name, stream, _Budget(path.name, path.stat().st_size), 0)  # type: ignore[arg-type]

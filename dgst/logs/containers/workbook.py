@@ -34,12 +34,12 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Table:
 
 
 def read_sheets(name: str, cells: dict[str, list[list[Any]]], sheet: str | int | None) -> Table:
-    """The same for a workbook whose ``cells`` have been read already."""
+    """Return the table in a workbook whose ``cells`` have been read already."""
     return _table_of(name, {title: cells[title] for title in _chosen(name, list(cells), sheet)}, None)
 
 
 def _table_of(name: str, cells: dict[str, list[list[Any]]], with_errors: tuple[bytes, list[str]] | None) -> Table:
-    """``with_errors`` is the file and the titles of all its sheets, if some cells lack their values."""
+    """Make one table of the sheets. ``with_errors`` is the file and all its sheets' titles, if cells lack values."""
     swapped = {title: _swap_back(rows) for title, rows in cells.items()}
     grids = {title: [list(map(_text, row)) for row in rows] for title, rows in cells.items()}
     grids = {title: rows for title, rows in grids.items() if any(map(any, rows))}
@@ -90,7 +90,10 @@ def _text(cell: Any) -> str:
 
 
 def _swap_back(rows: list[list[Any]]) -> int:
-    """Excel in another locale converts the dates that fit its own day order, wrongly, and leaves the others as text."""
+    """Undo Excel's swap of day and month in place, and return the number of cells mended.
+
+    Excel in another locale converts the dates that fit its own day order, wrongly, and leaves the others as text.
+    """
     count = 0
     for place, column in enumerate(zip(*rows, strict=False)):
         dates = {row: cell for row, cell in enumerate(column) if isinstance(cell, dt.date)}
@@ -128,7 +131,7 @@ def _scan(name: str, data: bytes) -> bool:
 
 
 def _mark_errors(rows: list[list[str]], data: bytes, sheet: int) -> None:
-    """Calamine reads #VALUE! and a formula that was never calculated as empty, which would mean still open."""
+    """Fill in #VALUE! and uncalculated formulas, which Calamine reads as empty and so would mean still open."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         link = re.findall(rb'<(?:\w+:)?sheet\b[^>]*?:id="([^"]+)"', archive.read("xl/workbook.xml"))[sheet]
         links = re.findall(rb"<Relationship\b[^>]*>", archive.read("xl/_rels/workbook.xml.rels"))

@@ -6,7 +6,7 @@ _CASE = "case:concept:name"
 
 
 class Events:
-    """Collects rows from the elements of a document. Attributes of attributes, and of the log, are passed over."""
+    """A collector of rows from XES elements. Attributes of attributes, and of the log, are passed over."""
 
     def __init__(self) -> None:
         self.rows: list[dict[str, Any]] = []
@@ -19,7 +19,7 @@ class Events:
         self._cases: set[str] = set()
 
     def enter(self, path: list[str], attributes: dict[str, str], line: int) -> None:
-        """``path`` lists the open elements below the root, ending with this one."""
+        """Take in an opening element. ``path`` lists the open elements below the root, ending with this one."""
         if path == ["trace"]:
             self._trace = {}
             self._trace_line = line

@@ -1,4 +1,4 @@
-"""XML, streamed: Posts.xml of a Stack Exchange dump, whose text is never kept, XES, or Excel 2003's."""
+"""Streams XML into a table: Stack Exchange's Posts.xml, whose text is never kept, XES, or an Excel 2003 workbook."""
 
 from typing import IO, Any
 from xml.parsers import expat
@@ -18,7 +18,7 @@ _KEPT = ["Id", "PostTypeId", "AcceptedAnswerId", "CreationDate", "Tags", "OwnerU
 
 
 class _Posts:
-    """Collects rows as ``Events`` does."""
+    """A collector of rows from the elements of Posts.xml, with the interface of ``Events``."""
 
     def __init__(self) -> None:
         self.rows: list[dict[str, Any]] = []
@@ -30,11 +30,11 @@ class _Posts:
             self.lines.append(line)
 
     def leave(self, path: list[str]) -> None:
-        """A post is whole as soon as it opens."""
+        """Do nothing, since a post is whole as soon as it opens."""
 
 
 class _Document:
-    """Follows the parser, and hands each element to the collector that the root calls for."""
+    """An XML parser that hands each element to the collector that the document's root calls for."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -66,7 +66,7 @@ class _Document:
         )
 
     def frames(self, stream: IO[bytes]) -> list[pd.DataFrame]:
-        """The rows, a frame for each piece of the stream."""
+        """Parse the stream, and return a frame of rows for each piece of it."""
         frames = []
         columns: set[str] = set()
         fed = 0

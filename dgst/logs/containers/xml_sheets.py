@@ -14,7 +14,7 @@ _DAY_ZERO = dt.datetime(1899, 12, 31)  # a time with no date is written on this 
 
 
 class Sheets:
-    """Collects the ``cells`` of each worksheet from the elements of a document."""
+    """A collector of the ``cells`` of each worksheet from the elements of a document."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -26,7 +26,7 @@ class Sheets:
         self._pieces: list[str] = []
 
     def enter(self, path: list[str], attributes: dict[str, str], line: int) -> None:
-        """``path`` lists the open elements below the root, ending with this one."""
+        """Take in an opening element. ``path`` lists the open elements below the root, ending with this one."""
         plain = {name.rpartition(":")[2]: value for name, value in attributes.items()}
         if path == _ROW[:1]:
             self._grid = self.cells.setdefault(plain.get("Name", f"Sheet{len(self.cells) + 1}"), [])

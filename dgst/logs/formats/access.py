@@ -58,7 +58,7 @@ def _numbers(table: Table, name: str) -> np.ndarray:
 
 
 def _holds_seconds(table: Table, name: str) -> bool:
-    """nginx writes seconds with three decimals."""
+    """Whether a column holds lengths in seconds, which nginx writes with three decimals."""
     if key(name) == "requesttime" and _is_nginx_table(table):
         return True
     column = table.frame[name]
@@ -69,7 +69,7 @@ def _holds_seconds(table: Table, name: str) -> bool:
 
 
 def _is_nginx_table(table: Table) -> bool:
-    """Whether this was JSON or CSV under nginx's own names, where 0.500 may have become 0.5."""
+    """Whether the table was JSON or CSV under nginx's own names, where 0.500 may have become 0.5."""
     return table.columns[: len(COMMON_FIELDS)] != COMMON_FIELDS
 
 

@@ -66,7 +66,7 @@ def _are_reruns(table: Table) -> np.ndarray:
 
 
 def _runs(table: Table) -> FormatLayout:
-    """A re-run keeps the creation time of the first attempt, so a run arrives when its latest attempt starts."""
+    """Lay out runs. Each arrives when its latest attempt starts, since a re-run keeps the first's creation time."""
     started = table.find(*_STARTED)
     if started is None:
         table.warn("With no start time, a re-run's duration includes the pause before it. Export `startedAt` too.")

@@ -68,7 +68,7 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
 
 
 def _field(table: Table, name: str) -> str | None:
-    """The column for a field, however it was flattened: Agent.Name, agent_name or "Name (ms)"."""
+    """Return the column for a field, however it was flattened: Agent.Name, agent_name or "Name (ms)"."""
     ending = re.compile(rf"{key(name)}(ms|millis|seconds|utc)?$")
     return min((column for column in table.columns if ending.search(key(column))), key=len, default=None)
 
@@ -78,7 +78,7 @@ def _cells(table: Table, name: str) -> pd.Series:
 
 
 def _filled(table: Table, names: tuple[str, ...]) -> str | None:
-    """The first of these columns that has a value. A null object leaves an empty column under its own name."""
+    """Return the first of these columns that has a value. A null object leaves an empty column under its name."""
     return next((table.find(name) for name in names if not is_missing(cells(table, name)).all()), None)
 
 

@@ -90,7 +90,7 @@ def _drop_overlap(table: Table) -> None:
 
 
 def _visits(events: pd.DataFrame) -> pd.DataFrame:
-    """For each visit, in the order of the file, the row of its first event of each stage; -1 if there is none."""
+    """Return for each visit, in the order of the file, the row of its first event of each stage, or -1 for none."""
     steps = events[events["stage"].notna()].copy()
     steps["pair"] = steps.groupby(["call", "queue"], sort=False).ngroup()
     steps["enters"] = steps["stage"] == _ENTER

@@ -1,4 +1,4 @@
-"""Looking into the columns of a known format, before the options say how to read them."""
+"""Reads the columns of a known format, before the options say how to read them."""
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,19 @@ from dgst.utils.text import TEXT
 
 
 def cells(table: Table, *names: str | None) -> pd.Series:
-    """The first of ``names`` that is a column, or else an empty one."""
+    """Return the first of ``names`` that is a column, or else an empty one."""
     name = table.find(*filter(None, names))
     return table.frame[name] if name else pd.Series(index=table.frame.index, dtype=TEXT)
 
 
 def text(table: Table, *names: str | None) -> pd.Series:
-    """The same as text without padding, with "" for an empty cell."""
+    """Return the first of ``names`` that is a column as text without padding, with "" for an empty cell."""
     column = cells(table, *names)
     return (column if is_text(column) else as_text(column)).str.strip().fillna("")
 
 
 def first_filled(column: pd.Series, *fallbacks: pd.Series) -> pd.Series:
-    """``column``, with each missing cell taken from the first of ``fallbacks`` that has it."""
+    """Return ``column`` with each missing cell taken from the first of ``fallbacks`` that has it."""
     for fallback in fallbacks:
         wanted = is_missing(column) & ~is_missing(fallback)
         if not wanted.any():
@@ -37,7 +37,7 @@ def first_filled(column: pd.Series, *fallbacks: pd.Series) -> pd.Series:
 
 
 def times_in(column: pd.Series) -> Times:
-    """Dates and times, written as text or as numbers."""
+    """Parse a column of dates and times, whether written as text or as numbers."""
     if not looks_numeric(column):
         return parse_times(column)
     numbers = parse_numbers(column, ".")
@@ -46,20 +46,20 @@ def times_in(column: pd.Series) -> Times:
 
 
 def seconds(column: pd.Series) -> np.ndarray:
-    """Seconds since 1970, good for comparing rows. Day and month are in whichever order reads more of them."""
+    """Return seconds since 1970, good for comparing rows. Day and month are in the order that reads more of them."""
     times = times_in(column)
     wall = min(times.wall.values(), key=lambda each: np.isnan(each).sum())
     return wall - np.nan_to_num(times.offset)
 
 
 def latest(column: pd.Series) -> float:
-    """The last time in UTC, or NaN if the column does not say which zone it is in."""
+    """Return the last time in UTC, or NaN if the column does not say which zone it is in."""
     times = times_in(column)
     return np.fmax.reduce(times.wall["any"] - times.offset, initial=np.nan) if "any" in times.wall else np.nan
 
 
 def drop_repeats(table: Table, reason: str, identity: list[pd.Series], recency: np.ndarray) -> None:
-    """Among rows that agree in all of ``identity``, keep the one with the greatest ``recency``."""
+    """Drop repeats: among rows that agree in all of ``identity``, keep the one with the greatest ``recency``."""
     order = np.argsort(np.nan_to_num(recency), kind="stable")
     repeated = pd.DataFrame(dict(enumerate(identity))).iloc[order].duplicated(keep="last").sort_index().to_numpy()
     table.drop(table.left_out, reason, repeated & ~is_missing(identity[0]))

@@ -47,7 +47,7 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
 
 
 def _instants(table: Table, name: str) -> np.ndarray:
-    """The column in UTC, where it is written as GitHub does; else NaN."""
+    """Return the column in UTC, where it is written as GitHub does; else NaN."""
     times = parse_times(text(table, name))
     return times.wall["any"] - times.offset if "any" in times.wall else np.full(len(table), np.nan)
 

@@ -42,7 +42,7 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
 
 
 def _mark_roots(table: Table) -> None:
-    """The root of a trace is the span that starts first, or the longest of those that do."""
+    """Add the column ``root``, true for the span of a trace that starts first, or the longest of those that do."""
     starts = parse_numbers(cells(table, "startTime"), ".")
     durations = parse_numbers(cells(table, "duration"), ".")
     inner = cells(table, "traceID").iloc[np.lexsort((-durations, starts))].duplicated().sort_index()

@@ -1,4 +1,4 @@
-"""What a known format says about its table."""
+"""Holds what a known format says about its table."""
 
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -11,7 +11,8 @@ from dgst.logs.table import key
 
 @dataclass
 class FormatLayout:
-    """
+    """A known format's account of its table: the options that read it, and the rows that cannot be used.
+
     Args:
         defaults: The format's own options. Its covariates are only those known at arrival.
         unusable: For each reason, a mask of customers who have no duration and are not open either.
@@ -28,7 +29,7 @@ class FormatLayout:
     services: list[str] = field(default_factory=list)
 
     def complete_options(self, given: Options) -> Options:
-        """``given``, with the format's defaults wherever they do not contradict it."""
+        """Return ``given`` with the format's defaults wherever they do not contradict it."""
         defaults = {each.name: getattr(self.defaults, each.name) for each in fields(Options)}
 
         def differs(role: str) -> bool:

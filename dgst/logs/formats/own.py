@@ -1,4 +1,4 @@
-"""What ``Log.to_frame`` writes."""
+"""The format of dgst itself, which ``Log.to_frame`` writes."""
 
 import pandas as pd
 

@@ -1,4 +1,4 @@
-"""The tables that a model's ``simulate`` gives, when that model is handed one."""
+"""Recognises a table that a model's ``simulate`` gave, when it is handed back to that model."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from dgst.logs.table import Table, is_missing
 
 
 class Own(NamedTuple):
-    """What a model's tables have: its covariates, and lengths in seconds or with no unit."""
+    """A description of a model's simulated tables: their covariates, and whether lengths are in seconds."""
 
     kinds: dict[str, Kind]
     seconds: bool
@@ -18,7 +18,7 @@ class Own(NamedTuple):
 
 
 def own_options(table: Table, given: Options, own: Own) -> Options:
-    """``given``, unless the table is a simulated one, which the training log's options do not fit."""
+    """Return options that read a simulated table, which the training log's do not fit; for any other, ``given``."""
     columns = [name for name in table.columns if name != "path"]
     lead = ["case", STATION, "arrival", "wait", "duration"] if own.is_network else ["arrival", "duration"]
     if columns[: len(lead)] != lead or not set(own.kinds) <= set(columns) or "open" in columns:

@@ -1,4 +1,4 @@
-"""What Slurm's ``sacct`` prints, in columns or with ``--parsable``."""
+"""The accounting records that Slurm's ``sacct`` prints, in columns or with ``--parsable``."""
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
 
 
 def _never_started(table: Table) -> np.ndarray:
-    """A job that is cancelled in the queue has no start, or one that equals its end."""
+    """Mark the jobs that were cancelled in the queue. They have no start, or one that equals their end."""
     starts = text(table, "Start")
     ends = text(table, "End")
     is_withdrawn = text(table, "State").str.upper().str.match("|".join(_WITHDRAWN))
@@ -60,7 +60,7 @@ def _never_started(table: Table) -> np.ndarray:
 
 
 def _are_steps(table: Table, ids: pd.Series) -> np.ndarray:
-    """sacct cuts a long id short with a +, which may take away the dot that marks a step."""
+    """Mark the steps of jobs where sacct has cut long ids short with a +, which may take away a step's dot."""
     if "JobIDRaw" in table.frame and not (raw := text(table, "JobIDRaw")).str.fullmatch(r"\d+\+").any():
         return raw.str.contains(".", regex=False).to_numpy()
     for name in _ONLY_OF_JOBS:

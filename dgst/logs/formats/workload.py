@@ -70,7 +70,7 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
 
 
 def _origin(table: Table, header: dict[str, str]) -> int | None:
-    """The Unix time that the submit times count from, if it is known."""
+    """Return the Unix time that the submit times count from, if it is known."""
     submitted = parse_numbers(table.frame["column 2"], ".")
     if np.min(submitted[submitted >= 0], initial=np.inf) > _EARLIEST_UNIX_TIME:
         return 0

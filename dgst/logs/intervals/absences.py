@@ -15,7 +15,7 @@ _THURSDAY = 3  # the weekday of day 0
 
 
 def unknown_intervals(table: Table, rows: pd.DataFrame, clock: Clock, length: float) -> pd.DataFrame | None:
-    """The ``start``, ``end`` and ``group`` of the open intervals that have no row and are too busy to have been empty.
+    """Return the ``start``, ``end`` and ``group`` of open intervals with no row that are too busy to have been empty.
 
     Args:
         rows: The ``start``, ``end``, ``arrivals`` and any ``group`` of each row of the report.
@@ -51,7 +51,7 @@ def unknown_intervals(table: Table, rows: pd.DataFrame, clock: Clock, length: fl
 
 
 def _by_day_and_time(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
-    """The arrivals of the days that have any row, with a column for each time of day and NaN for no row."""
+    """Tabulate arrivals by day and time of day, for the days that have any row, with NaN for no row."""
     days, times = np.divmod(clock.wall(rows["start"].to_numpy()).round(3), DAY)
     return rows["arrivals"].groupby([days, times]).sum().unstack().astype(float)
 
@@ -61,7 +61,7 @@ def _weekdays(days: np.ndarray) -> np.ndarray:
 
 
 def _absent_days(counts: pd.DataFrame) -> set[float]:
-    """Whole days with no row, on weekdays that mostly have some."""
+    """Return the whole days that have no row, on weekdays that mostly have some."""
     days = np.arange(counts.index[0], counts.index[-1] + 1)
     has_rows = pd.Series(np.isin(days, counts.index))
     is_usual = has_rows.groupby(_weekdays(days)).transform("mean") > _USUALLY_OPEN
@@ -69,7 +69,7 @@ def _absent_days(counts: pd.DataFrame) -> set[float]:
 
 
 def _absent_intervals(counts: pd.DataFrame, rows: pd.DataFrame, clock: Clock, length: float) -> pd.DataFrame:
-    """The ``start`` of each interval that like days have and its own day lacks, and whether it ``is_busy`` on those."""
+    """Return the ``start`` of each interval that like days have and its own lacks, and if it ``is_busy`` on those."""
     weekdays = _weekdays(counts.index.to_numpy())
     is_absent = counts.isna().to_numpy(copy=True)
     is_busy = np.zeros_like(is_absent)

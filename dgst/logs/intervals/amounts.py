@@ -1,4 +1,4 @@
-"""How many customers each interval of a report had, and how long they took on average."""
+"""Reads how many customers each interval of a report had, and how long they took on average."""
 
 import re
 
@@ -23,7 +23,7 @@ _CLEARLY_STEADIER = 0.75  # a ratio of standard deviations
 
 
 def count_columns(table: Table) -> dict[str, list[str]]:
-    """For each kind of count, the columns whose names and values fit. Plain names displace the others."""
+    """Return the columns whose names and values fit each kind of count. Plain names displace the others."""
     found: dict[str, list[str]] = {}
     for name in table.columns:
         if (kind := count_kind(name)) and _holds_counts(sample_rows(table.frame[name])):
@@ -40,7 +40,7 @@ def _holds_counts(sample: pd.Series) -> bool:
 
 
 def count_roles(table: Table, options: Options) -> dict[str, str]:
-    """The columns of ``count`` (all arrivals), ``answered`` and ``abandoned``, as far as the report has them."""
+    """Return the columns of ``count`` (all arrivals), ``answered`` and ``abandoned``, as far as the report has them."""
     found = count_columns(table)
     roles = {}
     if isinstance(options.abandoned, str) and (abandoned := table.find(options.abandoned)):
@@ -71,7 +71,7 @@ def undecided(table: Table, what: str, choices: list[str]) -> InputError:
 
 
 def read_counts(table: Table, name: str, options: Options) -> np.ndarray:
-    """Whole numbers. An empty cell is zero, and NaN marks what is no count."""
+    """Read a column of counts as whole numbers. An empty cell is zero, and NaN marks what is no count."""
     column = table.frame[name]
     decimal = options.decimal
     if is_text(column) and decimal is None:
@@ -88,7 +88,7 @@ def read_counts(table: Table, name: str, options: Options) -> np.ndarray:
 
 
 def duration_columns(table: Table, options: Options, taken: set[str]) -> list[str]:
-    """The column of the handling time, or those of its parts: talk, hold and wrap-up."""
+    """Return the column of the handling time, or those of its parts: talk, hold and wrap-up."""
     if options.duration:
         is_alone = options.duration.lower() == NO_DURATION and not table.find(NO_DURATION)
         return [] if is_alone else [table.require(options.duration, "duration")]
@@ -118,7 +118,7 @@ def duration_columns(table: Table, options: Options, taken: set[str]) -> list[st
 
 
 def mean_durations(table: Table, names: list[str], served: np.ndarray, options: Options, clock: Clock) -> np.ndarray:
-    """For each row, the mean duration of its ``served``."""
+    """Return the mean duration of each row's ``served``, summed over the columns ``names``."""
     parts = [_mean_of(table, name, served, options, clock) for name in names]
     means = parts[0] + np.nansum(parts[1:], axis=0)
     known = (means > 0) & (served > 0)
@@ -171,7 +171,7 @@ def _mean_of(table: Table, name: str, served: np.ndarray, options: Options, cloc
 
 
 def _is_total(table: Table, name: str, lengths: np.ndarray, served: np.ndarray, options: Options) -> bool:
-    """Where the name does not say, a total is told from a mean by growing with the count."""
+    """Whether a column holds totals and not means. Where its name does not say, a total grows with the count."""
     if said := statistic(name):
         return said == "total"
     usable = (lengths > 0) & (served > 0)

@@ -1,4 +1,4 @@
-"""Customers made up to fit the counts and means of intervals."""
+"""Makes up customers that fit the counts and means of intervals."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ _MICROSECONDS = 1e6
 def expand(
     intervals: pd.DataFrame, lengths: np.ndarray, counts: np.ndarray, means: np.ndarray | None, seed: int
 ) -> pd.DataFrame:
-    """Each row of ``intervals`` as ``counts`` customers, in arrival order and under that row's index.
+    """Expand each row of ``intervals`` into ``counts`` customers, in arrival order and under that row's index.
 
     Args:
         intervals: Columns as in ``Customers.rows``, with each interval's start as its ``arrival``.
@@ -29,7 +29,7 @@ def expand(
 
 
 def _durations(owner: np.ndarray, counts: np.ndarray, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One log-normal draw from each of an interval's equally likely strata, scaled to the interval's mean."""
+    """Sample one log-normal duration from each of an interval's equally likely strata, scaled to its mean."""
     rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     levels = (rank + rng.random(len(owner))) / counts[owner]
     tiny = np.finfo(float).eps

@@ -1,4 +1,4 @@
-"""What the names of an interval report's columns say about them."""
+"""Tells what the columns of an interval report hold from their names."""
 
 import re
 
@@ -60,7 +60,7 @@ _COUNTED = set("calls contacts chats callers customers count number num length s
 
 
 def service_kind(name: str) -> str | None:
-    """What a column tells of the queue: the agents on duty, the service level, or the mean wait."""
+    """Return what a column tells of the queue: the agents on duty, the service level, or the mean wait."""
     parts = set(words(re.sub(r"(?<=[A-Za-z])(?=\d)", " ", name)))
     plans = _PLANS - {"min"} if unit_in_name(name) == "min" else _PLANS
     is_share = "%" in name or bool(parts & {"pct", "percent", "percentage"})
@@ -95,7 +95,7 @@ def _is_mean_wait(name: str, parts: set[str]) -> bool:
 
 
 def count_kind(name: str) -> str | None:
-    """What a column counts: abandoned, answered, offered, or volume where the name says no more."""
+    """Return what a column counts: abandoned, answered, offered, or volume where the name says no more."""
     parts = set(words(name))
     if _is_variant(name) or parts & (_MEAN | _TIME) or unit_in_name(name) or re.search(r"\d", name):
         return None
@@ -110,7 +110,7 @@ def is_plain_count(name: str) -> bool:
 
 
 def length_kind(name: str) -> str | None:
-    """Which part of the work a column times: handle (all of it), talk, hold, wrap or service."""
+    """Return which part of the work a column times: handle (all of it), talk, hold, wrap or service."""
     parts = set(words(name))
     if (
         _is_variant(name)
@@ -126,7 +126,7 @@ def length_kind(name: str) -> str | None:
 
 
 def statistic(name: str) -> str | None:
-    """Whether a name says "mean" or "total"."""
+    """Return "mean" or "total" if a column's name says which it holds."""
     parts = set(words(name))
     if parts & _MEAN:
         return "mean"
@@ -144,7 +144,7 @@ def names_interval(name: str) -> bool:
 
 
 def _is_variant(name: str) -> bool:
-    """A share, an extreme, a plan or a subset, and not the quantity itself."""
+    """Whether a name is that of a share, an extreme, a plan or a subset, and not of the quantity itself."""
     parts = words(name)
     if unit_in_name(name) == "min":
         parts = parts[:-1]

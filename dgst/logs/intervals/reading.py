@@ -1,4 +1,4 @@
-"""From an interval report to a log of made-up customers."""
+"""Reads an interval report as a log of made-up customers."""
 
 from dataclasses import replace
 
@@ -103,7 +103,7 @@ def read_report(report: Report, options: Options) -> Customers:
 def _intervals(
     report: Report, counted: dict[str, str], counts: dict[str, np.ndarray], options: Options
 ) -> tuple[Customers, np.ndarray]:
-    """The usable rows, read as if each were one arrival, and which of them an `abandoned` expression selects."""
+    """Read the usable rows as if each were one arrival, and mark those that an `abandoned` expression selects."""
     table = report.table
     roles = {role: name for role, name in report.times.items() if role in ("arrival", "date")}
     roles |= {role: table.require(name, role) for role in ("group", "priority") if (name := getattr(options, role))}
@@ -135,7 +135,7 @@ def _refuse_absurd(table: Table, counted: dict[str, str], counts: dict[str, np.n
 
 
 def _outcomes(table: Table, counted: dict[str, str], counts: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, how many were served and how many abandoned."""
+    """Return how many were served and how many abandoned in each row."""
     whole = {role: values.astype(np.int64) for role, values in counts.items()}
     abandoned = whole.get("abandoned", np.zeros(len(table), np.int64))
     if "count" not in whole:
@@ -161,7 +161,7 @@ def _outcomes(table: Table, counted: dict[str, str], counts: dict[str, np.ndarra
 
 
 def _spans(report: Report, intervals: Customers) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each of ``intervals``."""
+    """Return the start and the length of each of ``intervals``."""
     grid = report.grid
     name = report.times["arrival"]
     starts = intervals.arrival

@@ -36,7 +36,7 @@ _ROWS_PER_LABEL = 3  # a column with more distinct values than this allows names
 
 @dataclass
 class Report:
-    """A table without its totals rows, the columns of its times, and the intervals that these give."""
+    """An interval report: its table without totals rows, its columns of times, and the intervals that these give."""
 
     table: Table
     times: dict[str, str]
@@ -44,7 +44,7 @@ class Report:
 
 
 def named_report(table: Table, options: Options) -> Report:
-    """The report that ``count`` says this table is."""
+    """Return the report that ``count`` says this table is."""
     table.require(options.count or "", "count")
     _refuse_months(table, not options.arrival and names_months(table))
     if report := _report(table, options):
@@ -55,7 +55,7 @@ def named_report(table: Table, options: Options) -> Report:
 
 
 def recognised_report(table: Table, options: Options) -> Report | None:
-    """The report, if the names, the counts and the times all say that this is one. ``table`` is left as it is."""
+    """Return ``table`` as a report if its names, counts and times all say it is one. ``table`` is not changed."""
     if not any(map(count_kind, table.columns)):
         _refuse_unnamed_counts(table, options)
         return None
@@ -117,7 +117,7 @@ def _head_rules_out(table: Table, options: Options) -> bool:
 
 
 def count_offers(table: Table, options: Options) -> list[str]:
-    """For a table that could not be read as customers, the options that would read it as a report."""
+    """List the options that would read a table as a report, after it could not be read as customers."""
     try:
         report = None if _has_seconds(table) else _report(head_of(table), options)
     except InputError:
@@ -135,7 +135,7 @@ def count_offers(table: Table, options: Options) -> list[str]:
 
 
 def _refuse_unnamed_counts(table: Table, options: Options) -> None:
-    """A column of intervals beside a mean handling time makes a report, whatever its counts are called."""
+    """Ask for `count` if intervals stand beside a mean handling time, which makes a report whatever its names."""
     has_mean = any(length_kind(name) and statistic(name) == "mean" for name in table.columns)
     if has_mean and any(map(names_interval, table.columns)) and not options.departure and not _has_seconds(table):
         numbers = [name for name in table.columns if not is_measure(name) and looks_numeric(table.frame[name])]
@@ -144,7 +144,7 @@ def _refuse_unnamed_counts(table: Table, options: Options) -> None:
 
 
 def _exceeds_one(column: pd.Series) -> bool:
-    """A column of zeros and ones marks single customers."""
+    """Whether a column has a value above one. A column of zeros and ones marks single customers."""
     return any((parse_numbers(sample_rows(column), mark) > 1).any() for mark in ".,")
 
 
@@ -213,7 +213,7 @@ def _is_round(starts: np.ndarray, grid: IntervalGrid) -> bool:
 
 
 def label_columns(report: Report) -> list[str]:
-    """Columns such as the queue, which tell the rows of one interval apart."""
+    """Return the columns that tell the rows of one interval apart, such as the queue."""
     frame = report.table.frame
     names = [name for name in frame if name not in report.times.values() and not count_kind(name)]
     named = [name for name in names if set(words(name)) & _LABEL_WORDS and set(words(name)) <= {*_LABEL_WORDS, "id"}]

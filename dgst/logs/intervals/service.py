@@ -19,7 +19,7 @@ _LEVEL_WAIT = re.compile(r"(\d+(?:\.\d+)?)[\s-]*(s|secs?|seconds?|m|mins?|minute
 
 
 def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.DataFrame | None, float | None]:
-    """For each row, ``agents``, ``level`` as a share and ``wait``, NaN where unknown; and the wait of that level.
+    """Return each row's ``agents``, ``level`` as a share and ``wait``, NaN where unknown; and that level's wait.
 
     Without the agents the rest teaches nothing, so there is then no table.
     """
@@ -54,7 +54,7 @@ def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.Dat
 
 
 def _within(name: str) -> float | None:
-    """From a header such as "SL 20s". In "SL 80/20" it is the last number."""
+    """Return the seconds of waiting that a header such as "SL 20s" names. In "SL 80/20" it is the last number."""
     if clock := re.search(r"(\d+):(\d\d)(?![:\d])", name):
         return int(clock[1]) * MINUTE + int(clock[2]) or None
     plain = re.sub(r"\d+\s*%(?=.*\d)|\d+%| \(\d\)$", "", name)  # without the goal, or the number of a repeated header
@@ -77,7 +77,7 @@ def _shares(table: Table, name: str, options: Options) -> np.ndarray:
 
 
 def _waits(table: Table, name: str, options: Options) -> np.ndarray:
-    """Bare numbers are seconds, and two fields minutes and seconds, unless the name says otherwise."""
+    """Read mean waits. Bare numbers are seconds, and two fields minutes and seconds, unless the name says not."""
     column, size = table.frame[name], unit_size(unit_in_name(name) or options.unit) or 1.0
     if is_text(column):
         column = column.str.strip().str.replace(r"^:", "0:", regex=True)

@@ -1,4 +1,4 @@
-"""When each interval of a report begins, and how long it lasts."""
+"""Finds when each interval of a report begins, and how long it lasts."""
 
 import re
 from dataclasses import dataclass
@@ -49,12 +49,12 @@ class IntervalGrid:
 
     @property
     def length(self) -> float:
-        """That of most intervals."""
+        """The length that most intervals have."""
         return self.step if self.lengths is None else float(pd.Series(self.lengths).mode().min())
 
 
 def time_roles(table: Table, options: Options) -> dict[str, str]:
-    """The columns of ``arrival``, ``date``, ``departure`` and ``departure_date``; none if no column holds times.
+    """Return the columns of ``arrival``, ``date``, ``departure`` and ``departure_date``, if any column holds times.
 
     Labels such as 08:00-08:30 and bare hours are rewritten in ``table`` as clocks.
     """
@@ -113,7 +113,7 @@ def _may_be_time(name: str) -> bool:
 
 
 def _start_column(table: Table, starts: list[str], dates: list[str], unread: list[str]) -> str | None:
-    """The finest column of times. Beside a date, a column that is named for the interval must not be passed over."""
+    """Return the finest column of times. Beside a date, one named for the interval must not be passed over."""
     varied = [name for name in [*starts, *unread] if table.frame[name].nunique() > 1]
     fine = [name for name in starts if name in varied and name not in dates]
     days = [name for name in starts if name in varied and name in dates]
@@ -131,7 +131,7 @@ def _start_column(table: Table, starts: list[str], dates: list[str], unread: lis
 
 
 def _split_ranges(table: Table, name: str) -> str | None:
-    """If the column holds labels such as 08:00-08:30, keep their starts in it and return a new column of ends."""
+    """Split labels such as 08:00-08:30, if the column has them: keep the starts, and return a new column of ends."""
     column = table.frame[name]
     if not is_text(column):
         return None
@@ -200,7 +200,7 @@ def _wall(clock: Clock, times: np.ndarray) -> np.ndarray:
 
 
 def _step(gaps: np.ndarray) -> float:
-    """The shortest usual gap, if most others are multiples of it."""
+    """Return the shortest usual gap, if most others are multiples of it."""
     if not len(gaps):
         return np.nan
     step = float(np.quantile(gaps, _RARE_GAP, method="lower"))

@@ -1,1 +1,1 @@
-"""Which column plays which role, and what to offer where that is unclear."""
+"""Guesses which column plays which role, and offers options where that is unclear."""

@@ -1,4 +1,4 @@
-"""What a sample of rows shows about the columns of a table, and how their times relate."""
+"""Shows from a sample of rows what the columns of a table hold, and how their times relate."""
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ _ENOUGH_CLOCKS = 5  # fewer could all lie in the small hours by chance
 
 
 class Columns:
-    """
+    """A sample of a table's columns, with what each holds and the roles given so far.
+
     Attributes:
         roles: The column behind each role so far. Whoever guesses adds to it.
         holds: What each column holds, in the words of ``content``.
@@ -46,7 +47,7 @@ class Columns:
         self._find_lengths()
 
     def free(self) -> list[str]:
-        """Those with no role."""
+        """Return the columns that have no role yet."""
         return [name for name in self.holds if name not in self.roles.values()]
 
     def holding(self, *kinds: str) -> list[str]:
@@ -63,22 +64,22 @@ class Columns:
         return sample.nunique() >= _ID_DISTINCT_SHARE * len(sample)
 
     def numbers(self, name: str) -> np.ndarray:
-        """The sample, with whichever decimal mark reads more of it."""
+        """Return a column's sample as numbers, with whichever decimal mark reads more of it."""
         marks = self.options.decimal or ".,"
         return min((parse_numbers(self.sample[name], mark) for mark in marks), key=lambda each: np.isnan(each).sum())
 
     def times(self, name: str) -> Times:
-        """The sample as times. Plain numbers stay as they are."""
+        """Return a column's sample as times. Plain numbers stay as they are."""
         if name not in self._parsed:
             self._parsed[name] = self._parse(name)
         return self._parsed[name]
 
     def seconds(self, name: str) -> np.ndarray:
-        """The sample of a column of times, in whichever day order reads more of it."""
+        """Return a column's sample of times in seconds, in whichever day order reads more of it."""
         return min(self.times(name).wall.values(), key=lambda wall: np.isnan(wall).sum())
 
     def elapsed(self, first: str, second: str) -> np.ndarray:
-        """From one column of times to another. A time of day is taken to come within a day."""
+        """Return the time from one column of times to another. A time of day is taken to come within a day."""
         if "clock" in (self.holds[first], self.holds[second]):
             return (self.seconds(second) - self.seconds(first)) % DAY
         spans = [self.times(second).under(order) - self.times(first).under(order) for order in ORDERS[:2]]
@@ -103,7 +104,7 @@ class Columns:
         return not _median(self.elapsed(other, clock)) > _UNRELATED
 
     def looks_like_length(self, clock: str, other: str) -> bool:
-        """Whether its times of day would nearly all be in the small hours, and far from those of ``other``."""
+        """Whether a column's times of day would nearly all be in the small hours, and far from ``other``'s."""
         seconds = pd.Series(self.seconds(clock)).dropna()
         if len(seconds) < _ENOUGH_CLOCKS or not 0 < seconds.quantile(0.9) < _SMALL_HOURS or self._has_am_or_pm(clock):
             return False
@@ -137,7 +138,7 @@ class Columns:
             self.holds[name] = content(self.table.frame[name], self.sample[name])
 
     def _find_half_dated(self) -> None:
-        """A date and a clock are still a pair if some rows have the whole moment in either."""
+        """Recognise a date and a clock as a pair, even if some rows have the whole moment in either."""
         timed = [name for name, holds in self.holds.items() if holds in ("clock", "moment", "date")]
         for date in timed:
             for clock in (name for name in timed if name != date and stem(name) == stem(date)):
@@ -151,7 +152,7 @@ class Columns:
                     self.holds[date] = "date"
 
     def _pair_dates(self) -> dict[str, str]:
-        """For each column of clock times, its own column of dates: one named like it, or the one before it."""
+        """Pair each column of clock times with its own column of dates: one named like it, or the one before it."""
         dates = [name for name, holds in self.holds.items() if holds == "date"]
         stems = {stem(date) for date in dates} - {""}
         for name, holds in self.holds.items():
@@ -190,7 +191,7 @@ def _median(values: np.ndarray) -> float:
 
 
 def _date_of(clock: str, dates: list[str]) -> str | None:
-    """The date column named like this column of clock times, as "End Date" is like "End Time"."""
+    """Return the date column named like this column of clock times, as "End Date" is like "End Time"."""
     alike = [date for date in dates if stem(date) == stem(clock)]
     alike = alike or [date for date in dates if meaning(date) == meaning(clock) is not None]
     return alike[0] if len(alike) == 1 else None

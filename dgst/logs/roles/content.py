@@ -1,4 +1,4 @@
-"""What the values of a column say about it."""
+"""Tells what a column holds from its values."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -25,18 +25,18 @@ _Rows = TypeVar("_Rows", pd.DataFrame, pd.Series)
 
 
 def sample_rows(rows: _Rows) -> _Rows:
-    """At most ``SAMPLE_ROWS`` rows, evenly spread."""
+    """Return at most ``SAMPLE_ROWS`` rows, evenly spread."""
     return rows.iloc[:: len(rows) // SAMPLE_ROWS + 1]
 
 
 def head_of(table: Table) -> Table:
-    """A copy of the first ``HEAD_ROWS`` rows."""
+    """Return a copy of the first ``HEAD_ROWS`` rows."""
     rows = slice(HEAD_ROWS)
     return replace(table, frame=table.frame.iloc[rows], places=table.places[rows], files=table.files[rows]).copy()
 
 
 def content(column: pd.Series, sample: pd.Series) -> str:
-    """What a column holds: moment, date, clock, length, number, empty or text.
+    """Return what a column holds: moment, date, clock, length, number, empty or text.
 
     Args:
         sample: Its cells in the ``sample_rows``. The rest of the column is looked at only if those are all missing.

@@ -1,4 +1,4 @@
-"""Which column plays which role. A guess is made only when there is one sensible answer."""
+"""Guesses which column plays which role. A guess is made only when there is one sensible answer."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _AGREEING_SHARE = 0.9  # of rows in which a duration must match the rounded time
 
 
 def assign(table: Table, options: Options, known: bool, new_customers: bool) -> dict[str, str]:
-    """The column behind each role.
+    """Return the column behind each role, as ``options`` name it or else as guessed.
 
     Args:
         known: Whether ``options`` already hold a known format's roles, so that nothing more is guessed.
@@ -83,7 +83,7 @@ class _Guess(Columns):
             roles["id"] = names[0]
 
     def _use_half_dated_clocks(self) -> None:
-        """A column of dates that has times in some rows only is completed by its column of clock times."""
+        """Complete a column of dates that has times in some rows only by its column of clock times."""
         for clock, date in self.dates.items():
             for role in (role for role in MOMENTS if self.roles.get(role) == date and clock in self.free()):
                 if self.is_half_dated(clock) or not self.times(date).date_only:
@@ -91,7 +91,7 @@ class _Guess(Columns):
                     self.table.note(f"The times of day for {date!r} were taken from {clock!r}.")
 
     def _times(self) -> list[str]:
-        """Columns that could be times of the kind that the arrivals are. Numbers count only where no dates do."""
+        """Return the free columns that could be times of the arrivals' kind. Numbers count only if no dates do."""
         clocks = self.holding("clock")
         dates = [name for name in self.holding("date") if name not in self.dates.values()]
         if clocks or self.holds.get(self.roles.get("arrival", "")) == "clock":
@@ -129,7 +129,7 @@ class _Guess(Columns):
         raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survivals])
 
     def _is_summons(self, name: str, arrival: str) -> bool:
-        """A patient is "called in" after arriving, but a fault is called in before anyone arrives."""
+        """Whether ``name`` is a call to service. A patient is "called in" after arriving, but a fault before."""
         if name == arrival or not is_summons(name) or (meaning(arrival) != "arrival" and "arrival" not in self.roles):
             return False
         if "clock" in (self.holds[name], self.holds[arrival]):
@@ -182,17 +182,17 @@ class _Guess(Columns):
         return meaning(name) is None and not is_summons(name) and is_later
 
     def _countdowns(self, departures: list[str], lengths: list[str]) -> list[str]:
-        """Offers of the endings that, beside an empty departure, may well be the time left to meet a target."""
+        """Offer the endings that, beside an empty departure, may well be the time left to meet a target."""
         if all(self.holds[name] == "empty" for name in departures):
             return [override("duration", name) for name in lengths if words(name)[:2] == ["time", "to"]]
         return [override("departure", name) for name in departures if self._is_undated_clock(name)]
 
     def _is_undated_clock(self, name: str) -> bool:
-        """Whether it has times of day alone, in a table that gives its arrivals in full."""
+        """Whether a column has times of day alone, in a table that gives its arrivals in full."""
         return self.holds[name] == "clock" and name not in self.dates and self.holds[self.roles["arrival"]] == "moment"
 
     def _without_ending(self, times: list[str]) -> None:
-        """The arrivals are read alone only if no other column could well be their end."""
+        """Accept a log of arrivals alone, or ask for the ending if another column could well be it."""
         others = [name for name in self.free() if not self.is_covariate(name) and not self.is_id(name)]
         times = [name for name in times if name in others]
         lengths = [
@@ -244,7 +244,7 @@ class _Guess(Columns):
         return self.holds[name] == "length" or self.holds[name] == "number" != self.holds[self.roles["arrival"]]
 
     def _warn_of_lengths(self) -> None:
-        """A column that is named as a time of day may still hold lengths."""
+        """Warn of a column that was read as times of day but may hold lengths of time."""
         timed = [self.roles[role] for role in MOMENTS if role in self.roles]
         for name in (name for name in timed if self.holds[name] == "clock" and name not in self.dates):
             others = [other for other in timed if other != name and self.holds[other] in ("clock", "moment")]
@@ -260,7 +260,7 @@ class _Guess(Columns):
                 )
 
     def _prefer_exact_duration(self) -> None:
-        """Where the times are rounded, as for privacy, a duration that agrees with them is better."""
+        """Replace a departure that was rounded, as for privacy, by a finer duration that agrees with it."""
         pair = [self.roles[role] for role in ("arrival", "departure")]
         if any(self.holds[name] != "moment" for name in pair):
             return
@@ -338,7 +338,7 @@ class _Guess(Columns):
         return possible[0]
 
     def _possible(self, role: str, names: list[str]) -> list[str]:
-        """Those whose values suit the role, the likeliest first."""
+        """Return the columns among ``names`` whose values suit the role, the likeliest first."""
         if role == "arrival":
             return offers.possible_arrivals(self, names)
         if role == "date":
@@ -360,5 +360,5 @@ class _Guess(Columns):
 
 
 def _outermost(names: list[str]) -> list[str]:
-    """Without those that repeat a record's own field for something inside it, as user.created_at does."""
+    """Drop the names that repeat a record's own field for something inside it, as user.created_at does."""
     return [name for name in names if "." not in name or name.rpartition(".")[2] not in names]

@@ -1,4 +1,4 @@
-"""What the values of a table show its columns to be, whatever they are called."""
+"""Judges what the columns of a table are from their values, whatever they are called."""
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,14 @@ _COUNT_WORDS = set("present occupancy occupied count census headcount inside par
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Of their ranks; NaN where too few rows tell."""
+    """Return the rank correlation of two arrays, or NaN where too few rows tell."""
     both = pd.DataFrame({"first": first, "second": second}).dropna()
     is_telling = len(both) >= _ENOUGH_ROWS and both.nunique().min() > 1
     return float(both.rank().corr().iloc[0, 1]) if is_telling else np.nan
 
 
 def runs_with(columns: Columns, arrival: str, name: str) -> bool:
-    """Whether its times get later as the arrivals do, which those of departures must."""
+    """Whether a column's times get later as the arrivals do, which those of departures must."""
     if "clock" in (columns.holds[arrival], columns.holds[name]):
         return True
     first = columns.seconds(arrival)
@@ -50,7 +50,7 @@ def counts_down(columns: Columns, name: str, lengths: np.ndarray, stamps: list[s
 
 
 def sequence_column(columns: Columns) -> str | None:
-    """The column that numbers separate sequences: where it changes, and only there, the clock starts again."""
+    """Find the column that numbers separate sequences: where it changes, and only there, the clock restarts."""
     head, arrival = columns.table.frame.head(HEAD_ROWS), columns.roles["arrival"]
     if columns.holds[arrival] != "number":
         return None
@@ -65,7 +65,7 @@ def sequence_column(columns: Columns) -> str | None:
 
 
 def feed_advice(columns: Columns) -> str | None:
-    """How to use the table, if its rows are readings of some numbers at even steps, and no customers."""
+    """Return advice on how to use the table, if its rows are readings at even steps and not customers."""
     arrival, head = columns.roles["arrival"], columns.table.frame.head(HEAD_ROWS)
     readings = [name for name in columns.holding("number") if not columns.is_id(name) and head[name].nunique() > 2]
     if columns.holds[arrival] != "moment" or not readings or any(meaning(name) == "duration" for name in readings):
@@ -82,7 +82,7 @@ def feed_advice(columns: Columns) -> str | None:
 
 
 def count_column(table: Table, numbers: list[str], by_name: bool = False) -> str | None:
-    """The one of ``numbers`` that holds head counts: by its name, or else as the only one that varies."""
+    """Find the column among ``numbers`` that holds head counts: by its name, or else as the only one that varies."""
     named = [name for name in numbers if set(words(name)) & _COUNT_WORDS]
     found = named if named or by_name else [name for name in numbers if table.frame[name].nunique() > 2]
     return found[0] if len(found) == 1 else None

@@ -1,4 +1,4 @@
-"""What the name of a column says about it."""
+"""Tells what a column holds from its name."""
 
 import re
 
@@ -38,7 +38,7 @@ _NO_TIME_WORDS = set(
 
 
 def meaning(name: str) -> str | None:
-    """One of the keys of ``_MEANINGS``, "gap" for the time since the arrival before, or None."""
+    """Return the role that a name suggests: a key of ``_MEANINGS``, "gap" for an interarrival time, or None."""
     listed = words(name)
     parts = {*listed, *(re.sub(r"(?<=..)(datetime|date|time)$", "", word) for word in listed)}
     if re.search(r"interarrival|(between|since)(last|previous)?arrival|arrival(gap|interval)", key(name)):
@@ -66,7 +66,7 @@ def meaning(name: str) -> str | None:
 
 
 def says_in_unit(name: str) -> bool:
-    """Whether it ends like "Response time (in hrs)", whose "in" is no arrival."""
+    """Whether a name ends like "Response time (in hrs)", whose "in" is no arrival."""
     return words(name)[-2:] == ["in", unit_in_name(name)]
 
 
@@ -80,7 +80,7 @@ def names_time(name: str) -> bool:
 
 
 def names_no_time(name: str) -> bool:
-    """Whether it is that of an age, a count, a code, a flag or an id."""
+    """Whether a name is that of an age, a count, a code, a flag or an id."""
     parts = words(name)
     if "age" in parts or (len(parts) > 1 and parts[0] in ("is", "has", "num", "n")):
         return True
@@ -116,16 +116,16 @@ def may_be_wait(name: str) -> bool:
 
 
 def is_summons(name: str) -> bool:
-    """Whether it is a name like "called in", which is the start of service if it follows an arrival."""
+    """Whether a name is like "called in", which is the start of service if it follows an arrival."""
     rest = " ".join(word for word in words(name) if word not in GENERIC)
     return bool(re.fullmatch(r"(patient |customer )?(called( in| back| up)?|calledin|roomed|seen( by \w+)?)", rest))
 
 
 def is_ready(name: str) -> bool:
-    """Whether it names the moment from which a job could be served, having waited for something else."""
+    """Whether a name is that of the moment from which a job could be served, having waited for something else."""
     return bool(set(words(name)) & {"runnable", "ready", "eligible", "unblocked", "released", "queued", "enqueued"})
 
 
 def stem(name: str) -> str:
-    """What "End Date" and "ENDTIME" have in common."""
+    """Return a name without its words for date and time, which is what "End Date" and "ENDTIME" have in common."""
     return re.sub("|".join(_TIME_WORDS), "", "".join(sorted(set(words(name)) - GENERIC)))

@@ -35,7 +35,7 @@ def arrival_offers(columns: Columns, names: list[str]) -> list[str]:
 
 
 def possible_arrivals(columns: Columns, names: list[str]) -> list[str]:
-    """Dates first, and then whatever rises most steadily down the rows."""
+    """Rank the columns that could be the arrival: dates first, then whatever rises most steadily down the rows."""
 
     def evidence(name: str) -> tuple[bool, bool, float]:
         is_dated = columns.holds[name] != "number" or _is_epoch(columns, name)
@@ -46,7 +46,7 @@ def possible_arrivals(columns: Columns, names: list[str]) -> list[str]:
 
 
 def holds_lengths(columns: Columns, name: str) -> bool:
-    """Whether its name is that of a length of time, and its values do not run on as a clock's do."""
+    """Whether a column is named as a length of time, and its values do not run on as a clock's do."""
     if columns.holds[name] != "number" or meaning(name) == "gap" or _is_epoch(columns, name):
         return columns.holds[name] == "length"
     if is_wait(name):
@@ -58,13 +58,13 @@ def holds_lengths(columns: Columns, name: str) -> bool:
 
 
 def _steadiness(columns: Columns, name: str) -> float:
-    """The share of the steps down the rows that go the same way."""
+    """Return the share of a column's steps down the rows that go the same way."""
     steps = np.diff(pd.Series(columns.seconds(name)).dropna())
     return float(max(np.mean(steps >= 0), np.mean(steps <= 0))) if len(steps) else 0.0
 
 
 def ending_offers(columns: Columns, times: list[str], lengths: list[str]) -> list[tuple[str, str]]:
-    """Pairs of a role, `departure` or `duration`, and a column."""
+    """Rank the possible endings, as pairs of a role, `departure` or `duration`, and a column."""
     offers = [("departure", name) for name in times if could_follow_arrival(columns, name)]
     offers += [("duration", name) for name in lengths if could_be_length(columns, name)]
 
@@ -86,7 +86,7 @@ def ending_offers(columns: Columns, times: list[str], lengths: list[str]) -> lis
 
 
 def unit_offers(numbers: np.ndarray, time_form: str) -> list[str]:
-    """The units in which ``numbers`` are credible lengths. That of Unix times in a fine unit comes first."""
+    """Offer the units in which ``numbers`` are credible lengths. That of Unix times in a fine unit comes first."""
     positive = numbers[numbers > 0]
     typical = np.median(positive) if len(positive) else 1.0
     usual = ["s", "ms", "min", "h", "d"]
@@ -98,7 +98,7 @@ def unit_offers(numbers: np.ndarray, time_form: str) -> list[str]:
 
 
 def could_be_time(columns: Columns, name: str) -> bool:
-    """False for numbers that are an age, a count, a code, a flag or an id."""
+    """Whether a column could hold times, as numbers that are an age, a count, a code, a flag or an id cannot."""
     if columns.holds[name] != "number":
         return True
     if names_no_time(name) or columns.is_id(name):
@@ -203,7 +203,7 @@ def offer_group(columns: Columns) -> None:
 
 
 def lengths_in(columns: Columns, name: str) -> np.ndarray:
-    """The sample in the unit of the log's times, or NaN if its own unit is unknown."""
+    """Return a column's sample of lengths in the unit of the log's times, or NaN if its own unit is unknown."""
     if columns.holds[name] == "length":
         cells = columns.sample[name].astype(str).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)  # taken as hours
         return np.array([parse_length(str(cell)) for cell in cells])
@@ -213,5 +213,5 @@ def lengths_in(columns: Columns, name: str) -> np.ndarray:
 
 
 def _is_epoch(columns: Columns, name: str) -> bool:
-    """Whether these numbers are dates. Lengths in nanoseconds are as large, but vary far more."""
+    """Whether a column's numbers are dates. Lengths in nanoseconds are as large, but vary far more."""
     return numeric_format(name, columns.numbers(name)) in DESCRIPTIONS

@@ -69,7 +69,7 @@ class OpenMarks:
 
 
 def placeholders(options: Options) -> list[str]:
-    """The entries of `still_open` that are values, not conditions."""
+    """Return the entries of `still_open` that are values, not conditions."""
     return [entry for entry in options.still_open or [] if not _is_condition(entry)]
 
 
@@ -110,7 +110,7 @@ def take_durations_alone(columns: Columns) -> bool:
 
 
 def survival_offers(columns: Columns) -> list[str]:
-    """For a table of plain numbers with no arrivals, the flags that could make it survival data."""
+    """Offer the flags that could make survival data of a table of plain numbers with no arrivals."""
     if columns.holding("moment", "date", "clock") or not any(map(_is_study_time, columns.holding("number"))):
         return []
     flags = [name for name in columns.free() if set(_labels(columns.sample[name]).values()) == {"0", "1"}]
@@ -158,7 +158,7 @@ def find_open_marks(
 
 
 def _mark_ages(table: Table, roles: dict[str, str], where: Where, ended: np.ndarray, marks: OpenMarks) -> None:
-    """A duration that reaches the end of the log is an age, if a column that has the others' ends is empty for it."""
+    """Mark durations that reach the log's end as ages, where a column that has the other rows' ends is empty."""
     arrival, duration = where.parsed["arrival"], where.parsed["duration"]
     sample = sample_rows(table.frame)
     others = [name for name in table.columns if name not in roles.values() and meaning(name) in (None, "departure")]
@@ -194,7 +194,7 @@ def _select(table: Table, where: Where, condition: str) -> np.ndarray:
 
 
 def _is_status(name: str) -> bool:
-    """True for "Job State", and false for "Payment Status"."""
+    """Whether a name is that of the customer's own status, as "Job State" is and "Payment Status" is not."""
     parts = set(words(name))
     is_joined = any(key(name) == subject + word for subject in _SUBJECTS for word in ("status", "state"))
     return is_joined or (bool(parts & _STATUS_WORDS) and parts <= _STATUS_WORDS | _SUBJECTS)
@@ -210,14 +210,14 @@ def _is_study_time(name: str) -> bool:
 
 
 def _labels(column: pd.Series) -> dict[object, str]:
-    """Each distinct value, and its text without case and punctuation."""
+    """Map each distinct value of a column to its text without case and punctuation."""
     values = pd.Series(column.unique())
     values = values[~is_missing(values)].head(1000)
     return dict(zip(values, map(key, as_text(values)), strict=True))
 
 
 def _unfinished(name: str, labels: dict[object, str], also: list[str]) -> list[object]:
-    """The values of a status that mean "not yet"."""
+    """Return the values of a status that mean "not yet"."""
     if not _is_status(name):
         return []
     texts = {value: label.lstrip("0123456789") for value, label in labels.items()}  # as in "2 - In Progress"
@@ -228,7 +228,7 @@ def _unfinished(name: str, labels: dict[object, str], also: list[str]) -> list[o
 
 
 def _censored(name: str, labels: dict[object, str], roles: dict[str, str]) -> list[object]:
-    """The values of a flag that mean "censored"."""
+    """Return the values of a flag that mean "censored"."""
     found = set(labels.values())
     is_study = roles["arrival"] == MADE_UP
     observed = set(_OBSERVED)

@@ -62,7 +62,7 @@ def offer_abandoned(table: Table, roles: dict[str, str], kept: np.ndarray, no_se
 
 
 def _unserved_values(name: str, column: pd.Series, no_service: np.ndarray) -> list[object]:
-    """The values of an outcome, or of a flag such as "Answered (Y/N)", that mean "not served"."""
+    """Return the values of an outcome, or of a flag such as "Answered (Y/N)", that mean "not served"."""
     title = " ".join(words(name))
     says_gave_up = _GAVE_UP.search(title) or _PERHAPS_GAVE_UP.fullmatch(title.removeprefix("is "))
     subject = set(words(name)) - _FLAG_WORDS

@@ -1,1 +1,1 @@
-"""From a table with roles to customers, with every row accounted for."""
+"""Turns a table with roles into customers, with every row accounted for."""

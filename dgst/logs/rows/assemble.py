@@ -1,4 +1,4 @@
-"""From a table with roles to a log. Every row that does not make it is counted, with its reason."""
+"""Assembles a log from a table with roles. Every row that does not make it is counted, with its reason."""
 
 import numpy as np
 import pandas as pd
@@ -165,7 +165,7 @@ class _Assembly:
         )
 
     def _open_marks(self, parsed: dict[str, np.ndarray]) -> OpenMarks:
-        """A known format has its own ways to tell who is open."""
+        """Find the rows that a status or a flag marks as open. A known format has its own ways to tell."""
         ending = self.roles.get("departure") or self.roles.get("duration")
         if ending is None or (self.layout.name != "table" and not self.options.still_open):
             return OpenMarks(np.zeros(len(self.table), bool), np.zeros(len(self.table), bool))
@@ -173,7 +173,7 @@ class _Assembly:
         return find_open_marks(self.table, self.roles, self.options, where, self.kept & ~np.isnan(parsed["duration"]))
 
     def _last_time(self, start: np.ndarray, recorded: np.ndarray, present: np.ndarray) -> float:
-        """The end of observation. A time so far counts towards it, but a planned end does not."""
+        """Return the end of observation. A time so far counts towards it, but a planned end does not."""
         ends = np.fmax(start, start + recorded)
         if meaning(self.roles.get("departure", "")) == "departure":
             ends[present] = start[present]
@@ -188,7 +188,7 @@ class _Assembly:
         return quitters & self.kept & ~np.isnan(parsed["arrival"])
 
     def _abandoned_rows(self, frame: pd.DataFrame, quitters: np.ndarray, served: pd.DataFrame) -> pd.DataFrame:
-        """Their wait is how long they stayed, whichever column has that."""
+        """Return the rows of those who abandoned. Their wait is how long they stayed, whichever column has that."""
         arrival = self.values["arrival"]
         first, last = served["arrival"].iloc[[0, -1]]
         margin = max(last - first, DAY)  # further out, they are stray dates
@@ -201,7 +201,7 @@ class _Assembly:
         return rows.assign(duration=np.nan, wait=waits.where(waits >= 0))
 
     def _exact(self, differences: np.ndarray) -> np.ndarray:
-        """Dated times are whole microseconds, so this undoes the rounding of their float64 seconds."""
+        """Undo the float64 rounding in differences of times. Dated times are whole microseconds."""
         return differences.round(6) if self.clock.dated else np.where(np.abs(differences) < _ROUNDING, 0, differences)
 
     def _lengths(self, role: str) -> np.ndarray:
@@ -277,7 +277,7 @@ class _Assembly:
             warn_of_placeholder(self.table, self.roles[role], rejected)
 
     def _has_left(self) -> np.ndarray:
-        """Who has a date or time of departure in another column, and so is not open."""
+        """Mark the customers who have a date or time of departure in another column, and so are not open."""
         frame = self.table.frame
         names = [self.roles.get("departure_date")]
         if "duration" in self.roles and not self.options.duration:
@@ -337,6 +337,6 @@ class _Assembly:
 
 
 def _ages(recorded: np.ndarray, at_end: np.ndarray, censored: np.ndarray) -> dict[str, np.ndarray]:
-    """The column ``AGE``, unless every censored row was watched until observation ended."""
+    """Return the column ``AGE``, unless every censored row was watched until observation ended."""
     ages = np.where(censored, np.minimum(recorded, at_end), np.nan)
     return {} if np.allclose(ages[censored], at_end[censored], rtol=1e-9, atol=1e-6) else {AGE: ages}

@@ -18,7 +18,7 @@ from dgst.utils.text import TEXT
 def read_covariates(
     table: Table, roles: dict[str, str], options: Options
 ) -> tuple[dict[str, pd.Series], dict[str, Kind]]:
-    """Each covariate under the name it was asked for, and its kind."""
+    """Return each covariate under the name it was asked for, and its kind."""
     columns: dict[str, pd.Series] = {}
     kinds: dict[str, Kind] = {}
     categorical = options.categorical or []
@@ -58,7 +58,7 @@ def holds_lists(column: pd.Series) -> bool:
 
 
 def categories(column: pd.Series) -> pd.Series:
-    """Labels without their padding. Whole numbers are integers, however the file stored them."""
+    """Return a column as labels without padding. Whole numbers are integers, however the file stored them."""
     codes, values = pd.factorize(column)
     labels = as_text(values).str.strip()
     missing = labels.isin(MISSING)
@@ -73,7 +73,7 @@ def categories(column: pd.Series) -> pd.Series:
 
 
 def tag_lists(column: pd.Series) -> pd.Series:
-    """The first five of each row's tags, from a list, <a><b>, |a|b| or a,b."""
+    """Return the first five of each row's tags, from a list, <a><b>, |a|b| or a,b."""
     codes, values = pd.factorize(column)
     joined = [TAG_SEPARATOR.join(_split(text)[:MAX_TAGS]) for text in as_text(values)]
     merged, names = pd.factorize(pd.Series([*joined, ""], dtype=TEXT))

@@ -18,7 +18,7 @@ _STATED_OPEN = ("github", "stackexchange")  # formats whose open rows are known 
 
 
 def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
-    """``log``, with the column ``LOST`` if any departure was lost, and a note if it has old open rows."""
+    """Return ``log`` with the column ``LOST`` if any departure was lost, and with a note if it has old open rows."""
     unfinished = log.rows["duration"].isna().to_numpy()
     if AGE in log.rows:  # the log itself says when these were last seen
         unfinished = unfinished & log.rows[AGE].isna().to_numpy()
@@ -63,7 +63,7 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
 
 
 def _reason_to_stay(log: Customers, stays: np.ndarray, implausible: np.ndarray, could_tell: np.ndarray) -> str:
-    """Why the old open rows need not be lost records; empty if they must be."""
+    """Return why the old open rows need not be lost records, or "" if they must be."""
     longest = log.clock.length(stays.max())
     if log.reading.format in _STATED_OPEN:
         return "this format records every departure"

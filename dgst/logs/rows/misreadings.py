@@ -21,7 +21,7 @@ _SHORTEST_INTERVAL = 5 * MINUTE  # that a report of counts would have
 
 
 def warn_of_lost_times(table: Table, roles: dict[str, str], walls: dict[str, np.ndarray]) -> None:
-    """Times of day that were lost in the export, in whole or in part."""
+    """Warn of times of day that were lost in the export, in whole or in part."""
     clocks = {role: wall[:: len(wall) // _SAMPLE + 1] % DAY for role, wall in walls.items()}
     hours = pd.Series(np.concatenate(list(clocks.values())) // HOUR).dropna()
     if len(hours) >= _ENOUGH_HOURS and (hours.min(), hours.max()) == (1, 12):
@@ -32,14 +32,14 @@ def warn_of_lost_times(table: Table, roles: dict[str, str], walls: dict[str, np.
 
 
 def warn_of_swapped_times(table: Table, roles: dict[str, str], duration: np.ndarray) -> None:
-    """A bus departs before it arrives, and a book is checked out before it is checked in."""
+    """Warn if most departures precede their arrivals, as a bus's do, or a book's that is checked out and then in."""
     if "departure" in roles and (duration < 0).sum() > _SWAPPED_RATIO * (duration > 0).sum():
         swapped = f"{override('arrival', roles['departure'])} {override('departure', roles['arrival'])}"
         table.warn(f"If the two times are the other way round, add {swapped}")
 
 
 def warn_of_placeholder(table: Table, name: str, rejected: np.ndarray) -> None:
-    """One value in most of the ``rejected`` cells, such as Unknown or 9999-12-31, may stand for "not yet"."""
+    """Warn that a value in most of the ``rejected`` cells, such as Unknown or 9999-12-31, may mean "not yet"."""
     counts = table.frame[name][rejected].value_counts()
     if len(counts) and counts.iloc[0] > max(1, rejected.sum() / 2):
         value = str(cell_text(counts.index[0])).strip()
@@ -47,7 +47,7 @@ def warn_of_placeholder(table: Table, name: str, rejected: np.ndarray) -> None:
 
 
 def warn_of_decades(table: Table, log: Customers) -> None:
-    """A Unix time that is taken for a length, or a length in the wrong unit."""
+    """Warn of lengths of decades, which may be Unix times or lengths in the wrong unit."""
     for part in ("duration", "wait"):
         if not log.clock.seconds or part not in log.rows or not (long := log.rows[part].to_numpy() > _DECADES).any():
             continue
@@ -59,7 +59,7 @@ def warn_of_decades(table: Table, log: Customers) -> None:
 
 
 def warn_of_choice_by_departure(table: Table, log: Customers) -> None:
-    """An export such as "closed in May": for a long time at its start customers come, and none leaves."""
+    """Warn of an export such as "closed in May": for a long time at its start customers come, and none leaves."""
     if not log.has_durations or (is_done := ~log.is_open).sum() <= _ENOUGH_EARLY:
         return
     arrival, departure = log.arrival[is_done], log.departure[is_done]
@@ -76,7 +76,7 @@ def warn_of_choice_by_departure(table: Table, log: Customers) -> None:
 
 
 def warn_of_patterns(table: Table, log: Customers) -> None:
-    """Durations that the layout of the table explains, as no customer's would be."""
+    """Warn of durations that the layout of the table explains, as no customer's would be."""
     rows = log.rows.iloc[:_SAMPLE].dropna(subset="duration")
     if len(rows) < _ENOUGH_ROWS:
         return
@@ -114,7 +114,7 @@ def _rises_with(duration: np.ndarray, arrival: np.ndarray) -> bool:
 
 
 def warn_of_overlap(table: Table, arrival: np.ndarray, kept: np.ndarray) -> None:
-    """Exports of overlapping periods. ``kept`` lists the rows in order of arrival."""
+    """Warn of rows repeated in exports of overlapping periods. ``kept`` lists the rows in order of arrival."""
     if len(table.names) == 1:
         return
     shared = (np.diff(arrival[kept]) == 0) & (np.diff(table.files[kept]) != 0)

@@ -6,7 +6,7 @@ from dgst.logs.clock import DAY
 
 
 def core_span(times: np.ndarray) -> tuple[float, float]:
-    """The first and last of sorted ``times``, but for a few at either end that lie far from all the rest."""
+    """Return the first and last of sorted ``times``, but for a few at either end that lie far from all the rest."""
     few = max(2, len(times) // 100) if len(times) >= 20 else 1
     inner = times[few:-few]
     if len(inner) < 4:
@@ -15,7 +15,7 @@ def core_span(times: np.ndarray) -> tuple[float, float]:
     far = max(np.ptp(inner) / 2, silence, 7 * DAY if len(times) >= 200 else 365 * DAY)
 
     def strays(edge: np.ndarray) -> int:
-        """How many at the start of ``edge`` lie beyond a long gap, or trickle in over as long a time."""
+        """Count the times at the start of ``edge`` that lie beyond a long gap, or trickle in over as long a time."""
         gaps = np.diff(edge)
         first = int(np.flatnonzero(gaps > far).max(initial=-1)) + 1
         counts = np.arange(1, len(edge)) - first

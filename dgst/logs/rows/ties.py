@@ -1,4 +1,4 @@
-"""Stamps in whole seconds beside durations that are far shorter, as in the log of a busy server."""
+"""Breaks ties among stamps in whole seconds where durations are far shorter, as in the log of a busy server."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ _ROUNDING = 1e-5  # seconds; float64 holds a date no better than this
 
 
 def spread_ties(table: Table, arrival: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    """``arrival``, moved to random times within the stamped second if all of a second would seem to overlap.
+    """Move each arrival to a random time within its stamped second, if all of a second would seem to overlap.
 
     The stamp may be that of the arrival or of the end. Rows of one second keep their order.
     """

@@ -37,7 +37,7 @@ def names_a_column(table: Table, condition: Any) -> bool:
 
 
 class Where:
-    """Selects rows by the table's columns, or by the parsed ``arrival``, ``duration`` and ``wait``."""
+    """An interpreter of conditions on a table's columns, or on the parsed ``arrival``, ``duration`` and ``wait``."""
 
     def __init__(self, table: Table, timeline: Timeline, parsed: dict[str, np.ndarray]) -> None:
         self.table = table
@@ -63,7 +63,7 @@ class Where:
             ) from error
 
     def select_abandoned(self, condition: Any) -> np.ndarray:
-        """The same for the option `abandoned`, which may also name a column of true and false."""
+        """Mark the rows that the option `abandoned` selects: by a condition, or by a column of true and false."""
         try:
             if not (isinstance(condition, str) and (name := self.table.find(condition))):
                 return self.select(condition)
@@ -120,7 +120,7 @@ class Where:
         return self.table.frame[self.table.require(name, "where")]
 
     def _quantities(self, name: str) -> tuple[np.ndarray, bool]:
-        """The column as numbers, and whether they are moments."""
+        """Return a column as numbers, and whether they are moments."""
         column = self._column(name)
         timeline = self.timeline
         if name in self.parsed:

@@ -1,1 +1,1 @@
-"""From the cells of a column to numbers, lengths of time and moments."""
+"""Parses the cells of a column into numbers, lengths of time and moments."""

@@ -1,4 +1,4 @@
-"""One date or time of day, as people write it."""
+"""Parses one date or time of day, as people write it."""
 
 import datetime as dt
 import math
@@ -71,7 +71,7 @@ _EPOCH = dt.date(1970, 1, 1).toordinal()
 
 
 class Stamp(NamedTuple):
-    """Days since 1970 under each order of day, month and year, then the time. NaN stands for none."""
+    """A parsed time: days since 1970 under each order of day, month and year, then the time of day. NaN is none."""
 
     day_first: float = math.nan
     month_first: float = math.nan
@@ -87,7 +87,7 @@ def normalise(text: str) -> str:
 
 
 def parse_stamp(text: str) -> Stamp:
-    """A date, a time of day or both. Text that is neither gives NaN throughout."""
+    """Parse a date, a time of day or both. Text that is neither gives NaN throughout."""
     text = normalise(text)
     if dotnet := re.fullmatch(r"/date\((\d{1,13})(?:[-+]\d{4})?\)/", text):
         text = f"{dt.datetime(1970, 1, 1) + dt.timedelta(milliseconds=int(dotnet[1]))}z"
@@ -99,7 +99,7 @@ def parse_stamp(text: str) -> Stamp:
 
 
 def foreign_zone(text: str) -> str | None:
-    """The name of a zone at the end of ``text`` that gives no one offset, such as IST or Europe/Oslo."""
+    """Return the name of a zone at the end of ``text`` that gives no one offset, such as IST or Europe/Oslo."""
     found = re.search(r"\d:\d\d(?:\.\d+)?(?: [AP]M)? ([A-Z]{2,4}T|[A-Z][a-z]+/[A-Z][\w/]+)$", text[:100])
     return found[1] if found and found[1].lower() not in _ZONES else None
 
@@ -125,7 +125,7 @@ def _parse(text: str) -> Stamp | None:
 
 
 def after_hour(time: re.Match[str]) -> tuple[float, int, float]:
-    """Seconds into the hour; 0 for a 24-hour clock, 1 for AM and 2 for PM; and the offset from UTC."""
+    """Return the seconds into the hour; 0 for a 24-hour clock, 1 for AM and 2 for PM; and the offset from UTC."""
     within = int(time["minute"]) * 60 + float(f"{time['second'] or 0}.{time['fraction'] or 0}")
     offset = _ZONES[time["zone"]] * 3600.0 if time["zone"] else math.nan
     if time["sign"]:

@@ -41,7 +41,7 @@ def unit_size(unit: str | None) -> float | None:
 
 
 def unit_in_name(name: str) -> str | None:
-    """The unit that a name such as "Duration_hours" or "time (min)" ends with."""
+    """Return the unit that a name such as "Duration_hours" or "time (min)" ends with."""
     parts = words(name)
     if parts and parts[-1] in UNITS and parts[-1] not in _OTHER_SENSE:
         return parts[-1]
@@ -49,7 +49,7 @@ def unit_in_name(name: str) -> str | None:
 
 
 def parse_length(text: str) -> float:
-    """Seconds, or NaN unless ``text`` carries its own unit."""
+    """Parse a length of time into seconds, or return NaN unless ``text`` carries its own unit."""
     text = text.strip().lower()
     sign, text = (-1, text[1:]) if text.startswith(("-", "−")) else (1, text)
     if clock := _CLOCK.fullmatch(text):
@@ -70,7 +70,7 @@ def parse_length(text: str) -> float:
 def parse_durations(
     column: pd.Series, size: float | None, decimal: str | None, semicolons: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell in seconds, and the mask of cells that are bare numbers. Those are multiplied by ``size``, if any."""
+    """Return each cell in seconds, and a mask of the bare numbers, which are multiplied by ``size`` if given."""
     if column.dtype.kind == "m":
         return column.dt.total_seconds().to_numpy(float), np.zeros(len(column), bool)
     numbers = parse_numbers(column, decimal, semicolons)
@@ -93,7 +93,7 @@ def parse_durations(
 
 
 def _first_field(name: str, texts: list[str], lengths: list[float]) -> float | None:
-    """The unit of the 5 in 5:30, if the column's name or its other values show it."""
+    """Return the unit of the 5 in 5:30, if the column's name or its other values show it."""
     if pattern := re.search(r"\b(h+:mm|m+:ss)\b(?!:)", re.sub(r"h+:mm:ss", "", name.lower())):
         return HOUR if pattern[1].startswith("h") else MINUTE
     # Stopwatches add the hours once there are any: 54:00, then 1:02:00.
@@ -103,7 +103,7 @@ def _first_field(name: str, texts: list[str], lengths: list[float]) -> float | N
 
 
 def length_of(name: str, value: str | float, seconds: bool) -> float:
-    """An argument such as "7d", a timedelta or a plain number, in the log's own unit."""
+    """Convert an argument such as "7d", a timedelta or a plain number to the log's own unit."""
     try:
         length = float(value)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parses numbers as people write them."""
 
 import re
 import unicodedata
@@ -21,7 +21,7 @@ _NUMBER = {
 
 
 def parse_numbers(column: pd.Series, decimal: str | None = None, semicolons: bool = False) -> np.ndarray:
-    """Floats, with NaN for what is missing or no finite number.
+    """Parse a column into floats, with NaN for what is missing or no finite number.
 
     Args:
         decimal: The decimal mark, or None to tell it from the column.
@@ -59,7 +59,7 @@ def _may_be_thousands(values: pa.ChunkedArray) -> bool:
 
 
 def _bare(text: str) -> str:
-    """Without currency signs, spreadsheet quoting and spaces between thousands."""
+    """Strip a number of currency signs, spreadsheet quoting and spaces between thousands."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     text = re.sub(r"""^(="|')|["%$€£¥]""", "", text).strip()
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)

@@ -22,7 +22,7 @@ EXCEL_2050 = 55_000
 
 
 def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> str:
-    """Which of ``NUMERIC_FORMATS`` a column is in, or "ambiguous" if it may be Excel dates or plain numbers."""
+    """Return which of ``NUMERIC_FORMATS`` a column is in, or "ambiguous" for Excel dates or plain numbers."""
     numbers = numbers[numbers > 0]  # among Unix times, 0 and -1 stand for none
     numbers = numbers[:: len(numbers) // 5000 + 1]
     if not len(numbers):
@@ -42,7 +42,7 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
 
 
 def clock_numbers(numbers: np.ndarray) -> Times | None:
-    """Times of day written as HHMM, as HHMMSS, as HH.MM, or as Excel's fractions of a day. None if they are not."""
+    """Parse times of day written as HHMM, HHMMSS, HH.MM or Excel's fractions of a day; return None if they are not."""
     known = numbers[~np.isnan(numbers)]
     if not len(known) or known.min() < 0 or known.max() > 240_000:
         return None

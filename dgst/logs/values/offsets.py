@@ -13,7 +13,7 @@ _USUAL_CHANGE = 2 * HOUR  # after midnight
 
 
 def clock_of_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> Clock:
-    """It shows each row's own local time, and carries on with the latest offset."""
+    """Return a clock that shows each row's own local time, and carries on with the latest offset."""
     if np.nanmin(offsets) == np.nanmax(offsets):
         return Clock(True, offset_name(np.nanmin(offsets)), True)
     commonest = pd.Series(offsets).mode().iloc[0]
@@ -37,7 +37,7 @@ def clock_of_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> Clo
 
 
 def _by_quarter(times: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The quarters of an hour that have rows, in order, and the offset of one row in each."""
+    """Return the quarters of an hour that have rows, in order, and the offset of one row in each."""
     codes, quarters = pd.factorize(np.floor(times / QUARTER), sort=True)
     shown = np.empty(len(quarters))
     shown[codes] = offsets

@@ -37,7 +37,7 @@ _DAYS_MATTER = 1.5 * DAY  # a shorter log is forecast without a calendar
 
 
 class Timeline:
-    """After construction, ``seconds[role]`` holds each time column on ``clock``, with NaN where it has no reading.
+    """The time columns of a table on one ``clock``: ``seconds[role]`` holds each, with NaN where it has no reading.
 
     Args:
         clock: That of a log that has already been read, to put these times on.
@@ -76,7 +76,7 @@ class Timeline:
             self._dated(times)
 
     def moment(self, name: str, value: Any) -> float:
-        """An argument such as ``until``, on this clock."""
+        """Convert an argument such as ``until`` to a time on this clock."""
         cell = as_text([value])
         number = parse_numbers(cell, ".")
         if not self.clock.dated:
@@ -161,7 +161,7 @@ class Timeline:
         return pd.Series(gaps).mask(gaps < 0).cumsum().to_numpy()
 
     def _fill_down(self, dates: pd.Series) -> pd.Series:
-        """Sheets kept by hand give each date once, or in a merged cell."""
+        """Fill blank dates from above, since sheets kept by hand give each date once, or in a merged cell."""
         blank = is_missing(dates)
         if blank[0] or blank.mean() < _BLANK_DATES_SHARE or dates[~blank].duplicated().any():
             return dates
@@ -312,7 +312,7 @@ class Timeline:
 
 
 def moment_of(name: str, value: Any, clock: Clock) -> float:
-    """An argument such as ``start`` on the clock of a log that has already been read."""
+    """Convert an argument such as ``start`` to a time on the clock of a log that has already been read."""
     table = Table(pd.DataFrame({name: as_text([value])}), np.ones(1, int), [f"`{name}`"])
     options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
     line = Timeline(table, {"arrival": name}, options, clock)
@@ -322,7 +322,7 @@ def moment_of(name: str, value: Any, clock: Clock) -> float:
 
 
 def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
-    """Like ``moment_of``, for one time or many."""
+    """Convert an argument with one time or many to an array of times on the clock of a log."""
     column = pd.Series(values if pd.api.types.is_list_like(values) else [values]).reset_index(drop=True)
     if column.empty:
         return np.empty(0)

@@ -1,4 +1,4 @@
-"""A column of moments. The order of day and month and the time zone stay open, to be settled across columns."""
+"""Parses a column of moments. The order of day and month and the time zone are left to be settled across columns."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,8 @@ _NO_DATE = (-25569, -25568, -25567)  # 1899-12-30 to 1900-01-01, the days that p
 
 @dataclass
 class Times:
-    """
+    """A parsed column of moments, with a reading for each order of day and month that it could be in.
+
     Args:
         wall: Seconds since 1970 as written, under each of ``ORDERS`` or under "any". NaN where there is no reading.
         offset: The written offset from UTC, in seconds: for each row, one for all, or NaN for none.
@@ -44,7 +45,7 @@ class Times:
         return self.wall["any"] if "any" in self.wall else self.wall[order]
 
     def time_of_day(self, order: str) -> np.ndarray:
-        """Seconds from midnight, for the cells of either kind."""
+        """Return the seconds since midnight of every cell, whether it has a date or not."""
         own = self.under(order) if self.clock_only else self.under(order) % DAY
         return own if self.mixture is None else np.fmax(own, self.mixture.time_of_day(order))
 
@@ -54,7 +55,7 @@ class Times:
 
 
 def parse_times(column: pd.Series, pattern: str | None = None) -> Times:
-    """Timestamps, or text in any usual form or in the strptime ``pattern``."""
+    """Parse a column of timestamps, or of text in any usual form or in the strptime ``pattern``."""
     times = _parse_times(column, pattern)
     wall = times.under("day_first")
     days = wall[:: len(wall) // 1000 + 1] // DAY
@@ -116,7 +117,7 @@ def _as_written(in_utc: Times, offsets: np.ndarray) -> Times:
 
 
 def _written_offsets(values: pa.ChunkedArray) -> np.ndarray:
-    """In seconds, and 0 where there is none, as after a Z."""
+    """Return each value's offset from UTC in seconds, and 0 where there is none, as after a Z."""
     codes, texts = distinct(pc.struct_field(pc.extract_regex(values, _OFFSET), "offset").fill_null("+0000"))
     seconds = [int(f"{text[0]}1") * (int(text[1:3]) * HOUR + int(text[-2:]) * MINUTE) for text in texts]
     return np.array(seconds, float)[codes]
@@ -135,7 +136,7 @@ def _all_midnight(wall: np.ndarray) -> bool:
 
 
 def _iso(values: pa.ChunkedArray) -> Times | None:
-    """The fast path: Arrow reads a column that is ISO 8601 throughout, with no offset or all in UTC."""
+    """Parse quickly with Arrow a column that is ISO 8601 throughout, with no offset or all in UTC."""
     utc = bool(pc.all(pc.ends_with(values, "Z")).as_py())
     # Arrow spends long on every value that it rejects, so a sample goes first.
     for part in (values.drop_null()[:50] if values.null_count else values[:50], values):
@@ -148,7 +149,7 @@ def _iso(values: pa.ChunkedArray) -> Times | None:
 
 
 def _any_form(values: pa.ChunkedArray) -> Times:
-    """Cut each value at its first colon. Few distinct texts lie on either side, and each is parsed once."""
+    """Parse times in any form. Each is cut at its first colon, and the few distinct halves are parsed once each."""
     pieces = pc.split_pattern(values, ":", max_splits=1)
     cut = pc.equal(pc.list_value_length(pieces), 2).fill_null(False).to_numpy()
     pieces = pieces.filter(pa.array(cut))

@@ -11,7 +11,7 @@ from dgst.logs.visits.stamps import Stamped, alike, first_given, parse_stamps, t
 
 
 def stamped_cases(table: Table, options: Options, new_customers: bool) -> Stamped:
-    """``table`` is left with a row for each visit. ``new_customers`` who have made none yet go to the first station."""
+    """Give ``table`` a row for each visit, with its times. ``new_customers`` with none yet go to the first station."""
     assert options.stations is not None
     stations = {
         station: dict(zip(MOMENTS[-len(names) :], (table.require(name, "stations") for name in names), strict=True))
@@ -53,14 +53,14 @@ def stamped_cases(table: Table, options: Options, new_customers: bool) -> Stampe
 
 
 def _is_latest(has_none: np.ndarray) -> np.ndarray:
-    """The rows after the last one with a visit."""
+    """Mark the rows after the last one that has a visit."""
     return np.logical_and.accumulate(has_none[::-1])[::-1]
 
 
 def _gathered(
     table: Table, stations: dict[str, dict[str, str]], role: str, row: np.ndarray, station: np.ndarray
 ) -> pd.Series | None:
-    """Each visit's cell for ``role``, under the name of the first column that has it."""
+    """Return each visit's cell for ``role``, under the name of the first column that has it."""
     names = {place: own[role] for place, own in enumerate(stations.values()) if role in own}
     if not names:
         return None

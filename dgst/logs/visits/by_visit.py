@@ -28,7 +28,7 @@ _MOSTLY = 0.5  # of a column's cells must be such words
 
 
 def stamped_visits(table: Table, options: Options) -> Stamped:
-    """``table`` is left with a row for each visit."""
+    """Read the case, the station and the times of each visit. ``table`` is left with a row for each."""
     station = table.require(options.station or "", "station")
     case = table.require(options.case, "case") if options.case not in (None, OFF) else case_column(table)
     if case is None or case == station:
@@ -44,7 +44,7 @@ def stamped_visits(table: Table, options: Options) -> Stamped:
 
 
 def _time_roles(table: Table, options: Options) -> dict[str, str]:
-    """Unlike a customer, a visit need not have an arrival."""
+    """Return the columns of a visit's times. Unlike a customer, a visit need not have an arrival."""
     given = {role: table.require(name, role) for role in _TIMES if (name := getattr(options, role))}
     if "start" in given and "arrival" not in given:
         free = Columns(table, dict(given), options).holding("moment")
@@ -66,12 +66,12 @@ def _time_roles(table: Table, options: Options) -> dict[str, str]:
 
 
 def _own_times(columns: Columns) -> list[str]:
-    """The columns that could be times of a row's visit, and not of its whole case."""
+    """Return the columns that could be times of a row's visit, and not of its whole case."""
     return [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
 
 
 def _three_in_order(table: Table, options: Options) -> dict[str, str] | None:
-    """The roles of a table's only three times, if they follow each other in every row."""
+    """Return the roles of a table's only three times, if they follow each other in every row."""
     columns = Columns(table, {}, options)
     timed = _own_times(columns)
     places = {sum(columns.precedes(other, name) for other in timed): name for name in timed}
@@ -99,19 +99,19 @@ def _guessed(table: Table, options: Options) -> dict[str, str]:
 
 
 def _stages(column: pd.Series) -> np.ndarray:
-    """Each cell's place among the ``MOMENTS``, or -1."""
+    """Return each cell's place among the ``MOMENTS``, or -1."""
     codes, values = pd.factorize(column)
     return np.append(as_text(values).str.strip().str.lower().map(_STAGES).fillna(-1), -1).astype(int)[codes]
 
 
 def _lifecycle(table: Table) -> str | None:
-    """The column that tells a start from a completion."""
+    """Return the column that tells a start from a completion."""
     heads = {name: _stages(column.head(1000)) for name, column in table.frame.items() if is_text(column)}
     return next((name for name, each in heads.items() if np.mean(each >= 0) > _MOSTLY and {1, 2} <= set(each)), None)
 
 
 def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], options: Options) -> Stamped:
-    """Each row has one time."""
+    """Read the visits of a table in which each row is an event with one time."""
     time, lifecycle = next(name for role, name in roles.items() if role != "date"), _lifecycle(table)
     dates = {"date": roles["date"]} if "date" in roles else {}
     if lifecycle is not None:
@@ -145,7 +145,7 @@ def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], optio
 def _paired(
     case: np.ndarray, station: np.ndarray, stage: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The last row of each visit, and its times. A completion with no start took no time."""
+    """Return the last row of each visit, and its times. A completion with no start took no time."""
     order = _in_turn(case, station, stage, time)
     case, station, stage = case[order], station[order], stage[order]
     begins = np.append(True, (np.diff(case) != 0) | (np.diff(station) != 0) | (np.diff(stage) <= 0))
@@ -159,7 +159,7 @@ def _paired(
 
 
 def _in_turn(case: np.ndarray, station: np.ndarray, stage: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The events by case, station and time. At one time the nth completion follows the nth start, however listed."""
+    """Order events by case, station and time. At one time the nth completion follows the nth start, however listed."""
     by_time = np.argsort(time, kind="stable")
     nth = np.empty(len(time), int)
     nth[by_time] = pd.Series(by_time).groupby([each[by_time] for each in (case, station, stage)]).cumcount()

@@ -18,7 +18,7 @@ _SHARED = 0.5  # of the cases with several rows must have several stations
 
 
 def network_offer(table: Table, options: Options) -> str | None:
-    """A sentence, for the first rows of a table as it was loaded."""
+    """Return a sentence that offers to read a table as a network, judged by its first rows as they were loaded."""
     head = table.copy()
     columns = Columns(head, {}, options)
     if found := _of_visits(head, columns, options):
@@ -44,7 +44,7 @@ def _of_visits(table: Table, columns: Columns, options: Options) -> str | None:
 
 
 def _of_cases(columns: Columns) -> str | None:
-    """Columns such as "triage in" and "triage out", which differ in one word and follow each other in time."""
+    """Offer `stations` for columns such as "triage in" and "triage out", which differ in one word and are in order."""
     timed = columns.holding("moment", "clock")
     stems: dict[str, list[str]] = {}
     for name in timed:

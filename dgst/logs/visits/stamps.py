@@ -40,7 +40,7 @@ def take_rows(table: Table, rows: np.ndarray) -> None:
 
 
 def alike(columns: list[pd.Series]) -> list[pd.Series]:
-    """With one type, so that their cells can stand in one column."""
+    """Convert columns to one type, so that their cells can stand in one column."""
     filled = [column for column in columns if not is_missing(column).all()] or columns
     if len({"number" if each.dtype.kind in "iuf" else str(each.dtype) for each in filled}) > 1:
         return [as_text(column).set_axis(column.index).rename(column.name) for column in columns]
@@ -49,7 +49,7 @@ def alike(columns: list[pd.Series]) -> list[pd.Series]:
 
 
 def first_given(columns: list[pd.Series]) -> pd.Series:
-    """In each row the first cell that is not empty, under the name of the first column."""
+    """Return the first cell of each row that is not empty, under the name of the first column."""
     found, *others = alike(columns)
     for other in others:
         found = found.mask(is_missing(found), other)
@@ -59,7 +59,7 @@ def first_given(columns: list[pd.Series]) -> pd.Series:
 def parse_stamps(
     table: Table, cells: dict[str, pd.Series], options: Options, anchor: pd.Series | None = None
 ) -> tuple[dict[str, np.ndarray], np.ndarray, Clock]:
-    """The ``times``, ``unreadable`` and ``clock`` of ``Stamped``.
+    """Parse the cells of visits into the ``times``, ``unreadable`` and ``clock`` of ``Stamped``.
 
     Args:
         cells: For some of the roles of times and lengths, and any ``date``.
@@ -86,7 +86,7 @@ def parse_stamps(
 
 
 def _timeline(table: Table, anchor: pd.Series, cells: dict[str, pd.Series], options: Options) -> Timeline:
-    """Each column keeps its name, which may tell its unit. An anchor that shares one is told apart by a mark."""
+    """Put cells on a timeline. Each column keeps its name, which may tell its unit; a clashing anchor gets a mark."""
     anchor = anchor.rename(f"{anchor.name}*") if any(each.name == anchor.name for each in cells.values()) else anchor
     columns = {"arrival": anchor} | dict(sorted(cells.items()))
     own = replace(table, frame=pd.concat(columns.values(), axis=1), notes={})
