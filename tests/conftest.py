@@ -17,8 +17,13 @@ from dgst.cli import main
 torch.set_num_threads(1)
 gc.freeze()  # or each full collection would walk all that torch has imported
 gc.set_threshold(100_000)
+FIXTURES = Path(__file__).parent / "fixtures"
 QUICK = ["trainer.max_epochs=1", "model.width=16", "model.batch_size=128", "arrivals.batch_size=128"]
 QUICK_ON_MANY = [*QUICK, "model.batch_size=1024", "arrivals.batch_size=1024"]
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of `scripts/test`, and run by `scripts/test --slow`")
 
 
 def pytest_collection_modifyitems(items):
@@ -54,6 +59,13 @@ def shop(count=1200, seed=0):
     return pd.DataFrame(
         {"opened": opened, "closed": opened + pd.to_timedelta(seconds, "s"), "kind": kind, "size": size}
     )
+
+
+def jammed_shop(count, seed=0):
+    """The shop, with spells of 25 customers whose durations are all halved or all doubled."""
+    frame = shop(count, seed)
+    factor = np.random.default_rng(seed).choice([0.5, 2], count)[np.arange(count) // 25]
+    return frame.assign(closed=frame["opened"] + ((frame["closed"] - frame["opened"]) * factor).dt.round("s"))
 
 
 def read_shop(frame, **options):
@@ -141,6 +153,15 @@ def halves():
 @pytest.fixture(scope="session")
 def trained(halves):
     return dgst.fit(halves[0], overrides=["trainer.max_epochs=8", "model.adversarial_steps=20"], progress=False)
+
+
+@pytest.fixture(scope="session")
+def department():
+    """A network that is learned from five weeks of the invented emergency department."""
+    import emergency  # the earlier releases, which import this file to write their fixtures, have no networks
+
+    log = emergency.read(dgst.datasets.emergency_department(35))
+    return dgst.fit(log, overrides=[*emergency.SMALL, "trainer.max_epochs=8"], progress=False)
 
 
 @pytest.fixture(scope="session")

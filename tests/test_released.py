@@ -1,20 +1,26 @@
 """What earlier releases saved still opens, and the pretrained models work."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import released_figures
 import released_network_program
 import released_program
-from conftest import centre, jobs, read_centre, read_jobs, read_shop, shop
+import torch
+from conftest import FIXTURES, centre, jobs, read_centre, read_jobs, read_shop, shop
 
 import dgst
 from dgst import control
 from dgst.api import PRETRAINED, fitted_of
+from dgst.training import DependenceStage
+from dgst.training.checkpoints import read_checkpoint
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FORMAT_1 = FIXTURES / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_3 = FORMAT_1.with_name("format-3")
 FORMAT_4 = FORMAT_1.with_name("format-4")
@@ -96,6 +102,18 @@ def test_an_old_model_simulates_the_counts_and_durations_that_its_own_release_di
         np.testing.assert_allclose(found, expected, rtol=0.05, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_an_old_model_simulates_the_waits_that_its_own_release_did(number):
+    """The draws are not the release's, so each figure is allowed four standard errors of the difference."""
+    released = json.loads((FIXTURES / f"format-{number}" / "waits.json").read_text())
+    waits = released_figures.waits(number)
+    for case, figures in released.items():
+        for figure, (released_mean, released_error) in figures.items():
+            mean, error = waits[case][figure]
+            assert mean == pytest.approx(released_mean, abs=4 * np.hypot(error, released_error)), (case, figure)
+
+
 def test_a_model_with_rules_of_format_4():
     expected, model = json.loads((FORMAT_4 / "expected.json").read_text())["ruled"], dgst.load(FORMAT_4 / "ruled")
     assert str(model) == expected["summary"] and str(model.system) == expected["system"]
@@ -130,6 +148,26 @@ def test_a_checkpoint_of_a_later_format(cli, folder):
     _, err = cli("train", "log.csv", *expected["command"], "out=run")
     assert [stage.curve for stage in fitted_of(dgst.load("run")).memory.stages] == expected["curves"][:2]
     assert err.count("resumed after epoch 2") == 2
+
+
+def test_a_checkpoint_of_format_3_resumes_in_its_adversarial_stage(cli, monkeypatch):
+    """The release was stopped after the first of two adversarial epochs, on a log that needs the critic."""
+    _, saved = read_checkpoint(released_figures.STOPPED / "checkpoints" / "adversarial.safetensors")
+    at_start = {}
+    monkeypatch.setattr(
+        DependenceStage, "on_train_start", lambda stage: at_start.update(copy.deepcopy(stage.state_dict()))
+    )
+    shutil.copytree(released_figures.STOPPED / "checkpoints", "run/checkpoints")
+    _, err = cli(*released_figures.training_command())
+    weights = {name: tensor for name, tensor in saved.items() if not name.startswith("optimizer.")}
+    torch.testing.assert_close(at_start, weights, rtol=0, atol=0)
+
+    model = dgst.load("run")
+    assert err.count("resumed after epoch 2") == 2 and "noise" in model.networks
+    released = pd.read_csv(released_figures.STOPPED / "curve.csv").filter(like="adversarial/").to_numpy()
+    first, second = fitted_of(model).memory.stages[-1].curve
+    assert first == pytest.approx(released[0], rel=1e-9)
+    assert second == pytest.approx(released[1], rel=0.15)  # the critic's penalty has changed since
 
 
 @pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4], ids=lambda folder: folder.name)

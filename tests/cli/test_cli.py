@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from conftest import QUICK, QUICK_ON_MANY, shop
+from conftest import QUICK, shop
 
 import dgst
 from dgst.cli import VERBS
@@ -44,7 +44,7 @@ def test_train_then_evaluate(cli):
 
 
 def test_a_bare_train_in_a_process_of_its_own(tmp_path):
-    command = [sys.executable, "-m", "dgst", "train", *QUICK_ON_MANY]
+    command = [sys.executable, "-m", "dgst", "train", *QUICK]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert len(done.stderr.splitlines()) == 4, done.stderr

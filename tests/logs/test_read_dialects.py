@@ -35,7 +35,7 @@ def write_duration(seconds, form, decimal):
     }[form]
 
 
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=250, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 10**6),
     count=st.integers(3, 40),

@@ -1,13 +1,11 @@
 """What simulated customers share: the noise generator, its critic, and a free run without feedback."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from conftest import quick_fit, read_shop, shop
+from conftest import FIXTURES, jammed_shop, quick_fit, read_shop, shop
 from scipy import signal, stats
 
 import dgst
@@ -191,10 +189,13 @@ def test_any_family_with_load_inputs_simulates(halves):
 
 
 def test_a_model_of_format_2_gains_the_critic_by_going_on():
-    earlier = dgst.load(Path(__file__).parents[1] / "fixtures" / "format-2" / "shared")
-    log = read_shop(shop(600))
+    earlier = dgst.load(FIXTURES / "format-2" / "shared")
+    log = read_shop(jammed_shop(1500))  # independent durations would need no critic
     later = dgst.fit(log, init=earlier, overrides=["trainer.max_epochs=1"], progress=False)
-    assert not is_legacy(later._fitted) and "dependence" in later._fitted.worker.memory.evidence
+    assert "noise" not in earlier.networks and is_legacy(earlier._fitted)
+    assert "noise" in later.networks and not is_legacy(later._fitted)
+    last_stage = later._fitted.memory.stages[-1]
+    assert last_stage.stage.endswith("adversarial") and last_stage.measure == DependenceStage.measure
     assert dgst.evaluate(later, log)["log_crps"] < 1.05 * dgst.evaluate(earlier, log)["log_crps"]
 
 

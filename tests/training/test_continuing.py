@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, quick_fit, read_shop, shop
+from conftest import FIXTURES, QUICK, quick_fit, read_shop, shop
 
 import dgst
 
-FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1"
+FORMAT_1 = FIXTURES / "format-1"
 
 
 def later_shop():

@@ -21,7 +21,6 @@ WORDS = [
     "model.batch_size=64",
     "draws=5",
     "system=none",
-    "slow_demand=false",
     "model.adversarial_steps=150",
 ]
 

@@ -98,16 +98,7 @@ def test_two_processes_take_the_same_steps_as_one(halves):
 def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
     torchrun.append(f"--master-port={free_port()}")
-    words = [
-        "-m",
-        "dgst",
-        "train",
-        *SMALL,
-        "model.adversarial_steps=20",
-        "system=none",
-        "trainer.num_nodes=2",
-        "out=run",
-    ]
+    words = ["-m", "dgst", "train", *SMALL, "model.adversarial_steps=20", "trainer.num_nodes=2", "out=run"]
     run_all(*(([*torchrun, f"--node-rank={node}", *words], tmp_path / str(node), {}) for node in range(2)))
     assert dgst.load(tmp_path / "0/run").name == "ras" and not list((tmp_path / "1").iterdir())
 
@@ -130,10 +121,11 @@ def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_
     ("variables", "devices"),
     [
         ({"SLURM_NTASKS": "1", "ENVIRONMENT": "BATCH"}, 2),
+        ({"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "bash"}, 2),
         ({"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_ID": "0", "SLURM_PTY_PORT": "40001"}, 1),
         ({"SLURM_NTASKS": "4", "ENVIRONMENT": "BATCH"}, 1),
     ],
-    ids=["one task", "srun -n 4 --pty", "four tasks and no srun"],
+    ids=["one task", "srun --pty", "srun -n 4 --pty", "four tasks and no srun"],
 )
 def test_a_slurm_job_with_one_running_task_uses_its_devices(cli, monkeypatch, importable, variables, devices):
     for name, value in (FIRST_TASK | variables).items():
