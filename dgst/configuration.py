@@ -1,4 +1,4 @@
-"""Composing and checking the Hydra configs."""
+"""Compose and check the Hydra configs."""
 
 import re
 import time
@@ -58,7 +58,7 @@ def _slurm_gpus(accelerator: str, devices: Any) -> int | None:
 
 
 def _slurm_tasks(nodes: int, devices: Any) -> int:
-    """On one machine dgst starts its own processes, and on several Slurm must."""
+    """Return the tasks to ask for on each machine. On one, dgst starts its own processes; on several, Slurm must."""
     return 1 if nodes == 1 else _devices_to_ask_for(devices)
 
 
@@ -67,7 +67,7 @@ OmegaConf.register_new_resolver("dgst_tasks", _slurm_tasks, replace=True)
 
 
 def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
-    """The config ``name`` as plain values. It also works inside a caller's own Hydra application."""
+    """Compose the config ``name`` as plain values. This also works inside a caller's own Hydra application."""
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
@@ -80,7 +80,7 @@ def compose(name: str, overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def training_config(model: str, seed: int, overrides: Sequence[str]) -> Config:
-    """The checked config for the arguments of ``dgst.fit``."""
+    """Compose and check the config for the arguments of ``dgst.fit``."""
     if isinstance(overrides, str):
         raise InputError(f"overrides must be a list of key=value strings, such as [{overrides!r}].")
     config = compose("train", [f"model={model}", f"seed={whole_number('seed', seed)}", *overrides])
@@ -93,19 +93,19 @@ def resolved(config: DictConfig) -> dict[str, Any]:
 
 
 def flat_defaults(name: str, overrides: Sequence[str] = ()) -> Config:
-    """The config ``name`` with dotted keys, as they are written on the command line."""
+    """Return the config ``name`` with dotted keys, as they are written on the command line."""
 
     def flat(config: Config, prefix: str) -> Config:
-        found: Config = {}
+        dotted: Config = {}
         for key, value in config.items():
-            found |= flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        return found
+            dotted |= flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        return dotted
 
     return flat(compose(name, overrides), "")
 
 
 def explain(error: Exception, name: str, overrides: Sequence[str]) -> InputError:
-    """Hydra's complaint about the config ``name``, without its search path and its advice to append unknown keys."""
+    """Reword Hydra's complaint about the config ``name``, without its search path and its advice to append keys."""
     if isinstance(error, MissingConfigException) and error.options:
         group, _, chosen = str(error.missing_cfg_file).rpartition("/")
         return InputError(f"There is no {group} named {chosen!r}. Choose from: {', '.join(error.options)}.")
@@ -118,7 +118,7 @@ def explain(error: Exception, name: str, overrides: Sequence[str]) -> InputError
 
 
 def _nearest_key(mistyped: str, name: str, overrides: Sequence[str]) -> str | None:
-    """Among the keys of the chosen presets. A key is also found by its last part, as `arrival` finds `data.arrival`."""
+    """Find the likest key of the chosen presets. Its last part counts too, so `arrival` finds `data.arrival`."""
     keys = list(flat_defaults(name))
     groups = {key.partition(".")[0] for key in keys if "." in key}
     presets = [word for word in overrides if word.partition("=")[0] in groups and "," not in word]
@@ -137,7 +137,7 @@ def _nearest_key(mistyped: str, name: str, overrides: Sequence[str]) -> str | No
 def _check_trainer(trainer: Config) -> None:
     devices = trainer["devices"]
     if isinstance(devices, list):
-        if not devices or len({whole_number("Each of trainer.devices", each) for each in devices}) < len(devices):
+        if not devices or len({whole_number("Each of trainer.devices", device) for device in devices}) < len(devices):
             raise InputError(f"A list in trainer.devices must name each GPU once; found {devices}.")
     elif devices not in ("auto", -1):
         whole_number("trainer.devices, unless it is auto, -1 or a list,", devices, 1)

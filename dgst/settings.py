@@ -9,7 +9,7 @@ from typing import Any, Self
 
 @dataclass(frozen=True, kw_only=True)
 class StageSettings:
-    """What every stage of training needs."""
+    """The settings that every stage of training needs."""
 
     batch_size: int | None
     learning_rate: float
@@ -19,14 +19,14 @@ class StageSettings:
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        """Other keys are passed over, since one experiment's overrides reach every kind of model."""
-        names = {each.name for each in fields(cls)}
+        """Read the settings from a config. Other keys are ignored, as one experiment's overrides reach every model."""
+        names = {field.name for field in fields(cls)}
         return cls(**{key: value for key, value in config.items() if key in names})
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArrivalSettings(StageSettings):
-    """The keys under ``arrivals``."""
+    """The settings of the point process, which are the keys under ``arrivals``."""
 
     head: str
     hidden: int
@@ -39,7 +39,7 @@ class ArrivalSettings(StageSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ServiceSettings(StageSettings):
-    """The keys under ``model``."""
+    """The settings of the service-time model, which are the keys under ``model``."""
 
     name: str
     kind: str
@@ -61,7 +61,7 @@ class ServiceSettings(StageSettings):
     muon_weight_decay: float = 0.0
     sparsity: float = 0.0
     recency: float = 1.0
-    stale: float | None = None  # None in formats 1 and 2, whose networks saw only fresh histories
+    stale: float | None = None  # the share of rows with a frozen history; None in formats 1 and 2
 
     # Networks with a likelihood.
     family: str = "lognormal"
@@ -76,7 +76,7 @@ class ServiceSettings(StageSettings):
     modes: int = 0
     ensemble: int | None = 1
     resampling: bool = False
-    piles: bool = False
+    piles: bool = False  # whether to learn point masses
     departure_clock: bool = False
     near_copies: bool = False
     stretch: bool = True
@@ -102,7 +102,7 @@ class ServiceSettings(StageSettings):
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides what a model learns from a log."""
+    """The settings that decide what a model learns from a log."""
 
     seed: int
     arrivals: ArrivalSettings

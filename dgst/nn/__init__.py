@@ -1,4 +1,4 @@
-"""The networks, in plain torch. ``model.networks`` holds those of a model; ``dgst.training`` builds new ones.
+"""The neural networks, as torch modules. ``model.networks`` holds a model's; ``dgst.training`` builds new ones.
 
 Three steps lead from a customer to a duration: ``Inputs``, a ``Context``, and then a ``Generator`` or a
 ``Likelihood``. Tensors have the shape (steps, sequences, ...), where a step is one customer. Durations are on the

@@ -1,4 +1,4 @@
-"""Several service-time networks as one: each draw comes from one of them."""
+"""A blend makes one service-time network of several: each draw comes from one of them."""
 
 from collections.abc import Iterator, Sequence
 from typing import cast
@@ -42,11 +42,11 @@ class Blend(nn.Module):
         return cast(Iterator[Service], iter(self.members))
 
     def pick(self, level: Tensor) -> Tensor:
-        """The member that each uniform number chooses."""
+        """Return the index of the member that each uniform number chooses."""
         return torch.searchsorted(self.weights.cumsum(0)[:-1], level)
 
     def copies(self) -> tuple[list[Service], list[float]]:
-        """Every copy of every member as a network of its own, and how often each is drawn from.
+        """Return every copy of every member as a network of its own, and how often each is drawn from.
 
         They share this blend's weights, so their gradients reach it.
         """
@@ -57,11 +57,14 @@ class Blend(nn.Module):
     def sample(
         self, inputs: Inputs, draws: int, generator: torch.Generator, state: States | None = None
     ) -> tuple[Tensor, States]:
-        """Standardised log durations of shape (steps, sequences, draws), and each member's next state."""
+        """Draw standardised log durations, shape (steps, sequences, draws), and return each member's next state too."""
         states = state or [None] * len(self)
-        results = [member.sample(inputs, draws, generator, own) for member, own in zip(self, states, strict=True)]
+        results = [
+            member.sample(inputs, draws, generator, member_state)
+            for member, member_state in zip(self, states, strict=True)
+        ]
         values = results[0][0]
         if len(results) > 1:
             picked = self.pick(uniform(values[..., 0], draws, generator))
             values = torch.stack([drawn for drawn, _ in results]).gather(0, picked[None])[0]
-        return values, [own for _, own in results]
+        return values, [member_state for _, member_state in results]

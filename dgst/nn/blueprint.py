@@ -1,4 +1,4 @@
-"""How a network was built, as plain data, so that a Lightning checkpoint can build it again and names no code."""
+"""A blueprint says how a network was built, so that a Lightning checkpoint can build it again and names no code."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -14,7 +14,7 @@ from dgst.utils.files import plain
 Network = TypeVar("Network", bound=nn.Module)
 
 _BUILDERS = {
-    each.__name__: each for each in (build_arrivals, build_service, build_critic, build_noise, build_noise_critic)
+    build.__name__: build for build in (build_arrivals, build_service, build_critic, build_noise, build_noise_critic)
 }
 _CLASSES: dict[str, Callable[[dict[str, Any]], Any]] = {
     "ArrivalSettings": ArrivalSettings.from_config,
@@ -25,22 +25,25 @@ _CLASSES: dict[str, Callable[[dict[str, Any]], Any]] = {
 
 @dataclass(frozen=True)
 class Blueprint:
+    """The name of the function that built a network, with the arguments that it was given."""
+
     builder: str
     arguments: tuple[Any, ...]
 
     def __deepcopy__(self, memo: Any) -> "Blueprint":
-        """Copies of a network share it, since its vocabularies may be large."""
+        """Return the blueprint itself: copies of a network share it, since its vocabularies may be large."""
         return self
 
 
 def built(builder: Callable[..., Network], *arguments: Any) -> Network:
+    """Build a network, and attach its ``Blueprint`` to it."""
     network = builder(*arguments)
     vars(network)["blueprint"] = Blueprint(builder.__name__, arguments)
     return network
 
 
 def described(value: Any) -> Any:
-    """Plain data for settings, features, a number or text, or a network that was ``built``. Otherwise None."""
+    """Return settings, features, a number, text or a network that was ``built`` as plain data, or else None."""
     if isinstance(value, nn.Module):
         blueprint = vars(value).get("blueprint")
         return blueprint and {"builder": blueprint.builder, "arguments": list(map(described, blueprint.arguments))}
@@ -50,7 +53,7 @@ def described(value: Any) -> Any:
 
 
 def rebuilt(description: Any) -> Any:
-    """The inverse of ``described``, with a network's weights untrained."""
+    """Build again what ``described`` described. A network's weights are untrained."""
     if not isinstance(description, dict):
         return description
     if "builder" in description:

@@ -1,4 +1,4 @@
-"""Networks from their settings. Loading a model goes through here, so a saved file names no code."""
+"""Build networks from their settings. Loading a model goes through here, so a saved file names no code."""
 
 from dgst.errors import InputError
 from dgst.nn.context import Context

@@ -1,4 +1,4 @@
-"""From a customer's inputs to one vector."""
+"""Encode a customer's inputs as one vector."""
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ _INITIAL_EMBEDDING = 0.02  # the deviation of its weights: small, so that a rare
 
 
 class Context(nn.Module):
-    """The inputs side by side, (h, x) in the paper, then ``depth`` hidden layers.
+    """An encoder that joins a customer's inputs, (h, x) in the paper, and applies ``depth`` hidden layers.
 
     It maps ``Inputs`` of shape (...) to a tensor of shape (..., ``width``).
 
@@ -26,7 +26,7 @@ class Context(nn.Module):
         depth: The number of hidden layers.
         embedding: The size of the categories' embedding.
         arrival_state, calendar, load: Whether to see h, the time of day and week, and the load inputs.
-        stale: Whether to see how stale the load inputs are.
+        stale: Whether to see how much a frozen history hides from the load inputs.
         numeric_bins: Whether a number is also encoded piecewise linearly, by its quantiles.
         dropout: The chance, in training, that a category is shown as an unseen one.
         copies: An ensemble of so many. Their results lie side by side, each ``each_width`` long.
@@ -103,17 +103,17 @@ class Context(nn.Module):
         self.copies, self.width = 1, self.each_width
 
     def input_sizes(self) -> Tensor:
-        """The sum, over the arrival state, calendar and load inputs, of the norm of each one's first weights."""
+        """Sum the norms of the first layer's weights for each arrival state, calendar and load input."""
         if not self.layers:
             return self.edges.new_zeros(())
         return self.layers.get_parameter("0.weight")[..., self._optional].norm(dim=-2).sum() / self.copies
 
     def forward(self, inputs: Inputs) -> Tensor:
-        """Shape (..., width)."""
+        """Return each customer's encoding, shape (..., width)."""
         return self.layers(self.joined(inputs))
 
     def joined(self, inputs: Inputs) -> Tensor:
-        """The inputs side by side, before any layer, for one copy after another."""
+        """Return the inputs side by side, before any layer, for one copy after another."""
         ranks = inputs["ranks"]
         missing = ranks < 0
         # The constant keeps the first layer alive in a model with no inputs at all.
@@ -127,7 +127,7 @@ class Context(nn.Module):
         if self.embed is not None:
             codes = inputs["codes"]
             if self.training and self.dropout:
-                hidden = torch.rand(codes.shape, device=codes.device) < self.dropout * self.dropout_share
-                codes = torch.where(hidden & (codes > 0), self.rare, codes)
+                is_dropped = torch.rand(codes.shape, device=codes.device) < self.dropout * self.dropout_share
+                codes = torch.where(is_dropped & (codes > 0), self.rare, codes)
             parts.append(summed(self.embed, codes).unflatten(-1, (self.copies, -1)))
         return torch.cat(parts, -1).flatten(-2)

@@ -13,12 +13,12 @@ _INITIAL_PULL = 2.0
 
 
 def gradient_penalty(size: Tensor, steepness: float) -> Tensor:
-    """For slopes of this ``size``, the one-sided term of Eq. 10, max(0, size − 1)², and ``steepness`` × size²."""
+    """Return the one-sided penalty of Eq. 10, max(0, size − 1)², plus ``steepness`` × size², for slopes of a size."""
     return torch.relu(size - 1) ** 2 + steepness * size**2
 
 
 class Critic(nn.Module):
-    """f(s, h, x) of Eq. 10. It is feed-forward, because cuDNN has no double backward through an RNN.
+    """The critic f(s, h, x) of Eq. 10. It is feed-forward, because cuDNN has no double backward through an RNN.
 
     Args:
         context: Gives (h, x). The critic has its own.
@@ -33,33 +33,33 @@ class Critic(nn.Module):
         self.out = nn.Linear(hidden, 1)
 
     def condition(self, inputs: Inputs, centre: Tensor) -> Tensor:
-        """What it makes of each customer. ``centre``, shape (..., 1), is the generator's draw for z = 0."""
+        """Encode each customer for scoring. ``centre``, shape (..., 1), is the generator's draw for z = 0."""
         return self.context(inputs)
 
     def steepness(self, context: Tensor) -> Tensor | float:
-        """The mean square of each customer's slopes, where the critic has them to hand."""
+        """Return the mean square of each customer's slopes, or 0 if this critic does not have them to hand."""
         return 0.0
 
     def forward(self, values: Tensor, context: Tensor) -> Tensor:
-        """Scores for ``values`` of shape (..., k), given the result of ``condition``."""
+        """Score ``values`` of shape (..., k), given the result of ``condition``."""
         first = torch.relu(self.from_value(values[..., None]) + context[..., None, :])
         return self.out(silu(self.middle(first)))[..., 0]
 
     def slope(self, values: Tensor, context: Tensor) -> Tensor:
-        """∂f/∂s at each of ``values``, with its own gradient."""
+        """Compute ∂f/∂s at each of ``values``, such that it has a gradient itself."""
         values = values.detach().requires_grad_()
         return torch.autograd.grad(self(values, context).sum(), values, create_graph=True)[0]
 
     def penalty(self, values: Tensor, context: Tensor, steepness: float = 0.0) -> Tensor:
-        """``gradient_penalty`` at each of ``values``."""
+        """Compute the ``gradient_penalty`` of the slope at each of ``values``."""
         return gradient_penalty(self.slope(values, context).abs(), steepness)
 
 
 class SlopeCritic(Critic):
-    """f is piecewise linear in s, and the context gives the slope of each piece.
+    """A critic that is piecewise linear in the duration s. The context gives the slope of each piece.
 
     The best critic's slope is the sign of the gap between two distribution functions. Here that is one layer away from
-    the context, where a plain network must first learn to multiply s by it.
+    the context, where an ordinary network must first learn to multiply s by it.
 
     The pieces count from the generator's centre for that customer, and the slopes see how far that lies from a centre
     that the critic learns. Without this the critic must track the generator's every move. It then lags, and the
@@ -84,10 +84,10 @@ class SlopeCritic(Critic):
             self.out = nn.Linear(_CHANNELS, 1)
 
     def condition(self, inputs: Inputs, centre: Tensor) -> Tensor:
-        """The slopes, then the convolution's inputs, then ``centre``."""
-        found = self.context(inputs).float()
-        slopes = found[..., : self.knots] + self.pull * (found[..., -1:] - centre)
-        return torch.cat([slopes, found[..., self.knots : -1], centre], -1)
+        """Return each customer's slopes, then the convolution's inputs, then ``centre``."""
+        encoded = self.context(inputs).float()
+        slopes = encoded[..., : self.knots] + self.pull * (encoded[..., -1:] - centre)
+        return torch.cat([slopes, encoded[..., self.knots : -1], centre], -1)
 
     def steepness(self, context: Tensor) -> Tensor:
         return context[..., : self.knots].square().mean(-1)
@@ -96,7 +96,7 @@ class SlopeCritic(Critic):
         return ((values.detach() + _REACH) / self.piece).long().clamp(0, self.knots - 1)
 
     def forward(self, values: Tensor, context: Tensor) -> Tensor:
-        """``values`` has shape (steps, sequences, k)."""
+        """Score ``values`` of shape (steps, sequences, k), given the result of ``condition``."""
         slopes = context[..., : self.knots]
         values = values - context[..., -1:].detach()
         piece = self._pieces(values)

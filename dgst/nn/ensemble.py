@@ -1,11 +1,11 @@
-"""Several copies of a layer as one batched product, so that an ensemble trains in one pass."""
+"""Run several copies of a layer as one batched product, so that an ensemble trains in one pass."""
 
 import torch
 from torch import Tensor, nn
 
 
 class Copies(nn.Module):
-    """Linear layers side by side: from shape (..., copies × inputs) to (..., copies × outputs)."""
+    """A batch of linear layers, which maps shape (..., copies × inputs) to (..., copies × outputs)."""
 
     def __init__(self, inputs: int, outputs: int, copies: int) -> None:
         super().__init__()
@@ -15,9 +15,9 @@ class Copies(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         copies, _, inputs = self.weight.shape
-        each = values.reshape(-1, copies, inputs).transpose(0, 1)
-        found = torch.baddbmm(self.bias[:, None], each, self.weight.mT)
-        return found.transpose(0, 1).reshape(*values.shape[:-1], -1)
+        by_copy = values.reshape(-1, copies, inputs).transpose(0, 1)
+        outputs = torch.baddbmm(self.bias[:, None], by_copy, self.weight.mT)
+        return outputs.transpose(0, 1).reshape(*values.shape[:-1], -1)
 
 
 Layer = nn.Linear | Copies
@@ -42,7 +42,7 @@ def keep_only(network: nn.Module, copy: int, is_shared: bool = False) -> None:
 
 
 def summed(embedding: nn.Embedding, codes: Tensor) -> Tensor:
-    """The sum of the embeddings of ``codes`` along their last dimension."""
+    """Sum the embeddings of ``codes`` along their last dimension."""
     if torch.is_grad_enabled() or codes.device.type != "cpu":
         return embedding(codes).sum(-2)
     return nn.functional.embedding_bag(codes.flatten(0, -2), embedding.weight, mode="sum").unflatten(
@@ -51,7 +51,7 @@ def summed(embedding: nn.Embedding, codes: Tensor) -> Tensor:
 
 
 def chosen(values: Tensor, copy: Tensor) -> Tensor:
-    """From ``values`` of shape (..., copies, size), those of ``copy``, shape (..., k). The result is (..., k, size)."""
+    """Pick the copies ``copy``, shape (..., k), from ``values``, (..., copies, size). The result is (..., k, size)."""
     copies, size = values.shape[-2:]
     first = torch.arange(0, values.numel() // size, copies, device=values.device).view(*copy.shape[:-1], 1)
     return values.reshape(-1, size).index_select(0, (first + copy).flatten()).view(*copy.shape, size)

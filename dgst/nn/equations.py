@@ -1,4 +1,4 @@
-"""The paper's generator, Eqs. 5 to 7, and the same with a learned shift and scale."""
+"""The paper's generator, Eqs. 5 to 7, and a variant of it with a learned shift and scale."""
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ _FADING_SHARE = 0.45  # the outer part of that range, over which it fades
 
 
 class Equations(Service):
-    """Φ(z, h, x) as the paper has it. With no ``hidden`` units, a draw is z itself.
+    """The generator Φ(z, h, x) as the paper has it. With no ``hidden`` units, a draw is z itself.
 
     If the context has several copies, each draw comes from one of them. They share Eqs. 6 and 7.
     """
@@ -41,16 +41,16 @@ class Equations(Service):
         self.register_buffer("stretch", torch.ones(2))
 
     def parameters_of(self, context: Tensor) -> Tensor:
-        """The context's part in Eq. 5. Shape (steps, sequences, copies, size)."""
+        """Compute the context's part in Eq. 5, shape (steps, sequences, copies, size)."""
         return self.from_context(context).unflatten(-1, (self.copies, -1)).float()
 
     def forward(self, parameters: Tensor, z: Tensor, state: State | None) -> tuple[Tensor, State | None]:
-        """Values of shape (steps, sequences, copies, draws), before any mode is applied, and the next state.
+        """Return the values before any mode is applied, shape (steps, sequences, copies, draws), and the next state.
 
         Args:
             parameters: Shape (steps, sequences, copies, size), from ``parameters_of``.
             z: Shape (steps, sequences, copies, draws, noise).
-            state: Of Eq. 6, with one for each sequence, copy and draw; None starts from zero.
+            state: The LSTM's of Eq. 6, for each sequence, copy and draw; None starts from zero.
         """
         units = (self.from_noise(z) + parameters[..., None, : self.hidden]).relu_()  # Eq. 5
         if self.rnn is not None:
@@ -66,7 +66,7 @@ class Equations(Service):
     def given(
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        """``served`` for this noise, of shape (steps, sequences, draws, noise)."""
+        """Draw as ``served`` does, from the noise ``z`` of shape (steps, sequences, draws, noise)."""
         copy = inputs["copy"][..., None] if "copy" in inputs else None
         if copy is None and self.copies > 1:
             copy = self.draw_copies(z.shape[:-1], generator)
@@ -92,7 +92,7 @@ class Equations(Service):
 
 
 class Rescaled(Equations):
-    """With ``rescale``, the context also shifts and scales Eq. 7, and a function of z that all share is added."""
+    """A generator that, with ``rescale``, shifts and scales Eq. 7 by the context and adds a shared function of z."""
 
     def __init__(self, context: Context, never: bool, hidden: int, noise: int, recurrent: bool, rescale: bool) -> None:
         super().__init__(context, never, hidden, noise, recurrent)
@@ -101,7 +101,7 @@ class Rescaled(Equations):
             self.steps = nn.Parameter(torch.zeros(_KNOTS - 1))
 
     def parameters_of(self, context: Tensor) -> Tensor:
-        """With any shift and scale at the end."""
+        """Compute the context's part in Eq. 5, followed by any shift and scale."""
         parameters = super().parameters_of(context)
         if self.rescale is None:
             return parameters
@@ -115,7 +115,7 @@ class Rescaled(Equations):
         return shift + scale * values + self.shared(z[..., 0]), state
 
     def shared(self, z: Tensor) -> Tensor:
-        """The piecewise-linear function of z that is the same for all customers. It can hold a rare, distant mode."""
+        """Apply the piecewise-linear function of z that all customers share. It can hold a rare, distant mode."""
         place = ((z + _REACH) * ((_KNOTS - 1) / (2 * _REACH))).clamp(0, _KNOTS - 1.001)
         knot = place.long()
         steps = _SHARED_GAIN * self.steps

@@ -16,9 +16,10 @@ TABLE = 200  # quantiles of the training log, for resampling
 
 
 class Generator(Modal):
-    """Φ(z, h, x). RAS, AS, RATE and ATE differ in ``recurrent`` and in whether ``context`` sees the arrival state.
+    """The generator of durations, Φ(z, h, x), of the models RAS, AS, RATE and ATE.
 
-    Its base classes have Eqs. 5 to 7, the shift and scale, and the modes. This one adds resampling and the rules.
+    Those differ in ``recurrent`` and in whether ``context`` sees the arrival state. The base classes have Eqs. 5 to 7,
+    the shift and scale, and the modes. This one adds resampling and the rules.
 
     Args:
         context: Gives (h, x), or a deeper encoding of them.
@@ -31,7 +32,7 @@ class Generator(Modal):
         modes: In place of that, the context gives so many shifts and scales, and the chance of each. A draw takes one.
         anchors: What the first modes count from.
         resampling: Whether a share of the draws, set after training, may be the training log's own durations.
-        ruling: The hard rules that every draw keeps. The last of the ``modes`` are those of its piles.
+        ruling: The hard rules that every draw keeps. The last of the ``modes`` are those of its point masses.
     """
 
     kind = "adversarial"
@@ -61,12 +62,12 @@ class Generator(Modal):
             self.register_buffer("table", torch.zeros(TABLE))
 
     def mixtures(self, inputs: Inputs, context: Tensor) -> NormalMixture | None:
-        """With the last modes at any piles."""
+        """Return each copy's modes, with the last ones at any point masses, or None if there are no modes."""
         mixtures = super().mixtures(inputs, context)
         return mixtures if mixtures is None or self.ruling is None else self.ruling.with_point_masses(mixtures, inputs)
 
     def modes_likelihood(self, batch: Inputs, context: Tensor) -> Tensor | None:
-        """Each copy's log-likelihood of the targets, with its modes taken as normal laws, if it has any."""
+        """Return each copy's log-likelihood of the targets with its modes taken as normal laws, or None with none."""
         if (mixtures := self.mixtures(batch, context)) is None:
             return None
         target, is_censored = batch["target"][..., None], batch["open"][..., None]
@@ -79,7 +80,7 @@ class Generator(Modal):
     def given(
         self, z: Tensor, inputs: Inputs, context: Tensor, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        """``served`` for this noise, of shape (steps, sequences, draws, noise)."""
+        """Draw as ``served`` does, from the noise ``z`` of shape (steps, sequences, draws, noise)."""
         values, state = super().given(z, inputs, context, generator, state)
         if self.resampling and "copy" not in inputs and not self.training:
             resampled = self.draw_resampled(z[..., 0], generator)
@@ -96,7 +97,7 @@ class Generator(Modal):
         return marginal._replace(ruled=Ruled(self.ruling, inputs, chance))
 
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
-        """With a formula and rules, that of the free durations."""
+        """Return each customer's distribution. With a formula, it is that of the free durations, before any rules."""
         if not self.has_formula or (mixtures := self.mixtures(inputs, context)) is None:
             return super().distribution(inputs, context, generator)
         if not (self.resampling and self.resampled > 0):
@@ -105,6 +106,6 @@ class Generator(Modal):
         return Either(mixtures.pooled(), QuantileTable(self.table), self.resampled, is_resampled)
 
     def draw_resampled(self, like: Tensor, generator: torch.Generator) -> Tensor:
-        """Durations from the training log for the share ``resampled`` of the draws, and NaN for the others."""
+        """Draw durations from the training log for the share ``resampled`` of the draws, and NaN for the others."""
         level = uniform(like, 1, generator)[..., 0] / self.resampled
         return torch.where(level < 1, QuantileTable(self.table).quantile(level), torch.nan)

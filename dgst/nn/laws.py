@@ -1,4 +1,4 @@
-"""Distributions of a positive time with what censoring and seeded sampling need."""
+"""Distributions of a positive time, with the methods that censoring and seeded sampling need."""
 
 import copy
 import math
@@ -27,7 +27,7 @@ class Law(Protocol):
 
 
 class Invertible(Protocol):
-    """A batch of distributions. Arguments and results have the batch's shape."""
+    """A batch of distributions with a quantile function. Arguments and results have the batch's shape."""
 
     def cdf(self, value: Tensor) -> Tensor: ...
 
@@ -35,13 +35,13 @@ class Invertible(Protocol):
 
 
 def uniform(like: Tensor, draws: int, generator: torch.Generator) -> Tensor:
-    """Shape (*like.shape, draws), strictly between 0 and 1."""
+    """Draw uniform numbers strictly between 0 and 1, shape (*like.shape, draws)."""
     values = torch.rand((*like.shape, draws), generator=generator, device=like.device, dtype=like.dtype)
     return values.clamp_min_(torch.finfo(like.dtype).eps / 4)
 
 
 class Gompertz:
-    """The next gap under the intensity of Eq. 2, with a floor: λ*(t) = exp(level + slope · t) + exp(floor).
+    """The law of the next gap under Eq. 2's intensity, with a floor: λ*(t) = exp(level + slope · t) + exp(floor).
 
     For a negative slope the first term has finite mass, so on its own the next arrival might never come. The floor
     makes the law proper, and a Hawkes process with an exponential kernel is then an exact special case. The three
@@ -61,7 +61,7 @@ class Gompertz:
         return -(self.level.exp() * growth + self.floor.exp()) * value
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Eq. 1."""
+        """Return the log density of a gap, by Eq. 1."""
         return torch.logaddexp(self.level + self._exponent(value), self.floor) + self.log_survival(value)
 
     def sample(self, draws: int, generator: torch.Generator) -> Tensor:
@@ -80,7 +80,7 @@ class NormalMixture:
         # With the components in front in memory, every operation runs over contiguous customers, which is far faster.
         logits, mean, raw = parameters.movedim(-1, 0).contiguous().chunk(3)
         parts = (logits.log_softmax(0), mean, softplus(raw) + LEAST_DEVIATION)
-        self.log_weight, self.mean, self.deviation = (each.movedim(0, -1) for each in parts)
+        self.log_weight, self.mean, self.deviation = (part.movedim(0, -1) for part in parts)
 
     def log_prob(self, value: Tensor) -> Tensor:
         z = (value[..., None] - self.mean) / self.deviation
@@ -97,15 +97,16 @@ class NormalMixture:
         return self.mean.gather(-1, part) + self.deviation.gather(-1, part) * torch.special.ndtri(level)
 
     def pooled(self) -> "NormalMixture":
-        """The mixtures along the batch's last dimension as one, in equal parts."""
+        """Merge the mixtures along the batch's last dimension into one, in equal parts."""
         pooled = copy.copy(self)
         pooled.log_weight = self.log_weight.flatten(-2) - math.log(self.log_weight.shape[-2])
         pooled.mean, pooled.deviation = self.mean.flatten(-2), self.deviation.flatten(-2)
         return pooled
 
     def with_last(self, odds: Tensor, means: Tensor, deviation: float) -> "NormalMixture":
-        """With the last few components at these ``means``, and with ``odds`` added to their logits."""
-        changed, others = copy.copy(self), self.mean.shape[-1] - means.shape[-1]
+        """Return a copy with its last few components at these ``means``, and ``odds`` added to their logits."""
+        changed = copy.copy(self)
+        others = self.mean.shape[-1] - means.shape[-1]
         changed.log_weight = (self.log_weight + pad(odds, (others, 0))).log_softmax(-1)
         changed.mean = torch.cat([self.mean[..., :others], means.expand(*self.mean.shape[:-1], -1)], -1)
         changed.deviation = pad(self.deviation[..., :others], (0, means.shape[-1]), value=deviation)
@@ -115,7 +116,7 @@ class NormalMixture:
         return (self.log_weight.exp() * torch.special.ndtr((value[..., None] - self.mean) / self.deviation)).sum(-1)
 
     def quantile(self, level: Tensor) -> Tensor:
-        """The value x at which the distribution function F reaches ``level``.
+        """Return the value x at which the distribution function F reaches ``level``.
 
         Its gradient is (∂level − ∂F) / f at x, where f is the density. So it reaches the components' weights too.
         """
@@ -123,7 +124,7 @@ class NormalMixture:
         with torch.no_grad():
             parts = (self.log_weight.exp(), self.mean, self.deviation)
             weight, mean, deviation = (
-                each.movedim(-1, 0).reshape(each.shape[-1], -1).cpu().float().numpy() for each in parts
+                part.movedim(-1, 0).reshape(part.shape[-1], -1).cpu().float().numpy() for part in parts
             )
             z = torch.special.ndtri(level).flatten().cpu().float().numpy()
             value = torch.from_numpy(mixture_quantiles(weight, mean, deviation, z)).view(level.shape).to(self.mean)
@@ -135,13 +136,13 @@ class NormalMixture:
 
     @staticmethod
     def initial(components: int) -> Tensor:
-        """Parameters that spread the components over a standardised range, so that they do not start alike."""
+        """Return parameters that spread the components over a standardised range, so that they do not start alike."""
         means = torch.linspace(-1.5, 1.5, components) if components > 1 else torch.zeros(1)
         return torch.cat([torch.zeros(components), means, torch.full((components,), -0.5)])
 
 
 class Exponentiated:
-    """The law of exp(center + scale · X)."""
+    """The law of exp(center + scale · X), where X has the law ``base``."""
 
     def __init__(self, base: Law, center: Tensor, scale: Tensor) -> None:
         self.base, self.center, self.scale = base, center, scale
@@ -162,8 +163,8 @@ class WithExponential:
     def __init__(self, base: Law, odds: Tensor, log_rate: Tensor) -> None:
         self.base, self.odds, self.log_rate = base, odds, log_rate
 
-    def _mixed(self, own: Tensor, of_base: Tensor) -> Tensor:
-        return torch.logaddexp(own + self.odds, of_base) + logsigmoid(-self.odds)
+    def _mixed(self, of_exponential: Tensor, of_base: Tensor) -> Tensor:
+        return torch.logaddexp(of_exponential + self.odds, of_base) + logsigmoid(-self.odds)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._mixed(self.log_rate - self.log_rate.exp() * value, self.base.log_prob(value))
@@ -173,8 +174,8 @@ class WithExponential:
 
     def sample(self, draws: int, generator: torch.Generator) -> Tensor:
         pick, level = uniform(self.odds, 2 * draws, generator).chunk(2, -1)
-        own = -level.log() / self.log_rate.exp()[..., None]
-        return torch.where(pick < self.odds.sigmoid()[..., None], own, self.base.sample(draws, generator))
+        exponential = -level.log() / self.log_rate.exp()[..., None]
+        return torch.where(pick < self.odds.sigmoid()[..., None], exponential, self.base.sample(draws, generator))
 
 
 class LogGamma:
@@ -232,13 +233,14 @@ class LogLomax:
 def censored_likelihood(
     law: Law, target: Tensor, is_open: Tensor, never: Tensor | None, is_cut: Tensor | None = None
 ) -> Tensor:
-    """A finished row's log density, or an open one's log survival.
+    """Return a finished row's log density, or an open one's log survival.
 
     Args:
         never: The log odds of never finishing.
         is_cut: The rows that did finish, but only because they met a limit.
     """
-    result, is_longer = law.log_prob(target), is_open if is_cut is None else is_open | is_cut
+    result = law.log_prob(target)
+    is_longer = is_open if is_cut is None else is_open | is_cut
     if target.device.type != "cpu" or is_longer.any():  # elsewhere, asking would cost more than it saves
         result = torch.where(is_longer, law.log_survival(target), result)
     if never is None:

@@ -17,7 +17,7 @@ _LOG_SHAPES = (-8, 12)  # beyond these the gamma functions lose their precision
 
 
 class Likelihood(Service):
-    """A network gives the parameters of one family. Durations are in units of their geometric mean.
+    """A network that gives the parameters of one family of laws. Durations are in units of their geometric mean.
 
     Args:
         context: Sees the arrival state for NS, and not for NTE.
@@ -46,7 +46,7 @@ class Likelihood(Service):
         self.anchors = Anchors(features, self.components, anchors)
 
     def law(self, context: Tensor, inputs: Inputs) -> Law:
-        """The law of the standardised log duration of a customer who is served, with shape (steps, sequences)."""
+        """Return the law of a served customer's standardised log duration, with the shape (steps, sequences)."""
         out = self.head(context).float()
         if self.family == "lognormal":
             return NormalMixture(self.anchors(out[..., None, :], inputs)[..., 0, :])
@@ -63,7 +63,7 @@ class Likelihood(Service):
         return LogLomax(shape, first * self.scale + shape.log(), self.scale)
 
     def log_likelihood(self, batch: Inputs) -> Tensor:
-        """Shape (steps, sequences): a finished row's log density, or an open one's log survival."""
+        """Return a finished row's log density, or an open one's log survival, shape (steps, sequences)."""
         context = self.context(batch)
         logits = self.never_logits(context)
         never = None if logits is None else logits[..., 0]

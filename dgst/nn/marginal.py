@@ -1,4 +1,4 @@
-"""One customer's distribution, as a map between durations and standard normal numbers."""
+"""A customer's marginal distribution maps standard normal numbers to durations, and back."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _LEAST_LEVEL = 1e-5  # so that no single customer's score lies beyond 4.3
 
 
 class Sampled:
-    """Distributions that are known only by ``draws``, which lie along the last dimension."""
+    """A batch of distributions that are known only by ``draws``, which lie along the last dimension."""
 
     def __init__(self, draws: Tensor) -> None:
         self.draws = draws.sort(-1).values
@@ -28,7 +28,7 @@ class Sampled:
 
 
 class QuantileTable(NamedTuple):
-    """One distribution for all, from its ``quantiles`` at even levels from 0 to 1, with straight lines in between."""
+    """One distribution for all customers, linear between its ``quantiles`` at even levels from 0 to 1."""
 
     quantiles: Tensor
 
@@ -45,7 +45,7 @@ class QuantileTable(NamedTuple):
 
 
 class Either(NamedTuple):
-    """A mixture that has the ``share`` of its ``second`` part.
+    """A mixture of two distributions, in which the ``second`` has the weight ``share``.
 
     ``quantile`` is that of the part which ``is_second`` has picked at random. At a uniform level it is thus an
     exact draw from the mixture, and rises with the level, though it does not invert ``cdf``.
@@ -72,7 +72,8 @@ class Ruled(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    """
+    """The distribution of each customer's duration, with the chance of never being served and the hard rules.
+
     Args:
         served: The distribution of each customer's standardised log duration, if served.
         never: The chance of not being served, if there is any.
@@ -84,7 +85,7 @@ class Marginal(NamedTuple):
     ruled: Ruled | None = None
 
     def durations(self, noise: Tensor, shift: Tensor | None = None) -> Tensor:
-        """The quantiles at Φ(``noise``), with ``inf`` for never. Any ``shift`` moves them as far as the rules allow."""
+        """Return the quantiles at Φ(``noise``), or ``inf`` for never. A ``shift`` moves them as the rules allow."""
         level = ndtr(noise) / (1 if self.never is None else 1 - self.never)
         values = self.served.quantile(level.clamp(max=1))
         shift = torch.zeros_like(values) if shift is None else shift
@@ -96,9 +97,9 @@ class Marginal(NamedTuple):
         return values if self.never is None else values.masked_fill(level > 1, torch.inf)
 
     def scores(self, target: Tensor, is_open: Tensor, chance: Tensor, shift: float = 0.0) -> Tensor:
-        """The noise that would give ``target``.
+        """Return the standard normal noise that would give ``target``.
 
-        That of an open row, or of one in a pile, may lie anywhere in a range. The uniform ``chance`` says where.
+        For an open row, or one in a point mass, it may lie anywhere in a range. The uniform ``chance`` says where.
         """
         if self.ruled is None:
             low = high = self.served.cdf(target - shift)

@@ -14,7 +14,7 @@ _STATE_GAIN = 5.0  # h starts small, and with ordinary first weights the head wo
 
 
 class MarkLaw(NamedTuple):
-    """A mark is either fresh, or a copy of the first few covariates of a recent customer's, with the rest fresh.
+    """The law of a mark, which is fresh, or copies a recent customer's first few covariates and has the rest fresh.
 
     A fresh value has its chance in the population, times exp(``tilt``) of its class. Copying serves any number of
     users, and the tilt a few types. A mark can also avoid the recent ones, as a car that is plugged in cannot come
@@ -31,7 +31,7 @@ class MarkLaw(NamedTuple):
     tilt: Tensor
 
     def log_prob(self, marks: Inputs) -> Tensor:
-        """Of the marks that ``Inputs`` describes, from ``depths`` to ``unlike_chance``."""
+        """Return the log chance of the marks that ``Inputs`` describes, from ``depths`` to ``unlike_chance``."""
         own_tilt = self.tilt.gather(-1, marks["classes"].long()[..., None])[..., 0]
         fresh = marks["fresh_chance"] + own_tilt - (marks["shares"] * self.tilt.exp()).sum(-1).log()
         # The chance of the covariates from each one on, if they are fresh. The last entry is that of none.
@@ -50,7 +50,7 @@ class MarkLaw(NamedTuple):
 
 
 class MarkHead(nn.Module):
-    """From the arrival state h and the next gap to a ``MarkLaw``."""
+    """A small network that gives the next mark's ``MarkLaw`` from the arrival state h and the next gap."""
 
     def __init__(self, state_size: int, gap_size: int, covariates: int, hidden: int) -> None:
         super().__init__()
@@ -65,7 +65,7 @@ class MarkHead(nn.Module):
             self.out.bias[0] = _FIRST_FRESH
 
     def logits(self, hidden: Tensor, gap: Tensor) -> Tensor:
-        """Those of the three parts side by side. They are bounded, so their exponentials are finite."""
+        """Return the logits of the law's three parts side by side, bounded so that their exponentials are finite."""
         return self.out(self.first(torch.cat([hidden, gap], -1)).relu_()).float().clamp(-WIDEST_LOGIT, WIDEST_LOGIT)
 
     def forward(self, hidden: Tensor, gap: Tensor) -> MarkLaw:

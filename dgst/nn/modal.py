@@ -15,7 +15,7 @@ from dgst.nn.rpp import State
 
 
 class Modal(Rescaled):
-    """The context gives the chance, shift and scale of each mode. A draw is shift + scale × Φ(z) for one of them."""
+    """A generator whose context gives each mode's chance, shift and scale. A draw is shift + scale × Φ(z) for one."""
 
     def __init__(self, context: Context, never: bool, modes: int, anchors: Anchors | None, **options: Any) -> None:
         super().__init__(context, never, **options)
@@ -32,7 +32,7 @@ class Modal(Rescaled):
         return bool(self.modes and not self.hidden and (self.stretch == 1).all())
 
     def mixtures(self, inputs: Inputs, context: Tensor) -> NormalMixture | None:
-        """Each copy's modes, with the shape (steps, sequences, copies), if it has any."""
+        """Return each copy's modes, with the shape (steps, sequences, copies), or None if there are none."""
         if self.head is None:
             return None
         parameters = self.head(context).float().unflatten(-1, (self.copies, -1))
@@ -47,13 +47,13 @@ class Modal(Rescaled):
         mode = self._draw_modes(mixtures, copy, z.shape[2], generator)
         copy = mode // self.modes if copy is None and self.copies > 1 else copy
         values, state = self._of_copies(z, context, copy, state)
-        shift, scale = (each.flatten(2).gather(-1, mode) for each in (mixtures.mean, mixtures.deviation))
+        shift, scale = (part.flatten(2).gather(-1, mode) for part in (mixtures.mean, mixtures.deviation))
         return shift + scale * values, state
 
     def _draw_modes(
         self, mixtures: NormalMixture, copy: Tensor | None, draws: int, generator: torch.Generator
     ) -> Tensor:
-        """Shape (steps, sequences, draws): places among the modes of all copies, or of ``copy`` alone."""
+        """Draw indices among the modes of all copies, or of ``copy`` alone, shape (steps, sequences, draws)."""
         chances = mixtures.log_weight.detach().exp()
         chances = chances.flatten(2) / self.copies if copy is None else chosen(chances, copy)[..., 0, :]
         level = uniform(chances[..., 0], draws, generator)

@@ -1,4 +1,4 @@
-"""A mixture of normals for each customer, some of them counted from recent durations of like customers."""
+"""Each customer gets a mixture of normals, some of which count from recent durations of like customers."""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ _ANCHORED_GAIN = 0.3  # an anchored mean is only a correction, so it learns more
 
 
 def mixture_head(width: int, components: int, copies: int = 1) -> Layer:
-    """A layer that gives the parameters of a ``NormalMixture``, at first much the same for all customers."""
+    """Build a layer that gives the parameters of a ``NormalMixture``, at first much the same for all customers."""
     head = linear(width, 3 * components, copies)
     with torch.no_grad():
         head.weight.mul_(0.1)
@@ -28,7 +28,7 @@ class Anchors(nn.Module):
     A network copies an input only roughly, which is too little where jobs repeat.
 
     Args:
-        components: The size of the mixture, without its modes at piles.
+        components: The size of the mixture, without its modes at point masses.
         wanted: If false, nothing is added.
         each: Whether to go on with the last duration for each covariate alone, which a new combination has too.
     """
@@ -50,7 +50,7 @@ class Anchors(nn.Module):
         self.register_buffer("scaler", torch.tensor(scaler), persistent=False)
 
     def forward(self, parameters: Tensor, inputs: Inputs) -> Tensor:
-        """``parameters`` and the result have the shape (steps, sequences, copies, 3 × components)."""
+        """Add the anchors to the means in ``parameters``, shape (steps, sequences, copies, 3 × components)."""
         if not len(self.places):
             return parameters
         # Worked out with the parameters in front in memory, which is faster, and how a mixture wants them.

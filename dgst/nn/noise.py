@@ -1,4 +1,4 @@
-"""The recurrent generator of what customers share."""
+"""The recurrent generator of the noise that customers share, and its critic."""
 
 import math
 
@@ -24,7 +24,7 @@ MEMORIES = len(_FIRST_TIMES) + 1  # for each key; the last is the fast one
 
 
 def gap_inputs(inputs: Inputs) -> Tensor:
-    """Shape (steps, sequences, 2 × keys): the time since each key's last customer, and whether that came just now."""
+    """Return the time since each key's last customer and whether that came just now: (steps, sequences, 2 × keys)."""
     return torch.cat([inputs["gaps"].log().clamp(-9, 9) / 3, (inputs["back"] == 1).float()], -1)
 
 
@@ -59,11 +59,11 @@ class NoiseGenerator(nn.Module):
 
     @property
     def weights(self) -> Tensor:
-        """Of each memory in e, shape (keys, MEMORIES)."""
+        """The weight of each memory in the noise e, shape (keys, MEMORIES)."""
         return (2 * self.log_weights).flatten().softmax(0).sqrt().view_as(self.log_weights)
 
     def forward(self, inputs: Inputs, generator: torch.Generator, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """e, shape (steps, sequences), and the memories after each customer, shape (steps, sequences, keys, MEMORIES).
+        """Draw the noise e, shape (steps, sequences), with the memories after each customer, (..., keys, MEMORIES).
 
         Args:
             inputs: ``gaps``, ``back`` and ``state``.
@@ -81,7 +81,7 @@ class NoiseGenerator(nn.Module):
 
     @torch.no_grad()
     def renew(self, inputs: Inputs, generator: torch.Generator, memories: Tensor, chains: np.ndarray) -> Tensor:
-        """The same e for one sequence, far faster and with no gradient.
+        """Draw the noise e for one sequence as ``forward`` does, but far faster and with no gradient.
 
         Args:
             memories: Shape (any, MEMORIES). They are renewed in place.
@@ -90,20 +90,20 @@ class NoiseGenerator(nn.Module):
         fast, z = self._draw(inputs, generator)
         slow = (inputs["gaps"][:, 0].T[:, None] * -self.rates[..., None]).clamp_(min=-30).exp_()
         noise = torch.empty(len(chains), 1, device="cpu")
-        arrays = (each.contiguous().numpy() for each in (slow, fast[:, 0], z[:, 0], self.weights, memories, noise))
+        arrays = (tensor.contiguous().numpy() for tensor in (slow, fast[:, 0], z[:, 0], self.weights, memories, noise))
         _renew(chains, *arrays)
         return noise
 
     @property
     def rates(self) -> Tensor:
-        """1 / τ."""
+        """The rate 1 / τ at which each slow memory fades."""
         return (-self.log_times).exp()
 
     def _draw(self, inputs: Inputs, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Each fast memory's a, shape (steps, sequences, keys), and every memory's z."""
+        """Draw the share a that each fast memory keeps, shape (steps, sequences, keys), and every memory's z."""
         gaps = inputs["gaps"]
-        own = torch.randn((*gaps.shape[:2], 1), generator=generator, device=gaps.device)
-        units = self.from_gaps(torch.cat([gap_inputs(inputs), own], -1))
+        gate_noise = torch.randn((*gaps.shape[:2], 1), generator=generator, device=gaps.device)
+        units = self.from_gaps(torch.cat([gap_inputs(inputs), gate_noise], -1))
         if self.from_state is not None:
             units = units + self.from_state(inputs["state"])
         angle = math.pi / 2 * (_GATE_GAIN * self.gate(units.relu())).sigmoid()
@@ -143,27 +143,27 @@ class NoiseCritic(nn.Module):
 
     def __init__(self, keys: int, hidden: int, has_copies: bool = False) -> None:
         super().__init__()
-        seen, known = 1 + _SPANS + 5 * keys + COPY_VIEW * has_copies, 2 * keys + 1
-        self.seen = seen
+        self.seen = 1 + _SPANS + 5 * keys + COPY_VIEW * has_copies  # the size of its view
+        size = 2 * self.seen + 2 * keys + 1  # the view, its absolute value, and the condition
         self.layers = nn.Sequential(
-            nn.Linear(2 * seen + known, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
+            nn.Linear(size, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 1)
         )
 
     @staticmethod
     def view(noise: Tensor, inputs: Inputs) -> Tensor:
-        """What it sees, shape (steps, sequences, size), for e of shape (steps, sequences).
+        """Return what the critic sees of the noise e, from shape (steps, sequences) to (steps, sequences, size).
 
         That is e, its means over the last few spans, and for each key the last e and the mean of all earlier ones,
         with the step from each.
         """
-        noise, back = noise[..., None], inputs["back"].long()
+        noise = noise[..., None]
+        back = inputs["back"].long()
         counts = torch.minimum(inputs["position"][..., None] + 1, 4 ** torch.arange(1, _SPANS + 1, device=back.device))
         totals = noise.cumsum(0)
         sums = totals - earlier((totals - noise).expand_as(counts), counts - 1)
-        each = noise.expand_as(back)
-        last = earlier(each, back)
-        ones = torch.ones_like(each)
-        both = torch.stack([each, ones], -1).flatten(1, 2)
+        by_key = noise.expand_as(back)
+        last = earlier(by_key, back)
+        both = torch.stack([by_key, torch.ones_like(by_key)], -1).flatten(1, 2)
         total, count = recurrence(torch.ones_like(both), both, back.flatten(1)).view(*back.shape, 2).unbind(-1)
         usual = (total - noise) / count
         nearness = ((noise - last) / _NEAR).tanh() / 2
@@ -174,16 +174,16 @@ class NoiseCritic(nn.Module):
 
     @staticmethod
     def condition(inputs: Inputs) -> Tensor:
-        """What it knows of each customer besides, shape (steps, sequences, size)."""
+        """Return what the critic knows of each customer besides the noise, shape (steps, sequences, size)."""
         return torch.cat([gap_inputs(inputs), inputs["position"][..., None].float().log1p() / 5], -1)
 
     def forward(self, view: Tensor, condition: Tensor) -> Tensor:
-        """A score for each customer. It is high for real ones."""
+        """Return a score for each customer, which is high for real ones."""
         view = nn.functional.pad(view, (0, self.seen - view.shape[-1]))  # a view of e alone shows no copies
         return self.layers(torch.cat([view, view.abs(), condition], -1))[..., 0].float()
 
     def penalty(self, view: Tensor, condition: Tensor, steepness: float = 0.0) -> Tensor:
-        """``gradient_penalty`` at each row of ``view``."""
+        """Compute the ``gradient_penalty`` of the slope at each row of ``view``."""
         view = view.detach().requires_grad_()
         (slope,) = torch.autograd.grad(self(view, condition).sum(), view, create_graph=True)
         return gradient_penalty(slope.norm(dim=-1), steepness)

@@ -1,4 +1,4 @@
-"""The quantiles of mixtures of normals, by Newton's method within a bracket."""
+"""Find the quantiles of mixtures of normals, by Newton's method within a bracket."""
 
 from typing import NamedTuple
 
@@ -42,11 +42,12 @@ class _Unsolved(NamedTuple):
 
 
 def mixture_quantiles(weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Those at the levels Φ(``z``), shape (n,). The others have the shape (components, n)."""
-    parts, each = np.zeros((3, len(weight), _TILE), np.float32), np.zeros((8, _TILE), np.float32)
-    search = _Unsolved(*parts, np.zeros(_TILE, np.int64), *each)  # type: ignore[call-arg]
+    """Return each mixture's quantile at the level Φ(``z``), shape (n,). The parameters have shape (components, n)."""
+    by_component = np.zeros((3, len(weight), _TILE), np.float32)
+    by_mixture = np.zeros((8, _TILE), np.float32)
+    search = _Unsolved(*by_component, np.zeros(_TILE, np.int64), *by_mixture)  # type: ignore[call-arg]
     out = np.empty(len(z), np.float32)
-    _solve(*(np.ascontiguousarray(each, np.float32) for each in (weight, mean, deviation, z)), search, out)
+    _solve(*(np.ascontiguousarray(array, np.float32) for array in (weight, mean, deviation, z)), search, out)
     return out
 
 
@@ -55,11 +56,11 @@ def _solve(
     weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray, search: _Unsolved, out: np.ndarray
 ) -> None:
     for first in range(0, len(z), _TILE):
-        own = z[first : first + _TILE]
-        _begin(search, own, first)
+        tile = z[first : first + _TILE]
+        _begin(search, tile, first)
         for part in range(len(weight)):
-            _add_component(search, part, weight[part, first:], mean[part, first:], deviation[part, first:], own)
-        count = len(own)
+            _add_component(search, part, weight[part, first:], mean[part, first:], deviation[part, first:], tile)
+        count = len(tile)
         for _ in range(_MOST_STEPS):
             _evaluate(search, count)
             count = _improve(search, count, out)
@@ -79,15 +80,15 @@ def _begin(search: _Unsolved, z: np.ndarray, first: int) -> None:
 def _add_component(
     search: _Unsolved, part: int, weight: np.ndarray, mean: np.ndarray, deviation: np.ndarray, z: np.ndarray
 ) -> None:
-    """The answer lies between the components' own quantiles, and the first guess is their mean."""
+    """Add one component: the answer lies between the components' own quantiles, and the first guess is their mean."""
     for at in range(len(z)):
         search.weight[part, at] = weight[at]
         search.mean[part, at] = search.sign[at] * mean[at]
         search.slope[part, at] = _ONE / deviation[at]
     for at in range(len(z)):
-        own = search.sign[at] * (mean[at] + deviation[at] * z[at])
-        search.value[at] += weight[at] * own
-        search.low[at], search.high[at] = min(search.low[at], own), max(search.high[at], own)
+        quantile = search.sign[at] * (mean[at] + deviation[at] * z[at])
+        search.value[at] += weight[at] * quantile
+        search.low[at], search.high[at] = min(search.low[at], quantile), max(search.high[at], quantile)
 
 
 @inlined
@@ -132,5 +133,5 @@ def _move(search: _Unsolved, source: int, target: int) -> None:
         search.mean[part, target] = search.mean[part, source]
         search.slope[part, target] = search.slope[part, source]
     search.row[target] = search.row[source]
-    for each in (search.sign, search.value, search.low, search.high, search.stride, search.level):
-        each[target] = each[source]
+    for array in (search.sign, search.value, search.low, search.high, search.stride, search.level):
+        array[target] = array[source]

@@ -10,7 +10,8 @@ from dgst.utils.kernels import tight_kernel
 
 
 def recurrence(keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor | None = None) -> Tensor:
-    """
+    """Compute m[t] = keep[t] · m[t − back[t]] + fresh[t] for every step, with gradients.
+
     Args:
         keep, fresh: Shape (steps, chains, memories).
         back: Shape (steps, chains). With 0 a step follows none.
@@ -23,13 +24,13 @@ def recurrence(keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor | None =
 
 
 def earlier(values: Tensor, back: Tensor) -> Tensor:
-    """``values`` so many steps back. Both have the same shape, with the steps in front."""
+    """Return ``values`` as they were ``back`` steps earlier. Both have the same shape, with the steps in front."""
     steps = torch.arange(len(back), device=back.device).view(-1, *[1] * (back.ndim - 1))
     return values.gather(0, steps - back)
 
 
 def by_doubling(keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
-    """In log n tensor steps. Each lets a step skip the one that it follows, and so doubles how far it has looked."""
+    """Solve the recurrence in log n tensor steps. In each, a step skips the one it follows, and doubles its reach."""
     follows = torch.arange(len(back), device=back.device)[:, None] - back
     keep = keep * (back > 0)[..., None]
     for _ in range((len(back) - 1).bit_length()):
@@ -41,12 +42,12 @@ def by_doubling(keep: Tensor, fresh: Tensor, back: Tensor) -> Tensor:
 
 
 class _InTurn(torch.autograd.Function):
-    """One step after another, which on a CPU is ten times faster."""
+    """The recurrence solved one step after another, which on a CPU is ten times faster than by doubling."""
 
     @staticmethod
     def forward(context: Any, keep: Tensor, fresh: Tensor, back: Tensor, start: Tensor) -> Tensor:
         memories = torch.empty_like(fresh)
-        _forward(*(each.detach().numpy() for each in (keep, fresh, back, start, memories)))
+        _forward(*(tensor.detach().numpy() for tensor in (keep, fresh, back, start, memories)))
         context.save_for_backward(keep, back, start, memories)
         return memories
 
@@ -54,7 +55,7 @@ class _InTurn(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, Tensor]:
         of_fresh = gradient.clone(memory_format=torch.contiguous_format)
         of_keep, of_start = torch.zeros_like(of_fresh), torch.zeros_like(of_fresh)
-        _backward(*(each.detach().numpy() for each in (*context.saved_tensors, of_keep, of_fresh, of_start)))
+        _backward(*(tensor.detach().numpy() for tensor in (*context.saved_tensors, of_keep, of_fresh, of_start)))
         return of_keep, of_fresh, None, of_start
 
 

@@ -26,7 +26,7 @@ BURN_IN = 64  # customers that a recurrent network reads before the first one th
 
 
 class RPP(ArrivalReader):
-    """An LSTM reads each gap and mark (Eq. 3), and its state h gives the distribution of the next ones.
+    """A recurrent point process. An LSTM reads each gap and mark (Eq. 3), and its state h gives the next ones' law.
 
     The methods here take tensors. Those that make them from a log are ``ArrivalReader``'s.
 
@@ -74,12 +74,12 @@ class RPP(ArrivalReader):
         if marks:
             self.embed = nn.Embedding(len(marks) * CLASSES, _MARK_EMBEDDING)
             self.mark_head = MarkHead(hidden, MARK_GAP_INPUTS, len(marks), 3 * hidden // 2)
-            # Whether the marks are plainly independent draws from the population.
+            # Whether the marks are independent draws from the population.
             self.register_buffer("plain_marks", torch.zeros((), dtype=torch.bool))
 
     @torch.no_grad()
     def fit_scalers(self, log: Customers) -> None:
-        """Also start a mixture as the law of all gaps. Gradients alone are slow to find one as narrow as a beat's."""
+        """Fit the scalers, and start any mixture as the law of all gaps: gradients are slow to find a narrow beat."""
         super().fit_scalers(log)
         if self.has_intensity:
             return
@@ -94,7 +94,7 @@ class RPP(ArrivalReader):
 
     @property
     def has_plain_gaps(self) -> bool:
-        """Whether they are simply those of a Poisson process on the weekly profile."""
+        """Whether the arrivals are a Poisson process on the weekly profile."""
         return self.has_exponential and bool(self.plain[0])
 
     @property
@@ -103,18 +103,18 @@ class RPP(ArrivalReader):
         return self.marks is not None and not self.plain_marks
 
     def log_likelihood(self, hidden: Tensor, targets: Inputs) -> Tensor:
-        """Eq. 4's terms: the mean density of Eq. 1 over each gap's tick, so that a tie earns nothing from a spike."""
+        """Return Eq. 4's terms: the log of Eq. 1's mean density over each gap's tick, so no spike profits by ties."""
         law = self.law(hidden)
         below, above = law.log_survival(targets["low"]), law.log_survival(targets["high"])
         return below + (-torch.expm1((above - below).clamp(max=-1e-300)) / targets["width"]).log()
 
     def forward(self, encoded: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """Eq. 3: from shape (steps, sequences, width) to h, shape (steps, sequences, hidden), and the state."""
+        """Apply Eq. 3 to shape (steps, sequences, width). Return h, shape (steps, sequences, hidden), and the state."""
         with full_precision(encoded.device):
             return self.rnn(self._embedded(encoded), state)
 
     def step(self, encoded: Tensor, state: State) -> State:
-        """The same for one step, with no dimension for it. The state's first part is h."""
+        """Advance the LSTM by one step, with no dimension for steps. The state's first part is h."""
         return torch.lstm_cell(self._embedded(encoded), state, *self.rnn.parameters())
 
     def _embedded(self, encoded: Tensor) -> Tensor:
@@ -125,26 +125,25 @@ class RPP(ArrivalReader):
         return torch.cat([times, summed(self.embed, codes), repeats], -1)
 
     def law(self, hidden: Tensor) -> Law:
-        """The law of the next gap, in the network's unit, for states of shape (..., hidden)."""
+        """Return the law of the next gap, in the network's unit, for states of shape (..., hidden)."""
         out = self.head(hidden).double()
         if self.has_intensity:
             return Gompertz(out[..., 0], self.slope.double(), out[..., 1])
+        center, scale = self.scaler[1:]
         if not self.has_exponential:
-            return Exponentiated(NormalMixture(out), self.scaler[1], self.scaler[2])
-        is_plain, mean = self.plain
-        odds = torch.lerp(out[..., -2], out.new_full((), CERTAIN), is_plain)
-        log_rate = out[..., -1] * (1 - is_plain) - mean.log()
-        return WithExponential(
-            Exponentiated(NormalMixture(out[..., :-2]), self.scaler[1], self.scaler[2]), odds, log_rate
-        )
+            return Exponentiated(NormalMixture(out), center, scale)
+        is_poisson, mean = self.plain
+        odds = torch.lerp(out[..., -2], out.new_full((), CERTAIN), is_poisson)
+        log_rate = out[..., -1] * (1 - is_poisson) - mean.log()
+        return WithExponential(Exponentiated(NormalMixture(out[..., :-2]), center, scale), odds, log_rate)
 
     def mark_logits(self, hidden: Tensor, following: Tensor) -> Tensor:
-        """Those of ``mark_law`` side by side."""
+        """Return the logits of the next mark's law side by side, as ``MarkHead.logits`` orders them."""
         logits = self.mark_head.logits(hidden, following[..., :MARK_GAP_INPUTS])
         if self.plain_marks:
             logits.zero_()[..., 0] = CERTAIN
         return logits
 
     def mark_law(self, hidden: Tensor, following: Tensor) -> MarkLaw:
-        """The distribution of the next mark, given the gap before it as ``encode`` has it."""
+        """Return the distribution of the next mark, given the gap before it as ``encode`` has it."""
         return self.mark_head(hidden, following[..., :MARK_GAP_INPUTS])

@@ -1,6 +1,6 @@
 """The hard rules of durations, as a map from what a network draws to what really happens.
 
-A network draws a *free* duration, from smooth modes and from one very narrow mode for each pile. It counts in
+A network draws a *free* duration, from smooth modes and from one very narrow mode for each point mass. It counts in
 operational time, and may lie beyond the limit. The map turns it into real time, rounds some, and cuts it at the limit.
 Both kinds are standardised logarithms.
 """
@@ -14,14 +14,14 @@ from dgst.nn.features.features import Features
 from dgst.nn.features.inputs import Inputs
 from dgst.nn.laws import Invertible, NormalMixture
 
-_NARROW = 1e-4  # the deviation of a pile's mode
-_WITHIN = 6 * _NARROW  # a free duration so near a pile belongs to it
-_NOWHERE = 30.0  # where a pile lies for a customer who has none, and minus its logit
+_NARROW = 1e-4  # the deviation of a point mass's mode
+_WITHIN = 6 * _NARROW  # a free duration so near a point mass belongs to it
+_NOWHERE = 30.0  # where a point mass lies for a customer who has none, and minus its logit
 _PAST_SHORTEST = 0.05  # of the shortest duration: enough operational time to get through hours in which nobody leaves
 
 
 class Ruling(nn.Module):
-    """It has no weights. Values have the shape (steps, sequences, k) for any k, and inputs are those of a batch."""
+    """The map between free and real durations. It has no weights. Values have the shape (steps, sequences, any)."""
 
     offsets: Tensor
     odds: Tensor
@@ -33,7 +33,8 @@ class Ruling(nn.Module):
         rules = features.rules
         self.center, self.scale = features.center, features.scale
         self.shortest = features.bounds[0]
-        self.piles, self.has_limit = len(rules.piles), rules.limit is not None
+        self.n_point_masses = len(rules.piles)
+        self.has_limit = rules.limit is not None
         self.heaps = rules.heaps
         self.has_clock = rules.departure_pace is not None
         profile = rules.departure_clock
@@ -51,7 +52,7 @@ class Ruling(nn.Module):
         return ((durations.log() - self.center) / self.scale).float()
 
     def _converted(self, values: Tensor, inputs: Inputs, source: Tensor, target: Tensor) -> Tensor:
-        """From one clock to the other, counting from each customer's arrival."""
+        """Convert durations from one clock to the other, counting from each customer's arrival."""
         if not self.has_clock:
             return values
         phase = inputs["phase"][..., None]
@@ -67,17 +68,18 @@ class Ruling(nn.Module):
         return self._converted(values, inputs, self.real_times, self.operational_times)
 
     def _places(self, inputs: Inputs) -> Tensor:
-        """Shape (steps, sequences, piles): each pile's real duration, or for the limit the edge of its pile."""
+        """Return each point mass's real duration, or for the limit its lower edge: (steps, sequences, point masses)."""
         lengths = inputs["piles"]
         if self.has_limit:
             lengths = torch.cat([inputs["edge"][..., None], lengths[..., 1:]], -1)
         return self._standardised(lengths).nan_to_num(_NOWHERE)
 
     def with_point_masses(self, mixtures: NormalMixture, inputs: Inputs) -> NormalMixture:
-        """``mixtures``, of shape (steps, sequences, copies), with their last modes at the piles."""
-        if not self.piles:
+        """Return ``mixtures``, of shape (steps, sequences, copies), with their last modes at the point masses."""
+        if not self.n_point_masses:
             return mixtures
-        smooth, places = mixtures.mean.shape[-1] - self.piles, self._places(inputs)
+        smooth = mixtures.mean.shape[-1] - self.n_point_masses
+        places = self._places(inputs)
         odds = (self.odds.float() + math.log(smooth)).masked_fill(places == _NOWHERE, -_NOWHERE)
         means = self._freed(places, inputs)
         if self.has_limit:  # its mode lies just beyond it
@@ -85,57 +87,54 @@ class Ruling(nn.Module):
         return mixtures.with_last(odds[..., None, :], means[..., None, :], _NARROW)
 
     def point_mass_of(self, values: Tensor, inputs: Inputs) -> Tensor:
-        """The length of the pile that each real duration belongs to, or 0."""
+        """Return the length of the point mass that each real duration belongs to, or 0."""
         lengths = torch.zeros_like(values, dtype=torch.float64)
-        places = self._places(inputs) if self.piles else values
-        for point_mass in reversed(range(self.piles)):
-            beyond = values - places[..., point_mass, None]
-            is_held = beyond >= -_WITHIN if self.has_limit and not point_mass else beyond.abs() <= _WITHIN
-            lengths = torch.where(
-                is_held & values.isfinite(), inputs["piles"][..., point_mass, None].nan_to_num(), lengths
-            )
+        places = self._places(inputs) if self.n_point_masses else values
+        for index in reversed(range(self.n_point_masses)):
+            beyond = values - places[..., index, None]
+            is_held = beyond >= -_WITHIN if self.has_limit and not index else beyond.abs() <= _WITHIN
+            lengths = torch.where(is_held & values.isfinite(), inputs["piles"][..., index, None].nan_to_num(), lengths)
         return lengths
 
     def free(self, values: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """The free durations of real ones, and whether each met its limit, and so is known only to be longer."""
+        """Return the free durations of real ones, and whether each met its limit and so is known only to be longer."""
         if not self.has_limit:
             return self._freed(values, inputs), torch.zeros_like(values, dtype=torch.bool)
         edge = self._places(inputs)[..., :1]
         return self._freed(torch.minimum(values, edge), inputs), values >= edge - _WITHIN
 
     def real(self, values: Tensor, inputs: Inputs, chance: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-        """The real durations of free ones.
+        """Return the real durations that free ones become under the rules.
 
         Args:
-            chance: Uniform numbers, which say where in the pile at a limit each would end.
-            shift: Is added to those that are in no pile.
+            chance: Uniform numbers, which say where in the point mass at a limit each would end.
+            shift: Is added to those that are in no point mass.
         """
         shifted = values + shift
         if self.has_clock and not self.training:  # a loss must see how far too short a draw is
             shifted = torch.maximum(shifted, self._least(values, inputs))
         real = self._converted(shifted, inputs, self.operational_times, self.real_times)
         real = self._heaped(real) if self.heaps else real
-        if not self.piles:
+        if not self.n_point_masses:
             return real
         places = self._places(inputs)
         free_places = self._freed(places, inputs)
-        for point_mass in range(self.has_limit, self.piles):
-            real = torch.where(
-                (values - free_places[..., point_mass, None]).abs() <= _WITHIN, places[..., point_mass, None], real
-            )
+        for index in range(self.has_limit, self.n_point_masses):
+            is_held = (values - free_places[..., index, None]).abs() <= _WITHIN
+            real = torch.where(is_held, places[..., index, None], real)
         if not self.has_limit:
             return real
         meets = (values >= free_places[..., :1]) | (real >= places[..., :1])
         return torch.where(meets, self._at_limit(inputs, chance), real)
 
     def _least(self, like: Tensor, inputs: Inputs) -> Tensor:
-        """The least free duration: no shorter than any draw may be, and ending when people do leave."""
+        """Return the least free duration, which is no shorter than any draw may be and ends when people do leave."""
         shortest = torch.full_like(like[..., :1], self.shortest)
         extra = self.scale * shortest + math.log(_PAST_SHORTEST)
         return torch.logaddexp(self.scale * self._freed(shortest, inputs), extra) / self.scale
 
     def _heaped(self, values: Tensor) -> Tensor:
-        """Durations near a round one become it, and the others spread out to fill the room."""
+        """Round the durations that are near a round one, and spread the others out to fill the room."""
         lengths = (self.center + self.scale * values.double().clamp(-_NOWHERE, _NOWHERE)).exp()
         for step, share in self.heaps:
             nearest = (lengths / step).round() * step
@@ -152,11 +151,11 @@ class Ruling(nn.Module):
         return self._standardised(limit + torch.where(offset < 0, room * offset, offset)).nan_to_num(_NOWHERE)
 
     def levels(self, law: Invertible, values: Tensor, inputs: Inputs, shift: float) -> tuple[Tensor, Tensor]:
-        """The levels of the free ``law`` between which each real duration lies. All have the shape (steps, sequences).
+        """Return the levels of the free ``law`` between which each real duration lies, shape (steps, sequences).
 
-        They differ for one in a pile, which has a whole range of levels to itself.
+        They differ for one in a point mass, which has a whole range of levels to itself.
         """
-        free, meets = (each[..., 0] for each in self.free(values[..., None], inputs))
+        free, meets = (part[..., 0] for part in self.free(values[..., None], inputs))
         free = torch.where(self.point_mass_of(values[..., None], inputs)[..., 0] > 0, free, free - shift)
         return law.cdf(free - _WITHIN), law.cdf(free + _WITHIN).masked_fill(meets, 1)
 

@@ -1,4 +1,4 @@
-"""What all service-time networks share: a context, and the chance of never being served."""
+"""All service-time networks share a context, and a chance of never being served."""
 
 from abc import ABC, abstractmethod
 from copy import deepcopy
@@ -20,7 +20,7 @@ KINDS: dict[str, type["Service"]] = {}
 
 
 class Service(nn.Module, ABC):
-    """The contract of a service-time network: a subclass writes ``served``, and names its ``kind``.
+    """The base class of service-time networks. A subclass writes ``served``, and names its ``kind``.
 
     A preset with that ``kind`` then trains it on CRPS, so its draws need gradients. It is built as
     ``cls(context, never)``. Opening a saved model needs the class to be defined, since a file names no code.
@@ -49,11 +49,11 @@ class Service(nn.Module, ABC):
             nn.init.constant_(self.never.bias, _INITIAL_NEVER)
 
     def never_logits(self, context: Tensor) -> Tensor | None:
-        """Each copy's log odds of never being served, shape (steps, sequences, copies); None if everyone is."""
+        """Return each copy's log odds of never being served, shape (steps, sequences, copies); None if everyone is."""
         return None if self.never is None else self.never(context).float()
 
     def never_chance(self, inputs: Inputs, context: Tensor) -> Tensor | None:
-        """Shape (steps, sequences): the mean over the copies, or that of the ``copy`` which ``inputs`` name."""
+        """Return the chance of never being served, shape (steps, sequences): the copies' mean, or the ``copy``'s."""
         if (logits := self.never_logits(context)) is None:
             return None
         return (logits.gather(-1, inputs["copy"][..., None]) if "copy" in inputs else logits).sigmoid().mean(-1)
@@ -62,12 +62,12 @@ class Service(nn.Module, ABC):
     def served(
         self, inputs: Inputs, context: Tensor, draws: int, generator: torch.Generator, state: State | None
     ) -> tuple[Tensor, State | None]:
-        """Draws of shape (steps, sequences, draws), given that the customer is served, and the next state."""
+        """Draw a served customer's durations, shape (steps, sequences, draws), and return the next state too."""
 
     def sample(
         self, inputs: Inputs, draws: int, generator: torch.Generator, state: State | None = None
     ) -> tuple[Tensor, State | None]:
-        """Like ``served``, with ``inf`` for a customer who never is."""
+        """Draw durations as ``served`` does, with ``inf`` for a customer who is never served."""
         context = self.context(inputs)
         values, state = self.served(inputs, context, draws, generator, state)
         values = values.nan_to_num(nan=float("nan"))  # an overflow must not pass for never
@@ -81,19 +81,19 @@ class Service(nn.Module, ABC):
         return False
 
     def distribution(self, inputs: Inputs, context: Tensor, generator: torch.Generator) -> Invertible:
-        """That of ``served``. Its draws stand for it, unless a subclass has a formula."""
+        """Return a served customer's distribution. Draws stand for it, unless a subclass has a formula."""
         return Sampled(self.served(inputs, context, _DRAWS, generator, None)[0])
 
     def marginal(self, inputs: Inputs, generator: torch.Generator) -> Marginal:
-        """Each customer's distribution, which turns a standard normal number into a duration and back."""
+        """Return each customer's distribution, which turns a standard normal number into a duration and back."""
         context = self.context(inputs)
         return Marginal(self.distribution(inputs, context, generator), self.never_chance(inputs, context))
 
     def only(self, copy: int, *, shared: bool = False) -> Self:
-        """One copy of an ensemble, as a network of its own. If ``shared``, its gradients reach this one's weights."""
+        """Return one copy of an ensemble as a network. If ``shared``, its gradients reach this one's weights."""
         if self.copies == 1:
             return self
-        network = deepcopy(self, {id(each): each for each in self.parameters() if shared})
+        network = deepcopy(self, {id(weight): weight for weight in self.parameters() if shared})
         keep_only(network, copy, shared)
         network.context.keep_only(copy, shared)
         network.copies = 1

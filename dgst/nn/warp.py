@@ -16,7 +16,7 @@ _SHAPE_GAIN, _SCALE_GAIN = 8.0, 0.6  # how fast Q and each customer's own scale 
 
 
 class Warp(Service):
-    """shift(x) + scale(x) · Q(z), where z is standard normal and Q a rising function that all customers share.
+    """A generator of shift(x) + scale(x) · Q(z), where z is standard normal and Q a rising function that all share.
 
     A queue shows little of any one customer, so this has few ways to overfit, and every weight has a pathwise gradient.
     It starts as one exponential distribution for all.
@@ -37,7 +37,7 @@ class Warp(Service):
         self.register_buffer("first_steps", heights.diff(), persistent=False)
 
     def shape(self, z: Tensor) -> Tensor:
-        """Q(z)."""
+        """Apply Q, the rising piecewise-linear function that all customers share, to the noise ``z``."""
         steps = self.first_steps * (_SHAPE_GAIN * (self.stretches[:-1] + self.stretches[-1])).exp()
         heights = steps.cumsum(0) - steps
         place = (z + _REACH) * (_PIECES / (2 * _REACH))

@@ -1,4 +1,4 @@
-"""The stages of the generator of durations: proper scores, and Algorithm 1."""
+"""The stages that train the generator of durations: by proper scores, and by Algorithm 1."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,7 @@ BETAS = (0.5, 0.99)  # of Adam: little momentum, as the opponent keeps moving
 
 
 def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | None) -> Tensor:
-    """The unbiased ensemble CRPS of ``draws``, shape (..., k), which are already capped at ``limit``.
+    """Compute the unbiased ensemble CRPS of ``draws``, shape (..., k), which are already capped at ``limit``.
 
     With probability ``never`` the draw is the limit itself. That part is exact, and so has a gradient.
     """
@@ -40,7 +40,7 @@ def capped_crps(draws: Tensor, target: Tensor, limit: Tensor, never: Tensor | No
 
 
 class DrawsStage(Stage):
-    """Trains any network whose draws have gradients, on their CRPS."""
+    """A stage that trains any network whose draws have gradients, on their CRPS."""
 
     stage_name = "distribution"
     measure = "standardised log-CRPS"
@@ -63,7 +63,7 @@ class _GeneratorStage(Stage):
     def generate(
         self, network: Generator, batch: Inputs, context: Tensor, z: Tensor, validating: bool = False
     ) -> tuple[Tensor, Tensor | None]:
-        """The draws for the noise ``z``, and the chance of never.
+        """Return the draws for the noise ``z``, and the chance of never being served.
 
         In an ensemble, a row is validated by the copy that holds it out, and trains one of the others.
         """
@@ -76,14 +76,15 @@ class _GeneratorStage(Stage):
         return values, network.never_chance(batch, context)
 
     def weights(self, batch: Inputs) -> Tensor:
-        """Shape (steps, sequences, copies): no copy learns from the rows that it is validated on."""
-        weight, copies = batch["weight"][..., None], self.network.copies
+        """Return each row's weight for each copy, (steps, sequences, copies). It is 0 where that copy is validated."""
+        weight = batch["weight"][..., None]
+        copies = self.network.copies
         if copies == 1:
             return weight
         return weight * (batch["holder"][..., None] != torch.arange(copies, device=self.device))
 
     def modes_loss(self, batch: Inputs, context: Tensor) -> Tensor | float:
-        """Their negative log-likelihood as normal laws. A draw has no gradient for the chance of its mode."""
+        """Return the modes' negative log-likelihood as normal laws. A draw has no gradient for its mode's chance."""
         likelihood = self.network.modes_likelihood(batch, context)
         return 0.0 if likelihood is None else -weighted_mean(likelihood, self.weights(batch))
 
@@ -100,7 +101,7 @@ class _GeneratorStage(Stage):
 
 
 class DistributionStage(_GeneratorStage):
-    """Each customer's distribution, by proper scores: CRPS, and the likelihood of any modes."""
+    """A stage that learns each customer's distribution by proper scores: CRPS, and the likelihood of any modes."""
 
     stage_name = "distribution"
 
@@ -118,17 +119,17 @@ class DistributionStage(_GeneratorStage):
         return crps
 
     def _quantile_loss(self, batch: Inputs, context: Tensor) -> tuple[Tensor, Tensor]:
-        """CRPS in its quantile form, weighted and plain: the draw for noise z is scored as the quantile at Φ(z).
+        """Return the weighted and the unweighted CRPS, scoring the draw for noise z as the quantile at Φ(z).
 
-        Plain CRPS hardly feels the tails. The weighted one is proper too: z is drawn wider, and extreme levels count
-        more.
+        Unweighted CRPS hardly feels the tails. The weighted one is proper too: z is drawn wider, and extreme levels
+        count more.
         """
         network = self.network
         target, limit = batch["target"][..., None, None], batch["limit"][..., None, None]
         parameters = network.parameters_of(context)
         logits = network.never_logits(context)
         draws = self.settings.draws
-        # Where some are never served the far tail is unseen anyway, and their share needs the plain score.
+        # Where some are never served the far tail is censored anyway, and their share needs the unweighted score.
         width = _WIDTH if logits is None else 1.0
         even = (uniform(parameters[..., 0], draws, self.generator) + torch.arange(draws, device=self.device)) / draws
         first = (width * torch.special.ndtri(even.clamp(max=1 - 1e-6))).clamp(-_WIDEST_NOISE, _WIDEST_NOISE)
@@ -149,13 +150,13 @@ class DistributionStage(_GeneratorStage):
 
 
 class WarmStart(DistributionStage):
-    """The same before ``Adversarial``, which alone would converge far later."""
+    """A ``DistributionStage`` that runs before ``Adversarial``, which alone would converge far later."""
 
     stage_name = "warm start"
 
 
 class Adversarial(_GeneratorStage):
-    """Algorithm 1, with the penalty at the interpolated sample as in Eq. 10. It takes ``Stage``'s options.
+    """The stage of Algorithm 1, with Eq. 10's penalty at the interpolated sample. It takes ``Stage``'s options.
 
     Every batch trains the critic, and every ``critic_steps``-th trains the generator first. A critic that had just
     learned from the same rows would pull each draw towards its row's own duration.
@@ -182,19 +183,21 @@ class Adversarial(_GeneratorStage):
         is_generator_s_turn = (self.progress.steps + 1) % self.settings.critic_steps == 0
         with torch.set_grad_enabled(is_generator_s_turn):
             z = self.network.draw_noise((*weight.shape, max(self.settings.draws, 2)), self.generator)
-            seen = self.network.context(batch)
-            values, never = self.generate(self.network, batch, seen, pad(z, (0, 0, 0, 1)))
+            generator_context = self.network.context(batch)
+            values, never = self.generate(self.network, batch, generator_context, pad(z, (0, 0, 0, 1)))
             centre = values[..., -1:].detach()  # of the added z = 0
             values = torch.minimum(values[..., :-1], batch["limit"][..., None])
             crps = weighted_mean(capped_crps(values, batch["target"], batch["limit"], never), weight)
-        context = self.critic.condition(batch, centre)
+        critic_context = self.critic.condition(batch, centre)
         if is_generator_s_turn:
-            score = self.critic(values, context.detach()).mean(-1)
+            score = self.critic(values, critic_context.detach()).mean(-1)
             if never is not None:
-                score = (1 - never) * score + never * self.critic(batch["limit"][..., None], context.detach())[..., 0]
-            loss = self.settings.crps_weight * crps - weighted_mean(score, weight) + self.modes_loss(batch, seen)
+                never_score = self.critic(batch["limit"][..., None], critic_context.detach())[..., 0]
+                score = (1 - never) * score + never * never_score
+            loss = self.settings.crps_weight * crps - weighted_mean(score, weight)
+            loss = loss + self.modes_loss(batch, generator_context)
             self.descend([generator_optimizer], loss + self.extra_loss(batch))
-        self.descend([critic_optimizer], self.critic_loss(batch, context, values.detach(), never))
+        self.descend([critic_optimizer], self.critic_loss(batch, critic_context, values.detach(), never))
         return crps
 
     def critic_loss(self, batch: Inputs, context: Tensor, fake: Tensor, never: Tensor | None) -> Tensor:

@@ -1,4 +1,4 @@
-"""A stage's whole state in one safetensors file. Opening it runs no code, and it is replaced in one step."""
+"""A checkpoint is a stage's whole state in one safetensors file, which runs no code and is replaced in one step."""
 
 import hashlib
 import json
@@ -22,30 +22,30 @@ Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
 
 
 def fingerprint(log: Customers, *settings: Any) -> str:
-    """Differs if the log or any setting does. It rests on no library's hashing, which could change between versions."""
+    """Hash the log and the settings. This rests on no library's hashing, which could change between versions."""
     digest = hashlib.sha256(json.dumps([log.until, log.kinds, *settings], sort_keys=True).encode())
     for _, column in log.rows.drop(columns=SERVER, errors="ignore").items():
         if isinstance(column.dtype, pd.CategoricalDtype):
-            digest.update(json.dumps([label(each) for each in column.cat.categories]).encode())
+            digest.update(json.dumps([label(value) for value in column.cat.categories]).encode())
             column = column.cat.codes
         digest.update(column.fillna(-1).to_numpy("<f8").tobytes())
     return digest.hexdigest()
 
 
 def describe_run(log_digest: str, config: Config) -> Config:
-    """What must be the same for a run to go on: the log's ``fingerprint``, and each setting by its key."""
+    """Return what must be the same for a run to go on: the log's ``fingerprint``, and each setting by its key."""
     keys = [(group, key) for group in ("arrivals", "model") for key in config[group]]
     keys += [("trainer", "max_epochs"), ("trainer", "patience")]
     run = {"log": log_digest} | {key: config[key] for key in ("seed", "system", "init", "servers", "observed")}
-    return run | {f"{a}.{b}": config[a][b] for a, b in keys}
+    return run | {f"{group}.{key}": config[group][key] for group, key in keys}
 
 
 @dataclass
 class Checkpoints:
-    """Those of one run.
+    """The checkpoints of one run, and the place where they are written.
 
     Args:
-        folder: The run's.
+        folder: The run's folder.
         place: Where they are written. That is ``checkpoints`` there, or a folder inside while it holds another run's.
         run: From ``describe_run``.
         resumed: Those to go on from, by the name of their stage.
@@ -60,7 +60,7 @@ class Checkpoints:
         write_checkpoint(self.place / f"{name}.safetensors", checkpoint, self.run)
 
     def finish(self) -> None:
-        """Once the run is whole, its checkpoints replace all others."""
+        """Replace all other checkpoints with this run's, once the run is whole."""
         main = self.folder / "checkpoints"
         if self.place != main:
             for path in main.glob("*.safetensors"):

@@ -1,4 +1,4 @@
-"""What torchrun's and Slurm's variables say about this process."""
+"""Read what torchrun's and Slurm's variables say about this process."""
 
 import logging
 import os
@@ -21,7 +21,7 @@ class _Requeued(BaseException):
 
 
 def rank() -> int:
-    """This process's number among those that train together. Only number 0 writes."""
+    """Return this process's number among those that train together. Only number 0 writes."""
     if "LOCAL_RANK" in os.environ:
         return int(os.environ.get("RANK", os.environ["LOCAL_RANK"]))
     return int(os.environ.get("SLURM_PROCID", 0))
@@ -32,14 +32,14 @@ def processes(trainer: Config) -> int:
 
 
 def launcher(trainer: Config) -> str | None:
-    """Which of "torchrun" and "srun" started this process as one of several, or None."""
+    """Return which of "torchrun" and "srun" started this process as one of several, or None."""
     if "LOCAL_RANK" in os.environ:
         return "torchrun"
     return "srun" if _slurm_tasks(trainer) > 1 else None
 
 
 def _slurm_tasks(trainer: Config) -> int:
-    """Those that run dgst. A batch script runs once, and so does what is typed at the terminal of ``srun --pty``."""
+    """Count the Slurm tasks that run dgst. A batch script runs once, and so does what is typed into ``srun --pty``."""
     is_typed = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
     if is_typed and not rank():
         return 1
@@ -67,7 +67,7 @@ def check_launch(trainer: Config) -> None:
 
 
 def slurm_job() -> str | None:
-    """This job's name for ``scontrol``, if there is one."""
+    """Return this job's name for ``scontrol``, or None outside Slurm."""
     if "SLURM_ARRAY_JOB_ID" in os.environ:
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ.get('SLURM_ARRAY_TASK_ID', 0)}"
     return os.environ.get("SLURM_JOB_ID")

@@ -26,7 +26,7 @@ _AT_ONCE = 20  # batches gathered in one call
 
 
 def validation_rows(count: int, fold: int = 0, longest: int = _LONGEST_STRETCH) -> np.ndarray:
-    """A mask of five stretches of time, a tenth of the rows in all. In fold 0 the last ends the log.
+    """Return a mask of five stretches of time, a tenth of the rows in all. In fold 0 the last ends the log.
 
     Stretches, because neighbours resemble each other. Five, because in the last alone the longest stays are all
     still open, and because training should see recent rows too.
@@ -41,27 +41,27 @@ def validation_rows(count: int, fold: int = 0, longest: int = _LONGEST_STRETCH) 
 
 
 def holders(count: int, copies: int, first_fold: int = 0, is_whole: bool = False) -> np.ndarray:
-    """For each row, the copy of an ensemble that is validated and not trained on it, or -1. No row is lost to all.
+    """Return for each row the ensemble's copy that holds it out for validation, or -1. No row is lost to all.
 
     Args:
         is_whole: Whether each copy's rows are one long stretch, and so as strange to it as the future will be.
             Within short ones, it has met the same users just before and after. The latest tenth goes last.
     """
-    found = np.full(count, -1)
+    holder = np.full(count, -1)
     longest = _LONGEST_STRETCH if copies == 1 else _HELD_BY_ALL // (_STRETCHES * copies)
     for copy in range(copies):
         if is_whole and copies > 1:
             end = count * _TENTHS[(first_fold + copy) % _SLOTS] // _SLOTS
-            found[end - min(count // _SLOTS, _HELD_BY_ALL // copies) : end] = copy
+            holder[end - min(count // _SLOTS, _HELD_BY_ALL // copies) : end] = copy
         else:
-            found[validation_rows(count, first_fold + copy, longest)] = copy
-    return found
+            holder[validation_rows(count, first_fold + copy, longest)] = copy
+    return holder
 
 
 class Sequences(pl.LightningDataModule):
-    """Cuts each group into windows. A batch holds one window from each of several *lanes*.
+    """A data module that cuts each group into windows. A batch holds one window from each of several *lanes*.
 
-    A lane walks through consecutive windows, so a recurrent network carries its state from batch to batch. Every
+    A lane goes through consecutive windows, so a recurrent network carries its state from batch to batch. Every
     tensor of a batch has shape (window, lanes, ...), but for ``fresh``, shape (lanes,): those that start anew.
 
     Args:
@@ -71,8 +71,8 @@ class Sequences(pl.LightningDataModule):
         validation: The mask of rows to validate on.
         window: Steps per batch. With 1, rows are simply shuffled.
         batch_size: Rows per batch; None takes as many as the log allows.
-        stale: Other values of some tensors, which a random share ``stale_share`` of each batch's rows has instead.
-        stale_step: They are given for every so many rows, and those alone can be stale.
+        stale: Some tensors' values under a frozen history, which a random share ``stale_share`` of the rows gets.
+        stale_step: They are given for every so many rows, and those alone can have a frozen history.
     """
 
     def __init__(
@@ -95,15 +95,15 @@ class Sequences(pl.LightningDataModule):
         self.stale_share, self.stale_step = stale_share, stale_step
         self.seed = seed
         self.rows = len(log)
-        # Row -1 is padding, and picks the zero at the end.
-        self.weights = [torch.from_numpy(np.append(each, 0).astype(np.float32)) for each in (weight, validation)]
+        # `weights` and `used` hold training first, then validation. Row -1 is padding, and picks the zero at the end.
+        self.weights = [torch.from_numpy(np.append(part, 0).astype(np.float32)) for part in (weight, validation)]
         if window == 1:
             self.windows, self.first = np.arange(len(log))[:, None], np.ones(len(log), bool)
         else:
             parts = [np.pad(rows, (0, -len(rows) % window), constant_values=-1) for _, rows in log.sequences()]
             self.windows = np.concatenate(parts).reshape(-1, window)
             self.first = np.concatenate([np.arange(len(part) // window) == 0 for part in parts])
-        self.used = [np.flatnonzero((each.numpy()[self.windows] > 0).any(1)) for each in self.weights]
+        self.used = [np.flatnonzero((weights.numpy()[self.windows] > 0).any(1)) for weights in self.weights]
         self.lanes = max(min((batch_size or len(log)) // window, len(self.used[0]) // _FEWEST_BATCHES), 1)
         self.validation_lanes = _VALIDATION_ROWS
         most_steps = _MAX_STEPS * max(len(log) / _LONG_LOG, 1) ** (1 / 3)
@@ -116,11 +116,11 @@ class Sequences(pl.LightningDataModule):
     def setup(self, stage: str) -> None:
         """Keep the rows on the trainer's device if they fit, so that a step copies nothing."""
         device = self.trainer.strategy.root_device if self.trainer else CPU
-        size = sum(each.nbytes for each in (*self.tensors.values(), *self.stale.values()))
+        size = sum(tensor.nbytes for tensor in (*self.tensors.values(), *self.stale.values()))
         if device.type == "cuda" and size > _SHARE_OF_DEVICE * torch.cuda.mem_get_info(device)[0]:
             device = CPU
-        self.placed = {name: each.to(device) for name, each in self.tensors.items()}
-        self.placed_stale = {name: each.to(device) for name, each in self.stale.items()}
+        self.placed = {name: tensor.to(device) for name, tensor in self.tensors.items()}
+        self.placed_stale = {name: tensor.to(device) for name, tensor in self.stale.items()}
 
     def teardown(self, stage: str) -> None:
         self.placed, self.placed_stale = self.tensors, self.stale
@@ -134,12 +134,12 @@ class Sequences(pl.LightningDataModule):
     test_dataloader = val_dataloader
 
     def validation_batches(self) -> "_Batches":
-        """All of them, on the CPU, once the fit is over."""
+        """Return all validation batches, on the CPU, once the fit is over."""
         self.trainer = None
         return self.val_dataloader()
 
     def training_plan(self) -> np.ndarray:
-        """The windows of this epoch, shape (steps, lanes). It depends on the epoch alone, so resuming repeats it."""
+        """Return this epoch's windows, shape (steps, lanes). The epoch alone decides, so resuming repeats them."""
         used = self.used[0]
         rng = np.random.default_rng([self.seed, self.epoch()])
         if self.windows.shape[1] == 1:
@@ -165,7 +165,7 @@ class Sequences(pl.LightningDataModule):
 
 
 class Stretches(Sequences):
-    """Long windows that each start anew. A batch holds a few of them, however few the log has."""
+    """A data module of long windows that each start anew. A batch holds a few of them, however few the log has."""
 
     def __init__(self, log: Customers, tensors: Inputs, *, window: int, seed: int) -> None:
         validation = validation_rows(len(log))
@@ -175,7 +175,7 @@ class Stretches(Sequences):
 
     @property
     def batch_rows(self) -> int:
-        """Its tensors are narrow, so more threads gain nothing."""
+        """The rows that decide the number of threads: one, since on such narrow tensors more threads gain nothing."""
         return 1
 
     def validation_plan(self) -> np.ndarray:
@@ -200,18 +200,23 @@ class _Batches:
         weight = data.weights[0 if self.training else 1]
         home = next(iter(data.placed.values())).device
         device = CPU if trainer is None else trainer.strategy.root_device
-        # By the row and the epoch alone, so that it is the same for any number of processes.
-        rng = np.random.default_rng([data.seed, data.epoch() + 1 if self.training else 0, 1])
-        is_stale = torch.zeros(data.rows if data.stale else 0, dtype=torch.bool, device="cpu")
-        candidates = is_stale[:: data.stale_step]
-        candidates[:] = torch.from_numpy(rng.random(len(candidates), np.float32) < data.stale_share * data.stale_step)
+        is_frozen = self._frozen_rows()
         for first in range(0, len(plan), _AT_ONCE):
             windows = plan[first : first + _AT_ONCE]
             rows = torch.from_numpy(np.where(windows[:, None] >= 0, data.windows[windows].swapaxes(1, 2), -1).copy())
             batches = gather(data.placed, rows.clamp(min=0).to(home))
-            for name, stale in gather(data.placed_stale, (rows.clamp(min=0) // data.stale_step).to(home)).items():
-                batches[name] = torch.where(is_stale[rows, None].to(home), stale, batches.get(name, 0))
+            for name, frozen in gather(data.placed_stale, (rows.clamp(min=0) // data.stale_step).to(home)).items():
+                batches[name] = torch.where(is_frozen[rows, None].to(home), frozen, batches.get(name, 0))
             batches |= {"weight": weight[rows], "fresh": torch.from_numpy(fresh[first : first + _AT_ONCE])}
-            batches = {name: each.to(device) for name, each in batches.items()}
+            batches = {name: tensor.to(device) for name, tensor in batches.items()}
             for tensors in zip(*batches.values(), strict=True):
                 yield dict(zip(batches, tensors, strict=True))
+
+    def _frozen_rows(self) -> torch.Tensor:
+        """Pick the rows that get a frozen history, by the epoch alone, and so alike for any number of processes."""
+        data = self.data
+        rng = np.random.default_rng([data.seed, data.epoch() + 1 if self.training else 0, 1])
+        is_frozen = torch.zeros(data.rows if data.stale else 0, dtype=torch.bool, device="cpu")
+        candidates = is_frozen[:: data.stale_step]
+        candidates[:] = torch.from_numpy(rng.random(len(candidates), np.float32) < data.stale_share * data.stale_step)
+        return is_frozen

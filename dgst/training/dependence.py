@@ -30,7 +30,7 @@ _SIGNIFICANCE = 1e-3
 
 
 class DependenceStage(Stage):
-    """Algorithm 1 on long stretches, with the real customers' scores for data. It takes ``Stage``'s options.
+    """The stage of Algorithm 1 on long stretches of the real customers' scores. It takes ``Stage``'s options.
 
     Batches come from ``Recipe.dependence_data``. Each trains the generator and then the critic.
     """
@@ -51,7 +51,7 @@ class DependenceStage(Stage):
         ]
 
     def real_view(self, network: NoiseGenerator, batch: Inputs, signs: Tensor | float = 1.0) -> Tensor:
-        """What the critic sees of the log, shape (steps, sequences, size), with its scores times ``signs``."""
+        """Return what the critic sees of the log, shape (steps, sequences, size), with its scores times ``signs``."""
         view = NoiseCritic.view(batch["score"] * signs, batch)
         return view if network.copier is None else torch.cat([view, network.copier.view(batch["target"], batch)], -1)
 
@@ -64,7 +64,7 @@ class DependenceStage(Stage):
         return torch.cat([view, network.copier.view(values, batch)], -1)
 
     def _as_recorded(self, noise: Tensor, batch: Inputs) -> Tensor:
-        """A real customer who met its limit has a random score beyond the edge. So a generated one gets that too."""
+        """Give a generated customer who meets its limit a random score beyond the edge, as a real one has."""
         if "edge_score" not in batch:
             return noise
         level = uniform(noise, 1, self.generator)[..., 0] * ndtr(-batch["edge_score"])
@@ -72,7 +72,7 @@ class DependenceStage(Stage):
         return noise + torch.where(noise > batch["edge_score"], anywhere - noise, 0).detach()
 
     def views(self, network: NoiseGenerator, batch: Inputs, draws: int) -> Tensor:
-        """What the critic would see of generated customers, shape (steps, sequences, size, draws)."""
+        """Return what the critic would see of generated customers, shape (steps, sequences, size, draws)."""
         return torch.stack([self.generated_view(network, batch) for _ in range(draws)], -1)
 
     def loss(self, network: NoiseGenerator, batch: Inputs) -> Tensor:
@@ -87,17 +87,12 @@ class DependenceStage(Stage):
         weight = (weight[rows] > 0).float()
         # The generator treats both signs alike, so the critic must gain nothing from the sign of a stretch.
         signs = torch.randn(batch["score"].shape[1], generator=self.generator, device=self.device).sign()
-        real, fake, condition = (
-            each.flatten(0, 1).index_select(0, rows)
-            for each in (
-                self.real_view(self.network, batch, signs),
-                self.generated_view(self.network, batch, signs),
-                self.critic.condition(batch),
-            )
-        )
-        self.descend(
-            [generator_optimizer], self.extra_loss(batch) - weighted_mean(self.critic(fake, condition), weight)
-        )
+        real = self.real_view(self.network, batch, signs)
+        fake = self.generated_view(self.network, batch, signs)
+        condition = self.critic.condition(batch)
+        real, fake, condition = (tensor.flatten(0, 1).index_select(0, rows) for tensor in (real, fake, condition))
+        generator_loss = self.extra_loss(batch) - weighted_mean(self.critic(fake, condition), weight)
+        self.descend([generator_optimizer], generator_loss)
         fake = fake.detach()
         distance = weighted_mean(self.critic(real, condition) - self.critic(fake, condition), weight)
         mix = torch.rand(_PENALISED, 1, generator=self.generator, device=self.device)
@@ -110,16 +105,16 @@ class DependenceStage(Stage):
 
 
 def _tabled(noise: Tensor, batch: Inputs) -> tuple[Tensor, Tensor]:
-    """The durations that ``noise`` gives, by each customer's table of quantiles, and their piles."""
+    """Return the durations that ``noise`` gives, by each customer's table of quantiles, and their point masses."""
     steps = batch["quantiles"].shape[-1] - 1
     place = ((noise[..., None] / TABLED_REACH + 1) * (steps / 2)).clamp(0, steps - 1e-3)
     below = place.long()
-    low, high = (batch["quantiles"].gather(-1, each) for each in (below, below + 1))
+    low, high = (batch["quantiles"].gather(-1, index) for index in (below, below + 1))
     return torch.lerp(low, high, place - below)[..., 0], batch["pile"].gather(-1, below)[..., 0]
 
 
 def dependence_of(tensors: Inputs) -> tuple[bool, str]:
-    """Whether the real scores can be told from independent ones, by block means or by any key's last score, and why."""
+    """Test whether the real scores are dependent, by block means or by any key's last score, and say why."""
     scores, back = tensors["score"].numpy(), tensors["back"].numpy()
     tests = []
     for span in (span for span in _SPANS if span <= len(scores)):

@@ -1,4 +1,4 @@
-"""Looking for each of the hard rules in a training log, before any network is built."""
+"""Look for each of the hard rules in a training log, before any network is built."""
 
 from dataclasses import replace
 
@@ -20,19 +20,20 @@ _FEW_TICKS = 20  # a median duration of at most so many ticks makes their roundi
 
 
 def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[Rules, dict[str, str]]:
-    """Those that ``settings`` allow, and the evidence for or against each."""
-    rules, evidence = Rules(), dict[str, str]()
+    """Find the rules that ``settings`` allow, and return them with the evidence for or against each."""
+    rules = Rules()
+    evidence: dict[str, str] = {}
     if log.interval is not None:  # its customers are made up
         return rules, evidence
     log = log.latest(_MOST_ROWS)
     if settings.arrivals.timetable and settings.arrivals.calendar and log.clock.dated:
         rules.timetable, gain = find_timetable(log.wall(log.clock), log.arrival_tick)
         evidence["timetable"] = f"the minute of the hour gains {gain:z.2f} nats on other days"
-    left = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
-    if not log.has_durations or len(left) < _FEWEST_ROWS:
+    finished = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
+    if not log.has_durations or len(finished) < _FEWEST_ROWS:
         return rules, evidence
     if settings.arrivals.presence and settings.arrivals.marks and features.marks is not None:
-        shares = find_exclusive(left, [name for name, kind in features.marks.kinds.items() if kind != "tags"])
+        shares = find_exclusive(finished, [name for name, kind in features.marks.kinds.items() if kind != "tags"])
         rules.exclusive = list(shares)
         words = [f"{real:.1%} are, where chance would give {chance:.1%}" for real, chance in shares.values()]
         evidence["presence"] = "; ".join(words) or "no label is clearly there twice less often than by chance"
@@ -40,15 +41,15 @@ def find_rules(log: Customers, features: Features, settings: Settings) -> tuple[
     if model.kind != Generator.kind or not (model.deep_generator and model.modes):
         return rules, evidence
     if model.piles:
-        piles, heaps = find_point_masses(left)
-        rules = _with_grid(replace(rules, piles=piles, heaps=heaps), left)
-        evidence["piles"] = f"{in_point_masses(left, piles).mean():.1%} of durations lie in piles"
+        point_masses, heaps = find_point_masses(finished)
+        rules = _with_grid(replace(rules, piles=point_masses, heaps=heaps), finished)
+        evidence["piles"] = f"{in_point_masses(finished, point_masses).mean():.1%} of durations lie in piles"
     if model.departure_clock:
-        rules.departure_pace, gain = find_departure_pace(left, has_modes=True)
+        rules.departure_pace, gain = find_departure_pace(finished, has_modes=True)
         evidence["departures"] = f"the time of departure gains {gain:z.2f} nats on other rows"
     if model.near_copies and model.dependence and not rules.values:
-        is_free = ~in_point_masses(left, rules.piles)
-        rules.copied, share = find_copied_key(left, features.keys(left.rows), is_free, rules.departure_clock)
+        is_free = ~in_point_masses(finished, rules.piles)
+        rules.copied, share = find_copied_key(finished, features.keys(finished.rows), is_free, rules.departure_clock)
         evidence["copies"] = f"{share:.1%} more than by chance are within 3% of the last of their kind"
     return rules, evidence
 

@@ -1,4 +1,4 @@
-"""What is decided on the validation rows once the networks are trained."""
+"""Make the decisions that need the validation rows, once the networks are trained."""
 
 from collections.abc import Iterator
 
@@ -38,16 +38,16 @@ def _draws(
 def blend_share(
     first: Service, second: Service, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int
 ) -> float:
-    """The weight of ``first``, that gives the blend the best CRPS."""
+    """Return the weight of ``first`` that gives the blend the best CRPS."""
     parts = [_blend_terms(batch, *draws) for batch, draws in _draws([first, second], log, tensors, validation, seed)]
     return _best_share(torch.cat(parts).sum(0).numpy())
 
 
 def _blend_terms(batch: Inputs, *draws: Tensor) -> Tensor:
-    """Shape (rows, 3): the CRPS of two forecasters, and half the energy distance between them."""
-    one, other = (torch.minimum(each, batch["limit"][..., None]) for each in draws)
-    scores = [capped_crps(each, batch["target"], batch["limit"], None) for each in (one, other)]
-    misses = sum((each - batch["target"][..., None]).abs().mean(-1) for each in (one, other))
+    """Return the CRPS of two forecasters, and half the energy distance between them, shape (rows, 3)."""
+    one, other = (torch.minimum(drawn, batch["limit"][..., None]) for drawn in draws)
+    scores = [capped_crps(drawn, batch["target"], batch["limit"], None) for drawn in (one, other)]
+    misses = sum((drawn - batch["target"][..., None]).abs().mean(-1) for drawn in (one, other))
     between = (one[..., None] - other[..., None, :]).abs().mean((-1, -2))
     # Each score already holds its own forecaster's spread.
     return torch.stack([*scores, between - misses + scores[0] + scores[1]], -1).flatten(0, 1)
@@ -84,7 +84,7 @@ def shrink(
 
 
 def _free_quantiles(log: Customers, features: Features) -> Tensor:
-    """Of the finished durations, standardised, and in operational time if departures follow the clock."""
+    """Return the standardised quantiles of finished durations, in operational time if departures follow the clock."""
     rules, observed = features.rules, log.observed
     if rules.heaps:
         unrounded = rules.unrounded(log, features.duration_tick, np.random.default_rng(0).random(len(log)))
@@ -95,14 +95,14 @@ def _free_quantiles(log: Customers, features: Features) -> Tensor:
 
 @torch.no_grad()
 def widen(network: Generator, log: Customers, tensors: Inputs, validation: np.ndarray, seed: int) -> None:
-    """A network is too sure of rows it has not seen. Stretch its noise until 5% fall beyond either 5% quantile."""
+    """Stretch a network's noise, too narrow for new rows, until 5% of those held out fall beyond either 5% quantile."""
     possible = np.full(2, _PRIOR_ROWS)
     beyond = 0.05 * possible
     for batch, (draws,) in _draws([network], log, tensors, validation, seed):
         ends = draws.sort(-1).values[..., [1, -2]]
-        seen = ends < batch["limit"][..., None]
+        is_observable = ends < batch["limit"][..., None]
         outside = torch.stack([batch["target"] < ends[..., 0], batch["target"] > ends[..., 1]], -1)
-        beyond += (outside & seen).sum((0, 1)).numpy()
-        possible += seen.sum((0, 1)).numpy()
+        beyond += (outside & is_observable).sum((0, 1)).numpy()
+        possible += is_observable.sum((0, 1)).numpy()
     levels = torch.special.ndtri(torch.from_numpy(np.append(np.minimum(beyond / possible, 0.3), 0.05)))
     network.stretch.copy_((levels[2] / levels[:2]).clamp(1, _MOST_STRETCH))

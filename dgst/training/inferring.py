@@ -1,4 +1,4 @@
-"""What changes in a recipe when the durations must be learned through the queue."""
+"""Adapt a recipe to durations that must be learned through the queue."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ _RANGE = (1e-3, 200.0)  # of a duration over the usual one. Beyond it, a step of
 
 
 def inferring_settings(settings: Settings, log: Customers) -> Settings:
-    """Nothing shows who has left, so there are no load inputs. Muon would take full steps along mere noise."""
+    """Adapt the settings: no load inputs, as nothing shows who has left, and no Muon, which would follow mere noise."""
     if settings.model.name != "ras":
         raise InputError(f"Durations are learned through the queue by a network of its own, not {settings.model.name}.")
     off = {"load": False, "arrival_state": False, "dependence": False, "muon_learning_rate": None, "queue_loss": 0.0}
@@ -36,14 +36,14 @@ def inferring_settings(settings: Settings, log: Customers) -> Settings:
 
 
 def with_durations(log: Customers, durations: np.ndarray) -> Customers:
-    """Everyone has left. One whose wait is not known did not wait."""
+    """Return the log with these durations, and everyone gone. One whose wait is not known did not wait."""
     rows = log.rows.assign(duration=durations).fillna({"wait": 0})
     last = (rows["arrival"] + rows.get("wait", 0) + rows["duration"]).max()
     return replace(log, rows=rows, until=float(last) + 1, has_durations=True)
 
 
 def first_guess(observed: Observed) -> Customers:
-    """The log with exponential durations, which is where ``Warp`` starts."""
+    """Return the log with exponential durations, which is where ``Warp`` starts."""
     return with_durations(observed.log, np.random.default_rng(0).exponential(observed.usual, len(observed.log)))
 
 
@@ -55,7 +55,7 @@ def inferring_features(features: Features, observed: Observed) -> Features:
 
 @torch.no_grad()
 def drawn_log(network: Service, log: Customers, features: Features, tensors: Inputs, seed: int) -> Customers:
-    """The log with durations that the trained network draws."""
+    """Return the log with durations that the trained network draws."""
     generator = seeded(seed, "inferred")
     batches = (gather(tensors, torch.from_numpy(rows)[:, None]) for rows in pieces(0, len(log)))
     drawn = torch.cat([network.sample(batch, 1, generator)[0].flatten() for batch in batches])
@@ -63,7 +63,7 @@ def drawn_log(network: Service, log: Customers, features: Features, tensors: Inp
 
 
 def inferred_system(observed: Observed, filled: Customers) -> System:
-    """The given servers, with the patience and the order of service that the waits show."""
+    """Return the system of the given servers, with the patience and the order of service that the waits show."""
     log = observed.log
     if not isinstance(observed, Waits):
         return System(clock=log.clock, remark=f"The {observed.kind} show whole stays, and no queue.")

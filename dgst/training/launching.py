@@ -1,4 +1,4 @@
-"""Several processes on this machine, started and watched by the part of torch that is behind torchrun.
+"""Start and watch several processes on this machine, with the part of torch that is behind torchrun.
 
 Lightning's own launcher runs the caller's whole script again in each process, which a library function must not do.
 The processes meet through a file, because torch's TCP store listens on every network interface.
@@ -64,7 +64,7 @@ def _launch(count: int, job: Callable[[], Result]) -> Result:
             "dgst",
             sys.executable,
             args=dict.fromkeys(range(count), ("-P", "-c", _WORKER, scratch, str(os.getpid()))),
-            envs={each: shared | {"RANK": str(each), "LOCAL_RANK": str(each)} for each in range(count)},
+            envs={number: shared | {"RANK": str(number), "LOCAL_RANK": str(number)} for number in range(count)},
             logs_specs=DefaultLogsSpecs(log_dir=scratch),
         )
         try:
@@ -73,12 +73,12 @@ def _launch(count: int, job: Callable[[], Result]) -> Result:
             started.close(stop.sigval)
             raise KeyboardInterrupt if stop.sigval == signal.SIGINT else SystemExit(128 + stop.sigval) from None
         if ended is not None and ended.failures:
-            raise _cause(folder, [each.exitcode for each in ended.failures.values()])
+            raise _cause(folder, [failure.exitcode for failure in ended.failures.values()])
         return pickle.loads((folder / "result").read_bytes())
 
 
 def _cause(folder: Path, statuses: list[int]) -> BaseException:
-    """The others fail too once one is gone, so a kill or else the earliest error is what went wrong."""
+    """Return what went wrong: a kill, or else the earliest error, since the others fail too once one is gone."""
     killed = [signal.Signals(-status).name for status in statuses if status < 0 and -status != signal.SIGTERM]
     errors = sorted(folder.glob("error-*"))
     if errors and not killed:
@@ -92,7 +92,7 @@ def _cause(folder: Path, statuses: list[int]) -> BaseException:
 
 @contextmanager
 def _launcher_contained() -> Iterator[None]:
-    """It reports a failure at length, and leaves its signal handlers behind."""
+    """Silence torch's launcher, which reports a failure at length, and remove the signal handlers it leaves behind."""
     level = logging.root.manager.disable
     numbers = [getattr(signal, name) for name in _LAUNCHER_S_SIGNALS if hasattr(signal, name)]
     is_main = threading.current_thread() is threading.main_thread()
@@ -107,14 +107,14 @@ def _launcher_contained() -> Iterator[None]:
 
 
 def _end_with(parent: int) -> None:
-    """A launcher that is killed outright cannot stop its processes."""
+    """End this process once its parent is gone, since a launcher that is killed outright cannot stop it."""
     while os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)
 
 
 def work() -> None:
-    """What each started process does. Its arguments are the folder with the job, and the launcher's process id."""
+    """Run the job in a started process, whose arguments are the job's folder and the launcher's process id."""
     folder, parent = Path(sys.argv[1]), int(sys.argv[2])
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     if hasattr(signal, "SIGUSR1"):

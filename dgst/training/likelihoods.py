@@ -9,7 +9,7 @@ from dgst.training.stage import Stage
 
 
 class ArrivalsStage(Stage):
-    """Maximises the point process's likelihood, Eq. 4, with that of the marks if it has any."""
+    """A stage that maximises the point process's likelihood, Eq. 4, with that of the marks if it has any."""
 
     stage_name = "arrivals"
     measure = "negative log-likelihood"
@@ -24,7 +24,7 @@ class ArrivalsStage(Stage):
 
 
 class LikelihoodStage(Stage):
-    """Maximises the likelihood of the durations, open ones included."""
+    """A stage that maximises the likelihood of the durations, open ones included."""
 
     stage_name = "likelihood"
     measure = "negative log-likelihood"

@@ -1,4 +1,4 @@
-"""Muon in float32. ``torch.optim.Muon`` works in bfloat16, which is slow on many CPUs, and older torch lacks it."""
+"""The Muon optimiser in float32. Torch's works in bfloat16, which is slow on many CPUs, and older torch lacks it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +12,7 @@ _ADAM_SIZE = 0.2  # the usual root mean square of AdamW's update
 
 
 def orthogonalised(matrices: Tensor) -> Tensor:
-    """The same singular vectors with singular values near one, by five Newton-Schulz steps. Shape (k, m, n)."""
+    """Bring the singular values of ``matrices``, shape (k, m, n), near one, by five Newton-Schulz steps."""
     if matrices.shape[1] > matrices.shape[2]:
         return orthogonalised(matrices.mT).mT
     matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-7)
@@ -24,7 +24,7 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Steps each weight matrix along its orthogonalised momentum, about as far as AdamW would at the same rate."""
+    """An optimiser that steps each matrix along its orthogonalised momentum, about as far as AdamW at that rate."""
 
     # A gradient scaler then leaves `found_inf` here, and does not wait for the device to read it.
     _step_supports_amp_scaling = True

@@ -27,7 +27,7 @@ _STEPS, _ROWS_FOR_A_STEP = (40, 100), 200  # of an epoch: the fewest and the mos
 
 
 class QueueLoss:
-    """How far a network's service times, sent through the queue, are from what was observed.
+    """A loss for how far a network's service times, sent through the queue, are from what was observed.
 
     ``loss(network, generator)`` is a scalar on some random stretches of the training rows, to return from a stage's
     ``extra_loss``. The queue layer runs on the CPU, so on a GPU each step waits for it.
@@ -66,16 +66,16 @@ class QueueLoss:
         return self.of_windows(network, self.training[picks.cpu().numpy()], generator).mean()
 
     def of_windows(self, network: Service, firsts: np.ndarray, generator: torch.Generator) -> Tensor:
-        """The loss of each of the windows that begin at ``firsts``."""
+        """Return the loss of each of the windows that begin at ``firsts``."""
         device = generator.device
         rows = torch.from_numpy(self.observed.rows(firsts).T.copy())
-        inputs = {name: each.to(device) for name, each in gather(self.tensors, rows).items()}
+        inputs = {name: tensor.to(device) for name, tensor in gather(self.tensors, rows).items()}
         drawn, _ = network.served(inputs, network.context(inputs), _DRAWS, generator, None)
         services = self.features.differentiable_durations(drawn).cpu()
         return self.observed.loss(firsts, services.permute(2, 1, 0)).float().to(device)
 
     def data(self, seed: int = 0) -> Sequences:
-        """Batches of ``first``, where windows begin, for ``QueueStage``."""
+        """Return the batches for ``QueueStage``. They hold ``first``, the row at which each window begins."""
         length = self.observed.length
         validation = self.validation[:: max(len(self.validation) * length // _VALIDATION_ROWS, 1)]
         firsts = np.append(self.training, validation)
@@ -84,13 +84,14 @@ class QueueLoss:
         is_held = np.arange(len(firsts)) >= len(self.training)
         tensors = {"first": torch.from_numpy(firsts)}
         data = Sequences(windows, tensors, ~is_held, is_held, window=1, batch_size=max(_ROWS // length, 2), seed=seed)
-        data.steps, data.rows = int(np.clip(len(log) // _ROWS_FOR_A_STEP, *_STEPS)), len(log)
+        data.steps = int(np.clip(len(log) // _ROWS_FOR_A_STEP, *_STEPS))
+        data.rows = len(log)
         data.validation_lanes = 4 * data.lanes
         return data
 
 
 class QueueStage(Stage):
-    """Trains a service network on a ``QueueLoss`` alone, with batches from its ``data``."""
+    """A stage that trains a service network on a ``QueueLoss`` alone, with batches from its ``data``."""
 
     stage_name = "through the queue"
     measure = "queue loss"

@@ -1,4 +1,4 @@
-"""Which checkpoints a command goes on from, and where it puts its own so that no other run's are lost."""
+"""Choose the checkpoints that a command goes on from, and a place for its own where no other run's are lost."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ from dgst.training.checkpoints import Checkpoint, Checkpoints, describe_run, fin
 def open_checkpoints(
     folder: Path, log: Customers, config: Config, given: Collection[str]
 ) -> tuple[Checkpoints, Config]:
-    """The run's checkpoints, and its config, which takes on the defaults of an older release that began the run.
+    """Return the run's checkpoints and its config, which takes on the defaults of an older release that began it.
 
     Args:
         given: The keys that the user set.
@@ -40,10 +40,10 @@ def open_checkpoints(
         return Checkpoints(folder, main, run), config
     if config["resume"] or not (is_finished and config["overwrite"]):
         try:
-            found = _read(main)
-            as_begun = _as_begun(config, found, given)
+            saved = _read(main)
+            as_begun = _as_begun(config, saved, given)
             begun = describe_run(digest, as_begun)
-            return Checkpoints(folder, main, begun, _matching(found, begun, main)), as_begun
+            return Checkpoints(folder, main, begun, _matching(saved, begun, main)), as_begun
         except InputError:
             if config["resume"]:
                 raise
@@ -58,8 +58,8 @@ def _read(place: Path) -> dict[str, Checkpoint]:
     return {path.stem: read_checkpoint(path) for path in sorted(place.glob("*.safetensors"))}
 
 
-def _matching(found: dict[str, Checkpoint], run: Config, place: Path) -> dict[str, Checkpoint]:
-    for description, _ in found.values():
+def _matching(saved: dict[str, Checkpoint], run: Config, place: Path) -> dict[str, Checkpoint]:
+    for description, _ in saved.values():
         # A key that the checkpoint lacks came with a later release, and does not stand in the way.
         other = {key: was for key, was in description["run"].items() if run.get(key) != was}
         if "log" in other:
@@ -67,15 +67,15 @@ def _matching(found: dict[str, Checkpoint], run: Config, place: Path) -> dict[st
         if other:
             words = " ".join(f"{key}={json.dumps(was)}" for key, was in other.items()).replace('"', "")
             raise InputError(f"{place} is from other settings. Go on with {words}, or choose another `out`.")
-    return found
+    return saved
 
 
-def _as_begun(config: Config, found: dict[str, Checkpoint], given: Collection[str]) -> Config:
-    """An older release had other defaults, and lacked keys whose defaults would now change the networks."""
-    description = min((description for description, _ in found.values()), key=lambda each: each["format"])
+def _as_begun(config: Config, saved: dict[str, Checkpoint], given: Collection[str]) -> Config:
+    """Return the config as the older release that began the run had it: with its defaults, and later features off."""
+    description = min((description for description, _ in saved.values()), key=lambda entry: entry["format"])
     if description["format"] == FORMAT or description["run"].get("model.name") != config["model"]["name"]:
         return config
-    before = {f"model.{each.name}": each.default for each in fields(ServiceSettings) if each.default is not MISSING}
+    before = {f"model.{key.name}": key.default for key in fields(ServiceSettings) if key.default is not MISSING}
     before |= {f"arrivals.{key}": False for key in ("marks", "timetable", "presence")} | description["run"]
     groups = {group: dict(config[group]) for group in ("arrivals", "model")}
     for group, settings in groups.items():

@@ -1,4 +1,4 @@
-"""Runs a stage under Lightning: quietly, from its checkpoint, and with the other processes if there are any."""
+"""Run a stage under Lightning: quietly, from its checkpoint, and with the other processes if there are any."""
 
 import inspect
 import logging
@@ -54,7 +54,8 @@ _QUIET = {
 
 @dataclass
 class Runner:
-    """
+    """A runner fits one stage after another, each under a Lightning trainer of its own.
+
     Args:
         config: The whole configuration.
         checkpoints: Where they and the curves go; None writes nothing.
@@ -95,7 +96,7 @@ class Runner:
                 raise SystemExit(143) if trainer.received_sigterm else KeyboardInterrupt from stop
 
     def agreed(self, value: Value) -> Value:
-        """The first process's, since unlike machines may not work out quite the same. Call it after a stage."""
+        """Return the first process's ``value``, as unlike machines may not quite agree. Call it after a stage."""
         box = [value]
         if processes(self.config["trainer"]) > 1 and torch.distributed.is_initialized():
             torch.distributed.broadcast_object_list(box)
@@ -109,14 +110,19 @@ class Runner:
         try:
             options = instantiate(options, _convert_="all")
             callbacks = [watch, *_listed(options.pop("callbacks", None))]
-            savers = [each for each in callbacks if isinstance(each, CheckpointCallback)]
+            savers = [callback for callback in callbacks if isinstance(callback, CheckpointCallback)]
             loggers = [*curves, *self.loggers, *_listed(options.pop("logger", None))]
             plugins = [_environment(settings), *_listed(options.pop("plugins", None))]
-            own: dict[str, Any] = {"enable_checkpointing": bool(savers), "default_root_dir": "." if savers else empty}
+            saving: dict[str, Any] = {
+                "enable_checkpointing": bool(savers),
+                "default_root_dir": "." if savers else empty,
+            }
             if processes(settings) > 1 and options.get("strategy", "auto") in ("auto", "ddp"):
                 # Buffers hold scalers, which no step changes.
                 options["strategy"] = DDPStrategy(**{_BUFFERS_OPTION: False})  # type: ignore[arg-type]
-            return pl.Trainer(logger=loggers or False, callbacks=callbacks, plugins=plugins, **_QUIET | own | options)
+            return pl.Trainer(
+                logger=loggers or False, callbacks=callbacks, plugins=plugins, **_QUIET | saving | options
+            )
         except (TypeError, ValueError, RuntimeError, MisconfigurationException, InstantiationException) as error:
             raise InputError(f"The trainer settings were refused: {error}") from error
 
@@ -132,14 +138,16 @@ def _meet_through_file(trainer: pl.Trainer) -> None:
 
 
 def _listed(given: Any) -> list[Any]:
-    """A config gives one object, a list of them, or a mapping of names to them."""
+    """Return as a list what a config gives: one object, a list of them, or a mapping of names to them."""
     if isinstance(given, dict):
         return list(given.values())
-    return given if isinstance(given, list) else [given] if given not in (None, True, False) else []
+    if isinstance(given, list):
+        return given
+    return [] if given in (None, True, False) else [given]
 
 
 def _environment(settings: Config) -> ClusterEnvironment:
-    """Left to itself, Lightning takes any Slurm job for one that srun started, and requeues with its own files."""
+    """Choose the cluster environment. Lightning would take any Slurm job for srun's, and requeue with its own files."""
     by = launcher(settings)
     if by == "srun":
         # It also refuses `srun --ntasks`, though the number of tasks was checked.

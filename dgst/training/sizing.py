@@ -1,4 +1,4 @@
-"""The settings that suit a log's size and a device, for the keys that are null."""
+"""Choose the settings that suit a log's size and a device, for the keys that are null."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -41,7 +41,7 @@ def sized(settings: Settings, rows: int, is_on_cpu: bool) -> Settings:
 
 
 def _batched(settings: Group, least: int, growth: int) -> Group:
-    """The rate grows with the root of the batch, as the gradient's noise falls."""
+    """Fill in a null batch size. The learning rate grows with the root of the batch, as the gradient's noise falls."""
     if settings.batch_size is not None:
         return settings
     return replace(settings, batch_size=least * growth, learning_rate=settings.learning_rate * growth**0.5)

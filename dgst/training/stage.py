@@ -1,4 +1,4 @@
-"""What every training stage does: average the weights, validate, keep the best, slow down and stop."""
+"""Every training stage averages the weights, validates, keeps the best, slows down and stops. This is their base."""
 
 import copy
 import inspect
@@ -34,7 +34,8 @@ def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
 
 @dataclass
 class Progress:
-    """
+    """The record of how far a stage has come, which is saved in its checkpoints.
+
     Args:
         best, kept: The lowest validation loss, and the epoch that had it, or 0 for none.
         stale: Epochs since the last gain.
@@ -50,7 +51,7 @@ class Progress:
 
 
 class Stage(pl.LightningModule):
-    """Trains ``network`` on the per-row ``loss`` of a subclass, with batches from ``Sequences``.
+    """A Lightning module that trains ``network`` on a subclass's per-row ``loss``, with batches from ``Sequences``.
 
     After each epoch it validates a moving average of the weights, and logs ``training`` and ``validation`` for
     callbacks. When the fit ends, ``network`` holds the average that did best. ``Trainer.validate`` and ``test``
@@ -59,7 +60,7 @@ class Stage(pl.LightningModule):
     Args:
         settings: ``recipe.settings.arrivals`` or ``recipe.settings.model``.
         name: What users see beside the progress bar and in the report.
-        seed: Of the noise and the dropout.
+        seed: The seed of the noise and the dropout.
         patience: Stop after this many epochs without a gain. None runs every epoch and keeps the last weights.
 
     Attributes:
@@ -99,11 +100,11 @@ class Stage(pl.LightningModule):
         self.rows = 1  # of the log, once the fit has begun
 
     def loss(self, network: Any, batch: Inputs) -> Tensor:
-        """Shape (window, lanes). It is minimised in training and decides what is kept."""
+        """Return each row's loss, shape (window, lanes). It is minimised in training and decides what is kept."""
         raise NotImplementedError
 
     def extra_loss(self, batch: Inputs) -> Tensor | float:
-        """A number that is added to the loss of ``self.network`` in training, and not in validation. Override it."""
+        """Return a number to add to the loss of ``self.network`` in training, and not in validation. Override it."""
         return 0.0
 
     def improve(self, batch: Inputs) -> Tensor:
@@ -113,13 +114,13 @@ class Stage(pl.LightningModule):
         return loss
 
     def prior(self) -> Tensor | float:
-        """A group lasso that switches off the inputs that a small log cannot tell from noise."""
+        """Return a group lasso that switches off the inputs that a small log cannot tell from noise."""
         if isinstance(self.settings, ServiceSettings) and self.settings.sparsity:
             return self.settings.sparsity / self.rows * self.network.context.input_sizes()
         return 0.0
 
     def carried(self, batch: Inputs) -> State | None:
-        """The state that the last batch left, forgotten in lanes that start anew."""
+        """Return the recurrent state that the last batch left, zeroed in lanes that start anew."""
         if self.state is None:
             return None
         hidden, cell = self.state
@@ -127,8 +128,8 @@ class Stage(pl.LightningModule):
         return hidden.detach() * keep, cell.detach() * keep
 
     def descend(self, optimizers: list[torch.optim.Optimizer], loss: Tensor) -> None:
-        """One step of ``optimizers`` down ``loss``, with the gradient clipped. It never waits for the device."""
-        parameters = [each for optimizer in optimizers for each in optimizer.param_groups[0]["params"]]
+        """Take one step of ``optimizers`` down ``loss``, with the gradient clipped. It never waits for the device."""
+        parameters = [weight for optimizer in optimizers for weight in optimizer.param_groups[0]["params"]]
         for parameter in parameters:
             parameter.grad = None
         scaler: Any = getattr(self.trainer.precision_plugin, "scaler", None)
@@ -138,12 +139,13 @@ class Stage(pl.LightningModule):
             else:
                 (loss if scaler is None else scaler.scale(loss)).backward(inputs=parameters)
                 self._average_gradients(parameters)
-            gradients = [each.grad for each in parameters if each.grad is not None]
-            size = nn.utils.get_total_norm(gradients, foreach=is_fused(self.device))
-            size = size if scaler is None else size / scaler.scale(torch.ones_like(size))
-            nn.utils.clip_grads_with_norm_(parameters, _LARGEST_GRADIENT, size, foreach=is_fused(self.device))
+            gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+            norm = nn.utils.get_total_norm(gradients, foreach=is_fused(self.device))
+            norm = norm if scaler is None else norm / scaler.scale(torch.ones_like(norm))
+            nn.utils.clip_grads_with_norm_(parameters, _LARGEST_GRADIENT, norm, foreach=is_fused(self.device))
             # Lightning counts the steps of its own wrappers, so each batch takes one. That also updates any scaler.
-            is_counted, self._has_stepped = not self._has_stepped, True
+            is_counted = not self._has_stepped
+            self._has_stepped = True
             for optimizer in optimizers[is_counted:]:
                 if scaler is None:
                     optimizer.step()
@@ -158,7 +160,7 @@ class Stage(pl.LightningModule):
     def _wrapped(self, optimizer: torch.optim.Optimizer) -> Any:
         wrappers: Any = self.optimizers()
         wrappers = wrappers if isinstance(wrappers, list) else [wrappers]
-        return next((each for each in wrappers if each.optimizer is optimizer), optimizer)
+        return next((wrapper for wrapper in wrappers if wrapper.optimizer is optimizer), optimizer)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Self:
@@ -168,13 +170,14 @@ class Stage(pl.LightningModule):
         """
         saved = torch.load(checkpoint_path, "cpu", weights_only=True).get("arguments", {})
         wanted = inspect.signature(cls).parameters
-        takes_options = any(each.kind == each.VAR_KEYWORD for each in wanted.values())
+        named = {name: parameter for name, parameter in wanted.items() if parameter.kind != parameter.VAR_KEYWORD}
+        takes_options = len(named) < len(wanted)
         with torch.random.fork_rng(devices=[]):
             for name, description in saved.items():
                 is_usable = description is not None or name == "patience"
                 if name not in given and is_usable and (name in wanted or takes_options):
                     given[name] = rebuilt(description)
-        needed = [name for name, each in wanted.items() if each.default is each.empty and each.kind != each.VAR_KEYWORD]
+        needed = [name for name, parameter in named.items() if parameter.default is parameter.empty]
         if missing := [name for name in needed if name not in given]:
             raise InputError(f"The checkpoint cannot build the stage's `{missing[0]}`. Pass it as {missing[0]}=...")
         stage = super().load_from_checkpoint(checkpoint_path, *arguments, **given)
@@ -185,7 +188,7 @@ class Stage(pl.LightningModule):
         return LearningCurve(self.stage_name, self.measure, self.curve, self.progress.kept)
 
     def checkpoint(self) -> Checkpoint:
-        """Enough to go on exactly as if never stopped, since all random numbers follow from the seed and the epoch."""
+        """Return enough to go on exactly as if never stopped. All random numbers follow from the seed and the epoch."""
         tensors = dict(self.state_dict())
         for number, optimizer in enumerate(self.trainer.optimizers):
             for place, state in optimizer.state_dict()["state"].items():
@@ -202,7 +205,7 @@ class Stage(pl.LightningModule):
             matrices = [layer.weight for layer in self.network.context.linear_layers()]
             hidden = set(matrices)
             muon = Muon(matrices, settings.muon_learning_rate, settings.muon_weight_decay) if matrices else None
-        others = [each for each in self.network.parameters() if each not in hidden]
+        others = [weight for weight in self.network.parameters() if weight not in hidden]
         adam = torch.optim.AdamW(
             others, settings.learning_rate, weight_decay=settings.weight_decay, fused=is_fused(self.device)
         )
@@ -230,7 +233,7 @@ class Stage(pl.LightningModule):
             optimizer.param_groups[0]["lr"] = factor * optimizer.defaults["lr"]
 
     def transfer_batch_to_device(self, batch: Inputs, device: torch.device, dataloader_idx: int) -> Inputs:
-        return batch if device.type == "cpu" else {name: each.to(device) for name, each in batch.items()}
+        return batch if device.type == "cpu" else {name: tensor.to(device) for name, tensor in batch.items()}
 
     def training_step(self, batch: Inputs, index: int) -> None:
         self._has_stepped = False
@@ -315,7 +318,7 @@ class Stage(pl.LightningModule):
         description, tensors = checkpoint
         self.progress = Progress(**description["record"])
         self.curve = description["curve"]
-        self.load_state_dict({name: each for name, each in tensors.items() if not name.startswith("optimizer.")})
+        self.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith("optimizer.")})
         for number, optimizer in enumerate(self.trainer.optimizers):
             state: dict[int, dict[str, Tensor]] = {}
             for name, tensor in tensors.items():
@@ -330,14 +333,14 @@ class Stage(pl.LightningModule):
     def _average_gradients(self, parameters: list[Tensor]) -> None:
         if self.trainer.world_size == 1:
             return
-        gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in parameters]
-        flat = self.trainer.strategy.reduce(torch.cat([each.flatten() for each in gradients]), reduce_op="mean")
-        means = flat.split([each.numel() for each in parameters])
+        gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in parameters]
+        flat = self.trainer.strategy.reduce(torch.cat([part.flatten() for part in gradients]), reduce_op="mean")
+        means = flat.split([weight.numel() for weight in parameters])
         for parameter, gradient, mean in zip(parameters, gradients, means, strict=True):
             parameter.grad = gradient.copy_(mean.view_as(parameter))
 
     def _take_first_process_s_weights(self) -> None:
-        """Unlike machines round differently, so their weights would slowly drift apart."""
+        """Copy the first process's weights to all. Unlike machines round differently, so theirs would drift apart."""
         for tensor in self.parameters() if self.trainer.world_size > 1 else ():
             torch.distributed.broadcast(tensor.detach(), 0)
 

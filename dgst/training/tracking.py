@@ -1,4 +1,4 @@
-"""``logger=wandb``. Nothing here is imported, and no network is touched, unless it is chosen."""
+"""Track a run with ``logger=wandb``. Nothing here is imported, and no network is touched, unless that is chosen."""
 
 import contextlib
 import inspect
@@ -60,7 +60,7 @@ def tracked(config: dict[str, Any], folder: Path | None = None) -> Iterator[list
 
 
 def _is_logged_in() -> bool:
-    """By wandb's own rules, with no prompt and no request to its server."""
+    """Whether wandb has an API key by its own rules, found with no prompt and no request to its server."""
     import wandb
 
     if "prompt" not in inspect.signature(wandb.login).parameters:  # before wandb 0.30

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def crps(draws: Any, observed: Any) -> Any:
-    """The unbiased ensemble CRPS of each row of ``draws``, which must be sorted along the row. Arrays or tensors."""
+    """Compute the unbiased ensemble CRPS of each row of ``draws``, an array or tensor that is sorted along its rows."""
     count = draws.shape[1]
     ranks = np.arange(1.0 - count, count, 2)
     half_spread = (draws * (ranks if isinstance(draws, np.ndarray) else draws.new_tensor(ranks))).sum(1)

@@ -1,4 +1,4 @@
-"""From the keys ``trainer.accelerator`` and ``trainer.devices`` to the devices that they mean."""
+"""Turn the keys ``trainer.accelerator`` and ``trainer.devices`` into the devices that they mean."""
 
 import copy
 from typing import Any, TypeVar
@@ -26,22 +26,22 @@ def usable_device(name: Any) -> torch.device:
 
 
 def placed(network: Network, device: torch.device) -> Network:
-    """A network's copy on ``device``. The network itself stays on the CPU, where the simulation's loops read it."""
+    """Return a network's copy on ``device``. The network itself stays on the CPU, where simulations read it."""
     return network if device == CPU else copy.deepcopy(network).to(device)
 
 
 def is_fused(device: torch.device) -> bool:
-    """Whether torch has kernels there that update all weights at once."""
+    """Whether torch has kernels on ``device`` that update all weights at once."""
     return device.type in ("cpu", "cuda")
 
 
 def full_precision(device: torch.device) -> torch.autocast:
-    """A block that mixed precision leaves in float32. The LSTMs need it, since many CPUs have no other kernel."""
+    """Keep a block in float32 under mixed precision. The LSTMs need that, since many CPUs have no other kernel."""
     return torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False)
 
 
 def accelerator(trainer: dict[str, Any]) -> Any:
-    """The name for Lightning, or the description of an accelerator of the user's own."""
+    """Return the accelerator's name for Lightning, or the description of one of the user's own."""
     name = trainer["accelerator"]
     if name == "mps" or (name == "gpu" and torch.backends.mps.is_available()):
         raise InputError(_NO_MPS)
@@ -51,8 +51,9 @@ def accelerator(trainer: dict[str, Any]) -> Any:
 
 
 def devices(trainer: dict[str, Any]) -> int | list[int]:
-    """How many this machine trains on, or which."""
-    asked, kind = trainer["devices"], accelerator(trainer)
+    """Return the number of devices that this machine trains on, or a list of which."""
+    asked = trainer["devices"]
+    kind = accelerator(trainer)
     if isinstance(asked, list) and kind == "cpu":
         raise InputError("A list in trainer.devices names GPUs. Add trainer=gpu, or give a number of processes.")
     present = torch.cuda.device_count() if kind == "cuda" else 1

@@ -1,4 +1,4 @@
-"""Environment variables for the length of a block."""
+"""Set environment variables for the length of a block."""
 
 import os
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def variables(**values: str) -> Iterator[None]:
-    """Set these, and afterwards undo that and any other change."""
+    """Set these environment variables, and after the block undo that and any other change to them."""
     before = dict(os.environ)
     os.environ.update(values)
     try:

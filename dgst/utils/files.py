@@ -1,4 +1,4 @@
-"""Writing that leaves either the whole result or nothing."""
+"""Write files such that either the whole result is left, or nothing."""
 
 import errno
 import json
@@ -40,7 +40,7 @@ def staged(target: Path) -> Iterator[Path]:
 
 
 def previous(folder: Path) -> Path:
-    """Where a folder waits while it is replaced. After a kill at that very moment, it is still there."""
+    """Return the path where a folder waits while it is replaced. After a kill at that moment, it is still there."""
     return folder.with_name(f".{folder.name}.previous")
 
 
@@ -89,11 +89,11 @@ def parquet_in_parts(path: Path) -> Iterator[Callable[[Any], None]]:
         table = pyarrow.Table.from_pandas(frame, preserve_index=False)
         if writer is None:
             # Lists of tags have no type yet if the first rows have none.
-            unknown, tags = (pyarrow.null(), pyarrow.list_(pyarrow.null())), pyarrow.list_(pyarrow.string())
-            fields = [each.with_type(tags) if each.type in unknown else each for each in table.schema]
-            writer = closing.enter_context(
-                parquet.ParquetWriter(scratch, pyarrow.schema(fields, table.schema.metadata))
-            )
+            unknown = (pyarrow.null(), pyarrow.list_(pyarrow.null()))
+            tags = pyarrow.list_(pyarrow.string())
+            fields = [field.with_type(tags) if field.type in unknown else field for field in table.schema]
+            schema = pyarrow.schema(fields, table.schema.metadata)
+            writer = closing.enter_context(parquet.ParquetWriter(scratch, schema))
         writer.write_table(table.cast(writer.schema))
 
     with staged(path) as scratch, ExitStack() as closing:
@@ -106,7 +106,7 @@ def _defused(cell: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """``value`` in the types that strict JSON has. A number that is not finite becomes None."""
+    """Convert ``value`` to the types that strict JSON has. A number that is not finite becomes None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""The grid that numbers lie on, such as whole numbers, minutes counted in seconds, or cents."""
+"""Find the grid that numbers lie on, such as whole numbers, minutes counted in seconds, or cents."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ _FEWEST_FOR_MULTIPLES = 8  # distinct values. Fewer may have a common divisor by
 
 
 def grid_step(values: np.ndarray) -> float:
-    """The largest step that all finite ``values`` are multiples of, or 0 if they are continuous."""
+    """Return the largest step that all finite ``values`` are multiples of, or 0 if they are continuous."""
     values = np.unique(np.abs(values[np.isfinite(values)]))
     for decimals in range(_MOST_DECIMALS + 1):
         scaled = values * 10**decimals
@@ -18,5 +18,5 @@ def grid_step(values: np.ndarray) -> float:
 
 
 def on_grid(values: np.ndarray, step: float) -> np.ndarray:
-    """Each at its nearest multiple of ``step``, as a person would type it: 0.3, and not 0.30000000000000004."""
+    """Round ``values`` to multiples of ``step``, as a person would type them: 0.3, and not 0.30000000000000004."""
     return (np.round(values / step) * step).round(_MOST_DECIMALS) if step else values

@@ -1,4 +1,4 @@
-"""A quick start for the processes that are dgst's own."""
+"""Import large modules quickly, in the processes that are dgst's own."""
 
 import gc
 import sys
@@ -7,9 +7,9 @@ from types import ModuleType
 
 
 def imported(name: str) -> ModuleType:
-    """That module, with the garbage collector kept away for good from all that exists once it is imported.
+    """Import a module, and keep the garbage collector away for good from all that exists by then.
 
-    Torch and scipy make very many objects that last, and walking them takes a third of a short command's time.
+    Torch and scipy make very many objects that last, and scanning them takes a third of a short command's time.
     """
     if name in sys.modules or not gc.isenabled():
         return import_module(name)

@@ -1,4 +1,4 @@
-"""Public names that are imported on first use, so that nobody pays for torch or Lightning without needing it."""
+"""Import public names on first use, so that nobody pays for torch or Lightning without needing it."""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
-    """A module's ``__getattr__``. ``homes`` gives each name's module; a subpackage is its own home.
+    """Return a module's ``__getattr__``. ``homes`` gives each name's module; a subpackage is its own home.
 
     A home is relative to ``package``, as in an import statement.
     """

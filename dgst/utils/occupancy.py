@@ -1,10 +1,10 @@
-"""The number of customers in the system."""
+"""Count the customers in the system."""
 
 import numpy as np
 
 
 def mean_in_system(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Its average over time between each two ``edges``."""
+    """Return the time average of the number in the system between each two ``edges``."""
 
     def area(times: np.ndarray) -> np.ndarray:
         times = np.sort(np.minimum(times, edges[-1]) - edges[0])
@@ -15,10 +15,10 @@ def mean_in_system(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray
 
 
 def number_present(arrival: np.ndarray, departure: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Just before each of ``moments``."""
+    """Count the customers who are present just before each of ``moments``."""
     return np.searchsorted(np.sort(arrival), moments) - np.searchsorted(np.sort(departure), moments)
 
 
 def crowding(arrival: np.ndarray, departure: np.ndarray, long_stay: float) -> np.ndarray:
-    """The number that each of one system's sorted arrivals finds present, but for the very longest stays."""
+    """Count those whom each of one system's sorted arrivals finds present, but for the very longest stays."""
     return np.arange(len(arrival)) - np.searchsorted(np.sort(np.minimum(departure, arrival + long_stay)), arrival)

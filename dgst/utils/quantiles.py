@@ -1,4 +1,4 @@
-"""The argument ``quantiles``, and the columns that it names."""
+"""Check the argument ``quantiles``, and name the columns that it asks for."""
 
 from collections.abc import Sequence
 from numbers import Real

@@ -1,4 +1,4 @@
-"""Independent streams of random numbers from one seed."""
+"""Derive independent streams of random numbers from one seed."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,13 +9,13 @@ import torch
 
 
 def stream_seed(seed: int, *names: str | int) -> int:
-    """The seed of the stream that ``names`` pick out of ``seed``."""
+    """Return the seed of the stream that ``names`` pick out of ``seed``."""
     keys = [zlib.crc32(name.encode(errors="replace")) if isinstance(name, str) else name for name in names]
     return int(np.random.SeedSequence([seed, *keys]).generate_state(1)[0])
 
 
 def seeded(seed: int, *names: str | int, device: torch.device | str = "cpu") -> torch.Generator:
-    """A generator for that stream."""
+    """Return a torch generator for the stream that ``names`` pick out of ``seed``."""
     return torch.Generator(device).manual_seed(stream_seed(seed, *names))
 
 
@@ -27,7 +27,7 @@ def keeping_random_state(device: torch.device) -> Iterator[None]:
 
 
 def seed_device(seed: int, device: torch.device) -> None:
-    """Unlike ``torch.manual_seed``, this leaves every other device alone."""
+    """Seed the CPU and ``device``. Unlike ``torch.manual_seed``, this leaves every other device alone."""
     torch.default_generator.manual_seed(seed)
     if device.type == "cuda":
         with torch.cuda.device(device):
@@ -36,7 +36,7 @@ def seed_device(seed: int, device: torch.device) -> None:
 
 @contextmanager
 def seeded_globally(seed: int) -> Iterator[None]:
-    """For what takes no generator, such as a layer's first weights. The caller's random state is put back."""
+    """Seed torch within a block, for what takes no generator, such as first weights. The old state is put back."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def kaplan_meier(durations: np.ndarray, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct finished durations, and the share of customers who stay longer than each.
+    """Return the distinct finished durations, and the share of customers who stay longer than each.
 
     An open row gives its age as its duration.
     """
@@ -14,7 +14,7 @@ def kaplan_meier(durations: np.ndarray, is_open: np.ndarray) -> tuple[np.ndarray
 
 
 def survival_quantiles(durations: np.ndarray, is_open: np.ndarray, count: int, of_finished: bool = False) -> np.ndarray:
-    """``count`` equally likely quantiles. Those never seen to finish are ``inf``, or left out with ``of_finished``."""
+    """Return ``count`` equally likely quantiles. Unfinished ones are ``inf``, or left out with ``of_finished``."""
     times, survival = kaplan_meier(durations, is_open)
     levels = (np.arange(count) + 0.5) / count * (1 - survival[-1] if of_finished else 1)
     return np.append(times, np.inf)[np.searchsorted(1 - survival, levels)]

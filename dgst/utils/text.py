@@ -1,4 +1,4 @@
-"""Columns of text as pandas 3 has them, also under pandas 2: stored by Arrow, with NaN for what is missing."""
+"""Keep columns of text as pandas 3 does, also under pandas 2: stored by Arrow, with NaN for what is missing."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

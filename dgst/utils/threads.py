@@ -1,4 +1,4 @@
-"""How many threads torch gets. Its threads spin while they wait, so on small tensors a busy core stalls them all."""
+"""Limit torch's threads. They spin while they wait, so on small tensors a busy core stalls them all."""
 
 import os
 from collections import deque
@@ -18,12 +18,12 @@ _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
 def available_threads() -> int:
-    """Torch's count outside ``few_threads``. The compiled loops use it, since they wait without spinning."""
+    """Return torch's number of threads outside ``few_threads``. Compiled loops use it, as they do not spin."""
     return _allowed.get() or torch.get_num_threads()
 
 
 def is_chosen_by_user() -> bool:
-    """Torch starts with a thread for each core, or each pair of them where they share their hardware."""
+    """Whether the user set the number of threads. Torch's default is one for each core, or for each pair of them."""
     cores = [os.cpu_count() or 1, *([len(os.sched_getaffinity(0))] if hasattr(os, "sched_getaffinity") else [])]
     is_default = any(available_threads() in (count, count // 2) for count in cores)
     return not is_default or any(os.environ.get(name) for name in _VARIABLES)
@@ -31,7 +31,7 @@ def is_chosen_by_user() -> bool:
 
 @contextmanager
 def few_threads(wanted: int = 1) -> Iterator[None]:
-    """At most so many within the block, unless the user chose a number."""
+    """Give torch at most ``wanted`` threads within the block, unless the user chose a number."""
     before, allowed = torch.get_num_threads(), available_threads()
     if is_chosen_by_user() or before == min(wanted, allowed):
         yield
@@ -46,7 +46,7 @@ def few_threads(wanted: int = 1) -> Iterator[None]:
 
 
 def in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """``function`` of each item, worked out on all cores and only a few ahead of the caller.
+    """Yield ``function`` of each item, worked out on all cores and only a few ahead of the caller.
 
     Torch has one thread for each item, so a result does not depend on the number of cores.
     """

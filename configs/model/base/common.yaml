@@ -2,14 +2,14 @@
 arrival_state: true   # the RPP's state h
 calendar: true        # the time of day and week
 load: false           # the number in the system, their ages, and recently finished durations
-stale: 0.2            # the share of training rows whose load inputs lack the latest history, as in a simulation
+stale: 0.2            # the share of training rows whose load inputs come from a frozen history, as in a simulation
 groups: true          # the group, as one more category
 pairs: true           # an embedding for each frequent pair of categories
 numeric_bins: true    # a piecewise-linear encoding of each number
 
 members: 1            # networks in the ensemble, each validated on other rows
-width: 128            # of the hidden layers that read the inputs
-depth: 2              # their number
+width: 128            # the size of the hidden layers that read the inputs
+depth: 2              # the number of those layers
 embedding: 32         # the size of a category's vector
 dropout: 0.2          # the chance that training shows a category as unseen
 

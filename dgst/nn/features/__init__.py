@@ -1,1 +1,1 @@
-"""From customers to tensors: scalers, covariates, the calendar and the load."""
+"""Turn customers into tensors: scalers, covariates, the calendar and the load."""

@@ -1,4 +1,4 @@
-"""From a log's arrivals to the tensors that the point process reads and predicts."""
+"""Turn a log's arrivals into the tensors that the point process reads and predicts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _CHUNK, _DEVICE_CHUNK = 512, 8192
 
 
 def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
-    """``rows`` in pieces padded to one length, each with its true length.
+    """Yield ``rows`` in pieces padded to one length, each with its true length.
 
     Equal shapes mean equal rounding and equal random numbers, so a result never depends on how many rows follow.
     """
@@ -40,11 +40,11 @@ def chunks(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, int]]:
 
 @dataclass
 class GapFacts:
-    """What a simulation needs to know of a log's gaps. Lengths are in the network's unit.
+    """The facts about a log's gaps that a simulation needs. Lengths are in the network's unit.
 
     Args:
-        means: Each group's. A short one's is near that of all, as the network's own gaps will be.
-        longest: Over the mean of its group.
+        means: Each group's mean gap. A short group's is near that of all, as the network's own gaps will be.
+        longest: The longest gap, over the mean of its group.
         are_ticks: Whether nearly every tick of the clock has several arrivals, so that the log shows only their number.
         lead_in: The most arrivals to make up for a history. In short sequences only a dense one gets far.
         bias: The mean gap that the network draws when it reads gaps of the usual mean, over that mean. One that has
@@ -59,7 +59,7 @@ class GapFacts:
 
 
 def usual_mean(gaps: np.ndarray) -> float:
-    """Their mean, with the longest thousandth cut short. A month that an export lacks is thus no gap of a month."""
+    """Return the mean gap with the longest thousandth cut short, so a month that an export lacks is no long gap."""
     return float(np.minimum(gaps, np.quantile(gaps, 0.999, method="nearest")).mean())
 
 
@@ -95,7 +95,7 @@ class ArrivalReader(nn.Module):
         paces = has_exponential * (1 if timetable is None else 1 + len(_AHEAD))
         self.time_inputs = GAP_INPUTS + (CALENDAR + paces if self.calendar else 0)
         if has_exponential:
-            # Whether the gaps are plainly Poisson on the weekly profile, and their mean in the network's unit.
+            # Whether the arrivals are Poisson on the weekly profile, and the mean gap in the network's unit.
             self.register_buffer("plain", torch.tensor([0.0, 1.0], dtype=torch.float64))
         self.register_buffer("pace", torch.tensor(FLAT))
         # The typical operational gap, then the mean and deviation of log gaps in that unit.
@@ -114,19 +114,19 @@ class ArrivalReader(nn.Module):
             self.plain[1] = gaps.mean() / unit
 
     def operational_gaps(self, log: Customers, least: float = 0.0) -> np.ndarray:
-        """The operational time before each arrival, for a real gap of at least ``least``; NaN for a group's first."""
+        """Return the operational time before each arrival, for a real gap of at least ``least``; NaN for a first."""
         return self.profile.operational(log.wall(self.clock) - log.gap, np.maximum(log.gap, least))
 
     def gap_facts(self, log: Customers) -> GapFacts:
         gaps = self.operational_gaps(log) / self.unit
-        own = {name: gaps[rows[1:]] for name, rows in log.sequences() if len(rows) > 1}
         usual = usual_mean(gaps[~np.isnan(gaps)])
+        by_group = {name: gaps[rows[1:]] for name, rows in log.sequences() if len(rows) > 1}
         means = {
-            name: (len(each) * usual_mean(each) + _TRUSTED * usual) / (len(each) + _TRUSTED)
-            for name, each in own.items()
+            name: (len(of_group) * usual_mean(of_group) + _TRUSTED * usual) / (len(of_group) + _TRUSTED)
+            for name, of_group in by_group.items()
         }
-        longest = max((each.max() / means[name] for name, each in own.items()), default=LONGEST_GAP)
-        lead_in = int(np.median([len(each) for each in own.values()])) // 8
+        longest = max((of_group.max() / means[name] for name, of_group in by_group.items()), default=LONGEST_GAP)
+        lead_in = int(np.median([len(of_group) for of_group in by_group.values()])) // 8
         ticks = np.round(log.gap / self.tick)
         are_ticks = np.sum(ticks > 1) < _FEW_EMPTY * np.sum(ticks == 1) and np.mean(ticks == 0) > 0.5
         return GapFacts(means, float(longest), bool(are_ticks), lead_in)
@@ -138,7 +138,7 @@ class ArrivalReader(nn.Module):
 
     @cached_property
     def profile(self) -> Profile:
-        """First used once ``pace`` is fitted or loaded."""
+        """The weekly profile of demand. It is cached, so use it only once ``pace`` is fitted or loaded."""
         pace = self.pace.cpu().numpy().copy()
         if self.timetable is None:
             return Profile(pace)
@@ -146,12 +146,12 @@ class ArrivalReader(nn.Module):
 
     @property
     def sees_pace(self) -> bool:
-        """Whether it reads the pace of the hour, and no finer one."""
+        """Whether the network reads the pace of the hour, and no finer one."""
         return self.calendar and self.has_exponential and self.timetable is None and not self.profile.flat
 
     @cached_property
     def pace_inputs(self) -> np.ndarray:
-        """Shape (equal parts of the week, inputs): the hour's log pace, and any timetable's in the next few minutes."""
+        """The log pace of the hour, and any timetable's in the next minutes: (equal parts of the week, inputs)."""
         paces = self.pace.cpu().numpy()[:, None]
         if self.timetable is not None:
             passed = np.append(0, np.cumsum(np.tile(self.timetable, 2)))
@@ -161,7 +161,7 @@ class ArrivalReader(nn.Module):
         return np.log(paces).clip(-WIDEST_LOG_PACE, WIDEST_LOG_PACE)
 
     def encode(self, wall: np.ndarray, gap: np.ndarray, marks: np.ndarray | None = None, speed: float = 1.0) -> Tensor:
-        """The input, shape (n, width), for arrivals at ``wall`` that follow a ``gap`` (NaN for a first).
+        """Return the network's input, shape (n, width), for arrivals at ``wall`` after a ``gap`` (NaN for a first).
 
         Args:
             marks: From ``mark_inputs``. Without them, every mark is a rare one.
@@ -172,9 +172,8 @@ class ArrivalReader(nn.Module):
         first = np.isnan(gap)
         gap = np.where(first, 0, gap)
         passed = self.profile.operational(wall - gap, np.maximum(gap, tick / 4)) * (speed / unit)
-        out = np.zeros(
-            (len(wall), self.time_inputs + (len(self.marks) + REPEAT_INPUTS if self.marks else 0)), np.float32
-        )
+        width = self.time_inputs + (len(self.marks) + REPEAT_INPUTS if self.marks else 0)
+        out = np.zeros((len(wall), width), np.float32)
         out[:, 0] = np.clip((np.log(passed) - mean) / deviation, -WIDEST_LOG_GAP, WIDEST_LOG_GAP) * ~first
         out[:, 1] = np.log1p(np.minimum(passed, LONGEST_GAP)) * ~first
         out[:, 2] = first
@@ -188,11 +187,11 @@ class ArrivalReader(nn.Module):
         return torch.from_numpy(out)
 
     def mark_inputs(self, log: Customers, previous: np.ndarray) -> np.ndarray | None:
-        """The marks of ``log`` for ``encode``, or None if the network or the log has none."""
+        """Return the marks of ``log`` as ``encode`` takes them, or None if the network or the log has none."""
         return self.marks.inputs(log.rows, previous) if self.marks and self.marks.are_in(log) else None
 
     def targets(self, log: Customers, with_last: bool = False) -> Inputs:
-        """For each arrival, the gap that follows it in its group: the one-step shift lives here.
+        """Return the gap that follows each arrival in its group. This is where targets are shifted by one step.
 
         A recorded gap stands for all that round to it. Those lie between ``low`` and ``high`` in the network's unit,
         a range ``width`` long in the log's. ``known`` is false for a group's last arrival.
@@ -202,19 +201,24 @@ class ArrivalReader(nn.Module):
                 Without those, the gaps of short sequences would seem shorter than they are. They are ``endless``.
         """
         following = pd.Series(log.gap).groupby(log.group).shift(-1).to_numpy()
-        ends = tick_bounds(np.nan_to_num(following), self.tick)
-        silence, is_last = log.arrival[-1] - log.arrival, np.isnan(following)
+        shortest, longest = tick_bounds(np.nan_to_num(following), self.tick)
+        silence = log.arrival[-1] - log.arrival
+        is_last = np.isnan(following)
         is_endless = is_last & with_last & (is_last.sum() >= _MANY_GROUPS)
         if is_endless.any():
             is_endless &= np.quantile(silence[is_last], 0.9) < _USUAL_SILENCE * np.nanmean(following)
         wall = log.wall(self.clock)
-        low, high = (np.maximum(self.profile.operational(wall, each) / self.unit, 1e-30) for each in ends)
-        arrays = {"low": low, "high": high, "width": ends[1] - ends[0], "known": ~is_last | is_endless}
+
+        def in_unit(gaps: np.ndarray) -> np.ndarray:
+            return np.maximum(self.profile.operational(wall, gaps) / self.unit, 1e-30)
+
+        arrays = {
+            "low": in_unit(np.where(is_endless, silence, shortest)),
+            "high": np.where(is_endless, 1e9, in_unit(longest)),
+            "width": np.where(is_endless, 1, longest - shortest),
+            "known": ~is_last | is_endless,
+        }
         if is_endless.any():
-            arrays["low"] = np.where(
-                is_endless, np.maximum(self.profile.operational(wall, silence) / self.unit, 1e-30), low
-            )
-            arrays |= {"high": np.where(is_endless, 1e9, high), "width": np.where(is_endless, 1, arrays["width"])}
             arrays["endless"] = is_endless
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
@@ -228,7 +232,7 @@ class ArrivalReader(nn.Module):
     @few_threads()
     @torch.no_grad()
     def states(self, log: Customers, first: int = 0) -> Tensor:
-        """The state h after each arrival from row ``first`` on, shape (n, hidden), on the CPU."""
+        """Compute the state h after each arrival from row ``first`` on, shape (n, hidden), on the CPU."""
         encoded = self.encode_all(log)
         device = self.pace.device
         out = storage(len(log) - first, self.hidden)

@@ -1,4 +1,4 @@
-"""The time of day and week, as network inputs. ``wall`` is seconds since 1970 on the local wall clock."""
+"""Encode the time of day and week as network inputs. ``wall`` is seconds since 1970 on the local wall clock."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def cycles(tick: float, span: float) -> tuple[bool, bool]:
 
 
 def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
-    """Shape (n, 13): the sines and cosines of three harmonics of the time of day, then the weekday from Monday."""
+    """Return the sines and cosines of three harmonics of the time of day, then the weekday from Monday: (n, 13)."""
     out = np.zeros((len(wall), CALENDAR), np.float32)
     daily, weekly = cycles(tick, span)
     if daily:
@@ -31,5 +31,5 @@ def calendar(wall: np.ndarray, tick: float, span: float) -> np.ndarray:
 
 
 def hour_of_week(wall: np.ndarray) -> np.ndarray:
-    """From 0 at midnight before Monday."""
+    """Return the hour of the week, counted from 0 at the midnight before Monday."""
     return np.floor((wall + SINCE_MONDAY) / HOUR).astype(int) % HOURS_PER_WEEK

@@ -1,4 +1,4 @@
-"""Covariates as network inputs: ranks for numbers, and one shared table of codes for categories and tags."""
+"""Encode covariates as network inputs: ranks for numbers, and one shared table of codes for categories and tags."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -17,7 +17,7 @@ _KNOTS = 65
 
 @dataclass
 class Covariates:
-    """What the training rows taught about each covariate.
+    """The ranks and vocabularies that the training rows gave each covariate.
 
     Args:
         kinds: Each covariate's kind, in order.
@@ -36,28 +36,30 @@ class Covariates:
         knots = {name: _knots(rows[name].to_numpy(float)) for name, kind in kinds.items() if kind == "numeric"}
         fields = [[name] for name, kind in kinds.items() if kind != "numeric"]
         if pairs:
-            plain = [name for name, kind in kinds.items() if kind == "categorical"]
-            fields += [list(pair) for pair in combinations(plain[:_MAX_PAIRED], 2)]
+            categorical = [name for name, kind in kinds.items() if kind == "categorical"]
+            fields += [list(pair) for pair in combinations(categorical[:_MAX_PAIRED], 2)]
         vocabularies = []
         for names in fields:
             counts = pd.Series(_field(rows, names)).value_counts(sort=False)
             counts.index = counts.index.astype(TEXT)
             if kinds[names[0]] == "tags":
-                each = pd.DataFrame({"tag": [split_tags(joined) for joined in counts.index], "n": counts.to_numpy()})
-                counts = each.explode("tag").groupby("tag")["n"].sum()
+                tag_lists = pd.DataFrame(
+                    {"tag": [split_tags(joined) for joined in counts.index], "n": counts.to_numpy()}
+                )
+                counts = tag_lists.explode("tag").groupby("tag")["n"].sum()
             counts = counts[counts >= (_MIN_COUNT if len(names) == 1 else _MIN_PAIR_COUNT)]
             vocabularies.append(list(counts.sort_index().nlargest(_MAX_VOCABULARY).index))
         return cls(kinds, knots, fields, vocabularies)
 
     def extended(self, rows: pd.DataFrame, pairs: bool) -> "Covariates":
-        """With a code too for each label that is frequent in ``rows``. Numbers keep their ranks."""
+        """Return a copy that also has a code for each label that is frequent in ``rows``. Numbers keep their ranks."""
         vocabularies = []
-        for known, found in zip(self.vocabularies, self.fit(rows, self.kinds, pairs).vocabularies, strict=True):
-            vocabularies.append(list(dict.fromkeys([*known, *found]))[: 2 * _MAX_VOCABULARY])
+        for known, frequent in zip(self.vocabularies, self.fit(rows, self.kinds, pairs).vocabularies, strict=True):
+            vocabularies.append(list(dict.fromkeys([*known, *frequent]))[: 2 * _MAX_VOCABULARY])
         return replace(self, vocabularies=vocabularies)
 
     def codes_in(self, before: "Covariates") -> list[int]:
-        """For each code of what ``extended`` gave, the code that its label had ``before``."""
+        """Return, for each code of these extended covariates, the code that its label had ``before``."""
         codes = [0]
         for vocabulary, known in zip(self.vocabularies, before.vocabularies, strict=True):
             rare = max(codes) + 1
@@ -66,13 +68,13 @@ class Covariates:
 
     @property
     def rare_codes(self) -> list[int]:
-        """For each column of ``codes``, the code of its rare and unseen labels. Code 0 is padding."""
+        """The code of the rare and new labels in each column of ``codes``. Code 0 is padding."""
         starts = self._starts()
         return [start for start, names in zip(starts, self.fields, strict=False) for _ in range(self._width(names))]
 
     @property
     def vocabulary_sizes(self) -> list[int]:
-        """For each column of ``codes``."""
+        """The number of labels with a code of their own, for each column of ``codes``."""
         fields = zip(self.fields, self.vocabularies, strict=True)
         return [len(vocabulary) for names, vocabulary in fields for _ in range(self._width(names))]
 
@@ -81,7 +83,7 @@ class Covariates:
         return self._starts()[-1]
 
     def ranks(self, rows: pd.DataFrame) -> np.ndarray:
-        """Shape (n, numeric covariates): each number's rank in [0, 1], and -1 where it is missing."""
+        """Return each number's rank in [0, 1], or -1 where it is missing, shape (n, numeric covariates)."""
         out = np.empty((len(rows), len(self.knots)), np.float32)
         for column, (name, (values, ranks)) in enumerate(self.knots.items()):
             numbers = rows[name].to_numpy(float)
@@ -89,7 +91,7 @@ class Covariates:
         return out
 
     def codes(self, rows: pd.DataFrame) -> np.ndarray:
-        """Shape (n, columns): one column for each category or pair, and five for tags."""
+        """Return the labels' codes, shape (n, columns), with one column for each category or pair and five for tags."""
         columns = [np.empty((len(rows), 0), np.int32)]
         for names, vocabulary, rare in zip(self.fields, self.vocabularies, self._starts(), strict=False):
             values = _field(rows, names)
@@ -129,7 +131,7 @@ def _with_empty(labels: pd.Categorical) -> pd.Categorical:
 
 
 def _field(rows: pd.DataFrame, names: list[str]) -> pd.Categorical:
-    """The labels of one column or of a pair. A missing value is the empty label."""
+    """Return the labels of one column or of a pair. A missing value is the empty label."""
     parts = [_with_empty(labelled(rows[name])) for name in names]
     if len(parts) == 1:
         return parts[0]

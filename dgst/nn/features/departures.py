@@ -1,4 +1,4 @@
-"""Departures that follow the clock and the week, as a change of clock.
+"""Departures that follow the clock and the week are modelled as a time change.
 
 A stay is measured in *operational time*, which passes fast when people leave and stands still when nobody does.
 """
@@ -20,7 +20,7 @@ _FOLDS = 3
 
 
 def find_departure_pace(log: Customers, has_modes: bool = False) -> tuple[list[float] | None, float]:
-    """The pace in each quarter of an hour of the week if it helps to predict durations, and the nats that it gains.
+    """Return the pace in each quarter-hour of the week, or None if it predicts no better, and the nats it gains.
 
     Args:
         has_modes: Whether a network with modes will use it. That learns the coarse shape of the day better by itself,
@@ -30,14 +30,15 @@ def find_departure_pace(log: Customers, has_modes: bool = False) -> tuple[list[f
     if not log.clock.dated or tick > HOUR or np.ptp(log.arrival) < WEEK / 2 or np.mean(log.duration > QUARTER) < 0.3:
         return None, 0.0
     rng = np.random.default_rng(0)
-    wall, stays = log.wall(log.clock), spread(log.duration, log.duration_tick, rng.random(len(log)))
+    wall = log.wall(log.clock)
+    stays = spread(log.duration, log.duration_tick, rng.random(len(log)))
     fold = np.arange(len(log)) * 5 * _FOLDS // len(log) % _FOLDS
     gains = np.zeros((len(_BLURS), len(log)))
-    for held in (fold == each for each in range(_FOLDS)):
-        plain = _log_densities(wall, stays, ~held, np.ones(1))
+    for held in (fold == number for number in range(_FOLDS)):
+        reference = _log_densities(wall, stays, ~held, np.ones(1))
         for place, blur in enumerate(_BLURS):
             pace = _pace(wall[~held], stays[~held], blur, rng)
-            gains[place, held] = (_log_densities(wall, stays, ~held, pace) - plain)[held]
+            gains[place, held] = (_log_densities(wall, stays, ~held, pace) - reference)[held]
     means = gains.mean(1)
     is_clear = means >= np.maximum(_LEAST_GAIN, _CAUTION * gains.std(1) / np.sqrt(len(log)))
     if not is_clear.any():
@@ -51,23 +52,26 @@ def find_departure_pace(log: Customers, has_modes: bool = False) -> tuple[list[f
 
 
 def _quarters(wall: np.ndarray) -> np.ndarray:
-    """Shape (7, 24, 4): how many of these times lie in each quarter of an hour of the week."""
+    """Count the times that lie in each quarter of an hour of the week, shape (7, 24, 4)."""
     return np.bincount(((wall + SINCE_MONDAY) % WEEK // QUARTER).astype(int), minlength=672).reshape(7, 24, 4)
 
 
 def _pace(wall: np.ndarray, stays: np.ndarray, blur: float, rng: np.random.Generator) -> np.ndarray:
-    """How many leave in each quarter, over how many would with blurred stays. Finer factors are shrunk more."""
-    seen = _quarters(wall + stays)
+    """Return how many leave in each quarter, over how many would with blurred stays. Finer factors are shrunk more."""
+    observed = _quarters(wall + stays)
     blurred = wall + stays * np.exp(blur * rng.standard_normal((_COPIES, len(stays))))
-    expected, pace = _quarters(blurred.ravel()) / _COPIES, np.ones(seen.shape)
-    for summed, least in (((0, 2), 0.5), ((1, 2), 0.5), ((0,), 3.0), ((2,), 3.0)):
-        counts, means = (each.sum(summed, keepdims=True) for each in (seen, expected * pace))
-        pace = pace * shrunk_factors(counts, means, least)
+    expected = _quarters(blurred.ravel()) / _COPIES
+    pace = np.ones(observed.shape)
+    # One factor each for the hour, the weekday, the quarter of the day, and the hour of the week.
+    for axes, least in (((0, 2), 0.5), ((1, 2), 0.5), ((0,), 3.0), ((2,), 3.0)):
+        pace = pace * shrunk_factors(
+            observed.sum(axes, keepdims=True), (expected * pace).sum(axes, keepdims=True), least
+        )
     return (pace / pace.mean()).ravel()
 
 
 def _log_densities(wall: np.ndarray, stays: np.ndarray, known: np.ndarray, pace: np.ndarray) -> np.ndarray:
-    """Of each log stay, under histograms of the ``known`` operational ones for each part of the day."""
+    """Return each log stay's log density, by histograms of the ``known`` operational stays in each part of the day."""
     profile = Profile(pace)
     operational = profile.operational(wall, stays)
     logs = np.log(operational)

@@ -1,4 +1,4 @@
-"""From a log to what the networks see. Everything is learned from training rows and known at arrival."""
+"""Turn a log into what the networks see. Everything is learned from training rows and known at arrival."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -106,7 +106,7 @@ class Features:
 
     @classmethod
     def _of_arrivals(cls, log: Customers) -> "Features":
-        """For a log of arrivals alone. Nothing reads what is said here of durations."""
+        """Learn from a log of arrivals alone. The fields about durations get values that nothing reads."""
         return cls(
             clock=log.clock,
             arrival_tick=log.arrival_tick,
@@ -127,7 +127,7 @@ class Features:
         return replace(self, usual_gap=float(np.ptp(log.arrival)) / len(log), reach=min(len(log) // 3, _LONGEST_REACH))
 
     def extended(self, log: Customers, training: np.ndarray, pairs: bool) -> "Features":
-        """For going on with another log: the same scalers, with room for its labels and its durations."""
+        """Return a copy for going on with another log: the same scalers, with room for its labels and durations."""
         if not log.has_durations:
             return self
         lowest, highest = _bounds(log, self.center, self.scale)
@@ -154,7 +154,7 @@ class Features:
 
     @property
     def mark_order(self) -> list[str]:
-        """A population must begin with these covariates, since a mark is drawn in that order."""
+        """The covariates that a population must begin with, in the order in which a mark is drawn."""
         return list(self.marks.kinds) if self.marks else []
 
     @property
@@ -199,24 +199,24 @@ class Features:
             return np.maximum((np.log(durations) - self.center) / self.scale, self.bounds[0])
 
     def durations(self, standardised: np.ndarray) -> np.ndarray:
-        """The exponential of Eq. 7, back in the log's unit. An ``inf`` stays: that customer is never served."""
+        """Turn standardised log durations into the log's unit, by Eq. 7's exponential. ``inf``, never served, stays."""
         return self.differentiable_durations(torch.from_numpy(standardised)).numpy()
 
     def differentiable_durations(self, standardised: torch.Tensor) -> torch.Tensor:
-        """The same for a tensor."""
+        """Turn a tensor of standardised log durations into durations in the log's unit, with gradients."""
         durations = (self.center + self.scale * standardised.double().clamp(self.bounds[0], self.bounds[1])).exp()
         return self.rules.recorded(durations, self.duration_tick).masked_fill(standardised == torch.inf, torch.inf)
 
     def inputs(self, log: Customers, first: int = 0) -> Inputs:
-        """The inputs of customers from row ``first`` on, but for the arrival state. Each has shape (n, width)."""
-        found = self.fixed_inputs(log.take(slice(first, None)))
+        """Return the inputs of customers from row ``first`` on, but for the arrival state, in shapes (n, width)."""
+        inputs = self.fixed_inputs(log.take(slice(first, None)))
         if self.followed is not None:
             load = self.follow(log)
-            found["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
-        return found
+            inputs["load"] = collect(first, len(log), lambda rows: self.scale_load(load.look(rows)))
+        return inputs
 
     def forget(self, log: Customers, load: torch.Tensor, rng: np.random.Generator) -> None:
-        """For training: in stretches that make up about a quarter of the rows, restart the categories' load inputs.
+        """Restart the categories' load inputs in stretches that make up about a quarter of the training rows.
 
         Otherwise a category with little history would always be a rare one, and a model run without a history, when
         all have little, would take every customer for a rare one.
@@ -224,39 +224,39 @@ class Features:
         for length in (5000, 500, 50) if self.followed else ():
             length = min(length, len(log) // 10)
             for first in rng.integers(len(log) - length, size=len(log) // (10 * length)).tolist():
-                seen = self.follow(log.take(slice(first, first + length))).look(np.arange(length))
-                load[first : first + length, PER_SLOT:] = torch.from_numpy(self.scale_load(seen)[:, PER_SLOT:])
+                restarted = self.follow(log.take(slice(first, first + length))).look(np.arange(length))
+                load[first : first + length, PER_SLOT:] = torch.from_numpy(self.scale_load(restarted)[:, PER_SLOT:])
 
     def fixed_inputs(self, log: Customers) -> Inputs:
-        """Those that do not depend on other customers."""
+        """Return the inputs that do not depend on other customers."""
         arrays = {"ranks": self.covariates.ranks(log.rows), "codes": self.covariates.codes(log.rows)}
-        found = {name: torch.from_numpy(array) for name, array in arrays.items()} | self.rules.inputs(log, self.clock)
+        inputs = {name: torch.from_numpy(array) for name, array in arrays.items()} | self.rules.inputs(log, self.clock)
         if self.clock.dated:
             wall = log.wall(self.clock)
-            found["calendar"] = collect(0, len(log), lambda rows: calendar(wall[rows], self.arrival_tick, self.span))
-        return found
+            inputs["calendar"] = collect(0, len(log), lambda rows: calendar(wall[rows], self.arrival_tick, self.span))
+        return inputs
 
     def targets(self, log: Customers, rng: np.random.Generator) -> Inputs:
-        """Standardised log durations, shape (n,). An open row's ``target`` is its ``limit``."""
+        """Return the standardised log durations to train on, shape (n,). An open row's ``target`` is its ``limit``."""
         limit = self.standardise(log.limit + self.duration_tick / 2)
-        seen = self.standardise(self.rules.unrounded(log, self.duration_tick, rng.random(len(log))))
+        observed = self.standardise(self.rules.unrounded(log, self.duration_tick, rng.random(len(log))))
         return {
-            "target": torch.from_numpy(np.where(log.is_open, limit, seen)).float(),
+            "target": torch.from_numpy(np.where(log.is_open, limit, observed)).float(),
             "limit": torch.from_numpy(limit).float(),
             "open": torch.from_numpy(log.is_open),
         }
 
     def key_names(self, rows: pd.DataFrame) -> Iterator[np.ndarray]:
-        """A hash of each row's first key, then of its second, and so on. Each key is a slot of the load too."""
+        """Yield a hash of each row's first key, then of its second, and so on. Each key is a slot of the load too."""
         return key_names(rows, self.keyed if self.followed is None else self.followed, self.covariates.kinds)
 
     def keys(self, rows: pd.DataFrame, numbering: Numbering | None = None) -> np.ndarray:
-        """The same as numbers, shape (n, keys of a customer)."""
+        """Return each row's keys as numbers from 0, shape (n, keys of a customer)."""
         numbering = Numbering() if numbering is None else numbering
         return np.column_stack([numbering(names) for names in self.key_names(rows)])
 
     def follow(self, log: Customers, keys: np.ndarray | None = None) -> Load:
-        """``keys`` are those of ``log``, if they are at hand."""
+        """Return a ``Load`` that follows the customers of ``log``. Pass their ``keys`` if they are at hand."""
         origin = log.arrival[0]
         return Load(
             arrival=log.arrival - origin,
@@ -270,10 +270,10 @@ class Features:
     def load_values(self, durations: np.ndarray) -> np.ndarray:
         return self.standardise(np.maximum(durations, self.duration_tick / 4))
 
-    def scale_load(self, seen: np.ndarray) -> np.ndarray:
-        """Standardise, within the range met in training. What was not there to see becomes the mean."""
+    def scale_load(self, load: np.ndarray) -> np.ndarray:
+        """Standardise load inputs, within the range met in training. A missing one becomes the mean."""
         mean, deviation, low, high = map(torch.from_numpy, self.load_arrays)
-        scaled = torch.from_numpy(seen).clamp(low, high).sub_(mean).div_(deviation)
+        scaled = torch.from_numpy(load).clamp(low, high).sub_(mean).div_(deviation)
         return scaled.nan_to_num_(0).numpy()
 
     @cached_property
@@ -292,9 +292,9 @@ def _bounds(log: Customers, center: float, scale: float) -> list[float]:
 
 def _load_scaler(load: Load, count: int) -> list[list[float]]:
     step = count // _LOAD_SAMPLE + 1
-    seen = pd.DataFrame(np.vstack([load.look(rows)[::step].copy() for rows in pieces(0, count)]))
-    deviation = seen.std().fillna(0).clip(lower=_LEAST_LOAD_DEVIATION)
-    scaler = [seen.mean(), deviation, seen.quantile(_RARE), seen.quantile(1 - _RARE)]
+    sample = pd.DataFrame(np.vstack([load.look(rows)[::step].copy() for rows in pieces(0, count)]))
+    deviation = sample.std().fillna(0).clip(lower=_LEAST_LOAD_DEVIATION)
+    scaler = [sample.mean(), deviation, sample.quantile(_RARE), sample.quantile(1 - _RARE)]
     return pd.DataFrame(scaler).fillna(0).to_numpy(float).tolist()
 
 

@@ -1,7 +1,7 @@
-"""Load inputs from a *stale* history: one that ends at a cutoff, some time before the customer arrives.
+"""Compute load inputs from a *frozen history*: one that ends at a cutoff, some time before the customer arrives.
 
-A simulation knows no duration after its start, so all its customers have a stale history. They do know who has come
-since. The input ``stale`` says how much is hidden, and is zero for a fresh history.
+A simulation knows no duration after its start, so all its customers have a frozen history. They do know who has come
+since. The input ``stale`` says how much is hidden, and is zero for a history that is up to date.
 """
 
 import numpy as np
@@ -29,23 +29,26 @@ from dgst.utils.kernels import tight_kernel
 _MOST_HIDDEN = 16  # customers of a key. More tell nothing new, and in a long simulation would leave the trained range.
 # After so many, only a key's slow average is shown. The rest would give a long simulation a lasting error by chance.
 _FORGOTTEN = 128
-_BLANK_SHARE = 0.3  # of the stale rows of training, that see no history at all, as in a simulation from empty
+_BLANK_SHARE = (
+    0.3  # of the training rows with a frozen history, that see no history at all, as in a simulation from empty
+)
 _NOTHING = np.full(PER_SLOT, np.nan, np.float32)
 _NOTHING[[NUMBER_PRESENT, NUMBER_FINISHED]] = 0
 
 
 def _inputs(
-    features: Features, seen: np.ndarray, slots: np.ndarray, gap: np.ndarray, hidden: np.ndarray, age: np.ndarray
+    features: Features, at_cutoff: np.ndarray, slots: np.ndarray, gap: np.ndarray, hidden: np.ndarray, age: np.ndarray
 ) -> Inputs:
-    """
+    """Return the inputs ``load`` and ``stale`` from the slots as they stood at the cutoff.
+
     Args:
-        seen: Shape (any, PER_SLOT), the slots at the cutoff.
-        slots: Shape (n, slots of a customer): each customer's rows of ``seen``.
+        at_cutoff: Shape (any, PER_SLOT): what each slot showed then.
+        slots: Shape (n, slots of a customer): each customer's rows of ``at_cutoff``.
         gap, hidden: Shaped alike: the time since each slot's last arrival, and its arrivals since the cutoff.
         age: Shape (n,), the time since the cutoff.
     """
     load = np.empty((len(slots), features.load_size), np.float32)
-    _fill_load(seen, slots, np.log1p(gap / np.float32(features.short_stay)), hidden, *features.load_arrays, load)
+    _fill_load(at_cutoff, slots, np.log1p(gap / np.float32(features.short_stay)), hidden, *features.load_arrays, load)
     lengths = np.empty((len(slots), 1 + slots.shape[1]), np.float32)
     # Training seldom hides more than half its reach, so a simulation stops there.
     lengths[:, 0] = np.minimum(age / features.usual_gap, features.reach / 2)
@@ -55,7 +58,7 @@ def _inputs(
 
 @tight_kernel
 def _fill_load(
-    seen: np.ndarray,
+    at_cutoff: np.ndarray,
     slots: np.ndarray,
     since_arrival: np.ndarray,
     hidden: np.ndarray,
@@ -65,16 +68,16 @@ def _fill_load(
     high: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The scaling is that of ``Features.scale_load``."""
+    """Write each customer's load inputs into ``out``, scaled as ``Features.scale_load`` does."""
     for row in range(len(slots)):
         for column in range(slots.shape[1]):
-            own = out[row, column * PER_SLOT :]
+            slot = out[row, column * PER_SLOT :]
             for place in range(PER_SLOT):
-                own[place] = seen[slots[row, column], place]
-            own[SINCE_ARRIVAL] = since_arrival[row, column]
+                slot[place] = at_cutoff[slots[row, column], place]
+            slot[SINCE_ARRIVAL] = since_arrival[row, column]
             if hidden[row, column] >= _FORGOTTEN:
-                own[LAST_DURATION] = own[FAST_AVERAGE] = own[MEDIUM_AVERAGE] = own[SLOW_AVERAGE]
-                own[NUMBER_PRESENT] = own[MEAN_AGE] = own[SINCE_DEPARTURE] = np.nan
+                slot[LAST_DURATION] = slot[FAST_AVERAGE] = slot[MEDIUM_AVERAGE] = slot[SLOW_AVERAGE]
+                slot[NUMBER_PRESENT] = slot[MEAN_AGE] = slot[SINCE_DEPARTURE] = np.nan
     for row in range(len(out)):
         for place in range(out.shape[1]):
             value = mean[place] if np.isnan(out[row, place]) else min(max(out[row, place], low[place]), high[place])
@@ -84,27 +87,28 @@ def _fill_load(
 def frozen_inputs(
     features: Features, log: Customers, rows: np.ndarray, cutoffs: np.ndarray, is_blank: np.ndarray | None = None
 ) -> Inputs:
-    """``load`` and ``stale`` for ``rows`` of a log, each with the history that its cutoff, an earlier row, had."""
+    """Return ``load`` and ``stale`` for ``rows`` of a log, each with the history at its cutoff, an earlier row."""
     load = features.follow(log)
     turns = Turns.of(load.stays.keys, log.arrival)
-    found = {"load": storage(len(rows), features.load_size), "stale": storage(len(rows), features.stale_size)}
+    inputs = {"load": storage(len(rows), features.load_size), "stale": storage(len(rows), features.stale_size)}
     order = np.argsort(cutoffs, kind="stable")
     for piece in pieces(0, len(rows)):
         places = order[piece]
-        own, cutoff = rows[places], cutoffs[places]
-        seen, count = load.look_back(own, cutoff)
+        customers, cutoff = rows[places], cutoffs[places]
+        at_cutoff, count = load.look_back(customers, cutoff)
         if is_blank is not None:
-            seen[is_blank[places]] = _NOTHING
-        age = log.arrival[own] - log.arrival[cutoff]
+            at_cutoff[is_blank[places]] = _NOTHING
+        age = log.arrival[customers] - log.arrival[cutoff]
         slots = np.arange(count.size).reshape(count.shape)
-        hidden = (turns.count[own] - count).astype(np.int32)
-        for name, values in _inputs(features, seen.reshape(-1, PER_SLOT), slots, turns.gap[own], hidden, age).items():
-            found[name][places] = values.to(found[name].dtype)
-    return found
+        hidden = (turns.count[customers] - count).astype(np.int32)
+        of_piece = _inputs(features, at_cutoff.reshape(-1, PER_SLOT), slots, turns.gap[customers], hidden, age)
+        for name, values in of_piece.items():
+            inputs[name][places] = values.to(inputs[name].dtype)
+    return inputs
 
 
 def randomly_frozen(features: Features, log: Customers, rng: np.random.Generator, step: int = 1) -> Inputs:
-    """For training on every ``step``-th row. Each has its own cutoff, or the network could recognise a stretch."""
+    """Freeze every ``step``-th row's history at a cutoff of its own, so that training cannot recognise a stretch."""
     rows = np.arange(0, len(log), step)
     hidden = (features.reach * rng.random(len(rows)) ** 3).astype(int)
     return frozen_inputs(features, log, rows, np.maximum(rows - hidden, 0), rng.random(len(rows)) < _BLANK_SHARE)
@@ -125,20 +129,21 @@ class Snapshot:
         self.features = features
         self.cutoff = begin
         self.numbering = Numbering()
-        seen, came_at = np.empty((0, PER_SLOT), np.float32), np.empty(0)
+        at_cutoff, came_at = np.empty((0, PER_SLOT), np.float32), np.empty(0)
         if past is not None:
             self.cutoff = min(begin, past.until)
             load = features.follow(past, features.keys(past.rows, self.numbering))
             load.admit(len(past))
-            seen = load.look_at_all(self.cutoff - past.arrival[0])
+            at_cutoff = load.look_at_all(self.cutoff - past.arrival[0])
             came_at = load.system.slots[:, CAME_AT] + past.arrival[0]
-        self.seen, self.came_at = np.vstack([seen, _NOTHING]), np.append(came_at, np.nan)
+        self.at_cutoff = np.vstack([at_cutoff, _NOTHING])
+        self.came_at = np.append(came_at, np.nan)
         self.slots(self.numbering.names[:1])  # builds the index's table, which threads must not do at once
 
     def slots(self, names: np.ndarray) -> np.ndarray:
-        """Those of the keys with these hashes. All that the past lacks share the last."""
+        """Return the slots of the keys with these hashes. All keys that the past lacks share the last slot."""
         return self.numbering.names.get_indexer(names)
 
     def inputs(self, slots: np.ndarray, turns: Turns, arrival: np.ndarray) -> Inputs:
-        """``load`` and ``stale`` for simulated customers."""
-        return _inputs(self.features, self.seen, slots, turns.gap, turns.count, arrival - self.cutoff)
+        """Return the inputs ``load`` and ``stale`` for simulated customers."""
+        return _inputs(self.features, self.at_cutoff, slots, turns.gap, turns.count, arrival - self.cutoff)

@@ -1,4 +1,4 @@
-"""One mixture for all of a log's gaps, by expectation maximisation."""
+"""Fit one mixture to all of a log's gaps, by expectation maximisation."""
 
 import numpy as np
 from scipy.special import softmax
@@ -9,7 +9,7 @@ _LEAST_WEIGHT = 0.002  # so that training can still bring a component back
 
 
 def fit_gap_mixture(gaps: np.ndarray, components: int, mean: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weights, and the means and deviations of log gaps, of so many log-normals.
+    """Fit so many log-normals, and return their weights and the means and deviations of their log gaps.
 
     With a ``mean``, an exponential law takes part too, and has the last weight.
     """
@@ -21,7 +21,8 @@ def fit_gap_mixture(gaps: np.ndarray, components: int, mean: float | None) -> tu
     for _ in range(_ROUNDS):
         normal = -(((logs - means) / deviations) ** 2) / 2 - np.log(deviations * np.sqrt(2 * np.pi))
         shares = softmax(np.hstack([normal, *exponential]) + np.log(weights), 1)
-        weights, own = shares.mean(0) + _LEAST_WEIGHT / components, shares[:, :components] + 1e-12
-        means = (own * logs).sum(0) / own.sum(0)
-        deviations = np.sqrt((own * (logs - means) ** 2).sum(0) / own.sum(0) + _LEAST_DEVIATION**2)
+        weights = shares.mean(0) + _LEAST_WEIGHT / components
+        memberships = shares[:, :components] + 1e-12
+        means = (memberships * logs).sum(0) / memberships.sum(0)
+        deviations = np.sqrt((memberships * (logs - means) ** 2).sum(0) / memberships.sum(0) + _LEAST_DEVIATION**2)
     return weights / weights.sum(), means, deviations

@@ -14,12 +14,12 @@ What a service network reads:
     state: (..., hidden), the point process's state h after the arrival.
     calendar: (..., 13), the time of day and week. Only where the log has dates.
     load: (..., 10 × slots), what could be seen of the system at the arrival. Only with ``model.load``.
-    stale: (..., 1 + slots), how much of the latest history ``load`` lacks. None of it, if left out.
+    stale: (..., 1 + slots), how much a frozen history hides from ``load``. Nothing, if left out.
     ranks: (..., numbers), each numeric covariate's rank in [0, 1], or -1 where it is missing.
     codes: (..., columns), integer codes of the categories and tags.
 
 What its rules read, where it has such rules, in float64 and in the log's unit:
-    piles: (..., piles), the length of each pile, or NaN. Any limit is the first.
+    piles: (..., point masses), the length of each point mass, or NaN. Any limit is the first.
     edge: (...), the shortest duration that counts as meeting the limit.
     phase: (...), the time of the arrival since the start of its week.
 
@@ -34,7 +34,7 @@ What the noise generator and its critic read:
     position: (...), the number of customers before this one in its stretch.
     score: (...), the noise that would have given the real duration.
     edge_score: (...), the noise from which a customer meets its limit. Only where there is one.
-    quantiles, point_mass: (..., levels), those of each customer's distribution, and their piles. Only with near copies.
+    quantiles, pile: (..., levels), each customer's quantiles, and the point mass of each. Only with near copies.
 
 What the point process reads and is trained on:
     encoded: (..., width), the gap before the arrival, the calendar, and the mark.
@@ -64,12 +64,12 @@ def pieces(first: int, last: int) -> Iterator[np.ndarray]:
 
 
 def storage(rows: int, width: int) -> Tensor:
-    """Inputs are standardised, so for a long log half precision does."""
+    """Allocate a tensor for inputs. They are standardised, so for a long log half precision does."""
     return torch.empty(rows, width, dtype=torch.float16 if rows > _LONG else torch.float32, device="cpu")
 
 
 def collect(first: int, last: int, make: Callable[[np.ndarray], np.ndarray | Tensor]) -> Tensor:
-    """``make(rows)`` for all rows from ``first`` to ``last``, in order."""
+    """Join the results of ``make(rows)`` for all rows from ``first`` to ``last``, in order."""
     out = None
     for rows in pieces(first, last):
         part = torch.as_tensor(make(rows), device="cpu")
@@ -81,7 +81,7 @@ def collect(first: int, last: int, make: Callable[[np.ndarray], np.ndarray | Ten
 
 
 def gather(tensors: Inputs, rows: Tensor) -> Inputs:
-    """Those rows of each tensor, with the shape of ``rows`` in front, as the networks take them."""
+    """Pick ``rows`` from each tensor, with the shape of ``rows`` in front, as the networks take them."""
     flat = rows.flatten()
-    found = {name: each.index_select(0, flat).unflatten(0, rows.shape) for name, each in tensors.items()}
-    return {name: each.float() if each.dtype == torch.float16 else each for name, each in found.items()}
+    picked = {name: tensor.index_select(0, flat).unflatten(0, rows.shape) for name, tensor in tensors.items()}
+    return {name: tensor.float() if tensor.dtype == torch.float16 else tensor for name, tensor in picked.items()}

@@ -1,4 +1,4 @@
-"""What customers have in common. A *key* is a group, or one value of a covariate or of all covariates within it."""
+"""A *key* is what customers have in common: a group, or one value of a covariate or of all covariates within it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose mul
 
 
 def keyed_columns(log: Customers) -> list[list[str]]:
-    """The first few covariates that repeat, each on its own and then all together. Visits have their case too."""
+    """Return the first few covariates that repeat, each on its own and then all together, and a visit's case."""
     kinds = {name: kind for name, kind in log.kinds.items() if CASE not in log.rows or not name.startswith("(")}
     repeating = [name for name, kind in kinds.items() if kind != "numeric"]
     repeating += [
@@ -26,7 +26,7 @@ def keyed_columns(log: Customers) -> list[list[str]]:
 
 
 def key_names(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]) -> Iterator[np.ndarray]:
-    """For the group and then for each of ``keyed``, a hash of each row's key. It is the same in every log."""
+    """Yield a hash of each row's key, for the group and then for each of ``keyed``. It is the same in every log."""
     group = _hashed(rows["group"] if "group" in rows else pd.Series([""]), "categorical")
     group = np.broadcast_to(group, len(rows))
     hashes = {
@@ -40,8 +40,8 @@ def key_names(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]
 
 
 def combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """One hash of two hashes or numbers."""
-    first, second = (each.astype(np.uint64, copy=False) for each in (first, second))
+    """Combine two hashes or numbers into one hash."""
+    first, second = (part.astype(np.uint64, copy=False) for part in (first, second))
     return (first ^ (first >> 29)) * _ODD + second
 
 
@@ -50,7 +50,7 @@ def _hashed(column: pd.Series, kind: Kind) -> np.ndarray:
         numbers = column.to_numpy(float)
         return pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers + 0.0))  # one NaN, and one zero
     values = labelled(column)
-    labels = ["".join(split_tags(each)[:1]) for each in values.categories] if kind == "tags" else values.categories
+    labels = ["".join(split_tags(joined)[:1]) for joined in values.categories] if kind == "tags" else values.categories
     return np.append(pd.util.hash_array(np.array(labels, object), categorize=False), np.uint64(0))[values.codes]
 
 
@@ -73,7 +73,7 @@ class Numbering:
 
 
 class Turns(NamedTuple):
-    """For each customer and each of its keys, what came before. Shapes (n, keys of a customer).
+    """The record of who came before each customer with each of its keys. Shapes are (n, keys of a customer).
 
     Args:
         back: How many rows back the last customer with that key lies, or 0 if it is not among these.
@@ -89,7 +89,8 @@ class Turns(NamedTuple):
     def of(
         cls, keys: np.ndarray, arrival: np.ndarray, came_at: np.ndarray | None = None, counts: np.ndarray | None = None
     ) -> "Turns":
-        """
+        """Work out the turns of customers with these ``keys``, in their order of ``arrival``.
+
         Args:
             came_at, counts: For each key, the last arrival and the number of customers so far. They are updated.
         """

@@ -1,4 +1,4 @@
-"""Load inputs: the number in the system, their ages, and recently finished durations."""
+"""The load inputs are the number in the system, their ages, and recently finished durations."""
 
 import numpy as np
 
@@ -27,11 +27,11 @@ class Load:
         load_loop.admit(count, self.stays, self.system)
 
     def look(self, rows: np.ndarray) -> np.ndarray:
-        """What each of ``rows`` saw on arrival, NaN where there was nothing to see. Shape (rows, slots × PER_SLOT)."""
+        """Return what each of ``rows`` saw on arrival, or NaN for nothing to see. Shape (rows, slots × PER_SLOT)."""
         return self.look_back(rows, rows)[0].reshape(len(rows), -1)
 
     def look_back(self, rows: np.ndarray, cutoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slots of each of ``rows`` when its cutoff arrived, and the number who had come to them by then.
+        """Return the slots of each of ``rows`` when its cutoff arrived, and how many had come to them by then.
 
         Args:
             cutoffs: A row for each, in rising order.
@@ -41,13 +41,13 @@ class Load:
         """
         keys = self.stays.keys
         out = np.empty((len(rows), keys.shape[1], PER_SLOT), np.float32)
-        seen = np.empty(out.shape[:2], np.int64)
+        arrived = np.empty(out.shape[:2], np.int64)
         loop = load_loop.look_back.briefly if keys.size <= _BRIEF else load_loop.look_back
-        loop(rows, cutoffs, self.stays, self.system, out, seen)
-        return out, seen
+        loop(rows, cutoffs, self.stays, self.system, out, arrived)
+        return out, arrived
 
     def look_at_all(self, now: float) -> np.ndarray:
-        """Every slot at the time ``now``, shape (all slots, PER_SLOT)."""
+        """Return what every slot shows at the time ``now``, shape (all slots, PER_SLOT)."""
         out = np.empty((len(self.system.slots), PER_SLOT), np.float32)
         load_loop.look_at_all(now, self.stays, self.system, out)
         return out

@@ -13,7 +13,7 @@ from dgst.utils.kernels.heap import pop, push
 
 # What a slot remembers.
 MEMORY = 11
-_PRESENT, _ARRIVAL_SUM, FINISHED, _LAST, _FAST, MEDIUM, SLOW, SQUARE, _LEFT_AT, CAME_AT, _SEEN = range(MEMORY)
+_PRESENT, _ARRIVAL_SUM, FINISHED, _LAST, _FAST, MEDIUM, SLOW, SQUARE, _LEFT_AT, CAME_AT, _ARRIVED = range(MEMORY)
 
 # What an arriving customer sees of each slot.
 PER_SLOT = 10
@@ -38,13 +38,14 @@ _MOST_COUNTED = 30.0
 
 
 class Stays(NamedTuple):
-    """
+    """The customers whose load is followed, as arrays.
+
     Args:
         arrival, departure: Times, shape (n,). An open customer's departure is ``inf``.
         value: Standardised log durations, shape (n,).
         keys: Each customer's slots, shape (n, slots per customer). The first is the whole group.
         short: The time that counts as short.
-        long: The age at which a customer stops counting as present. Otherwise those who never leave would pile up,
+        long: The age at which a customer stops counting as present. Otherwise those who never leave would add up,
             and the inputs would drift away from anything seen in training.
     """
 
@@ -57,11 +58,12 @@ class Stays(NamedTuple):
 
 
 class LoadState(NamedTuple):
-    """
+    """The state of the followed system at one moment.
+
     Args:
         slots: Shape (slots, MEMORY).
         heap_times, heap_rows: Who leaves when. A row ~i has already stopped counting as present.
-        sizes: That of the heap, and the number of customers who have arrived.
+        sizes: The size of the heap, and the number of customers who have arrived.
     """
 
     slots: np.ndarray
@@ -75,7 +77,7 @@ def enter(slot: np.ndarray, now: float) -> None:
     slot[_PRESENT] += 1
     slot[_ARRIVAL_SUM] += now
     slot[CAME_AT] = now
-    slot[_SEEN] += 1
+    slot[_ARRIVED] += 1
 
 
 @kernel
@@ -89,7 +91,7 @@ def learn(slot: np.ndarray, departure: float, value: float) -> None:
     slot[FINISHED] += 1
     slot[_LAST] = value
     slot[_LEFT_AT] = departure
-    # Each average is a plain mean until it has seen as many customers as it remembers.
+    # Each average is an ordinary mean until it has seen as many customers as it remembers.
     even = 1 / slot[FINISHED]
     slot[_FAST] += max(even, _FAST_WEIGHT) * (value - slot[_FAST])
     slot[MEDIUM] += max(even, _MEDIUM_WEIGHT) * (value - slot[MEDIUM])
@@ -104,7 +106,7 @@ def look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
     out[NUMBER_PRESENT] = np.log1p(slot[_PRESENT])
     if slot[_PRESENT]:
         out[MEAN_AGE] = np.log1p(max(now - slot[_ARRIVAL_SUM] / slot[_PRESENT], 0.0) / short)
-    if slot[_SEEN]:
+    if slot[_ARRIVED]:
         out[SINCE_ARRIVAL] = np.log1p((now - slot[CAME_AT]) / short)
     out[NUMBER_FINISHED] = np.log1p(min(slot[FINISHED], _MOST_COUNTED))
     if slot[FINISHED]:
@@ -118,7 +120,7 @@ def look(slot: np.ndarray, now: float, short: float, out: np.ndarray) -> None:
 
 @kernel
 def _let_leave(now: float, stays: Stays, system: LoadState) -> None:
-    """Those who leave before ``now``."""
+    """Remove the customers who leave before ``now``, and learn their durations."""
     times, queued, size = system.heap_times, system.heap_rows, system.sizes[0]
     while size and times[0] < now:
         time, item = times[0], queued[0]
@@ -152,16 +154,16 @@ def admit(count: int, stays: Stays, system: LoadState) -> None:
 
 @kernel
 def look_back(
-    rows: np.ndarray, cutoffs: np.ndarray, stays: Stays, system: LoadState, out: np.ndarray, seen: np.ndarray
+    rows: np.ndarray, cutoffs: np.ndarray, stays: Stays, system: LoadState, out: np.ndarray, arrived: np.ndarray
 ) -> None:
-    """The slots of each of ``rows`` as they stood when its cutoff, another row, arrived, and how many they had seen."""
+    """Write each row's slots as they stood when its cutoff, another row, arrived, and how many had come to them."""
     for place, row in enumerate(rows):
         now = stays.arrival[cutoffs[place]]
         admit(cutoffs[place], stays, system)
         _let_leave(now, stays, system)
         for column, key in enumerate(stays.keys[row]):
             look(system.slots[key], now, stays.short, out[place, column])
-            seen[place, column] = system.slots[key, _SEEN]
+            arrived[place, column] = system.slots[key, _ARRIVED]
 
 
 @kernel

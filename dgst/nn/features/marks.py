@@ -1,4 +1,4 @@
-"""An arrival's *mark*, its covariates, as the point process reads it.
+"""Encode an arrival's *mark*, its covariates, as the point process reads it.
 
 The commonest values of a covariate have a *class* each, and all others share one. Any value, however rare or new, can
 be seen to *repeat* that of a recent customer. So neither the weights nor the inputs grow with the number of values.
@@ -24,10 +24,11 @@ _SAMPLE = 200_000  # the latest rows, that classes are chosen by
 
 @dataclass
 class Marks:
-    """
+    """The covariates that make up a mark, and the classes of their values.
+
     Args:
         kinds: The covariates, with those that most often repeat first. A partial copy takes the first few.
-        classes: For each, the labels with a class of their own, or for a number the edges between its classes.
+        classes: For each covariate, the labels with a class of their own, or a number's edges between its classes.
     """
 
     kinds: dict[str, Kind]
@@ -47,7 +48,7 @@ class Marks:
         return len(self.kinds)
 
     def are_in(self, log: Customers) -> bool:
-        """Whether ``log`` has them all, with numbers where numbers were learned."""
+        """Whether ``log`` has all these covariates, with numbers where numbers were learned."""
         is_numeric = {name: kind == "numeric" for name, kind in log.kinds.items()}
         return all(name in is_numeric and (is_numeric[name] or kind != "numeric") for name, kind in self.kinds.items())
 
@@ -60,21 +61,21 @@ class Marks:
         return np.append(1 + pd.Index(classes, dtype=object).get_indexer(labels.categories), 0)[labels.codes]
 
     def depths(self, rows: pd.DataFrame, previous: np.ndarray) -> np.ndarray:
-        """Shape (n, RECENT): how many leading covariates equal those of each recent customer, or -1 for none."""
+        """Count the leading covariates that equal those of each recent customer, or -1 for none: shape (n, RECENT)."""
         values = np.column_stack([pd.factorize(rows[name])[0].astype(np.int32) for name in self.kinds])
         depths = np.full((len(rows), RECENT), -1, np.int8)
         _fill_depths(values, previous, depths)
         return depths
 
     def inputs(self, rows: pd.DataFrame, previous: np.ndarray) -> np.ndarray:
-        """Shape (n, covariates + REPEAT_INPUTS): classes, the depth of the last customer, and whether any has one."""
+        """Return the classes, the last customer's depth, and whether any has one: (n, covariates + REPEAT_INPUTS)."""
         depths = self.depths(rows, previous)
         columns = [self.class_of(name, rows[name]).astype(np.int8) for name in self.kinds]
         return np.column_stack([*columns, depths[:, 0].clip(min=0), depths.max(1) > 0])
 
 
 def previous_rows(run: np.ndarray) -> np.ndarray:
-    """For each row, the last earlier one of the same group or path, or -1."""
+    """Return for each row the last earlier one of the same group or path, or -1."""
     order = np.argsort(run, kind="stable")
     previous = np.full(len(run), -1)
     previous[order[1:]] = np.where(run[order[1:]] == run[order[:-1]], order[:-1], -1)
@@ -82,7 +83,7 @@ def previous_rows(run: np.ndarray) -> np.ndarray:
 
 
 def _excess_repeats(column: pd.Series, previous: np.ndarray) -> float:
-    """The share who have the last customer's value, less what chance would give."""
+    """Return the share who have the last customer's value, less what chance would give."""
     codes = pd.factorize(column)[0] + 1
     repeats = (codes == codes[previous]) & (previous >= 0)
     return float(repeats.mean() - ((np.bincount(codes) / len(codes)) ** 2).sum())

@@ -1,4 +1,4 @@
-"""The weekly profile of demand, as a change of clock.
+"""The weekly profile of demand is modelled as a time change.
 
 The point process runs on *operational time*, which passes faster in busy hours and almost stops when the system is
 closed. So λ(t) = pace(t) · λ*(operational time), and the likelihood stays exact.
@@ -13,7 +13,7 @@ FLAT = np.ones(168)
 
 
 def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
-    """The relative arrival rate in each hour of the week, shrunk to hour × weekday where counts are small."""
+    """Estimate the relative arrival rate in each hour of the week, shrunk to hour × weekday where counts are small."""
     if tick > HOUR or np.ptp(wall) < DAY:
         return FLAT
     counts = np.bincount(hour_of_week(wall), minlength=168).reshape(7, 24)
@@ -26,16 +26,17 @@ def fit_pace(wall: np.ndarray, tick: float) -> np.ndarray:
 
 
 def shrunk_factors(counts: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
-    """Empirical Bayes: the less the counts vary beyond Poisson noise, the nearer to 1 their factors stay."""
+    """Estimate counts over expected by empirical Bayes: the less they vary beyond Poisson noise, the nearer to 1."""
     variance = ((counts - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1e-300)
     weight = max(least, 1 / max(variance, 1e-6))
     return (counts + weight) / (expected + weight)
 
 
 class Profile:
-    """
+    """A weekly time change, which converts between real and operational time.
+
     Args:
-        pace: For each of some equal parts of the week, from Monday on.
+        pace: The speed of operational time in each of some equal parts of the week, from Monday on.
         lead: Is added to every time on the wall clock.
     """
 
@@ -53,11 +54,11 @@ class Profile:
         return self.pace[(self._phase(wall) // self.part).astype(int)]
 
     def operational(self, wall: np.ndarray, gap: np.ndarray) -> np.ndarray:
-        """The operational time that passes in ``gap`` seconds from ``wall``."""
+        """Return the operational time that passes in ``gap`` seconds from ``wall``."""
         return self._convert(self._phase(wall), gap, self.real_times, self.operational_times)
 
     def real(self, wall: np.ndarray, operational: np.ndarray) -> np.ndarray:
-        """The inverse of ``operational``."""
+        """Return the seconds from ``wall`` in which so much ``operational`` time passes."""
         start = np.interp(self._phase(wall), self.real_times, self.operational_times)
         return self._convert(start, operational, self.operational_times, self.real_times)
 

@@ -1,4 +1,4 @@
-"""What a customer has to do with the last one of its kind: it may have to wait for it to leave, or be its near copy."""
+"""A customer may have to wait for the last one of its kind to leave, or be its near copy. This finds such rules."""
 
 import numpy as np
 
@@ -21,35 +21,36 @@ def overlaps(log: Customers, labels: np.ndarray) -> np.ndarray:
 
 
 def find_exclusive(log: Customers, names: list[str]) -> dict[str, list[float]]:
-    """The covariates whose labels cannot be there twice, each with the share that is, and that chance would give."""
+    """Find the covariates whose labels cannot be there twice, each with the share that is and that of chance."""
     swapped = np.argsort(np.arange(len(log)) + _NEIGHBOURS * np.random.default_rng(0).standard_normal(len(log)))
-    found = {}
+    exclusive = {}
     for name in names:
         labels = log.rows[name].factorize()[0]
-        real, by_chance = (overlaps(log, each).sum() for each in (labels, labels[swapped]))
+        real, by_chance = overlaps(log, labels).sum(), overlaps(log, labels[swapped]).sum()
         if by_chance >= _FEWEST_BY_CHANCE and real <= _MOST_OF_CHANCE * by_chance:
-            found[name] = [float(real / len(log)), float(by_chance / len(log))]
-    return found
+            exclusive[name] = [float(real / len(log)), float(by_chance / len(log))]
+    return exclusive
 
 
 def find_copied_key(log: Customers, keys: np.ndarray, is_free: np.ndarray, clock: Profile) -> tuple[int | None, float]:
-    """The key whose customers most often repeat the last one's duration, and the share that does so beyond chance.
+    """Find the key whose customers most often repeat the last one's duration, and the share beyond chance that do.
 
     Args:
         keys: Shape (customers, keys).
-        is_free: Whether each duration is in no pile. Those that are repeat anyway.
-        clock: That of departures, which makes those who come together stay alike too.
+        is_free: Whether each duration is in no point mass. Those that are repeat anyway.
+        clock: The time change of departures, which makes those who come together stay alike too.
     """
     durations = spread(log.duration, log.duration_tick, np.random.default_rng(0).random(len(log)))
     logs = np.log(clock.operational(log.wall(log.clock), durations))
-    found = []
+    candidates = []
     for place, key in enumerate(keys.T):
         previous = previous_rows(key)
         steps = np.abs(logs - logs[previous])[(previous >= 0) & is_free & is_free[previous]]
-        near, further = np.sum(steps < NEAR), np.sum((steps >= 2 * NEAR) & (steps < 3 * NEAR))
+        near = np.sum(steps < NEAR)
+        further = np.sum((steps >= 2 * NEAR) & (steps < 3 * NEAR))
         # Durations that hardly vary at all are near each other without being copies.
         shuffled = np.sum(np.abs(logs - np.roll(logs, len(logs) // 2))[is_free] < NEAR)
         excess = near - max(further, shuffled)
-        found.append((excess / len(log), excess > _CAUTION * np.sqrt(near + further), place))
-    share, is_clear, place = max(found)
+        candidates.append((excess / len(log), excess > _CAUTION * np.sqrt(near + further), place))
+    share, is_clear, place = max(candidates)
     return place if is_clear and share >= _LEAST_COPIES else None, float(max(share, 0))

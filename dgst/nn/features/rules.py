@@ -21,14 +21,15 @@ _PRECISION = 2e-6  # of a duration that was a standardised logarithm in single p
 
 @dataclass
 class Rules:
-    """
+    """The hard rules that a training log's arrivals and durations keep to.
+
     Args:
-        piles: The lengths that many durations have. Any limit comes first.
+        piles: The point masses, which are lengths that many durations have. Any limit comes first.
         heaps: Each step that a share of the other durations is rounded to, with that share.
         step: The unit that durations are whole numbers of, if that is coarse; else 0.
         values: All durations that occur, if they are few.
         shortest: The least of the training log's durations.
-        departure_pace: For each quarter of an hour of the week, if departures follow the clock.
+        departure_pace: The pace in each quarter of an hour of the week, if departures follow the clock.
         copied: The key, as a place among a customer's keys, whose customers may be near copies of the last.
         exclusive: The covariates whose labels cannot be there twice.
         timetable: For each minute of each weekday, the rate of arrivals over that of its hour.
@@ -54,11 +55,11 @@ class Rules:
 
     @property
     def departure_clock(self) -> Profile:
-        """Plain time if there is no such rule."""
+        """The time change that departures follow, which is real time if there is no such rule."""
         return Profile(np.array(self.departure_pace or [1.0]))
 
     def kept_by(self, log: Customers) -> "Rules":
-        """Without what a later log breaks. A broken limit stays as a pile, so the networks keep their shapes."""
+        """Drop the rules that a later log breaks. A broken limit stays a point mass, so networks keep their shapes."""
         left = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
         rules = replace(self, step=self.step * (left.duration_tick >= self.step))
         if not np.isin(left.duration, self.values).all():
@@ -67,11 +68,11 @@ class Rules:
             is_over = left.duration > limit.lengths(left.rows) + limit.offsets[-1] + left.duration_tick
             rules.piles = [replace(limit, offsets=None), *self.piles[1:]] if is_over.mean() > _BROKEN else self.piles
         is_twice = {name: overlaps(left, left.rows[name].factorize()[0]) for name in self.exclusive}
-        rules.exclusive = [name for name, each in is_twice.items() if each.sum() <= 2 * _BROKEN * len(left)]
+        rules.exclusive = [name for name, overlap in is_twice.items() if overlap.sum() <= 2 * _BROKEN * len(left)]
         return rules
 
     def inputs(self, log: Customers, clock: Clock) -> Inputs:
-        """``piles``, ``edge`` and ``phase``, as far as there are such rules."""
+        """Return the inputs ``piles``, ``edge`` and ``phase``, as far as there are such rules."""
         arrays = {}
         if self.piles:
             arrays["piles"] = np.column_stack([point_mass.lengths(log.rows) for point_mass in self.piles])
@@ -82,29 +83,28 @@ class Rules:
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def unrounded(self, log: Customers, tick: float, uniform: np.ndarray) -> np.ndarray:
-        """The durations of ``log``, each anywhere within the step that it may be rounded to. Piles stay exact."""
-        durations, steps = log.duration, np.full(len(log), tick)
+        """Spread each duration of ``log`` over the step that it may be rounded to. Point masses stay exact."""
+        durations = log.duration
+        steps = np.full(len(log), tick)
         for step, _ in reversed(self.heaps):
             steps[(np.abs(durations - snap(durations, step)) < tick / 2) & (durations > 0)] = step
         low, high = np.maximum(durations - steps / 2, 0), durations + steps / 2
-        found = high - uniform * (high - low)
+        unrounded = high - uniform * (high - low)
         for point_mass in reversed(self.piles):
             edges = point_mass.edges(point_mass.lengths(log.rows))
             exact = edges if point_mass.offsets is None else np.maximum(durations, edges)
-            found = np.where(point_mass.holds(log.rows, durations, tick), exact, found)
-        return found
+            unrounded = np.where(point_mass.holds(log.rows, durations, tick), exact, unrounded)
+        return unrounded
 
     def cut(self, rows: pd.DataFrame) -> np.ndarray:
-        """The durations of ``rows``, but no longer than their limit. That is for stays which a system has stretched."""
-        limit, durations = self.limit, rows["duration"].to_numpy()
-        return (
-            durations
-            if limit is None or not limit.offsets
-            else np.fmin(durations, limit.lengths(rows) + np.median(limit.offsets))
-        )
+        """Return the durations of ``rows``, cut at their limit. That is for stays which a system has stretched."""
+        durations = rows["duration"].to_numpy()
+        if (limit := self.limit) is None or not limit.offsets:
+            return durations
+        return np.fmin(durations, limit.lengths(rows) + np.median(limit.offsets))
 
     def recorded(self, durations: torch.Tensor, tick: float) -> torch.Tensor:
-        """``durations`` as the log would have them. Gradients pass through the rounding as if there were none."""
+        """Round ``durations`` as the log would. Gradients pass through the rounding as if there were none."""
         exact = durations.detach()
         if self.values:
             values = exact.new_tensor(self.values)

@@ -1,4 +1,4 @@
-"""Real customers as a simulation would have met them: in stretches, each with the history at its start.
+"""Present real customers as a simulation would have met them: in stretches, each with the history at its start.
 
 Their *scores* are the noise that would have given their real durations. The critic compares those with generated
 noise, and a simulation reads the present level from the latest of them.
@@ -17,7 +17,7 @@ _SHORTEST_GAP, _LONGEST_GAP = 1e-4, 1e9  # in usual gaps: those of a tie, and of
 
 
 def noise_inputs(features: Features, turns: Turns) -> Inputs:
-    """``gaps``, ``back`` and ``position``, for the noise generator and its critic."""
+    """Return the inputs ``gaps``, ``back`` and ``position``, for the noise generator and its critic."""
     gaps = torch.from_numpy(turns.gap / np.float32(features.usual_gap)).nan_to_num_(_LONGEST_GAP)
     return {
         "gaps": gaps.clamp_(_SHORTEST_GAP, _LONGEST_GAP),
@@ -27,15 +27,16 @@ def noise_inputs(features: Features, turns: Turns) -> Inputs:
 
 
 def stretch_inputs(features: Features, log: Customers, rows: np.ndarray, stretch: np.ndarray, seed: int) -> Inputs:
-    """The inputs and targets of ``rows``, but for the arrival state.
+    """Return the inputs and targets of ``rows``, but for the arrival state.
 
     Args:
         stretch: Numbers the stretches. The rows of each lie together, in order, and are of one group.
     """
-    own = log.take(rows)
-    inputs = features.fixed_inputs(own) | features.targets(own, np.random.default_rng([seed, 7]))
-    inputs["open"] = inputs["open"] | torch.tensor(own.is_lost, device="cpu")
-    inputs["target"] = inputs["target"].masked_fill(torch.tensor(own.is_lost, device="cpu"), -torch.inf)
+    customers = log.take(rows)
+    inputs = features.fixed_inputs(customers) | features.targets(customers, np.random.default_rng([seed, 7]))
+    is_lost = torch.tensor(customers.is_lost, device="cpu")
+    inputs["open"] = inputs["open"] | is_lost
+    inputs["target"] = inputs["target"].masked_fill(is_lost, -torch.inf)
     if features.followed is not None:
         inputs |= frozen_inputs(features, log, rows, rows[np.searchsorted(stretch, stretch)])
     return inputs

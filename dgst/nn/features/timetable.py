@@ -1,4 +1,4 @@
-"""Arrivals that keep to the minute: trains, lessons, appointments."""
+"""Find the timetable of arrivals that keep to the minute: trains, lessons, appointments."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -15,7 +15,7 @@ _LEAST_EVEN = 0.002  # the share of arrivals that may come at any minute
 
 
 def find_timetable(wall: np.ndarray, tick: float) -> tuple[list[list[float]] | None, float]:
-    """The relative rate within its hour of each minute of each weekday, and the nats that it gains on other days.
+    """Return the rate of each minute of each weekday relative to its hour, and the nats that it gains on other days.
 
     Several guesses, from the sharpest to none at all, are blended as suits the days that each was not made from.
     There is no timetable if that gains next to nothing.
@@ -25,13 +25,12 @@ def find_timetable(wall: np.ndarray, tick: float) -> tuple[list[list[float]] | N
         return None, 0.0
     width = int(max(tick // MINUTE, 1))  # a coarse clock shows only the first minute of each tick
     minute = hour_of_week(wall) * 60 + (wall % HOUR // MINUTE).astype(int)
-    counts = np.bincount(days % _FOLDS * 168 * 60 + minute, minlength=_FOLDS * 168 * 60).reshape(
-        _FOLDS, 7, 24, -1, width
-    )
-    counts = counts.sum(-1)
+    fold = days % _FOLDS
+    counts = np.bincount(fold * 168 * 60 + minute, minlength=_FOLDS * 168 * 60)
+    counts = counts.reshape(_FOLDS, 7, 24, -1, width).sum(-1)
     guesses = np.stack([_guesses(counts.sum(0) - held, width) for held in counts], 1)
     weights = _blend(guesses[:, counts > 0], counts[counts > 0])
-    gains = np.log(np.tensordot(weights, guesses, 1)).repeat(width, -1).reshape(_FOLDS, -1)[days % _FOLDS, minute]
+    gains = np.log(np.tensordot(weights, guesses, 1)).repeat(width, -1).reshape(_FOLDS, -1)[fold, minute]
     by_hour = np.bincount((wall // HOUR - wall.min() // HOUR).astype(int), gains)  # a burst is one piece of evidence
     if gains.mean() < max(_LEAST_GAIN, _CAUTION * np.linalg.norm(by_hour) / len(gains)):
         return None, float(gains.mean())
@@ -40,20 +39,20 @@ def find_timetable(wall: np.ndarray, tick: float) -> tuple[list[list[float]] | N
 
 
 def _guesses(counts: np.ndarray, width: int) -> np.ndarray:
-    """Shape (guesses, 7, 24, parts of an hour), each with a mean of 1 in every hour. The first is even."""
+    """Guess rates with a mean of 1 in every hour, shape (guesses, 7, 24, parts of an hour). The first is even."""
     of_weekend = np.stack([counts[:5].sum(0)] * 5 + [counts[5:].sum(0)] * 2)
     pools = [counts.sum((0, 1), keepdims=True), counts.sum(0, keepdims=True), of_weekend, counts]
-    found = [np.ones(counts.shape)]
+    guesses = [np.ones(counts.shape)]
     for pool in pools:
         for blur in _BLURS:
             blurred = gaussian_filter1d(pool.reshape(len(pool), -1).astype(float), blur / width, mode="wrap")
             rates = blurred.reshape(pool.shape) + 1e-9
-            found.append(np.broadcast_to(rates / rates.mean(-1, keepdims=True), counts.shape))
-    return np.array(found)
+            guesses.append(np.broadcast_to(rates / rates.mean(-1, keepdims=True), counts.shape))
+    return np.array(guesses)
 
 
 def _blend(guesses: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The likeliest weights, by expectation maximisation."""
+    """Find the likeliest weights of the guesses, by expectation maximisation."""
     weights = np.full(len(guesses), 1 / len(guesses))
     for _ in range(_ROUNDS):
         weights = weights * (guesses @ (counts / (weights @ guesses))) / counts.sum()

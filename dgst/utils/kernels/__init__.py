@@ -12,7 +12,7 @@ _compiling = threading.RLock()
 
 
 class kernel:
-    """Compiles a function on first use, and keeps the result between processes wherever there is room to write it."""
+    """A decorator that compiles a function on first use, and caches it between processes wherever it can write."""
 
     options: ClassVar[dict[str, Any]] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -33,9 +33,9 @@ class kernel:
 
     @cached_property
     def fingerprint(self) -> int:
-        """Changes with its code, and with every constant and kernel that it uses, in whichever file they stand."""
+        """A hash of the function's code, and of every constant and kernel that it uses, in whichever file."""
         code = self.function.__code__
-        parts: list[Any] = [code.co_code, code.co_names, [each for each in code.co_consts if _is_constant(each)]]
+        parts: list[Any] = [code.co_code, code.co_names, [item for item in code.co_consts if _is_constant(item)]]
         for name in code.co_names:
             value = self.function.__globals__.get(name)
             if isinstance(value, kernel) and value is not self:
@@ -46,14 +46,14 @@ class kernel:
 
     @property
     def _numba_type_(self) -> Any:
-        """Lets one kernel call another."""
+        """The compiled function's type in numba, which lets one kernel call another."""
         return self.compiled._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
         return (self.function if getattr(_mode, "interpreted", False) else self.compiled)(*arguments)
 
     def briefly(self, *arguments: Any) -> Any:
-        """For a job that Python finishes sooner than numba starts up, which takes most of a second."""
+        """Run the kernel in Python if numba is not loaded yet. Its start, most of a second, outlasts a short job."""
         _mode.interpreted = "numba" not in sys.modules
         try:
             return self(*arguments)

@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2  # each with a sum of its own, so that one addition need not w
 
 
 def in_panels(matrix: np.ndarray) -> np.ndarray:
-    """``matrix`` as ``multiply`` takes it: shape (panels, rows, PANEL), padded with zeros."""
+    """Lay ``matrix`` out as ``multiply`` takes it: shape (panels, rows, PANEL), padded with zeros."""
     padded = np.pad(matrix, [(0, -len(matrix) % _ROWS_AT_ONCE), (0, -matrix.shape[1] % PANEL)])
     room = np.empty(padded.size + _LINE, np.float32)
     panels = room[-room.ctypes.data // room.itemsize % _LINE :][: padded.size].reshape(-1, len(padded), PANEL)
@@ -40,7 +40,7 @@ class _intrinsic(kernel):
 
 @_intrinsic
 def _multiply_panel(typing: Any, inputs: Any, panel: Any, out: Any) -> Any:
-    """``out[:PANEL] = inputs[:len(panel)] @ panel``, for contiguous arrays of float32."""
+    """Compute ``out[:PANEL] = inputs[:len(panel)] @ panel``, for contiguous arrays of float32."""
     from llvmlite import ir
     from numba import types
     from numba.core import cgutils
@@ -69,6 +69,6 @@ def _multiply_panel(typing: Any, inputs: Any, panel: Any, out: Any) -> Any:
 
 @inlined
 def multiply(inputs: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
-    """``out = inputs @ matrix``. Both arrays must be at least as long as the padded matrix needs them."""
+    """Compute ``out = inputs @ matrix``. Both arrays must be at least as long as the padded matrix needs them."""
     for place in range(len(panels)):
         _multiply_panel(inputs, panels[place], out[place * PANEL :])

@@ -1,4 +1,4 @@
-"""Independent runs on several cores."""
+"""Spread independent runs over several cores."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,9 +16,9 @@ def across(kernel: Callable[..., None], runs: int, size: int, threads: int, *arr
     if threads <= 1:
         kernel(0, runs, *arrays)
         return
-    own, *others = pairwise(np.linspace(0, runs, threads + 1).astype(int).tolist())
+    first_part, *others = pairwise(np.linspace(0, runs, threads + 1).astype(int).tolist())
     with ThreadPoolExecutor(threads - 1) as pool:
         jobs = [pool.submit(kernel, *part, *arrays) for part in others]
-        kernel(*own, *arrays)
+        kernel(*first_part, *arrays)
         for job in jobs:
             job.result()
