@@ -1,4 +1,4 @@
-"""Logs to try dgst on: invented ones, the paper's synthetic systems, and public ones that are fetched."""
+"""Provides logs to try dgst on: invented ones, the paper's synthetic systems, and public ones that are fetched."""
 
 from typing import TYPE_CHECKING
 

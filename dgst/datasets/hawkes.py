@@ -1,4 +1,4 @@
-"""Hawkes processes with exponential kernels: the linear one of Eq. 13, and a nonlinear one with inhibition."""
+"""Samples Hawkes processes with exponential kernels: the linear one of Eq. 13, and a nonlinear one with inhibition."""
 
 import math
 from dataclasses import dataclass
@@ -62,11 +62,11 @@ class _Rates(NamedTuple):
 def _thin(count: int, rng: np.random.Generator, rates: _Rates) -> np.ndarray:
     """Propose times at a rate that bounds the intensity, and keep each with probability intensity / bound."""
     times = np.empty(count)
-    found = 0
+    accepted = 0
     now = 0.0
     excited = rates.initial - rates.baseline
     inhibited = 0.0
-    while found < count:
+    while accepted < count:
         # Until the next arrival, excitation only moves towards zero and inhibition only subtracts.
         bound = rates.baseline + max(excited, 0.0)
         if rates.inhibition:
@@ -79,8 +79,8 @@ def _thin(count: int, rng: np.random.Generator, rates: _Rates) -> np.ndarray:
             inhibited *= math.exp(-rates.inhibition_decay * step)
             intensity = np.logaddexp(0.0, intensity - inhibited)
         if rng.random() * bound <= intensity:
-            times[found] = now
-            found += 1
+            times[accepted] = now
+            accepted += 1
             excited += rates.jump
             inhibited += rates.inhibition
     return times

@@ -35,7 +35,7 @@ def open_log(
         from dgst.datasets.synthetic import generate
 
         return generate(data), None
-    given = {each.name: data[each.name] for each in fields(Options) if data.get(each.name) is not None}
+    given = {option.name: data[option.name] for option in fields(Options) if data.get(option.name) is not None}
     source: Any = list(paths) or data.get("source")
     if "dataset" in data:
         from dgst.datasets.download import flights_file, taxi_file

@@ -1,4 +1,4 @@
-"""The time until a continuous-time Markov chain is absorbed."""
+"""Samples the time until a continuous-time Markov chain is absorbed."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The paper's synthetic systems: Hawkes arrivals into infinite servers or into one shared processor."""
+"""Simulates the paper's synthetic systems: Hawkes arrivals into infinite servers or into one shared processor."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Logs of service systems: reading, generating and describing them."""
+"""Reads, writes and describes the logs of service systems."""

@@ -56,8 +56,8 @@ class Clock:
         start = moment // QUARTER * QUARTER
         if self == earlier or not self.has_only_offsets or not earlier.is_carried_on_by(self, np.array([start])):
             return self
-        before = [each for each in earlier.earlier_offsets if each[0] < start]
-        since = [each for each in self.earlier_offsets if each[0] > start]
+        before = [(until, offset) for until, offset in earlier.earlier_offsets if until < start]
+        since = [(until, offset) for until, offset in self.earlier_offsets if until > start]
         joint = (start, float(earlier.offset(np.array([start - QUARTER]))[0]))
         return replace(self, earlier_offsets=(*before, joint, *since))
 
@@ -91,7 +91,8 @@ class Clock:
         quarters = np.floor(times / QUARTER)
         if len(times) and np.ptp(quarters) < len(times):  # counting through them all is faster than finding them
             first = quarters.min()
-            quarters, distinct = (quarters - first).astype(np.intp), QUARTER * np.arange(first, quarters.max() + 1)
+            distinct = QUARTER * np.arange(first, quarters.max() + 1)
+            quarters = (quarters - first).astype(np.intp)
         else:
             quarters, distinct = pd.factorize(quarters * QUARTER)
         offsets = self.stamps(distinct).dt.tz_localize(None).to_numpy().view("int64") / 1e6 - distinct
@@ -115,11 +116,9 @@ class Clock:
             return "unknown" if np.isnan(duration) else "never"
         name, size = self.unit(duration)
         number = f"{duration / size:,.0f}" if duration / size >= 1000 else f"{duration / size:.3g}"
-        return (
-            f"{number} {name.removesuffix('s') if number == '1' and len(name) > 3 else name}"
-            if self.seconds
-            else number
-        )
+        if number == "1" and name in ("years", "days"):
+            name = name.removesuffix("s")
+        return f"{number} {name}" if self.seconds else number
 
 
 def tick_of(values: np.ndarray, seconds: bool) -> float:
@@ -129,9 +128,8 @@ def tick_of(values: np.ndarray, seconds: bool) -> float:
         return 1.0
     values = values[:: len(values) // 100_000 + 1]
     for tick in _TICKS if seconds else _TICKS[_TICKS.index(1.0) :]:
-        if np.mean(np.abs(values - np.round(values / tick) * tick) < 1e-6 * min(1.0, 1e3 * tick)) >= 0.98 and (
-            np.median(np.abs(values)) >= tick / 2
-        ):
+        is_multiple = np.abs(values - snap(values, tick)) < 1e-6 * min(1.0, 1e3 * tick)
+        if is_multiple.mean() >= 0.98 and np.median(np.abs(values)) >= tick / 2:
             return tick
     return float(1e-6 * min(1.0, np.median(np.abs(values))))
 

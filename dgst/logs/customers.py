@@ -1,4 +1,4 @@
-"""The customers of a service system, one row each, in arrival order."""
+"""Holds the customers of a service system, one row each, in arrival order."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ SERVER = "(server)"  # the column of who served each customer, under a name that
 LOST = "(lost)"  # the column that marks open rows whose departure was never recorded
 MADE_UP = "(made up)"  # the `arrival` of a table that has durations alone
 CASE, STATION = "(case)", "station"  # the columns of whose visit a row is, and to where, in the log of a network
-AGE = "(age)"  # the column of the ages at which censored rows were last seen, if that was before `until`
+AGE = "(age)"  # the column of the ages at which censored rows were last observed, if that was before `until`
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Reading:
         options: The arguments that would read another log of the same kind.
         notes: Every guess and conversion, in words.
         set_aside: For each reason, the ``count`` of unusable customers and some ``examples`` of where they are.
-        left_out: The same for records that are no customers, or that `where` or `until` excluded.
+        left_out: Such counts for records that are no customers, or that `where` or `until` excluded.
         abandoned: How many of those set aside left unserved. They have no duration, but still count as demand.
     """
 
@@ -58,7 +58,7 @@ class Reading:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Customers:
-    """Customers in arrival order: the inside of a ``dgst.Log``.
+    """The customers of a log in arrival order, which a ``dgst.Log`` wraps.
 
     ``rows`` has ``arrival`` and ``duration``, then ``wait`` and ``group`` where known, then the covariates. Its
     index is each customer's place in the input. Its durations may run past ``until``, the end of observation:
@@ -145,12 +145,13 @@ class Customers:
         """
         if not isinstance(fraction, Real) or not 0 < fraction < 1:
             raise InputError(f"The test fraction must lie between 0 and 1; found {fraction!r}.")
-        came = self.rows.drop_duplicates(CASE)["arrival"].to_numpy() if self.is_network else self.arrival
-        cuts = np.flatnonzero(np.diff(came) > 0) + 1
+        arrivals = self.rows.drop_duplicates(CASE)["arrival"].to_numpy() if self.is_network else self.arrival
+        cuts = np.flatnonzero(np.diff(arrivals) > 0) + 1
         if not len(cuts):
             raise InputError(f"A split needs at least two different arrival times; this log has {len(self)} at one.")
-        moment = float(came[cuts[np.abs(cuts - len(came) * (1 - fraction)).argmin()]])
-        train, test = replace(self.between(-np.inf, moment), until=moment, cut=True), self.between(moment, np.inf)
+        moment = float(arrivals[cuts[np.abs(cuts - len(arrivals) * (1 - fraction)).argmin()]])
+        train = replace(self.between(-np.inf, moment), until=moment, cut=True)
+        test = self.between(moment, np.inf)
         if self.is_network:
             begun = train.everyone()[0].rows[CASE]
             abandoned = None if test.abandoned is None else test.abandoned[~test.abandoned[CASE].isin(begun)]
@@ -183,7 +184,7 @@ class Customers:
         groups = {name: self.take(rows) for name, rows in self.sequences()}
         if self.abandoned is not None:
             names = labelled(self.abandoned["group"])
-            groups = {name: replace(each, abandoned=self.abandoned[names == name]) for name, each in groups.items()}
+            groups = {name: replace(log, abandoned=self.abandoned[names == name]) for name, log in groups.items()}
         return groups
 
     def everyone(self) -> tuple["Customers", np.ndarray]:
@@ -345,18 +346,15 @@ def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         if not isinstance(dtype, pd.CategoricalDtype):
             columns[name] = pd.concat(pieces, ignore_index=True)
             continue
-        if all(
-            isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.equals(dtype.categories)
-            for each in pieces
-        ):
-            codes = np.concatenate([each.array.codes for each in pieces])
+        labels = [piece.cat.categories for piece in pieces if isinstance(piece.dtype, pd.CategoricalDtype)]
+        are_categorical = len(labels) == len(pieces)
+        if are_categorical and all(index.equals(dtype.categories) for index in labels):
+            codes = np.concatenate([piece.array.codes for piece in pieces])
             columns[name] = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype, validate=False))
             continue
-        alike = all(
-            isinstance(each.dtype, pd.CategoricalDtype) and each.cat.categories.dtype == dtype.categories.dtype
-            for each in pieces
-        )
-        columns[name] = pd.Series(pd.api.types.union_categoricals(pieces if alike else list(map(labelled, pieces))))
+        if not are_categorical or any(index.dtype != dtype.categories.dtype for index in labels):
+            pieces = list(map(labelled, pieces))
+        columns[name] = pd.Series(pd.api.types.union_categoricals(pieces))
     return pd.DataFrame(columns, copy=False)
 
 

@@ -1,4 +1,4 @@
-"""A few rows of a table as they were written, beside what they were read as. They show how to write others alike."""
+"""Keeps a few rows of a table as written, beside what they were read as, to show how to write others alike."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,10 +33,11 @@ class Example(NamedTuple):
         cls, table: Table, values: dict[str, np.ndarray], served: np.ndarray, abandoned: np.ndarray, options: Options
     ) -> "Example":
         """Sample rows of ``table`` from each of the masks ``served`` and ``abandoned``."""
-        rows = np.concatenate([each[:: len(each) // _ROWS + 1] for each in map(np.flatnonzero, (served, abandoned))])
+        by_outcome = map(np.flatnonzero, (served, abandoned))
+        rows = np.concatenate([places[:: len(places) // _ROWS + 1] for places in by_outcome])
         condition = "" if options.abandoned is None else str(options.abandoned)
         outcomes = [name for name in table.columns if name.lower() in condition.lower()]
-        values = {role: each[rows] for role, each in values.items()}
+        values = {role: seconds[rows] for role, seconds in values.items()}
         return cls(table.frame.iloc[rows].reset_index(drop=True), values, abandoned[rows], outcomes, table.semicolons)
 
 

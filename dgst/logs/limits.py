@@ -1,4 +1,4 @@
-"""Limits on what the reader takes, far above real logs and far below what would exhaust a machine."""
+"""Sets limits on what the reader takes, far above real logs and far below what would exhaust a machine."""
 
 MAX_BYTES = 8 * 2**30  # of one table, unpacked; Posts.xml is streamed and exempt
 MAX_RATIO = 500  # unpacked to packed size, counted once RATIO_FROM bytes are unpacked

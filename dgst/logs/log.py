@@ -1,4 +1,4 @@
-"""The public class ``Log``, which wraps the internal ``Customers``."""
+"""Defines the public class ``Log``, which wraps the internal ``Customers``."""
 
 from typing import Any
 

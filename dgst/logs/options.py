@@ -1,4 +1,4 @@
-"""The arguments of ``read_log``, checked once."""
+"""Holds the arguments of ``read_log``, and checks them once."""
 
 import json
 import os
@@ -21,6 +21,7 @@ SHAPES = ("case", "count")  # columns which say that a row is not one customer
 OFF = "none"  # as one of those, it says that a row is one
 OPEN_ROWS = ("auto", "lost", "staying")
 LISTS = ("covariates", "categorical", "tags")
+MAX_FAILED = 0.2  # the default of `max_failed`
 
 
 @dataclass
@@ -113,9 +114,18 @@ class Options:
             if getattr(self, role) is not None:
                 raise InputError(f"With `stations` a row is a whole case, so it has no `{role}`. Leave that out.")
 
+    @property
+    def covariate_names(self) -> list[str]:
+        """The columns that are listed as covariates of any kind."""
+        return [name for kind in LISTS for name in getattr(self, kind) or []]
+
+    @property
+    def allowed_failure_share(self) -> float:
+        return MAX_FAILED if self.max_failed is None else self.max_failed
+
     def reusable(self) -> dict[str, Any]:
         """Return the given options that hold for another log of the same kind, and not only for this file."""
-        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        given = {option.name: getattr(self, option.name) for option in fields(self)}
         return {
             name: value
             for name, value in given.items()
@@ -128,7 +138,7 @@ def _checked_stations(stations: Any) -> dict[str, list[str]]:
         with suppress(yaml.YAMLError):
             stations = yaml.safe_load(stations)
     lists = stations.values() if isinstance(stations, Mapping) else []
-    if not lists or not all(isinstance(each, list | tuple) and len(each) in (2, 3) for each in lists):
+    if not lists or not all(isinstance(columns, list | tuple) and len(columns) in (2, 3) for columns in lists):
         raise InputError(
             '`stations` must give each station its columns, such as {"desk": ["desk in", "desk out"]}: the start and '
             f"the end, or its arrival before those. Found {stations!r:.80}."
@@ -137,8 +147,8 @@ def _checked_stations(stations: Any) -> dict[str, list[str]]:
 
 
 def list_override(key: str, names: list[str]) -> str:
-    plain = all(re.fullmatch(r"[\w .:-]+", name) for name in names)
-    return override(key, ",".join(names) if plain else json.dumps(names, ensure_ascii=False))
+    are_simple = all(re.fullmatch(r"[\w .:-]+", name) for name in names)
+    return override(key, ",".join(names) if are_simple else json.dumps(names, ensure_ascii=False))
 
 
 def override(key: str, value: str | os.PathLike[str]) -> str:

@@ -19,7 +19,7 @@ from dgst.logs.formats.simulated import Own, own_options
 from dgst.logs.intervals.reading import read_report
 from dgst.logs.intervals.recognition import Report, count_offers, named_report, recognised_report
 from dgst.logs.log import Log
-from dgst.logs.options import LISTS, OFF, SHAPES, Options
+from dgst.logs.options import OFF, SHAPES, Options
 from dgst.logs.roles.content import head_of
 from dgst.logs.roles.guessing import assign
 from dgst.logs.rows.assemble import assemble
@@ -132,14 +132,12 @@ def read_log(
 
 def read_with_warnings(source: Source, options: Options, new_customers: bool, own: Own | None = None) -> Customers:
     log, table = read(source, options, new_customers, own)
+    logger = logging.getLogger("dgst")
     for note in table.warnings:
-        logging.getLogger("dgst").warning("%s: %s", table.source, note)
-    if counts := [
-        f"{entry['count']:,} {reason}" for reason, entry in log.reading.set_aside.items() if reason != "abandoned"
-    ]:
-        logging.getLogger("dgst").warning(
-            "Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts)
-        )
+        logger.warning("%s: %s", table.source, note)
+    set_aside = log.reading.set_aside
+    if counts := [f"{entry['count']:,} {reason}" for reason, entry in set_aside.items() if reason != "abandoned"]:
+        logger.warning("Set aside in %s: %s. See log.reading.", log.reading.source, ", ".join(counts))
     return log
 
 
@@ -149,7 +147,7 @@ def read(
 ) -> tuple[Customers, Table]:
     """Return the log and the table that it came from. ``new_customers`` need have no departure or duration.
 
-    ``own`` describes the tables of the model that the log is for, which are then read as well.
+    ``own`` describes the simulated tables of the model that the log is for, so that those can be read too.
     """
     check_format(given.format)
     unit_size(given.unit)
@@ -164,7 +162,7 @@ def read(
         raise InputError(f"{table.source} has no customers: {reasons}.")
     options = layout.complete_options(given)
     options = replace(options, size=None if options.size == OFF else options.size)
-    listed = {key(name) for kind in LISTS for name in getattr(options, kind) or []}
+    listed = set(map(key, options.covariate_names))
     if options.priority and key(options.priority) not in listed:
         options = replace(options, categorical=[*(options.categorical or []), options.priority])
     if options.size and key(options.size) not in listed:
@@ -175,7 +173,7 @@ def read(
         for role in ("departure", "duration", "start", "wait", "server", *SHAPES):
             if getattr(options, role) != OFF and not table.find(getattr(options, role) or ""):
                 options = replace(options, **{role: None})
-        options = _of_new_cases(table, options)
+        options = _options_for_new_cases(table, options)
     if options.station or options.stations:
         log = read_visits(table, options, new_customers)
     else:
@@ -201,21 +199,25 @@ def _read_one_station(
     return mark_lost(log, table, options.open_rows), table
 
 
-def _of_new_cases(table: Table, options: Options) -> Options:
+def _options_for_new_cases(table: Table, options: Options) -> Options:
     """Adapt a network's options to cases yet to come: a plain list of arrivals, perhaps with first stations."""
     columns = [name for names in (options.stations or {}).values() for name in names]
     if not all(map(table.find, columns)):
         return replace(options, stations=None, case=None, id=options.id or options.case)
     if options.station and not (options.departure or options.duration):
-        first = [options.station] if table.find(options.station) else []
-        if not first or not options.case or not table.frame[table.require(options.case, "case")].duplicated().any():
+        first_station = [options.station] if table.find(options.station) else []
+        if (
+            not first_station
+            or not options.case
+            or not table.frame[table.require(options.case, "case")].duplicated().any()
+        ):
             named: dict[str, Any] = {
                 "arrival": options.arrival or options.start,
                 "id": options.case,
                 "start": None,
                 "case": OFF,
             }
-            return replace(options, **named, station=None, categorical=[*(options.categorical or []), *first])
+            return replace(options, **named, station=None, categorical=[*(options.categorical or []), *first_station])
     return options
 
 

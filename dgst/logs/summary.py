@@ -8,27 +8,17 @@ from dgst.logs.options import list_override, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
 from dgst.logs.rows.covariates import holds_lists
-from dgst.logs.table import Counts, Table, is_missing, key, words
+from dgst.logs.table import Table, is_missing, key, words
 from dgst.logs.values.numbers import parse_numbers
 from dgst.utils.occupancy import number_present
 
 _SAMPLE = 20_000
 _LABEL_WORDS = {"id", "code", "type", "zone", "class", "category", "user", "zip", "station", "priority", "queue"}
 # Words for what is only settled when the customer has left.
-_AFTERWARDS = {
-    "status",
-    "state",
-    "outcome",
-    "result",
-    "resolution",
-    "fare",
-    "tip",
-    "total",
-    "tolls",
-    "payment",
-    "score",
-}
-_AFTERWARDS |= {"surcharge", "extra", "kwh", "comment", "comments", "view", "views"}
+_AFTERWARDS = set(
+    "status state outcome result resolution fare tip total tolls payment score surcharge extra kwh comment comments "
+    "view views".split()
+)
 
 
 def facts(log: Customers) -> list[tuple[str, str]]:
@@ -74,17 +64,19 @@ def facts(log: Customers) -> list[tuple[str, str]]:
 
 def station_facts(log: Customers) -> list[list[str]]:
     """Tabulate a network's stations, with a header. Unnamed servers show in how many are busy when a wait ends."""
-    rows, length = [["station", "visits", "mean wait", "waited", "mean duration", "servers"]], log.clock.length
+    rows = [["station", "visits", "mean wait", "waited", "mean duration", "servers"]]
     for name, places in log.rows.groupby(STATION, observed=True).indices.items():
-        own = log.take(places)
-        waits, done = own.rows["wait"].dropna(), own.take(np.flatnonzero(~own.is_open & ~own.is_lost))
-        moments = done.start[done.start > done.arrival] + done.duration_tick / 2
-        busy = number_present(done.start, done.departure, moments)
+        visits = log.take(places)
+        waits = visits.rows["wait"].dropna()
+        done = visits.take(np.flatnonzero(~visits.is_open & ~visits.is_lost))
+        after_waits = done.start[done.start > done.arrival] + done.duration_tick / 2
+        busy = number_present(done.start, done.departure, after_waits)
         servers = f"about {np.median(busy):.0f}" if len(busy) else "nobody waited"
-        if SERVER in own.rows and own.rows[SERVER].notna().any():
-            servers = f"{own.rows[SERVER].nunique():,} named"
-        times = length(waits.mean()), f"{(waits > 0).mean():.0%}", length(pd.Series(done.duration).mean())
-        rows.append([str(name), f"{len(own):,}", *times, servers])
+        if SERVER in visits.rows and visits.rows[SERVER].notna().any():
+            servers = f"{visits.rows[SERVER].nunique():,} named"
+        mean_wait = log.clock.length(waits.mean())
+        mean_duration = log.clock.length(pd.Series(done.duration).mean())
+        rows.append([str(name), f"{len(visits):,}", mean_wait, f"{(waits > 0).mean():.0%}", mean_duration, servers])
     return rows
 
 
@@ -119,24 +111,21 @@ def _quantiles(values: np.ndarray, log: Customers) -> str:
     if not len(values):
         return "none has finished"
     levels = {"min": 0, "10%": 0.1, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1}
-    found = dict(zip(levels, np.quantile(values, list(levels.values())), strict=True))
-    exact = f" ({found['median']:,.0f} s)" if log.clock.seconds and found["median"] >= 60 else ""
+    quantiles = dict(zip(levels, np.quantile(values, list(levels.values())), strict=True))
+    exact = f" ({quantiles['median']:,.0f} s)" if log.clock.seconds and quantiles["median"] >= 60 else ""
     return ", ".join(
-        f"{name} {log.clock.length(value)}{exact if name == 'median' else ''}" for name, value in found.items()
+        f"{name} {log.clock.length(value)}{exact if name == 'median' else ''}" for name, value in quantiles.items()
     )
 
 
 def removals(log: Customers) -> list[tuple[str, str]]:
-    def lines(heading: str, counts: Counts) -> list[tuple[str, str]]:
-        return [
-            (
-                heading,
-                f"{entry['count']:,} × {reason}: {', '.join(entry['examples'])}{', ...' if entry['count'] > 5 else ''}",
-            )
-            for reason, entry in counts.items()
-        ]
-
-    return lines("set aside", log.reading.set_aside) + lines("left out", log.reading.left_out)
+    """Return a heading and a line for each reason why rows were set aside or left out."""
+    lines = []
+    for heading, counts in (("set aside", log.reading.set_aside), ("left out", log.reading.left_out)):
+        for reason, entry in counts.items():
+            examples = ", ".join(entry["examples"]) + (", ..." if entry["count"] > 5 else "")
+            lines.append((heading, f"{entry['count']:,} × {reason}: {examples}"))
+    return lines
 
 
 class Advice:
@@ -184,10 +173,11 @@ class Advice:
             elif strength > 0.005 or kind == "tags":
                 promising.append((strength, name, kind))
         best = [(name, kind) for _, name, kind in sorted(promising, reverse=True)[:6]]
-        chosen = {
-            option: [n for n, k in [*kinds.items(), *best] if k == kind] for option, kind in KIND_OF_OPTION.items()
-        }
-        self.suggestion = " ".join(list_override(option, names) for option, names in chosen.items() if names and best)
+        overrides = []
+        for option, wanted in KIND_OF_OPTION.items():
+            if best and (names := [name for name, kind in [*kinds.items(), *best] if kind == wanted]):
+                overrides.append(list_override(option, names))
+        self.suggestion = " ".join(overrides)
 
     def _weigh(self, name: str, column: pd.Series, kind: str) -> tuple[float, str]:
         """Return the share of the variance of duration ranks that the column explains, and why to avoid it."""

@@ -1,4 +1,4 @@
-"""A table as it was saved, before any column has a role."""
+"""Holds a table as it was saved, before any column has a role."""
 
 import copy
 import datetime as dt
@@ -217,6 +217,11 @@ def add_count(counts: Counts, reason: str, count: int, examples: list[str]) -> N
         entry.update(count=entry["count"] + count, examples=(entry["examples"] + examples)[:_EXAMPLES])
 
 
+def count_lines(counts: Counts, reason: str, lines: list[int]) -> None:
+    """Add the numbered lines of a file to ``counts``."""
+    add_count(counts, reason, len(lines), [f"line {line}" for line in lines[:_EXAMPLES]])
+
+
 def column_names(header: Sequence[Any], source: str) -> list[str]:
     """Return a header's names, trimmed and numbered so that no two are alike."""
     if len(header) > limits.MAX_COLUMNS:
@@ -238,12 +243,12 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
         frame = frame.reset_index(drop=bool(set(frame.index.names) & set(frame.columns)))
     frame = frame.reset_index(drop=True)
     names = column_names(list(frame.columns), name)
-    columns = {title: _plain(frame.iloc[:, place]) for place, title in enumerate(names)}
+    columns = {title: _to_supported_type(frame.iloc[:, place]) for place, title in enumerate(names)}
     stored = {title for title, dtype in zip(names, frame.dtypes, strict=True) if isinstance(dtype, pd.CategoricalDtype)}
     return Table(pd.DataFrame(columns, copy=False), np.arange(1, len(frame) + 1), [name], "row", categorical=stored)
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _to_supported_type(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         column = arrow(column).to_pandas()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -265,9 +270,9 @@ def concatenate(tables: list[Table]) -> Table:
         return tables[0]
     titles: dict[str, str] = {}
     for table in tables:
-        known = {column: titles.get(key(column), column) for column in table.columns}
-        if len(set(known.values())) == len(known):
-            table.frame = table.frame.rename(columns=known)
+        renamed = {column: titles.get(key(column), column) for column in table.columns}
+        if len(set(renamed.values())) == len(renamed):
+            table.frame = table.frame.rename(columns=renamed)
         titles |= {key(column): column for column in table.columns if key(column) not in titles}
     columns = {}
     absent = {}
@@ -297,7 +302,12 @@ def concatenate(tables: list[Table]) -> Table:
         categorical=tables[0].categorical,
     )
     for table in tables:
-        for mine, theirs in ((whole.left_out, table.left_out), (whole.set_aside, table.set_aside)):
-            for reason, entry in theirs.items():
-                add_count(mine, reason, entry["count"], [f"{table.source} {each}" for each in entry["examples"]])
+        for joined_counts, counts in ((whole.left_out, table.left_out), (whole.set_aside, table.set_aside)):
+            for reason, entry in counts.items():
+                add_count(
+                    joined_counts,
+                    reason,
+                    entry["count"],
+                    [f"{table.source} {example}" for example in entry["examples"]],
+                )
     return whole

@@ -13,12 +13,11 @@ from dgst.logs.customers import Customers
 from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import OFF, Options, override
 from dgst.logs.roles.guessing import assign
-from dgst.logs.rows.assemble import MAX_FAILED, assemble
+from dgst.logs.rows.assemble import assemble
 from dgst.logs.rows.covariates import categories
 from dgst.logs.rows.misreadings import warn_of_placeholder
 from dgst.logs.rows.where import Where, names_a_column
 from dgst.logs.table import Table, as_text, holds_any, is_missing
-from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.timeline import Timeline
 
 FORMAT = "cases"
@@ -60,8 +59,8 @@ class _Joining:
         self._keep_first_rows()
         names = self._write(times)
         options = replace(self.options, id=self.options.id or cases.column, still_open=None, date=None, duration=None)
-        is_plain = not self.timeline.clock.seconds
-        options = replace(options, time_format="number" if is_plain else None, wait=None, start=None)
+        has_no_unit = not self.timeline.clock.seconds
+        options = replace(options, time_format="number" if has_no_unit else None, wait=None, start=None)
         options = replace(options, **names)
         roles = assign(table, options, known=True, new_customers=False)
         layout = FormatLayout(FORMAT, unusable={"finished, but with no readable end": unreadable}, until=latest)
@@ -74,24 +73,26 @@ class _Joining:
         table = self.table
         times = dict(self.timeline.seconds)
         if "wait" in self.roles:
-            times["start"] = times["arrival"] + self._lengths("wait")
+            times["start"] = times["arrival"] + self.timeline.lengths(table.frame[self.roles["wait"]])
         times["end"] = times.pop("departure", np.full(len(table), np.nan))
         if "duration" in self.roles:
-            times["end"] = times.get("start", times["arrival"]) + self._lengths("duration")
+            times["end"] = times.get("start", times["arrival"]) + self.timeline.lengths(
+                table.frame[self.roles["duration"]]
+            )
         times["written"] = times["arrival"]
         if self.cases.updated:
             pair = {role: name for role, name in self.roles.items() if role in ("arrival", "date")}
-            updates = Timeline(table.copy(), pair | {"departure": self.cases.updated}, self._in_same_order())
+            options = self.timeline.options_with_day_order()
+            updates = Timeline(table.copy(), pair | {"departure": self.cases.updated}, options)
             times["written"] = np.fmax(times["arrival"], updates.seconds["departure"])
         ids = categories(table.frame[self.cases.column]).cat.codes.to_numpy()
         untimed = np.isnan(times["arrival"])
         faults = {f"row with no {self.cases.column!r}": ids < 0, "row with no readable time": untimed & (ids >= 0)}
-        allowed = MAX_FAILED if self.options.max_failed is None else self.options.max_failed
         usable = ~untimed & (ids >= 0)
         for reason, rows in faults.items():
             if rows.any():
                 problem = f"{rows.sum():,} × {reason}, such as {table.place(int(rows.argmax()))}"
-                if rows.mean() > allowed or not usable.any():
+                if rows.mean() > self.options.allowed_failure_share or not usable.any():
                     raise InputError(
                         f"{table.source} has {problem}. Check `case`, `arrival` and `time_format`. To go on without "
                         f"these rows, add {override('max_failed', '1')}"
@@ -104,18 +105,6 @@ class _Joining:
         if (steps < 0).sum() > (steps > 0).sum():
             frame = frame.iloc[::-1]
         return frame.iloc[np.lexsort((frame["written"], frame["case"]))]
-
-    def _in_same_order(self) -> Options:
-        dayfirst = {"day_first": True, "month_first": False}.get(self.timeline.order, self.options.dayfirst)
-        return replace(self.options, dayfirst=dayfirst)
-
-    def _lengths(self, role: str) -> np.ndarray:
-        name = self.roles[role]
-        size = unit_size(self.options.unit or unit_in_name(name)) or self.timeline.size
-        lengths, bare = parse_durations(self.table.frame[name], size, self.options.decimal, self.table.semicolons)
-        if self.timeline.clock.seconds and bare.any() and not size:
-            raise InputError(f"The numbers in {name!r} have no unit. Set `unit`, such as {override('unit', 's')}")
-        return lengths
 
     def _marked_open(self) -> np.ndarray:
         """Mark the cases whose last row has a status that is not final, or something that `still_open` lists."""
@@ -149,19 +138,19 @@ class _Joining:
             return self.by_case["written"].max().to_numpy(), np.zeros(len(is_open), bool)
         ending = self.table.frame[self.roles.get("departure") or self.roles["duration"]]
         is_blank = pd.Series(is_missing(ending)[self.rows.index], self.rows.index)
-        spoilt = self.rows["end"].isna() & ~is_blank
+        unreadable = self.rows["end"].isna() & ~is_blank
         ends = self.by_case["end"].max().to_numpy()
-        # A ticket's early rows may lack the end that a later one has. An activity with no end is still under way.
-        is_under_way = is_blank.loc[self.last].to_numpy()
-        departures = np.where(is_under_way, np.nan, ends)
-        is_closed = is_under_way & ~is_open & self.heeds_statuses
+        # A ticket's early rows may lack the end that a later one has. An activity with no end is in progress.
+        is_in_progress = is_blank.loc[self.last].to_numpy()
+        departures = np.where(is_in_progress, np.nan, ends)
+        is_closed = is_in_progress & ~is_open & self.heeds_statuses
         if self.cases.updated and self.cases.status and is_closed.any():
             departures[is_closed] = self.by_case["written"].max().to_numpy()[is_closed]
             self.table.warn(
                 f"{is_closed.sum():,} cases have a final status but no {ending.name!r}, and end at their last update."
             )
-        warn_of_placeholder(self.table, str(ending.name), self.table.frame.index.isin(spoilt.index[spoilt]))
-        return departures, spoilt.groupby(self.rows["case"]).any().to_numpy() & np.isnan(departures) & ~is_open
+        warn_of_placeholder(self.table, str(ending.name), self.table.frame.index.isin(unreadable.index[unreadable]))
+        return departures, unreadable.groupby(self.rows["case"]).any().to_numpy() & np.isnan(departures) & ~is_open
 
     def _note_joining(self) -> None:
         cases = self.cases

@@ -87,8 +87,8 @@ def recognised_cases(table: Table, options: Options) -> Cases | None:
         return _describe(table, column, options)
     if not _names_case(column):
         return None
-    is_own_end = "departure" in cases.roles and _varying_share(head, column, cases.roles["departure"]) > 0.5
-    if is_one_arrival and is_history and (cases.updated or (cases.status and not is_own_end)):
+    has_end_per_row = "departure" in cases.roles and _varying_share(head, column, cases.roles["departure"]) > 0.5
+    if is_one_arrival and is_history and (cases.updated or (cases.status and not has_end_per_row)):
         return _describe(table, column, options)
     say = table.warn if is_one_arrival or not cases.has_ending else table.note
     say(f"Each row was read as one customer. {_offer(column)}")
@@ -152,8 +152,8 @@ def _describe(table: Table, column: str, options: Options) -> Cases:
     # In a table of changes, the new status is the one that counts.
     statuses = [name for name in statuses if not set(words(name)) & {"old", "from", "previous", "prev"}]
     changing = [name for name in statuses if _varying_share(head, column, name) > 0]
-    plain = [name for name in statuses if set(words(name)) <= _STATUS_WORDS | _CASE_WORDS]
-    status = next(iter([name for name in changing if name in plain] or changing or plain), None)
+    bare_names = [name for name in statuses if set(words(name)) <= _STATUS_WORDS | _CASE_WORDS]
+    status = next(iter([name for name in changing if name in bare_names] or changing or bare_names), None)
     return Cases(column, roles, updated, status, _activity(head))
 
 

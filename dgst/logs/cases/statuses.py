@@ -24,7 +24,7 @@ def unfinished_statuses(statuses: pd.Series, is_last: np.ndarray) -> list[object
     ends_share = pd.Series(is_last[known]).groupby(statuses[known].to_numpy()).mean()
     unfinished = []
     for value, text in zip(ends_share.index, as_text(ends_share.index), strict=True):
-        plain = " ".join(words(text))
-        if _NOT_FINAL.search(plain) or (not _FINAL.search(plain) and ends_share[value] < 0.5):
+        phrase = " ".join(words(text))
+        if _NOT_FINAL.search(phrase) or (not _FINAL.search(phrase) and ends_share[value] < 0.5):
             unfinished.append(value)
     return unfinished

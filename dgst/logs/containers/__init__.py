@@ -58,7 +58,10 @@ def _read_parquet(name: str, data: bytes) -> Table:
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
-        if file.metadata.num_rows > limits.MAX_ROWS or sum(each.total_byte_size for each in groups) > limits.MAX_BYTES:
+        if (
+            file.metadata.num_rows > limits.MAX_ROWS
+            or sum(group.total_byte_size for group in groups) > limits.MAX_BYTES
+        ):
             raise InputError(
                 f"{name} is past the limits of {limits.MAX_ROWS:,} rows and {limits.MAX_BYTES // 2**30} GiB unpacked."
             )

@@ -1,4 +1,4 @@
-"""The lines of a web server's access log: the Common Log Format, and whatever fields were added to it."""
+"""Reads the lines of a web server's access log: the Common Log Format, and whatever fields were added to it."""
 
 import re
 from itertools import islice
@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from dgst.logs.table import Table, add_count, column_names
+from dgst.logs.table import Table, column_names, count_lines
 from dgst.utils.text import TEXT
 
 COMMON_FIELDS = ["remote_addr", "time_local", "method", "path", "status", "bytes"]
@@ -37,15 +37,15 @@ def read_access_log(name: str, data: bytes) -> Table:
     while batch := list(islice(lines, _BATCH)):
         records = []
         for place, line in batch:
-            if found := _LINE.fullmatch(line):
-                records.append(_record(found))
+            if match := _LINE.fullmatch(line):
+                records.append(_record(match))
                 places.append(place)
             elif line.strip():
                 broken.append(place)
         column_names(list({field for record in records for field in record}), name)  # refuses too many
         frames.append(pd.DataFrame(records, dtype=TEXT))
     table = Table(pd.concat(frames, ignore_index=True).astype(TEXT), np.array(places), [name], failed=len(broken))
-    add_count(table.set_aside, "line is no request", len(broken), [f"line {place}" for place in broken[:5]])
+    count_lines(table.set_aside, "line is no request", broken)
     return table
 
 

@@ -1,4 +1,4 @@
-"""CSV and its dialects. Every cell stays text, and every row keeps the number of its line."""
+"""Reads CSV and its dialects. Every cell stays text, and every row keeps the number of its line."""
 
 import csv
 import re
@@ -118,9 +118,10 @@ def _delimiter(lines: list[str]) -> str | None:
         width = widths.most_common(1)[0][0]
         # Decimal commas split rows evenly too, but they do not split the header.
         start, header = find_header(rows[: 2 * HEADER_WITHIN])
-        named = header is not None and len(header) >= max(width - 1, 2)
+        splits_header = header is not None and len(header) >= max(width - 1, 2)
         share = sum(len(row) > 1 for row in rows[start:]) / max(len(rows) - start, 1)
-        return (named + (share > 0.5) if share > 0.5 or start == len(rows) else 0), width
+        splits_most = share > 0.5
+        return (splits_header + splits_most if splits_most or start == len(rows) else 0), width
 
     merits = {delimiter: merit(delimiter) for delimiter in "\t;|,"}
     best = max(merits, key=lambda delimiter: merits[delimiter])
@@ -133,31 +134,32 @@ def _spaces_to_tabs(data: bytes) -> bytes:
 
 
 def _read(name: str, data: bytes, delimiter: str) -> Table:
-    rows, before = _split(_first_lines(data), delimiter)
+    rows, lines_before = _split(_first_lines(data), delimiter)
     start, header = find_header(rows[: 2 * HEADER_WITHIN])
-    usual = Counter(len(row) for row in rows[start:] if len(row) > 1).most_common(1)
-    width = len(header or []) or (usual[0][0] if usual else 1)
-    if usual and usual[0][0] > width:
-        if any(any(row[width:]) for row in rows[start:] if len(row) == usual[0][0]):
+    widths = Counter(len(row) for row in rows[start:] if len(row) > 1)
+    usual_width = widths.most_common(1)[0][0] if widths else 1
+    width = len(header or []) or usual_width
+    if usual_width > width:
+        if any(any(row[width:]) for row in rows[start:] if len(row) == usual_width):
             raise InputError(
-                f"The header of {name}, line {before[start]}, has {width} names, but its rows have {usual[0][0]} "
+                f"The header of {name}, line {lines_before[start]}, has {width} names, but its rows have {usual_width} "
                 "fields. Name every column, and quote any value that holds the separator."
             )
-        width = usual[0][0]
+        width = usual_width
     names = titles(header, width, name)
     offset = 0
-    for _ in range(before[start]):
+    for _ in range(lines_before[start]):
         offset = data.find(b"\n", offset) + 1 or len(data)
     cells, odd = _parse(name, pa.py_buffer(data)[offset:], names, delimiter, b'"' in data)
 
     # Records are numbered from the first one of data. Those of the wrong width are in `odd`, the rest in `cells`.
     is_odd = np.zeros(len(cells) + len(odd), bool)
     is_odd[list(odd)] = True
-    heights = np.ones(len(is_odd), np.int64)
+    heights = np.ones(len(is_odd), np.int64)  # in lines, since a quoted cell may span several
     if data.count(b"\n", offset) + (not data.endswith(b"\n")) > len(is_odd):
         heights[~is_odd] += sum(pc.count_substring(column, "\n").to_numpy() for column in cells.columns)
         heights[is_odd] += np.array([text.count("\n") for text in odd.values()], np.int64)
-    places = before[start] + 1 + np.cumsum(heights) - heights
+    places = lines_before[start] + 1 + np.cumsum(heights) - heights
     if (heights > 1).any():
         _refuse_open_quote(name, data, places[heights > 1], heights[heights > 1], delimiter, width)
     frame = cells.to_pandas(types_mapper={pa.string(): TEXT, pa.large_string(): TEXT}.get)
@@ -196,15 +198,19 @@ def _refuse_open_quote(
     name: str, data: bytes, places: np.ndarray, heights: np.ndarray, delimiter: str, width: int
 ) -> None:
     """Refuse a stray quote that swallows the next records. Real text does not look like records line after line."""
-    ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == 10), len(data))
+    line_ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), len(data))
     mark = delimiter.encode()
     for place, height in zip(places.tolist(), heights.tolist(), strict=True):
-        lines = data[ends[place - 2] + 1 if place > 1 else 0 : ends[min(place + height - 2, len(ends) - 1)]].split(
-            b"\n"
-        )
+        begin = line_ends[place - 2] + 1 if place > 1 else 0
+        end = line_ends[min(place + height - 2, len(line_ends) - 1)]
+        lines = data[begin:end].split(b"\n")
         inside = [line for line in lines[1:50] if line]
-        alike = [line.count(mark) >= width - 1 and len(re.findall(rb"\d+", line)) > 1 for line in inside]
-        if inside and sum(alike) > 0.8 * len(inside) and (len(inside) > 1 or lines[0].count(mark) >= width - 1):
+        is_like_record = [line.count(mark) >= width - 1 and len(re.findall(rb"\d+", line)) > 1 for line in inside]
+        if (
+            inside
+            and sum(is_like_record) > 0.8 * len(inside)
+            and (len(inside) > 1 or lines[0].count(mark) >= width - 1)
+        ):
             raise InputError(f"{name} has a quote on line {place} that is not closed there and swallows other rows.")
 
 

@@ -18,7 +18,7 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp94
 def to_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     """Return ``data`` as UTF-8, and a note if its encoding had to be guessed."""
     note = None
-    encoding = encoding or next((each for mark, each in _MARKS if data.startswith(mark)), None) or _wide(data[:4096])
+    encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or _wide(data[:4096])
     if encoding is None and not data.isascii() and not _is_utf8(data):
         text = data.decode(errors="replace")
         if (broken := text.count("\ufffd")) < len(re.findall(r"[^\0-\x7f]", text[: 2**20])) / 5:

@@ -21,24 +21,27 @@ _TOTAL = re.compile(
 
 def find_header(rows: list[list[str]]) -> tuple[int, list[str] | None]:
     """Return the index of the first row of data, and the header if there is one."""
-    cells = [[cell.strip() for cell in row if cell.strip() not in MISSING] * (not _is_rule(row)) for row in rows]
-    values = [sum(bool(_VALUE.search(cell)) for cell in row) for row in cells]
+    cells = [[] if _is_rule(row) else [cell.strip() for cell in row if cell.strip() not in MISSING] for row in rows]
+    value_counts = [sum(bool(_VALUE.search(cell)) for cell in row) for row in cells]  # of numbers, dates and times
     filled = [index for index, row in enumerate(cells) if row]
     if not filled:
         return len(rows), None
-    width = max((len(rows[index]) for index in filled if values[index]), default=len(rows[filled[-1]]))
-    followed = {index: values[after] > 0 for index, after in pairwise(filled)}
+    width = max((len(rows[index]) for index in filled if value_counts[index]), default=len(rows[filled[-1]]))
+    precedes_data = {index: value_counts[after] > 0 for index, after in pairwise(filled)}
 
     def merit(index: int) -> tuple[bool, int, bool, int]:
-        names = len(cells[index]) - values[index]
-        plausible = values[index] < 2 or names > 2 * values[index]
-        return plausible, names * (len(cells[index]) <= width + 1), followed.get(index, False), -index
+        name_count = len(cells[index]) - value_counts[index]
+        is_plausible = value_counts[index] < 2 or name_count > 2 * value_counts[index]
+        fits_width = len(cells[index]) <= width + 1
+        return is_plausible, name_count if fits_width else 0, precedes_data.get(index, False), -index
 
-    best = max(filled[:HEADER_WITHIN], key=merit)
-    above = [index for index in filled if index < best and values[index] >= 2 and len(rows[index]) >= width]
-    same = [index for index in filled[:HEADER_WITHIN] if index > best and values[index] == values[best] > 0]
-    if not merit(best)[0] or len(above) > 5 or (values[best] >= 2 and same) or len(cells[best]) == values[best]:
-        return next(index for index in filled if values[index]), None
+    candidates = filled[:HEADER_WITHIN]
+    best = max(candidates, key=merit)
+    values = value_counts[best]
+    data_above = sum(index < best and value_counts[index] >= 2 and len(rows[index]) >= width for index in filled)
+    is_like_data = values >= 2 and any(index > best and value_counts[index] == values for index in candidates)
+    if not merit(best)[0] or data_above > 5 or is_like_data or len(cells[best]) == values:
+        return next(index for index in filled if value_counts[index]), None
     return best + 1, rows[best]
 
 

@@ -1,4 +1,4 @@
-"""The lines of Asterisk's queue_log, which have no header and as many fields as their event needs."""
+"""Reads the lines of Asterisk's queue_log, which have no header and as many fields as their event needs."""
 
 import csv
 import re
@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from dgst.logs.table import Table, add_count
+from dgst.logs.table import Table, count_lines
 from dgst.utils.text import TEXT
 
 _FIELDS = ["time", "callid", "queuename", "agent", "event", "data1", "data2", "data3", "data4", "data5"]
@@ -35,15 +35,15 @@ def read_queue_log(name: str, data: bytes) -> Table:
     places = []
     broken = []
     for place, line in enumerate(data.decode().split("\n"), 1):
-        found = _LINE.fullmatch(line)
-        cells = _cells(found["fields"], found["mark"]) if found else []
+        match = _LINE.fullmatch(line)
+        cells = _cells(match["fields"], match["mark"]) if match else []
         if len(cells) > _EVENT:
             rows.append([*cells, *[""] * len(_FIELDS)][: len(_FIELDS)])
             places.append(place)
         elif line.strip():
             broken.append(place)
     table = Table(pd.DataFrame(rows, columns=_FIELDS, dtype=TEXT), np.array(places), [name])
-    add_count(table.left_out, "line is no event", len(broken), [f"line {place}" for place in broken[:5]])
+    count_lines(table.left_out, "line is no event", broken)
     return table
 
 

@@ -1,4 +1,4 @@
-"""JSON and JSON Lines: arrays of records, pages of them, and the layouts that pandas writes."""
+"""Reads JSON and JSON Lines: arrays of records, pages of them, and the layouts that pandas writes."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from dgst.logs import limits
 from dgst.logs.containers.grid import from_rows
 from dgst.logs.containers.replies import failed_replies, graphql_arrays, spans_of_traces
 from dgst.logs.options import override
-from dgst.logs.table import Table, add_count, as_text, cell_text, column_names
+from dgst.logs.table import Table, as_text, cell_text, column_names, count_lines
 
 _TIME = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|^/Date\(")
 _SPACE = re.compile(r"[\s\ufeff]*")
@@ -29,7 +29,7 @@ def read_json(name: str, data: bytes, sheet: str | int | None) -> Table:
             table.note("Several arrays of like records were read as one. The column 'array' names each record's.")
     except RecursionError as error:
         raise InputError(f"{name} is nested deeper than the limit of {limits.MAX_NESTING} levels.") from error
-    add_count(table.set_aside, "line is not JSON", len(broken), [f"line {line}" for line in broken[:5]])
+    count_lines(table.set_aside, "line is not JSON", broken)
     table.failed = len(broken)
     return table
 
@@ -53,7 +53,7 @@ def _from_documents(finder: "_Finder", documents: list[Any], lines: list[int], h
         return from_rows(finder.name, rows, "record")
     if as_lines:
         return _table(finder.name, documents, lines)
-    records = [record for each in _without_empty_pages(documents) for record in finder.records(each, 0)]
+    records = [record for page in _without_empty_pages(documents) for record in finder.records(page, 0)]
     return _table(finder.name, records, range(1, len(records) + 1))
 
 
@@ -77,7 +77,7 @@ def _table(name: str, records: list[Any], places: Sequence[int]) -> Table:
         raise InputError(f"{name} holds no records. Expected an array of objects, or one object on each line.")
     names = column_names(keys, name)
     frame = pd.DataFrame(
-        {title: _column([each.get(key) for each in flat]) for title, key in zip(names, keys, strict=True)}
+        {title: _column([record.get(key) for record in flat]) for title, key in zip(names, keys, strict=True)}
     )
     return Table(frame, np.array(places), [name], "record")
 
@@ -86,18 +86,22 @@ def _is_sequence(record: Any) -> bool:
     """Whether a record has a list with the time of each of its events, and so is no single customer."""
     if not isinstance(record, dict) or _is_timed(record):
         return False
-    times = [each for name, each in record.items() if isinstance(each, list) and name.lower().startswith("time")]
-    return any(all(isinstance(time, int | float) for time in each) for each in times)
+    times = [values for name, values in record.items() if isinstance(values, list) and name.lower().startswith("time")]
+    return any(all(isinstance(time, int | float) for time in values) for values in times)
 
 
 def _events(record: Any) -> list[Any]:
     """Split a record into an event for each place in its longest lists, each with the record's other fields."""
-    lists = {name: each for name, each in record.items() if isinstance(each, list)} if isinstance(record, dict) else {}
+    lists = (
+        {name: values for name, values in record.items() if isinstance(values, list)}
+        if isinstance(record, dict)
+        else {}
+    )
     if not lists:
         return [record]
     count = max(map(len, lists.values()))
-    own = {name: each for name, each in lists.items() if len(each) == count}
-    return [record | {name: each[place] for name, each in own.items()} for place in range(count)]
+    longest = {name: values for name, values in lists.items() if len(values) == count}
+    return [record | {name: values[place] for name, values in longest.items()} for place in range(count)]
 
 
 def _documents(name: str, text: str) -> tuple[list[Any], list[int], list[int]]:
@@ -215,7 +219,7 @@ class _Finder:
         labels = (
             {name: value for name, value in page.items() if isinstance(value, str)} if isinstance(page, dict) else {}
         )
-        return [labels | each if isinstance(each, dict) else each for each in self.records(page, depth + 1)]
+        return [labels | record if isinstance(record, dict) else record for record in self.records(page, depth + 1)]
 
     def choose(self, arrays: dict[str, list[Any]]) -> list[Any]:
         if str(self.sheet) in arrays:
@@ -223,11 +227,15 @@ class _Finder:
         arrays = {name: array for name, array in arrays.items() if any(map(_is_timed, array[:20]))} or arrays
         if len(arrays) == 1:
             return next(iter(arrays.values()))
-        fields = [{field for each in array if isinstance(each, dict) for field in each} for array in arrays.values()]
-        if all(each == fields[0] for each in fields):
+        fields = [
+            {field for record in array if isinstance(record, dict) for field in record} for array in arrays.values()
+        ]
+        if all(names == fields[0] for names in fields):
             self.joined = True
             return [
-                {"array": name} | each if isinstance(each, dict) else each for name in arrays for each in arrays[name]
+                {"array": name} | record if isinstance(record, dict) else record
+                for name in arrays
+                for record in arrays[name]
             ]
         choices = "".join(f"\n  {override('sheet', name)}" for name in list(arrays)[:20])
         raise InputError(f"{self.name} has several arrays of records. Choose one with `sheet`:{choices}")

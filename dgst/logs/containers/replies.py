@@ -1,4 +1,4 @@
-"""Replies of APIs that bury their records: GraphQL's connections, and Jaeger's traces."""
+"""Reads replies of APIs that bury their records: GraphQL's connections, and Jaeger's traces."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -44,12 +44,12 @@ def graphql_arrays(documents: list[Any]) -> dict[str, list[Any]]:
         if not isinstance(reply, dict):
             return {}
         is_whole = reply.keys() <= _REPLY_KEYS
-        found = list(_connections(reply.get("data") if is_whole else reply, (), {}))
+        connections = list(_connections(reply.get("data") if is_whole else reply, (), {}))
         # Without its envelope, a reply differs from a record in having no values of its own.
         has_values = any(isinstance(value, str) for value in reply.values())
-        if has_values or not (found or (is_whole and "errors" in reply and not reply.get("data"))):
+        if has_values or not (connections or (is_whole and "errors" in reply and not reply.get("data"))):
             return {}
-        for path, records in found:
+        for path, records in connections:
             arrays.setdefault(path, []).extend(records)
     last_names = [path[-1:] for path in arrays]
     are_distinct = len(set(last_names)) == len(last_names)

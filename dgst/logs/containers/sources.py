@@ -30,16 +30,16 @@ _PIECE = 2**20
 
 def expand(source: Any) -> list[Path]:
     """Return the files that a path, a folder, a glob or a list of them stands for, each once."""
-    found: dict[Path, Path] = {}
-    for each in source if isinstance(source, list | tuple) else [source]:
-        if not isinstance(each, str | os.PathLike) or not os.fspath(each):
+    files: dict[Path, Path] = {}
+    for given in source if isinstance(source, list | tuple) else [source]:
+        if not isinstance(given, str | os.PathLike) or not os.fspath(given):
             raise InputError(
                 "A log is a path, a glob, a list of paths, a DataFrame, an Arrow table or a dict of columns; "
-                f"found {each!r:.80}."
+                f"found {given!r:.80}."
             )
-        if "://" in str(each):
-            raise InputError(f"{each} is an address, not a file. Download it first.")
-        path = Path(os.path.expanduser(each))
+        if "://" in str(given):
+            raise InputError(f"{given} is an address, not a file. Download it first.")
+        path = Path(os.path.expanduser(given))
         if os.path.isdir(path):
             paths = [file for file in sorted(path.iterdir()) if file.is_file() and _is_data(file.name)]
         elif os.path.exists(path):
@@ -48,11 +48,11 @@ def expand(source: Any) -> list[Path]:
             paths = [Path(name) for name in sorted(glob.glob(str(path), recursive=True)) if os.path.isfile(name)]
         if not paths:
             hint = f" For those in its subfolders, give the glob '{path / '**' / '*'}'." if os.path.isdir(path) else ""
-            raise InputError(f"No file found at {each}.{hint}")
-        found.update({file.resolve(): file for file in paths})
-    if not 0 < len(found) <= limits.MAX_FILES:
-        raise InputError(f"A log is read from 1 to {limits.MAX_FILES:,} files; found {len(found):,}.")
-    return list(found.values())
+            raise InputError(f"No file found at {given}.{hint}")
+        files.update({file.resolve(): file for file in paths})
+    if not 0 < len(files) <= limits.MAX_FILES:
+        raise InputError(f"A log is read from 1 to {limits.MAX_FILES:,} files; found {len(files):,}.")
+    return list(files.values())
 
 
 def _is_data(name: str) -> bool:
@@ -127,13 +127,13 @@ def _unpack(
     elif head.startswith(b"PK\x03\x04"):
         whole: Any = stream if stream.seekable() else io.BufferedReader(io.BytesIO(read_all(name, stream)))
         with zipfile.ZipFile(whole) as archive:
-            members = [each for each in archive.infolist() if not each.is_dir()]
+            members = [info for info in archive.infolist() if not info.is_dir()]
             if len(members) > limits.MAX_FILES:
                 raise InputError(f"{name} holds more than {limits.MAX_FILES:,} files, which is past the limit.")
-            if any(each.flag_bits & 1 for each in members):
+            if any(info.flag_bits & 1 for info in members):
                 raise InputError(f"{name} is protected by a password. Extract it first.")
             if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                budget.spend(sum(each.file_size for each in members))
+                budget.spend(sum(info.file_size for info in members))
                 whole.seek(0)
                 yield name, whole
                 return

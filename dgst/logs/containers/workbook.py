@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks."""
+"""Reads Excel and OpenDocument workbooks."""
 
 import datetime as dt
 import io
@@ -99,8 +99,8 @@ def _swap_back(rows: list[list[Any]]) -> int:
         dates = {row: cell for row, cell in enumerate(column) if isinstance(cell, dt.date)}
         if not dates or any(date.day > 12 for date in dates.values()):
             continue
-        texts = [found for cell in column if isinstance(cell, str) and (found := _TEXT_DATE.match(cell))]
-        fields = [sorted(map(int, found.groups())) for found in texts]
+        texts = [match for cell in column if isinstance(cell, str) and (match := _TEXT_DATE.match(cell))]
+        fields = [sorted(map(int, match.groups())) for match in texts]
         # Later days of the same months are among the texts, which shows that a date's "day" is its month.
         months = {month for month, _ in fields}
         as_day, as_month = (sum(getattr(date, part) in months for date in dates.values()) for part in ("day", "month"))
@@ -135,7 +135,9 @@ def _mark_errors(rows: list[list[str]], data: bytes, sheet: int) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         link = re.findall(rb'<(?:\w+:)?sheet\b[^>]*?:id="([^"]+)"', archive.read("xl/workbook.xml"))[sheet]
         links = re.findall(rb"<Relationship\b[^>]*>", archive.read("xl/_rels/workbook.xml.rels"))
-        target = next(re.findall(rb'Target="([^"]+)"', each)[0] for each in links if b'Id="%s"' % link in each)
+        target = next(
+            re.findall(rb'Target="([^"]+)"', relation)[0] for relation in links if b'Id="%s"' % link in relation
+        )
         content = archive.read("xl/" + target.decode().removeprefix("/xl/"))
     for cell in _CELL.finditer(content):
         inner = content[cell.end() : content.find(b"c>", cell.end()) + 2]

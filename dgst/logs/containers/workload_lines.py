@@ -1,4 +1,4 @@
-"""The lines of the Standard Workload Format: comments after a semicolon, and 18 numbers for each job."""
+"""Reads the lines of the Standard Workload Format: comments after a semicolon, and 18 numbers for each job."""
 
 import re
 

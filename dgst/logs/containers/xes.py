@@ -1,4 +1,4 @@
-"""Event logs in XES. Each event is a row, and the attributes of its trace are the columns case:NAME."""
+"""Reads event logs in XES. Each event is a row, and the attributes of its trace are the columns case:NAME."""
 
 from typing import Any
 

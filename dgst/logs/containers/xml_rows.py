@@ -11,7 +11,7 @@ from dgst.logs import limits
 from dgst.logs.containers.workbook import read_sheets
 from dgst.logs.containers.xes import Events
 from dgst.logs.containers.xml_sheets import Sheets
-from dgst.logs.table import Table, add_count, column_names
+from dgst.logs.table import Table, column_names, count_lines
 from dgst.utils.text import TEXT
 
 _KEPT = ["Id", "PostTypeId", "AcceptedAnswerId", "CreationDate", "Tags", "OwnerUserId", "Score"]
@@ -111,8 +111,8 @@ def read_xml(name: str, stream: IO[bytes], sheet: str | int | None = None) -> Ta
     table = Table(frame, np.array(document.collector.lines, np.int64), [name])
     if isinstance(document.collector, Events):
         empty = document.collector.empty_traces
-        add_count(table.set_aside, "trace with no events", len(empty), [f"line {line}" for line in empty[:5]])
+        count_lines(table.set_aside, "trace with no events", empty)
     if loose:
-        add_count(table.left_out, "event outside a trace", len(loose), [f"line {line}" for line in loose[:5]])
+        count_lines(table.left_out, "event outside a trace", loose)
         table.warn(f"{len(loose):,} events, such as line {loose[0]}, lie outside a trace and were left out.")
     return table

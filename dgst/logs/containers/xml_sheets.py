@@ -1,4 +1,4 @@
-"""Workbooks in the XML of Excel 2003, which many products export under the name .xls."""
+"""Reads workbooks in the XML of Excel 2003, which many products export under the name .xls."""
 
 import datetime as dt
 import re
@@ -27,25 +27,25 @@ class Sheets:
 
     def enter(self, path: list[str], attributes: dict[str, str], line: int) -> None:
         """Take in an opening element. ``path`` lists the open elements below the root, ending with this one."""
-        plain = {name.rpartition(":")[2]: value for name, value in attributes.items()}
+        unprefixed = {name.rpartition(":")[2]: value for name, value in attributes.items()}
         if path == _ROW[:1]:
-            self._grid = self.cells.setdefault(plain.get("Name", f"Sheet{len(self.cells) + 1}"), [])
+            self._grid = self.cells.setdefault(unprefixed.get("Name", f"Sheet{len(self.cells) + 1}"), [])
             self._width = 1
         elif path == _ROW:
             # Empty rows and cells are left out, and the next one then says where it stands.
-            height = max(self._number(plain, "Index", line), len(self._grid) + 1)
+            height = max(self._number(unprefixed, "Index", line), len(self._grid) + 1)
             self._check_size(height, self._width)
             self._grid.extend([] for _ in range(height - len(self._grid)))
             self._merged = 0
         elif path == _CELL:
             row = self._grid[-1]
-            width = max(self._number(plain, "Index", line), len(row) + self._merged + 1)
+            width = max(self._number(unprefixed, "Index", line), len(row) + self._merged + 1)
             self._width = max(self._width, width)
             self._check_size(len(self._grid), self._width)
             row.extend([""] * (width - len(row)))
-            self._merged = self._number(plain, "MergeAcross", line)
+            self._merged = self._number(unprefixed, "MergeAcross", line)
         elif path == _DATA:
-            self._type = plain.get("Type", "")
+            self._type = unprefixed.get("Type", "")
             self._pieces = []
 
     def text(self, path: list[str], piece: str) -> None:

@@ -1,4 +1,4 @@
-"""Known formats, recognised from their content.
+"""Recognises known formats from their content.
 
 Each module has ``recognise(table)``, and ``adapt(tables)``, which joins the files and returns them with a layout.
 """
@@ -22,7 +22,6 @@ from dgst.logs.formats import (
     workload,
 )
 from dgst.logs.formats.layout import FormatLayout
-from dgst.logs.options import LISTS
 from dgst.logs.table import Table, concatenate, key
 
 FORMATS = {
@@ -53,11 +52,11 @@ def interpret(tables: list[Table], name: str | None) -> tuple[Table, FormatLayou
         for table in tables:
             if not FORMATS[name].recognise(table):
                 raise InputError(f"{table.source} lacks the columns of the `format` {name}. Leave `format` out.")
-    for each, module in FORMATS.items():
-        if name in (each, None, *CONTAINERS) and all(map(module.recognise, tables)):
+    for format_name, module in FORMATS.items():
+        if name in (format_name, None, *CONTAINERS) and all(map(module.recognise, tables)):
             table, layout = module.adapt(tables)
-            layout.name = each
+            layout.name = format_name
             if module is not own:  # whose covariates are whatever its writer chose
-                table.foreknown = {key(column) for kind in LISTS for column in getattr(layout.defaults, kind) or []}
+                table.foreknown = set(map(key, layout.defaults.covariate_names))
             return table, layout
     return concatenate(tables), FormatLayout()

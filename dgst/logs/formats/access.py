@@ -1,4 +1,4 @@
-"""Access logs of web servers. nginx stamps a request when it ends, and Apache when it begins."""
+"""Reads access logs of web servers. nginx stamps a request when it ends, and Apache when it begins."""
 
 import re
 
@@ -86,7 +86,7 @@ def _read_as_nginx(table: Table, options: Options, length: str) -> None:
     options.timezone = offset_name(offsets.mode().iloc[0]) if len(offsets) else None
     if offsets.nunique() > 1:  # only text can hold an offset for each row
         local = pd.to_datetime(((began + offsets.reindex(range(len(began)))) * 1e6).round(), unit="us")
-        written = offsets.map({each: offset_name(each)[3:] or "Z" for each in offsets.unique()})
+        written = offsets.map({offset: offset_name(offset)[3:] or "Z" for offset in offsets.unique()})
         table.frame["request_began"] = (local.dt.strftime("%Y-%m-%dT%H:%M:%S.%f") + written).astype(TEXT).array
         options.timezone = None
     table.note(

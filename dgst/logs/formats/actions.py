@@ -1,4 +1,4 @@
-"""Runs and jobs of GitHub Actions: REST pages, ``gh run list --json``, or a CSV of either."""
+"""Reads runs and jobs of GitHub Actions: REST pages, ``gh run list --json``, or a CSV of either."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Contact records of Amazon Connect. A contact arrives when it is queued, and its service is the agent's talk time."""
+"""Reads Amazon Connect's contact records. A contact arrives when queued, and its service is the agent's talk time."""
 
 import re
 

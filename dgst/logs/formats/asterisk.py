@@ -1,4 +1,4 @@
-"""Asterisk's queue_log, which has a row for each event. A customer is one visit of a call to a queue."""
+"""Reads Asterisk's queue_log, which has a row for each event. A customer is one visit of a call to a queue."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""The Anonymous Bank call log of Guedj and Mandelbaum."""
+"""Reads the Anonymous Bank call log of Guedj and Mandelbaum."""
 
 from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import Options

@@ -48,8 +48,7 @@ def times_in(column: pd.Series) -> Times:
 def seconds(column: pd.Series) -> np.ndarray:
     """Return seconds since 1970, good for comparing rows. Day and month are in the order that reads more of them."""
     times = times_in(column)
-    wall = min(times.wall.values(), key=lambda each: np.isnan(each).sum())
-    return wall - np.nan_to_num(times.offset)
+    return times.best_wall - np.nan_to_num(times.offset)
 
 
 def latest(column: pd.Series) -> float:

@@ -1,4 +1,4 @@
-"""EasyTPP's benchmarks: a record for each sequence of marked events, with no durations."""
+"""Reads EasyTPP's benchmarks: a record for each sequence of marked events, with no durations."""
 
 import pandas as pd
 

@@ -1,4 +1,4 @@
-"""GitHub issues: REST or GraphQL pages, ``gh issue list --json``, or a CSV of these."""
+"""Reads GitHub issues: REST or GraphQL pages, ``gh issue list --json``, or a CSV of these."""
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,8 @@ def recognise(table: Table) -> bool:
 
 
 def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
-    for each in tables:
-        lift(each, _EDGE)
+    for part in tables:
+        lift(part, _EDGE)
     table = concatenate(tables)
     created = table.require("created_at", "arrival")
     closed = table.require("closed_at", "departure")
@@ -53,14 +53,14 @@ def _instants(table: Table, name: str) -> np.ndarray:
 
 
 def _pull_requests(table: Table) -> np.ndarray:
-    found = text(table, "html_url", "url").str.contains(r"/pulls?/\d+$").to_numpy()
-    found = found | text(table, "__typename").eq("PullRequest").to_numpy()
-    found = found | text(table, "array").str.endswith("pullRequests").to_numpy()
+    is_pull = text(table, "html_url", "url").str.contains(r"/pulls?/\d+$").to_numpy()
+    is_pull = is_pull | text(table, "__typename").eq("PullRequest").to_numpy()
+    is_pull = is_pull | text(table, "array").str.endswith("pullRequests").to_numpy()
     for name in table.columns:
         if key(name.split(".")[0]) in ("pullrequest", "ispullrequest", "pullrequesturl", "ispr"):
             values = text(table, name)
-            found = found | (~is_missing(values) & ~values.str.lower().isin(["false", "0", "no"]).to_numpy())
-    return found
+            is_pull = is_pull | (~is_missing(values) & ~values.str.lower().isin(["false", "0", "no"]).to_numpy())
+    return is_pull
 
 
 def _repositories(table: Table) -> pd.Series | None:

@@ -1,4 +1,4 @@
-"""Spans of Jaeger, whose times and durations are in microseconds."""
+"""Reads spans of Jaeger, whose times and durations are in microseconds."""
 
 import numpy as np
 

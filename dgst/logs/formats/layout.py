@@ -30,7 +30,7 @@ class FormatLayout:
 
     def complete_options(self, given: Options) -> Options:
         """Return ``given`` with the format's defaults wherever they do not contradict it."""
-        defaults = {each.name: getattr(self.defaults, each.name) for each in fields(Options)}
+        defaults = {option.name: getattr(self.defaults, option.name) for option in fields(Options)}
 
         def differs(role: str) -> bool:
             return bool(getattr(given, role)) and key(getattr(given, role)) != key(defaults[role] or "")
@@ -45,12 +45,10 @@ class FormatLayout:
             dropped += ["start"]
         if any(getattr(given, name) is not None for name in LISTS):
             dropped += [*LISTS, "priority"]
-            listed = {key(column) for name in LISTS for column in getattr(given, name) or []}
-            dropped += ["size"] * (key(defaults["size"] or "") not in listed)
-        options = replace(
-            given,
-            **{name: value for name, value in defaults.items() if getattr(given, name) is None and name not in dropped},
-        )
+            if key(defaults["size"] or "") not in map(key, given.covariate_names):
+                dropped.append("size")
+        unset = [name for name in defaults if getattr(given, name) is None and name not in dropped]
+        options = replace(given, **{name: defaults[name] for name in unset})
         # A zone is a category, and tags are tags, also when the user lists them as covariates.
         for name in ("categorical", "tags"):
             usual = {key(column) for column in defaults[name] or []}

@@ -1,4 +1,4 @@
-"""The format of dgst itself, which ``Log.to_frame`` writes."""
+"""Reads the format of dgst itself, which ``Log.to_frame`` writes."""
 
 import pandas as pd
 
@@ -19,13 +19,15 @@ def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     table = concatenate(tables)
     roles = {role: role for role in ("arrival", "duration", "wait", "group") if role in table.frame}
     arrival: pd.Series = table.frame["arrival"]
-    plain = looks_numeric(arrival) and not numeric_format("", parse_numbers(arrival, "."), True).startswith("epoch")
+    is_running_clock = looks_numeric(arrival) and not numeric_format("", parse_numbers(arrival, "."), True).startswith(
+        "epoch"
+    )
     covariates = [name for name in table.columns if name not in RESERVED]
     options = Options(covariates=covariates)
     if table.columns[-1] == "abandoned" and as_text(table.frame["abandoned"]).str.lower().isin(["true", "false"]).all():
         options = Options(covariates=covariates[:-1], abandoned="abandoned")
     if is_missing(table.frame["duration"]).all() and as_text(table.frame["open"]).str.lower().eq("false").all():
         roles["duration"] = NO_DURATION
-    for role, name in (roles | ({"time_format": "number"} if plain else {})).items():
+    for role, name in (roles | ({"time_format": "number"} if is_running_clock else {})).items():
         setattr(options, role, name)
     return table, FormatLayout(defaults=options)

@@ -17,11 +17,11 @@ class Own(NamedTuple):
     is_network: bool
 
 
-def own_options(table: Table, given: Options, own: Own) -> Options:
+def own_options(table: Table, given: Options, model_tables: Own) -> Options:
     """Return options that read a simulated table, which the training log's do not fit; for any other, ``given``."""
     columns = [name for name in table.columns if name != "path"]
-    lead = ["case", STATION, "arrival", "wait", "duration"] if own.is_network else ["arrival", "duration"]
-    if columns[: len(lead)] != lead or not set(own.kinds) <= set(columns) or "open" in columns:
+    lead = ["case", STATION, "arrival", "wait", "duration"] if model_tables.is_network else ["arrival", "duration"]
+    if columns[: len(lead)] != lead or not set(model_tables.kinds) <= set(columns) or "open" in columns:
         return given
     if "path" not in table.frame and given.reusable() and given.arrival in ("arrival", None):
         return given
@@ -29,12 +29,13 @@ def own_options(table: Table, given: Options, own: Own) -> Options:
     if is_missing(table.frame["duration"]).all():
         roles["duration"] = NO_DURATION
     if "path" in table.frame and table.frame["path"].nunique() > 1 and given.where is None:
-        if "group" in roles or own.is_network:
+        if "group" in roles or model_tables.is_network:
             raise InputError(f"{table.source} has several simulated paths. Keep one, as with where='path == 0'.")
         roles["group"] = "path"
         table.note("Each simulated path was read as a group of its own.")
     listed = {
-        option: [name for name, each in own.kinds.items() if each == kind] for option, kind in KIND_OF_OPTION.items()
+        option: [name for name, its_kind in model_tables.kinds.items() if its_kind == kind]
+        for option, kind in KIND_OF_OPTION.items()
     }
-    options = Options(**roles | listed, format="table", unit="s" if own.seconds else None)  # type: ignore[arg-type]
+    options = Options(**roles | listed, format="table", unit="s" if model_tables.seconds else None)  # type: ignore[arg-type]
     return replace(options, where=given.where, until=given.until, timezone=given.timezone)

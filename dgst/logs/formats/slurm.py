@@ -1,4 +1,4 @@
-"""The accounting records that Slurm's ``sacct`` prints, in columns or with ``--parsable``."""
+"""Reads the accounting records that Slurm's ``sacct`` prints, in columns or with ``--parsable``."""
 
 import numpy as np
 import pandas as pd
@@ -77,10 +77,10 @@ def _are_steps(table: Table, ids: pd.Series) -> np.ndarray:
     at_once = (text(table, "Submit", "Start") == starts) & starts.str.contains(r"\d")
     job_id = ""
     job_name = ""
-    for row, (each, name, is_at_once) in enumerate(zip(ids, names, at_once, strict=True)):
-        shares_id = each.endswith("+") and job_id.startswith(each[:-1])
+    for row, (row_id, name, is_at_once) in enumerate(zip(ids, names, at_once, strict=True)):
+        shares_id = row_id.endswith("+") and job_id.startswith(row_id[:-1])
         steps[row] |= shares_id and is_at_once and (not name or name != job_name)
         if not steps[row]:
-            job_id = each
+            job_id = row_id
             job_name = name
     return steps

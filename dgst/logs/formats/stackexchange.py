@@ -1,4 +1,4 @@
-"""Stack Exchange posts. A question arrives, and departs when the answer that was accepted is posted."""
+"""Reads Stack Exchange posts. A question arrives, and departs when the answer that was accepted is posted."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Trip records of the NYC Taxi and Limousine Commission: yellow, green and for-hire, in every layout."""
+"""Reads trip records of the NYC Taxi and Limousine Commission: yellow, green and for-hire, in every layout."""
 
 import numpy as np
 
@@ -27,15 +27,15 @@ def recognise(table: Table) -> bool:
 def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
     pickup = tables[0].find(*_PICKUP)
     dropoff = tables[0].find(*_DROPOFF)
-    for each in tables:
-        each.frame = each.frame.rename(columns={each.find(*_PICKUP): pickup, each.find(*_DROPOFF): dropoff})
+    for part in tables:
+        part.frame = part.frame.rename(columns={part.find(*_PICKUP): pickup, part.find(*_DROPOFF): dropoff})
         for name, old in _COORDINATES.items():
-            if column := each.find(name, old):
-                degrees = parse_numbers(each.frame[column], semicolons=each.semicolons)
-                each.frame[column] = each.frame[name] = np.where(degrees == 0, np.nan, degrees)  # 0 is a lost signal
+            if column := part.find(name, old):
+                degrees = parse_numbers(part.frame[column], semicolons=part.semicolons)
+                part.frame[column] = part.frame[name] = np.where(degrees == 0, np.nan, degrees)  # 0 is a lost signal
     table = concatenate(tables)
     zones, coordinates = (
-        [name for name in names if all(each.find(name) for each in tables)] for names in (_ZONES, _COORDINATES)
+        [name for name in names if all(part.find(name) for part in tables)] for names in (_ZONES, _COORDINATES)
     )
     options = Options(
         arrival=pickup,

@@ -1,4 +1,4 @@
-"""The Standard Workload Format of the Parallel Workloads Archive: 18 numbers for each job, and -1 for missing."""
+"""Reads the Parallel Workloads Archive's Standard Workload Format: 18 numbers for each job, and -1 for missing."""
 
 import re
 
@@ -27,22 +27,22 @@ def recognise(table: Table) -> bool:
 
 
 def adapt(tables: list[Table]) -> tuple[Table, FormatLayout]:
-    headers = [dict(re.findall(r";\s*(\w+):\s*(\S+)", "\n".join(each.comments))) for each in tables]
-    origins = [_origin(each, header) for each, header in zip(tables, headers, strict=True)]
+    headers = [dict(re.findall(r";\s*(\w+):\s*(\S+)", "\n".join(part.comments))) for part in tables]
+    origins = [_origin(part, header) for part, header in zip(tables, headers, strict=True)]
     dated = None not in origins
-    for each, origin in zip(tables, origins, strict=True):
-        numbers = (parse_numbers(each.frame[name], ".") for name in each.columns)
+    for part, origin in zip(tables, origins, strict=True):
+        numbers = (parse_numbers(part.frame[name], ".") for name in part.columns)
         frame = pd.DataFrame(dict(zip(FIELDS, numbers, strict=False)))
         frame = frame.mask(frame == -1)
         if dated:
             frame["submit_time"] = pd.to_datetime(frame["submit_time"] + origin, unit="s", utc=True)
-        if EXTRA_FIELDS in each.frame:
-            each.note(f"Fields after the standard {len(FIELDS)} were not read.")
+        if EXTRA_FIELDS in part.frame:
+            part.note(f"Fields after the standard {len(FIELDS)} were not read.")
         frame["requested_processors"] = frame["requested_processors"].fillna(frame["processors"])
         frame["response_time"] = frame["wait_time"] + frame["run_time"]
-        each.frame = frame
-        each.notes = {note: warns for note, warns in each.notes.items() if "no header" not in note}
-        each.left_out.pop("blank row", None)
+        part.frame = frame
+        part.notes = {note: warns for note, warns in part.notes.items() if "no header" not in note}
+        part.left_out.pop("blank row", None)
     table = concatenate(tables)
     # Statuses 2 to 4 are the parts of a job that was swapped out. The job has a line of its own as well.
     table.drop(table.left_out, "part of a job", table.frame["status"].isin([2, 3, 4]).to_numpy())

@@ -1,1 +1,1 @@
-"""Interval reports: a row for each half hour or day, with counts and perhaps a mean handling time."""
+"""Reads interval reports: a row for each half hour or day, with counts and perhaps a mean handling time."""

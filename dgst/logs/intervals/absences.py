@@ -1,4 +1,4 @@
-"""Intervals that have no row: closed, empty, or missing from the export."""
+"""Judges whether the intervals that have no row were closed, empty, or missing from the export."""
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,10 @@ def unknown_intervals(table: Table, rows: pd.DataFrame, clock: Clock, length: fl
     groups = labelled(rows["group"]) if "group" in rows else np.full(len(rows), "")
     parts = []
     closed: set[float] = set()
-    for name, own in rows.groupby(groups, observed=True):
-        counts = _by_day_and_time(own, clock)
+    for name, group_rows in rows.groupby(groups, observed=True):
+        counts = _by_day_and_time(group_rows, clock)
         closed |= _absent_days(counts)
-        parts.append(_absent_intervals(counts, own, clock, length).assign(group=name))
+        parts.append(_absent_intervals(counts, group_rows, clock, length).assign(group=name))
     if closed:
         first = pd.Timestamp(min(closed) * DAY, unit="s")
         table.warn(
@@ -75,12 +75,12 @@ def _absent_intervals(counts: pd.DataFrame, rows: pd.DataFrame, clock: Clock, le
     is_busy = np.zeros_like(is_absent)
     is_usual = counts.notna().mean().to_numpy() >= _USUALLY_OPEN
     for weekday in np.unique(weekdays):
-        own = weekdays == weekday
+        on_weekday = weekdays == weekday
         # A working day that the report has only once is compared with the other working days.
-        alike = counts[own if own.sum() > 1 or weekday >= _SATURDAY else weekdays < _SATURDAY]
+        alike = counts[on_weekday if on_weekday.sum() > 1 or weekday >= _SATURDAY else weekdays < _SATURDAY]
         share = alike.notna().mean().to_numpy()
-        is_absent[own] &= (share >= _USUALLY_OPEN) | ((share >= _SOMETIMES_OPEN) & is_usual)
-        is_busy[own] = (alike.quantile(0.25) >= _NEVER_EMPTY).to_numpy()
+        is_absent[on_weekday] &= (share >= _USUALLY_OPEN) | ((share >= _SOMETIMES_OPEN) & is_usual)
+        is_busy[on_weekday] = (alike.quantile(0.25) >= _NEVER_EMPTY).to_numpy()
     days, times = np.nonzero(is_absent)
     walls = counts.index.to_numpy()[days] * DAY + counts.columns.to_numpy()[times]
     starts = clock.from_wall(walls)[0] if clock.timezone and len(walls) else walls

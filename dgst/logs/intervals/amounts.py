@@ -10,7 +10,6 @@ from dgst.logs.clock import HOUR, MINUTE, Clock
 from dgst.logs.intervals.names import count_kind, is_plain_count, length_kind, statistic
 from dgst.logs.options import NO_DURATION, Options, override
 from dgst.logs.roles.content import sample_rows
-from dgst.logs.rows.assemble import MAX_FAILED
 from dgst.logs.table import Table, is_missing, is_text
 from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.numbers import parse_numbers
@@ -23,16 +22,16 @@ _CLEARLY_STEADIER = 0.75  # a ratio of standard deviations
 
 
 def count_columns(table: Table) -> dict[str, list[str]]:
-    """Return the columns whose names and values fit each kind of count. Plain names displace the others."""
-    found: dict[str, list[str]] = {}
+    """Return the columns whose names and values fit each kind of count. Bare names displace the others."""
+    by_kind: dict[str, list[str]] = {}
     for name in table.columns:
         if (kind := count_kind(name)) and _holds_counts(sample_rows(table.frame[name])):
-            found.setdefault(kind, []).append(name)
-    for kind, names in found.items():
+            by_kind.setdefault(kind, []).append(name)
+    for kind, names in by_kind.items():
         names = [name for name in names if is_plain_count(name)] or names
         # Beside "Answered" or "Handled incoming", a bare "Handled" also counts transfers and outbound calls.
-        found[kind] = [name for name in names if re.search("answer|incoming|inbound", name.lower())] or names
-    return found
+        by_kind[kind] = [name for name in names if re.search("answer|incoming|inbound", name.lower())] or names
+    return by_kind
 
 
 def _holds_counts(sample: pd.Series) -> bool:
@@ -41,14 +40,14 @@ def _holds_counts(sample: pd.Series) -> bool:
 
 def count_roles(table: Table, options: Options) -> dict[str, str]:
     """Return the columns of ``count`` (all arrivals), ``answered`` and ``abandoned``, as far as the report has them."""
-    found = count_columns(table)
+    by_kind = count_columns(table)
     roles = {}
     if isinstance(options.abandoned, str) and (abandoned := table.find(options.abandoned)):
         roles["abandoned"] = abandoned
     candidates = {
-        "count": found.get("offered") or [name for name in found.get("volume", []) if is_plain_count(name)],
-        "answered": found.get("answered", []),
-        "abandoned": found.get("abandoned", []),
+        "count": by_kind.get("offered") or [name for name in by_kind.get("volume", []) if is_plain_count(name)],
+        "answered": by_kind.get("answered", []),
+        "abandoned": by_kind.get("abandoned", []),
     }
     if options.count:
         name = table.require(options.count, "count")
@@ -92,11 +91,11 @@ def duration_columns(table: Table, options: Options, taken: set[str]) -> list[st
     if options.duration:
         is_alone = options.duration.lower() == NO_DURATION and not table.find(NO_DURATION)
         return [] if is_alone else [table.require(options.duration, "duration")]
-    found: dict[str, list[str]] = {}
+    by_kind: dict[str, list[str]] = {}
     for name in table.columns:
         if (kind := length_kind(name)) and name not in taken and not is_missing(table.frame[name]).all():
-            found.setdefault(kind, []).append(name)
-    whole = next((kind for kind in ("handle", "talk", "service") if kind in found), None)
+            by_kind.setdefault(kind, []).append(name)
+    whole = next((kind for kind in ("handle", "talk", "service") if kind in by_kind), None)
     if whole is None:
         unused = [name for name in table.columns if name not in taken and (statistic(name) or unit_in_name(name))]
         say = table.warn if unused else table.note
@@ -105,7 +104,7 @@ def duration_columns(table: Table, options: Options, taken: set[str]) -> list[st
         return []
     chosen = []
     for kind in ("talk", "hold", "wrap") if whole == "talk" else (whole,):
-        names = found.get(kind, [])
+        names = by_kind.get(kind, [])
         # A mean hold is often that of the calls which were held, so the total is safer.
         preferred = "total" if kind == "hold" else "mean"
         names = [name for name in names if statistic(name) == preferred] or names
@@ -130,8 +129,7 @@ def mean_durations(table: Table, names: list[str], served: np.ndarray, options: 
         f"{names[0]!r} gives no time for {served[unknown].sum():,.0f} customers, such as those on {table.place(row)} "
         f"({table.frame[names[0]].iloc[row]!r:.40})."
     )
-    allowed = MAX_FAILED if options.max_failed is None else options.max_failed
-    if not known.any() or served[unknown].sum() > allowed * served.sum():
+    if not known.any() or served[unknown].sum() > options.allowed_failure_share * served.sum():
         raise InputError(
             f"{problem} Name another `duration`, or add {override('duration', NO_DURATION)} for the arrivals alone, "
             f"or {override('max_failed', '1')} to give them the mean of the others."
@@ -162,7 +160,7 @@ def _mean_of(table: Table, name: str, served: np.ndarray, options: Options, cloc
     if bare[usable].any() and not size:
         is_part = length_kind(name) in ("hold", "wrap") and not options.duration
         if not is_part and not _SECONDS_RANGE[0] <= typical <= _SECONDS_RANGE[1]:
-            units = " or ".join(override("unit", each) for each in ("s", "ms", "min", "h", "d"))
+            units = " or ".join(override("unit", unit) for unit in ("s", "ms", "min", "h", "d"))
             raise InputError(f"The numbers in {name!r} have no unit. Set `unit`: {units}")
         table.warn(f"The numbers in {name!r} were taken as seconds. `unit` changes that.")
     elif typical > _SECONDS_RANGE[1] and not size:

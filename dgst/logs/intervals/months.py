@@ -1,4 +1,4 @@
-"""Counts by month, quarter or year, which are too coarse to learn from."""
+"""Recognises counts by month, quarter or year, which are too coarse to learn from."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def are_months(grid: IntervalGrid) -> bool:
     if not grid.clock.dated or len(starts) < _FEWEST_MONTHS or np.diff(starts).min() < _SHORTEST_MONTH:
         return False
     days = (starts // DAY).astype("int64").astype("datetime64[D]")
-    return any(len(np.unique(each - each.astype("datetime64[M]"))) == 1 for each in (days, days + 1))
+    return any(len(np.unique(dates - dates.astype("datetime64[M]"))) == 1 for dates in (days, days + 1))
 
 
 def names_months(table: Table) -> bool:

@@ -16,7 +16,7 @@ from dgst.logs.intervals.recognition import Report, label_columns
 from dgst.logs.intervals.service import read_service
 from dgst.logs.options import NO_DURATION, Options, override
 from dgst.logs.roles.names import meaning
-from dgst.logs.rows.assemble import MAX_FAILED, assemble
+from dgst.logs.rows.assemble import assemble
 from dgst.logs.table import Table, add_count, is_text
 
 FORMAT = "intervals"
@@ -35,48 +35,51 @@ def read_report(report: Report, options: Options) -> Customers:
             f"not evenly spaced. Name the column of their ends as `departure`, or add {override('count', 'none')} if "
             "each row is one customer."
         )
-    counted = count_roles(table, options)
-    timed = duration_columns(table, options, {*counted.values(), *report.times.values()})
-    counts = {role: read_counts(table, name, options) for role, name in counted.items()}
-    if "abandoned" in counted:
+    count_names = count_roles(table, options)
+    duration_names = duration_columns(table, options, {*count_names.values(), *report.times.values()})
+    counts = {role: read_counts(table, name, options) for role, name in count_names.items()}
+    if "abandoned" in count_names:
         options = replace(options, abandoned=None)
-    intervals, gave_up = _intervals(report, counted, counts, options)
-    places = intervals.rows.index.to_numpy()
+    intervals, gave_up = _intervals(report, count_names, counts, options)
+    usable_rows = intervals.rows.index.to_numpy()
     chosen = np.zeros(len(table), bool)
-    chosen[places] = True
+    chosen[usable_rows] = True
     counts = {role: np.where(chosen, values, 0) for role, values in counts.items()}
-    _refuse_absurd(table, counted, counts)
-    served, abandoned = _outcomes(table, counted, counts)
-    abandoned[places[gave_up]] += served[places[gave_up]]
-    served[places[gave_up]] = 0
+    _refuse_absurd(table, count_names, counts)
+    served, abandoned = _outcomes(table, count_names, counts)
+    abandoned[usable_rows[gave_up]] += served[usable_rows[gave_up]]
+    served[usable_rows[gave_up]] = 0
     if not served.any():
         raise InputError(f"{table.source} has no customers: it counts none who was served.")
-    _note_shared_intervals(report, chosen, served + abandoned, options)
+    offered = served + abandoned
+    _note_shared_intervals(report, chosen, offered, options)
 
-    means = mean_durations(table, timed, served, options, intervals.clock)[places] if timed else None
+    means = (
+        mean_durations(table, duration_names, served, options, intervals.clock)[usable_rows] if duration_names else None
+    )
     starts, lengths = _spans(report, intervals)
     frame = intervals.rows.assign(arrival=starts)
-    rows = expand(frame, lengths, served[places], means, seed=0)
-    quitters = expand(frame, lengths, abandoned[places], None, seed=1)
+    rows = expand(frame, lengths, served[usable_rows], means, seed=0)
+    quitters = expand(frame, lengths, abandoned[usable_rows], None, seed=1)
     if intervals.cut:
         until = intervals.until
-        late = sum(int((each["arrival"] > until).sum()) for each in (rows, quitters))
+        late = sum(int((customers["arrival"] > until).sum()) for customers in (rows, quitters))
         add_count(table.left_out, "customer who arrived after `until`", late, [])
-        rows, quitters = (each[each["arrival"] <= until] for each in (rows, quitters))
+        rows, quitters = (customers[customers["arrival"] <= until] for customers in (rows, quitters))
         if rows.empty:
             raise InputError(f"{table.source} has no customers before `until`.")
     else:
         until = float(np.fmax((starts + lengths).max(), (rows["arrival"] + rows["duration"]).max()))
     add_count(table.set_aside, "abandoned", len(quitters), [table.place(row) for row in quitters.index.unique()[:5]])
 
-    service, within = read_service(table, options, bool(timed) and intervals.clock.seconds)
+    service, within = read_service(table, options, bool(duration_names) and intervals.clock.seconds)
     if service is not None:
-        service = service.iloc[places].assign(start=starts, length=lengths, offered=(served + abandoned)[places])
+        service = service.iloc[usable_rows].assign(start=starts, length=lengths, offered=offered[usable_rows])
         service = service.join(frame[["group"]]) if "group" in frame else service
-    spans = frame.filter(["group"]).assign(start=starts, end=starts + lengths, arrivals=(served + abandoned)[places])
+    spans = frame.filter(["group"]).assign(start=starts, end=starts + lengths, arrivals=offered[usable_rows])
     unknown = unknown_intervals(table, spans, intervals.clock, report.grid.length)
-    roles = intervals.reading.roles | counted | ({"duration": timed[0]} if timed else {})
-    _note_assumptions(report, bool(timed))
+    roles = intervals.reading.roles | count_names | ({"duration": duration_names[0]} if duration_names else {})
+    _note_assumptions(report, bool(duration_names))
     reading = replace(
         intervals.reading,
         rows=len(rows) + sum(entry["count"] for entry in table.set_aside.values()),
@@ -91,8 +94,8 @@ def read_report(report: Report, options: Options) -> Customers:
         rows=rows,
         until=until,
         reading=reading,
-        has_durations=bool(timed),
-        abandoned=quitters if len(quitters) or "abandoned" in counted else None,
+        has_durations=bool(duration_names),
+        abandoned=quitters if len(quitters) or "abandoned" in count_names else None,
         interval=report.grid.length,
         service=service,
         within=within,
@@ -109,7 +112,7 @@ def _intervals(
     roles |= {role: table.require(name, role) for role in ("group", "priority") if (name := getattr(options, role))}
     unusable = {f"unreadable {counted[role]!r}": np.isnan(values) for role, values in counts.items()}
     for (reason, rows), name in zip(unusable.items(), counted.values(), strict=True):
-        if rows.mean() > (MAX_FAILED if options.max_failed is None else options.max_failed):
+        if rows.mean() > options.allowed_failure_share:
             cell = table.frame[name].iloc[rows.argmax()]
             raise InputError(
                 f"{table.source} has an {reason}: {cell!r:.40} on {table.place(rows.argmax())} is no count."

@@ -61,26 +61,26 @@ def recognised_report(table: Table, options: Options) -> Report | None:
         return None
     if len(table) > HEAD_ROWS and _head_rules_out(table, options):
         return None
-    found = count_columns(table)
-    counts = [name for kind, names in found.items() if kind != "abandoned" for name in names]
+    by_kind = count_columns(table)
+    counts = [name for kind, names in by_kind.items() if kind != "abandoned" for name in names]
     counts = [name for name in counts if _exceeds_one(table.frame[name])]
-    plain = [name for name in counts if is_plain_count(name)]
+    bare_counts = [name for name in counts if is_plain_count(name)]
     has_mean = any(length_kind(name) and statistic(name) for name in table.columns)
-    has_outcomes = len(found.keys() - {"volume"}) > 1
+    has_outcomes = len(by_kind.keys() - {"volume"}) > 1
     has_interval = any("interval" in words(name) for name in table.columns)
     is_evident = has_mean or has_outcomes or has_interval
     has_ending = _has_ending(table, options)
-    if not counts or (has_ending and not plain and not is_evident) or _has_seconds(table):
+    if not counts or (has_ending and not bare_counts and not is_evident) or _has_seconds(table):
         return None
-    are_counts = bool(plain) and (is_evident or not has_ending)
+    are_counts = bool(bare_counts) and (is_evident or not has_ending)
     _refuse_months(table, are_counts and not options.arrival and names_months(table))
     try:
         report = _report(table.copy(), options)
     except InputError:
-        if plain and is_evident and (has_mean or not has_ending):
+        if bare_counts and is_evident and (has_mean or not has_ending):
             raise
         return None
-    if report is None and has_outcomes and has_mean and plain:
+    if report is None and has_outcomes and has_mean and bare_counts:
         raise undecided(table, "the start of each", [override("arrival", "COLUMN")])
     _refuse_months(table, are_counts and report is not None and are_months(report.grid))
     if report is None or not _keeps_to_intervals(report, is_evident):
@@ -88,7 +88,7 @@ def recognised_report(table: Table, options: Options) -> Report | None:
     if not has_outcomes and not has_interval and _repeats_intervals(report):
         return None
     choices = [override("count", name) for name in counts]
-    if not plain and not {"offered", "answered"} & found.keys():
+    if not bare_counts and not {"offered", "answered"} & by_kind.keys():
         raise undecided(table, "the column of `count`", choices)
     if has_ending and not is_evident:
         has_ids = any(set(words(name)) & _ID_WORDS and table.frame[name].is_unique for name in table.columns)

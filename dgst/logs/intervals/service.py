@@ -1,4 +1,4 @@
-"""The columns of an interval report that tell of its queue: the agents on duty, the service level and the mean wait."""
+"""Reads what an interval report tells of its queue: the agents on duty, the service level and the mean wait."""
 
 import re
 
@@ -23,33 +23,30 @@ def read_service(table: Table, options: Options, is_timed: bool) -> tuple[pd.Dat
 
     Without the agents the rest teaches nothing, so there is then no table.
     """
-    found: dict[str, str] = {}
+    names: dict[str, str] = {}
     # Those who were there say more than those who were scheduled or idle, and a share more than a bare "SL".
     for name in sorted(table.columns, key=lambda name: (bool(_SECOND_BEST & set(words(name))), "%" not in name)):
         column = table.frame[name]
-        if (
-            (kind := service_kind(name))
-            and not is_missing(column).all()
-            and (kind != "agents" or looks_numeric(column))
-        ):
-            found.setdefault(kind, name)
-    if "agents" not in found or not is_timed:
-        if others := [found[kind] for kind in ("level", "wait") if kind in found]:
+        kind = service_kind(name)
+        if kind and not is_missing(column).all() and (kind != "agents" or looks_numeric(column)):
+            names.setdefault(kind, name)
+    if "agents" not in names or not is_timed:
+        if others := [names[kind] for kind in ("level", "wait") if kind in names]:
             table.note(f"{others[0]!r} was not used, since it teaches nothing without a column of the agents on duty.")
         return None, None
-    columns = {"agents": parse_numbers(table.frame[found["agents"]], options.decimal, table.semicolons)}
-    _refuse_outside(table, found["agents"], columns["agents"], np.inf, "number of agents")
+    columns = {"agents": parse_numbers(table.frame[names["agents"]], options.decimal, table.semicolons)}
+    _refuse_outside(table, names["agents"], columns["agents"], np.inf, "number of agents")
     within = None if options.within is None else length_of("within", options.within, True)
-    if "level" in found:
-        within = _within(found["level"]) if within is None else within
+    if "level" in names:
+        within = _within(names["level"]) if within is None else within
         if within is None:
-            table.warn(f"{found['level']!r} was not used. Say which wait it means, as in {override('within', '20s')}")
-            del found["level"]
+            table.warn(f"{names['level']!r} was not used. Say which wait it means, as in {override('within', '20s')}")
+            del names["level"]
         else:
-            columns["level"] = _shares(table, found["level"], options)
-    if "wait" in found:
-        columns["wait"] = _waits(table, found["wait"], options)
-    table.note(f"The queue is learned from {', '.join(map(repr, found.values()))}. Whoever gave up counts as a miss.")
+            columns["level"] = _shares(table, names["level"], options)
+    if "wait" in names:
+        columns["wait"] = _waits(table, names["wait"], options)
+    table.note(f"The queue is learned from {', '.join(map(repr, names.values()))}. Whoever gave up counts as a miss.")
     return pd.DataFrame(columns).reindex(columns=["agents", "level", "wait"]), within
 
 
@@ -57,8 +54,10 @@ def _within(name: str) -> float | None:
     """Return the seconds of waiting that a header such as "SL 20s" names. In "SL 80/20" it is the last number."""
     if clock := re.search(r"(\d+):(\d\d)(?![:\d])", name):
         return int(clock[1]) * MINUTE + int(clock[2]) or None
-    plain = re.sub(r"\d+\s*%(?=.*\d)|\d+%| \(\d\)$", "", name)  # without the goal, or the number of a repeated header
-    numbers = _LEVEL_WAIT.findall(plain.replace("_", " "))
+    stripped = re.sub(
+        r"\d+\s*%(?=.*\d)|\d+%| \(\d\)$", "", name
+    )  # without the goal, or the number of a repeated header
+    numbers = _LEVEL_WAIT.findall(stripped.replace("_", " "))
     if not numbers:
         return None
     amount, unit = next((number for number in numbers if number[1]), numbers[-1])
@@ -78,7 +77,8 @@ def _shares(table: Table, name: str, options: Options) -> np.ndarray:
 
 def _waits(table: Table, name: str, options: Options) -> np.ndarray:
     """Read mean waits. Bare numbers are seconds, and two fields minutes and seconds, unless the name says not."""
-    column, size = table.frame[name], unit_size(unit_in_name(name) or options.unit) or 1.0
+    column = table.frame[name]
+    size = unit_size(unit_in_name(name) or options.unit) or 1.0
     if is_text(column):
         column = column.str.strip().str.replace(r"^:", "0:", regex=True)
         size = MINUTE if column.str.fullmatch(r"\d+:\d\d").any() else size

@@ -34,7 +34,7 @@ class IntervalGrid:
 
     Args:
         starts: As the wall clock shows them; NaN where unreadable.
-        moments: The same on ``clock``.
+        moments: The starts as times on ``clock``.
         lengths: What the column of ends gives, if there is one.
         step: The distance between neighbouring starts, or NaN if they keep to none.
         density: The share of the gaps between distinct starts that are one step.
@@ -190,9 +190,8 @@ def grid_of(table: Table, roles: dict[str, str], options: Options) -> IntervalGr
             lengths = np.where(np.isclose(lengths + last, step, rtol=0), step, lengths)
         lengths = np.where(lengths > 0, lengths, np.nan)
         lengths = None if np.isnan(lengths).all() else lengths
-    return IntervalGrid(
-        clock, starts, timeline.seconds["arrival"], lengths, step, float(np.mean(gaps == step)) if len(gaps) else 0.0
-    )
+    density = float(np.mean(gaps == step)) if len(gaps) else 0.0
+    return IntervalGrid(clock, starts, timeline.seconds["arrival"], lengths, step, density)
 
 
 def _wall(clock: Clock, times: np.ndarray) -> np.ndarray:

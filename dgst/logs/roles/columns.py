@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dgst.logs.clock import DAY, HOUR
-from dgst.logs.options import LISTS, Options
+from dgst.logs.options import Options
 from dgst.logs.roles.content import SAMPLE_ROWS, content, sample_rows
 from dgst.logs.roles.names import ID_WORDS, may_be_length, meaning, stem
 from dgst.logs.table import Table, is_text, key, words
@@ -54,7 +54,7 @@ class Columns:
         return [name for name in self.free() if self.holds[name] in kinds]
 
     def is_covariate(self, name: str) -> bool:
-        return any(key(name) == key(listed) for kind in LISTS for listed in getattr(self.options, kind) or [])
+        return key(name) in map(key, self.options.covariate_names)
 
     def is_id(self, name: str) -> bool:
         parts = words(name)
@@ -66,7 +66,7 @@ class Columns:
     def numbers(self, name: str) -> np.ndarray:
         """Return a column's sample as numbers, with whichever decimal mark reads more of it."""
         marks = self.options.decimal or ".,"
-        return min((parse_numbers(self.sample[name], mark) for mark in marks), key=lambda each: np.isnan(each).sum())
+        return min((parse_numbers(self.sample[name], mark) for mark in marks), key=lambda read: np.isnan(read).sum())
 
     def times(self, name: str) -> Times:
         """Return a column's sample as times. Plain numbers stay as they are."""
@@ -76,14 +76,14 @@ class Columns:
 
     def seconds(self, name: str) -> np.ndarray:
         """Return a column's sample of times in seconds, in whichever day order reads more of it."""
-        return min(self.times(name).wall.values(), key=lambda wall: np.isnan(wall).sum())
+        return self.times(name).best_wall
 
     def elapsed(self, first: str, second: str) -> np.ndarray:
         """Return the time from one column of times to another. A time of day is taken to come within a day."""
         if "clock" in (self.holds[first], self.holds[second]):
             return (self.seconds(second) - self.seconds(first)) % DAY
         spans = [self.times(second).under(order) - self.times(first).under(order) for order in ORDERS[:2]]
-        return max(spans, key=lambda each: (each >= 0).sum())
+        return max(spans, key=lambda span: (span >= 0).sum())
 
     def precedes(self, first: str, second: str, clocks: bool = False) -> bool:
         """Whether one time comes before the other. Times of day do not show it, so for them ``clocks`` is returned."""
@@ -181,8 +181,8 @@ class Columns:
 
 
 def _order_in_visit(name: str) -> int:
-    found = meaning(name)
-    return MOMENTS.index(found) if found in MOMENTS else len(MOMENTS)
+    role = meaning(name)
+    return MOMENTS.index(role) if role in MOMENTS else len(MOMENTS)
 
 
 def _median(values: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from dgst.logs.values.durations import unit_in_name, unit_size
 from dgst.logs.values.timeline import MOMENTS
 
 _ROUNDED_TICK = 5 * MINUTE  # times this coarse were rounded on purpose
+_MOST_CHOICES = 20  # that an error lists
 _AGREEING_SHARE = 0.9  # of rows in which a duration must match the rounded times
 
 
@@ -25,13 +26,13 @@ def assign(table: Table, options: Options, known: bool, new_customers: bool) -> 
         new_customers: Whether a table with no departure or duration is welcome.
     """
     named = {role: name for role in ROLES if (name := getattr(options, role))}
-    is_alone = named.get("duration", "").lower() == NO_DURATION and not table.find(NO_DURATION)
-    if is_alone:
+    arrivals_alone = named.get("duration", "").lower() == NO_DURATION and not table.find(NO_DURATION)
+    if arrivals_alone:
         del named["duration"]
     roles = {role: table.require(name, role) for role, name in named.items()}
     if not known:
         given = dict(roles)
-        _Guess(table, roles, options).run(new_customers, is_alone)
+        _Guess(table, roles, options).run(new_customers, arrivals_alone)
         if guessed := [f"{role} = {name!r}" for role, name in roles.items() if role not in given]:
             table.note(f"Guessed from names and values: {', '.join(guessed)}.")
         for role, name in roles.items():
@@ -47,32 +48,41 @@ def assign(table: Table, options: Options, known: bool, new_customers: bool) -> 
 
 
 class _Guess(Columns):
-    def run(self, new_customers: bool, is_alone: bool) -> None:
+    """The guessing of the roles that were not named. ``run`` adds them to ``roles``."""
+
+    @property
+    def has_ending(self) -> bool:
+        return "departure" in self.roles or "duration" in self.roles
+
+    @property
+    def has_waiting(self) -> bool:
+        return "start" in self.roles or "wait" in self.roles
+
+    def run(self, new_customers: bool, arrivals_alone: bool) -> None:
         roles = self.roles
-        all_given = "arrival" in roles and bool({"departure", "duration"} & set(roles))
-        if "arrival" not in roles and not (new_customers or is_alone) and take_durations_alone(self):
+        all_given = "arrival" in roles and self.has_ending
+        if "arrival" not in roles and not (new_customers or arrivals_alone) and take_durations_alone(self):
             return
         if "arrival" not in roles:
-            roles["arrival"] = self._arrival()
+            roles["arrival"] = self._guess_arrival()
         self._use_half_dated_clocks()
-        if not is_alone and not {"departure", "duration"} & set(roles):
-            self._ending(new_customers)
-        has_ending = new_customers or bool({"departure", "duration"} & set(roles))
-        if has_ending and not all_given and not {"start", "wait"} & set(roles):
-            self._waiting()
+        if not arrivals_alone and not self.has_ending:
+            self._guess_ending(new_customers)
+        if (new_customers or self.has_ending) and not all_given and not self.has_waiting:
+            self._guess_waiting()
         if not self.options.arrival:
             self._warn_of_earlier_times()
             if "start" in roles:
                 offers.offer_later_arrival(self)
         self._warn_of_lengths()
-        if "departure" in roles and not {"start", "wait"} & set(roles):
+        if "departure" in roles and not self.has_waiting:
             offers.offer_start(self, self._times())
             offers.offer_service_time(self)
         if "group" not in roles and self.holds[roles["arrival"]] == "number":
             offers.offer_group(self)
         for role in (role for role in MOMENTS if role in roles):
             if self.holds[roles[role]] == "clock":
-                self._date(role)
+                self._guess_date(role)
             elif clocks := [clock for clock in self.free() if self.dates.get(clock) == roles[role]]:
                 self.table.warn(f"{roles[role]!r} has no time of day. For that, use {override(role, clocks[0])}")
         # Numbers beside a column of dates start again each day, so they must not pass for a running clock.
@@ -103,7 +113,7 @@ class _Guess(Columns):
         numbered = [name for name in self.holding("number") if meaning(name) in ("arrival", "gap", "start")]
         return dated if meant or (dated and not numbered) else self.holding("number")
 
-    def _arrival(self) -> str:
+    def _guess_arrival(self) -> str:
         times = self._times()
         times = [name for name in times if not any(self._is_summons(name, other) for other in times)]
         times = [name for name in times if not any(judging.is_date_of(self, name, other) for other in times)]
@@ -113,20 +123,20 @@ class _Guess(Columns):
             if wanted == "wait":
                 named = [name for name in named if self.holds[name] == "moment" and "queue" in key(name)]
             if named:
-                plain = [name for name in named if "answer" not in key(name)]
-                return self._only("arrival", plain or named)
+                not_answers = [name for name in named if "answer" not in key(name)]
+                return self._only("arrival", not_answers or named)
         unnamed = [name for name in times if meaning(name) is None and self.holds[name] != "number"]
         unnamed = unnamed or [name for name in times if key(name) in ("time", "t", "timestamp")]
         if len(unnamed) == len(times) > 1:
-            unnamed = [
-                name for name in times if all(self.precedes(name, other) for other in times if other != name)
-            ] or unnamed
+            earliest = [name for name in times if all(self.precedes(name, other) for other in times if other != name)]
+            unnamed = earliest or unnamed
         if unnamed:
             return self._only("arrival", unnamed)
-        possible, survivals = offers.possible_arrivals(self, times), survival_offers(self)
+        possible = offers.possible_arrivals(self, times)
+        survivals = survival_offers(self)
         if len(possible) == 1 and not survivals:
             return possible[0]
-        raise self._undecided("`arrival`", [*offers.arrival_offers(self, times), *survivals])
+        raise self._undecided("`arrival`", [*(override("arrival", name) for name in possible), *survivals])
 
     def _is_summons(self, name: str, arrival: str) -> bool:
         """Whether ``name`` is a call to service. A patient is "called in" after arriving, but a fault before."""
@@ -136,44 +146,44 @@ class _Guess(Columns):
             return self.comes_soon(name, arrival)
         return self.precedes(arrival, name)
 
-    def _ending(self, new_customers: bool) -> None:
+    def _guess_ending(self, new_customers: bool) -> None:
         times = self._times()
-        named = [name for name in times if meaning(name) == "departure"]
+        departures = [name for name in times if meaning(name) == "departure"]
         blank = [name for name in self.holding("empty") if meaning(name) == "departure"]
-        named = named or blank
+        departures = departures or blank
         lengths = [name for name in self.holding("number", "length") if meaning(name) == "duration"]
-        taken = [name for name in self.free() if may_be_length(name) and self._is_length(name)]
-        named = [name for name in named if name not in taken]
-        lengths = [*lengths, *(set(taken) - set(lengths))]
+        named_as_lengths = [name for name in self.free() if may_be_length(name) and self._is_length(name)]
+        departures = [name for name in departures if name not in named_as_lengths]
+        lengths = [*lengths, *(set(named_as_lengths) - set(lengths))]
         lengths = lengths or [name for name in self.holding("length") if meaning(name) is None]
         lengths = [name for name in lengths if not may_be_wait(name)]
-        if not named and not lengths:
+        if not departures and not lengths:
             lengths = [name for name in self.holding("empty") if meaning(name) == "duration"]
         # A departure known only to the day is coarser than a duration beside it.
-        coarse = [self.holds[name] for name in named] in (["date"], ["empty"]) and len(lengths) == 1
-        if blank and (countdowns := self._countdowns(named, lengths)):
+        coarse = [self.holds[name] for name in departures] in (["date"], ["empty"]) and len(lengths) == 1
+        if blank and (countdowns := self._countdowns(departures, lengths)):
             choices = [f"{override('departure', blank[0])}  (all are open)", *countdowns]
             raise self._undecided("`departure` or the `duration`", choices)
         later = [name for name in times if self.holds[name] == "moment" and self._could_be_departure(name)]
-        for name in list(lengths) if later and not named else []:
+        for name in list(lengths) if later and not departures else []:
             if judging.counts_down(self, name, offers.lengths_in(self, name), later):
                 lengths.remove(name)
                 self.holds[name] = "countdown"
-        if not named and not lengths and "group" not in self.roles and (sequence := judging.sequence_column(self)):
+        if not departures and not lengths and "group" not in self.roles and (sequence := judging.sequence_column(self)):
             self.roles["group"] = sequence
             times = [name for name in times if name != sequence]
-        if named and not coarse:
-            self.roles["departure"] = self._only("departure", named)
+        if departures and not coarse:
+            self.roles["departure"] = self._only("departure", departures)
             self._prefer_exact_duration()
-            if named == blank and not new_customers:
+            if departures == blank and not new_customers:
                 self._warn_of_blank_departure(times)
         elif lengths:
             self.roles["duration"] = self._only("duration", lengths)
         elif len(times) == 1 and self._could_be_departure(times[0]):
             self.roles["departure"] = times[0]
         elif not new_customers:
-            if not {"start", "wait"} & set(self.roles):
-                self._waiting()
+            if not self.has_waiting:
+                self._guess_waiting()
             self._without_ending(times)
 
     def _could_be_departure(self, name: str) -> bool:
@@ -213,27 +223,33 @@ class _Guess(Columns):
             place = next((place for place, (_, name) in enumerate(endings) if ("wait", name) in waits), len(endings))
             endings[place:place] = waits
         feed = None if waiting else judging.feed_advice(self)
-        if feed and not unread and endings and not are_covariates:
-            likeliest, alone = override(*endings[0]), override("duration", NO_DURATION)
-            raise InputError(f"{feed} If the rows are customers after all, add {likeliest} or {alone}")
-        if unread or (endings and not are_covariates):
-            choices = [override(role, name) for role, name in endings]
-            alone = f"{override('duration', NO_DURATION)}  (for the arrivals alone)"
-            if waiting:
-                kept = override(waiting, self.roles[waiting])
-                alone = f"{override('duration', NO_DURATION)} {kept}  (for the arrivals and waits alone)"
-            # Beside the wait itself, another length of waiting is the least likely of all.
-            place = 0 if waiting and endings and may_be_wait(endings[0][1]) else 19
-            choices = [*choices[:place], alone, *choices[place:19]] if choices else []
-            raise self._undecided("`departure` or the `duration`", choices)
-        say = self.table.warn if endings else self.table.note
+        has_likely_ending = bool(endings) and not are_covariates
+        if feed and has_likely_ending and not unread:
+            alone = override("duration", NO_DURATION)
+            raise InputError(f"{feed} If the rows are customers after all, add {override(*endings[0])} or {alone}")
+        if unread or has_likely_ending:
+            raise self._undecided("`departure` or the `duration`", self._ending_choices(endings, waiting))
         hint = ""
-        if endings:
+        if feed:
+            hint = f" But {feed}"
+        elif endings:
             role, name = endings[0]
             hint = f" If {name!r} is {'the wait' if role == 'wait' else 'one'}, add {override(role, name)}"
-        read = "arrivals and waits" if waiting else "arrivals"
-        hint = f" But {feed}" if feed else hint
-        say(f"No column gives a departure or a duration, so this is a log of {read} alone.{hint}")
+        say = self.table.warn if endings else self.table.note
+        contents = "arrivals and waits" if waiting else "arrivals"
+        say(f"No column gives a departure or a duration, so this is a log of {contents} alone.{hint}")
+
+    def _ending_choices(self, endings: list[tuple[str, str]], waiting: str | None) -> list[str]:
+        """List the options that name an ending, and the one that asks for none. ``waiting`` is the wait's role."""
+        if not endings:
+            return []
+        choices = [override(role, name) for role, name in endings[: _MOST_CHOICES - 1]]
+        alone = override("duration", NO_DURATION)
+        if not waiting:
+            return [*choices, f"{alone}  (for the arrivals alone)"]
+        alone += f" {override(waiting, self.roles[waiting])}  (for the arrivals and waits alone)"
+        # Beside the wait itself, another length of waiting is the least likely of all.
+        return [alone, *choices] if may_be_wait(endings[0][1]) else [*choices, alone]
 
     def _warn_of_blank_departure(self, times: list[str]) -> None:
         endings = offers.ending_offers(self, [name for name in times if self.holds[name] == "moment"], [])
@@ -241,7 +257,8 @@ class _Guess(Columns):
         self.table.warn(f"{self.roles['departure']!r} is empty, so every customer is open.{hint}")
 
     def _is_length(self, name: str) -> bool:
-        return self.holds[name] == "length" or self.holds[name] == "number" != self.holds[self.roles["arrival"]]
+        has_running_clock = self.holds[self.roles["arrival"]] == "number"
+        return self.holds[name] == "length" or (self.holds[name] == "number" and not has_running_clock)
 
     def _warn_of_lengths(self) -> None:
         """Warn of a column that was read as times of day but may hold lengths of time."""
@@ -286,15 +303,14 @@ class _Guess(Columns):
                     f"{name!r} comes before {arrival!r}. If customers arrive then, add {override('arrival', name)}"
                 )
 
-    def _waiting(self) -> None:
+    def _guess_waiting(self) -> None:
         arrival = self.roles["arrival"]
         starts = [name for name in self._times() if meaning(name) == "start"]
-        has_ending = bool({"departure", "duration"} & set(self.roles))
-        summons = [name for name in self._times() if not has_ending and self._is_summons(name, arrival)]
+        summons = [name for name in self._times() if not self.has_ending and self._is_summons(name, arrival)]
         starts = [name for name in _outermost(starts or summons) if not self.is_covariate(name)]
         waits = [name for name in self.holding("number", "length") if is_wait(name) and not self.is_covariate(name)]
         is_arrival = meaning(arrival) in ("arrival", "wait") or is_ready(arrival)
-        is_arrival |= bool(self.options.arrival) and not has_ending
+        is_arrival |= bool(self.options.arrival) and not self.has_ending
         if (
             len(starts) == 1
             and (is_arrival or "answer" in key(starts[0]) or starts == summons)
@@ -321,7 +337,7 @@ class _Guess(Columns):
         elif delays := [name for name in self.holding("length") if meaning(name) == "start"]:
             self.table.note(f"{delays[0]!r} was not used. If it is the wait, add {override('wait', delays[0])}")
 
-    def _date(self, role: str) -> None:
+    def _guess_date(self, role: str) -> None:
         date = self.dates.get(self.roles[role])
         if role != "arrival":
             if date and date != self.roles.get("date"):
@@ -349,7 +365,7 @@ class _Guess(Columns):
     def _undecided(self, what: str, choices: list[str]) -> InputError:
         start = f"Cannot tell which column of {self.table.source} is the {what}."
         if choices:
-            return InputError("\n  ".join([f"{start} Add one of:", *choices[:20]]))
+            return InputError("\n  ".join([f"{start} Add one of:", *choices[:_MOST_CHOICES]]))
         listed = ", ".join(map(repr, self.table.columns[:60]))
         unread = [name for name in self.holding("text") if meaning(name) in (*MOMENTS, "duration")]
         cells = {name: self.table.frame[name][~is_missing(self.table.frame[name])].iloc[0] for name in unread[:2]}

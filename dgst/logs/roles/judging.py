@@ -51,7 +51,8 @@ def counts_down(columns: Columns, name: str, lengths: np.ndarray, stamps: list[s
 
 def sequence_column(columns: Columns) -> str | None:
     """Find the column that numbers separate sequences: where it changes, and only there, the clock restarts."""
-    head, arrival = columns.table.frame.head(HEAD_ROWS), columns.roles["arrival"]
+    head = columns.table.frame.head(HEAD_ROWS)
+    arrival = columns.roles["arrival"]
     if columns.holds[arrival] != "number":
         return None
     restarts = np.diff(parse_numbers(head[arrival], columns.options.decimal, columns.table.semicolons)) < 0
@@ -66,23 +67,24 @@ def sequence_column(columns: Columns) -> str | None:
 
 def feed_advice(columns: Columns) -> str | None:
     """Return advice on how to use the table, if its rows are readings at even steps and not customers."""
-    arrival, head = columns.roles["arrival"], columns.table.frame.head(HEAD_ROWS)
+    head = columns.table.frame.head(HEAD_ROWS)
+    arrival = columns.roles["arrival"]
     readings = [name for name in columns.holding("number") if not columns.is_id(name) and head[name].nunique() > 2]
     if columns.holds[arrival] != "moment" or not readings or any(meaning(name) == "duration" for name in readings):
         return None
-    times = min(parse_times(head[arrival]).wall.values(), key=lambda wall: np.isnan(wall).sum())
+    times = parse_times(head[arrival]).best_wall
     steps = np.diff(np.unique(times[np.isfinite(times)]))
     if len(steps) < 2 * _ENOUGH_ROWS or np.mean(np.abs(steps / np.median(steps) - 1) < 0.25) < _MOSTLY:
         return None
-    seen = f"{columns.table.source} looks like a feed of readings of {', '.join(map(repr, readings[:4]))} at even steps"
+    feed = f"{columns.table.source} looks like a feed of readings of {', '.join(map(repr, readings[:4]))} at even steps"
     counts = "If they count those present, train on a log of the entries, and give this file as observed=FILE."
     waits = "Posted waits have no customers and no durations to learn from, but can be held against `dgst simulate`."
     is_count = count_column(columns.table, readings, by_name=True) and not any(map(names_time, readings))
-    return f"{seen}, and not of customers. {counts}" + f" {waits}" * (not is_count)
+    return f"{feed}, and not of customers. {counts}" + f" {waits}" * (not is_count)
 
 
 def count_column(table: Table, numbers: list[str], by_name: bool = False) -> str | None:
     """Find the column among ``numbers`` that holds head counts: by its name, or else as the only one that varies."""
     named = [name for name in numbers if set(words(name)) & _COUNT_WORDS]
-    found = named if named or by_name else [name for name in numbers if table.frame[name].nunique() > 2]
-    return found[0] if len(found) == 1 else None
+    candidates = named if named or by_name else [name for name in numbers if table.frame[name].nunique() > 2]
+    return candidates[0] if len(candidates) == 1 else None

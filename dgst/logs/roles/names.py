@@ -50,19 +50,17 @@ def meaning(name: str) -> str | None:
     if parts & {"duration", "elapsed"} and not parts & (_MEANINGS["wait"] | _MEANINGS["decoy"]):
         return "duration"
     telling = parts - {"in"} if says_in_unit(name) else parts
-    found = next((each for each, spellings in _MEANINGS.items() if telling & spellings), None)
-    if found == "departure" and "time to " in " ".join(listed):
+    role = next((candidate for candidate, spellings in _MEANINGS.items() if telling & spellings), None)
+    if role == "departure" and "time to " in " ".join(listed):
         return "duration"
-    if (
-        found not in ("decoy", "wait")
-        and parts & {"seconds", "minutes", "hours", "days"}
-        and parts & {"in", "to", "open"}
-    ):
-        return "duration" if not parts & {"arrival", "departure", "start", "end"} else found
+    counts_units = parts & {"seconds", "minutes", "hours", "days"} and parts & {"in", "to", "open"}  # as "Days open"
+    if counts_units and role not in ("decoy", "wait"):
+        return "duration" if not parts & {"arrival", "departure", "start", "end"} else role
     # "Run time" is a length of time, but "run attempt" and "service level" are not.
-    if found == "duration" and not (listed[-1] in _MEANINGS[found] or unit_in_name(name) or _is_time(name)):
+    if role == "duration" and not (listed[-1] in _MEANINGS[role] or unit_in_name(name) or _is_time(name)):
         return None
-    return found or ("duration" if unit_in_name(name) and parts & {"time", *UNITS} >= parts - {"charge"} else None)
+    is_bare_unit = unit_in_name(name) and parts <= {"time", "charge", *UNITS}  # as "Time (min)"
+    return role or ("duration" if is_bare_unit else None)
 
 
 def says_in_unit(name: str) -> bool:

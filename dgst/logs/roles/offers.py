@@ -1,4 +1,4 @@
-"""The options that an error or a note offers: the likeliest first, and none that cannot be right."""
+"""Chooses the options that an error or a note offers: the likeliest first, and none that cannot be right."""
 
 import re
 
@@ -28,10 +28,6 @@ _HTTP_CODES = (200, 201, 202, 204, 206, 301, 302, 303, 304, 307, 308, 400, 401, 
 _TYPICAL_STAYS = (1e-3, 20 * 365 * DAY)  # a unit fits if it puts the median between these, in seconds
 _PART_OF_WAIT = 0.1  # a smaller share of all waiting is not worth another arrival
 _ROUNDING = 1e-3  # the share by which a length may differ from the rounded times that it spans
-
-
-def arrival_offers(columns: Columns, names: list[str]) -> list[str]:
-    return [override("arrival", name) for name in possible_arrivals(columns, names)]
 
 
 def possible_arrivals(columns: Columns, names: list[str]) -> list[str]:
@@ -160,7 +156,8 @@ def offer_later_arrival(columns: Columns) -> None:
     for name in sorted(columns.holding("moment"), key=is_ready, reverse=True):
         before = columns.elapsed(arrival, name)
         known = ~np.isnan(before + waits)
-        before, whole = before[known], waits[known]
+        before = before[known]
+        whole = waits[known]
         is_inside = known.any() and np.mean((before >= 0) & (before <= whole)) >= _AGREEING_SHARE
         if is_inside and before.sum() > _PART_OF_WAIT * whole.sum() and np.mean(before < whole) > 0.5:
             say = columns.table.warn if is_ready(name) else columns.table.note

@@ -1,4 +1,4 @@
-"""Rows that have an end or a duration, but that another column marks as not finished.
+"""Finds rows that have an end or a duration, but that another column marks as not finished.
 
 A *status* such as "running" says that the customer is still there when observation ends. A *flag* of survival data says
 that the duration is *censored*: the customer was last seen at that age, whenever that was.
@@ -14,7 +14,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import MINUTE
 from dgst.logs.customers import MADE_UP
 from dgst.logs.formats.columns import times_in
-from dgst.logs.options import LISTS, Options, list_override, override
+from dgst.logs.options import Options, list_override, override
 from dgst.logs.roles.columns import Columns
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
@@ -133,7 +133,7 @@ def find_open_marks(
         return marks
     if [entry.lower() for entry in entries] == [NO_MARKS]:
         return marks
-    covariates = {key(name) for kind in LISTS for name in getattr(options, kind) or []}
+    covariates = set(map(key, options.covariate_names))
     for name in (name for name in table.columns if name not in roles.values()):
         if not _is_status(name) and (key(name) in covariates or not _may_be_flag(name)):
             continue
@@ -159,7 +159,8 @@ def find_open_marks(
 
 def _mark_ages(table: Table, roles: dict[str, str], where: Where, ended: np.ndarray, marks: OpenMarks) -> None:
     """Mark durations that reach the log's end as ages, where a column that has the other rows' ends is empty."""
-    arrival, duration = where.parsed["arrival"], where.parsed["duration"]
+    arrival = where.parsed["arrival"]
+    duration = where.parsed["duration"]
     sample = sample_rows(table.frame)
     others = [name for name in table.columns if name not in roles.values() and meaning(name) in (None, "departure")]
     for name in (name for name in others if content(table.frame[name], sample[name]) == "moment"):
@@ -229,22 +230,22 @@ def _unfinished(name: str, labels: dict[object, str], also: list[str]) -> list[o
 
 def _censored(name: str, labels: dict[object, str], roles: dict[str, str]) -> list[object]:
     """Return the values of a flag that mean "censored"."""
-    found = set(labels.values())
+    texts = set(labels.values())
     is_study = roles["arrival"] == MADE_UP
     observed = set(_OBSERVED)
     if is_study:
         observed |= {*_OBSERVED_IN_STUDIES, "finished"}
     if "duration" in roles and _is_study_time(roles["duration"]) and is_study:
         observed.add("status")  # as in R's survival package; elsewhere 0 may be an exit code
-    if "censored" in found or (is_study and found & _CENSORED_WORDS):
+    if "censored" in texts or (is_study and texts & _CENSORED_WORDS):
         wanted = _CENSORED_WORDS
-    elif key(name) in _CENSORED and found <= _YES | _NO:
+    elif key(name) in _CENSORED and texts <= _YES | _NO:
         wanted = _YES
-    elif key(name) in observed and found <= _YES | _NO and (is_study or found & _YES):
+    elif key(name) in observed and texts <= _YES | _NO and (is_study or texts & _YES):
         wanted = _NO
-    elif key(name) in observed and found == {"1", "2"} and is_study:
+    elif key(name) in observed and texts == {"1", "2"} and is_study:
         wanted = {"1"}
-    elif 1 < len(found) <= _MOST_CODES and (key(name) in _EITHER_WAY or (is_study and not found & _FINISHED)):
+    elif 1 < len(texts) <= _MOST_CODES and (key(name) in _EITHER_WAY or (is_study and not texts & _FINISHED)):
         choices = [_condition(name, value) for value in sorted(labels, key=labels.__getitem__)]
         choices.append(f"{override('still_open', NO_MARKS)}  (if every row has finished)")
         raise InputError("\n  ".join([f"Cannot tell which value of {name!r} marks an open row. Add one of:", *choices]))

@@ -1,4 +1,4 @@
-"""Signs of customers who left unserved, in a log that was read without `abandoned`."""
+"""Finds signs of customers who left unserved, in a log that was read without `abandoned`."""
 
 import re
 

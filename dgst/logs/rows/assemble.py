@@ -1,5 +1,7 @@
 """Assembles a log from a table with roles. Every row that does not make it is counted, with its reason."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,7 @@ from dgst.logs.clock import DAY
 from dgst.logs.customers import AGE, MADE_UP, SERVER, Customers, Reading, labelled
 from dgst.logs.example import Example
 from dgst.logs.formats.layout import FormatLayout
-from dgst.logs.options import COVARIATE_ROLES, Options, override
+from dgst.logs.options import COVARIATE_ROLES, MAX_FAILED, Options, override
 from dgst.logs.roles.content import content, sample_rows
 from dgst.logs.roles.names import meaning
 from dgst.logs.roles.offers import unit_offers
@@ -32,8 +34,6 @@ from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.timeline import Timeline
 from dgst.logs.values.times import LATEST
 
-MAX_FAILED = 0.2
-
 _COARSELY_STAMPED = ("table", "access")  # the other formats write times as finely as durations
 _WITHOUT_OUTCOMES = ("intervals", "access")  # their rows are not single customers, or are all served
 _ROUNDING = 1e-12  # a difference of plain times below this is an error of float64
@@ -53,6 +53,8 @@ def assemble(table: Table, roles: dict[str, str], options: Options, layout: Form
 
 
 class _Assembly:
+    """The making of one log. ``values`` has the seconds of each role, and ``kept`` marks the rows still in use."""
+
     def __init__(self, table: Table, roles: dict[str, str], options: Options, layout: FormatLayout) -> None:
         self.table = table
         self.roles = roles
@@ -71,74 +73,94 @@ class _Assembly:
 
     def log(self) -> Customers:
         table = self.table
-        values = self.values
-        arrival = self.values["arrival"]
-        wait = self._exact(values["start"] - arrival) if "start" in values else values.get("wait")
+        parsed = self._parsed_times()
+        arrival = parsed["arrival"]
+        wait = parsed.get("wait")
         start = arrival if wait is None else arrival + np.nan_to_num(wait)
-        duration = values.get("duration", np.full(len(table), np.nan))
-        if "departure" in values:
-            duration = self._exact(values["departure"] - start)
-        parsed = {"arrival": arrival, "duration": duration} | ({} if wait is None else {"wait": wait})
-        if self.options.where is not None:
-            chosen = Where(table, self.timeline, parsed).select(self.options.where)
-            self._remove(table.left_out, "not selected by `where`", ~chosen)
-        until = None if self.options.until is None else self.timeline.moment("until", self.options.until)
-        if until is not None:
-            self._remove(table.left_out, "arrived after `until`", arrival > until)
-        self.chosen = self.kept.copy()
+        recorded = parsed["duration"]  # also of the rows that turn out to be open
+
+        until = self._select(parsed)
         customers = int(self.kept.sum()) + sum(entry["count"] for entry in table.set_aside.values())
-        quitters = self._abandoned(parsed)
-        for reason, rows in self.layout.unusable.items():
-            self._remove(table.set_aside, reason, rows)
-        self._remove(table.set_aside, "abandoned", quitters)
-        if self.options.abandoned is None and self.layout.name not in _WITHOUT_OUTCOMES:
-            is_timed = "departure" in values or "duration" in values
-            no_service = (~(duration > 0) & is_timed) | (wait is not None and np.isnan(wait))
-            offer_abandoned(table, self.roles, self.kept, no_service)
+        quitters = self._set_aside_unserved(parsed)
         marks = self._open_marks(parsed)
-        marked = marks.present | marks.censored
-        recorded = duration
-        if marked.any():
-            duration = parsed["duration"] = np.where(marked, np.nan, duration)
-        self._check_rows(duration, wait, marks.present)
+        if (marked := marks.present | marks.censored).any():
+            parsed["duration"] = np.where(marked, np.nan, recorded)
+
+        self._check_rows(parsed["duration"], wait, marks.present)
         self._fail("negative duration", marks.censored & (recorded < 0))
         self._stop_if_many_failed(customers)
-        self._remove_strays(arrival, start + duration)
+        self._remove_strays(arrival, start + parsed["duration"])
         self._stop_if_many_failed(customers)
+
         if self.roles["arrival"] == MADE_UP:
             oldest = np.nanmax(recorded[self.kept], initial=0)
-            arrival = parsed["arrival"] = np.where(marks.censored, oldest - recorded, 0)
-            start = arrival
+            arrival = start = parsed["arrival"] = np.where(marks.censored, oldest - recorded, 0)
         kept = np.flatnonzero(self.kept)
-        kept = kept[np.argsort(arrival[kept], kind="stable")]
-        warn_of_overlap(table, arrival, kept)
+        in_order = kept[np.argsort(arrival[kept], kind="stable")]
+        warn_of_overlap(table, arrival, in_order)
         if until is None:
             until = self._last_time(start, recorded, marks.present)
         if marks.censored.any():
             parsed |= _ages(recorded, until - start, marks.censored & self.kept)
+        return self._build(parsed, in_order, quitters, until, customers)
+
+    def _parsed_times(self) -> dict[str, np.ndarray]:
+        """Return each row's ``arrival``, ``duration`` and any ``wait``, from whichever times the table has."""
+        values = self.values
+        arrival = values["arrival"]
+        wait = self._exact(values["start"] - arrival) if "start" in values else values.get("wait")
+        duration = values.get("duration", np.full(len(self.table), np.nan))
+        if "departure" in values:
+            start = arrival if wait is None else arrival + np.nan_to_num(wait)
+            duration = self._exact(values["departure"] - start)
+        return {"arrival": arrival, "duration": duration} | ({} if wait is None else {"wait": wait})
+
+    def _select(self, parsed: dict[str, np.ndarray]) -> float | None:
+        """Leave out the rows that `where` and `until` exclude, and return any `until` as a time on the clock."""
+        if self.options.where is not None:
+            selected = Where(self.table, self.timeline, parsed).select(self.options.where)
+            self._remove(self.table.left_out, "not selected by `where`", ~selected)
+        until = None if self.options.until is None else self.timeline.moment("until", self.options.until)
+        if until is not None:
+            self._remove(self.table.left_out, "arrived after `until`", parsed["arrival"] > until)
+        self.chosen = self.kept.copy()
+        return until
+
+    def _set_aside_unserved(self, parsed: dict[str, np.ndarray]) -> np.ndarray:
+        """Set aside the rows that had no service, and return the mask of those who abandoned."""
+        quitters = self._abandoned(parsed)
+        for reason, rows in self.layout.unusable.items():
+            self._remove(self.table.set_aside, reason, rows)
+        self._remove(self.table.set_aside, "abandoned", quitters)
+        if self.options.abandoned is None and self.layout.name not in _WITHOUT_OUTCOMES:
+            is_timed = "departure" in self.values or "duration" in self.values
+            no_service = ~(parsed["duration"] > 0) & is_timed
+            if "wait" in parsed:
+                no_service |= np.isnan(parsed["wait"])
+            offer_abandoned(self.table, self.roles, self.kept, no_service)
+        return quitters
+
+    def _build(
+        self, parsed: dict[str, np.ndarray], served: np.ndarray, quitters: np.ndarray, until: float, customers: int
+    ) -> Customers:
+        """Add the other columns to the times. ``served`` lists rows in arrival order, and ``quitters`` is a mask."""
+        table = self.table
         if "group" in self.roles:
             parsed["group"] = self._groups()
         covariates, kinds = read_covariates(table, self.roles, self.options)
         if "server" in self.roles:
             covariates[SERVER] = categories(table.frame[self.roles["server"]])
         frame = pd.DataFrame(parsed | covariates, copy=False)
-        rows = frame.take(kept)
+        rows = frame.take(served)
+        reading = Reading(
+            table.source, self.layout.name, customers, self.roles, set_aside=table.set_aside, left_out=table.left_out
+        )
         abandoned = None
         if self.options.abandoned is not None:
             abandoned = self._abandoned_rows(frame, quitters, rows)
+            reading.abandoned = len(abandoned)
             if "wait" not in rows:
                 table.note("The log has no `wait` or `start`, so it does not show how patient its customers are.")
-        reading = Reading(
-            table.source,
-            self.layout.name,
-            customers,
-            self.roles,
-            {},
-            [],
-            table.set_aside,
-            table.left_out,
-            0 if abandoned is None else len(abandoned),
-        )
         ids = table.frame[self.roles["id"]] if "id" in self.roles else None
         if ids is not None and ids.dtype.kind == "f":
             ids = as_text(ids).rename(ids.name)
@@ -148,21 +170,9 @@ class _Assembly:
         )
         if size is not None:
             check_sizes(table, rows, size, kinds[size])
-        cut = self.options.until is not None
-        example = Example.of(table, values, self.kept, quitters, self.options)
-        return Customers(
-            rows,
-            until,
-            self.clock,
-            kinds,
-            reading,
-            ids,
-            cut,
-            abandoned=abandoned,
-            priority=priority,
-            size=size,
-            example=example,
-        )
+        log = Customers(rows, until, self.clock, kinds, reading, ids, cut=self.options.until is not None)
+        example = Example.of(table, self.values, self.kept, quitters, self.options)
+        return replace(log, abandoned=abandoned, priority=priority, size=size, example=example)
 
     def _open_marks(self, parsed: dict[str, np.ndarray]) -> OpenMarks:
         """Find the rows that a status or a flag marks as open. A known format has its own ways to tell."""

@@ -1,4 +1,4 @@
-"""Covariate columns: numbers, categories and lists of tags."""
+"""Reads covariate columns: numbers, categories and lists of tags."""
 
 import json
 import re

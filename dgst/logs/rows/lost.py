@@ -1,4 +1,4 @@
-"""Old open rows: departures that were never recorded, or customers who truly stay."""
+"""Decides whether old open rows are departures that were never recorded, or customers who truly stay."""
 
 from dataclasses import replace
 
@@ -34,15 +34,15 @@ def mark_lost(log: Customers, table: Table, open_rows: str | None) -> Customers:
     longest = float(stays.max())
     could_tell = ages > _IMPLAUSIBLE * longest
     implausible = unfinished & could_tell
-    doubt = _reason_to_stay(log, stays, implausible, could_tell)
-    if open_rows == "staying" or (doubt and open_rows != "lost"):
-        reason = "`open_rows` says so" if open_rows == "staying" else doubt
+    reason_to_stay = _reason_to_stay(log, stays, implausible, could_tell)
+    if open_rows == "staying" or (reason_to_stay and open_rows != "lost"):
+        reason = "`open_rows` says so" if open_rows == "staying" else reason_to_stay
         table.note(
             f"Old open rows ({old.sum():,}, the oldest {log.clock.length(ages[old].max())}) were taken as customers "
             f"who are still there, since {reason}. If their departures were lost, add {override('open_rows', 'lost')}"
         )
     else:
-        lost = old if doubt else implausible
+        lost = old if reason_to_stay else implausible
         reason = f"no finished stay exceeds {log.clock.length(longest)}"
         say = table.warn
         if open_rows == "lost":

@@ -1,4 +1,4 @@
-"""Warnings about readings that are valid but could well be wrong."""
+"""Warns of readings that are valid but could well be wrong."""
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,8 @@ def warn_of_choice_by_departure(table: Table, log: Customers) -> None:
     """Warn of an export such as "closed in May": for a long time at its start customers come, and none leaves."""
     if not log.has_durations or (is_done := ~log.is_open).sum() <= _ENOUGH_EARLY:
         return
-    arrival, departure = log.arrival[is_done], log.departure[is_done]
+    arrival = log.arrival[is_done]
+    departure = log.departure[is_done]
     first = departure.min()
     silence = first - arrival[_ENOUGH_EARLY]
     if silence <= 0 or silence <= _LONG_SILENCE * np.median(departure - arrival):
@@ -120,10 +121,8 @@ def warn_of_overlap(table: Table, arrival: np.ndarray, kept: np.ndarray) -> None
     shared = (np.diff(arrival[kept]) == 0) & (np.diff(table.files[kept]) != 0)
     rows = kept[np.isin(arrival[kept], arrival[kept[1:][shared]])][: 10 * _SAMPLE]
     cells = table.frame.iloc[rows]
-    repeated = (
-        cells.duplicated()
-        & ~cells.set_index(table.files[rows]).reset_index(allow_duplicates=True).duplicated().to_numpy()
-    )
+    with_files = cells.set_index(table.files[rows]).reset_index(allow_duplicates=True)
+    repeated = cells.duplicated() & ~with_files.duplicated().to_numpy()
     if repeated.any():
         place = table.place(rows[repeated.argmax()])
         table.warn(f"{repeated.sum():,} rows, such as {place}, are also in another file, and count twice.")

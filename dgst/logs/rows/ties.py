@@ -18,7 +18,8 @@ def spread_ties(table: Table, arrival: np.ndarray, duration: np.ndarray) -> np.n
     """
     step = len(arrival) // HEAD_ROWS + 1
     known = ~np.isnan(arrival[::step] + duration[::step])
-    arrivals, durations = arrival[::step][known], duration[::step][known]
+    arrivals = arrival[::step][known]
+    durations = duration[::step][known]
     if not known.any() or np.median(durations) >= _SHORT or _are_whole(durations):
         return arrival
     if _are_whole(arrivals):

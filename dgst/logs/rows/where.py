@@ -1,4 +1,4 @@
-"""The `where` option: a small language of comparisons. It is interpreted, never run as code."""
+"""Evaluates the `where` option, a small language of comparisons. It is interpreted, never run as code."""
 
 import ast
 import operator
@@ -27,7 +27,8 @@ _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt,
 _SIGNS = {"=": ast.Eq, "==": ast.Eq, "!=": ast.NotEq, "<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE}
 _SIMPLE = re.compile(r"""\s*([^=!<>`]+?)\s*(==|=|!=|<=|>=|<|>)\s*("[^"]*"|'[^']*'|[^=<>"']*?)\s*""")
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![=!<>])(=)(?!=)|(&+|\bAND\b)|(\|+|\bOR\b)""")
-_TRUE, _FALSE = {"1", "1.0", "true", "t", "yes", "y"}, {"0", "0.0", "false", "f", "no", "n"}
+_TRUE = {"1", "1.0", "true", "t", "yes", "y"}
+_FALSE = {"0", "0.0", "false", "f", "no", "n"}
 
 
 def names_a_column(table: Table, condition: Any) -> bool:
@@ -161,7 +162,7 @@ class Where:
             quantities, moments = self._quantities(name)
             present = wanted[~wanted.isin(MISSING)]
             values = (
-                [self.timeline.moment("where", each) for each in present] if moments else parse_numbers(present, ".")
+                [self.timeline.moment("where", cell) for cell in present] if moments else parse_numbers(present, ".")
             )
             same = np.isin(quantities, values) | (column.isin(present).to_numpy() if is_text(column) else False)
         if wanted.isin(["", "null"]).any():

@@ -100,8 +100,8 @@ def parse_stamp(text: str) -> Stamp:
 
 def foreign_zone(text: str) -> str | None:
     """Return the name of a zone at the end of ``text`` that gives no one offset, such as IST or Europe/Oslo."""
-    found = re.search(r"\d:\d\d(?:\.\d+)?(?: [AP]M)? ([A-Z]{2,4}T|[A-Z][a-z]+/[A-Z][\w/]+)$", text[:100])
-    return found[1] if found and found[1].lower() not in _ZONES else None
+    match = re.search(r"\d:\d\d(?:\.\d+)?(?: [AP]M)? ([A-Z]{2,4}T|[A-Z][a-z]+/[A-Z][\w/]+)$", text[:100])
+    return match[1] if match and match[1].lower() not in _ZONES else None
 
 
 def _parse(text: str) -> Stamp | None:
@@ -114,7 +114,9 @@ def _parse(text: str) -> Stamp | None:
         hour = int(time["hour"])
         text = f"{text[: time.start()]} {text[time.end() :]}"
         # A clock alone may run on past midnight, as 25:10 does in a timetable.
-        if hour > 12 if half else hour * 3600 + within > 86400 and text.strip():
+        runs_past_its_date = hour * 3600 + within > 86400 and bool(text.strip())
+        is_impossible = hour > 12 if half else runs_past_its_date
+        if is_impossible:
             return None
         noon = 12 if half == 2 else 0
         seconds = (hour % 12 + noon if half else hour) * 3600 + within

@@ -1,4 +1,4 @@
-"""Lengths of time: numbers with a unit, HH:MM:SS, and "1h 20m"."""
+"""Parses lengths of time: numbers with a unit, HH:MM:SS, and "1h 20m"."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Moments written as numbers: Unix time, Excel's days, YYYYMMDD, or the log's own clock."""
+"""Parses moments written as numbers: Unix time, Excel's days, YYYYMMDD, or the log's own clock."""
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,9 @@ def numeric_format(name: str, numbers: np.ndarray, has_unit: bool = False) -> st
             return epoch
     if low < _EXCEL_1990 or high > EXCEL_2050:
         return "number"
-    return "excel" if "date" in words(name) or _whole_seconds(numbers) else "number" if has_unit else "ambiguous"
+    if "date" in words(name) or _whole_seconds(numbers):
+        return "excel"
+    return "number" if has_unit else "ambiguous"
 
 
 def clock_numbers(numbers: np.ndarray) -> Times | None:
@@ -52,10 +54,10 @@ def clock_numbers(numbers: np.ndarray) -> Times | None:
     if known.max() <= 24 and np.allclose(known, known.round(2)) and len(np.unique((known % 1).round(2))) >= 10:
         numbers = (numbers * 100).round()
         known = (known * 100).round()
-    six = numbers * (100 if known.max() <= 2400 else 1)
-    hours = six // 10_000
-    minutes = six // 100 % 100
-    seconds = six % 100
+    hhmmss = numbers * (100 if known.max() <= 2400 else 1)
+    hours = hhmmss // 10_000
+    minutes = hhmmss // 100 % 100
+    seconds = hhmmss % 100
     if known.max() < 100 or (known % 1).any() or (minutes > 59).any() or (seconds > 59).any():
         return None
     return Times({"any": hours * 3600 + minutes * 60 + seconds}, clock_only=True)

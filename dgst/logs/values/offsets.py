@@ -1,4 +1,4 @@
-"""The clock of a log whose stamps carry offsets from UTC, but name no zone."""
+"""Makes the clock of a log whose stamps carry offsets from UTC, but name no zone."""
 
 import numpy as np
 import pandas as pd

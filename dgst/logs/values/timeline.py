@@ -1,5 +1,7 @@
 """Puts the time columns of a table on one clock: day order, dates for bare clock times, and time zones."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,8 +66,8 @@ class Timeline:
                 f"Beside the dates in {roles['date']!r}, {roles['arrival']!r} must hold times of day such as 14:05. "
                 f"If it is a running clock that needs no dates, add {override('time_format', 'number')}"
             )
-        if "arrival" in numbers and not any(each.readable.any() for each in times.values()):
-            self._plain(numbers | {role: each.under("day_first") for role, each in times.items()})
+        if "arrival" in numbers and not any(column.readable.any() for column in times.values()):
+            self._set_undated(numbers | {role: column.under("day_first") for role, column in times.items()})
         elif numbers:
             role = next(iter(numbers))
             raise InputError(
@@ -73,24 +75,24 @@ class Timeline:
                 f"`{role}`. Name another column, or use it as `duration` or `wait` with a `unit`."
             )
         else:
-            self._dated(times)
+            self._set_dated(times)
 
     def moment(self, name: str, value: Any) -> float:
         """Convert an argument such as ``until`` to a time on this clock."""
         cell = as_text([value])
         number = parse_numbers(cell, ".")
         if not self.clock.dated:
-            found = number * (self.size or 1.0)
+            seconds = number * (self.size or 1.0)
         else:
             form = numeric_format(name, number)
             times = dated_numbers(number, form) if form in DESCRIPTIONS else parse_times(cell)
             order = self.order
             if order == "any":
                 order = self._day_order({name: times}, lambda order: [times.under(order), np.zeros(1)], str(value))
-            found = self.instants(times, order) + (np.nan if times.clock_only else 0)
-        if np.isnan(found[0]):
+            seconds = self.instants(times, order) + (np.nan if times.clock_only else 0)
+        if np.isnan(seconds[0]):
             raise InputError(f"`{name}` must be {_EXAMPLES[self.clock.dated]}; found {value!r}.")
-        return float(found[0])
+        return float(seconds[0])
 
     def instants(self, times: Times, order: str) -> np.ndarray:
         wall = times.under(order)
@@ -98,11 +100,24 @@ class Timeline:
             return wall
         return np.where(np.isnan(times.offset), self.clock.from_wall(wall)[0], wall - times.offset)
 
+    def lengths(self, cells: pd.Series) -> np.ndarray:
+        """Parse a column of durations or waits in the unit of this timeline."""
+        size = unit_size(self.options.unit or unit_in_name(str(cells.name))) or self.size
+        lengths, bare = parse_durations(cells, size, self.options.decimal, self.table.semicolons)
+        if self.clock.seconds and bare.any() and not size:
+            raise InputError(f"The numbers in {cells.name!r} have no unit. Set `unit`, such as {override('unit', 's')}")
+        return lengths
+
+    def options_with_day_order(self) -> Options:
+        """Return options that read further columns in the order of day and month that was settled here."""
+        dayfirst = {"day_first": True, "month_first": False}.get(self.order, self.options.dayfirst)
+        return replace(self.options, dayfirst=dayfirst)
+
     def _column(self, role: str) -> Times | np.ndarray:
+        """Parse the column of a role: into ``Times``, or into an array if it is a running clock with no dates."""
         name = self.roles[role]
-        options = self.options
         column = self.table.frame[name]
-        form = options.time_format
+        form = self.options.time_format
         if role == "arrival" and meaning(name) == "gap":
             return self._add_up(column)
         if role == "date":
@@ -114,12 +129,15 @@ class Timeline:
             return column.dt.total_seconds().to_numpy(float)
         if column.dtype.kind in "mM" or not looks_numeric(column):
             return parse_times(column)
+        return self._numeric_column(role, column)
+
+    def _numeric_column(self, role: str, column: pd.Series) -> Times | np.ndarray:
+        """Read numbers as the dates or times of day that they encode, or return them as a running clock."""
+        name = self.roles[role]
+        options = self.options
+        form = options.time_format
         numbers = parse_numbers(column, options.decimal, self.table.semicolons)
-        if (
-            role.endswith("date")
-            and np.nanmin(numbers) >= _FIRST_YYMMDD
-            and np.nanmedian(numbers) > EXCEL_2050 > np.nanmax(numbers) / 20
-        ):
+        if role.endswith("date") and _are_yymmdd(numbers):
             self.table.note(f"The dates in {name!r} were read as YYMMDD.")
             return dated_numbers(numbers + np.where(numbers >= _YYMMDD_1969, 19e6, 20e6), "digits")
         beside_date = role in MOMENTS and bool({"date", f"{role}_date"} & set(self.roles))
@@ -133,12 +151,8 @@ class Timeline:
             raise ambiguous_numbers(name)
         if role == "arrival":
             self.form = form
-            if (
-                not options.time_format
-                and form in ("number", "epoch_s")
-                and "date" not in self.roles
-                and not (options.unit or unit_in_name(name))
-            ):
+            is_explained = options.time_format or "date" in self.roles or options.unit or unit_in_name(name)
+            if form in ("number", "epoch_s") and not is_explained:
                 refuse_digits(name, numbers, form)
         if form == "number" or (role in MOMENTS and self.form == "number"):
             return numbers
@@ -168,7 +182,7 @@ class Timeline:
         self.table.warn(f"{blank.sum():,} rows with no {dates.name!r} were given that of the row above.")
         return dates.mask(blank).ffill()
 
-    def _plain(self, numbers: dict[str, np.ndarray]) -> None:
+    def _set_undated(self, numbers: dict[str, np.ndarray]) -> None:
         name = self.roles["arrival"]
         if self.size:
             self.seconds = numbers
@@ -182,11 +196,11 @@ class Timeline:
         self.seconds = {role: values * (sizes[role] or 1.0) for role, values in numbers.items()}
         self.clock = Clock(seconds=self.size is not None)
 
-    def _dated(self, times: dict[str, Times]) -> None:
-        for note in (note for each in times.values() for note in each.notes):
+    def _set_dated(self, times: dict[str, Times]) -> None:
+        for note in (note for column in times.values() for note in column.notes):
             self.table.note(note)
         if times["arrival"].clock_only and "date" not in times:
-            if any(not each.clock_only and each.readable.any() for each in times.values()):
+            if any(not column.clock_only and column.readable.any() for column in times.values()):
                 raise InputError(f"{self.roles['arrival']!r} has times of day but no dates. Name the `date` column.")
             self.table.warn("The times have no date, so all arrivals were taken to fall on one day.")
             self.seconds = self._walls(times, "any")
@@ -200,6 +214,7 @@ class Timeline:
         self._localise(walls, times)
 
     def _walls(self, times: dict[str, Times], order: str) -> dict[str, np.ndarray]:
+        """Return each role's wall-clock seconds under a day order, with a date for every bare time of day."""
         walls: dict[str, np.ndarray] = {}
         for role in (role for role in MOMENTS if role in times):
             wall = times[role].under(order)
@@ -218,15 +233,18 @@ class Timeline:
             walls[role] = wall
         return walls
 
-    def _day_order(self, times: dict[str, Times], read: Any, example: str | None) -> str:
-        dated = {role: each.mixture if each.clock_only and each.mixture else each for role, each in times.items()}
-        unsure = {role: each for role, each in dated.items() if "any" not in each.wall}
-        if not unsure:
+    def _day_order(self, times: dict[str, Times], read: Callable[[str], list[np.ndarray]], example: str | None) -> str:
+        """Settle the order of day, month and year. ``read`` gives the times that an order would lead to."""
+        dated = {
+            role: column.mixture if column.clock_only and column.mixture else column for role, column in times.items()
+        }
+        ambiguous = {role: column for role, column in dated.items() if "any" not in column.wall}
+        if not ambiguous:
             return "any"
         if self.options.dayfirst is not None:
             return "day_first" if self.options.dayfirst else "month_first"
         day, month, year = (
-            np.concatenate([each.wall[order] for each in unsure.values()])
+            np.concatenate([column.wall[order] for column in ambiguous.values()])
             for order in ("day_first", "month_first", "year_first")
         )
         has_day = ~np.isnan(day)
@@ -234,13 +252,13 @@ class Timeline:
         has_year = ~np.isnan(year)
         # 22-01-15 also reads as 22 January 2015, but then a month of rows is scattered over decades.
         if has_year.sum() >= max(has_day.sum(), has_month.sum(), 1):
-            spans = [np.ptp(each[~np.isnan(each)]) for each in (day, month) if not np.isnan(each).all()]
+            spans = [np.ptp(wall[~np.isnan(wall)]) for wall in (day, month) if not np.isnan(wall).all()]
             if not spans or min(spans) > max(5 * np.ptp(year[has_year]), 300 * DAY):
                 self.table.note("Dates were read as year, month, day.")
                 return "year_first"
         only_day = int((has_day & ~has_month).sum())
         only_month = int((has_month & ~has_day).sum())
-        name = self.roles.get(next(iter(unsure)), next(iter(unsure)))
+        name = self.roles.get(next(iter(ambiguous)), next(iter(ambiguous)))
         mend = f"Set `dayfirst`: {override('dayfirst', 'true')} or {override('dayfirst', 'false')}"
         if min(only_day, only_month) > _MIXED_ORDERS * max(only_day, only_month):
             raise InputError(
@@ -252,12 +270,11 @@ class Timeline:
                 f"Dates were read {'day' if only_day > only_month else 'month'} first, the order that fits."
             )
             return "day_first" if only_day > only_month else "month_first"
-        first = read("day_first")
-        second = read("month_first")
-        shift = np.concatenate(first) - np.concatenate(second)
+        # Both orders fit. The choice is harmless only if it shifts every time by the same amount.
+        shift = np.concatenate(read("day_first")) - np.concatenate(read("month_first"))
         if np.nanmax(shift, initial=-np.inf) > np.nanmin(shift, initial=np.inf):
             if example is None:
-                wall = next(iter(unsure.values())).wall
+                wall = next(iter(ambiguous.values())).wall
                 row = int(np.argmax(np.abs(np.nan_to_num(wall["day_first"] - wall["month_first"])) > 0))
                 example = f"{self.table.frame[name].iloc[row]}, {self.table.place(row)},"
             raise InputError(f"In {name!r}, the date {example} could be day first or month first. {mend}")
@@ -270,6 +287,7 @@ class Timeline:
         return "day_first" if dotted else "month_first"
 
     def _localise(self, walls: dict[str, np.ndarray], times: dict[str, Times]) -> None:
+        """Choose the time zone of ``clock``, and convert the wall-clock times to ``seconds`` on it."""
         offsets = {role: np.broadcast_to(times[role].offset, wall.shape) for role, wall in walls.items()}
         naive = {role: np.isnan(offsets[role]) & ~np.isnan(wall) for role, wall in walls.items()}
         aware = [role for role, wall in walls.items() if (~naive[role] & ~np.isnan(wall)).any()]
@@ -299,7 +317,7 @@ class Timeline:
         late = {}
         for role, wall in walls.items():
             local = self.clock.from_wall(wall) if naive[role].any() else (wall, wall)
-            early[role], late[role] = (np.where(naive[role], each, wall - offsets[role]) for each in local)
+            early[role], late[role] = (np.where(naive[role], reading, wall - offsets[role]) for reading in local)
         # When clocks go back an hour comes twice. Take the reading that gives the shortest stay that is possible.
         last = list(walls)[-1]
         only_after = (early[last] == late[last]) & (late["arrival"] <= early[last]) & (last != "arrival")
@@ -311,14 +329,18 @@ class Timeline:
             self.table.note(f"{twice:,} rows fall in an hour that came twice. Each got its shortest possible duration.")
 
 
+def _are_yymmdd(numbers: np.ndarray) -> bool:
+    return np.nanmin(numbers) >= _FIRST_YYMMDD and np.nanmedian(numbers) > EXCEL_2050 > np.nanmax(numbers) / 20
+
+
 def moment_of(name: str, value: Any, clock: Clock) -> float:
     """Convert an argument such as ``start`` to a time on the clock of a log that has already been read."""
     table = Table(pd.DataFrame({name: as_text([value])}), np.ones(1, int), [f"`{name}`"])
     options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
-    line = Timeline(table, {"arrival": name}, options, clock)
-    if line.clock.dated != clock.dated or np.isnan(line.seconds["arrival"][0]):
+    timeline = Timeline(table, {"arrival": name}, options, clock)
+    if timeline.clock.dated != clock.dated or np.isnan(timeline.seconds["arrival"][0]):
         raise InputError(f"`{name}` must be {_EXAMPLES[clock.dated]}; found {value!r}.")
-    return float(line.seconds["arrival"][0])
+    return float(timeline.seconds["arrival"][0])
 
 
 def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
@@ -327,9 +349,9 @@ def moments_of(name: str, values: Any, clock: Clock) -> np.ndarray:
     if column.empty:
         return np.empty(0)
     options = Options(timezone=clock.timezone, time_format=None if clock.dated else "number")
-    line = Timeline(from_frame(column.to_frame(name), f"`{name}`"), {"arrival": name}, options, clock)
-    moments = line.seconds["arrival"]
-    if line.clock.dated != clock.dated or np.isnan(moments).any():
+    timeline = Timeline(from_frame(column.to_frame(name), f"`{name}`"), {"arrival": name}, options, clock)
+    moments = timeline.seconds["arrival"]
+    if timeline.clock.dated != clock.dated or np.isnan(moments).any():
         wrong = column[np.isnan(moments).argmax()]
         raise InputError(f"Each of `{name}` must be {_EXAMPLES[clock.dated]}; found {wrong!r}.")
     return moments

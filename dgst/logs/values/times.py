@@ -46,8 +46,13 @@ class Times:
 
     def time_of_day(self, order: str) -> np.ndarray:
         """Return the seconds since midnight of every cell, whether it has a date or not."""
-        own = self.under(order) if self.clock_only else self.under(order) % DAY
-        return own if self.mixture is None else np.fmax(own, self.mixture.time_of_day(order))
+        seconds = self.under(order) if self.clock_only else self.under(order) % DAY
+        return seconds if self.mixture is None else np.fmax(seconds, self.mixture.time_of_day(order))
+
+    @property
+    def best_wall(self) -> np.ndarray:
+        """The seconds as written, in whichever day order reads the most cells."""
+        return min(self.wall.values(), key=lambda wall: np.isnan(wall).sum())
 
     @property
     def readable(self) -> np.ndarray:
@@ -124,11 +129,10 @@ def _written_offsets(values: pa.ChunkedArray) -> np.ndarray:
 
 
 def offset_name(offset: float) -> str:
-    return (
-        f"UTC{'-' if offset < 0 else '+'}{abs(offset) // HOUR:02.0f}:{abs(offset) % HOUR // 60:02.0f}"
-        if offset
-        else "UTC"
-    )
+    if not offset:
+        return "UTC"
+    hours, seconds = divmod(abs(offset), HOUR)
+    return f"UTC{'-' if offset < 0 else '+'}{hours:02.0f}:{seconds // MINUTE:02.0f}"
 
 
 def _all_midnight(wall: np.ndarray) -> bool:
@@ -151,23 +155,22 @@ def _iso(values: pa.ChunkedArray) -> Times | None:
 def _any_form(values: pa.ChunkedArray) -> Times:
     """Parse times in any form. Each is cut at its first colon, and the few distinct halves are parsed once each."""
     pieces = pc.split_pattern(values, ":", max_splits=1)
-    cut = pc.equal(pc.list_value_length(pieces), 2).fill_null(False).to_numpy()
-    pieces = pieces.filter(pa.array(cut))
+    has_colon = pc.equal(pc.list_value_length(pieces), 2).fill_null(False).to_numpy()
+    pieces = pieces.filter(pa.array(has_colon))
     head_codes, heads = distinct(pc.list_element(pieces, 0))
     tail_codes, tails = distinct(pc.list_element(pieces, 1))
     del pieces
     matches = (AFTER_HOUR.fullmatch(normalise(tail)) for tail in tails)
-    within, half, offset = np.array([after_hour(m) if m else (np.nan, 0, np.nan) for m in matches]).reshape(-1, 3).T
+    tail_fields = [after_hour(match) if match else (np.nan, 0, np.nan) for match in matches]
+    into_hour, half_of_day, offset = np.array(tail_fields).reshape(-1, 3).T
     head = _stamps([f"{text}:00" for text in heads])
-    hour = head["seconds"][head_codes] / HOUR
-    half = half.astype(np.int8)[tail_codes]
+    hour = _on_24_hour_clock(head["seconds"][head_codes] / HOUR, half_of_day.astype(np.int8)[tail_codes])
     seconds = np.full(len(values), np.nan)
-    hour = np.where(hour > np.where(half, 12, 23), np.nan, np.where(half, hour % 12 + np.where(half == 2, 12, 0), hour))
-    seconds[cut] = hour * HOUR + within[tail_codes]
+    seconds[has_colon] = hour * HOUR + into_hour[tail_codes]
     offsets = np.full(len(values), np.nan)
-    offsets[cut] = offset[tail_codes]
+    offsets[has_colon] = offset[tail_codes]
     codes = np.full(len(values), -1, np.int32)
-    codes[cut] = head_codes
+    codes[has_colon] = head_codes
 
     # Whatever did not fit that shape is parsed whole: a date alone, or a year after the time.
     rest = np.isnan(seconds) & values.is_valid().to_numpy()
@@ -177,21 +180,32 @@ def _any_form(values: pa.ChunkedArray) -> Times:
     seconds[rest] = np.nan_to_num(whole["seconds"])[rest_codes]
     offsets[rest] = whole["offset"][rest_codes]
     parts = {name: np.concatenate([head[name], whole[name], [Stamp._field_defaults[name]]]) for name in head}
-    rows = np.bincount(codes[codes >= 0], minlength=len(parts["clock_only"]))
+    return _from_parts(parts, codes, seconds, offsets)
+
+
+def _on_24_hour_clock(hour: np.ndarray, half_of_day: np.ndarray) -> np.ndarray:
+    """Convert hours that are marked as ``after_hour`` marks them. An impossible one becomes NaN."""
+    converted = np.where(half_of_day, hour % 12 + np.where(half_of_day == 2, 12, 0), hour)
+    return np.where(hour > np.where(half_of_day, 12, 23), np.nan, converted)
+
+
+def _from_parts(parts: dict[str, np.ndarray], codes: np.ndarray, seconds: np.ndarray, offsets: np.ndarray) -> Times:
+    """Join each row's time of day to its date, which ``codes`` picks from the ``Stamp`` fields in ``parts``."""
+    row_counts = np.bincount(codes[codes >= 0], minlength=len(parts["clock_only"]))
     clock_only = parts["clock_only"] > 0
     days = {order: parts[order] for order in ORDERS}
-    if all(np.array_equal(days["day_first"], each, equal_nan=True) for each in days.values()):
+    if all(np.array_equal(days["day_first"], day, equal_nan=True) for day in days.values()):
         days = {"any": days["day_first"]}
-    times = Times({order: each[codes] * DAY + seconds for order, each in days.items()}, offsets)
+    times = Times({order: day[codes] * DAY + seconds for order, day in days.items()}, offsets)
     times.date_only = not (seconds > 0).any()
-    if parts["short_year"][rows > 0].any():
+    if parts["short_year"][row_counts > 0].any():
         times.notes.append("Years written like 0014 were read as 2014.")
-    if not rows[clock_only].any():
+    if not row_counts[clock_only].any():
         return times
     is_bare = clock_only | np.isin(parts["day_first"], _NO_DATE)
     clocks = Times({"any": np.where(is_bare[codes], seconds, np.nan)}, offsets, clock_only=True)
     times.wall = {order: np.where(is_bare[codes], np.nan, wall) for order, wall in times.wall.items()}
-    if rows[is_bare].sum() <= rows.sum() / 2:
+    if row_counts[is_bare].sum() <= row_counts.sum() / 2:
         return replace(times, mixture=clocks)
     return replace(clocks, mixture=times if times.readable.any() else None)
 

@@ -1,1 +1,1 @@
-"""Logs of a network, in which a case makes visits to stations."""
+"""Reads logs of a network, in which a case makes visits to stations."""

@@ -1,4 +1,4 @@
-"""Tables with a row for each visit, or for each start and each completion."""
+"""Reads tables with a row for each visit, or for each start and each completion."""
 
 from dataclasses import replace
 
@@ -37,7 +37,7 @@ def stamped_visits(table: Table, options: Options) -> Stamped:
     roles = _time_roles(table, replace(options, id=case))
     cells = {role: table.frame[name] for role, name in roles.items()}
     if len(roles.keys() - {"date"}) == 1:
-        return _of_events(table, names, roles, options)
+        return _stamped_events(table, names, roles, options)
     times, unreadable, clock = parse_stamps(table, cells, options)
     shape = VisitShape(table.columns, roles)
     return Stamped(table.frame[case], table.frame[station], times, unreadable, clock, names | roles, shape)
@@ -65,7 +65,7 @@ def _time_roles(table: Table, options: Options) -> dict[str, str]:
     return roles
 
 
-def _own_times(columns: Columns) -> list[str]:
+def _visit_times(columns: Columns) -> list[str]:
     """Return the columns that could be times of a row's visit, and not of its whole case."""
     return [name for name in columns.holding("moment") if meaning(name) != "decoy" and not name.startswith("case:")]
 
@@ -73,18 +73,16 @@ def _own_times(columns: Columns) -> list[str]:
 def _three_in_order(table: Table, options: Options) -> dict[str, str] | None:
     """Return the roles of a table's only three times, if they follow each other in every row."""
     columns = Columns(table, {}, options)
-    timed = _own_times(columns)
+    timed = _visit_times(columns)
     places = {sum(columns.precedes(other, name) for other in timed): name for name in timed}
-    return (
-        {role: places[place] for place, role in enumerate(MOMENTS)}
-        if sorted(places) == [0, 1, 2] and len(timed) == 3
-        else None
-    )
+    if len(timed) != 3 or sorted(places) != [0, 1, 2]:
+        return None
+    return {role: places[place] for place, role in enumerate(MOMENTS)}
 
 
 def _only_time(table: Table, options: Options) -> str | None:
     columns = Columns(table, {}, options)
-    timed = _own_times(columns)
+    timed = _visit_times(columns)
     has_lengths = any(meaning(name) == "duration" for name in columns.holding("number", "length"))
     if len(timed) == 1 and not has_lengths:
         return timed[0]
@@ -107,12 +105,15 @@ def _stages(column: pd.Series) -> np.ndarray:
 def _lifecycle(table: Table) -> str | None:
     """Return the column that tells a start from a completion."""
     heads = {name: _stages(column.head(1000)) for name, column in table.frame.items() if is_text(column)}
-    return next((name for name, each in heads.items() if np.mean(each >= 0) > _MOSTLY and {1, 2} <= set(each)), None)
+    return next(
+        (name for name, stages in heads.items() if np.mean(stages >= 0) > _MOSTLY and {1, 2} <= set(stages)), None
+    )
 
 
-def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], options: Options) -> Stamped:
+def _stamped_events(table: Table, names: dict[str, str], roles: dict[str, str], options: Options) -> Stamped:
     """Read the visits of a table in which each row is an event with one time."""
-    time, lifecycle = next(name for role, name in roles.items() if role != "date"), _lifecycle(table)
+    time = next(name for role, name in roles.items() if role != "date")
+    lifecycle = _lifecycle(table)
     dates = {"date": roles["date"]} if "date" in roles else {}
     if lifecycle is not None:
         table.drop(
@@ -132,7 +133,7 @@ def _of_events(table: Table, names: dict[str, str], roles: dict[str, str], optio
         shape = VisitShape(table.columns, {"departure": time} | dates)
     else:
         stage = _stages(table.frame[lifecycle])
-        words = {MOMENTS[each]: str(table.frame[lifecycle][stage == each].mode()[0]) for each in np.unique(stage)}
+        words = {MOMENTS[code]: str(table.frame[lifecycle][stage == code].mode()[0]) for code in np.unique(stage)}
         shape = VisitShape(table.columns, {"departure": time} | dates, lifecycle=lifecycle, words=words)
         last, times = _paired(case, station, stage, parsed["arrival"])
         take_rows(table, last)
@@ -150,17 +151,17 @@ def _paired(
     case, station, stage = case[order], station[order], stage[order]
     begins = np.append(True, (np.diff(case) != 0) | (np.diff(station) != 0) | (np.diff(stage) <= 0))
     visit = begins.cumsum() - 1
-    found = np.full((len(MOMENTS), visit[-1] + 1), np.nan)
-    found[stage, visit] = time[order]
-    found[1] = np.where(np.isnan(found[1]), found[2], found[1])
+    times = np.full((len(MOMENTS), visit[-1] + 1), np.nan)
+    times[stage, visit] = time[order]
+    times[1] = np.where(np.isnan(times[1]), times[2], times[1])
     last = order[np.append(begins[1:], True)]
     as_listed = np.argsort(last)
-    return last[as_listed], dict(zip(MOMENTS, found[:, as_listed], strict=True))
+    return last[as_listed], dict(zip(MOMENTS, times[:, as_listed], strict=True))
 
 
 def _in_turn(case: np.ndarray, station: np.ndarray, stage: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Order events by case, station and time. At one time the nth completion follows the nth start, however listed."""
     by_time = np.argsort(time, kind="stable")
     nth = np.empty(len(time), int)
-    nth[by_time] = pd.Series(by_time).groupby([each[by_time] for each in (case, station, stage)]).cumcount()
+    nth[by_time] = pd.Series(by_time).groupby([codes[by_time] for codes in (case, station, stage)]).cumcount()
     return np.lexsort((stage, nth, time, station, case))

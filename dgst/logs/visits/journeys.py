@@ -30,16 +30,18 @@ class Journeys:
         case = pd.factorize(everyone.rows[CASE])[0]
         self.place = np.argsort(case, kind="stable")
         self.visits = everyone.take(self.place)
-        self.case, self.gave_up = case[self.place], gave_up[self.place]
+        self.case = case[self.place]
+        self.gave_up = gave_up[self.place]
         self.is_first = np.diff(self.case, prepend=-1) != 0
         self.is_last = np.append(self.is_first[1:], True)
-        self.firsts, self.lasts = np.flatnonzero(self.is_first), np.flatnonzero(self.is_last)
+        self.firsts = np.flatnonzero(self.is_first)
+        self.lasts = np.flatnonzero(self.is_last)
         self.step = np.arange(len(case)) - self.firsts[self.case]
 
     def stations_among(self, names: list[str]) -> np.ndarray:
         """Return the place of each visit's station in ``names``, or -1."""
-        own = self.visits.rows[STATION].cat
-        return pd.Index(names).get_indexer(own.categories)[own.codes]
+        stations = self.visits.rows[STATION].cat
+        return pd.Index(names).get_indexer(stations.categories)[stations.codes]
 
     @cached_property
     def ready(self) -> np.ndarray:

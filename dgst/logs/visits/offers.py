@@ -1,4 +1,4 @@
-"""The options that would read a table as a network, where it looks like one."""
+"""Suggests the options that would read a table as a network, where it looks like one."""
 
 import json
 import shlex
@@ -21,14 +21,14 @@ def network_offer(table: Table, options: Options) -> str | None:
     """Return a sentence that offers to read a table as a network, judged by its first rows as they were loaded."""
     head = table.copy()
     columns = Columns(head, {}, options)
-    if found := _of_visits(head, columns, options):
-        return f"Its rows look like visits of cases to stations. To learn that network, add {found}"
-    if found := _of_cases(columns):
-        return f"Its columns look like the times at several stations. To learn that network, add {found}"
+    if offer := _offer_station(head, columns, options):
+        return f"Its rows look like visits of cases to stations. To learn that network, add {offer}"
+    if offer := _offer_stations(columns):
+        return f"Its columns look like the times at several stations. To learn that network, add {offer}"
     return None
 
 
-def _of_visits(table: Table, columns: Columns, options: Options) -> str | None:
+def _offer_station(table: Table, columns: Columns, options: Options) -> str | None:
     case = table.find(options.case or "") or case_column(table)
     if case is None:
         return None
@@ -43,7 +43,7 @@ def _of_visits(table: Table, columns: Columns, options: Options) -> str | None:
     return f"{override('case', case)} {override('station', labels[0])}" if labels else None
 
 
-def _of_cases(columns: Columns) -> str | None:
+def _offer_stations(columns: Columns) -> str | None:
     """Offer `stations` for columns such as "triage in" and "triage out", which differ in one word and are in order."""
     timed = columns.holding("moment", "clock")
     stems: dict[str, list[str]] = {}

@@ -1,4 +1,4 @@
-"""The times of visits, whichever shape their table had."""
+"""Parses the times of visits, whichever shape their table had."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dgst.errors import InputError
 from dgst.logs.clock import Clock
 from dgst.logs.example import VisitShape
-from dgst.logs.options import Options, override
+from dgst.logs.options import Options
 from dgst.logs.table import Table, as_text, holds_any, is_missing
-from dgst.logs.values.durations import parse_durations, unit_in_name, unit_size
 from dgst.logs.values.timeline import MOMENTS, Timeline
 
 
@@ -36,24 +34,25 @@ class Stamped(NamedTuple):
 
 def take_rows(table: Table, rows: np.ndarray) -> None:
     table.frame = table.frame.take(rows).reset_index(drop=True)
-    table.places, table.files = table.places[rows], table.files[rows]
+    table.places = table.places[rows]
+    table.files = table.files[rows]
 
 
 def alike(columns: list[pd.Series]) -> list[pd.Series]:
     """Convert columns to one type, so that their cells can stand in one column."""
     filled = [column for column in columns if not is_missing(column).all()] or columns
-    if len({"number" if each.dtype.kind in "iuf" else str(each.dtype) for each in filled}) > 1:
+    if len({"number" if column.dtype.kind in "iuf" else str(column.dtype) for column in filled}) > 1:
         return [as_text(column).set_axis(column.index).rename(column.name) for column in columns]
     blank = filled[0].iloc[:0]
-    return [blank.reindex(each.index).rename(each.name) if is_missing(each).all() else each for each in columns]
+    return [blank.reindex(cells.index).rename(cells.name) if is_missing(cells).all() else cells for cells in columns]
 
 
 def first_given(columns: list[pd.Series]) -> pd.Series:
     """Return the first cell of each row that is not empty, under the name of the first column."""
-    found, *others = alike(columns)
+    merged, *others = alike(columns)
     for other in others:
-        found = found.mask(is_missing(found), other)
-    return found
+        merged = merged.mask(is_missing(merged), other)
+    return merged
 
 
 def parse_stamps(
@@ -66,42 +65,32 @@ def parse_stamps(
         anchor: A time no later than the others of its row, which a bare time of day follows. By default their first.
     """
     cells = {
-        role: each if role in ("arrival", "date") else each.mask(holds_any(each, options.still_open or []))
-        for role, each in cells.items()
+        role: column if role in ("arrival", "date") else column.mask(holds_any(column, options.still_open or []))
+        for role, column in cells.items()
     }
     anchor = first_given([cells[role] for role in MOMENTS if role in cells]) if anchor is None else anchor
     times = {role: np.full(len(anchor), np.nan) for role in MOMENTS}
-    line = _timeline(table, anchor, {role: cells[role] for role in cells.keys() & {"date", *MOMENTS[1:]}}, options)
-    times |= {role: line.seconds[role] for role in MOMENTS[1:] if role in cells}
+    timeline = _timeline(table, anchor, {role: cells[role] for role in cells.keys() & {"date", *MOMENTS[1:]}}, options)
+    times |= {role: timeline.seconds[role] for role in MOMENTS[1:] if role in cells}
     if "arrival" in cells:
-        own = {"start": cells["arrival"]} | ({"date": cells["date"]} if "date" in cells else {})
-        times["arrival"] = _timeline(table, anchor, own, _in_same_order(line, options)).seconds["start"]
-    found = times | {role: _lengths(table, cells[role], line, options) for role in cells.keys() & {"wait", "duration"}}
-    unreadable = np.any([np.isnan(found[role]) & ~is_missing(cells[role]) for role in cells if role != "date"], 0)
+        arrival_cells = {"start": cells["arrival"]} | ({"date": cells["date"]} if "date" in cells else {})
+        times["arrival"] = _timeline(table, anchor, arrival_cells, timeline.options_with_day_order()).seconds["start"]
+    parsed = times | {role: timeline.lengths(cells[role]) for role in cells.keys() & {"wait", "duration"}}
+    unreadable = np.any([np.isnan(parsed[role]) & ~is_missing(cells[role]) for role in cells if role != "date"], 0)
     if "start" not in cells:
-        times["start"] = times["arrival"] + found.get("wait", 0)
+        times["start"] = times["arrival"] + parsed.get("wait", 0)
     if "duration" in cells:
-        times["departure"] = times["start"] + found["duration"]
-    return times, unreadable, line.clock
+        times["departure"] = times["start"] + parsed["duration"]
+    return times, unreadable, timeline.clock
 
 
 def _timeline(table: Table, anchor: pd.Series, cells: dict[str, pd.Series], options: Options) -> Timeline:
     """Put cells on a timeline. Each column keeps its name, which may tell its unit; a clashing anchor gets a mark."""
-    anchor = anchor.rename(f"{anchor.name}*") if any(each.name == anchor.name for each in cells.values()) else anchor
+    anchor = (
+        anchor.rename(f"{anchor.name}*") if any(column.name == anchor.name for column in cells.values()) else anchor
+    )
     columns = {"arrival": anchor} | dict(sorted(cells.items()))
-    own = replace(table, frame=pd.concat(columns.values(), axis=1), notes={})
-    line = Timeline(own, {role: str(each.name) for role, each in columns.items()}, options)
-    table.notes |= {note.replace("*'", "'"): warns for note, warns in own.notes.items()}
-    return line
-
-
-def _in_same_order(line: Timeline, options: Options) -> Options:
-    return replace(options, dayfirst={"day_first": True, "month_first": False}.get(line.order, options.dayfirst))
-
-
-def _lengths(table: Table, cells: pd.Series, line: Timeline, options: Options) -> np.ndarray:
-    size = unit_size(options.unit or unit_in_name(str(cells.name))) or line.size
-    lengths, bare = parse_durations(cells, size, options.decimal, table.semicolons)
-    if line.clock.seconds and bare.any() and not size:
-        raise InputError(f"The numbers in {cells.name!r} have no unit. Set `unit`, such as {override('unit', 's')}")
-    return lengths
+    time_table = replace(table, frame=pd.concat(columns.values(), axis=1), notes={})
+    timeline = Timeline(time_table, {role: str(column.name) for role, column in columns.items()}, options)
+    table.notes |= {note.replace("*'", "'"): warns for note, warns in time_table.notes.items()}
+    return timeline
