@@ -14,7 +14,7 @@ from dgst.queues.shifts import UNLIMITED, Shifts, check_servers
 
 
 class Crew:
-    """Servers that differ. It goes where a number of ``servers`` does.
+    """A pool of servers that differ in speed or skills. It goes where a number of ``servers`` does.
 
     A customer gets the able server who has been idle longest, and takes its service time over that server's speed.
 
@@ -57,11 +57,12 @@ def on_duty(servers: Servers) -> int | Shifts:
 
 
 def most_on_duty(servers: int | Shifts) -> int:
+    """Return the largest number of servers that are ever on duty at once."""
     return int(servers.servers.max()) if isinstance(servers, Shifts) else servers
 
 
 class StationSpec(NamedTuple):
-    """A station as the event loop takes it."""
+    """A station's order of service and its servers, as the event loop takes them."""
 
     rule: int
     servers: Servers
@@ -69,14 +70,14 @@ class StationSpec(NamedTuple):
 
 
 def whole_numbers(batch: Batch, name: str, values: Any, least: int) -> np.ndarray | None:
-    """One for each customer, shape (runs, customers), with ``least`` for padding."""
+    """Check that each customer has a whole number. Return them as (runs, customers), padded with ``least``."""
     if values is None:
         return None
     values = batch.each(name, values)
-    found = batch.flat(values if batch.valid is None else torch.where(batch.valid, values, least)).detach().numpy()
-    if ((found < least) | (found % 1 > 0)).any():
+    numbers = batch.flat(values if batch.valid is None else torch.where(batch.valid, values, least)).detach().numpy()
+    if ((numbers < least) | (numbers % 1 > 0)).any():
         raise InputError(f"{name} must be whole numbers of at least {least}.")
-    return found.clip(max=UNLIMITED).astype(np.int64)
+    return numbers.clip(max=UNLIMITED).astype(np.int64)
 
 
 def eligibility_of(
@@ -86,55 +87,88 @@ def eligibility_of(
     sizes: np.ndarray | None,
     kinds: np.ndarray | None,
 ) -> Eligibility | None:
-    """None if all servers and all customers are alike. Each array has the shape (runs, visits)."""
-    crews = [pool.servers if isinstance(pool.servers, Crew) else None for pool in pools]
-    has_skills = any(crew is not None and crew.skills is not None for crew in crews)
-    if has_skills != (kinds is not None):
+    """Sort the visits into lines and say which servers may serve each, or return None if nobody differs.
+
+    Each array has the shape (runs, visits). A visit that no servers could ever take is an error.
+    """
+    crews = [pool.servers for pool in pools if isinstance(pool.servers, Crew)]
+    if any(crew.skills is not None for crew in crews) != (kinds is not None):
         raise InputError("Give `kinds` for the customers and a Crew with `skills` for the servers, or neither.")
-    if sizes is None and not any(crews):
+    if sizes is None and not crews:
         return None
-    sizes = np.ones(routes.shape, np.int64) if sizes is None else sizes
-    kinds = np.zeros(routes.shape, np.int64) if kinds is None else kinds
-    who = np.stack(np.broadcast_arrays(np.arange(len(routes))[:, None], opens.cumsum(1) - 1), -1)
-    lines, first_lines, blocks = np.zeros(routes.shape, np.int32), [0], []
-    for station, (pool, crew) in enumerate(zip(pools, crews, strict=True)):
-        here = routes == station
-        skills = (
-            np.ones((0 if crew is None else len(crew.speeds), 1), bool)
-            if crew is None or crew.skills is None
-            else crew.skills
-        )
-        own = kinds[here] if crew is not None and crew.skills is not None else np.zeros(here.sum(), np.int64)
-        _refuse_misfits(pool, skills, who[here], sizes[here], own)
-        distinct, line = np.unique(own + skills.shape[1] * sizes[here] * pool.passing, return_inverse=True)
-        lines[here] = first_lines[-1] + line
-        first_lines.append(first_lines[-1] + len(distinct))
-        blocks.append(skills[:, distinct % skills.shape[1]])
-    first_servers = np.cumsum([0, *map(len, blocks)])
-    may_serve = np.zeros((first_servers[-1], first_lines[-1]), bool)
-    for block, top, left in zip(blocks, first_servers, first_lines, strict=False):
-        may_serve[top : top + len(block), left : left + block.shape[1]] = block
-    passing, takers = np.array([pool.passing for pool in pools]), np.full(routes.shape, -1, np.int32)
-    speeds = all_speeds(pools).detach().numpy()
-    return Eligibility(sizes, lines, np.array(first_lines), first_servers, passing, speeds, may_serve, takers)
+    if sizes is None:
+        sizes = np.ones(routes.shape, np.int64)
+
+    lines = np.zeros(routes.shape, np.int32)
+    first_lines = [0]
+    line_skills = []  # for each station, shape (its named servers, its lines)
+    for station, pool in enumerate(pools):
+        is_here = routes == station
+        skills, kinds_here = _skills_and_kinds(pool, kinds, is_here)
+        sizes_here = sizes[is_here]
+        _refuse_unservable(pool, skills, kinds_here, sizes_here, is_here, opens)
+        line_kinds, lines_here = _lines(kinds_here, skills.shape[1], sizes_here if pool.passing else None)
+        lines[is_here] = first_lines[-1] + lines_here
+        first_lines.append(first_lines[-1] + len(line_kinds))
+        line_skills.append(skills[:, line_kinds])
+
+    return Eligibility(
+        sizes=sizes,
+        lines=lines,
+        first_lines=np.array(first_lines),
+        first_servers=np.cumsum([0, *map(len, line_skills)]),
+        passing=np.array([pool.passing for pool in pools]),
+        speeds=all_speeds(pools).detach().numpy(),
+        skills=torch.block_diag(*map(torch.from_numpy, line_skills)).numpy(),
+        takers=np.full(routes.shape, -1, np.int32),
+    )
+
+
+def _skills_and_kinds(
+    pool: StationSpec, kinds: np.ndarray | None, is_here: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a pool's skills, shape (named servers, kinds), and its visits' kinds. With no skills, all are kind 0."""
+    crew = pool.servers if isinstance(pool.servers, Crew) else None
+    if crew is not None and crew.skills is not None and kinds is not None:
+        return crew.skills, kinds[is_here]
+    named_servers = 0 if crew is None else len(crew.speeds)
+    return np.ones((named_servers, 1), bool), np.zeros(np.count_nonzero(is_here), np.int64)
+
+
+def _lines(kinds: np.ndarray, kind_count: int, sizes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Form a line for each kind, or each pair of a size and a kind. Return each line's kind and each visit's line."""
+    keys = kinds if sizes is None else sizes * kind_count + kinds
+    line_keys = np.unique(keys)
+    return line_keys % kind_count, np.searchsorted(line_keys, keys)
 
 
 def all_speeds(pools: Sequence[StationSpec]) -> Tensor:
-    """Those of all named servers, pool after pool."""
+    """Return the speeds of all named servers, pool after pool."""
     parts = [pool.servers.speeds.cpu().double() for pool in pools if isinstance(pool.servers, Crew)]
     return torch.cat([torch.empty(0, dtype=torch.float64, device="cpu"), *parts])
 
 
-def _refuse_misfits(
-    pool: StationSpec, skills: np.ndarray, who: np.ndarray, sizes: np.ndarray, kinds: np.ndarray
+def _refuse_unservable(
+    pool: StationSpec, skills: np.ndarray, kinds: np.ndarray, sizes: np.ndarray, is_here: np.ndarray, opens: np.ndarray
 ) -> None:
-    """``who`` has the run and the customer of each visit."""
+    """Raise an error if a visit to this pool has an unknown kind, or needs more able servers than are ever on duty.
+
+    ``kinds`` and ``sizes`` are those of the visits that the mask ``is_here`` picks.
+    """
     if (kinds >= skills.shape[1]).any():
         raise InputError(f"kinds must lie below {skills.shape[1]}, the columns of `skills`; found {kinds.max()}.")
     most = most_on_duty(on_duty(pool.servers))
-    able = skills[:most].sum(0)[kinds] if len(skills) else np.full(len(kinds), most)
-    if len(wrong := np.flatnonzero(sizes > able)):
-        named = ", ".join(f"customer {who[each, 1]} of run {who[each, 0]} needs {sizes[each]}" for each in wrong[:3])
+    able = skills[:most].sum(0) if len(skills) else np.array([most])  # for each kind
+    if sizes.max(initial=0) <= able.min(initial=most):
+        return
+    too_large = np.flatnonzero(sizes > able[kinds])
+    if len(too_large):
+        examples = too_large[:3]
+        named = ", ".join(
+            f"customer {opens[run, : visit + 1].sum() - 1} of run {run} needs {size}"
+            for (run, visit), size in zip(np.argwhere(is_here)[examples], sizes[examples], strict=True)
+        )
         raise InputError(
-            f"{len(wrong):,} customers need more servers than the {able[wrong[0]]} who may serve them: {named}."
+            f"{len(too_large):,} customers need more servers than the {able[kinds[examples[0]]]} who may serve them: "
+            f"{named}."
         )

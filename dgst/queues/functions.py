@@ -1,4 +1,4 @@
-"""The kernels as autograd functions of float64 CPU tensors with one row per run."""
+"""The compiled loops as autograd functions of float64 CPU tensors with one row per run."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +24,8 @@ def _run(kernel: Callable[..., None], shape: Sequence[int], *arrays: Any) -> Non
 
 
 class FifoWaits(torch.autograd.Function):
+    """The waits at a FIFO station with a fixed number of servers, differentiable in arrivals and services."""
+
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, services: Tensor, lengths: np.ndarray, servers: int) -> Tensor:
         demand = StationInputs(lengths, array(arrivals), array(services))
@@ -41,7 +43,10 @@ class FifoWaits(torch.autograd.Function):
 
 
 class SharedStays(torch.autograd.Function):
-    """``stretches[k]`` is the time that a unit of work takes with k + 1 present. None is one processor of speed 1."""
+    """The stays at a shared processor, differentiable in the arrivals, the work and the stretches.
+
+    ``stretches[k]`` is the time that a unit of work takes with k + 1 present. None is one processor of speed 1.
+    """
 
     @staticmethod
     def forward(ctx: Any, arrivals: Tensor, work: Tensor, stretches: Tensor | None, lengths: np.ndarray) -> Tensor:
@@ -70,6 +75,7 @@ class SharedStays(torch.autograd.Function):
 
 
 def _laid_out(stations: Sequence[StationSpec]) -> events.Stations:
+    """Return the stations' rules and shifts as the arrays that the event loop takes."""
     opening_servers = []
     changes = []
     for station, pool in enumerate(stations):
@@ -90,7 +96,7 @@ def _laid_out(stations: Sequence[StationSpec]) -> events.Stations:
 
 
 class Plan(NamedTuple):
-    """Who goes where. ``routes`` and ``opens`` are those of ``events.EventInputs``."""
+    """The route of every customer. Its fields are those of the same names in ``events.EventInputs``."""
 
     lengths: np.ndarray
     routes: np.ndarray
@@ -98,7 +104,7 @@ class Plan(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """What visits may differ in, each with the shape (runs, visits). ``rests`` come with their fading."""
+    """The options in which visits may differ, each of shape (runs, visits). ``rests`` come with their fading."""
 
     patience: Tensor | None = None
     priorities: Tensor | None = None
@@ -110,11 +116,12 @@ class Needs(NamedTuple):
 
 
 def _demand(arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> events.EventInputs:
+    """Gather the inputs of the event loop as arrays, with an empty one for each option that is not given."""
     absent = np.empty((len(plan.lengths), 0))
-    patience, priorities = (absent if each is None else array(each) for each in (needs.patience, needs.priorities))
-    between = (needs.delays, needs.pauses)
-    unset = absent if all(each is None for each in between) else np.zeros(plan.routes.shape)
-    delays, pauses = (unset if each is None else array(each) for each in between)
+
+    def optional(values: Tensor | None) -> np.ndarray:
+        return absent if values is None else array(values)
+
     rests, fading = needs.rests or (absent, 1.0)
     return events.EventInputs(
         lengths=plan.lengths,
@@ -122,20 +129,20 @@ def _demand(arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> eve
         services=array(services),
         routes=plan.routes,
         opens=plan.opens,
-        patience=patience,
-        priorities=priorities,
-        delays=delays,
-        pauses=pauses,
+        patience=optional(needs.patience),
+        priorities=optional(needs.priorities),
+        delays=optional(needs.delays),
+        pauses=optional(needs.pauses),
         rests=rests,
         fading=float(fading),
     )
 
 
 class EventWaits(torch.autograd.Function):
-    """Returns each visit's wait, whether it was served, and whether it was turned away.
+    """The event loop, which gives each visit's wait, whether it was served, and whether it was turned away.
 
-    The tensors are those of ``demand`` and ``fit`` again, for their gradients. ``room`` limits how many wait, and is
-    for a lone station only.
+    The tensors are those of ``demand`` and ``eligibility`` again, for their gradients. ``room`` limits how many wait,
+    and is for a lone station only.
     """
 
     @staticmethod
@@ -148,23 +155,24 @@ class EventWaits(torch.autograd.Function):
         speeds: Tensor,
         demand: events.EventInputs,
         stations: Sequence[StationSpec],
-        fit: events.Eligibility | None,
+        eligibility: events.Eligibility | None,
         room: int | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         shape = demand.routes.shape
         ctx.opens, ctx.lengths, ctx.customers = demand.opens, demand.lengths, arrivals.shape[1]
         ctx.tape = events.Tape(
+            waits=np.zeros(shape),
             links=np.full(shape, events.STRANDED, np.int32),
-            orders=np.empty(shape, np.int32),
+            orders=np.empty(shape if any(ctx.needs_input_grad) else (shape[0], 0), np.int32),
             counts=np.zeros(len(demand.lengths), int),
         )
-        waits = np.zeros(shape)
-        _run(events.forward, shape, demand, _laid_out(stations), room, fit, waits, ctx.tape)
-        ctx.fit, ctx.work = fit, array(services).copy() if len(speeds) else None
+        _run(events.forward, shape, demand, _laid_out(stations), room, eligibility, ctx.tape)
+        ctx.eligibility = eligibility
+        ctx.work = array(services).copy() if len(speeds) and any(ctx.needs_input_grad) else None
         served = torch.from_numpy(ctx.tape.links > events.ABANDONED)
         blocked = torch.from_numpy(ctx.tape.links == events.BLOCKED)
         ctx.mark_non_differentiable(served, blocked)
-        return torch.from_numpy(waits), served, blocked
+        return torch.from_numpy(ctx.tape.waits), served, blocked
 
     @staticmethod
     @once_differentiable
@@ -175,18 +183,18 @@ class EventWaits(torch.autograd.Function):
         to_arrivals[np.arange(ctx.customers) < ctx.lengths[:, None]] = gradients.joining[ctx.opens]
         to_speeds: np.ndarray = np.zeros(0)
         if ctx.work is not None:  # so far the derivatives are in the time held, which is work over speed
-            takers = ctx.fit.takers
-            speeds = np.append(ctx.fit.speeds, 1)[takers]
+            takers = ctx.eligibility.takers
+            speeds = np.append(ctx.eligibility.speeds, 1)[takers]
             gradients.services[:] /= speeds
-            to_each = (gradients.services * ctx.work / speeds).ravel()
-            to_speeds = -np.bincount(takers.ravel() + 1, to_each, len(ctx.fit.speeds) + 1)[1:]
-        found = (to_arrivals, gradients.services, gradients.patience, gradients.joining, to_speeds)
-        wanted = zip(found, ctx.needs_input_grad, strict=False)
-        return *(torch.from_numpy(each) if needed else None for each, needed in wanted), *[None] * 4
+            by_visit = (gradients.services * ctx.work / speeds).ravel()
+            to_speeds = -np.bincount(takers.ravel() + 1, by_visit, len(ctx.eligibility.speeds) + 1)[1:]
+        to_inputs = (to_arrivals, gradients.services, gradients.patience, gradients.joining, to_speeds)
+        wanted = zip(to_inputs, ctx.needs_input_grad, strict=False)
+        return *(torch.from_numpy(to_input) if needed else None for to_input, needed in wanted), *[None] * 4
 
 
 class EventResult(NamedTuple):
-    """For each visit. ``speed`` is None where all are 1, and ``server`` counts within its pool, or is -1."""
+    """The outcome of each visit. ``speed`` is None where all are 1. ``server`` counts within its pool, or is -1."""
 
     wait: Tensor
     served: Tensor
@@ -198,17 +206,19 @@ class EventResult(NamedTuple):
 def serve(
     arrivals: Tensor, services: Tensor, plan: Plan, pools: Sequence[StationSpec], needs: Needs, room: int | None = None
 ) -> EventResult:
+    """Run the visits through the server pools, event by event. At most ``room`` may wait, at a lone station."""
     if needs.priorities is None and any(pool.rule in (events.PRIORITY, events.HEAD_START) for pool in pools):
         raise InputError("A priority station needs `priorities`, one number for each customer.")
-    fit = eligibility_of(pools, plan.routes, plan.opens, needs.sizes, needs.kinds)
-    if fit is not None and room is not None:
+    eligibility = eligibility_of(pools, plan.routes, plan.opens, needs.sizes, needs.kinds)
+    if eligibility is not None and room is not None:
         raise InputError("A `waiting_room` cannot go with `sizes` or a Crew. Leave one of them out.")
-    speeds, demand = all_speeds(pools), _demand(arrivals, services, plan, needs)
+    speeds = all_speeds(pools)
+    demand = _demand(arrivals, services, plan, needs)
     wait, served, blocked = EventWaits.apply(
-        arrivals, services, needs.patience, needs.delays, speeds, demand, pools, fit, room
+        arrivals, services, needs.patience, needs.delays, speeds, demand, pools, eligibility, room
     )
-    if fit is None or not len(speeds):
+    if eligibility is None or not len(speeds):
         return EventResult(wait, served, blocked, None, None)
-    speed = torch.cat([speeds, speeds.new_ones(1)])[torch.from_numpy(fit.takers).long()]
-    server = np.where(fit.takers < 0, -1, fit.takers - fit.first_servers[plan.routes])
+    speed = torch.cat([speeds, speeds.new_ones(1)])[torch.from_numpy(eligibility.takers).long()]
+    server = np.where(eligibility.takers < 0, -1, eligibility.takers - eligibility.first_servers[plan.routes])
     return EventResult(wait, served, blocked, speed, torch.from_numpy(server))
