@@ -2,11 +2,12 @@
 
 from dgst.control.compiled import simulate
 from dgst.control.learning import Costs, evaluate, train
-from dgst.control.networks import JobClass, Network, network
+from dgst.control.networks import ControlledNetwork, JobClass, Network, network
 from dgst.control.policies import Policy, load, policy
 from dgst.control.reference import Estimator
 
 __all__ = [
+    "ControlledNetwork",
     "Costs",
     "Estimator",
     "JobClass",

@@ -1,4 +1,4 @@
-"""The simulator's entrance, and its compiled path as an autograd function."""
+"""The simulation of a controlled network, with its compiled path as an autograd function."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from dgst.control import loops, reference
 from dgst.control.loops import GREEDY, SAMPLE, SHARE, Classes, Controller, Cuts, Draws, PathGradients, StateTape, Totals
-from dgst.control.networks import Network
+from dgst.control.networks import ControlledNetwork
 from dgst.control.perceptron import Perceptron
 from dgst.control.policies import RULES, Layers, Policy, shares
 from dgst.control.reference import Estimator
@@ -25,7 +25,7 @@ _LEAST_CHANCE = 1e-300  # keeps a logarithm finite
 
 
 class Inputs(NamedTuple):
-    """What a run can be differentiated in, in the order of ``PathGradients``. See ``Perceptron`` for shapes."""
+    """The tensors that a run is differentiable in, in the order of ``PathGradients``. ``Perceptron`` has shapes."""
 
     weights: Tensor
     biases: Tensor
@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
 
 
 def simulate(
-    network: Network,
+    network: ControlledNetwork,
     policy: Policy,
     events: int,
     paths: int = 1,
@@ -88,14 +88,14 @@ def mode_of(policy: Policy, sampled: bool) -> int:
     return SAMPLE if sampled else SHARE
 
 
-def buffers_of(network: Network, policy: Policy) -> Tensor:
+def buffers_of(network: ControlledNetwork, policy: Policy) -> Tensor:
     if policy.sizes is not None:
         return policy.sizes
     return torch.full((len(network),), torch.inf, dtype=torch.float64, device="cpu")
 
 
-def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int) -> Draws:
-    """Each clock has its own stream, so that under any policy the same jobs arrive and bring the same work."""
+def draws(network: ControlledNetwork, events: int, seeds: list[tuple[int, ...]], mode: int) -> Draws:
+    """Draw a stream for each clock, so that under any policy the same jobs arrive and bring the same work."""
     noise = np.zeros((len(seeds), 2 * len(network), events + 1))
     coins = np.empty((len(seeds), events if mode == SAMPLE else 0, len(network.servers)))
     running = np.flatnonzero(np.append(network.rates.any(1), np.ones(len(network))))
@@ -108,9 +108,9 @@ def draws(network: Network, events: int, seeds: list[tuple[int, ...]], mode: int
 
 
 def prepare(
-    network: Network, layers: Layers, buffers: Tensor, speed: Tensor, mode: int
+    network: ControlledNetwork, layers: Layers, buffers: Tensor, speed: Tensor, mode: int
 ) -> tuple[Classes, Controller, Inputs]:
-    """The network and policy as the loops take them, and the tensors of which they hold copies."""
+    """Return the network and policy as the loops take them, and the tensors of which they hold copies."""
     widths = np.array([len(network), *(len(bias) for _, bias in layers)])
     widest = int(widths.max())
     weights = torch.stack([pad(weight, (0, widest - weight.shape[1], 0, widest - len(weight))) for weight, _ in layers])
@@ -121,7 +121,7 @@ def prepare(
 
 
 def _copy(values: Tensor) -> np.ndarray:
-    """Contiguous, and safe from a change in place before the backward pass."""
+    """Return a contiguous copy, which is safe from a change in place before the backward pass."""
     return values.detach().numpy().copy()
 
 
@@ -142,7 +142,7 @@ def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool)
 
 
 class _Episode(torch.autograd.Function):
-    """Each path's cost and time. The loops read the copies of ``inputs``, which are here to receive gradients."""
+    """The cost and time of each path. The loops read copies of ``inputs``, which are here to receive gradients."""
 
     @staticmethod
     def forward(
@@ -171,16 +171,16 @@ class _Episode(torch.autograd.Function):
         return None, None, None, None, *(torch.from_numpy(each.sum(0)) for each in gradients)
 
 
-def _reinforce(network: Network, layers: Layers, buffers: np.ndarray, tape: StateTape) -> Tensor:
-    """For each path, a number whose gradient estimates that of the cost.
+def _reinforce(network: ControlledNetwork, layers: Layers, buffers: np.ndarray, tape: StateTape) -> Tensor:
+    """Return a number for each path whose gradient estimates that of the cost.
 
     Each action is weighted by its discounted cost to go, less that of the other paths at the same step.
     """
     from scipy.signal import lfilter
 
     joined = np.append(np.arange(len(network)), network.onward)[tape.events]
-    found = np.take_along_axis(tape.queues, joined[..., None], 2)[..., 0]
-    rejected = (joined >= 0) & (found >= buffers[joined])
+    ahead = np.take_along_axis(tape.queues, joined[..., None], 2)[..., 0]
+    rejected = (joined >= 0) & (ahead >= buffers[joined])
     costs = tape.queues @ network.holding * tape.clocks.min(2) + np.where(rejected, network.rejection[joined], 0)
     to_go = lfilter([1], [1, -_DISCOUNT], costs[:, ::-1])[:, ::-1]
     baseline = (to_go.sum(0) - to_go) / max(len(to_go) - 1, 1)

@@ -1,4 +1,4 @@
-"""Training a policy, and measuring its long-run cost."""
+"""The training of a policy, and the measurement of its long-run cost."""
 
 import copy
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from dgst.control import compiled, policies
-from dgst.control.networks import Network
+from dgst.control.networks import ControlledNetwork
 from dgst.control.policies import Policy
 from dgst.control.reference import Estimator
 from dgst.errors import InputError, positive_number, whole_number
@@ -30,10 +30,11 @@ _EVALUATION = 1 << 40  # keeps the seeds of evaluation apart from those of train
 
 @dataclass(frozen=True)
 class Costs:
-    """
+    """The long-run cost of a policy, as ``evaluate`` estimates it.
+
     Attributes:
         cost, margin: The mean cost per unit of time, and half its 95% interval.
-        runs: That of each run.
+        runs: The cost per unit of time of each run.
         rejections: Jobs turned away per unit of time.
     """
 
@@ -47,13 +48,15 @@ class Costs:
 
 
 def _require(network: Any, policy: Any) -> None:
-    if not isinstance(network, Network) or not isinstance(policy, Policy):
+    if not isinstance(network, ControlledNetwork) or not isinstance(policy, Policy):
         raise InputError("Expected a network from control.network, and a policy from control.policy or control.train.")
 
 
 @torch.no_grad()
-def evaluate(network: Network, policy: Policy, events: int = 200_000, runs: int = 100, seed: int = 0) -> Costs:
-    """The cost per unit of time over ``events`` events from empty. At each, every server draws one class to serve.
+def evaluate(
+    network: ControlledNetwork, policy: Policy, events: int = 200_000, runs: int = 100, seed: int = 0
+) -> Costs:
+    """Estimate the cost per unit of time over ``events`` events from empty. At each, every server draws one class.
 
     No seed here gives random numbers that training has used.
     """
@@ -84,7 +87,7 @@ def evaluate(network: Network, policy: Policy, events: int = 200_000, runs: int 
 
 
 def train(
-    network: Network,
+    network: ControlledNetwork,
     policy: Policy | str = "neural",
     seed: int = 0,
     *,
@@ -108,7 +111,7 @@ def train(
         estimator: See ``simulate``. By default "ipa", which learns better schedules, and "pathwise" where
             there are buffers to learn.
     """
-    if isinstance(policy, str) and isinstance(network, Network):
+    if isinstance(policy, str) and isinstance(network, ControlledNetwork):
         policy = policies.policy(policy, network, seed=seed)
     _require(network, policy)
     assert isinstance(policy, Policy)
@@ -163,7 +166,7 @@ def train(
     candidates.sort(key=itemgetter(0))
     if policy.name == "neural":
         candidates += [
-            _validated(network, each, _SHARPEN, validation_events, seed) for _, each in candidates[:_SHARPENED]
+            _validated(network, best, _SHARPEN, validation_events, seed) for _, best in candidates[:_SHARPENED]
         ]
     if candidates:
         learner.load_state_dict(min(candidates, key=itemgetter(0))[1].state_dict())
@@ -172,15 +175,17 @@ def train(
 
 
 def _step(optimizer: torch.optim.Optimizer, weights: list[torch.nn.Parameter]) -> None:
-    """The gradient's length means little and has wild outliers, so only its direction is used."""
+    """Take one step along the gradient's direction. Its length means little, and has wild outliers."""
     norm = torch.nn.utils.get_total_norm([each.grad for each in weights if each.grad is not None])
     if norm.isfinite():
         torch.nn.utils.clip_grads_with_norm_(weights, _GRADIENT_NORM, norm)
         optimizer.step()
 
 
-def _validated(network: Network, policy: Policy, factor: float, events: int, seed: int) -> tuple[float, Policy]:
-    """The validation cost of a copy whose scores are ``factor`` times as large, and that copy."""
+def _validated(
+    network: ControlledNetwork, policy: Policy, factor: float, events: int, seed: int
+) -> tuple[float, Policy]:
+    """Return the validation cost of a copy whose scores are ``factor`` times as large, and that copy."""
     policy = copy.deepcopy(policy)
     for weight in list(policy.weights)[-2:]:
         weight.data.mul_(factor)

@@ -43,7 +43,8 @@ class Classes(NamedTuple):
 
 
 class Controller(NamedTuple):
-    """
+    """A policy as the compiled loops take it.
+
     Args:
         perceptron: Scores the classes.
         buffers: The most jobs that each class admits, shape (n,).
@@ -56,7 +57,8 @@ class Controller(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """
+    """The random numbers of every path.
+
     Args:
         noise: Each clock's own exponential draws, shape (paths, 2n, events + 1).
         coins: The uniform draws by which servers pick a class, shape (paths, events, servers). Only SAMPLE has any.
@@ -82,7 +84,7 @@ class StateTape(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Each path's cost, duration and number of jobs turned away, shape (paths,)."""
+    """The cost, the duration and the number of jobs turned away of each path, shape (paths,)."""
 
     cost: np.ndarray
     time: np.ndarray
@@ -90,7 +92,7 @@ class Totals(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Where gradients flow. See ``dgst.control.Estimator``."""
+    """The settings of ``dgst.control.Estimator``, which say where gradients flow."""
 
     beta: float
     cut_work: bool
@@ -99,7 +101,7 @@ class Cuts(NamedTuple):
 
 
 class PathGradients(NamedTuple):
-    """Each path's derivatives, with the paths in front of each input's own shape. They start at zero."""
+    """The derivatives of each path, with the paths in front of each input's own shape. They start at zero."""
 
     weights: np.ndarray
     biases: np.ndarray
@@ -109,7 +111,7 @@ class PathGradients(NamedTuple):
 
 @kernel
 def _draw(tables: np.ndarray, clock: int, noise: float) -> float:
-    """A draw from the law of ``clock``."""
+    """Turn exponential ``noise`` into a draw from the law of ``clock``."""
     place = noise * KNOTS_PER_UNIT
     knot = min(int(place), tables.shape[1] - 2)
     return tables[clock, knot] + (place - knot) * (tables[clock, knot + 1] - tables[clock, knot])
@@ -117,7 +119,7 @@ def _draw(tables: np.ndarray, clock: int, noise: float) -> float:
 
 @kernel
 def _gap(rates: np.ndarray, j: int, period: float, now: float, mass: float) -> float:
-    """The time in which the arrival rate of class j adds up to ``mass``."""
+    """Return the time in which the arrival rate of class j adds up to ``mass``."""
     pieces = rates.shape[1]
     if pieces == 1:
         return mass / rates[j, 0]

@@ -23,7 +23,8 @@ BUILT_IN = "criss-cross, mm1, and reentrant1-N and reentrant2-N for N = 6, 9, ..
 
 @dataclass(frozen=True)
 class JobClass:
-    """
+    """A class of jobs in a ``ControlledNetwork``: its server, its arrivals, its costs and where its jobs go next.
+
     Args:
         server: The name of its server.
         mean_service: By default the mean of ``work``.
@@ -46,44 +47,47 @@ class JobClass:
     gaps: Any = "exponential"
 
 
-class Network:
-    """``period`` is how long each of a class's arrival rates lasts."""
+class ControlledNetwork:
+    """A multi-class network in which a policy decides which class each server works on.
+
+    ``period`` is how long each of a class's arrival rates lasts. ``dgst.control.Network`` is another name for this
+    class. It is not ``dgst.queues.Network``, whose stations serve by fixed rules.
+    """
 
     def __init__(self, classes: Sequence[JobClass], period: float | None = None, name: str = "network") -> None:
-        self.name, self.names = name, [str(each.name) for each in classes]
+        self.name = name
+        self.names = [str(job.name) for job in classes]
         if not classes or len(set(self.names)) < len(classes):
             raise InputError("A network needs at least one class, and a different name for each.")
-        self.servers = list(dict.fromkeys(str(each.server) for each in classes))
-        self.server = np.array([self.servers.index(str(each.server)) for each in classes])
-        for each in classes:
-            if each.next is not None and str(each.next) not in self.names:
+        self.servers = list(dict.fromkeys(str(job.server) for job in classes))
+        self.server = np.array([self.servers.index(str(job.server)) for job in classes])
+        for job in classes:
+            if job.next is not None and str(job.next) not in self.names:
                 raise InputError(
-                    f"The class {each.name} goes on to {each.next!r}, but the classes are {', '.join(self.names)}."
+                    f"The class {job.name} goes on to {job.next!r}, but the classes are {', '.join(self.names)}."
                 )
-            if isinstance(each.server, list):
-                raise InputError(f"The class {each.name} names several servers. Each class has exactly one.")
-        self.onward = np.array([-1 if each.next is None else self.names.index(str(each.next)) for each in classes])
-        self.holding = _amounts("holding", [each.holding for each in classes])
-        self.limited = np.array([each.rejection is not None for each in classes])
-        self.rejection = _amounts("rejection", [each.rejection or 0 for each in classes])
-        rates = [_amounts("arrival_rate", np.ravel(each.arrival_rate)) for each in classes]
-        if len({len(each) for each in rates} - {1}) > 1 or not any(each.any() for each in rates):
+            if isinstance(job.server, list):
+                raise InputError(f"The class {job.name} names several servers. Each class has exactly one.")
+        self.onward = np.array([-1 if job.next is None else self.names.index(str(job.next)) for job in classes])
+        self.holding = _amounts("holding", [job.holding for job in classes])
+        self.limited = np.array([job.rejection is not None for job in classes])
+        self.rejection = _amounts("rejection", [job.rejection or 0 for job in classes])
+        rates = [_amounts("arrival_rate", np.ravel(job.arrival_rate)) for job in classes]
+        if len({len(listed) for listed in rates} - {1}) > 1 or not any(listed.any() for listed in rates):
             raise InputError("Some class needs an arrival_rate above 0, and all lists of rates the same length.")
         self.rates = np.stack(np.broadcast_arrays(*rates))
         self.period = (
             positive_number("With a list of arrival rates, `period`", period) if self.rates.shape[1] > 1 else 1.0
         )
-        tables, means = zip(
-            *(_table(getattr(each, part)) for part in ("gaps", "work") for each in classes), strict=True
-        )
+        tables, means = zip(*(_table(getattr(job, part)) for part in ("gaps", "work") for job in classes), strict=True)
         self.tables = np.stack(tables)
         pairs = zip(classes, means[len(classes) :], strict=True)
         self.speed = 1 / np.array(
             [
                 positive_number(
-                    f"mean_service of the class {each.name}", mean if each.mean_service is None else each.mean_service
+                    f"mean_service of the class {job.name}", mean if job.mean_service is None else job.mean_service
                 )
-                for each, mean in pairs
+                for job, mean in pairs
             ]
         )
         self.routing = (self.onward[:, None] == np.arange(len(classes))).astype(float)
@@ -99,7 +103,7 @@ class Network:
         return np.bincount(self.server, flow / self.speed)
 
     def require_stable(self, limited: np.ndarray) -> None:
-        """Jobs that pass no class with a finite buffer must not fill a server by themselves."""
+        """Refuse a network in which the jobs that pass no class with a finite buffer fill a server by themselves."""
         if (load := self._load(1.0 - limited)).max() >= 1 - 1e-9:
             raise InputError(
                 f"The network is overloaded: the server {self.servers[load.argmax()]} has a load of "
@@ -114,7 +118,7 @@ class Network:
         return f"Network({self.name!r}, {len(self)} classes, loads {self.load.round(3).tolist()})"
 
     def arrays(self) -> Classes:
-        """The network as the compiled loops take it."""
+        """Return the network as the compiled loops take it."""
         return Classes(
             server=self.server,
             onward=self.onward,
@@ -127,18 +131,21 @@ class Network:
         )
 
 
+Network = ControlledNetwork  # programs and pickles also know it by this name
+
+
 def _amounts(name: str, values: Any) -> np.ndarray:
     try:
-        found = np.array(values, float)
+        amounts = np.array(values, float)
     except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if found.ndim != 1 or not len(found) or not (np.isfinite(found) & (found >= 0)).all():
+        amounts = np.array([np.nan])
+    if amounts.ndim != 1 or not len(amounts) or not (np.isfinite(amounts) & (amounts >= 0)).all():
         raise InputError(f"`{name}` must be a finite number of at least 0 for every class; found {values!r:.80}.")
-    return found
+    return amounts
 
 
 def _table(law: Any) -> tuple[np.ndarray, float | None]:
-    """The law's quantiles at 1 - exp(-grid), scaled to a mean of 1, and its own mean if it has one."""
+    """Return the law's quantiles at 1 - exp(-grid), scaled to a mean of 1, and its own mean if it has one."""
     if isinstance(law, str):
         if law not in ("exponential", "hyperexponential"):
             raise InputError(
@@ -165,19 +172,19 @@ def _table(law: Any) -> tuple[np.ndarray, float | None]:
     return table / mean, mean
 
 
-def network(source: str | os.PathLike[str]) -> Network:
-    """A built-in network, or one from a YAML file with ``classes`` and perhaps a ``period``."""
+def network(source: str | os.PathLike[str]) -> ControlledNetwork:
+    """Return a built-in network, or read one from a YAML file with ``classes`` and perhaps a ``period``."""
     name = str(source)
-    if found := re.fullmatch(r"(criss-cross|mm1|reentrant([12])-(6|9|12|15|18|21|24|27|30))(-hyper)?", name):
-        law = "hyperexponential" if found[4] else "exponential"
-        if found[1] == "mm1":
-            return Network([JobClass(1, 1, 1.0, 0.9, rejection=100.0, work=law, gaps=law)], name=name)
-        if found[1] == "criss-cross":  # in its published variant only the arrivals are hyper-exponential
-            return Network(
+    if built_in := re.fullmatch(r"(criss-cross|mm1|reentrant([12])-(6|9|12|15|18|21|24|27|30))(-hyper)?", name):
+        law = "hyperexponential" if built_in[4] else "exponential"
+        if built_in[1] == "mm1":
+            return ControlledNetwork([JobClass(1, 1, 1.0, 0.9, rejection=100.0, work=law, gaps=law)], name=name)
+        if built_in[1] == "criss-cross":  # in its published variant only the arrivals are hyper-exponential
+            return ControlledNetwork(
                 [JobClass(1, 1, 0.5, 0.9, next=2, gaps=law), JobClass(2, 2, 1.0), JobClass(3, 1, 0.5, 0.9, gaps=law)],
                 name=name,
             )
-        return Network(_reentrant(int(found[2]), int(found[3]), law), name=name)
+        return ControlledNetwork(_reentrant(int(built_in[2]), int(built_in[3]), law), name=name)
     path = Path(name).expanduser()
     if not path.is_file():
         raise InputError(f"There is no network {name!r}. Give a YAML file, or one of: {BUILT_IN}.")
@@ -191,14 +198,14 @@ def network(source: str | os.PathLike[str]) -> Network:
         or set(content) - {"classes", "period"}
     ):
         raise InputError(f"{path} must have a list `classes`, perhaps a `period`, and nothing else.")
-    keys = [each.name for each in fields(JobClass)]
+    keys = [field.name for field in fields(JobClass)]
     for place, entry in enumerate(content["classes"], 1):
         if not isinstance(entry, dict) or "server" not in entry or set(entry) - set(keys):
             raise InputError(
                 f"Class {place} of {path} needs a `server`, and takes only: {', '.join(keys)}. Found {entry!r:.200}."
             )
     classes = [JobClass(**{"name": place, **entry}) for place, entry in enumerate(content["classes"], 1)]
-    return Network(classes, content.get("period"), path.stem)
+    return ControlledNetwork(classes, content.get("period"), path.stem)
 
 
 def _reentrant(family: int, count: int, law: str) -> list[JobClass]:

@@ -11,7 +11,8 @@ from dgst.utils.kernels import kernel
 
 
 class Perceptron(NamedTuple):
-    """
+    """The layers of a ReLU perceptron, as padded arrays.
+
     Args:
         widths: The true number of inputs, and then of each layer's outputs. Shape (layers + 1,).
         weights, biases: Shapes (layers, in, out) and (layers, out), padded to the largest width.

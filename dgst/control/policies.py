@@ -1,4 +1,4 @@
-"""Policies. Each gives every class a score from the queue lengths, and a server splits its effort by their softmax."""
+"""Scheduling policies, which score each class from the queue lengths. A server splits its effort by their softmax."""
 
 import os
 from itertools import pairwise
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dgst.control.networks import Network
+from dgst.control.networks import ControlledNetwork
 from dgst.errors import InputError, whole_number
 from dgst.model.saving import read_folder, write_folder
 from dgst.utils.seeds import seeded
@@ -20,7 +20,7 @@ _QUEUE_SCALE = 0.1
 
 
 class Policy(nn.Module):
-    """Made by ``policy``, ``train`` or ``load``.
+    """A scheduling rule, and perhaps buffer sizes, for a network. It is made by ``policy``, ``train`` or ``load``.
 
     Attributes:
         sizes: Each class's buffer size, ``inf`` for none; or None if every job is admitted.
@@ -41,8 +41,8 @@ class Policy(nn.Module):
     def __repr__(self) -> str:
         return f"Policy({self.name!r}{'' if self.sizes is None else f', buffers {self.sizes.tolist()}'})"
 
-    def layers(self, network: Network, device: Any = "cpu") -> Layers:
-        """The scores as a perceptron: weights of shape (in, out) and biases."""
+    def layers(self, network: ControlledNetwork, device: Any = "cpu") -> Layers:
+        """Return the perceptron that computes the scores, as weights of shape (in, out) and biases."""
         if self.classes not in (None, len(network)):
             raise InputError(f"The policy is for {self.classes} classes, but the network has {len(network)}.")
         weights = [each.to(device) for each in self.weights]
@@ -57,8 +57,8 @@ class Policy(nn.Module):
         pressure = theta[:, None] * routing.T if self.name.endswith("pressure") else 0
         return [((theta.diag() - pressure) * speed, 0 * speed)]
 
-    def forward(self, network: Network, queues: Any) -> Tensor:
-        """The share of its server's effort that each class gets, for queue lengths of shape (..., classes)."""
+    def forward(self, network: ControlledNetwork, queues: Any) -> Tensor:
+        """Return the share of its server's effort that each class gets, for queue lengths of shape (..., classes)."""
         x = torch.as_tensor(queues, dtype=torch.float64, device=getattr(queues, "device", "cpu"))
         if x.shape[-1:] != (len(network),):
             raise InputError(f"queues must have shape (..., {len(network)}); found {tuple(x.shape)}.")
@@ -71,8 +71,8 @@ class Policy(nn.Module):
         write_folder(Path(path).expanduser(), "policy", description, self.state_dict() | sizes)
 
 
-def shares(network: Network, layers: Layers, x: Tensor, greedy: bool = False) -> Tensor:
-    """The work-conserving softmax: over each server's classes that have a job. Greedy ties go to the lowest class."""
+def shares(network: ControlledNetwork, layers: Layers, x: Tensor, greedy: bool = False) -> Tensor:
+    """Compute the work-conserving softmax over each server's classes that have a job. Greedy ties go to the lowest."""
     scores = x
     for place, (weight, bias) in enumerate(layers):
         scores = (scores.relu() if place else scores) @ weight + bias
@@ -85,14 +85,14 @@ def shares(network: Network, layers: Layers, x: Tensor, greedy: bool = False) ->
 
 def policy(
     name: str,
-    network: Network | None = None,
+    network: ControlledNetwork | None = None,
     *,
     theta: Any = None,
     buffers: Any = None,
     hidden: Any = (32, 32),
     seed: int = 0,
 ) -> Policy:
-    """A fixed rule, or an untrained policy for ``network``.
+    """Return a fixed rule, or an untrained policy for ``network``.
 
     Args:
         name: cmu, maxweight or maxpressure; one of those after "soft-"; or neural.
@@ -126,21 +126,21 @@ def policy(
 
 def _vector(name: str, values: Any, count: int | None) -> Tensor:
     try:
-        found = torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()
-        return found.expand(count or len(found)).clone()
+        vector = torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()
+        return vector.expand(count or len(vector)).clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must have one number for each class; found {values!r}.") from error
 
 
 def load(path: str | os.PathLike[str]) -> Policy:
-    """Open a saved policy: its folder, or the run folder above it."""
+    """Open a saved policy from its folder, or from the run folder above it."""
     description, weights = read_folder(Path(path).expanduser(), "policy")
     try:
         if description["name"] not in NAMES:
             raise ValueError
-        found = Policy(description["name"], description["classes"], description["hidden"])
-        found.curve, found.sizes = description["curve"], weights.pop("sizes", None)
-        found.load_state_dict(weights)
+        loaded = Policy(description["name"], description["classes"], description["hidden"])
+        loaded.curve, loaded.sizes = description["curve"], weights.pop("sizes", None)
+        loaded.load_state_dict(weights)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The policy at {path} is damaged: its description does not fit its weights.") from error
-    return found
+    return loaded

@@ -7,16 +7,16 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from dgst.control.loops import GREEDY, KNOTS_PER_UNIT, NEVER, SAMPLE, SLOWEST
-from dgst.control.networks import Network
+from dgst.control.networks import ControlledNetwork
 from dgst.control.policies import Layers, shares
 from dgst.errors import InputError
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Where gradients flow. The default is PATHWISE as its authors' code has it: a direction, not a derivative.
+    """A choice of where gradients flow. The default is PATHWISE as its authors' code has it.
 
-    Without the cuts it is many times too large.
+    That gives a direction, not a derivative. Without the cuts it is many times too large.
 
     Args:
         beta: The sharpness of the straight-through choice of the next event, in 1 / time. With 0 there is none.
@@ -35,12 +35,12 @@ class Estimator:
 
     @classmethod
     def ipa(cls) -> "Estimator":
-        """Plain IPA: unbiased, but noisy, and blind to buffer sizes."""
+        """Return infinitesimal perturbation analysis, which is unbiased, but noisy and blind to buffer sizes."""
         return cls(0.0, False, False, False)
 
 
 def run(
-    network: Network,
+    network: ControlledNetwork,
     layers: Layers,
     buffers: Tensor,
     speed: Tensor,
@@ -49,7 +49,7 @@ def run(
     noise: Tensor,
     coins: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Each path's total cost and time. ``noise``, shape (paths, 2n, events + 1), has each clock's own draws."""
+    """Return each path's total cost and time. ``noise``, shape (paths, 2n, events + 1), has each clock's own draws."""
     n = len(network)
     paths = len(noise)
     holding, rejection, routing, tables, rates = map(
@@ -103,7 +103,7 @@ def run(
 
 
 def _gaps(rates: Tensor, period: float, now: Tensor, mass: Tensor) -> Tensor:
-    """The time from ``now`` in which each class's arrival rate adds up to ``mass``, shape (classes, paths)."""
+    """Return the time from ``now`` in which each class's arrival rate adds up to ``mass``, shape (classes, paths)."""
     if rates.shape[1] == 1:
         return torch.where(rates > 0, mass / rates, NEVER)
     passed = pad(rates.cumsum(1), (1, 0)) * period
