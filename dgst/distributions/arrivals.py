@@ -15,9 +15,10 @@ from dgst.utils.arrays import sizes
 
 
 class TimeVaryingPoisson(ArrivalProcess):
-    """The rate is ``rates[k]`` in the k-th ``period``. After the last, it stays or, if ``cyclic``, starts again.
+    """A Poisson process whose rate is ``rates[k]`` in the k-th ``period``.
 
-    A rate of 0 is a closed period, and stays 0 in training.
+    After the last period the rate stays or, if ``cyclic``, starts again. A rate of 0 is a closed period, and stays 0 in
+    training.
     """
 
     def __init__(self, rates: Any, period: float, cyclic: bool = False) -> None:
@@ -25,14 +26,16 @@ class TimeVaryingPoisson(ArrivalProcess):
         rates = numbers("rates", rates).detach()
         if not (rates.any() if cyclic else rates[-1]):
             raise InputError("Arrivals must go on for ever: the last rate must be above 0, or any one if cyclic=True.")
-        self.log_rates, self.period, self.cyclic = nn.Parameter(rates.log()), positive_number("period", period), cyclic
+        self.log_rates = nn.Parameter(rates.log())
+        self.period = positive_number("period", period)
+        self.cyclic = cyclic
 
     @property
     def rates(self) -> Tensor:
         return self.log_rates.exp()
 
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
-        """Clock times of shape (..., customers): a Poisson process of rate 1, through the inverse of ∫λ."""
+        """Draw clock times of shape (..., customers), as a Poisson process of rate 1 through the inverse of ∫λ."""
         # A stream of their own, or the gaps would equal the service times that were drawn with the same seed.
         stream = int(np.random.SeedSequence([whole_number("seed", seed), 1]).generate_state(1)[0])
         generator = torch.Generator(self.log_rates.device).manual_seed(stream)
@@ -50,7 +53,7 @@ class TimeVaryingPoisson(ArrivalProcess):
         return times + (times.cummax(-1).values - times).detach()
 
     def log_prob(self, times: Tensor) -> Tensor:
-        """The log density of each run's arrivals, shape (...), for the score function."""
+        """Return the log density of each run's arrivals, shape (...), for the score function."""
         count, periods = len(self.log_rates), (times / self.period).floor()
         piece = (periods % count if self.cyclic else periods.clamp(max=count - 1)).long()
         cycles, last = (periods[..., -1] // count) * self.cyclic, piece[..., -1]
@@ -63,12 +66,14 @@ class TimeVaryingPoisson(ArrivalProcess):
 
 
 class Poisson(TimeVaryingPoisson):
+    """A Poisson process with one learnable rate."""
+
     def __init__(self, rate: float = 1.0) -> None:
         super().__init__([positive_number("rate", rate)], 1.0)
 
 
 class DoublyStochastic(TimeVaryingPoisson):
-    """Each run multiplies ``rates`` by its own log-normal factors, of mean 1.
+    """A Poisson process in which each run multiplies ``rates`` by its own log-normal factors, of mean 1.
 
     Args:
         volatility: The standard deviation of a log factor. It is learnable.
@@ -79,10 +84,8 @@ class DoublyStochastic(TimeVaryingPoisson):
         super().__init__(rates, period)
         if not 0 <= persistence <= 1:
             raise InputError(f"persistence must lie between 0 and 1; found {persistence!r}.")
-        self.log_volatility, self.persistence = (
-            log_parameter("volatility", positive_number("volatility", volatility)),
-            persistence,
-        )
+        self.log_volatility = log_parameter("volatility", positive_number("volatility", volatility))
+        self.persistence = persistence
 
     def log_prob(self, times: Tensor) -> Tensor:
         raise InputError("Doubly stochastic arrivals have no closed density. Use their pathwise gradient.")

@@ -12,7 +12,7 @@ from dgst.utils.arrays import floats, sizes
 
 
 class Resample(PointMasses):
-    """Each draw is one of the observations, picked at random."""
+    """The distribution that picks one of the observations at random for each draw."""
 
     def __init__(self, observations: Any) -> None:
         values, counts = numbers("observations", observations).unique(return_counts=True)
@@ -20,7 +20,10 @@ class Resample(PointMasses):
 
 
 class Replay(Resample):
-    """Every run along the last dimension gets the observations in their own order, again from the first if need be."""
+    """A source that gives every run the observations in their own order, again from the first if need be.
+
+    A run lies along the last dimension.
+    """
 
     def __init__(self, observations: Any) -> None:
         super().__init__(observations)
@@ -33,7 +36,7 @@ class Replay(Resample):
 
 
 class Empirical(PiecewiseLinear):
-    """The CDF runs straight between the sorted observations, with the height (i - 1) / (n - 1) at the i-th."""
+    """The distribution whose CDF runs straight between the sorted observations, at (i - 1) / (n - 1) at the i-th."""
 
     def __init__(self, observations: Any) -> None:
         values = numbers("observations", observations).sort().values
@@ -43,7 +46,7 @@ class Empirical(PiecewiseLinear):
 
 
 class Pooled(PiecewiseLinear):
-    """A histogram: a bin by its count, then a uniform value between its ``edges``."""
+    """The distribution of a histogram, which picks a bin by its count and then a uniform value between its edges."""
 
     def __init__(self, edges: Any, counts: Any) -> None:
         edges, counts = numbers("edges", edges), numbers("counts", counts)
@@ -81,8 +84,8 @@ class Theoretical(ByInversion):
             raise InputError(f"{family} with {parameters} is not a law of times. Check the parameters.")
 
     def _moment(self, order: int) -> Tensor:
-        found = self.frozen.moment(order) if self._below < 1e-12 else self.frozen.expect(lambda x: x**order, lb=0)
-        return self._tensor(self.step**order * found)
+        moment = self.frozen.moment(order) if self._below < 1e-12 else self.frozen.expect(lambda x: x**order, lb=0)
+        return self._tensor(self.step**order * moment)
 
     @property
     def mean(self) -> Tensor:
@@ -106,10 +109,10 @@ class Theoretical(ByInversion):
 
     def log_prob(self, value: Tensor) -> Tensor:
         steps = self._steps(value)
-        found = self.frozen.logpmf(steps) if self._discrete else self.frozen.logpdf(steps) - np.log(self.step)
+        density = self.frozen.logpmf(steps) if self._discrete else self.frozen.logpdf(steps) - np.log(self.step)
         if self._below:
-            found = np.where(steps == 0, self.frozen.logcdf(0), found)
-        return self._tensor(np.where(steps < 0, -np.inf, found))
+            density = np.where(steps == 0, self.frozen.logcdf(0), density)
+        return self._tensor(np.where(steps < 0, -np.inf, density))
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 
 class Glance(NamedTuple):
-    """A rough look at the data. ``low`` and ``high`` enclose them; for counts they are the least and the greatest."""
+    """A rough summary of the data. ``low`` and ``high`` enclose them; for counts they are the least and greatest."""
 
     mean: float
     sd: float
@@ -22,7 +22,8 @@ class Glance(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """
+    """A family of scipy.stats, with a way to fit it by optimising unconstrained numbers.
+
     Args:
         size: How many parameters are estimated, also those read straight off the data.
         start: The free numbers to start from.
@@ -37,7 +38,7 @@ class Family:
 
 
 def _interval(free: np.ndarray, data: Glance) -> dict[str, float]:
-    """A support that reaches beyond the data, but not below zero."""
+    """Return a support that reaches beyond the data, but not below zero."""
     low = data.low * expit(free[0])
     return {"loc": low, "scale": data.high + (data.high - data.low) * exp(free[1]) - low}
 

@@ -1,4 +1,4 @@
-"""Fitting and ranking the classical families, with open rows and a ticking clock.
+"""The fit and ranking of the classical families, with open rows and a ticking clock.
 
 The likelihood is that of the bin each value falls in, so discrete and continuous families compare fairly and a zero
 is no spike. An open row contributes its chance of lasting that long.
@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 from dgst.distributions.families import FAMILIES, Family, Glance
+from dgst.distributions.goodness import uniform_ks
 from dgst.errors import InputError, whole_number
-from dgst.evaluation.scores.durations import uniform_ks
 from dgst.logs.clock import tick_of
 from dgst.logs.customers import Customers
 from dgst.logs.log import Log, customers_of
@@ -28,10 +28,11 @@ _HOPELESS = 0.01  # a textbook p-value below this needs no bootstrap
 
 @dataclass
 class Sample:
-    """
+    """The times to fit, of which the open ones are right-censored.
+
     Args:
         values: Each rounded to the ``tick``; an open row's age.
-        limits: The most that could have been seen of each.
+        limits: The most that could have been observed of each.
     """
 
     values: np.ndarray
@@ -56,9 +57,8 @@ class Sample:
             values = values[~np.isnan(values)]
         else:
             values, seconds = floats("What is not a Log", source).ravel(), False
-        return cls(
-            values, np.zeros(len(values), bool), np.full(len(values), np.inf), tick_of(values, seconds)
-        ).checked()
+        is_open = np.zeros(len(values), bool)
+        return cls(values, is_open, np.full(len(values), np.inf), tick_of(values, seconds)).checked()
 
     def checked(self) -> "Sample":
         finished = self.values[~self.is_open]
@@ -71,7 +71,7 @@ class Sample:
         return self
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """What each true value lies between."""
+        """Return the two bounds between which each true value lies."""
         ticks = np.round(self.values / self.tick)
         low = np.where(self.is_open, np.floor(self.values / self.tick + 1e-9) + 0.5, ticks - 0.5)
         return np.maximum(low, 0) * self.tick, np.where(self.is_open, np.inf, ticks + 0.5) * self.tick
@@ -129,26 +129,29 @@ class _Fit:
             self.log_likelihood = -cost(self.free)
 
     def survival(self, edges: np.ndarray) -> np.ndarray:
-        """Everything below the first tick is recorded as zero, so an edge at zero has all the mass above it."""
+        """Return the mass above each edge. All below the first tick is recorded as zero, so at zero that is 1."""
         return np.where(edges > 0, self.scipy.sf(edges / self.step, **self.parameters), 1.0)
 
     def statistics(self, rng: np.random.Generator) -> np.ndarray:
-        """KS and chi-squared of each value's level, drawn within its bounds. For the true law those are uniform."""
-        upper, lower = (self.survival(each) for each in self.sample.bounds())
+        """Return KS, chi-squared and its cells, from a level for each value that the true law makes uniform.
+
+        Each level is drawn within the value's bounds.
+        """
+        upper, lower = (self.survival(bound) for bound in self.sample.bounds())
         levels = 1 - (lower + rng.random(len(lower)) * (upper - lower))
         cells = int(np.clip(2 * len(levels) ** 0.4, 2, min(len(levels) // 5, 100)))
         counts = np.histogram(levels, cells, (0, 1))[0]
         return np.array([uniform_ks(levels), ((counts - counts.mean()) ** 2).sum() / counts.mean(), cells])
 
-    def p_values(self, found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """By a parametric bootstrap that refits each replicate, and stops early once the answer is plain.
+    def p_values(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Find both p-values by a parametric bootstrap that refits each replicate, and stops once the answer is clear.
 
         Fitting makes both statistics smaller, so the textbook p-values are upper bounds. Where those are already
         below 0.01, they are returned.
         """
         sample = self.sample
         textbook = np.array(
-            [stats.kstwobign.sf(found[0] * len(sample.values) ** 0.5), stats.chi2.sf(found[1], found[2] - 1)]
+            [stats.kstwobign.sf(observed[0] * len(sample.values) ** 0.5), stats.chi2.sf(observed[1], observed[2] - 1)]
         )
         wanted = textbook > _HOPELESS
         exceeded = np.zeros(2)
@@ -159,7 +162,7 @@ class _Fit:
             again = Sample(np.minimum(drawn, sample.limits), drawn > sample.limits, sample.limits, sample.tick)
             usable = len(np.unique(drawn[~again.is_open])) > 1
             exceeded += going & (
-                _Fit(self.family, again, self.free).statistics(rng)[:2] >= found[:2] if usable else True
+                _Fit(self.family, again, self.free).statistics(rng)[:2] >= observed[:2] if usable else True
             )
             tries += going
         sequential = np.where(exceeded < _EXCEEDANCES, (exceeded + 1) / (tries + 1), exceeded / np.maximum(tries, 1))
@@ -201,10 +204,10 @@ def rank(source: Any, of: str = "duration", seed: int = 0) -> pd.DataFrame:
         if family.discrete and (sample.tick < 1 or top > (1 if name == "bernoulli" else 1e7)):
             continue
         fit = _Fit(family, sample)
-        found = fit.statistics(rng)
+        tests = fit.statistics(rng)
         size = family.size - 1 if name == "beta" and len(fit.free) == 2 else family.size
         row = {"family": name, "aic": 2 * size - 2 * fit.log_likelihood, "log_likelihood": fit.log_likelihood}
-        row |= dict(zip(("ks", "chi2", "ks_p", "chi2_p"), (*found[:2], *fit.p_values(found, rng)), strict=True))
+        row |= dict(zip(("ks", "chi2", "ks_p", "chi2_p"), (*tests[:2], *fit.p_values(tests, rng)), strict=True))
         parameters = {key: value if isinstance(value, int) else float(value) for key, value in fit.parameters.items()}
         rows.append(row | {"scipy": family.scipy, "step": fit.step, "parameters": parameters, "code": fit.code()})
     table = pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)

@@ -13,7 +13,7 @@ from dgst.queues.sources import sample
 
 
 def log_parameter(name: str, values: Any) -> nn.Parameter:
-    """Positive numbers are kept as their logarithms, so that any step of an optimiser leaves them positive."""
+    """Return positive numbers as a parameter of their logarithms, so that any step leaves them positive."""
     return nn.Parameter(numbers(name, values, positive=True).detach().log())
 
 
@@ -26,11 +26,13 @@ def _weights(weights: Any, count: int) -> nn.Parameter:
 
 class LearnableLaw(nn.Module):
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
-        """Seeded draws, with a pathwise gradient if the law has one."""
+        """Draw with a seed, and with a pathwise gradient if the law has one."""
         return sample(self(), shape, seed)
 
 
 class Exponential(LearnableLaw):
+    """An exponential law with a learnable mean."""
+
     def __init__(self, mean: float = 1.0) -> None:
         super().__init__()
         self.log_mean = log_parameter("mean", positive_number("mean", mean))
@@ -40,7 +42,7 @@ class Exponential(LearnableLaw):
 
 
 class Weibull(LearnableLaw):
-    """With ``shape`` 1 it is exponential, and with a larger one more regular."""
+    """A Weibull law with a learnable mean and shape. A shape of 1 is exponential, and a larger one more regular."""
 
     def __init__(self, mean: float = 1.0, shape: float = 1.0) -> None:
         super().__init__()
@@ -55,7 +57,7 @@ class Weibull(LearnableLaw):
 
 
 class Categorical(LearnableLaw):
-    """Fixed ``values`` with learnable weights. Train it with ``dgst.queues.score_function``."""
+    """A law on fixed ``values`` with learnable weights. Train it with ``dgst.queues.score_function``."""
 
     values: Tensor
 

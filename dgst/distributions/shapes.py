@@ -12,27 +12,27 @@ from dgst.utils.arrays import floats, sizes
 
 
 def numbers(name: str, values: Any, positive: bool = False) -> Tensor:
-    """``values`` as a float64 vector that is finite and not negative."""
-    found = (values.double() if isinstance(values, Tensor) else torch.from_numpy(floats(name, values))).flatten()
-    if not len(found) or not (found.isfinite() & (found > 0 if positive else found >= 0)).all():
+    """Return ``values`` as a float64 vector, and refuse any that is negative or not finite."""
+    vector = (values.double() if isinstance(values, Tensor) else torch.from_numpy(floats(name, values))).flatten()
+    if not len(vector) or not (vector.isfinite() & (vector > 0 if positive else vector >= 0)).all():
         raise InputError(f"{name} must be one or more finite numbers, {'above' if positive else 'at least'} 0.")
-    return found
+    return vector
 
 
 def interpolate(at: Tensor, known: Tensor, values: Tensor) -> Tensor:
-    """The piecewise-linear function through (known, values), continued beyond its ends. Differentiable in all."""
+    """Evaluate the piecewise-linear function through (known, values), continued beyond its ends, differentiably."""
     piece = (torch.searchsorted(known.detach(), at.detach().contiguous(), right=True) - 1).clamp(0, len(known) - 2)
     slopes = values.diff() / known.diff().clamp(min=1e-300)
     return take(values, piece) + take(slopes, piece) * (at - take(known, piece))
 
 
 def take(values: Tensor, places: Tensor) -> Tensor:
-    """``values[places]``, whose backward pass is several times slower."""
+    """Return ``values[places]``, with a backward pass that is several times faster than indexing's."""
     return values.gather(0, places.flatten()).view(places.shape)
 
 
 class ByInversion(Distribution):
-    """Draws are ``icdf`` of uniform numbers on the device of ``anchor``."""
+    """A distribution that draws ``icdf`` of uniform numbers, on the device of ``anchor``."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.nonnegative
@@ -46,7 +46,7 @@ class ByInversion(Distribution):
 
 
 class PiecewiseLinear(ByInversion):
-    """The CDF runs straight from one of (``values``, ``levels``) to the next."""
+    """A distribution whose CDF runs straight from one of (``values``, ``levels``) to the next."""
 
     has_rsample = True
 
@@ -80,7 +80,7 @@ class PiecewiseLinear(ByInversion):
 
 
 class PointMasses(ByInversion):
-    """Increasing ``values`` with these probabilities, which have no pathwise gradient."""
+    """A distribution on increasing ``values`` with given probabilities, which have no pathwise gradient."""
 
     def __init__(self, values: Tensor, probs: Tensor) -> None:
         super().__init__(values)
@@ -155,10 +155,10 @@ class FoldedMixture(ByInversion):
 
     def icdf(self, value: Tensor) -> Tensor:
         with torch.no_grad():
-            found = torch.zeros_like(value, dtype=torch.float64)
+            quantile = torch.zeros_like(value, dtype=torch.float64)
             step = (self.means.abs() + 9 * self.deviations).max()
             for _ in range(48):
                 step = step / 2
-                further = found + step
-                found = torch.where(self.cdf(further) < value, further, found)
-        return self._with_gradient(found)
+                further = quantile + step
+                quantile = torch.where(self.cdf(further) < value, further, quantile)
+        return self._with_gradient(quantile)

@@ -1,1 +1,1 @@
-"""One distribution of service times from what a stationary queue shows."""
+"""Calibration, which recovers one distribution of service times from what a stationary queue shows."""

@@ -51,7 +51,8 @@ class Start:
 
 @dataclass(frozen=True)
 class Calibration:
-    """
+    """The service times that ``calibrate`` recovered, and how far they can be trusted.
+
     Attributes:
         starts: Every start, the best first.
         spread, mean_spread: For each station, how far the laws and the means of the starts that fit lie from the
@@ -78,7 +79,7 @@ class Calibration:
 
     @property
     def service(self) -> Distribution:
-        """The law of the only, or the first, station."""
+        """The law of the service times at the only, or the first, station."""
         return self.services[0]
 
     @property
@@ -111,7 +112,7 @@ def calibrate(
     """Recover the service times of FIFO stations from one of ``log``, ``waits``, ``mean_wait`` and ``exits``.
 
     The loss is a Pearson distance between smoothed histograms. For waits it also compares how much the wait rises from
-    one customer to a later one, which shows the service times most directly. The optimiser is L-BFGS, with the same
+    one customer to a later one, which shows the service times most directly. The optimiser is L-BFGS, with common
     random numbers at every step. Waits at several servers, and categorical laws, take Adam with fresh ones.
 
     Args:
@@ -127,17 +128,17 @@ def calibrate(
         starts: How many different starting points to descend from.
     """
     kinds = {"a log": log, "waits": waits, "mean_wait": mean_wait, "exits": exits}
-    if len(seen := [name for name, value in kinds.items() if value is not None]) != 1:
+    if len(named := [name for name, value in kinds.items() if value is not None]) != 1:
         raise InputError("Give exactly one of a log, `waits`, `mean_wait` and `exits`.")
     for name, value in zip(_NEEDS, (arrival_rate, family, wait_variance, horizon, period), strict=True):
-        if value is not None and seen[0] not in _NEEDS[name]:
-            raise InputError(f"`{name}` goes with {' or '.join(_NEEDS[name])}, not with {seen[0]}. Leave it out.")
+        if value is not None and named[0] not in _NEEDS[name]:
+            raise InputError(f"`{name}` goes with {' or '.join(_NEEDS[name])}, not with {named[0]}. Leave it out.")
     if exits is None and isinstance(servers, list | tuple | queues.Network):
-        raise InputError(f"A network is calibrated from exits. With {seen[0]}, `servers` must be one number.")
+        raise InputError(f"A network is calibrated from exits. With {named[0]}, `servers` must be one number.")
     if log is not None:
         return _announced(_exact(customers_of(log), whole_number("servers", servers, 1)))
     if arrival_rate is None and exits is None:
-        raise InputError(f"With {seen[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
+        raise InputError(f"With {named[0]}, also give `arrival_rate`: the arrivals per unit of the waits' time.")
     if ordered not in (True, False):
         raise InputError(f"`ordered` must be true or false; found {ordered!r}.")
     starts = whole_number("starts", starts, 1)
@@ -209,11 +210,13 @@ def _quantiles(laws: list[Distribution]) -> Tensor:
 
 
 def matched(laws: list[Distribution], best: list[Distribution]) -> list[Distribution]:
-    """``laws`` in the order nearest to ``best``, since exits hardly tell which station is which."""
+    """Return ``laws`` in the order nearest to ``best``, since exits hardly tell which station is which."""
     if not 1 < len(laws) <= 5:
         return laws
-    own, other = _quantiles(laws), _quantiles(best)
-    order = min(permutations(range(len(laws))), key=lambda each: (own[list(each)] - other).abs().sum().item())
+    quantiles, targets = _quantiles(laws), _quantiles(best)
+    order = min(
+        permutations(range(len(laws))), key=lambda places: (quantiles[list(places)] - targets).abs().sum().item()
+    )
     return [laws[place] for place in order]
 
 
@@ -221,7 +224,7 @@ def matched(laws: list[Distribution], best: list[Distribution]) -> list[Distribu
 def _compare(
     observation: Observation, results: list[tuple[TimeVaryingPoisson, nn.ModuleList]], seed: int
 ) -> Calibration:
-    """Judge all starts on the same fresh random numbers."""
+    """Judge all starts on common random numbers that none of them was fitted to."""
     laws = [[law() for law in each.requires_grad_(False)] for _, each in results]
     simulated = [
         observation.simulate(arrivals, services, seed) for (arrivals, _), services in zip(results, laws, strict=True)
@@ -229,7 +232,7 @@ def _compare(
     losses = [observation.loss(each).item() for each in simulated]
     order = np.argsort(losses)
     worst_fitting = _LOSS_RATIO * min(losses) + observation.tolerance
-    found = [
+    starts = [
         Start(
             services=laws[at],
             arrivals=results[at][0].requires_grad_(False),
@@ -238,7 +241,7 @@ def _compare(
         )
         for at in order
     ]
-    best, *others = (_quantiles(matched(each.services, found[0].services)) for each in found if each.fits)
+    best, *others = (_quantiles(matched(start.services, starts[0].services)) for start in starts if start.fits)
     spread = mean_spread = best.new_zeros(len(best))
     for other in others:
         spread = torch.maximum(spread, (other - best).abs().mean(1) / best.mean(1))
@@ -251,7 +254,7 @@ def _compare(
     matches = min(losses) <= _MISMATCH * observation.tolerance
     parameters = sum(each.numel() for each in results[0][1].parameters())
     return Calibration(
-        starts=found,
+        starts=starts,
         spread=spread.tolist(),
         mean_spread=mean_spread.tolist(),
         matches=matches,

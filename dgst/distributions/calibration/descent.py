@@ -43,6 +43,7 @@ def _initial(family: str, mean: float, shape: float) -> nn.Module:
 def descend(
     observation: Observation, arrivals: TimeVaryingPoisson, family: str, place: int, seed: int
 ) -> tuple[TimeVaryingPoisson, nn.ModuleList]:
+    """Fit the arrivals and each station's law from starting point number ``place``, and return both."""
     rng = np.random.default_rng(seed)
     # In a network each start lets another station be the slowest.
     stations = len(observation.means)
@@ -64,7 +65,7 @@ def descend(
         # Servers trade places at the smallest change, so with fixed numbers the loss is too rough for a line search.
         _stochastic(laws[0], lambda fresh: observation.loss(observation.simulate(arrivals, [laws[0]()], fresh)), rng)
         return arrivals, laws
-    parameters = [each for each in (*arrivals.parameters(), *laws.parameters()) if each.requires_grad]
+    parameters = [tensor for tensor in (*arrivals.parameters(), *laws.parameters()) if tensor.requires_grad]
     # The tolerance also bounds the step, and moments are matched along a narrow valley.
     tolerance = 1e-5 if isinstance(observation, Moments) else 2e-3
     optimizer = torch.optim.LBFGS(
@@ -73,7 +74,7 @@ def descend(
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        if any(each.detach().abs().max() > _WILD for each in parameters):
+        if any(tensor.detach().abs().max() > _WILD for tensor in parameters):
             loss = nn.utils.parameters_to_vector(parameters).square().sum() * _PENALTY
         else:
             simulated = observation.simulate(arrivals, [law() for law in laws], seed)
@@ -86,9 +87,12 @@ def descend(
 
 
 def _stochastic(law: nn.Module, loss: Callable[[int], Tensor], rng: np.random.Generator) -> None:
-    """Adam, with fresh runs at every step."""
+    """Fit ``law`` by Adam, with fresh runs at every step."""
     optimizer = torch.optim.Adam(
-        [{"params": [each], "lr": _STEP_SIZES.get(name, _OTHER_STEP_SIZE)} for name, each in law.named_parameters()],
+        [
+            {"params": [tensor], "lr": _STEP_SIZES.get(name, _OTHER_STEP_SIZE)}
+            for name, tensor in law.named_parameters()
+        ],
         betas=(0.8, 0.95),
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
@@ -101,7 +105,7 @@ def _stochastic(law: nn.Module, loss: Callable[[int], Tensor], rng: np.random.Ge
 
 
 def _scored(observation: Moments, arrivals: TimeVaryingPoisson, law: nn.Module, seed: int) -> Tensor:
-    """The loss of categorical weights, which have no pathwise gradient."""
+    """Return the score-function loss for categorical weights, which have no pathwise gradient."""
     shape = (max(observation.shape[0] // 3, 8), observation.shape[1])
     times = arrivals.sample(shape, seed)
     services = sample(law, shape, seed + 1)

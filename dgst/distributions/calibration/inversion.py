@@ -1,4 +1,4 @@
-"""The service times of a FIFO station whose every arrival and departure was seen."""
+"""The service times of a FIFO station whose every arrival and departure was observed."""
 
 from bisect import bisect_left
 
@@ -12,7 +12,7 @@ _ROUNDING = 1.5  # ticks by which rounded clock times can make a service time ne
 
 
 def inverted(log: Customers, servers: int) -> np.ndarray:
-    """Those of the customers who have left."""
+    """Recover the service times of the customers who have left, or refuse a log that needs more servers."""
     log.require_durations("Calibration")
     if log.is_open.all():
         raise InputError("No customer of the log has left, so there are no service times to recover.")
@@ -33,15 +33,24 @@ def inverted(log: Customers, servers: int) -> np.ndarray:
 
 
 def _services(log: Customers, servers: int) -> np.ndarray:
-    found = []
+    """Return the service times that this many FIFO servers imply, group after group. Too few make some negative."""
+    arrival = log.arrival - log.arrival[0]
+    start = log.start - log.arrival[0]
+    departure = np.where(log.is_open, np.inf, start + log.duration)
+    by_group = []
     for _, rows in log.sequences():
-        arrival, start = (times[rows] - log.arrival[0] for times in (log.arrival, log.start))
-        departure = np.where(log.is_open[rows], np.inf, start + log.duration[rows])
         # Those who arrived within one tick keep the log's order, unless only that of their departures is possible.
-        for order in (np.lexsort((start, arrival)), np.lexsort((departure, start, arrival))):
-            left = np.isfinite(departure[order])
-            services = departure[order][left] - invert(arrival[order], departure[order], min(servers, len(rows)))[left]
-            if (services > -log.duration_tick / 2).all():
-                break
-        found.append(services)
-    return np.concatenate(found)
+        order = rows[np.lexsort((start[rows], arrival[rows]))]
+        services = _fifo_services(arrival[order], departure[order], servers)
+        if not (services > -log.duration_tick / 2).all():
+            order = rows[np.lexsort((departure[rows], start[rows], arrival[rows]))]
+            services = _fifo_services(arrival[order], departure[order], servers)
+        by_group.append(services)
+    return np.concatenate(by_group)
+
+
+def _fifo_services(arrival: np.ndarray, departure: np.ndarray, servers: int) -> np.ndarray:
+    """Return the service times of those who have left, if the customers were served in this order."""
+    start = invert(arrival, departure, min(servers, len(arrival)))
+    has_left = np.isfinite(departure)
+    return departure[has_left] - start[has_left]

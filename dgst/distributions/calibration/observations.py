@@ -1,6 +1,6 @@
-"""How far a simulation with given inputs, and arrivals of its own, is from what was ``Observations``.
+"""The losses of calibration: how far a simulation, with arrivals of its own, is from the observations.
 
-Each kind simulates with fixed random numbers, so its loss is a deterministic function of the inputs' parameters.
+Each kind simulates with common random numbers, so its loss is a deterministic function of the inputs' parameters.
 """
 
 import math
@@ -27,7 +27,7 @@ _EXITS_PER_BLOCK = 3000  # enough to fill such a histogram
 
 
 def draw(law: Distribution, shape: Sequence[int], seed: int) -> Tensor:
-    """Draws by inversion of evenly spread uniform numbers, which move smoothly with the parameters."""
+    """Draw by inverting evenly spread uniform numbers, so that the draws move smoothly with the parameters."""
     generator = torch.Generator().manual_seed(seed)
     count = int(np.prod(shape))
     levels = ((torch.randperm(count, generator=generator, device="cpu") + 0.5).double() / count).view(*shape)
@@ -46,8 +46,8 @@ class Histogram:
     def __init__(self, observed: Tensor, knots: int) -> None:
         levels = np.append(np.arange(knots) / knots, 1 - np.array([0.4, 0.12, 0.02]) / knots)
         positive = observed[observed > 0].numpy()
-        found = np.quantile(positive, levels[1:]) if len(positive) else [1.0]
-        self.knots = torch.from_numpy(np.unique([0.0, *found]))
+        quantiles = np.quantile(positive, levels[1:]) if len(positive) else [1.0]
+        self.knots = torch.from_numpy(np.unique([0.0, *quantiles]))
         self.target = self.shares(observed)
 
     def shares(self, values: Tensor) -> Tensor:
@@ -63,7 +63,8 @@ class Histogram:
 
 
 class Observation:
-    """
+    """One kind of data about a queue, with a way to simulate the same and to compare the two.
+
     Attributes:
         means: A first guess at each station's mean service time.
         noise: About what the loss of the true inputs would be.
@@ -77,7 +78,7 @@ class Observation:
 
     @property
     def tolerance(self) -> float:
-        """A difference in the loss that chance could make."""
+        """The difference in the loss that chance could make."""
         return 2 * self.noise
 
     def simulate(self, arrivals: TimeVaryingPoisson, services: list[Distribution], seed: int) -> Tensor:
@@ -87,7 +88,7 @@ class Observation:
         raise NotImplementedError
 
     def describe(self, simulated: Tensor) -> str:
-        """What was observed, beside what the fit gives."""
+        """Say in words what was observed, beside what the fit gives."""
         raise NotImplementedError
 
 
@@ -110,14 +111,14 @@ class _AtOneStation(Observation):
 
 
 class WaitLoss(_AtOneStation):
-    """Each customer's wait. The rises from one customer to the next show the service times most directly."""
+    """The observed wait of each customer. Its rises from one to the next show the service times most directly."""
 
-    def __init__(self, seen: Observations, rate: float, servers: int, ordered: bool) -> None:
-        waits = torch.from_numpy(seen.padded())
+    def __init__(self, observations: Observations, rate: float, servers: int, ordered: bool) -> None:
+        waits = torch.from_numpy(observations.padded())
         valid = ~waits.isnan()
         self.ordered = ordered
         self.observed = waits[valid]
-        if not seen.informative:
+        if not observations.informative:
             raise InputError("Nobody waited, so the waits say nothing about the service times.")
         # Long runs forget their empty start, so more and shorter ones serve as well.
         most = _SIMULATED[1] if servers == 1 else 100_000  # several servers take more steps
@@ -125,7 +126,7 @@ class WaitLoss(_AtOneStation):
         pattern = pattern[:: math.ceil(int(pattern.sum()) / most)]
         self.valid = pattern.repeat(_copies(int(pattern.sum()), 3 if servers == 1 else 1), 1)
         super().__init__(servers, (len(self.valid), self.valid.shape[1]))
-        self.evidence = seen.informative
+        self.evidence = observations.informative
         knots = int(np.clip(self.evidence**0.33, 4, 40))
         # With c servers, a service time shows in the wait of someone about c places later.
         lags = sorted({1, math.ceil(servers / 2), min(servers, 2), servers})
@@ -134,7 +135,9 @@ class WaitLoss(_AtOneStation):
             lag: Histogram(_rises(waits, lag)[valid[:, lag:]], knots) for lag in lags if self.valid[:, lag:].any()
         }
         histograms = [self.levels, *self.rises.values()]
-        self.noise = sum(len(each.knots) for each in histograms) / min(len(self.observed), int(self.valid.sum()))
+        self.noise = sum(len(histogram.knots) for histogram in histograms) / min(
+            len(self.observed), int(self.valid.sum())
+        )
         delayed = (self.observed > 0).double().mean().item()
         utilisation = float(np.clip(delayed ** (1 / servers**0.5), 0.05, 0.95))  # at one server the two are equal
         self.means = [servers / rate * utilisation]
@@ -198,10 +201,10 @@ class Moments(_AtOneStation):
 
 
 class Exits(Observation):
-    """When customers left a network that started empty at time 0."""
+    """The observed times at which customers left a network that started empty at time 0."""
 
-    def __init__(self, seen: Observations, network: queues.Network) -> None:
-        exits = torch.from_numpy(seen.padded())
+    def __init__(self, observations: Observations, network: queues.Network) -> None:
+        exits = torch.from_numpy(observations.padded())
         counts = (~exits.isnan()).sum(1)
         # Runs are compared over the customers that nearly all of them have.
         self.count = int(counts.double().quantile(0.02, interpolation="lower"))
@@ -232,7 +235,7 @@ class Exits(Observation):
         mean_gaps = self.observed.view(len(self.exits), -1).mean(0)
         busiest = mean_gaps.unfold(0, max(self.count // 8, 1), 1).mean(1).min().item()
         busiest = max(busiest, 1e-3 * span / self.count)  # a coarse clock can tie a whole stretch
-        self.means = [busiest * (each.servers if isinstance(each.servers, int) else 1) for each in network.stations]
+        self.means = [busiest * (node.servers if isinstance(node.servers, int) else 1) for node in network.stations]
 
     def _steps(self, exits: Tensor) -> Tensor:
         return exits[:, self.marks].diff(prepend=exits.new_zeros(len(exits), 1))
