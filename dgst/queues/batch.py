@@ -19,7 +19,7 @@ def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Ten
 
 
 def clock_times(values: Any, device: torch.device | None = None) -> Tensor:
-    """Arrivals, unless their type is too coarse for them."""
+    """Return arrivals as a tensor, and refuse a type that is too coarse for their size."""
     times, kind = as_tensor("arrivals", values, device), str(getattr(values, "dtype", ""))
     coarse = kind.lower().endswith(("float32", "float16")) and not times.is_meta
     if coarse and (times.isfinite() & (times.abs() > 1e8)).any():
@@ -33,7 +33,8 @@ def array(values: Tensor) -> np.ndarray:
 
 @dataclass
 class Batch:
-    """
+    """The checked arrivals of a batch of runs, which gives other inputs the same shape and padding.
+
     Args:
         arrivals: Shape (..., customers), on the caller's device.
         lengths: The real customers of each run, shape (runs,).
@@ -47,7 +48,7 @@ class Batch:
 
     @classmethod
     def of(cls, arrivals: Any, services: Tensor, lengths: Any) -> "Batch":
-        """``services``, of shape (..., customers), decide the batch's shape together with ``arrivals``."""
+        """Check the arrivals and lengths. The shape, (..., customers), is that of arrivals and services broadcast."""
         arrivals = clock_times(arrivals, services.device)
         if arrivals.device != services.device:
             raise InputError(f"arrivals are on {arrivals.device} and services on {services.device}. Use one device.")
@@ -75,7 +76,7 @@ class Batch:
         return batch
 
     def each(self, name: str, values: Any, checked: bool = True) -> Tensor:
-        """``values`` with one for each customer, and zeros for padding."""
+        """Broadcast ``values`` to one for each customer, with zeros for padding."""
         values = as_tensor(name, values, self.arrivals.device)
         try:
             values = values.expand(self.arrivals.shape)
@@ -91,11 +92,12 @@ class Batch:
         return values if self.valid is None else torch.where(self.valid, values, 0)
 
     def flat(self, values: Tensor) -> Tensor:
-        """Shape (runs, all else), float64, contiguous and on the CPU."""
+        """Return ``values`` for the loops: shape (runs, all else), float64, contiguous and on the CPU."""
         size = values.shape[self.arrivals.ndim - 1 :].numel()
         return values.to("cpu", torch.float64).reshape(len(self.lengths), size).contiguous()
 
     def restore(self, values: Tensor, *extra: int) -> Tensor:
+        """Undo ``flat``: return a loop's result in the caller's shape and type, and on its device."""
         dtype = self.dtype if values.is_floating_point() else None
         return values.view(*self.arrivals.shape, *extra).to(self.arrivals.device, dtype)
 
@@ -103,11 +105,12 @@ class Batch:
         if values.is_meta or not values.numel():
             return
         flat = array(self.flat(values))
-        each = flat.shape[1] // self.arrivals.shape[-1]
-        run, place = first_fault(flat, self.lengths * each, ordered)
+        per_customer = flat.shape[1] // self.arrivals.shape[-1]
+        run, place = first_fault(flat, self.lengths * per_customer, ordered)
         if run >= 0:
             rule = "finite clock times, sorted within each run" if ordered else "finite and not negative"
             hint = " Mark padding with `lengths`." if not np.isfinite(flat[run, place]) else ""
+            customer = place // per_customer
             raise InputError(
-                f"{name} must be {rule}; found {flat[run, place]} for customer {place // each} of run {run}.{hint}"
+                f"{name} must be {rule}; found {flat[run, place]} for customer {customer} of run {run}.{hint}"
             )

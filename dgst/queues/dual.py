@@ -13,7 +13,7 @@ def parts(number: Any) -> tuple[float, Any]:
 
 @total_ordering
 class Dual:
-    """It has no ``__float__`` on purpose: a function that would drop the derivatives fails instead."""
+    """A number with its derivatives. It has no ``__float__``, so a function that would drop them fails instead."""
 
     __slots__ = ("slope", "value")
 

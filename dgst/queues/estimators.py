@@ -10,7 +10,7 @@ from dgst.queues.batch import as_tensor
 
 
 def score_function(costs: Tensor, log_probs: Tensor) -> Tensor:
-    """The mean of ``costs``, with the score-function estimate added to its gradient.
+    """Return the mean of ``costs``, with the score-function estimate added to its gradient.
 
     Each run's baseline is the mean cost of the others, which lowers the variance and adds no bias.
 
@@ -38,7 +38,7 @@ def moment_loss(
     valid: Tensor | None = None,
     log_probs: Tensor | None = None,
 ) -> Tensor:
-    """The squared relative error of the mean of ``values``, plus ``weight`` times that of their variance.
+    """Return the squared relative error of the mean of ``values``, plus ``weight`` times that of their variance.
 
     Squaring one estimate would also reward a low variance between runs, so the errors of two halves of the runs are
     multiplied instead. The loss can therefore be slightly negative.
@@ -64,16 +64,16 @@ def moment_loss(
             return costs.mean() if log_probs is None else score_function(costs, log_probs[half])
 
         offset = expected(values[half] - mean)
-        found = [offset / mean]
+        relative = [offset / mean]
         if variance is not None:
-            found.append(weight**0.5 * (expected((values[half] - mean) ** 2 - variance) - offset**2) / variance)
-        return torch.stack(found)
+            relative.append(weight**0.5 * (expected((values[half] - mean) ** 2 - variance) - offset**2) / variance)
+        return torch.stack(relative)
 
     return errors(slice(0, None, 2)) @ errors(slice(1, None, 2))
 
 
 def wasserstein(first: Any, second: Any, p: float = 1.0) -> Tensor:
-    """The Wasserstein distance of order ``p`` between two samples of any sizes."""
+    """Compute the Wasserstein distance of order ``p`` between two samples of any sizes."""
     first = as_tensor("first", first, second.device if isinstance(second, Tensor) else None)
     second = as_tensor("second", second, first.device)
     if not first.numel() or not second.numel() or p < 1:

@@ -42,7 +42,8 @@ class _Scheduled(NamedTuple):
 
 @dataclass(frozen=True)
 class GraphRun:
-    """
+    """The result of one run of an ``EventGraph``, with its derivatives in the parameters.
+
     Attributes:
         time, time_gradient: When the run stopped, and its derivative in each parameter.
         integral, gradient: For each measure f, L = ∫ f(state) dt of Eq. 3, and its derivative in each parameter.
@@ -60,7 +61,7 @@ class GraphRun:
 
 
 class EventGraph:
-    """A graph with these state variables and the vertex "run", which happens once at time 0."""
+    """An event graph with the given state variables. It begins with the vertex "run", which happens at time 0."""
 
     def __init__(self, **state: Any) -> None:
         self._state = state
@@ -85,7 +86,7 @@ class EventGraph:
         priority: float = 0,
         attributes: Callable[[Any], Mapping[str, Any]] | None = None,
     ) -> "EventGraph":
-        """After ``source``, if ``condition(state)`` holds, schedule ``target``.
+        """Add an edge: after ``source``, if ``condition(state)`` holds, schedule ``target``.
 
         Args:
             delay: A number, or ``delay(state, parameters, rng)``. Write it as a formula in the parameters, such as
@@ -237,7 +238,10 @@ def _delay(edge: _Edge, state: Any, parameters: Any, rng: np.random.Generator) -
 
 
 def multi_server_graph(servers: int = 2) -> EventGraph:
-    """The paper's Figure 3, an M/M/c queue. State: ``queue``, ``idle``. Parameters: ``mean_gap``, ``mean_service``."""
+    """Build the M/M/c queue of the paper's Figure 3.
+
+    Its state is ``queue`` and ``idle``, and its parameters are ``mean_gap`` and ``mean_service``.
+    """
 
     def arrive(state: Any) -> None:
         state.queue += 1

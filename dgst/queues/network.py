@@ -24,7 +24,9 @@ _MAX_CELLS = 10**9
 
 @dataclass(frozen=True)
 class NetworkRun:
-    """``routes``, ``wait``, ``service`` and ``delay`` have shape (..., customers, visits); the rest (..., customers).
+    """The outcome of every customer and every visit in a ``Network``.
+
+    ``routes``, ``wait``, ``service`` and ``delay`` have shape (..., customers, visits); the rest (..., customers).
 
     Attributes:
         routes: The station of each visit, and -1 once the customer has left.
@@ -57,11 +59,11 @@ class NetworkRun:
 
     @property
     def departure(self) -> Tensor:
-        """The exit from the network."""
+        """The clock time at which each customer leaves the network."""
         return self.arrival + self.stay
 
     def station(self, number: int) -> Run:
-        """The visits to one station, by customer and then by visit, with the others as padding."""
+        """Return the visits to one station, by customer and then by visit, with the others as padding."""
         if whole_number("The station", number) >= len(self._stations):
             raise InputError(f"The stations are numbered 0 to {len(self._stations) - 1}; found {number}.")
         stays = (self.delay + self.wait + self.service).cumsum(-1)
@@ -74,7 +76,7 @@ class NetworkRun:
         return Run(arrival, wait, service, held, servers, here, here & self._visit_served.flatten(-2))
 
     def records(self) -> pd.DataFrame:
-        """One row for each visit."""
+        """Return a table with one row for each visit."""
         parts = [self.station(number).records().assign(station=number) for number in range(len(self._stations))]
         rows = pd.concat(parts).sort_values(["run", "customer"], ignore_index=True)
         rows["customer"], visit = np.divmod(rows["customer"], self.routes.shape[-1])
@@ -82,14 +84,15 @@ class NetworkRun:
         return rows
 
     def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
-        """Those of ``Run.statistics`` for the network as a whole. ``station`` has each station's."""
+        """Compute ``Run.statistics`` for the network as a whole. For one station's, go through ``station``."""
         service = self._unqueued
         whole = Run(self.arrival, self.wait.sum(-1), service, service, math.inf, self._valid, self.served)
         return whole.statistics(confidence)
 
 
 class Network(nn.Module):
-    """
+    """An open network of stations, as a layer that is differentiable in arrival and service times.
+
     Args:
         stations: Any but processor sharing, and none with a limited waiting room.
         routing: ``routing[i][j]`` is the chance of going from station i to j; the rest leave. By default a tandem.
@@ -107,10 +110,10 @@ class Network(nn.Module):
         super().__init__()
         count = len(stations) if isinstance(stations, Sequence | nn.ModuleList) else 0
         if not count or not all(
-            isinstance(each, Station) and each.discipline != "processor_sharing" for each in stations
+            isinstance(station, Station) and station.discipline != "processor_sharing" for station in stations
         ):
             raise InputError("A network needs a list of Station objects, none with processor sharing.")
-        if any(each.waiting_room is not None for each in stations):
+        if any(station.waiting_room is not None for station in stations):
             raise InputError("A station in a network cannot have a `waiting_room`. Leave it out, or run it alone.")
         self.stations = list(stations)
         self.shares = _checked_shares(shares, count)
@@ -130,14 +133,14 @@ class Network(nn.Module):
             raise InputError("With this routing some customers never leave. Let a row of each loop sum to less than 1.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Opens a network that was pickled with fewer options."""
+        """Restore a pickled network, with defaults for the options that it did not yet have."""
         super().__setstate__({"shares": {}} | state)
 
     def extra_repr(self) -> str:
         return f"{self.stations}, routing={self.routing.tolist()}" + f", shares={self.shares}" * bool(self.shares)
 
     def sample_routes(self, shape: Sequence[int], seed: int = 0) -> Tensor:
-        """Routes for customers of this shape: (*shape, visits), with -1 once a customer has left."""
+        """Draw a route for each customer. The result has shape (*shape, visits), with -1 once a customer has left."""
         shape = arrays.sizes(shape)
         rng = np.random.default_rng(whole_number("seed", seed))
         count = math.prod(shape)
@@ -173,7 +176,8 @@ class Network(nn.Module):
         delays: Any = None,
         pauses: Any = None,
     ) -> NetworkRun:
-        """
+        """Send the customers along their routes, and return the outcome of every visit.
+
         Args:
             arrivals: Sorted clock times of shape (..., customers).
             services: For each station a distribution, or a tensor with each customer's time there. Or else one tensor
@@ -207,20 +211,23 @@ class Network(nn.Module):
         batch.check("services", services)
         visits = routes.shape[-1]
         needs = _of_visits(batch, routes, patience, priorities, sizes, kinds)
-        delays, pauses = (_times(name, each, routes, batch) for name, each in (("delays", delays), ("pauses", pauses)))
+        delays = _times("delays", delays, routes, batch)
+        pauses = _times("pauses", pauses, routes, batch)
         needs = needs._replace(delays=_flat(batch, delays), pauses=_flat(batch, pauses))
         flat = batch.flat(services)
         places = np.arange(flat.shape[1])
         opens = (places % visits == 0) & (places // visits < batch.lengths[:, None])
         plan = Plan(batch.lengths, routes.cpu().reshape(flat.shape).contiguous().numpy(), opens)
-        found = self.serve(batch.flat(batch.arrivals), flat, plan, needs)
-        wait, served = (batch.restore(each, visits) for each in found[:2])
-        if found.speed is not None:
-            services = services / batch.restore(found.speed, visits)
+        outcome = self.serve(batch.flat(batch.arrivals), flat, plan, needs)
+        wait = batch.restore(outcome.wait, visits)
+        served = batch.restore(outcome.served, visits)
+        if outcome.speed is not None:
+            services = services / batch.restore(outcome.speed, visits)
         completed = (served | (routes < 0)).all(-1) & (routes[..., 0] >= 0)
         if not completed.all():
             reached = nn.functional.pad(served[..., :-1], (1, 0), value=True)
-            routes, services = torch.where(reached, routes, -1), torch.where(served, services, 0)
+            routes = torch.where(reached, routes, -1)
+            services = torch.where(served, services, 0)
             delays = None if delays is None else torch.where(reached, delays, 0)
         held = None if needs.sizes is None else batch.restore(torch.from_numpy(needs.sizes[:, ::visits].copy()))
         serving = [self.stations[pool] for pool in self._pools]
@@ -228,11 +235,11 @@ class Network(nn.Module):
 
     @property
     def _pools(self) -> list[int]:
-        """For each station, the one whose servers it has."""
+        """The station whose server pool each station uses."""
         return [self.shares.get(number, number) for number in range(len(self.stations))]
 
     def serve(self, arrivals: Tensor, services: Tensor, plan: Plan, needs: Needs) -> EventResult:
-        """What ``forward`` runs once it has checked its inputs. Here routes need no padding to one length."""
+        """Serve visits that are already checked, as ``forward`` does. Here routes need no padding to one length."""
         if self.shares:
             plan = plan._replace(routes=np.array([*self._pools, -1], np.int16)[plan.routes])
         return serve(arrivals, services, plan, [station.pool for station in self.stations], needs)
@@ -248,6 +255,7 @@ class Network(nn.Module):
         return whole
 
     def _draw(self, laws: Any, batch: Batch, routes: Tensor, seed: int) -> Tensor:
+        """Return the service time of every visit, from each station's distribution or table."""
         if len(laws) != len(self.stations):
             raise InputError(
                 f"services needs a distribution for each of the {len(self.stations)} stations; found {len(laws)}."
@@ -286,7 +294,7 @@ def _flat(batch: Batch, values: Tensor | None) -> Tensor | None:
 
 
 def _times(name: str, values: Any, routes: Tensor, batch: Batch) -> Tensor | None:
-    """A length of time for each visit, and 0 where none is made."""
+    """Check a length of time for each visit, and return it with 0 where no visit is made."""
     if values is None:
         return None
     values = as_tensor(name, values, routes.device)
@@ -300,7 +308,7 @@ def _times(name: str, values: Any, routes: Tensor, batch: Batch) -> Tensor | Non
 
 
 def _of_visits(batch: Batch, routes: Tensor, patience: Any, priorities: Any, sizes: Any, kinds: Any) -> Needs:
-    """What is given for each customer holds for all its visits."""
+    """Return the options of every visit. What is given for a customer holds for all its visits."""
     visits = routes.shape[-1]
 
     def spread(name: str, values: Any) -> Tensor | None:

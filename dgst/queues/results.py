@@ -1,4 +1,4 @@
-"""What happened at a station: a record for each customer, and statistics with intervals over the runs."""
+"""The outcome at a station: a record for each customer, and statistics with intervals over the runs."""
 
 import math
 from dataclasses import dataclass
@@ -26,12 +26,12 @@ class Estimate:
 
     @property
     def mean(self) -> Tensor:
-        """Differentiable. Runs in which the statistic is undefined are left out."""
+        """The differentiable mean over the runs, without those in which the statistic is undefined."""
         return self.runs.nanmean()
 
     @property
     def margin(self) -> float:
-        """Half the width of the interval; NaN for a single run."""
+        """Half the width of the confidence interval, which is NaN for a single run."""
         from scipy.special import stdtrit
 
         values = self.runs.detach()[~self.runs.isnan()]
@@ -52,19 +52,19 @@ class Estimate:
 
 
 def per_run(total: Tensor, count: Tensor) -> Tensor:
-    """``total / count``, NaN where ``count`` is 0, with a gradient that stays finite."""
+    """Return ``total / count``, NaN where ``count`` is 0, with a gradient that stays finite."""
     return torch.where(count > 0, total / torch.where(count > 0, count, 1), torch.nan)
 
 
 def _largest(values: Tensor, counted: Tensor) -> Tensor:
-    """Of each run, or 0 if it has no ``counted`` values."""
-    found = torch.where(counted, values, -torch.inf)
-    return torch.where(counted.any(-1), nn.functional.pad(found, (0, 1), value=-torch.inf).amax(-1), 0)
+    """Return the largest ``counted`` value of each run, or 0 if it has none."""
+    masked = torch.where(counted, values, -torch.inf)
+    return torch.where(counted.any(-1), nn.functional.pad(masked, (0, 1), value=-torch.inf).amax(-1), 0)
 
 
 @dataclass(frozen=True)
 class Run:
-    """Tensors of shape (..., customers), with zeros for padding.
+    """The outcome of every customer at a station, as tensors of shape (..., customers) with zeros for padding.
 
     Attributes:
         arrival: The clock time of arrival.
@@ -97,7 +97,7 @@ class Run:
 
     @property
     def valid(self) -> Tensor:
-        """False for padding."""
+        """Whether each entry is a real customer, and not padding."""
         return torch.ones_like(self.arrival, dtype=torch.bool) if self._valid is None else self._valid
 
     @property
@@ -106,16 +106,16 @@ class Run:
 
     @property
     def blocked(self) -> Tensor:
-        """True for those turned away from a full waiting room. They are not served, and their wait is 0."""
+        """Whether each customer was turned away from a full waiting room, unserved and with a wait of 0."""
         return torch.zeros_like(self.arrival, dtype=torch.bool) if self._blocked is None else self._blocked
 
     @property
     def server(self) -> Tensor:
-        """Who of a ``Crew`` served each customer; -1 for nobody, and where servers are all alike."""
+        """The member of a ``Crew`` who served each customer; -1 for nobody, and where servers are all alike."""
         return torch.full_like(self.arrival, -1, dtype=torch.long) if self._server is None else self._server
 
     def records(self) -> pd.DataFrame:
-        """One row for each customer of each run."""
+        """Return a table with one row for each customer of each run."""
         valid = self.valid.reshape(self.arrival.shape[:-1].numel(), self.arrival.shape[-1]).cpu().numpy()
         columns = dict(zip(("run", "customer"), np.nonzero(valid), strict=True))
         names = ["arrival", "wait", "start", "service", "departure", "served"]
@@ -128,7 +128,7 @@ class Run:
         return pd.DataFrame(columns)
 
     def statistics(self, confidence: float = 0.95) -> dict[str, Estimate]:
-        """Means over customers, and over the time from a run's first arrival to its last departure.
+        """Estimate means over customers, and over the time from a run's first arrival to its last departure.
 
         They are ``wait``, ``longest_wait``, ``stay``, ``delayed`` (the share who wait at all), ``unserved``,
         ``queue_length``, ``in_system``, ``throughput`` and ``utilisation``, which services that run past a shift can

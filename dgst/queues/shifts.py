@@ -13,7 +13,9 @@ UNLIMITED = 2**53  # the most servers that the kernels count
 
 
 class Shifts:
-    """``servers[k]`` are on duty from ``times[k]``. The first number also holds before, and the last for ever.
+    """A number of servers that changes at given times.
+
+    ``servers[k]`` are on duty from ``times[k]``. The first number also holds before, and the last for ever.
 
     When the number falls, services under way are finished, and none starts until fewer than the new number are busy.
     """
@@ -39,7 +41,7 @@ def check_servers(servers: int | Shifts) -> int | Shifts:
 
 
 def server_time(servers: float | Tensor | Shifts, start: Tensor, end: Tensor) -> Tensor:
-    """The integral of the number of servers."""
+    """Integrate the number of servers on duty from ``start`` to ``end``."""
     if not isinstance(servers, Shifts):
         return servers * (end - start)
     edges = start.new_tensor(np.concatenate([[-np.inf], servers.times[1:], [np.inf]]))

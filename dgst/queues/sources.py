@@ -19,7 +19,7 @@ class ArrivalProcess(nn.Module):
 
 
 def sample(source: Any, shape: Sequence[int], seed: int = 0) -> Tensor:
-    """Seeded draws, with a pathwise gradient if ``source`` has one.
+    """Draw from ``source`` with a seed, and with a pathwise gradient if it has one.
 
     Laws drawn with one seed share their random numbers, so give independent inputs different seeds.
 
@@ -34,8 +34,8 @@ def sample(source: Any, shape: Sequence[int], seed: int = 0) -> Tensor:
         return torch.from_numpy(np.array(source.rvs(size=shape, random_state=np.random.default_rng(seed)), float))
     if hasattr(source, "typical_durations"):
         return torch.from_numpy(source.typical_durations(math.prod(shape), seed)).view(shape)
-    if isinstance(source, nn.Module) and callable(own := getattr(source, "sample", None)):
-        return own(shape, seed)
+    if isinstance(source, nn.Module) and callable(its_sampler := getattr(source, "sample", None)):
+        return its_sampler(shape, seed)
     law = source() if isinstance(source, nn.Module) else source
     if not isinstance(law, Distribution) or law.batch_shape or law.event_shape:
         raise InputError(

@@ -1,4 +1,4 @@
-"""How fast a shared processor serves each customer, by the number present."""
+"""The speed at which a shared processor serves each customer, by the number present."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ Speed = Callable[[Tensor], Any] | Any  # a function of the number present, or a 
 
 
 def checked_speeds(values: Any) -> Tensor:
-    """A table of speeds, in float64 on the CPU."""
+    """Check a table of speeds, and return it in float64 on the CPU."""
     speeds = as_tensor("speed", values).to("cpu", torch.float64)
     if speeds.ndim != 1 or not len(speeds):
         raise InputError(
@@ -30,7 +30,7 @@ def checked_speeds(values: Any) -> Tensor:
 
 
 def total_rates(speed: Speed, batch: Batch) -> Tensor:
-    """The work done per unit of time with 1, 2, ... present, at least up to all the customers of a run."""
+    """Return the work done per unit of time with 1, 2, ... present, at least up to all the customers of a run."""
     most = max(batch.arrivals.shape[-1], 1)
     if callable(speed):
         counts = torch.arange(1, most + 1, dtype=batch.dtype, device=batch.arrivals.device)

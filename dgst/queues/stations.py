@@ -1,4 +1,4 @@
-"""Single stations.
+"""Single stations, as differentiable functions and as a layer.
 
 Every function takes ``arrivals``, sorted clock times, and service times, both of shape (..., customers). Leading
 dimensions are independent runs, each from empty, and they broadcast. ``lengths`` gives the real customers of each
@@ -51,7 +51,7 @@ def fifo(
     passing: bool = False,
     kinds: Any = None,
 ) -> Run:
-    """First come, first served."""
+    """Serve the customers first come, first served."""
     servers = checked_servers(servers)
     has_options = any(each is not None for each in (patience, waiting_room, sizes, kinds))
     if not isinstance(servers, int) or servers > MAX_SERVERS or has_options:
@@ -66,7 +66,7 @@ def fifo(
 
 
 def lindley(arrivals: Tensor, services: Tensor) -> Tensor:
-    """The waits at one FIFO server, with no loop and so on any device."""
+    """Compute the waits at one FIFO server, with no loop and so on any device."""
     slack = arrivals - arrivals[..., :1] - (services.cumsum(-1) - services)
     return slack.cummax(-1).values - slack
 
@@ -83,7 +83,7 @@ def lifo(
     passing: bool = False,
     kinds: Any = None,
 ) -> Run:
-    """Last come, first served. A service that has begun is not interrupted."""
+    """Serve the customers last come, first served. A service that has begun is not interrupted."""
     pool = StationSpec(events.LIFO, checked_servers(servers), passing)
     return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, sizes=sizes, kinds=kinds)
 
@@ -101,13 +101,14 @@ def priority(
     passing: bool = False,
     kinds: Any = None,
 ) -> Run:
-    """The lowest of ``priorities`` first, and FIFO among equals. A service that has begun is not interrupted."""
-    pool, needs = StationSpec(events.PRIORITY, checked_servers(servers), passing), {"sizes": sizes, "kinds": kinds}
-    return by_events(pool, arrivals, services, lengths, waiting_room, patience=patience, priorities=priorities, **needs)
+    """Serve the lowest of ``priorities`` first, and equals in FIFO order. A service is never interrupted."""
+    pool = StationSpec(events.PRIORITY, checked_servers(servers), passing)
+    needs = {"patience": patience, "priorities": priorities, "sizes": sizes, "kinds": kinds}
+    return by_events(pool, arrivals, services, lengths, waiting_room, **needs)
 
 
 def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None, speed: Speed = None) -> Run:
-    """Everyone is served at once and equally fast. Nobody waits, and ``service`` is the stretched time.
+    """Serve everyone at once and equally fast. Nobody waits, and ``service`` is the stretched time.
 
     Args:
         speed: ``speed[k]`` is the rate at which each customer is served while k + 1 are present. Beyond its end the
@@ -126,13 +127,13 @@ def processor_sharing(arrivals: Any, work: Any, *, lengths: Any = None, speed: S
 
 
 def infinite_server(arrivals: Any, services: Any, *, lengths: Any = None) -> Run:
-    """Nobody waits. This is the paper's G/G/∞."""
+    """Serve every customer on arrival, so that nobody waits. This is the paper's G/G/∞."""
     batch, services = _inputs(arrivals, services, lengths)
     return Run(batch.arrivals, 0 * services, services, services, math.inf, batch.valid)
 
 
 def needs_of(batch: Batch, patience: Any = None, priorities: Any = None, sizes: Any = None, kinds: Any = None) -> Needs:
-    """The customers' options as the event kernel takes them, for one visit each."""
+    """Check the customers' options, and return them as the event loop takes them, for one visit each."""
     if patience is not None:
         patience = batch.each("patience", patience, checked=False)
         batch.check("patience", patience.nan_to_num(nan=math.nan))  # inf is for those who never give up
@@ -153,13 +154,14 @@ def by_events(
     rests: tuple[np.ndarray, float] | None = None,
     **options: Any,
 ) -> Run:
-    """``options`` are those of ``needs_of``."""
+    """Run one station through the general event loop. ``options`` are the arguments of ``needs_of``."""
     room = _checked_room(waiting_room)
     batch, services = _inputs(arrivals, services, lengths)
-    flat, needs = batch.flat(batch.arrivals), needs_of(batch, **options)._replace(rests=rests)
+    flat = batch.flat(batch.arrivals)
+    needs = needs_of(batch, **options)._replace(rests=rests)
     routes = np.where(np.arange(flat.shape[1]) < batch.lengths[:, None], 0, -1).astype(np.int16)
-    found = serve(flat, batch.flat(services), Plan(batch.lengths, routes, routes == 0), [pool], needs, room)
-    wait, served, blocked, speed, server = (None if each is None else batch.restore(each) for each in found)
+    outcome = serve(flat, batch.flat(services), Plan(batch.lengths, routes, routes == 0), [pool], needs, room)
+    wait, served, blocked, speed, server = (None if field is None else batch.restore(field) for field in outcome)
     assert wait is not None and served is not None
     services = torch.where(served, services if speed is None else services / speed, 0)
     held = services if needs.sizes is None else services * batch.restore(torch.from_numpy(needs.sizes))
@@ -168,7 +170,7 @@ def by_events(
 
 
 class Station(nn.Module):
-    """A station as a layer. It is also the part that a ``Network`` is built from.
+    """A queueing station as a layer. It is also the part that a ``Network`` is built from.
 
     Args:
         discipline: fifo, lifo, priority, head_start, processor_sharing or infinite_server. With head_start, each
@@ -203,7 +205,7 @@ class Station(nn.Module):
         self.speed, self.passing = speed, passing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Opens a station that was pickled with fewer options."""
+        """Restore a pickled station, with defaults for the options that it did not yet have."""
         super().__setstate__({"waiting_room": None, "speed": None, "passing": False} | state)
 
     @property
@@ -229,7 +231,8 @@ class Station(nn.Module):
     ) -> Run:
         if priorities is not None and self.discipline not in ("priority", "head_start"):
             raise InputError(f"A station with {self.discipline} takes no priorities.")
-        needs, room = {"patience": patience, "sizes": sizes, "kinds": kinds}, self.waiting_room
+        needs = {"patience": patience, "sizes": sizes, "kinds": kinds}
+        room = self.waiting_room
         if self.discipline == "fifo":
             return fifo(
                 arrivals, services, self.servers, lengths=lengths, waiting_room=room, passing=self.passing, **needs

@@ -11,7 +11,7 @@ _LEAST_LOAD = 1e-12  # the root finder cannot tell less from 0, and a mean servi
 
 
 class ErlangA(NamedTuple):
-    """Shares of all arrivals: served within the given wait, gone unserved, and finding no free server."""
+    """The shares of all arrivals that are served within the given wait, go unserved, and find no free server."""
 
     service_level: float
     abandoned: float
@@ -19,7 +19,7 @@ class ErlangA(NamedTuple):
 
 
 def _erlang_b(servers: int, load: float) -> float:
-    """The chance of finding every server busy, if nobody can wait."""
+    """Return the chance of finding every server busy, if nobody can wait."""
     blocked = 1.0
     for count in range(1, servers + 1):
         blocked = load * blocked / (count + load * blocked)
@@ -27,7 +27,7 @@ def _erlang_b(servers: int, load: float) -> float:
 
 
 def _load(rate: float, mean: float, within: float) -> float:
-    """The work that arrives per unit of time, once the arguments are checked."""
+    """Check the arguments, and return the work that arrives per unit of time."""
     if not isinstance(rate, Real) or not 0 <= rate < math.inf:
         raise InputError(f"rate must be a finite number of at least 0; found {rate!r}.")
     if not isinstance(within, Real) or not within >= 0:
@@ -36,7 +36,7 @@ def _load(rate: float, mean: float, within: float) -> float:
 
 
 def erlang_c(servers: int, load: float) -> float:
-    """The chance of having to wait, where ``load`` is the arrival rate times the mean service time."""
+    """Return the chance of having to wait in an M/M/c queue. ``load`` is the arrival rate times the mean service."""
     servers = whole_number("servers", servers)
     if not isinstance(load, Real) or not load >= 0:
         raise InputError(f"load must be at least 0; found {load!r}.")
@@ -47,7 +47,7 @@ def erlang_c(servers: int, load: float) -> float:
 
 
 def erlang_c_level(servers: int, rate: float, mean: float, within: float) -> float:
-    """The share who wait at most ``within``, at this arrival rate and mean service time. It is 0 in overload."""
+    """Return the share who wait at most ``within``, at this arrival rate and mean service. It is 0 in overload."""
     load = _load(rate, mean, within)
     if load >= whole_number("servers", servers):
         return 0.0
@@ -55,18 +55,18 @@ def erlang_c_level(servers: int, rate: float, mean: float, within: float) -> flo
 
 
 def erlang_mean(servers: int, rate: float, wait: float) -> float:
-    """The mean service time at which the mean wait is ``wait``."""
+    """Return the mean service time at which an M/M/c queue has the mean wait ``wait``."""
     from scipy.optimize import brentq  # slow to import, and only calibration needs it
 
     def excess(load: float) -> float:
-        """The mean queue length less its target, times the spare capacity so that it stays finite at full load."""
+        """Return the mean queue length less its target, times the spare capacity to stay finite at full load."""
         return erlang_c(servers, load) * load - wait * rate * (servers - load)
 
     return max(brentq(excess, 0.0, servers), _LEAST_LOAD) / rate
 
 
 def erlang_servers(rate: float, mean: float, level: float, within: float) -> int:
-    """The fewest servers with which the share ``level`` waits at most ``within``."""
+    """Return the fewest servers with which the share ``level`` waits at most ``within``."""
     servers = math.floor(rate * mean) + 1
     while erlang_c(servers, rate * mean) * math.exp(-(servers / mean - rate) * within) > 1 - level:
         servers += 1
@@ -74,7 +74,7 @@ def erlang_servers(rate: float, mean: float, level: float, within: float) -> int
 
 
 def _log_queue_weight(capacity: float, demand: float) -> float:
-    """The logarithm of the sum over j from 0 of demand^j / ((capacity + 1) ... (capacity + j)).
+    """Return the logarithm of the sum over j from 0 of demand^j / ((capacity + 1) ... (capacity + j)).
 
     With both rates per mean patience, term j is the chance that j wait, relative to that of all busy and none waiting.
     """
@@ -86,7 +86,7 @@ def _log_queue_weight(capacity: float, demand: float) -> float:
 
 
 def erlang_a(servers: int, rate: float, mean: float, patience: float, within: float) -> ErlangA:
-    """The M/M/c+M queue, first come first served, in which patience is exponential.
+    """Solve the M/M/c+M queue, first come first served, in which patience is exponential.
 
     Args:
         rate: Arrivals per unit of time.
@@ -115,7 +115,7 @@ def erlang_a(servers: int, rate: float, mean: float, patience: float, within: fl
     delayed = math.exp(min(log_odds, 0)) / (1 + math.exp(-abs(log_odds)))
 
     def served_after(wait: float) -> float:
-        """The share of all arrivals who wait longer than this, and are then served."""
+        """Return the share of all arrivals who wait longer than this, and are then served."""
         elapsed = wait / patience
         log_decay = -demand * math.expm1(-elapsed) - (capacity + 1) * elapsed
         log_rest = _log_queue_weight(capacity + 1, demand * math.exp(-elapsed))
@@ -126,7 +126,7 @@ def erlang_a(servers: int, rate: float, mean: float, patience: float, within: fl
 
 
 def erlang_a_servers(rate: float, mean: float, patience: float, level: float, within: float) -> int:
-    """The fewest servers with which ``erlang_a`` gives a service level of at least ``level``."""
+    """Return the fewest servers with which ``erlang_a`` gives a service level of at least ``level``."""
     if not isinstance(level, Real) or not 0 <= level < 1:
         raise InputError(f"level must be a share from 0 to below 1, such as 0.8; found {level!r}.")
 

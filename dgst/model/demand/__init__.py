@@ -1,1 +1,1 @@
-"""Who comes, and when."""
+"""The model of demand, which says who comes and when."""

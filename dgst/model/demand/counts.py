@@ -30,7 +30,7 @@ class Bins(NamedTuple):
     high: np.ndarray
 
     def cut_at(self, times: np.ndarray) -> "Bins":
-        """The same span, cut at these times too."""
+        """Return the same span, cut at these times too."""
         edges = np.union1d(self.edges, times)
         piece = np.searchsorted(self.edges[1:-1], edges[:-1], "right")
         slope = ((self.high - self.low) / np.diff(self.edges))[piece]
@@ -40,7 +40,7 @@ class Bins(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """How time is cut.
+    """The days and hours into which time is cut.
 
     A log with no dates, or of less than two days, has no calendar. Its *days* are then equal stretches of time with
     one *hour* each. A log of dates without times has one hour a day too.
@@ -52,7 +52,7 @@ class Grid:
 
     @classmethod
     def suiting(cls, clock: Clock, tick: float, span: float, per_group: float) -> Self:
-        """For a log of this resolution and length, with so many arrivals in each group."""
+        """Choose the grid for a log of this resolution and length, with so many arrivals in each group."""
         if clock.dated and span >= _SHORTEST_DAILY_SPAN:
             return cls(DAY, 24 if tick <= HOUR else 1, True)
         stretches = max(np.clip(per_group / _FEWEST_PER_STRETCH, 1, _STRETCHES), per_group / _MOST_PER_STRETCH)
@@ -64,7 +64,7 @@ class Grid:
 
     @property
     def week(self) -> int:
-        """After how many days the pattern repeats."""
+        """The number of days after which the pattern repeats."""
         return 7 if self.has_calendar else 1
 
     def bins(self, clock: Clock, start: float, end: float) -> Bins:
@@ -87,7 +87,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Counts:
-    """
+    """One group's arrivals by day and hour.
+
     Args:
         first_day: The number of the table's first day. On a calendar, day 0 is 1 January 1970.
         arrivals: Shape (days, hours).
@@ -139,7 +140,7 @@ class Counts:
         )
 
     def on_days_of(self, other: "Counts") -> Self:
-        """With the rows of another table."""
+        """Return these counts on the days of another table, with zeros where they do not reach."""
         places = other.days - self.first_day
         inside = ((places >= 0) & (places < len(self.arrivals)))[:, None]
         places = places.clip(0, len(self.arrivals) - 1)
@@ -147,7 +148,7 @@ class Counts:
         return replace(self, first_day=other.first_day, arrivals=arrivals, watched=watched)
 
     def before(self, day: int, hour: int) -> Self:
-        """Without that hour and all later ones."""
+        """Return the counts without that hour and all later ones."""
         kept = (self.days[:, None] < day) | ((self.days[:, None] == day) & (np.arange(len(self.parts)) < hour))
         rows = kept.any(1)
         return replace(
@@ -155,7 +156,7 @@ class Counts:
         )
 
     def known_at(self, hours: float) -> Self:
-        """Without the hours that were still being watched so many hours after the start of day 0."""
+        """Return the counts without the hours that were still being watched so many hours after day 0 began."""
         watched = np.flatnonzero(self.watched)
         per_day = len(self.parts)
         if not len(watched) or hours >= self.first_day * per_day + watched[-1] + self.watched.flat[watched[-1]] - 1e-6:
@@ -164,7 +165,7 @@ class Counts:
         return replace(self.before(*divmod(math.floor(hours), per_day)), parts=np.zeros_like(self.parts))
 
     def then(self, later: Self) -> Self:
-        """This table and a ``later`` one as one. The days between them were not watched."""
+        """Join this table and a ``later`` one. The days between them were not watched."""
         first_day = min(self.first_day, later.first_day)
         arrivals, watched = np.zeros((2, later.last_day - first_day + 1, len(self.parts)))
         for table in (self, later):

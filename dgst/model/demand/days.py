@@ -1,4 +1,4 @@
-"""What each day should bring before its level is known, and which days say nothing about the level.
+"""The arrivals that each day should bring before its level is known, and the days that say nothing about the level.
 
 A day's *base* is its weekday's factor, times the yearly season, times a holiday's effect, times that of a
 recurring day such as the month's last.
@@ -29,7 +29,7 @@ _HOLIDAY_SCATTER = 0.15  # how much one holiday's effect differs from year to ye
 
 @dataclass(frozen=True)
 class Pattern:
-    """The base of any day.
+    """The calendar's factors, which give the base of any day.
 
     Args:
         weekdays: A factor for each day's number modulo 7.
@@ -46,17 +46,17 @@ class Pattern:
     recurring: dict[str, float] = field(default_factory=dict)
 
     def base(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
-        """``holidays`` must reach ``MARGIN`` days beyond ``days``."""
+        """Return the base of each of ``days``. ``holidays`` must reach ``MARGIN`` days beyond them."""
         base = self.weekdays[days % 7] * self.season[_day_of_year(days)] * self._effects(days, holidays)
         return base * factors_of(self.recurring, self.kinds(days, holidays)) if self.recurring else base
 
     def kinds(self, days: np.ndarray, holidays: Mapping[int, str]) -> dict[str, np.ndarray]:
-        """Which of ``days`` are of each recurring kind."""
+        """Return a mask over ``days`` for each recurring kind of day."""
         span = np.arange(days[0] - MARGIN, days[-1] + MARGIN + 1)
         is_weekday = self.weekdays[span % 7] > _WORKING
         is_shut = self._effects(span, holidays) < _WORKING
         kinds = kinds_of_day(span, is_weekday & ~is_shut, is_weekday & is_shut)
-        return {name: own[days - span[0]] for name, own in kinds.items()}
+        return {name: is_of_kind[days - span[0]] for name, is_of_kind in kinds.items()}
 
     def _effects(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
         effects = self.holiday_effects
@@ -65,7 +65,7 @@ class Pattern:
         return np.array([effects.get(holidays[day], self.usual_effect) if day in holidays else 1.0 for day in days])
 
     def holiday_noise(self, days: np.ndarray, holidays: Mapping[int, str]) -> np.ndarray:
-        """The variance that a holiday's uncertain effect adds to each day."""
+        """Return the variance that a holiday's uncertain effect adds to each day."""
         return np.where(np.isin(days, list(holidays)), _HOLIDAY_SCATTER**2, 0.0)
 
 
@@ -75,7 +75,7 @@ class Days:
 
     Args:
         totals: The arrivals.
-        base: Of the part of the day that was watched.
+        base: The base of the part of the day that was watched.
         is_usable: Whether the day tells anything of the level.
         partial_noise: The variance that comes of seeing only a part of the day.
         seam: See ``Counts``.
@@ -108,7 +108,7 @@ def _day_of_year(days: np.ndarray) -> np.ndarray:
 
 
 def _around(values: np.ndarray, known: np.ndarray, how: str, window: int = _WINDOW) -> np.ndarray:
-    """The ``how``, "mean" or "median", of the ``known`` values around each day, or else the last that there was.
+    """Return the "mean" or "median" of the ``known`` values around each day, or else the last that there was.
 
     pandas gives the same, but takes too long over hundreds of small groups.
     """
@@ -126,50 +126,60 @@ def _around(values: np.ndarray, known: np.ndarray, how: str, window: int = _WIND
 
 
 def _rough_levels(ratios: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The median around each day, or the mean where counts are too small for that."""
+    """Return the median around each day, or the mean where counts are too small for that."""
     medians = _around(ratios, known, "median")
     return np.where(medians >= _SURELY_SOME, medians, _around(ratios, known, "mean"))
 
 
-def empty_days(counts: Counts, week: int, seen: np.ndarray | None = None) -> np.ndarray:
-    """Which days have next to no rows although their weekday usually has many.
+def empty_days(counts: Counts, week: int, coverage: np.ndarray | None = None) -> np.ndarray:
+    """Mark the days that have next to no arrivals although their weekday usually has many.
 
     Args:
-        seen: The share of each day's usual arrivals that falls in the hours watched. Without it, only whole days count.
+        week: The number of days after which the pattern repeats.
+        coverage: The share of each day's usual arrivals that falls in the hours watched. By default only whole days
+            are judged.
     """
-    totals, weekday = counts.arrivals.sum(1), counts.days % week
-    coverage = counts.watched.mean(1)
-    is_whole = coverage > 0.9
-    is_running = is_whole & (_around(totals, is_whole, "mean", 3) > 0)
+    totals = counts.arrivals.sum(1)
+    is_whole = counts.watched.mean(1) > 0.9
+    usual = _usual_totals(totals, counts.days % week, week, is_whole)
+    expected = usual * (is_whole if coverage is None else coverage)
+    return (expected >= _SURELY_SOME) & (totals < _EMPTY * expected)
+
+
+def _usual_totals(totals: np.ndarray, weekday: np.ndarray, week: int, is_whole: np.ndarray) -> np.ndarray:
+    """Estimate each day's arrivals as its weekday's factor times the level around it, unmoved by empty days."""
+    # Days in the middle of an outage must not drag their weekday's median down.
+    is_running = is_whole & (_around(totals, is_whole, "mean", window=3) > 0)
     medians = pd.Series(totals[is_running]).groupby(weekday[is_running]).median().reindex(range(week))
     if not medians.max() > 0:
-        return np.zeros(len(totals), bool)
-    relative = (medians / medians.max()).fillna(1).to_numpy()[weekday]
-    level = _around(totals / np.maximum(relative, 1e-9), is_whole & (relative > 0.2) & (totals > 0), "median")
-    usual = level * relative * (is_whole if seen is None else seen)
-    return (usual >= _SURELY_SOME) & (totals < _EMPTY * usual)
+        return np.zeros(len(totals))
+    # The busiest weekday has the factor 1, and so has one that was never watched.
+    factors = (medians / medians.max()).fillna(1).to_numpy()[weekday]
+    shows_level = is_whole & (factors > 0.2) & (totals > 0)
+    level = _around(totals / np.maximum(factors, 1e-9), shows_level, "median")
+    return level * factors
 
 
 def lasting(is_empty: np.ndarray) -> np.ndarray:
-    """The empty days at the end, if they are so many that the arrivals have stopped."""
+    """Mark the empty days at the end, if they are so many that the arrivals have stopped."""
     trailing = np.logical_and.accumulate(is_empty[-2::-1])[::-1]  # the last day is seldom whole
     return np.append(trailing, False) & (trailing.sum() >= _WINDOW)
 
 
 def fit_pattern(
-    counts: Counts, seen: np.ndarray, is_empty: np.ndarray, holidays: Mapping[int, str], has_calendar: bool
+    counts: Counts, coverage: np.ndarray, is_empty: np.ndarray, holidays: Mapping[int, str], has_calendar: bool
 ) -> tuple[Pattern, float]:
-    """The pattern, and the variance of its weekdays' log factors.
+    """Fit the calendar's factors, and return them with the variance of the weekdays' log factors.
 
     Args:
-        seen: The share of each day's usual arrivals that falls in the hours watched.
+        coverage: The share of each day's usual arrivals that falls in the hours watched.
     """
     if not has_calendar:
         return Pattern(np.ones(7), np.ones(366), {}, 1.0), 0.0
-    days, totals = counts.days, counts.arrivals.sum(1) / np.maximum(seen, 1e-9)
-    pattern, variance = _plain_pattern(days, totals, seen, is_empty, holidays)
+    days, totals = counts.days, counts.arrivals.sum(1) / np.maximum(coverage, 1e-9)
+    pattern, variance = _basic_pattern(days, totals, coverage, is_empty, holidays)
     kinds = pattern.kinds(days, holidays)
-    ordinary = (seen > 0.5) & ~is_empty & ~np.isin(days, list(holidays))
+    ordinary = (coverage > 0.5) & ~is_empty & ~np.isin(days, list(holidays))
     recurring: dict[str, float] = {}
     # Recurring days bend the weekdays' factors until they are known, so both are fitted twice.
     for _ in range(2):
@@ -178,7 +188,7 @@ def fit_pattern(
         recurring = recurring_effects(kinds, totals, known, partial(_expected, totals, known, weekly))
         if not recurring:
             break
-        pattern, variance = _plain_pattern(days, totals / factors_of(recurring, kinds), seen, is_empty, holidays)
+        pattern, variance = _basic_pattern(days, totals / factors_of(recurring, kinds), coverage, is_empty, holidays)
     return replace(pattern, recurring=recurring), variance
 
 
@@ -186,28 +196,28 @@ def _expected(totals: np.ndarray, known: np.ndarray, weekly: np.ndarray, factors
     return weekly * factors * _rough_levels(totals / np.maximum(weekly * factors, 1e-9), known)
 
 
-def _plain_pattern(
-    days: np.ndarray, totals: np.ndarray, seen: np.ndarray, is_empty: np.ndarray, holidays: Mapping[int, str]
+def _basic_pattern(
+    days: np.ndarray, totals: np.ndarray, coverage: np.ndarray, is_empty: np.ndarray, holidays: Mapping[int, str]
 ) -> tuple[Pattern, float]:
-    """All but the recurring days."""
+    """Fit the weekdays, the season and the holidays, which is all of the pattern but the recurring days."""
     is_holiday = np.isin(days, list(holidays))
-    ordinary = (seen > 0.5) & ~is_empty & ~is_holiday
+    ordinary = (coverage > 0.5) & ~is_empty & ~is_holiday
     weekdays, variance = _weekdays(days, totals, ordinary)
     is_open = weekdays[days % 7] > 0.1
     ratios = totals / np.maximum(weekdays[days % 7], 1e-9)
     season = _season(days, ratios, ordinary & is_open)
     expected = weekdays[days % 7] * _around(ratios, ordinary & is_open, "mean")
-    effects, usual = _holiday_effects(days, totals, expected, is_holiday & (seen > 0.5), holidays)
+    effects, usual = _holiday_effects(days, totals, expected, is_holiday & (coverage > 0.5), holidays)
     for weekday in range(7):
-        latest = np.flatnonzero((days % 7 == weekday) & (seen > 0.9) & ~is_holiday)[-_CLOSED_WEEKS:]
-        others_came = _around(totals, seen > 0.9, "median", 7)[latest] > 0
+        latest = np.flatnonzero((days % 7 == weekday) & (coverage > 0.9) & ~is_holiday)[-_CLOSED_WEEKS:]
+        others_came = _around(totals, coverage > 0.9, "median", 7)[latest] > 0
         if len(latest) == _CLOSED_WEEKS and (is_empty[latest] & others_came).all():
             weekdays[weekday] *= (totals[latest].sum() + 0.1) / expected[latest].sum()
     return Pattern(weekdays, season, effects, usual), variance
 
 
 def _weekdays(days: np.ndarray, totals: np.ndarray, ordinary: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each weekday's factor, shrunk to 1 as far as chance explains the differences."""
+    """Return each weekday's factor, shrunk to 1 as far as chance explains the differences, and their variance."""
     used = ordinary & (ordinary[::-1].cumsum()[::-1] <= _WEEKDAY_DAYS)
     weekday = days[used] % 7
     repeats = np.bincount(weekday, minlength=7)
@@ -231,13 +241,13 @@ def _weekdays(days: np.ndarray, totals: np.ndarray, ordinary: np.ndarray) -> tup
     # Twice the noise, so that chance alone seldom passes for a weekly pattern.
     spread = max(np.sum((factors - 1) ** 2) / 6 - 2 * noise.mean(), 0)
     # A quiet weekday is less noisy than a busy one, which lets a closed one stay closed.
-    own_noise = noise * np.clip(factors, 0.01, 1)
-    shrunk = 1 + spread / (spread + own_noise) * (factors - 1)
+    weekday_noise = noise * np.clip(factors, 0.01, 1)
+    shrunk = 1 + spread / (spread + weekday_noise) * (factors - 1)
     return np.maximum(shrunk, 1e-6), float(min(spread, 3 * noise.mean()))
 
 
 def _season(days: np.ndarray, ratios: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The yearly season, as far as the years agree on it."""
+    """Return the yearly season, as far as the years agree on it."""
     if known.sum() < 0.5 * _SEASONAL_DAYS or np.ptp(days[known]) < _SEASONAL_DAYS:
         return np.ones(366)
     logs = np.log(_around(ratios, known, "mean", 7) + 0.1 * ratios[known].mean())
@@ -262,7 +272,7 @@ def _season(days: np.ndarray, ratios: np.ndarray, known: np.ndarray) -> np.ndarr
 def _holiday_effects(
     days: np.ndarray, totals: np.ndarray, expected: np.ndarray, shown: np.ndarray, holidays: Mapping[int, str]
 ) -> tuple[dict[str, float], float]:
-    """Each holiday's arrivals over those of an ordinary day, shrunk to the same for all holidays together.
+    """Return each holiday's arrivals over an ordinary day's, shrunk to the ratio of all holidays, and that ratio.
 
     One that was always closed is not shrunk, and if all were, so are those that the history does not show.
     """
@@ -281,12 +291,12 @@ def _holiday_effects(
         return dict.fromkeys(map(str, names), usual), usual
     effects = {}
     for name in np.unique(names):
-        own = names == name
+        named = names == name
         effects[str(name)] = float(
-            (precision[own] @ ratios[own] + usual / between) / (precision[own].sum() + 1 / between)
+            (precision[named] @ ratios[named] + usual / between) / (precision[named].sum() + 1 / between)
         )
-        if _always_closed(came[own], due[own]):
-            effects[str(name)] = float(came[own].sum() / due[own].sum())
+        if _always_closed(came[named], due[named]):
+            effects[str(name)] = float(came[named].sum() / due[named].sum())
     return effects, float(usual)
 
 

@@ -14,7 +14,7 @@ from dgst.model.demand.recent import recent_customers
 from dgst.nn.features.inputs import Inputs
 from dgst.nn.features.marks import CLASSES, RECENT, TRIES, Marks, previous_rows
 
-_UNSEEN = 0.5  # imagined customers of each level, so that no real mark has a chance of zero
+_PRIOR_COUNT = 0.5  # imagined customers of each level, so that no real mark has a chance of zero
 _MOST_PARTS, _MOST_ROWS = 20, 200_000
 
 
@@ -22,8 +22,8 @@ class Cells(NamedTuple):
     """One covariate's levels for each level of its parent, and last for any parent. They are sorted by class.
 
     Args:
-        level: Of each cell.
-        key: parent × CLASSES + class, of each cell.
+        level: The level of each cell.
+        key: Each cell's parent × CLASSES + class.
         mass: Shape (periods, cells + 1), the running total of the cells' counts in each period.
         first: Shape (parents + 1, CLASSES + 1), where the cells of each class begin and the last ones end.
         classes: The class of each level.
@@ -36,14 +36,14 @@ class Cells(NamedTuple):
     classes: np.ndarray
 
     @classmethod
-    def of(cls, column: Column, population: list[Column], marks: Marks, unseen: float = 0.0) -> "Cells":
+    def of(cls, column: Column, population: list[Column], marks: Marks, prior: float = 0.0) -> "Cells":
         parent, level, count = map(np.array, column.counts)
         size = len(column.levels)
-        overall = np.bincount(level, count, size) + unseen
+        overall = np.bincount(level, count, size) + prior
         parents = 0 if column.parent is None else len(population[column.parent].levels)
-        own = slice(None if parents else 0)
-        parent = np.append(parent[own], np.full(size, parents))
-        level, count = np.append(level[own], np.arange(size)), np.append(count[own], overall)
+        by_parent = slice(None if parents else 0)
+        parent = np.append(parent[by_parent], np.full(size, parents))
+        level, count = np.append(level[by_parent], np.arange(size)), np.append(count[by_parent], overall)
         if column.kind == "numeric":
             classes = marks.class_of(column.name, pd.Series(np.array(column.levels, float).mean(1)))
         else:
@@ -55,16 +55,16 @@ class Cells(NamedTuple):
         return cls(level[order], key[order], mass, first, classes)
 
     def chance(self, parent: np.ndarray, level: np.ndarray, period: np.ndarray) -> np.ndarray:
-        """Of each customer's level."""
+        """Return the chance of each customer's level, given its parent's level and its period."""
         size = len(self.classes)
         wanted = (parent * CLASSES + self.classes[level]) * size + level
         listed = self.key * size + self.level
         cell = np.searchsorted(listed, wanted).clip(max=len(listed) - 1)
-        own = np.where(listed[cell] == wanted, self.mass[period, cell + 1] - self.mass[period, cell], 0)
-        return own / np.maximum(self.total(parent, period), 1e-300)
+        count = np.where(listed[cell] == wanted, self.mass[period, cell + 1] - self.mass[period, cell], 0)
+        return count / np.maximum(self.total(parent, period), 1e-300)
 
     def shares(self, parent: np.ndarray, period: np.ndarray) -> np.ndarray:
-        """The chance of every class, shape (n, CLASSES)."""
+        """Return the chance of every class, shape (n, CLASSES)."""
         of_class = np.diff(self.mass[period[:, None], self.first[parent]])
         return of_class / np.maximum(self.total(parent, period), 1e-300)[:, None]
 
@@ -73,7 +73,7 @@ class Cells(NamedTuple):
 
 
 class _Smoothed:
-    """Chances given the parent, mixed with those for any parent as Witten and Bell do it.
+    """The chances given the parent, mixed with those for any parent as Witten and Bell do it.
 
     The more varied a parent's cells are, the likelier is one that it lacks.
     """
@@ -96,7 +96,7 @@ class _Smoothed:
 def mark_targets(
     log: Customers, encoded: Tensor, marks: Marks, population: list[Column] | None, rows: np.ndarray | None = None
 ) -> Inputs:
-    """For each of ``rows``, by default all, the mark that follows it in its group. A group's last gets its own.
+    """Return the mark that follows each of ``rows``, by default all, in its group. A group's last gets its own.
 
     Args:
         population: What fresh marks come from. With None, the log's own.
@@ -111,30 +111,30 @@ def mark_targets(
         # as often as they will there.
         length = max(len(recent_customers(log)), len(log) // _MOST_PARTS)
     edges = np.linspace(0, len(log), max(round(len(log) / length), 1) + 1).astype(int)
-    found = {
+    targets = {
         "depths": torch.from_numpy(marks.depths(log.rows, previous)[following]),
         "following": encoded[:, :2][following],
     }
     for first, end in pairwise(edges):
         if len(places := np.flatnonzero((following >= first) & (following < end))):
-            own = population or fit_population(log.take(slice(first, end)), list(marks.kinds))
-            for name, values in _chances(log, following[places], previous, own, marks).items():
-                found.setdefault(name, values.new_empty(len(following), *values.shape[1:]))[places] = values
-    return found
+            columns = population or fit_population(log.take(slice(first, end)), list(marks.kinds))
+            for name, values in _chances(log, following[places], previous, columns, marks).items():
+                targets.setdefault(name, values.new_empty(len(following), *values.shape[1:]))[places] = values
+    return targets
 
 
 def _chances(log: Customers, rows: np.ndarray, previous: np.ndarray, population: list[Column], marks: Marks) -> Inputs:
-    """``classes``, ``fresh_chance``, ``shares`` and ``unlike_chance`` for the marks of ``rows``."""
-    own = log.take(rows)
-    period = periods(own.wall(log.clock))
+    """Compute ``classes``, ``fresh_chance``, ``shares`` and ``unlike_chance`` for the marks of ``rows``."""
+    customers = log.take(rows)
+    period = periods(customers.wall(log.clock))
     columns = {column.name: column for column in population}
     classes: list[np.ndarray] = []
     chances, shares = [], []
     for name in marks.kinds:
         column = columns[name]
-        level, cells = level_codes(column, own.rows), Cells.of(column, population, marks, _UNSEEN)
+        level, cells = level_codes(column, customers.rows), Cells.of(column, population, marks, _PRIOR_COUNT)
         law = _Smoothed(
-            cells, None if column.parent is None else level_codes(population[column.parent], own.rows), period
+            cells, None if column.parent is None else level_codes(population[column.parent], customers.rows), period
         )
         if not classes:
             unlike = _unlike_chance(law, level, level_codes(column, log.rows), rows, previous)
@@ -148,7 +148,7 @@ def _chances(log: Customers, rows: np.ndarray, previous: np.ndarray, population:
 def _unlike_chance(
     law: _Smoothed, level: np.ndarray, all_levels: np.ndarray, rows: np.ndarray, previous: np.ndarray
 ) -> np.ndarray:
-    """That of ``level``, if it is drawn again while a recent customer has it, at most ``TRIES`` times in all."""
+    """Return the chance of ``level`` if it is redrawn while a recent customer has it, up to ``TRIES`` draws in all."""
     recent = []
     for _ in range(RECENT):
         rows = np.where(rows < 0, -1, previous[rows])
@@ -156,7 +156,7 @@ def _unlike_chance(
     ordered = np.sort(recent, axis=0)
     is_distinct = np.diff(ordered, axis=0, prepend=-1) > 0
     taken = np.sum(
-        [law.chance(each.clip(min=0)) * counts for each, counts in zip(ordered, is_distinct, strict=True)], 0
+        [law.chance(held.clip(min=0)) * counts for held, counts in zip(ordered, is_distinct, strict=True)], 0
     )
     rounds = taken[:, None] ** np.arange(TRIES)
     return (law.chance(level) * np.where((ordered == level).any(0), rounds[:, -1], rounds.sum(1))).astype(np.float32)

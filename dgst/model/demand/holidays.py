@@ -1,4 +1,4 @@
-"""Which days are holidays: those of a country, or those of the user's own list."""
+"""The holidays of a country, or of the user's own list."""
 
 import os
 import re
@@ -24,7 +24,8 @@ def date_of(day: int) -> date:
 
 @dataclass(frozen=True)
 class Holidays:
-    """
+    """A calendar of holidays, from a country's code or from a list of dates.
+
     Args:
         country: A code such as "US", or "US-NY" with a region.
         dates: A name for each date, in the form 2024-12-25. Days of one name share an effect.
@@ -35,7 +36,7 @@ class Holidays:
 
     @classmethod
     def given(cls, value: Any) -> "Holidays":
-        """From the argument ``holidays``: a country code, a file, a list of dates or a mapping of dates to names."""
+        """Read the argument ``holidays``: a country code, a file, a list of dates or a mapping of dates to names."""
         if value is None or value is False or (isinstance(value, str) and value.lower() == "none"):
             return cls()
         if isinstance(value, str | os.PathLike):
@@ -47,7 +48,7 @@ class Holidays:
             _of_country(str(value), [2000])
             return cls(country=str(value))
         try:
-            named = value.items() if isinstance(value, dict) else ((each, _UNNAMED) for each in value)
+            named = value.items() if isinstance(value, dict) else ((listed, _UNNAMED) for listed in value)
             return cls(dates={f"{pd.Timestamp(str(day)):%Y-%m-%d}": str(name) for day, name in named})
         except (TypeError, ValueError) as error:
             raise InputError(f"`holidays` must be a country code, a file or a list of dates: {error}") from error
@@ -56,18 +57,18 @@ class Holidays:
         return bool(self.country or self.dates)
 
     def between(self, first: int, last: int) -> dict[int, str]:
-        """The name of each holiday by the number of its day."""
+        """Return the name of each holiday from day ``first`` to day ``last``, by the number of its day."""
         named = {date.fromisoformat(text): name for text, name in self.dates.items()}
         if self.country:
             named |= _of_country(self.country, list(range(date_of(first).year, date_of(last).year + 1)))
         return {(day - _EPOCH).days: name for day, name in named.items() if first <= (day - _EPOCH).days <= last}
 
     def around(self, first: int, last: int) -> dict[int, str]:
-        """Those too that bear on the days from ``first`` to ``last``, as a closure does on the day after it."""
+        """Return the holidays that bear on days ``first`` to ``last``, as a closure does on the day after it."""
         return self.between(first - MARGIN, last + MARGIN)
 
     def better_region(self, empty: set[int], busy: set[int]) -> tuple[str, list[int]] | None:
-        """The region whose own holidays best fit the days that were ``empty`` and ``busy``, and the empty ones."""
+        """Return the region whose holidays best fit the ``empty`` and ``busy`` days, and the empty ones among them."""
         if not self.country or not empty or re.search(_SEPARATOR, self.country):
             return None
         first, last = min(empty | busy), max(empty | busy)
@@ -75,9 +76,9 @@ class Holidays:
         best, most = None, 0
         for region in _calendar(self.country).subdivisions:
             code = f"{self.country.upper()}-{region}"
-            own = Holidays(code).between(first, last).keys() - national
-            if (fit := len(own & empty) - len(own & busy)) > most:
-                best, most = (code, sorted(own & empty)), fit
+            regional = Holidays(code).between(first, last).keys() - national
+            if (fit := len(regional & empty) - len(regional & busy)) > most:
+                best, most = (code, sorted(regional & empty)), fit
         return best
 
 
@@ -101,7 +102,7 @@ def _of_country(code: str, years: list[int]) -> dict[date, str]:
 
 
 def _read(path: Path) -> dict[str, str]:
-    """One date on each line, with an optional name before or after it. The first line may be a header."""
+    """Read one date from each line, with an optional name before or after it. The first line may be a header."""
     data = path.read_bytes()
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(" ,;\t")]
@@ -109,9 +110,9 @@ def _read(path: Path) -> dict[str, str]:
     for place, (number, line) in enumerate(lines):
         if line.startswith("#") or (place == 0 and not re.search(r"\d", line)):
             continue
-        found = _ISO_DATE.search(line)
+        match = _ISO_DATE.search(line)
         try:
-            day = date(*map(int, found.groups() if found else (0, 0, 0)))
+            day = date(*map(int, match.groups() if match else (0, 0, 0)))
         except ValueError:
             raise InputError(f"Line {number} of {path} has no date of the form 2024-12-25: {line[:60]!r}.") from None
         dates[day.isoformat()] = _ISO_DATE.sub("", line).strip(" ,;\t\"'") or _UNNAMED

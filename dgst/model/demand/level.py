@@ -43,7 +43,7 @@ _GROWTH = 6e-6  # one more variance of the trend, not scaled: a steady log too m
 
 
 class Bank(NamedTuple):
-    """For each filter, the variances of what moves a day's arrivals.
+    """The variances that each Kalman filter assumes for what moves a day's arrivals.
 
     Args:
         clumping: The variance of a count over its mean, from chance alone.
@@ -60,7 +60,7 @@ class Bank(NamedTuple):
     weekday: np.ndarray
 
     def changes(self) -> np.ndarray:
-        """Shape (filters, state)."""
+        """Return the variance of the daily change in each part of the state, shape (filters, state)."""
         return np.column_stack([self.slow, self.trend, self.fast, *[self.weekday] * 7])
 
 
@@ -72,7 +72,7 @@ def _transition() -> np.ndarray:
 
 
 def _reading(day: int) -> np.ndarray:
-    """The parts of the state whose sum is that day's log level."""
+    """Return the vector that picks the parts of the state whose sum is that day's log level."""
     vector = np.zeros(_SIZE)
     vector[[_SLOW, _FAST, _WEEKDAYS + day % 7]] = 1
     return vector
@@ -84,7 +84,7 @@ _READINGS = np.array([_reading(day) for day in range(7)])
 
 @dataclass(frozen=True)
 class DemandLevel:
-    """The filters after the last day of a history.
+    """The level of demand, as the filters know it after the last day of a history.
 
     Args:
         day: That day's number.
@@ -101,10 +101,10 @@ class DemandLevel:
     surprises: np.ndarray
 
     def draw(self, days: np.ndarray, paths: int, random_numbers: CommonRandomNumbers) -> tuple[np.ndarray, Bank]:
-        """The factor on the base of these consecutive days, shape (paths, days), and each path's filter."""
+        """Draw the factor on the base of these consecutive days, shape (paths, days), and each path's filter."""
         rng = random_numbers.own
         picked = rng.permutation(np.searchsorted(self.weights.cumsum()[:-1], (np.arange(paths) + rng.random()) / paths))
-        bank = Bank(*(each[picked] for each in self.bank))
+        bank = Bank(*(variances[picked] for variances in self.bank))
         mean, covariance, changes = self.mean[picked], self.covariance[picked], bank.changes()
         values, vectors = np.linalg.eigh(covariance)
         start = _paired(random_numbers, mean.shape)
@@ -125,9 +125,9 @@ class DemandLevel:
         return factors, bank
 
     def growth(self, days: float) -> float:
-        """The factor by which the trend is expected to move the level in so many days."""
-        carried = _DAMPING * (1 - _DAMPING**days) / (1 - _DAMPING)
-        return float(self.weights @ np.exp(carried * self.mean[:, _TREND]))
+        """Return the factor by which the trend is expected to move the level in so many days."""
+        summed_damping = _DAMPING * (1 - _DAMPING**days) / (1 - _DAMPING)
+        return float(self.weights @ np.exp(summed_damping * self.mean[:, _TREND]))
 
     @property
     def swing(self) -> float:
@@ -147,25 +147,25 @@ class DemandLevel:
         return mean, self.weights @ (self.covariance[:, _SLOW, _SLOW] + (self.mean[:, _SLOW] - mean) ** 2)
 
     def informed(self, mean: float, variance: float) -> "DemandLevel":
-        """With one more reading of that part, which has this variance."""
+        """Return the level after one more reading of its slow part, which has this mean and variance."""
         shared = self.covariance[:, _SLOW]
         gain = shared / (shared[:, _SLOW, None] + variance)
         covariance = self.covariance - gain[:, :, None] * shared[:, None, :]
         return replace(self, mean=self.mean + gain * (mean - self.mean[:, _SLOW, None]), covariance=covariance)
 
     def moved_to(self, day: int) -> "DemandLevel":
-        """As if the history had ended on that day."""
+        """Return the level as if the history had ended on that day."""
         return replace(self, day=day)
 
 
 def _paired(random_numbers: CommonRandomNumbers, shape: tuple[int, ...]) -> np.ndarray:
-    """Normal numbers whose second half mirrors the first, so that few paths already have the right mean."""
+    """Draw antithetic normal numbers, whose second half mirrors the first, so that few paths have the right mean."""
     half = random_numbers.normal((-(-shape[0] // 2), *shape[1:]))
     return np.concatenate([half, -half])[: shape[0]]
 
 
 def _advance(covariance: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """The covariance a day later."""
+    """Return the covariance a day later."""
     count = len(covariance)
     # Two products of large matrices are much faster than many of small ones.
     half = (covariance.reshape(-1, _SIZE) @ _TRANSITION.T).reshape(count, _SIZE, _SIZE)
@@ -175,7 +175,7 @@ def _advance(covariance: np.ndarray, changes: np.ndarray) -> np.ndarray:
 
 
 def _bank(days: Days, clumping: float) -> Bank:
-    """Amounts around the log's own day-to-day scatter."""
+    """Return filters whose variances lie around the log's own day-to-day scatter."""
     size = max(days.typical, 1.0)
     scatter = max(days.scatter**2 - min(clumping, 1) / size, days.scatter**2 / 3, 0.1 / size)
     rare = max(6 * scatter, min(days.rare_scatter**2, 0.25))
@@ -183,15 +183,17 @@ def _bank(days: Days, clumping: float) -> Bank:
     clumpings = [0.1, 0.5] if clumping < 1 and size >= 30 else [max(clumping, 1.0)]
     slows = [*_SLOWS, (0, _GROWTH / scatter)]
     rows = []
-    for each, noise, fast, (slow, trend), weekday in product(
+    for dispersion, noise, fast, (slow, trend), weekday in product(
         clumpings, _NOISES, _FASTS, slows, _DRIFTS if days.has_weekdays else (0,)
     ):
-        rows.append((each, noise * scatter, rare, slow * scatter, trend * scatter, fast * scatter, weekday * scatter))
+        rows.append(
+            (dispersion, noise * scatter, rare, slow * scatter, trend * scatter, fast * scatter, weekday * scatter)
+        )
     return Bank(*np.array(rows).T)
 
 
 def _log_chance(count: np.ndarray, mean: np.ndarray, clumping: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The negative binomial with the variance clumping × mean + variance × mean²."""
+    """Return the log chance of ``count`` under the negative binomial of variance clumping × mean + variance × mean²."""
     unit = np.minimum(clumping, 1)
     count, mean = count / unit, np.maximum(mean / unit, 1e-9)
     size = 1 / np.maximum(variance + (clumping / unit - 1) / mean, 1e-9)
@@ -254,7 +256,7 @@ class _Filters:
         return surprise
 
     def score(self, place: int) -> np.ndarray:
-        """The mean log chance that each filter now gives to each of the next days."""
+        """Return the mean log chance that each filter now gives to each of the next days."""
         days, bank = self.days, self.bank
         ahead = place + 1 + np.flatnonzero(days.is_usable[place + 1 : place + 1 + _LEADS])
         if not len(ahead):
@@ -280,15 +282,15 @@ def _is_steady(days: Days, dispersion: float) -> bool:
     expected = base * totals.sum() / base.sum()
     places = np.arange(len(totals))
     for blocks in (places, places // 7, places // 28, places >= 3, places >= 10):
-        seen, mean = np.bincount(blocks, totals), np.bincount(blocks, expected)
-        misfit = ((seen - mean) ** 2 / np.maximum(mean, 1)).sum() / dispersion
-        if len(seen) > 1 and chdtrc(len(seen) - 1, misfit) < _EVIDENCE:
+        observed, mean = np.bincount(blocks, totals), np.bincount(blocks, expected)
+        misfit = ((observed - mean) ** 2 / np.maximum(mean, 1)).sum() / dispersion
+        if len(observed) > 1 and chdtrc(len(observed) - 1, misfit) < _EVIDENCE:
             return False
     return True
 
 
 def _steady_level(days: Days, dispersion: float) -> DemandLevel:
-    """One filter in which nothing moves. All that is unsure is the rate's estimate."""
+    """Return one filter in which nothing moves. All that is unsure is the rate's estimate."""
     arrivals = days.totals[days.is_usable].sum() + 0.5
     mean = np.zeros((1, _SIZE))
     mean[0, _SLOW] = np.log(arrivals / days.base[days.is_usable].sum())
@@ -299,7 +301,8 @@ def _steady_level(days: Days, dispersion: float) -> DemandLevel:
 
 
 def filter_level(days: Days, clumping: float, bursts: float | None = None) -> DemandLevel:
-    """
+    """Run the bank of filters over a history, unless one steady rate explains it.
+
     Args:
         clumping: The variance of an hour's count over its mean.
         bursts: The same for a day's, as far as bursts that are over within the day explain it, if that is known.
@@ -324,14 +327,14 @@ def filter_level(days: Days, clumping: float, bursts: float | None = None) -> De
         if count - place <= _TRIED_DAYS:
             scores = 0.5 ** (1 / _HALF_LIFE) * scores + filters.score(place)
     weights = softmax(_TEMPER * scores)
-    bank = Bank(bank.clumping, *(_WIDER * each for each in bank[1:]))
+    bank = Bank(bank.clumping, *(_WIDER * variances for variances in bank[1:]))
     return DemandLevel(
         int(days.numbers[-1]), bank, weights, filters.mean, _WIDER * filters.covariance, surprises @ weights
     )
 
 
 def draw_totals(expected: np.ndarray, extra: np.ndarray, bank: Bank, random_numbers: CommonRandomNumbers) -> np.ndarray:
-    """Whole numbers around ``expected``, shape (paths, days), with each path's noise and each day's ``extra``."""
+    """Draw whole numbers around ``expected``, shape (paths, days), with each path's noise and each day's ``extra``."""
     rng, clumping = random_numbers.own, bank.clumping[:, None]
     chances = ndtr(random_numbers.normal(expected.shape)) if random_numbers.correlation else rng.random(expected.shape)
     variance = np.where(chances < _RARE, bank.rare_noise[:, None], bank.noise[:, None]) + extra

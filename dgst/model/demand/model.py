@@ -20,10 +20,11 @@ _FEWEST_DAYS = 14  # that a saved model keeps, however many groups it has
 
 @dataclass(frozen=True)
 class Demand:
-    """
+    """The counts of arrivals that a model keeps, from which it forecasts each group's demand.
+
     Args:
         tick: The resolution of arrivals.
-        counts: Each group's, from the training log.
+        counts: Each group's arrivals, from the training log.
         least_clumping: 1 for an interval report, whose arrivals are taken to be at least as random as Poisson's.
     """
 
@@ -35,7 +36,7 @@ class Demand:
 
     @classmethod
     def fit(cls, log: Customers, holidays: Holidays, earlier: "Demand | None" = None) -> Self:
-        """With the counts of an ``earlier`` model in front, where ``log`` carries on from them."""
+        """Count a log's arrivals, after those of an ``earlier`` model where the log carries on from them."""
         groups = len(np.unique(log.group))
         grid = Grid.suiting(log.clock, log.arrival_tick, float(np.ptp(log.arrival)), len(log) / groups)
         if earlier is not None and earlier.grid.has_calendar and log.arrival_tick <= earlier.grid.hour_length:
@@ -47,17 +48,17 @@ class Demand:
                 if joined.seam is None:
                     counts[name] = joined
         kept = int(np.clip(_MOST_KEPT // (groups * grid.hours), _FEWEST_DAYS, _LONGEST_MEMORY))
-        counts = {name: each.latest(kept) for name, each in counts.items()}
+        counts = {name: table.latest(kept) for name, table in counts.items()}
         demand = cls(grid, log.arrival_tick, counts, Holidays(), 0.0 if log.interval is None else 1.0)
         return demand.with_holidays(holidays)
 
     def to_json(self) -> dict[str, Any]:
-        counts = {name: each.to_json() for name, each in self.counts.items()}
+        counts = {name: table.to_json() for name, table in self.counts.items()}
         return vars(self) | {"grid": asdict(self.grid), "counts": counts, "holidays": asdict(self.holidays)}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
-        counts = {name: Counts.from_json(each) for name, each in saved["counts"].items()}
+        counts = {name: Counts.from_json(table) for name, table in saved["counts"].items()}
         return cls(Grid(**saved["grid"]), saved["tick"], counts, Holidays(**saved["holidays"]), saved["least_clumping"])
 
     def with_holidays(self, holidays: Holidays) -> Self:
@@ -66,7 +67,7 @@ class Demand:
         return replace(self, holidays=holidays)
 
     def outlooks(self, history: Customers | None, clock: Clock, origin: float) -> dict[str, Outlook]:
-        """Each group's demand as known at ``origin``. ``history`` must end before then.
+        """Return each group's demand as known at ``origin``. ``history`` must end before then.
 
         Nothing that the training log shows from ``origin`` on is used, unless there is nothing else to go by.
         """
@@ -82,10 +83,10 @@ class Demand:
             tables = _count(history, clock, self.grid, self.tick)
             for name in tables.keys() & known.keys():
                 tables[name] = _joined(self.grid, known[name], clock, history.arrival[0], tables[name])
-        tables = {name: each.latest(_LONGEST_MEMORY) for name, each in tables.items()}
+        tables = {name: table.latest(_LONGEST_MEMORY) for name, table in tables.items()}
         pooled = _total(list(tables.values())) if len(tables) > 1 else None
-        first = min(each.first_day for each in tables.values())
-        holidays = self.holidays.around(first, max(each.last_day for each in tables.values()))
+        first = min(table.first_day for table in tables.values())
+        holidays = self.holidays.around(first, max(table.last_day for table in tables.values()))
         has_parts = self.tick <= self.grid.hour_length / PARTS
         outlooks = {
             name: outlook_of(
@@ -96,12 +97,13 @@ class Demand:
         if pooled is None:
             return outlooks
         groups = among_peers(list(outlooks.values()))
-        sharings = fit_sharing([each.history for each in groups], [each.shape.clumping for each in groups])
-        return {name: replace(own, sharing=each) for name, own, each in zip(outlooks, groups, sharings, strict=True)}
+        sharings = fit_sharing([group.history for group in groups], [group.shape.clumping for group in groups])
+        groups = [replace(group, sharing=sharing) for group, sharing in zip(groups, sharings, strict=True)]
+        return dict(zip(outlooks, groups, strict=True))
 
 
 def _leading_up_to(grid: Grid, kept: Counts, day: int) -> Counts:
-    """``kept``, moved by whole weeks to just before ``day`` if it lies after that day or long before it."""
+    """Return ``kept``, moved by whole weeks to just before ``day`` if it lies after that day or long before it."""
     if kept.last_day <= day <= kept.last_day + _LONGEST_MEMORY // 4:
         return kept
     weeks = (day - kept.last_day - 1) // grid.week
@@ -109,7 +111,7 @@ def _leading_up_to(grid: Grid, kept: Counts, day: int) -> Counts:
 
 
 def _joined(grid: Grid, kept: Counts, clock: Clock, moment: float, later: Counts) -> Counts:
-    """The training log's counts before ``moment``, followed by those of a ``later`` log that begins then."""
+    """Return the training log's counts before ``moment``, followed by those of a ``later`` log that begins then."""
     day, hour = divmod(int(clock.wall(np.array([moment]))[0] // grid.hour_length), grid.hours)
     earlier = kept.before(day, hour)  # the later log has its first hour again
     if not earlier.watched.any():

@@ -32,6 +32,8 @@ class SpecialDay:
 
 @dataclass(frozen=True)
 class Outlook:
+    """One group's demand to come: its calendar pattern, the shape of its day, and its level."""
+
     pattern: Pattern
     shape: DailyShape
     level: DemandLevel
@@ -41,7 +43,7 @@ class Outlook:
 
     @property
     def daily(self) -> float:
-        """About the arrivals of a mean day, at the latest level."""
+        """The rough number of arrivals on a mean day, at the latest level."""
         return float(self.history.rough_levels[-1] * self.pattern.weekdays.mean())
 
     @property
@@ -53,18 +55,18 @@ class Outlook:
         return self.shape.clumping + self.shape.busyness * self.daily / hours
 
     def cumulative_parts(self) -> np.ndarray:
-        """Shape (hours, PARTS + 1): the share of each hour's arrivals that have come by the end of each part."""
+        """Return the share of each hour's arrivals that have come by the end of each part: (hours, PARTS + 1)."""
         return np.pad(self.shape.parts.cumsum(1), [(0, 0), (1, 0)])
 
     def passed(self, hour: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        """The share of the arrivals of ``hour`` that come in its first ``fraction``."""
+        """Return the share of the arrivals of ``hour`` that come in its first ``fraction``."""
         part = np.minimum((fraction * PARTS).astype(int), PARTS - 1)
         return self.cumulative_parts()[hour, part] + self.shape.parts[hour, part] * (fraction * PARTS - part)
 
     def draw(
         self, bins: Bins, holidays: Mapping[int, str], paths: int, demand: float, rng: np.random.Generator, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The arrivals in each of ``bins``, and those expected at each path's level. Both have shape (paths, bins).
+        """Draw the arrivals in ``bins``, and return them with those expected at each path's level: (paths, bins).
 
         Args:
             rng: This group's own stream.
@@ -88,18 +90,18 @@ class Outlook:
         rates = expected * _busyness(expected, bins, shape, rng) + 1e-300
         counts = np.empty(expected.shape, np.int64)
         for number in range(len(days)):
-            own = place == number
-            counts[:, own] = _split(totals[:, number], rates[:, own], min(shape.clumping, 1), rng)
+            that_day = place == number
+            counts[:, that_day] = _split(totals[:, number], rates[:, that_day], min(shape.clumping, 1), rng)
         return counts, expected
 
 
 def _partial_noise(shares: np.ndarray, shape: DailyShape) -> np.ndarray:
-    """The hours' busyness evens out over a whole day, but not over a part of one."""
+    """Return the variance from the hours' busyness, which evens out over a whole day but not over a part of one."""
     return shape.busyness * (1 - shares.clip(max=1)) ** 4
 
 
 def _busyness(expected: np.ndarray, bins: Bins, shape: DailyShape, rng: np.random.Generator) -> np.ndarray:
-    """A factor of mean 1 on each hour's rate, correlated between neighbours, and one more for batches."""
+    """Draw a factor of mean 1 on each hour's rate, correlated between neighbours, and one more for batches."""
     hour = np.cumsum(np.diff(bins.hour, prepend=bins.hour[0]) != 0)  # pieces of one hour share its factor
     noise = rng.standard_normal((len(expected), hour[-1] + 1))
     for step in range(1, noise.shape[1] if shape.persistence else 0):
@@ -121,7 +123,7 @@ def _split(totals: np.ndarray, rates: np.ndarray, by_chance: float, rng: np.rand
 
 
 def _bursts(days: Days, shape: DailyShape, grid: Grid) -> float | None:
-    """The variance of a day's arrivals over their mean that needs no change of level. Dates alone do not show it."""
+    """Return the variance over the mean of a day's arrivals that needs no change of level, or None for dates alone."""
     totals, base = days.totals[days.is_usable], days.base[days.is_usable]
     if not grid.has_calendar:  # each stretch is short, so neighbours have much the same level
         rates, rate = totals / base, totals.sum() / base.sum()
@@ -134,16 +136,16 @@ def _bursts(days: Days, shape: DailyShape, grid: Grid) -> float | None:
 
 
 def among_peers(outlooks: list[Outlook]) -> list[Outlook]:
-    """Each with its level drawn towards the others', as far as chance explains their differences."""
+    """Shrink each group's level towards the others', as far as chance explains their differences."""
     if len(outlooks) < _FEWEST_PEERS:
         return outlooks
-    means, variances = np.array([each.level.estimate for each in outlooks]).T
-    bases = np.log([each.pattern.weekdays.mean() for each in outlooks])
+    means, variances = np.array([outlook.level.estimate for outlook in outlooks]).T
+    bases = np.log([outlook.pattern.weekdays.mean() for outlook in outlooks])
     between = max(np.var(means + bases) - variances.mean(), variances.mean() / len(outlooks))
     usual = np.average(means + bases, weights=1 / (between + variances))
     return [
-        replace(each, level=each.level.informed(usual - base, between))
-        for each, base in zip(outlooks, bases, strict=True)
+        replace(outlook, level=outlook.level.informed(usual - base, between))
+        for outlook, base in zip(outlooks, bases, strict=True)
     ]
 
 
@@ -155,7 +157,7 @@ def outlook_of(
     pooled: Counts | None = None,
     least_clumping: float = 0.0,
 ) -> Outlook:
-    """Filter a history.
+    """Fit one group's shape, pattern and level to its history, and name the days that stand out.
 
     Args:
         has_parts: Whether the log's clock is fine enough to show a shape within the hour.
@@ -170,16 +172,18 @@ def outlook_of(
         is_empty = (is_empty & ~lasting(is_empty)) | empty_days(pooled, grid.week)
     shape = fit_shape(counts, ~is_empty & ~is_holiday, pooled, has_parts)
     shape = replace(shape, clumping=max(shape.clumping, least_clumping))
-    seen = (counts.watched * shape.shares[days % 7]).sum(1)
+    coverage = (counts.watched * shape.shares[days % 7]).sum(1)
     # An export often begins and ends with a few stragglers from days that it does not cover.
-    is_empty |= (seen < 0.9) & empty_days(counts, grid.week, seen)
-    pattern, weekday_variance = fit_pattern(counts, seen, is_empty, holidays, grid.has_calendar)
-    base = seen * pattern.base(days, holidays)
+    is_empty |= (coverage < 0.9) & empty_days(counts, grid.week, coverage)
+    pattern, weekday_variance = fit_pattern(counts, coverage, is_empty, holidays, grid.has_calendar)
+    base = coverage * pattern.base(days, holidays)
     is_usable = (base > 1e-3) & ~is_empty & ~is_holiday
     if not is_usable.any():
         base = np.maximum(base, 1e-9)
         is_usable = base == base.max()
-    history = describe_days(counts, base, is_usable, _partial_noise(seen, shape), grid.has_calendar, weekday_variance)
+    history = describe_days(
+        counts, base, is_usable, _partial_noise(coverage, shape), grid.has_calendar, weekday_variance
+    )
     level = filter_level(history, shape.clumping, _bursts(history, shape, grid))
 
     kinds = np.full(len(days), "", object)
@@ -187,7 +191,7 @@ def outlook_of(
     kinds[(level.surprises > _SURGE) & (ratios > _NOTABLE)] = "surge"
     kinds[(level.surprises < -_SURGE) & (ratios < 1 / _NOTABLE)] = "dip"
     kinds[is_empty] = "missing"
-    kinds[is_holiday & (seen > 0)] = "holiday"
+    kinds[is_holiday & (coverage > 0)] = "holiday"
     kinds[is_empty & (is_holiday | (pattern.weekdays[days % 7] < 0.1))] = "closed"
     special = [
         SpecialDay(int(days[place]), kinds[place], int(history.totals[place]), holidays.get(days[place], ""))

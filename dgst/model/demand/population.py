@@ -1,4 +1,4 @@
-"""Who comes: a small model of the covariates and the wait, from which a simulation draws its customers.
+"""A small model of the covariates and the wait, from which a simulation draws its customers.
 
 Each column depends on the one earlier column that tells most about it, and on the hour of a weekday or a weekend.
 It holds counts of common values, and no row of the log.
@@ -40,8 +40,8 @@ class Column:
         parent: The place of the earlier column that it depends on, if any.
         counts: Three lists that make a sparse table: the parent's level, its own level, and how often they met.
         tilt: Shape (48, common levels): how much more often each comes in each period than its parent would have it.
-        place: Among the log's columns.
-        step: That of the grid on which a number lies, such as 1 for whole numbers; 0 if there is none.
+        place: Its place among the log's columns.
+        step: The step of the grid on which a number lies, such as 1 for whole numbers; 0 if there is none.
     """
 
     name: str
@@ -55,7 +55,7 @@ class Column:
     step: float = 0.0
 
     def including(self, values: pd.Series) -> "Column":
-        """With a level for each of these labels. A new one is never drawn afresh, but can be copied."""
+        """Return the column with a level for each of these labels. A new one is never drawn afresh, only copied."""
         if self.kind == "numeric":
             return self
         new = list(pd.Index(labelled(values).remove_unused_categories().categories).difference(self.levels[:-1]))
@@ -91,7 +91,8 @@ def fit_population(
     is_shrunk: bool = True,
     exclusive: Sequence[str] = (),
 ) -> list[Column]:
-    """
+    """Fit the law of each covariate and of the wait, given its best parent and the hour.
+
     Args:
         first: The covariates to put first, after the group.
         has_all_labels: Whether rare labels have levels too. Such a population is never saved.
@@ -124,8 +125,8 @@ def fit_population(
         if log.clock.dated:
             shares = counts[:, :_TIMED].toarray() / np.maximum(counts.sum(1), 1)[:, None]
             expected = _table(period, given, (_PERIODS, len(shares))) @ shares
-            seen = _table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray()
-            tilt = shrunk_factors(seen, expected, 1) if is_shrunk else (seen + 1) / (expected + 1)
+            observed = _table(period, code, (_PERIODS, len(levels)))[:, :_TIMED].toarray()
+            tilt = shrunk_factors(observed, expected, 1) if is_shrunk else (observed + 1) / (expected + 1)
         cells = (counts if weights is None else _table(given, code, counts.shape, weights.round(2))).tocoo()
         column = Column(
             name=name,
@@ -148,7 +149,7 @@ def _table(first: np.ndarray, second: np.ndarray, shape: tuple[int, int], weight
 
 
 def _absence(log: Customers, name: str) -> np.ndarray:
-    """For each row, the share of all arrivals that did not find its label there."""
+    """Return, for each row, the share of all arrivals that did not find its label there."""
     if not log.has_durations:
         return np.ones(len(log))
     met = np.searchsorted(log.arrival, np.where(log.is_open, log.arrival, log.departure)) - np.arange(1, len(log) + 1)
@@ -157,7 +158,7 @@ def _absence(log: Customers, name: str) -> np.ndarray:
 
 
 def _information(first: np.ndarray, second: np.ndarray) -> float:
-    """Mutual information, less what chance alone would give."""
+    """Return the mutual information of two columns of codes, less what chance alone would give."""
     cells = _table(first, second, (first.max() + 1, second.max() + 1)).tocoo()
     apart = np.bincount(first)[cells.row] * np.bincount(second)[cells.col] / len(first)
     spare = cells.nnz - len(np.unique(first)) - len(np.unique(second)) + 1
@@ -165,7 +166,7 @@ def _information(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _label_levels(column: pd.Series, tags: bool, has_all: bool) -> tuple[np.ndarray, list[Any]]:
-    """Codes into the common labels, the most common first. The last level is for the rare and the missing."""
+    """Return each row's code and the common labels, most common first. The last level is for the rare and missing."""
     labels = pd.Series(labelled(column)).astype(TEXT)
     if tags and not has_all:
         rare = labels.map(labels.value_counts()) < _MIN_COUNT
@@ -177,7 +178,7 @@ def _label_levels(column: pd.Series, tags: bool, has_all: bool) -> tuple[np.ndar
 
 
 def _numeric_levels(column: pd.Series, may_be_few: bool, has_all: bool) -> tuple[np.ndarray, list[Any]]:
-    """Each level is a range: a value that recurs, a quantile bin of the others, or missing.
+    """Return each row's code and the levels, which are ranges: a point mass, a quantile bin of the rest, or missing.
 
     Where nearly every value recurs there are no bins, and a rare value counts as the nearest that does.
     """
@@ -200,7 +201,7 @@ def _numeric_levels(column: pd.Series, may_be_few: bool, has_all: bool) -> tuple
 
 
 def level_codes(column: Column, rows: pd.DataFrame) -> np.ndarray:
-    """The level of each row."""
+    """Return the level that each row has in this column."""
     rare = len(column.levels) - 1
     if column.name not in rows:
         return np.full(len(rows), rare)
@@ -220,14 +221,14 @@ def level_codes(column: Column, rows: pd.DataFrame) -> np.ndarray:
 
 
 def group_levels(population: list[Column], groups: Sequence[str]) -> np.ndarray:
-    """The level of each of these groups; 0 if the population has none."""
+    """Return the level of each of these groups, or 0 if the population has none."""
     levels = next((column.levels[:-1] for column in population if column.name == "group"), [])
     known = pd.Index(levels, dtype=object).get_indexer(groups)
     return np.where(known < 0, len(levels), known)
 
 
 def tilts(column: Column) -> np.ndarray:
-    """Shape (periods, levels)."""
+    """Return the factor on each level's count in each period, shape (periods, levels)."""
     tilt = np.ones((_PERIODS, len(column.levels)))
     tilt[:, : len(column.tilt[0])] = column.tilt
     return tilt
@@ -240,7 +241,7 @@ def draw_population(
     rng: np.random.Generator,
     known: dict[str, ColumnDraws] | None = None,
 ) -> pd.DataFrame:
-    """The covariates and waits of customers with these times and levels of the group, given the ``known`` columns."""
+    """Draw the covariates and waits of customers with these times and groups, given the ``known`` columns."""
     period = periods(wall)
     drawn = {}
     codes: list[np.ndarray] = []
@@ -262,11 +263,10 @@ def draw_population(
         if column.kind == "numeric":
             drawn[column.name] = on_grid(values, column.step)
         else:
-            names = [int(each) for each in levels[:-1]] if column.integers else levels[:-1]
+            names = [int(label) for label in levels[:-1]] if column.integers else levels[:-1]
             drawn[column.name] = pd.Categorical.from_codes(np.where(code < len(names), code, -1), names)
-    return pd.DataFrame(
-        {each.name: drawn[each.name] for each in in_log_order(population) if each.name in drawn}, range(len(wall))
-    )
+    ordered = [column.name for column in in_log_order(population) if column.name in drawn]
+    return pd.DataFrame({name: drawn[name] for name in ordered}, range(len(wall)))
 
 
 def in_log_order(population: list[Column]) -> list[Column]:
@@ -281,9 +281,9 @@ def _draw_codes(column: Column, given: np.ndarray, period: np.ndarray, rng: np.r
     # The cells are sorted by parent. A parent that training never saw takes all of them.
     first, last = (np.searchsorted(parents, given, side) for side in ("left", "right"))
     first, last = np.where(first == last, 0, first), np.where(first == last, len(parents), last)
-    for each in np.unique(period):
-        rows = np.flatnonzero(period == each)
-        mass = np.append(0, np.cumsum(counts * tilt[each, children]))
+    for hour in np.unique(period):
+        rows = np.flatnonzero(period == hour)
+        mass = np.append(0, np.cumsum(counts * tilt[hour, children]))
         spot = mass[first[rows]] + level[rows] * (mass[last[rows]] - mass[first[rows]])
         code[rows] = children[np.clip(np.searchsorted(mass, spot, "right") - 1, first[rows], last[rows] - 1)]
     return code

@@ -1,4 +1,4 @@
-"""How far back the mix of covariates is still like today's."""
+"""The stretch at the end of a log in which the mix of covariates is still like today's."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ _LEAST_GAIN = 0.003  # nats for each row that a shorter memory must gain
 
 
 def recent_customers(log: Customers) -> Customers:
-    """The latest customers, as many as would have forecast the mix of the last few blocks best."""
+    """Return the latest customers, as many as would have forecast the mix of the last few blocks best."""
     log = log.take(slice(-_MOST_ROWS, None))
     block = len(log) // 20
     # A week at least, so that every hour of a weekday and a weekend is seen.
@@ -37,7 +37,7 @@ def _codes(column: pd.Series, is_numeric: bool) -> np.ndarray:
 
 
 def _score(columns: list[np.ndarray], length: int, block: int) -> float:
-    """The mean log chance of a block's covariates under the shares of the ``length`` rows before it."""
+    """Return the mean log chance of a block's covariates under the shares of the ``length`` rows before it."""
     total = 0.0
     for codes in columns if block else []:
         size = codes.max() + 1

@@ -21,7 +21,7 @@ def _ordinal(number: int) -> str:
 
 
 def kinds_of_day(days: np.ndarray, is_working: np.ndarray, is_closure: np.ndarray) -> dict[str, np.ndarray]:
-    """Which of these consecutive days are of each kind. The first and the last ``MARGIN`` may be told wrongly."""
+    """Mark which of these consecutive days are of each kind. The first and the last ``MARGIN`` may be wrong."""
     months = days.astype("datetime64[D]").astype("datetime64[M]")
     first, following = (each.astype("datetime64[D]").astype(int) for each in (months, months + 1))
     worked = np.cumsum(is_working)  # the working days up to and including each day
@@ -46,7 +46,7 @@ def kinds_of_day(days: np.ndarray, is_working: np.ndarray, is_closure: np.ndarra
 def recurring_effects(
     kinds: dict[str, np.ndarray], totals: np.ndarray, known: np.ndarray, expect: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, float]:
-    """The factor on each kind of day that stands out. The clearest is taken first, and the others are judged anew.
+    """Return the factor on each kind of day that stands out, taking the clearest first and judging the rest anew.
 
     Args:
         known: The days to judge by.
@@ -55,7 +55,7 @@ def recurring_effects(
     effects: dict[str, float] = {}
     while known.any() and len(effects) < _MOST_KINDS:
         errors = _standard_errors(totals, expect(factors_of(effects, kinds)), known)
-        evidence = {name: _evidence(name, errors[own & known]) for name, own in kinds.items() if name not in effects}
+        evidence = {name: _evidence(name, errors[days & known]) for name, days in kinds.items() if name not in effects}
         clearest = max(evidence, key=lambda name: evidence[name])
         if not evidence[clearest]:
             break
@@ -63,15 +63,15 @@ def recurring_effects(
         for _ in range(_ROUNDS):
             expected = expect(factors_of(effects, kinds))
             for name in effects:
-                own = kinds[name] & known
-                change = _ratio(totals[own], expected[own])
+                days = kinds[name] & known
+                change = _ratio(totals[days], expected[days])
                 effects[name] *= change
-                expected = np.where(own, change * expected, expected)
+                expected = np.where(days, change * expected, expected)
     return effects
 
 
 def factors_of(effects: dict[str, float], kinds: dict[str, np.ndarray]) -> np.ndarray:
-    """The product of the effects on each day."""
+    """Return the product of the effects on each day."""
     factors = np.ones(len(kinds[_BESIDE[0]]))
     for name, effect in effects.items():
         factors[kinds[name]] *= effect
@@ -87,7 +87,7 @@ def _standard_errors(totals: np.ndarray, expected: np.ndarray, known: np.ndarray
 
 
 def _evidence(name: str, errors: np.ndarray) -> float:
-    """By how many standard errors these days stand out together, or 0 if chance could explain it."""
+    """Return by how many standard errors these days stand out together, or 0 if chance could explain it."""
     fewest, needed = _AT_CLOSURE if name in _BESIDE else _IN_MONTH
     if len(errors) < fewest:
         return 0.0
@@ -99,7 +99,7 @@ def _evidence(name: str, errors: np.ndarray) -> float:
 
 
 def _ratio(totals: np.ndarray, expected: np.ndarray) -> float:
-    """Arrivals over those expected, with a day far beyond the others drawn in."""
+    """Return the arrivals over those expected, with a day far beyond the others drawn in."""
     middle = np.median(totals / np.maximum(expected, 1e-9)) * expected
     kept = np.minimum(totals, 1.5 * middle + _CLIP * np.sqrt(middle + 1))
     return float((kept.sum() + 0.5) / (expected.sum() + 0.5))

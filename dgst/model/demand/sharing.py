@@ -1,4 +1,4 @@
-"""How far groups have their good and bad days together, and random numbers that do the same."""
+"""The correlation of the groups' good and bad days, and random numbers that have the same."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +13,8 @@ _CLIP = 3.0  # standard deviations: one odd day counts for no more
 
 
 class GroupCorrelation(NamedTuple):
-    """
+    """The extent to which one group's daily rate moves with the other groups'.
+
     Args:
         correlation: Between two groups, of all that moves a day's rate.
         swing: The least variance of this group's daily rate, over its square. A small group cannot show it alone.
@@ -32,14 +33,16 @@ class CommonRandomNumbers:
     correlation: float
 
     def normal(self, shape: tuple[int, ...]) -> np.ndarray:
-        own = self.own.standard_normal(shape)
+        independent = self.own.standard_normal(shape)
         if not self.correlation:
-            return own
-        return np.sqrt(1 - self.correlation) * own + np.sqrt(self.correlation) * self.common.standard_normal(shape)
+            return independent
+        return np.sqrt(1 - self.correlation) * independent + np.sqrt(self.correlation) * self.common.standard_normal(
+            shape
+        )
 
 
 def fit_sharing(groups: list[Days], clumpings: list[float]) -> list[GroupCorrelation]:
-    """Each group's, from how its days lay around their neighbours. Chance in the counts is shared by none."""
+    """Estimate each group's correlation from how its days lay around their neighbours. Chance is shared by none."""
     last = max(days.numbers[-1] for days in groups)
     expected, errors = np.zeros((2, len(groups), _LATEST_DAYS))
     for row, days in enumerate(groups):
@@ -63,5 +66,5 @@ def fit_sharing(groups: list[Days], clumpings: list[float]) -> list[GroupCorrela
 
 
 def _over_pairs(values: np.ndarray) -> np.ndarray:
-    """For each day, the sum of the products of every two different groups' values."""
+    """Sum, for each day, the products of every two different groups' values."""
     return values.sum(0) ** 2 - (values**2).sum(0)

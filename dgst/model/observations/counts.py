@@ -20,21 +20,23 @@ _GAP = 5  # times the usual time between counts
 
 
 class HeadCounts(Observed):
-    """Whether a customer has left by a count is a step, which a sigmoid in log time makes smooth.
+    """Observed numbers present, with a loss that compares them to those that given service times imply.
+
+    Whether a customer has left by a count is a step, which a sigmoid in log time makes smooth.
 
     The departures between counts, and the mean stay that Little's law gives, are scored by the squared error of the
     mean. That is a product of two independent halves of the draws, so that it does not reward a low variance.
 
     Args:
-        seen: The counts, in order of time. They are of all groups together.
+        observations: The counts, in order of time. They are of all groups together.
     """
 
     quantity = "number present"
 
-    def __init__(self, log: Customers, seen: Observations, kind: str, remark: str = "") -> None:
-        assert seen.times is not None
+    def __init__(self, log: Customers, observations: Observations, kind: str, remark: str = "") -> None:
+        assert observations.times is not None
         self.log, self.kind, self.remark = log, kind, remark
-        times, present = seen.times, seen.values
+        times, present = observations.times, observations.values
         begun = log.arrival + np.nan_to_num(log.rows["wait"].to_numpy()) if "wait" in log.rows else log.arrival
         if log.arrival_tick >= np.median(np.diff(times)) / 2:  # such as a date, which stands for any time of that day
             begun = begun + log.arrival_tick * np.random.default_rng(0).random(len(log))
@@ -71,7 +73,7 @@ class HeadCounts(Observed):
             )
 
     def _mean_stay(self, times: np.ndarray, present: np.ndarray) -> float:
-        """By Little's law, over the time that was watched."""
+        """Estimate the mean stay by Little's law, over the time that was watched."""
         steps = np.diff(times)
         is_watched = steps <= _GAP * np.quantile(steps, 0.75)
         area = (steps * (present[1:] + present[:-1]) / 2)[is_watched].sum()
@@ -94,7 +96,7 @@ class HeadCounts(Observed):
         return total
 
     def _leaving(self, places: np.ndarray, stays: Tensor) -> Tensor:
-        """Shape (halves, windows, customers, followed): the chance of leaving just before each of the next counts."""
+        """Return the chance of leaving just before each of the next counts: (halves, windows, customers, followed)."""
         counts = (self.next_count[places][..., None] + np.arange(self.followed)).clip(max=len(self.times) - 1)
         ages = np.maximum(self.times[counts] - self.start[places, None], 1e-6 * self.usual)
         log_ages = torch.from_numpy(np.log(ages) / _SOFTNESS).float()
@@ -106,7 +108,7 @@ class HeadCounts(Observed):
         return leaving + (1 - gone[..., -1:]) / self.followed
 
     def _misses(self, next_count: np.ndarray, leaving: Tensor) -> tuple[Tensor, Tensor]:
-        """Generated less real departures since each window's first count, and at which counts that is known.
+        """Return generated less real departures since each window's first count, and at which counts that is known.
 
         It is known once all who could leave by then are in the window.
         """
@@ -127,11 +129,11 @@ class HeadCounts(Observed):
         return misses[0] * misses[1] * torch.from_numpy(is_watched)
 
     def run(self, services: np.ndarray) -> np.ndarray:
-        """Those who were there before the log's first customer leave at the usual rate."""
+        """Return the number present at each count. Those there before the log began leave at the usual rate."""
         ends = np.sort(self.start + services[:, self.order])
         come = np.searchsorted(self.start, self.times, "right")
         before = max(self.real[0] - come[0], 0) * np.exp((self.times[0] - self.times) / self.usual)
-        return np.array([come - np.searchsorted(each, self.times, "right") for each in ends]) + before.round()
+        return np.array([come - np.searchsorted(path, self.times, "right") for path in ends]) + before.round()
 
     def limits(self) -> str:
         return (

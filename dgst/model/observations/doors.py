@@ -1,4 +1,4 @@
-"""From entries and exits to the number present, where the counter at the door misses some of either.
+"""The number present, from entries and exits where the counter at the door misses some of either.
 
 Every miss stays in the running difference, so its level drifts and soon says nothing. Its quick changes still show how
 long after their entries people leave. That gives the mean stay, and so the level that the difference should have.
@@ -15,7 +15,7 @@ _SMOOTHED = 40  # mean stays, over which the drift is taken to be even
 
 
 def without_drift(entries: np.ndarray, exits: np.ndarray) -> tuple[np.ndarray, float]:
-    """From the counts in equal bins: the number present after each, and the net number of exits that were missed."""
+    """Return the number present after each of these equal bins, and the net number of exits that were missed."""
     present = np.cumsum(entries - exits).astype(float)
     survival = _survival(entries[:_MOST_BINS], exits[:_MOST_BINS])
     expected = signal.fftconvolve(entries, survival)[: len(entries)]
@@ -28,7 +28,7 @@ def without_drift(entries: np.ndarray, exits: np.ndarray) -> tuple[np.ndarray, f
 
 
 def _survival(entries: np.ndarray, exits: np.ndarray) -> np.ndarray:
-    """The chance of still being there at the end of each later bin, by the gamma law that predicts the exits best."""
+    """Return the chance of still being there after each later bin, by the gamma law that predicts the exits best."""
     longest = len(entries) // _BLOCKS
 
     def of(point: np.ndarray) -> np.ndarray:

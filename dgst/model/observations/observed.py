@@ -1,4 +1,4 @@
-"""What every kind of observation offers to training and to scoring."""
+"""The interface that every kind of observation offers to training and to scoring."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -10,7 +10,7 @@ from dgst.logs.customers import Customers
 
 
 class Observed(ABC):
-    """What a log shows of its service times.
+    """The evidence that a log with no durations gives about its service times.
 
     Attributes:
         kind, quantity: What was recorded, and what ``real`` holds, in words.
@@ -34,11 +34,11 @@ class Observed(ABC):
 
     @property
     def description(self) -> dict[str, Any]:
-        """What a model remembers of it."""
+        """The facts about these observations that a model saves."""
         return {"from": self.kind, "usual": self.usual} | ({"remark": self.remark} if self.remark else {})
 
     def rows(self, firsts: np.ndarray) -> np.ndarray:
-        """Those of the log in these windows, shape (windows, length)."""
+        """Return the log's rows in these windows, shape (windows, length)."""
         return self.order[firsts[:, None] + np.arange(self.length)]
 
     @abstractmethod
@@ -47,12 +47,12 @@ class Observed(ABC):
 
     @abstractmethod
     def loss(self, firsts: np.ndarray, services: Tensor) -> Tensor:
-        """For each window, how far the queue is from what was observed, given (draws, windows, length) ``services``."""
+        """Score how far each window's queue is from the observations, given (draws, windows, length) ``services``."""
 
     @abstractmethod
     def run(self, services: np.ndarray) -> np.ndarray:
-        """What would have been observed with ``services``, shape (paths, customers), in a free run."""
+        """Return what would have been observed with ``services``, shape (paths, customers), in a free run."""
 
     @abstractmethod
     def limits(self) -> str:
-        """What such data cannot tell."""
+        """Say in words what such data cannot tell."""

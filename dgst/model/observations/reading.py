@@ -31,7 +31,7 @@ _SHIFTS = sorted(np.arange(-14, 14.5, 0.5).tolist(), key=abs)  # hours between t
 
 @dataclass(frozen=True)
 class Clues:
-    """What a user knows besides the log. Exactly one of the two is given."""
+    """The servers or the counts that a user knows besides the log. Exactly one of the two is given."""
 
     servers: Any = None
     observed: Any = None
@@ -52,7 +52,7 @@ class Clues:
         return cls(servers, observed)
 
     def about(self, log: Customers, whole: Customers | None = None) -> Observed:
-        """For the time of ``log``, which may be a part of the ``whole`` log."""
+        """Return the observations for the time of ``log``, which may be a part of the ``whole`` log."""
         if self.observed is None:
             waits = Waits(log, self.servers)
             if whole is None or whole.arrival[0] == log.arrival[0]:
@@ -69,12 +69,12 @@ class Clues:
             raise InputError(
                 f"`observed` has {inside.sum():,} counts from {log.span_text}, and needs at least {_FEWEST_COUNTS}."
             )
-        seen = Observations("head counts", present[inside], np.zeros(inside.sum(), int), times[inside])
-        return HeadCounts(log, seen, "exit times" if is_exits else "head counts", remark)
+        counts = Observations("head counts", present[inside], np.zeros(inside.sum(), int), times[inside])
+        return HeadCounts(log, counts, "exit times" if is_exits else "head counts", remark)
 
 
 def _slack(log: Customers) -> float:
-    """How much later than its time says a customer may have come."""
+    """Return how much later than its time says a customer may have come."""
     return log.interval or log.arrival_tick
 
 
@@ -87,7 +87,7 @@ def _refuse(table: Table, rows: np.ndarray, problem: str, mend: str) -> None:
 
 
 def _times(table: Table, name: str, rows: np.ndarray, log: Customers) -> tuple[np.ndarray, np.ndarray]:
-    """``rows`` in order of time, and their times."""
+    """Return ``rows`` in order of time, and their times."""
     times = moments_of(name, table.frame[table.require(name, "observed")].iloc[rows], log.clock)
     rows, times = rows[np.argsort(times, kind="stable")], np.sort(times)
     if not len(times) or times[-1] < log.arrival[0] or times[0] > log.arrival[-1]:
@@ -97,7 +97,7 @@ def _times(table: Table, name: str, rows: np.ndarray, log: Customers) -> tuple[n
 
 
 def _from_exits(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray, str]:
-    """Some times, the number present at each, and a remark if the counter seems to miss some."""
+    """Return a grid of times, the number present at each, and a remark if the counter seems to miss some."""
     rows, exits = _times(
         table, "exit", np.flatnonzero(~is_missing(table.frame[table.require("exit", "observed")])), log
     )
@@ -149,7 +149,7 @@ def _from_counts(table: Table, log: Customers) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _more_than_came(times: np.ndarray, present: np.ndarray, log: Customers) -> np.ndarray:
-    """Where a count has risen by more than the arrivals since the last. One in the same tick may count on either side.
+    """Mark each count that rose by more than the arrivals since the last. One in the same tick may go either way.
 
     The first count may include some who came before the log began.
     """

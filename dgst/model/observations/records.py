@@ -1,4 +1,4 @@
-"""What was observed of a queue in place of its service times. Calibration and training both start from this."""
+"""The observations of a queue that stand in for its service times. Calibration and training both start from them."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -16,7 +16,7 @@ _FEWEST = 50
 
 @dataclass(frozen=True)
 class Observations:
-    """Each array has an entry for each observation, in order within its run.
+    """Waits, exit times or head counts. Each array has an entry for each observation, in order within its run.
 
     Args:
         values: The waits, the times of the exits, or the numbers present.
@@ -33,7 +33,7 @@ class Observations:
 
     @classmethod
     def of_runs(cls, kind: Kind, name: str, values: Any) -> Self:
-        """From the argument ``name``, of shape (runs, customers) and padded with NaN."""
+        """Check and read the argument ``name``, which has shape (runs, customers) and is padded with NaN."""
         table = np.atleast_2d(floats(f"{name}, with NaN to pad short runs,", values))
         missing = np.isnan(table)
         if table.ndim != 2 or (~missing).sum() < _FEWEST or missing[:, 1:].all():
@@ -48,7 +48,7 @@ class Observations:
 
     @classmethod
     def waits_of(cls, log: Customers) -> Self:
-        """Those that are known, in the order in which they ended."""
+        """Return the known waits of a log, in the order in which they ended."""
         waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
         known = np.flatnonzero(~np.isnan(waits))
         rows = known[np.lexsort((log.start[known], log.group[known]))]
@@ -56,11 +56,11 @@ class Observations:
 
     @property
     def informative(self) -> int:
-        """How many depend on a service time. A wait of zero does not."""
+        """The number of observations that depend on a service time. A wait of zero does not."""
         return int((self.values > 0).sum()) if self.kind == "waits" else len(self.values)
 
     def padded(self) -> np.ndarray:
-        """A row for each run, filled up with NaN to the length of the longest."""
+        """Return the values with a row for each run, filled up with NaN to the length of the longest."""
         rows = pd.DataFrame({"run": self.runs, "value": self.values})
         return (
             rows.assign(place=rows.groupby("run").cumcount())

@@ -18,11 +18,13 @@ _MOST_SERVERS = 1000
 _FEWEST_WAITS = 20
 _SHORTEST_RUN = 24  # customers who run freely in a window; with many servers, six for each
 _OFF_DUTY = 0.02  # the share of services that may begin with nobody on duty, as at the end of a shift
-_TOO_FEW = 2.0  # the factor between the real and the simulated share who wait, that turns a doubt into an error
+_TOO_FEW = 2.0  # the factor between the real and the simulated share who wait, that makes a misfit an error
 
 
 class Waits(Observed):
-    """Customers are taken in the order in which their services began, so any order of service will do.
+    """Observed waits, with a loss that compares them to those that given service times imply.
+
+    Customers are taken in the order in which their services began, so any order of service will do.
 
     A window's first customers begin when they really did, and leave the servers busy. The others run freely. The
     *steps* in their start times over 1, c and 3c customers are scored by CRPS, since levels mostly carry old noise.
@@ -34,15 +36,15 @@ class Waits(Observed):
     kind, quantity = "waits", "wait"
 
     def __init__(self, log: Customers, servers: Any) -> None:
-        seen = Observations.waits_of(log)
-        if seen.informative < _FEWEST_WAITS:
+        observations = Observations.waits_of(log)
+        if observations.informative < _FEWEST_WAITS:
             raise InputError(
                 f"Learning through the queue needs a log in which customers wait, at least {_FEWEST_WAITS} of them. "
                 "Name its `start` or `wait`."
             )
         self.log = log
-        assert seen.rows is not None
-        self.order, self.real, self.group = seen.rows, seen.values, seen.runs
+        assert observations.rows is not None
+        self.order, self.real, self.group = observations.rows, observations.values, observations.runs
         self.times, self.start = log.arrival[self.order], log.start[self.order]
         # The k-th service can begin once k customers have come, whichever of them it is for. Its own customer's
         # arrival would give away how long the services before it took, since a long one lets an urgent case go ahead.
@@ -66,7 +68,7 @@ class Waits(Observed):
             )
 
     def _exponential_mean(self) -> float:
-        """While anyone waits, all servers are busy, and each wait that ends is one service done."""
+        """Estimate the mean service time: while anyone waits all are busy, and each wait's end is one service."""
         is_next = np.diff(self.group, prepend=-1) == 0
         busy_since = np.where(is_next, np.maximum(np.roll(self.start, 1), self.ready), self.start)
         worked = self.roster.server_time_until(self.start) - self.roster.server_time_until(busy_since)

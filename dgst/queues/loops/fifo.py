@@ -1,4 +1,4 @@
-"""First come, first served with a fixed number of servers, and its gradient. Arrays have shape (runs, customers)."""
+"""The loop of a FIFO station with a fixed number of servers, and its gradient. Arrays have shape (runs, customers)."""
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def forward(first: int, last: int, demand: StationInputs, servers: int, waits: n
 
 @kernel
 def backward(first: int, last: int, links: np.ndarray, to_waits: np.ndarray, gradients: StationGradients) -> None:
-    """Walks the links in reverse, which is infinitesimal perturbation analysis. ``to_x`` is the derivative in x."""
+    """Follow the links in reverse, which is infinitesimal perturbation analysis. ``to_x`` is the derivative in x."""
     for run in range(first, last):
         link = links[run]
         to_wait = to_waits[run]
@@ -78,7 +78,7 @@ def backward(first: int, last: int, links: np.ndarray, to_waits: np.ndarray, gra
 
 @kernel
 def invert(arrival: np.ndarray, departure: np.ndarray, servers: int) -> np.ndarray:
-    """When each customer's service began, given every arrival and departure of one run."""
+    """Return when each customer's service began, given every arrival and departure of one run."""
     free_at = np.full(servers, -np.inf)
     names = np.arange(servers)
     start = np.empty(len(arrival))
@@ -90,7 +90,10 @@ def invert(arrival: np.ndarray, departure: np.ndarray, servers: int) -> np.ndarr
 
 @kernel
 def first_fault(values: np.ndarray, lengths: np.ndarray, ordered: bool) -> tuple[int, int]:
-    """The run and place of a value that is not finite, or is out of order (if ``ordered``) or else negative."""
+    """Find the first value that is not finite, or is out of order (if ``ordered``) or else negative.
+
+    Returns its run and place, or (-1, -1) if there is none.
+    """
     for run in range(len(values)):
         row = values[run, : lengths[run]]
         faults = 0  # counting first avoids a branch for each value

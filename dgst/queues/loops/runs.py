@@ -1,4 +1,4 @@
-"""What the loops of a single station with no shifts take."""
+"""The arrays that the loops of a single station with no shifts take and fill."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import numpy as np
 
 
 class StationInputs(NamedTuple):
-    """
+    """The customers of each run at one station.
+
     Args:
         lengths: The real customers of each run, shape (runs,).
         arrivals, services: Sorted clock times, and the work that each customer brings. Shape (runs, customers).

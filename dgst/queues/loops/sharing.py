@@ -69,7 +69,7 @@ def backward(
     to_stays: np.ndarray,
     gradients: StationGradients,
 ) -> None:
-    """Undoes each event in turn, carrying the derivatives in the clock and in virtual time."""
+    """Undo each event in turn, carrying the derivatives in the clock and in virtual time."""
     for run in range(first, last):
         to_now = to_virtual = 0.0
         size = 0
