@@ -27,6 +27,7 @@ def test_a_saved_model_keeps_its_scores(name):
     assert pinned.scores(name) == pytest.approx(PINS[name]["scores"], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["team", "sites", "unqueued", "line"])
 def test_training_finds_the_system_that_it_did(name):
     model = dgst.fit(pinned.CASES[name][0](), "nte-l", overrides=["trainer.max_epochs=1"], progress=False)

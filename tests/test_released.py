@@ -27,6 +27,7 @@ FORMAT_4 = FORMAT_1.with_name("format-4")
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_model_of_format_1():
     model, log = dgst.load(FORMAT_1 / "model"), read_shop(shop(6, seed=5))
     np.testing.assert_allclose(np.median(model.sample(log, 20_000), axis=1), EXPECTED["medians"], rtol=0.02)
@@ -34,6 +35,7 @@ def test_a_model_of_format_1():
     assert len(model.simulate("10h", paths=5)) / 5 == pytest.approx(600, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["ras", "mixture", "auto"])
 def test_a_model_of_format_1_gives_what_its_release_gave(name, tmp_path):
@@ -49,6 +51,7 @@ def test_a_model_of_format_1_gives_what_its_release_gave(name, tmp_path):
             np.testing.assert_allclose(value, expected[key], rtol=1e-3, err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_program_written_against_the_first_release(tmp_path):
     found = released_program.main(tmp_path)
@@ -92,6 +95,7 @@ def test_a_model_of_a_later_format_gives_what_its_release_gave(folder, name):
         np.testing.assert_allclose(value, expected[key], rtol=0.02, err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
 def test_an_old_model_simulates_the_counts_and_durations_that_its_own_release_did(folder):
@@ -102,6 +106,7 @@ def test_an_old_model_simulates_the_counts_and_durations_that_its_own_release_di
         np.testing.assert_allclose(found, expected, rtol=0.05, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_an_old_model_simulates_the_waits_that_its_own_release_did(number):
@@ -139,6 +144,7 @@ def test_an_inferred_model_of_format_3():
     np.testing.assert_allclose(draws.ravel(), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3, FORMAT_4], ids=lambda folder: folder.name)
 def test_a_checkpoint_of_a_later_format(cli, folder):
     """These scores are independent, so the critic of format 3 need not go on."""
@@ -150,6 +156,7 @@ def test_a_checkpoint_of_a_later_format(cli, folder):
     assert err.count("resumed after epoch 2") == 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_3_resumes_in_its_adversarial_stage(cli, monkeypatch):
     """The release was stopped after the first of two adversarial epochs, on a log that needs the critic."""
     _, saved = read_checkpoint(released_figures.STOPPED / "checkpoints" / "adversarial.safetensors")
@@ -177,6 +184,7 @@ def test_a_policy_of_each_format(folder):
     assert policy.sizes.tolist() == [30, np.inf, 20]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1(cli):
     shop(300).to_csv("log.csv", index=False)
     shutil.copytree(FORMAT_1 / "checkpoints", "run/checkpoints")
@@ -185,6 +193,7 @@ def test_a_checkpoint_of_format_1(cli):
     assert err.count("resumed after epoch 2") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["h-pt", "h-ps", "nh-pt", "nh-ps"])
 def test_a_pretrained_model_fits_fresh_data(name, cli):
     cli("evaluate", name, f"data={name}", "data.size=3000", "data.seed=9", "draws=20", "out=scores")
@@ -204,6 +213,7 @@ def test_the_taxi_model_knows_its_zones():
     assert medians[True] < 420 and 660 < medians[False] < 960
 
 
+@pytest.mark.slow
 def test_a_long_simulation_from_empty_does_not_drift():
     durations = dgst.load("nyc-taxi").simulate("70d", paths=1)["duration"].to_numpy()
     assert [np.median(part) for part in np.array_split(durations, 5)] == pytest.approx([710] * 5, rel=0.12)

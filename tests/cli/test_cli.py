@@ -43,6 +43,7 @@ def test_train_then_evaluate(cli):
     cli("evaluate", "run", "february.parquet", "out=feb", "overwrite=true", "history=january.csv")
 
 
+@pytest.mark.slow
 def test_a_bare_train_in_a_process_of_its_own(tmp_path):
     command = [sys.executable, "-m", "dgst", "train", *QUICK]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
@@ -52,6 +53,7 @@ def test_a_bare_train_in_a_process_of_its_own(tmp_path):
     assert [each.name for each in tmp_path.iterdir()] == ["runs"] and (run / "report.html").is_file()
 
 
+@pytest.mark.slow
 def test_text_from_the_log_stays_text(cli):
     nasty = ["<script>alert(1)</script>", r"$\frac{$", "日本語"]
     frame = shop(400).assign(**{"<img src=x onerror=a>": [nasty[n % 3] for n in range(400)]})
@@ -104,6 +106,7 @@ def test_the_folder_of_a_run_that_failed_is_not_read_as_a_log(cli):
     assert "No saved model at run" in cli("forecast", "run", "log.csv", status=2)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Created Date", "a[1]", "a, b", "a=b", "${oc.env:HOME}", "größe 日", "it's", "a\\${b}\\"]
 )
@@ -114,6 +117,7 @@ def test_any_name_works_on_the_command_line(cli, name):
     assert f"arrival = {name!r}" in out and f"k {name} (categorical), size (numeric)" in out
 
 
+@pytest.mark.slow
 def test_hydra_s_flags_work(cli):
     assert "max_epochs: 7" in cli("train", "--cfg", "job", "trainer.max_epochs=7")[0]
     Path("mine/model").mkdir(parents=True)
@@ -123,6 +127,7 @@ def test_hydra_s_flags_work(cli):
     assert [dgst.load(f"my sweep/{job}").name for job in (0, 1)] == ["nte-e", "nte-l"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("words", "heavy"), [(["--help"], "numpy"), (["inspect", "log.csv"], "torch")])
 def test_light_commands_stay_light(tmp_path, words, heavy):
     shop(30).to_csv(tmp_path / "log.csv")
@@ -142,11 +147,13 @@ def test_inspect_warns_of_a_covariate_that_gives_away_the_duration(cli):
     assert [each.name for each in Path().iterdir()] == ["log.csv"]
 
 
+@pytest.mark.slow
 def test_the_demo_s_flights(cli):
     out, _ = cli("inspect", "data=flights")
     assert "28,796 customers" in out and "origin (categorical), dest (categorical), carrier (categorical)" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", VERBS)
 def test_help_lists_every_key_with_its_default(cli, verb):
     out, _ = cli(verb, "--help")
@@ -156,6 +163,7 @@ def test_help_lists_every_key_with_its_default(cli, verb):
     assert cli(verb, "--cfg", "job", *plain)[0] == cli(verb, "--cfg", "job")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "nearest"),
     [
@@ -170,6 +178,7 @@ def test_a_mistyped_key_gets_the_nearest(cli, words, nearest):
     assert f"Did you mean `{nearest}`?" in cli(*words, status=2)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("verb", "key", "items"),
     [
@@ -187,6 +196,7 @@ def test_lists_need_no_brackets(cli, verb, key, items):
     assert bare == bracketed and len(yaml.safe_load(bare)[key]) == items.count(",") + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["--help"], ["inspect", "log.csv"]])
 def test_a_closed_pipe_is_silent(tmp_path, words):
     shop(30).to_csv(tmp_path / "log.csv")

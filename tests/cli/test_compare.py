@@ -11,6 +11,7 @@ import dgst
 WORDS = ["compare", "data=h-pt", "data.size=400", "seeds=2", "out=table", *QUICK]
 
 
+@pytest.mark.slow
 def test_compare_shares_one_point_process_and_resumes(cli):
     out, _ = cli(*WORDS, "models=ate,ns-l")
     table, each = pd.read_csv("table/metrics.csv", index_col="model"), pd.read_csv("table/seeds.csv")
@@ -32,11 +33,13 @@ def test_compare_shares_one_point_process_and_resumes(cli):
     assert "no model named 'gan'" in cli(*WORDS, "models=gan", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_launcher_s_processes_do_not_write_over_each_other(cli, monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     assert "Start it alone" in cli(*WORDS, status=2)[1] and not Path("table").exists()
 
 
+@pytest.mark.slow
 def test_the_paper_s_models_have_only_its_inputs(cli):
     cli(*WORDS, "seeds=1", "experiment=paper", "models=ras,ate,ns-g,nte-g")
     seen = {

@@ -13,6 +13,7 @@ import dgst
 from dgst.datasets import emergency_department
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["P-{}", "12e45{}", "9999999999999999999{}"])
 def test_cases_under_way_may_have_any_names(department, cli, name):
     table = cut_short()
@@ -56,6 +57,7 @@ def test_from_an_export_to_a_ranking_on_the_command_line(cli):
     assert "stays for" in cli("predict", "run", "made/generated.csv", "draws=50", "out=stays")[0]
 
 
+@pytest.mark.slow
 def test_a_log_of_completions_has_no_overlaps_and_its_report_trusts_no_what_if(cli):
     table = emergency_department(6)
     done = table["out"] + np.random.default_rng(0).integers(1000, size=len(table)) * pd.Timedelta("1ms")

@@ -29,6 +29,7 @@ def scrambled(name, network):
     return made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "name", "estimator"),
     [
@@ -51,6 +52,7 @@ def test_the_compiled_path_has_the_plain_one_s_values_and_gradients(network, nam
     assert all(each.abs().sum() > 0 for each in results[0])
 
 
+@pytest.mark.slow
 def test_sampled_actions_agree_too_and_the_plain_version_runs_on_another_device():
     policy = scrambled("neural", MIXED)
     with torch.no_grad():
@@ -69,6 +71,7 @@ def derivative(network, policy, leaf, speed=None, estimator="ipa"):
     return np.mean(found, 0), np.std(found, 0) / 19**0.5
 
 
+@pytest.mark.slow
 def test_ipa_has_the_exact_derivatives():
     speed = torch.ones(1, dtype=torch.float64, requires_grad=True)
     two = Network([JobClass(1, 1, 1.0, 0.6), JobClass(2, 1, 0.5, 0.6)])
@@ -89,12 +92,14 @@ def test_ipa_has_the_exact_derivatives():
             assert abs(mean[place] - value) < 3.5 * error[place] < 0.25 * abs(value)
 
 
+@pytest.mark.slow
 def test_the_straight_through_gradient_is_that_of_the_authors_code():
     speed = torch.ones(1, dtype=torch.float64, requires_grad=True)
     mean, _ = derivative(Network([JobClass(1, 1, 1.0, 0.9)]), control.policy("cmu"), speed, speed, Estimator(1.0))
     assert mean[1] == pytest.approx(-9.6, abs=0.5)
 
 
+@pytest.mark.slow
 def test_reinforce_is_the_derivative_of_the_sampled_chain():
     network = Network([JobClass(1, 1, 1.0, 0.6), JobClass(2, 1, 0.5, 0.6, holding=3)])
     policy = control.policy("soft-cmu", network, theta=0)
@@ -135,6 +140,7 @@ def test_the_built_in_networks_have_their_published_loads():
         np.testing.assert_allclose(control.network(name).load, 0.9)
 
 
+@pytest.mark.slow
 def test_training_beats_the_rules_and_learns_the_best_buffer():
     learned = control.train(CROSS, updates=100, events=10_000, progress=False)
     own, rule = (control.evaluate(CROSS, each, 100_000, 10).cost for each in (learned, control.policy("cmu")))
@@ -143,6 +149,7 @@ def test_training_beats_the_rules_and_learns_the_best_buffer():
     assert buffered_cost(int(admitting.sizes)) < 1.01 * buffered_cost(17)
 
 
+@pytest.mark.slow
 def test_the_control_command_trains_saves_and_evaluates(cli):
     Path("shop.yaml").write_text(
         "classes:\n"

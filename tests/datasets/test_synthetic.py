@@ -46,6 +46,7 @@ def test_a_shared_processor_with_poisson_arrivals_has_the_closed_form_mean():
     assert log.duration.mean() == pytest.approx((0.95 / 6) / (1 - 3 * 0.95 / 6), rel=0.03)
 
 
+@pytest.mark.slow
 def test_eq_14_has_its_known_values_and_the_simulation_follows_it():
     times = np.array([0.5, 2, 5, 10])
     exact = mean_queue_length(Hawkes(4, 1, 0.75, 1.25), LAW, times)
@@ -56,6 +57,7 @@ def test_eq_14_has_its_known_values_and_the_simulation_follows_it():
     np.testing.assert_allclose(present, exact, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["h-pt", "h-ps", "nh-pt", "nh-ps"])
 def test_a_system_is_seeded(name):
     first, same, other = (system(name, "data.size=500", f"data.seed={seed}").to_frame() for seed in (0, 0, 1))

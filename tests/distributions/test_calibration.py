@@ -22,12 +22,14 @@ def error(found, true):
     return queues.wasserstein(*(distributions.sample(each, (100_000,)) for each in (found, true))).item()
 
 
+@pytest.mark.slow
 def test_waits_give_back_a_two_humped_law():
     fit = dgst.calibrate(arrival_rate=0.6, waits=station((40, 500), 0.6, HUMPS).wait, starts=2)
     assert error(fit.service, HUMPS) < 0.1 < 0.25 < error(distributions.Exponential(1.0), HUMPS)
     assert fit.matches and isinstance(fit.service, torch.distributions.Distribution)
 
 
+@pytest.mark.slow
 def test_a_mean_wait_identifies_an_exponential_and_no_free_law():
     fit = dgst.calibrate(arrival_rate=0.5, mean_wait=1.2**2 * 0.5 / 0.4, family="exponential", starts=2)
     assert fit.service.mean.item() == pytest.approx(1.2, rel=0.03) and fit.identified
@@ -50,6 +52,7 @@ def test_a_few_waits_identify_nothing():
         ).identified
 
 
+@pytest.mark.slow
 def test_waits_at_several_servers_give_back_the_law():
     fit = dgst.calibrate(arrival_rate=2.4, waits=station((20, 1000), 2.4, HUMPS, 3).wait, servers=3, starts=1)
     assert error(fit.service, HUMPS) < 0.1
@@ -61,6 +64,7 @@ def test_a_short_mean_wait_at_many_servers():
     assert fit.service.mean.item() == pytest.approx(1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_case_study_matches_its_moments_and_says_it_is_not_identified(cli):
     _, err = cli("calibrate", "starts=1", "out=case")
     metrics = json.loads(Path("case/metrics.json").read_text())
@@ -69,6 +73,7 @@ def test_the_case_study_matches_its_moments_and_says_it_is_not_identified(cli):
     )
 
 
+@pytest.mark.slow
 def test_exits_give_back_a_tandem_and_its_arrivals(cli):
     arrivals = distributions.TimeVaryingPoisson([0.4, 1.5], 30.0).sample((400, 50), 1)
     tandem = queues.Network([queues.Station(), queues.Station()])
@@ -123,6 +128,7 @@ def test_a_bad_calibration_is_a_clear_error(arguments, message):
         dgst.calibrate(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["wait", "start"])
 def test_waits_are_read_beside_dated_arrivals(column, cli):
     records = station((2, 1000), 0.01, distributions.Exponential(60.0)).records()

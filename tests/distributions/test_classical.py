@@ -70,6 +70,7 @@ def test_each_family_comes_back(name, law):
     assert fit.statistics(np.random.default_rng(0))[0] < 0.025
 
 
+@pytest.mark.slow
 def test_a_censored_fit_is_scipy_s():
     rng = np.random.default_rng(0)
     log = dgst.read_log(
@@ -85,6 +86,7 @@ def test_a_censored_fit_is_scipy_s():
     )
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_though_the_parameters_are_fitted():
     rng, found, textbook = np.random.default_rng(0), [], []
     for _ in range(40):
@@ -98,6 +100,7 @@ def test_p_values_are_uniform_though_the_parameters_are_fitted():
     )
 
 
+@pytest.mark.slow
 def test_the_distributions_command(cli):
     frame = shop(1500).query("kind == 'quick'")
     frame.to_csv("log.csv", index=False)
@@ -136,6 +139,7 @@ def test_values_far_in_the_lower_tail_count():
     assert fit.parameters["mu"] == pytest.approx(values.mean(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_file_of_durations_alone(cli):
     pd.DataFrame({"wash": np.random.default_rng(0).lognormal(3, 2, 1000)}).to_csv("timed.csv", index=False)
     assert "lognormal fits the durations best" in cli("distributions", "timed.csv")[0]

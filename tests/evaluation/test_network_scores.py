@@ -7,6 +7,7 @@ import dgst
 from dgst.datasets import emergency_department
 
 
+@pytest.mark.slow
 def test_a_replay_notices_stays_that_have_the_right_mean_and_the_wrong_spread(department):
     table = emergency_department(6, seed=5)
     usual = dgst.evaluate(department, read(table), draws=4)["replay"]
@@ -17,6 +18,7 @@ def test_a_replay_notices_stays_that_have_the_right_mean_and_the_wrong_spread(de
     assert usual["spread"]["agrees"] and found["stay"]["agrees"] and not found["spread"]["agrees"]
 
 
+@pytest.mark.slow
 def test_cases_at_a_station_that_opened_later_are_counted_and_left_out(department):
     table = emergency_department(3, seed=5)
     moved = table["patient"][table["step"] == "scan"].to_numpy()[:7]

@@ -35,6 +35,7 @@ def test_the_true_law_is_calibrated_under_ties_and_censoring_and_a_wrong_one_is_
     assert wrong["ks"] > 0.1 and wrong["pit_ks"] > 0.1 and wrong["crps"] > true["crps"]
 
 
+@pytest.mark.slow
 def test_evaluate_gives_the_scores_of_the_model_s_own_draws(trained, halves):
     train, test = halves
     scores, draws = dgst.evaluate(trained, test, train), trained.sample(test, history=train)
@@ -47,6 +48,7 @@ def test_evaluate_gives_the_scores_of_the_model_s_own_draws(trained, halves):
     assert set(scores["resample"]) >= {"ks", "error", "crps", "log_crps", "pit_ks", "coverage_90"}
 
 
+@pytest.mark.slow
 def test_on_many_short_sequences_the_poisson_baseline_has_no_hindsight():
     gaps = np.random.default_rng(0).exponential(1, (3000, 3))
     log = dgst.read_log(pd.DataFrame({"arrival": gaps.cumsum(1).ravel(), "run": np.arange(9000) // 3}), group="run")

@@ -70,6 +70,7 @@ def test_an_end_that_only_the_last_row_has_and_a_last_status_that_abandons():
     assert dgst.read_log(frame, abandoned="`last status` == 'Cancelled'").reading.abandoned == 1
 
 
+@pytest.mark.slow
 def test_a_case_s_last_activity_is_no_covariate_to_suggest(cli):
     frame = history().assign(team=lambda each: np.where(SECONDS[each["id"]] > np.median(SECONDS), "far", "near"))
     frame.loc[(frame["what"] == "Closed") & (SECONDS[frame["id"]] > np.median(SECONDS)), "what"] = "Repaired"
@@ -145,6 +146,7 @@ def test_open_rows_stay_where_they_are_many_or_stays_show_no_limit():
         assert lost_of(dgst.read_log(frame, open_rows="lost"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "case", "rows", "median"),
     [
@@ -160,6 +162,7 @@ def test_real_cases(real, name, case, rows, median):
     assert (len(frame), frame["open"].sum()) == (rows, 0) and frame["duration"].median() == pytest.approx(median, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lost"),
     [

@@ -146,6 +146,7 @@ def test_a_name_can_give_utc():
     check({"opened (UTC+2)": CAME, "closed": LEFT}, timezone="Europe/Oslo")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "opened"),
     [

@@ -190,6 +190,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_damaged_or_excessive_file_is_refused(read, message):
     with pytest.raises(dgst.InputError, match=message):

@@ -135,6 +135,7 @@ def test_a_month_of_taxi_trips_is_downloaded_once(cli, server):
     assert requests == ["/green_tripdata_2022-01.parquet"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("month", "message"),
     [
@@ -149,6 +150,7 @@ def test_a_failed_download_leaves_nothing(cli, server, month, message):
     assert not list(Path().glob("cache/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "still_open", "median", "set_aside"),
     [
@@ -179,6 +181,7 @@ def test_a_real_log(real, name, rows, still_open, median, set_aside):
     assert frame["duration"].median() == pytest.approx(median, abs=0.51, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_log_of_only_open_issues_is_refused_for_training(cli, real):
     assert "32 are still open" in cli("train", real / "github/rails_rest_api.json", status=2)[1]
 

@@ -134,6 +134,7 @@ def test_survival_data(duration, flag, censored, finished):
     assert customers.observed[order] / (604800 if duration == "weeks" else 1) == pytest.approx(STAY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["status", "cens"])
 def test_a_flag_of_unknown_direction_is_asked_about(cli, flag):
     pd.DataFrame({"duration": STAY, flag: MARKED.astype(int)}).to_csv("spells.csv", index=False)
@@ -228,6 +229,7 @@ def test_a_fixed_service_time_is_plausible(caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "rows", "still_open", "median", "hint"),
     [
@@ -258,6 +260,7 @@ def test_a_real_export(real, name, options, rows, still_open, median, hint):
     assert hint in "".join(log.reading.notes)
 
 
+@pytest.mark.slow
 def test_the_real_survival_data_gives_its_exponential_mean(real):
     log = customers_of(dgst.read_log(real / "exports" / "durations_with_event_flag.csv"))
     assert log.observed.sum() / (~log.is_open).sum() == pytest.approx(248.6)

@@ -147,6 +147,7 @@ def test_an_unclear_report_stops_with_the_options(columns, message):
         dgst.read_log(pd.DataFrame({"time": STARTS, **columns}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounding", ["s", "min", "15min", "D"])
 @pytest.mark.parametrize("name", ["calls", "volume", "passenger_count", "answered"])
 def test_a_log_of_customers_is_not_taken_for_a_report(name, rounding):
@@ -170,6 +171,7 @@ def test_an_hour_that_clocks_skip_lengthens_no_interval():
     assert arrivals.dt.floor("30min").value_counts().tolist() == [50] * 8
 
 
+@pytest.mark.slow
 def test_real_reports(real):
     log = dgst.read_log(real / "exports/interval_report.csv")
     assert (log.reading.rows, len(log), log.reading.abandoned) == (2421, 2336, 85)

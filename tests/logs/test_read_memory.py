@@ -71,6 +71,7 @@ def test_a_bad_source_says_what_is_wrong(source, message):
         dgst.read_log(source)
 
 
+@pytest.mark.slow
 def test_polars_is_not_imported():
     program = (
         "import sys, dgst, pyarrow; dgst.read_log(pyarrow.table({'arrival': [0, 1], 'duration': [1, 2]})); "
@@ -79,6 +80,7 @@ def test_polars_is_not_imported():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "columns"), [("calibrate", ["arrival", "departure"]), ("distributions", ["x"])])
 def test_a_command_opens_its_file_once(cli, monkeypatch, command, columns):
     rng = np.random.default_rng(0)

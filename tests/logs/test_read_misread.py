@@ -16,6 +16,7 @@ TIMES = pd.Series(
 STAYS = pd.to_timedelta(np.random.default_rng(1).integers(10, 600, 200), "min")
 
 
+@pytest.mark.slow
 def test_the_files_that_were_misread(real):
     folder = real / "misread"
     for name, rows, groups in (("sequences.csv", 5964, 300), ("nested.json", 478, 30)):

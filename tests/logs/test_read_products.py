@@ -432,6 +432,7 @@ def test_xes_with_a_doctype_is_refused(read):
         read('<!DOCTYPE log [<!ENTITY a "b">]>' + xes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, rows, still_open, median, abandoned",
     [

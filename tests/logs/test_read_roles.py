@@ -56,6 +56,7 @@ def test_a_bad_condition_is_a_clear_error(abandoned):
         dgst.read_log(centre(1), arrival="called", duration="talk", unit="s", abandoned=abandoned)
 
 
+@pytest.mark.slow
 def test_the_bank_s_log_fills_the_roles(real):
     log = dgst.read_log(real / "callcentre")
     everyone = log.to_frame(abandoned=True)

@@ -53,6 +53,7 @@ def daily(model, history, days=7, **options):
     return model.forecast(f"{days}d", history, period="1d", **options).set_index("start")["mean"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_whatever_follows_an_origin_changes_no_forecast(model, seed):
     rng = np.random.default_rng(seed)
@@ -94,6 +95,7 @@ def share_while_closed(table, zone):
     return table["mean"][~table["start"].dt.tz_convert(zone).dt.hour.between(9, 16)].sum() / table["mean"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", [None, "%Y-%m-%dT%H:%M:%S%z"])
 @pytest.mark.parametrize(
     ("zone", "first", "periods"),
@@ -173,6 +175,7 @@ def test_sites_that_swing_apart_share_nothing(model):
     assert [each.sharing.correlation for each in initial.outlooks.values()] == [0] * 6
 
 
+@pytest.mark.slow
 def test_simulated_sites_share_their_days():
     log = sites(3, 100, 0.2, 0, periods=56)
     futures = quick_fit(log).simulate("2d", 150, log, start="2024-02-26")
@@ -190,6 +193,7 @@ PEAKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PEAKS)
 def test_busy_days_of_the_month_are_learned(model, name):
     step, periods, is_peak = PEAKS[name]
@@ -229,6 +233,7 @@ def test_the_working_day_beside_a_closure_is_learned(model, side, first):
     assert daily(model, log, 1, holidays="US", start=busy[-1]).iloc[0] == pytest.approx(80, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model's log had no")
 def test_a_holiday_that_was_always_closed_is_not_staffed():
     closed = pd.to_datetime(["2024-01-15", "2024-02-19"])
@@ -251,6 +256,7 @@ def test_a_region_may_be_written_in_any_case(code):
     assert len(holidays_of(code, "2024-08-08", "2024-08-08")) == 1
 
 
+@pytest.mark.slow
 def test_a_region_is_named_if_its_calendar_fits_better(model, cli):
     days = pd.bdate_range("2024-03-04", "2024-09-06").difference(holidays_of("GB-ENG", "2024-01-01", "2024-12-31"))
     log = log_of(arrivals(days, np.where((days + WORKING_DAY).month != days.month, 90, 30)))

@@ -24,6 +24,7 @@ def report(days=21):
     return pd.DataFrame({"Interval": starts, **columns})
 
 
+@pytest.mark.slow
 def test_an_interval_report_trains_forecasts_and_staffs_for_all_who_call(cli):
     report().to_csv("report.csv", index=False)
     out, _ = cli("train", "report.csv", "trainer.max_epochs=6", "out=run")
@@ -39,6 +40,7 @@ def test_an_interval_report_trains_forecasts_and_staffs_for_all_who_call(cli):
     assert "no waits" in cli("replay", "run", "report.csv", status=2)[1]
 
 
+@pytest.mark.slow
 def test_counts_alone_forecast_with_no_model_and_say_what_staffing_needs(cli):
     report()[["Interval", "Offered"]].to_csv("counts.csv", index=False)
     cli("forecast", "counts.csv", *QUICK, "horizon=1d", "period=1d", "out=next")
@@ -56,6 +58,7 @@ def garage():
     return pd.DataFrame({"arrival": plugged, "departure": left.where(np.arange(1800) % 30 != 7)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model's log had no")
 def test_lost_departures_are_demand_and_not_present(garage):
     log = dgst.read_log(garage)
@@ -75,6 +78,7 @@ def test_the_other_reading_keeps_them_present(garage):
         dgst.staff(model)
 
 
+@pytest.mark.slow
 def test_censored_durations_alone_fit_a_law_and_train_nothing(cli):
     frame = pd.DataFrame({"duration": [30, 55, 80, 120, 200, 45, 90, 150], "event": [1, 1, 1, 1, 1, 0, 0, 0]})
     frame.to_csv("study.csv", index=False)

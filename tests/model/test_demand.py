@@ -77,6 +77,7 @@ def test_a_trend_is_carried_on(model):
     assert np.mean(totals) == pytest.approx((weeks(19) * growth)[-7:].sum(), rel=0.025)
 
 
+@pytest.mark.slow
 def test_a_steep_rise_trains_and_is_warned_of_where_it_is_carried_far(model):
     surge = arrivals(np.append(np.full(300, 2.0), 2 * 1.3 ** np.arange(26)))
     bursts = pd.concat([surge, surge + pd.Timedelta("5s")]).sort_values("arrival")
@@ -91,6 +92,7 @@ def test_a_steep_rise_trains_and_is_warned_of_where_it_is_carried_far(model):
         model.forecast("365d", arrivals(weeks(19) * 1.012 ** np.arange(19 * 7)), period="1d")
 
 
+@pytest.mark.slow
 def test_odd_days_are_named_and_do_not_bend_the_level(model, cli):
     means = weeks(8)
     means[[44, 45]] = 0
@@ -117,6 +119,7 @@ def test_a_weekday_that_closes_is_forecast_as_closed(model):
     assert table["mean"].iloc[6] < 2 and table["mean"].iloc[:6].sum() == pytest.approx(1240, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_holiday_s_effect_is_learned(tmp_path):
     means = weeks(21, 400)
     means[[0, 14, 49]] *= 0.4  # New Year, Martin Luther King Day and Washington's Birthday
@@ -136,6 +139,7 @@ def test_bad_holidays_are_a_clear_error(model, holidays):
         model.forecast(holidays=holidays)
 
 
+@pytest.mark.slow
 def test_a_yearly_season_is_learned_from_two_years(model):
     days = np.arange(960)
     means = 40 * np.exp(0.6 * np.sin(2 * np.pi * days / 365.25))
@@ -149,6 +153,7 @@ def test_nothing_after_the_origin_changes_a_forecast(model):
     pd.testing.assert_frame_equal(*(model.forecast("3d", each, start=start) for each in (history, earlier)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "hours"), [("2024-03-03", 23), ("2024-09-29", 25)])
 def test_a_change_of_the_clocks_keeps_the_opening_hours(first, hours):
     log = dgst.read_log(arrivals(np.full(28, 200), first=pd.Timestamp(first)), timezone="Europe/Oslo")
@@ -192,6 +197,7 @@ def test_dates_without_times_stay_dates():
     assert model.forecast("7d", log)["start"].tolist() == list(pd.date_range("2024-02-12", periods=7))
 
 
+@pytest.mark.slow
 def test_durations_and_the_mix_start_from_the_recent_past():
     rng = np.random.default_rng(0)
     frame = arrivals(weeks(8, 100))
@@ -204,6 +210,7 @@ def test_durations_and_the_mix_start_from_the_recent_past():
     assert futures["duration"].median() == pytest.approx(150, rel=0.05)
 
 
+@pytest.mark.slow
 def test_arrivals_alone_train_and_simulate_and_the_rest_says_what_it_needs(cli):
     arrivals(weeks(4, 50)).to_csv("log.csv", index=False)
     out, _ = cli("train", "log.csv", "trainer.max_epochs=1", "out=run")

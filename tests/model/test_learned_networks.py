@@ -21,6 +21,7 @@ def test_the_tree_finds_a_rule_and_invents_none():
     assert (drawn[outcome < 7] == 1).mean() == pytest.approx(0.3, abs=0.03)
 
 
+@pytest.mark.slow
 def test_pools_rosters_and_priorities_are_found_with_no_server_named(department):
     assert department.system.pools == [["triage"], ["doctor", "review"], ["scan"]] and not department.system.delays
     triage, doctor, scan = (pool.system.server_pool for pool in department._network.layout.pools)
@@ -38,6 +39,7 @@ def test_the_way_to_a_station_is_told_from_its_queue_where_the_log_has_no_arriva
     assert scan.system.server_pool.capacity("").weekly == [1] and mean == pytest.approx(240, rel=0.15)
 
 
+@pytest.mark.slow
 def test_waits_that_no_queue_explains_stay_delays():
     rng, table = np.random.default_rng(0), emergency_department(20, doctors=40, scanners=40)
     waits = pd.Series(rng.exponential(3000, len(table)).round() * SECOND)
@@ -71,6 +73,7 @@ def test_a_pause_and_patience_are_learned_at_a_pool():
     )
 
 
+@pytest.mark.slow
 def test_a_slow_first_visit_makes_the_next_one_longer_and_not_the_other_way_round(department):
     table = emergency_department(3, seed=5)
     rows = read(table).to_frame()

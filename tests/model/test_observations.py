@@ -54,6 +54,7 @@ def assert_it_knows_the_kinds(model, frame):
     assert draws.mean() == pytest.approx(frame["work"].mean(), rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("servers", [1, 4])
 def test_waits_give_back_each_kind_s_service_times_in_an_ordinary_model(servers, tmp_path):
     frame = clinic(servers=servers)
@@ -68,6 +69,7 @@ def test_waits_give_back_each_kind_s_service_times_in_an_ordinary_model(servers,
     assert servers < plan.schedule["servers"].median() <= servers + 3
 
 
+@pytest.mark.slow
 def test_waits_on_a_roster():
     frame = clinic()
     starts = 3 * 3600 * np.arange(80)
@@ -78,12 +80,14 @@ def test_waits_on_a_roster():
     assert_it_knows_the_kinds(dgst.fit(read(frame, "wait"), overrides=SMALL, servers=roster, progress=False), frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [counts, lambda frame: exits(frame).to_frame("exit")], ids=["counts", "exits"])
 def test_head_counts_and_exits_give_them_back_too(table):
     frame = clinic()
     assert_it_knows_the_kinds(dgst.fit(read(frame), overrides=SMALL, observed=table(frame), progress=False), frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entries", "left", "words"), [(0, 0.01, "exits than entries"), (0.01, 0, "entries than exits")]
 )
@@ -95,6 +99,7 @@ def test_a_counter_that_misses_some_still_gives_the_mean_and_says_so(entries, le
     assert model.sample(log, 5).mean() == pytest.approx(frame["work"].mean(), rel=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_counted", [True, False], ids=["counts", "dates"])
 def test_daily_admissions_and_a_census(cli, is_counted):
     rng = np.random.default_rng(0)
@@ -113,6 +118,7 @@ def test_daily_admissions_and_a_census(cli, is_counted):
     assert "enough to learn from, but its held-out last 10% is too short" in out
 
 
+@pytest.mark.slow
 def test_priorities_do_not_shorten_the_lowest_class():
     frame = clinic(4000)
     arrival, work = ((frame["arrival"] - MONDAY) / SECOND).to_numpy(), frame["work"].to_numpy()
@@ -127,6 +133,7 @@ def test_priorities_do_not_shorten_the_lowest_class():
     assert abs(min(losses, key=losses.get) - 120) <= 6
 
 
+@pytest.mark.slow
 def test_the_command_offers_the_options_and_its_report_says_what_was_inferred(cli):
     frame = clinic(1500)
     frame[["arrival", "wait"]].rename(columns={"wait": "wait (s)"}).to_csv("waits.csv", index=False)
@@ -140,6 +147,7 @@ def test_the_command_offers_the_options_and_its_report_says_what_was_inferred(cl
     assert "resumed" in cli("train", "waits.csv", "servers=3", "test_fraction=0.2", *QUICK, "out=run", "resume=true")[1]
 
 
+@pytest.mark.slow
 def test_impossible_input_is_refused_with_its_rows():
     frame = clinic(3000)
     seen = counts(frame)[:5000]
@@ -163,6 +171,7 @@ def test_impossible_input_is_refused_with_its_rows():
             dgst.fit(read(frame, *["wait"] * ("servers" in options)), **options)
 
 
+@pytest.mark.slow
 def test_the_public_loss_has_a_gradient_and_is_least_at_the_true_times(halves):
     frame = clinic(1500)
     log = dgst.read_log(frame, wait="wait", duration="work", unit="s")

@@ -66,6 +66,7 @@ def fitted(shape, *overrides):
     return dgst.fit(past, overrides=[*SMALL, *critic, *overrides], progress=False), past, later
 
 
+@pytest.mark.slow
 def test_a_limit_holds_in_every_kind_of_draw():
     model, past, later = fitted(wall_time)
     limit, futures = 60 * later.to_frame()["asked"].to_numpy() + 30, model.simulate("7d", paths=4)
@@ -80,12 +81,14 @@ def test_a_limit_holds_in_every_kind_of_draw():
     assert "a limit at asked × 1 min" in str(model)
 
 
+@pytest.mark.slow
 def test_round_lengths_keep_their_share():
     model, past, later = fitted(booked)
     for draws in (model.sample(later, 20, past), model.simulate("7d", paths=4)["duration"]):
         assert np.isin(draws, [1800, 3600]).mean() == pytest.approx(0.4, abs=0.04)
 
 
+@pytest.mark.slow
 def test_departures_keep_their_hours():
     model, past, later = fitted(ward)
     futures, frame = model.simulate("56d", paths=4), later.to_frame()
@@ -95,6 +98,7 @@ def test_departures_keep_their_hours():
     assert futures["duration"].mean() == pytest.approx(past.to_frame()["duration"].mean(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_no_car_is_there_twice_not_even_one_of_the_history():
     model, past, _ = fitted(garage)
     futures = model.simulate("7d", paths=4, history=past, include_open=True, demand=1.5).dropna()
@@ -102,11 +106,13 @@ def test_no_car_is_there_twice_not_even_one_of_the_history():
     assert len(futures) > 600 and not (futures["arrival"] < left.shift()).any()
 
 
+@pytest.mark.slow
 def test_arrivals_keep_their_timetable():
     arrivals = fitted(trains)[0].simulate("7d", paths=2)["arrival"].dt
     assert ((60 * arrivals.hour + arrivals.minute - 430) % 45 == 0).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_near_copies_come_back_and_stay_within_their_limit():
     def near_copies(rows):
         last = rows.groupby([rows.get("path", 0 * rows["asked"]), "user"], observed=True)["duration"].shift()
@@ -120,6 +126,7 @@ def test_near_copies_come_back_and_stay_within_their_limit():
     ) < 0.6 * near_copies(futures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "switch", "trait"),
     [
@@ -138,6 +145,7 @@ def test_evaluate_names_the_rule_that_is_switched_off(shape, switch, trait):
     assert not set(found["differs"]) - ({"near_copies"} if shape is cluster else set())
 
 
+@pytest.mark.slow
 def test_evaluate_is_quiet_on_a_true_model_and_names_arrivals_that_are_too_random(trained, halves):
     for history in (halves[0], None):
         found = dgst.evaluate(trained, halves[1], history, draws=2)["likeness"]
@@ -148,6 +156,7 @@ def test_evaluate_is_quiet_on_a_true_model_and_names_arrivals_that_are_too_rando
     assert {"counts", "gaps"} <= set(dgst.evaluate(trained, later, past, draws=2)["likeness"]["differs"])
 
 
+@pytest.mark.slow
 def test_the_report_says_what_differs_and_shows_the_rows(cli):
     model, past, later = fitted(booked, "model.piles=false", NO_RESAMPLING)
     model.save("model")
@@ -158,6 +167,7 @@ def test_the_report_says_what_differs_and_shows_the_rows(cli):
     assert "Real and generated rows" in open("run/report.html").read()  # noqa: SIM115
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_log_with_no_rule_is_given_none(seed):
     rng = np.random.default_rng(seed)
@@ -169,6 +179,7 @@ def test_a_log_with_no_rule_is_given_none(seed):
     assert rules == type(rules)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stays", "holds"),
     [
@@ -189,6 +200,7 @@ def test_durations_keep_their_grid(stays, holds):
     assert holds(model.sample(log, 3).ravel()) and holds(model.simulate("7d", paths=3)["duration"].to_numpy())
 
 
+@pytest.mark.slow
 def test_going_on_with_a_log_that_breaks_a_limit_lifts_it():
     model, past, _ = fitted(wall_time)
     frame = past.to_frame().dropna()
@@ -199,6 +211,7 @@ def test_going_on_with_a_log_that_breaks_a_limit_lifts_it():
     assert (futures["duration"] > 60 * futures["asked"] + 30).mean() > 0.1
 
 
+@pytest.mark.slow
 def test_a_beat_survives():
     times = (3 * np.arange(600.0)).repeat(np.random.default_rng(0).poisson(6, 600))
     model = dgst.fit(dgst.read_log({"arrival": times}), overrides=["trainer.max_epochs=3"], progress=False)
@@ -206,6 +219,7 @@ def test_a_beat_survives():
     assert (gaps[gaps > 0] == 3).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_steady_level_comes_out_steady():
     rng = np.random.default_rng(0)
     noise = signal.lfilter([0.8], [1, -0.6], rng.standard_normal(8000))

@@ -14,11 +14,13 @@ def saved(trained, tmp_path):
     return tmp_path / "model"
 
 
+@pytest.mark.slow
 def test_a_model_is_two_files_and_opens_from_the_folder_above(saved):
     assert sorted(file.name for file in saved.iterdir()) == ["model.json", "weights.safetensors"]
     assert dgst.load(saved.parent).name == "ras"
 
 
+@pytest.mark.slow
 def test_loading_and_sampling_import_no_training_framework(saved):
     script = f"""
 import sys, dgst, pandas as pd
@@ -35,6 +37,7 @@ def edit(folder, change):
     (folder / "model.json").write_text(json.dumps(description))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -53,6 +56,7 @@ def test_a_damaged_model_is_a_clear_error(saved, damage, message):
         dgst.load(saved)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_model_whole(trained, saved, monkeypatch):
     before = {file.name: file.read_bytes() for file in saved.iterdir()}
 
@@ -66,6 +70,7 @@ def test_a_full_disk_leaves_the_earlier_model_whole(trained, saved, monkeypatch)
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.slow
 def test_saving_replaces_a_model_and_nothing_else(trained, saved):
     trained.save(saved)
     (saved / "notes.txt").write_text("mine")

@@ -41,6 +41,7 @@ def mean_wait(servers, load):
     return erlang_c(servers, load) * 100 / (servers - load)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "capacity", "words"),
     [
@@ -55,6 +56,7 @@ def test_stays_alone_show_their_mechanism(queue, capacity, words):
     assert str(system_of(station(queue, capacity))).startswith(words)
 
 
+@pytest.mark.slow
 def test_a_speed_of_any_shape_is_recovered():
     log = station(
         lambda arrival, work: queues.processor_sharing(arrival, work, speed=np.arange(1, 99) ** -0.5), 2, 12_000
@@ -63,6 +65,7 @@ def test_a_speed_of_any_shape_is_recovered():
     np.testing.assert_allclose(speeds, np.array([1, 2, 4, 6]) ** -0.5, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_a_rush_hour_that_slows_everyone_is_no_contention():
     rng = np.random.default_rng(0)
     is_rush = rng.random(8000) < 0.6
@@ -74,6 +77,7 @@ def test_a_rush_hour_that_slows_everyone_is_no_contention():
     assert system_of(dgst.read_log(frame, unit="s")).kind == "none"
 
 
+@pytest.mark.slow
 def test_waits_that_no_queue_made_are_resampled():
     frame = station(queues.infinite_server, 5).to_frame()
     log = dgst.read_log(frame.assign(wait=np.random.default_rng(0).exponential(200, len(frame))))
@@ -97,6 +101,7 @@ def five_desks():
     return log, quick_fit(log, "ras", "model.adversarial_steps=0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("demand", "servers"), [(1, None), (0.7, None), (1.15, None), (1.2, 7)])
 def test_waits_respond_as_erlang_c_says(five_desks, demand, servers):
     log, model = five_desks
@@ -107,6 +112,7 @@ def test_waits_respond_as_erlang_c_says(five_desks, demand, servers):
     assert futures["wait"].mean() == pytest.approx(mean_wait(servers or 5, load), rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_overloaded_future_warns_and_ends(five_desks):
     with pytest.warns(UserWarning, match="overloaded"):
         futures = five_desks[1].simulate("1d", 2, demand=3)
@@ -114,6 +120,7 @@ def test_an_overloaded_future_warns_and_ends(five_desks):
     assert futures["wait"].max() == pytest.approx(1.1 * 86400, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_simulation_goes_on_from_the_queue_at_the_end_of_the_history(five_desks):
     _, model = five_desks
     history = station(server_pool(5), 5, 600, waits=True, load=2).split(0.1)[0]
@@ -125,6 +132,7 @@ def test_a_simulation_goes_on_from_the_queue_at_the_end_of_the_history(five_desk
     assert first.mean() == pytest.approx((present - 4) * 100 / 5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_predicted_wait_is_that_of_the_queue_at_arrival(five_desks):
     _, model = five_desks
     log = station(server_pool(5), 5, 3000, seed=1, waits=True)
@@ -140,6 +148,7 @@ def test_the_predicted_wait_is_that_of_the_queue_at_arrival(five_desks):
     assert coming["wait_mean"].mean() == pytest.approx(frame["wait"].mean(), rel=0.35)
 
 
+@pytest.mark.slow
 def test_system_none_keeps_waits_as_they_were(five_desks):
     log, _ = five_desks
     model = quick_fit(log.split(0.8)[0], "nte-l", "system=none")
@@ -150,6 +159,7 @@ def test_system_none_keeps_waits_as_they_were(five_desks):
     )
 
 
+@pytest.mark.slow
 def test_a_shared_processor_is_simulated_saved_and_resized(tmp_path):
     log = station(queues.processor_sharing, 1, 10_000, load=0.6)
     quick_fit(log, "ras", "model.adversarial_steps=0").save(tmp_path / "model")
@@ -167,6 +177,7 @@ def calls():
     return train, test, quick_fit(train, "ras", "model.adversarial_steps=0", "trainer.max_epochs=3")
 
 
+@pytest.mark.slow
 def test_a_centre_s_pause_patience_and_order_are_learned(calls):
     found = calls[2].system.server_pool
     assert found.pause.mean == pytest.approx(40, rel=0.2)
@@ -177,6 +188,7 @@ def test_a_centre_s_pause_patience_and_order_are_learned(calls):
     assert weekly[:, 17:23].mean() == pytest.approx(6, abs=0.2) and weekly[:, 25:31].mean() == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_replay_matches_the_held_out_week_and_reads_none_of_its_outcomes(calls):
     train, test, model = calls
     real, replayed = test.to_frame(abandoned=True), model.replay(test, train, paths=10)
@@ -188,6 +200,7 @@ def test_a_replay_matches_the_held_out_week_and_reads_none_of_its_outcomes(calls
     pd.testing.assert_frame_equal(*(model.replay(each, train, servers=5, paths=2) for each in (test, bare)))
 
 
+@pytest.mark.slow
 def test_a_roster_that_is_inferred_from_the_servers_is_all_that_a_replay_reads_of_the_outcomes(calls):
     train, test, model = calls
     log = test._customers
@@ -199,6 +212,7 @@ def test_a_roster_that_is_inferred_from_the_servers_is_all_that_a_replay_reads_o
     assert not own.equals(model.replay(bare, train, paths=2))
 
 
+@pytest.mark.slow
 def test_those_who_give_up_are_demand_and_are_listed_on_request(calls):
     train, _, model = calls
     everyone = model.simulate("7d", 5, train, include_abandoned=True)
@@ -208,6 +222,7 @@ def test_those_who_give_up_are_demand_and_are_listed_on_request(calls):
     pd.testing.assert_frame_equal(served, model.simulate("7d", 5, train))
 
 
+@pytest.mark.slow
 def test_a_roster_comes_from_a_file_and_the_command_reports_the_replay(calls, cli):
     calls[2].save("model")
     frame = centre(weeks=1, seed=1)
@@ -223,6 +238,7 @@ def test_a_roster_comes_from_a_file_and_the_command_reports_the_replay(calls, cl
     assert json.loads(Path("more/metrics.json").read_text())["simulated"]["service_level"] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "servers",
     [0, 2.5, "many", [3, 4], pd.DataFrame({"servers": [3]}), pd.DataFrame({"start": [MONDAY], "servers": [-1]})],

@@ -23,6 +23,7 @@ def desk(crew, count=4000, gap=100):
     return dgst.read_log(frame, unit="s", server="agent", categorical=["kind"])
 
 
+@pytest.mark.slow
 def test_a_model_learns_who_is_slow_and_who_takes_what_and_keeps_the_mix(tmp_path):
     log = desk(queues.Crew([1.5, 1.0, 0.5, 1.0], [[1, 1], [1, 0], [1, 0], [1, 1]]))
     quick_fit(log, "nte-l", "trainer.max_epochs=4").save(tmp_path / "model")
@@ -39,6 +40,7 @@ def test_a_model_learns_who_is_slow_and_who_takes_what_and_keeps_the_mix(tmp_pat
     assert model.system.server_pool.team.crew(3).speeds.mean() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_equal_servers_get_no_team():
     assert learn_system(desk(queues.Crew([1.0] * 4))._customers, "auto", False, 0).server_pool.team is None
 
@@ -54,6 +56,7 @@ def test_a_cluster_s_processors_and_order_are_read_off_its_log(passing):
     )
 
 
+@pytest.mark.slow
 def test_a_size_is_offered_and_refused_beyond_the_pool():
     frame = jobs(1500)
     plain = dgst.read_log(frame, arrival="sent", wait="held", duration="ran", unit="s")
@@ -71,6 +74,7 @@ def stays_log(arrival, stays):
     return dgst.read_log({"arrival": MONDAY + arrival.round() * SECOND, "duration": stays.round()}, unit="s")
 
 
+@pytest.mark.slow
 def test_batches_of_like_jobs_and_a_ward_s_hours_are_no_contention():
     rng = np.random.default_rng(0)
     sizes = rng.geometric(0.25, 1200)
@@ -85,6 +89,7 @@ def test_batches_of_like_jobs_and_a_ward_s_hours_are_no_contention():
         assert system.kind == "none" and "present. Beyond that it cannot tell." in str(system)
 
 
+@pytest.mark.slow
 def test_a_large_pool_that_was_seldom_full_is_found():
     rng = np.random.default_rng(0)
     arrival = rng.exponential(300 / 40, 20_000).cumsum()
@@ -92,6 +97,7 @@ def test_a_large_pool_that_was_seldom_full_is_found():
     assert learn_system(log._customers, "auto", False, 0).server_pool.capacity("").weekly == [50]
 
 
+@pytest.mark.slow
 def test_a_what_if_beyond_the_loads_of_the_log_gets_a_warning():
     rng = np.random.default_rng(0)
     model = quick_fit(

@@ -42,6 +42,7 @@ def test_the_penalty_s_gradient_is_that_of_finite_differences(critic):
         assert gradient[index].item() == pytest.approx((sides[0] - sides[1]) / 2e-6, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [1, 3])
 def test_the_piecewise_critic_is_continuous_and_penalised_by_its_true_slope(trained, window):
     torch.manual_seed(0)
@@ -67,6 +68,7 @@ def test_the_chance_of_never_is_the_same_as_drawing_it():
     assert exact.item() == pytest.approx(capped_crps(mixed, target, limit, None).item(), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_algorithm_1_alone_learns_a_covariate():
     rng = np.random.default_rng(0)
     slow = rng.random(2000) < 0.5

@@ -39,6 +39,7 @@ def draw_marks(tables, chances, recent, rng, found):
         found[row, 0], found[row, 1] = recent.levels[-1]
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_marks_are_drawn_with_the_chances_that_the_likelihood_gives(monkeypatch):
     monkeypatch.setattr("dgst.model.demand.fresh._UNSEEN", 1e-9)
@@ -72,6 +73,7 @@ def test_marks_are_drawn_with_the_chances_that_the_likelihood_gives(monkeypatch)
     assert drawn.to_dict() == pytest.approx(chances, abs=0.008)
 
 
+@pytest.mark.slow
 def test_a_markov_chain_of_types_is_learned_to_its_entropy_and_simulated():
     rng = np.random.default_rng(0)
     kind = np.cumsum(np.where(rng.random(6000) < 0.9, 1, 3)) % 5
@@ -100,6 +102,7 @@ def batches(count, seed, first_user=0):
     )
 
 
+@pytest.mark.slow
 def test_batches_of_many_users_survive_simulation_and_new_users_come_from_the_history():
     def read(frame):
         return dgst.read_log(frame, covariates=["noise", "size", "tags"], categorical=["user"])
@@ -117,6 +120,7 @@ def test_batches_of_many_users_survive_simulation_and_new_users_come_from_the_hi
     assert gaps[gaps > 3].median() / gaps[gaps > 3].mean() == pytest.approx(np.log(2), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_on_a_sparse_weekly_profile_with_independent_marks_it_is_no_worse_than_the_baselines(seed):
     rng = np.random.default_rng(seed)
@@ -128,6 +132,7 @@ def test_on_a_sparse_weekly_profile_with_independent_marks_it_is_no_worse_than_t
     assert scores["mark_nll"] == pytest.approx(np.log(4), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_mix_keeps_its_daily_rhythm_for_a_year():
     rng = np.random.default_rng(0)
     arrival = stamped(rng.exponential(600, 5000))

@@ -9,6 +9,7 @@ from dgst import queues
 from dgst.datasets import emergency_department
 
 
+@pytest.mark.slow
 def test_a_service_under_way_ends_even_if_its_draws_never_do(department, monkeypatch):
     monkeypatch.setattr(
         "dgst.networks.under_way.beyond", lambda draws, age, paths, *_: np.full((len(age), paths), np.inf)
@@ -17,6 +18,7 @@ def test_a_service_under_way_ends_even_if_its_draws_never_do(department, monkeyp
     assert np.isfinite(ranking[["gain", "elasticity", "wait"]]).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_ranking_is_that_of_the_true_network(department):
     ranking = dgst.bottlenecks(department, horizon="14d", paths=8).set_index("stations", drop=False)
     usual, scanner, doctor = (
@@ -30,6 +32,7 @@ def test_the_ranking_is_that_of_the_true_network(department):
     assert list(gains)[-1] == "triage" and (ranking["gain_low"] < ranking["gain"]).all()
 
 
+@pytest.mark.slow
 def test_the_last_station_s_elasticity_is_a_gradient_and_that_of_the_closed_form():
     rng = np.random.default_rng(0)
     network = queues.Network([queues.Station(), queues.Station()])
@@ -42,6 +45,7 @@ def test_the_last_station_s_elasticity_is_a_gradient_and_that_of_the_closed_form
     assert (last.elasticity, first.elasticity) == pytest.approx((0.5 / 0.25 / stay, 0.3 / 0.49 / stay), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_plan_for_one_pool_meets_its_target_in_the_network(department):
     plan = dgst.staff(department, station="review", level=0.8, within="10min", horizon="1d", period="2h", paths=30)
     start, roster = plan.schedule["start"].iloc[0], plan.schedule[["start", "servers"]]

@@ -43,6 +43,7 @@ def fit(arrival, **columns):
     return dgst.fit(log, "nte-g", overrides=["trainer.max_epochs=3"], progress=False), log
 
 
+@pytest.mark.slow
 def test_a_pause_that_follows_only_those_who_had_not_waited_is_learned():
     rng = np.random.default_rng(0)
     arrival = np.sort(np.append(poisson(rng, 25, 45, 8, 20), poisson(rng, 25, 35, 10, 14)))
@@ -80,6 +81,7 @@ def half_hour_report(frame):
     return report.assign(**{"Staffed": np.where(report["Interval"].dt.hour < 12, 6, 4)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", ["ASA (s)", "SL 20s"])
 def test_a_report_with_agents_teaches_the_pause_and_the_patience(dropped):
     frame = centre(weeks=3)
@@ -93,6 +95,7 @@ def test_a_report_with_agents_teaches_the_pause_and_the_patience(dropped):
     )
 
 
+@pytest.mark.slow
 def test_a_report_s_service_level_needs_its_wait_and_its_plan_is_checked_by_band(cli, caplog):
     report = half_hour_report(centre(weeks=2)).rename(columns={"SL 20s": "Service level"})
     assert dgst.read_log(report)._customers.service["level"].isna().all() and "data.within=20s" in caplog.text
@@ -103,6 +106,7 @@ def test_a_report_s_service_level_needs_its_wait_and_its_plan_is_checked_by_band
     assert metrics["erlang_c"]["pause"] > 0 and "the log ever shows" in Path("plan/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_flat_day_in_quarter_hours_is_on_target_in_its_own_table():
     starts = pd.date_range(MONDAY, periods=10 * 96, freq="15min")
     report = pd.DataFrame({"Interval": starts, "Offered": np.random.default_rng(0).poisson(45, 960), "AHT (s)": 400})
@@ -124,12 +128,14 @@ def quiet_nights():
     return *fit(arrival, wait=queue(arrival, work, 6)[0], duration=work), MONDAY + end * SECOND
 
 
+@pytest.mark.slow
 def test_quiet_nights_stay_open_and_the_first_is_not_staffed_for_the_day_s_last_calls(quiet_nights):
     model, log, end = quiet_nights
     table = dgst.staff(model, log, start=end, horizon="2d").schedule
     assert table["servers"][~table["start"].dt.hour.between(7, 19)].between(1, 2).all()
 
 
+@pytest.mark.slow
 def test_given_hours_and_a_least_team_are_kept(quiet_nights):
     model, log, _ = quiet_nights
     hours = "Mon-Fri 07:00-21:00, Sat 09:30-13:00"
@@ -147,6 +153,7 @@ def test_hours_are_read_or_refused():
             weekly_hours(text)
 
 
+@pytest.mark.slow
 def test_mail_that_comes_at_night_is_served_in_the_morning():
     rng = np.random.default_rng(0)
     arrival = poisson(rng, 21, 8)
@@ -160,6 +167,7 @@ def test_mail_that_comes_at_night_is_served_in_the_morning():
     assert dgst.staff(model, log, schedule=by_day, **options | {"within": "20s"}).metrics["service_level"] < 0.34
 
 
+@pytest.mark.slow
 def test_chats_count_people():
     rng = np.random.default_rng(0)
     arrival = poisson(rng, 10, 40, 9, 17)

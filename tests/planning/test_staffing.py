@@ -37,6 +37,7 @@ def centre():
     return dgst.fit(log, "nte-e", overrides=["trainer.max_epochs=6"], progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [60, 200])
 def test_staffing_agrees_with_erlang_c(centre, paths):
     table = dgst.staff(centre, horizon="1d", paths=paths).schedule
@@ -64,6 +65,7 @@ def test_staffing_agrees_with_erlang_a(centre):
     assert table["erlang_a_servers"].sum() < table["erlang_c_servers"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:An interval report")
 @pytest.mark.parametrize("export", ["calls", "intervals"])
 def test_the_planners_example_needs_14_servers_and_20_scheduled(export):
@@ -136,6 +138,7 @@ def test_a_shift_outlasts_the_opening_hours_only_if_none_fits():
     assert cheapest_cover(np.array([0, 2, 0, 0, 0, 1, 1, 1]), [3]).on_shift(8).tolist() == [0, 2, 2, 2, 0, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_raw_export_becomes_shifts_in_one_command(cli):
     centre_export(weeks=3).to_csv("calls.csv", index=False)
     roles = ["arrival=called", "wait=queued", "duration=talk", "server=agent", "priority=plan", "unit=s"]
@@ -162,6 +165,7 @@ def test_a_raw_export_becomes_shifts_in_one_command(cli):
     assert "whole number of periods" in cli("staff", "plan", "shifts=45min", status=2)[1]
 
 
+@pytest.mark.slow
 def test_the_learned_system_gives_the_service_that_the_real_roster_gave():
     frame = centre_export(weeks=3)
     log = read_centre(frame)
@@ -172,6 +176,7 @@ def test_the_learned_system_gives_the_service_that_the_real_roster_gave():
     assert plan.metrics["abandoned"] == pytest.approx((frame["outcome"] == "hung up").mean(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model's log had no")
 def test_long_stays_keep_their_servers_through_the_night():
     rng = np.random.default_rng(0)
@@ -187,6 +192,7 @@ def test_long_stays_keep_their_servers_through_the_night():
     assert 0.88 < plan.metrics["service_level"] < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bad", [{"shrinkage": 1}, {"max_occupancy": 0}, {"confidence": 90}, {"shifts": []}, {"shifts": [8]}, {"pause": "x"}]
 )
@@ -195,6 +201,7 @@ def test_a_bad_key_is_a_clear_error(centre, bad):
         dgst.staff(centre, **bad)
 
 
+@pytest.mark.slow
 def test_the_staff_command_finds_and_scores_schedules(centre, cli):
     centre.save("model")
     words = ["staff", "model", "paths=30"]
@@ -213,6 +220,7 @@ def test_the_staff_command_finds_and_scores_schedules(centre, cli):
     assert "between 0 and 1" in cli(*words, "level=1", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_model_of_response_times_gets_a_warning(halves):
     with pytest.warns(UserWarning, match="counted twice"):
         dgst.staff(quick_fit(halves[1], "nte-l"), horizon="1h", paths=5)
@@ -258,11 +266,13 @@ def test_sensitivities_with_abandonment_are_erlang_a_s():
     assert found["elasticity"].tolist() == pytest.approx(exact, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_quiet_system_is_not_closed(centre):
     plan = dgst.staff(centre, horizon="4h", start="2024-04-08 02:00", demand=0.002)
     assert (plan.schedule["arrivals"] < 0.3).all() and plan.metrics["service_level"] > 0.8
 
 
+@pytest.mark.slow
 def test_a_backlog_left_for_after_the_horizon_gets_a_warning(centre):
     with pytest.warns(UserWarning, match="after the horizon"):
         dgst.staff(centre, horizon="2h", within="1d", paths=5)

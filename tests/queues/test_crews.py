@@ -109,6 +109,7 @@ def test_speeds_and_skills_are_those_of_a_simpy_filter_store():
     np.testing.assert_allclose(run.service, 1.5 * services / np.take(SPEEDS, takers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("passing", [False, True])
 def test_the_gradients_are_those_of_finite_differences(passing):
     arrivals, services, sizes, kinds = customers(40)

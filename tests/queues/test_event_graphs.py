@@ -73,6 +73,7 @@ def test_priorities_order_ties_and_attributes_keep_their_value():
     )
 
 
+@pytest.mark.slow
 def test_an_endless_zero_delay_loop_is_an_error():
     graph = queues.EventGraph().vertex("a").vertex("b").edge("run", "a").edge("a", "b")
     with pytest.raises(dgst.InputError, match="zero-delay loop"):

@@ -90,6 +90,7 @@ def test_the_moment_loss_does_not_reward_low_variance():
     assert queues.moment_loss(batches.flatten(0, 1), 1.0, 6.0).item() == pytest.approx(1 + 0.25, abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_trained_model_feeds_the_layer_and_gets_gradients(trained, halves):
     source = distributions.Trained(trained, halves[1], halves[0])
     services = source(runs=20)

@@ -37,6 +37,7 @@ def test_any_speeds_follow_the_birth_death_law():
     within(found["utilisation"], 1 / 1.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [False, True])
 def test_gradients_with_speeds_are_those_of_finite_differences(as_function):
     def stays(arrivals, work, values):
@@ -47,6 +48,7 @@ def test_gradients_with_speeds_are_those_of_finite_differences(as_function):
     assert torch.autograd.gradcheck(stays, [each.requires_grad_() for each in (*inputs(2, 20), values)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discipline", ["fifo", "lifo", "priority"])
 @pytest.mark.parametrize("room", [None, 0, 1, 4])
 def test_shifts_patience_priorities_and_a_waiting_room_together_are_simpy_s(discipline, room):
@@ -68,6 +70,7 @@ def test_shifts_patience_priorities_and_a_waiting_room_together_are_simpy_s(disc
     assert not run.served[run.blocked].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patience", [None, 1.5])
 def test_a_waiting_room_is_ciw_s(patience):
     arrivals, services = inputs(400, load=2.5)

@@ -143,6 +143,7 @@ def test_closed_forms():
     within(queues.fifo(arrivals, 5 * services, 5).statistics(0.999)["delayed"], queues.erlang_c(5, 3.5))
 
 
+@pytest.mark.slow
 def test_a_jackson_network():
     arrivals, _ = inputs(30, 10_000)
     run = queues.Network([queues.Station()] * 3, FEEDBACK)(arrivals, [distributions.Exponential(0.5)] * 3)

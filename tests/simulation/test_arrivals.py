@@ -22,6 +22,7 @@ def office():
     return dgst.read_log(frame, timezone="Europe/Oslo").split(0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["mixture", "rpp", "lognormal"])
 def test_the_likelihood_nears_that_of_the_true_process(office, head):
     train, test = office
@@ -34,6 +35,7 @@ def test_the_likelihood_nears_that_of_the_true_process(office, head):
     assert scores["poisson"]["nll"] == pytest.approx(np.mean(np.log(others) + gaps / others), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_chances_of_all_gaps_sum_to_one(office):
     train, _ = office
     network, gaps = quick_fit(train, "nte-l").networks["arrivals"], np.arange(3 * 86400.0)
@@ -49,6 +51,7 @@ def test_the_chances_of_all_gaps_sum_to_one(office):
     assert (density * targets["width"]).sum().item() == pytest.approx(1, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["mixture", "rpp", "lognormal"])
 def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(office, head):
     train, _ = office
@@ -63,6 +66,7 @@ def test_free_running_paths_keep_the_opening_hours_and_pass_time_rescaling(offic
     assert dgst.evaluate(model, simulated, train, draws=2)["arrivals"]["ks"] < stats.kstwo.ppf(0.999, len(times))
 
 
+@pytest.mark.slow
 def test_no_gap_is_so_long_that_hours_of_demand_pile_up_behind_it(trained):
     initial = InitialConditions.of(fitted_of(trained), None)
     process = Process.of(initial, initial.begin + 86400, 1, 1.0, 0).without_presence()

@@ -68,6 +68,7 @@ def test_the_penalty_is_one_sided_in_the_norm_of_the_critic_s_slope():
     torch.testing.assert_close(critic.penalty(view, condition, 0.5)[is_smooth], expected, atol=0.01, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_critic_with_nothing_to_find_stops_pushing():
     recipe = Recipe(jammed(3000, 0), overrides=["model.ensemble=6", "model.load=false"])
     data = recipe.dependence_data(recipe.service())
@@ -103,6 +104,7 @@ def test_a_quantile_has_the_gradient_that_finite_differences_give():
     torch.testing.assert_close(slopes, (torch.stack(nudged[0]) - torch.stack(nudged[1])).T / 6e-3, atol=5e-3, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_simulation_sees_the_stale_history_that_training_does(trained, halves):
     log, features = read_shop(shop(400))._customers, trained._fitted.features
     rows = np.arange(300, 400)
@@ -130,6 +132,7 @@ def fit_jammed(train, *overrides):
     return dgst.fit(train, overrides=options, progress=False)
 
 
+@pytest.mark.slow
 def test_the_critic_teaches_a_shared_jam_and_without_it_the_verdict_warns():
     train, test = jammed(14_000, 0.4).split(0.3)
     found = dgst.evaluate(fit_jammed(train), test, train, draws=2)["together"]
@@ -143,6 +146,7 @@ def test_the_critic_teaches_a_shared_jam_and_without_it_the_verdict_warns():
     assert found["autocorrelation"]["generated"][0] < 0.1 and are_narrow(found)
 
 
+@pytest.mark.slow
 def test_independent_durations_stay_independent():
     train, test = jammed(8000, 0).split(0.4)
     model = fit_jammed(train)
@@ -162,17 +166,20 @@ def fifths_after_a_change(trained):
     return residuals.groupby(pd.qcut(futures["arrival"], 5), observed=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_a_simulation_starts_from_a_changed_level_and_stays_there(fifths_after_a_change):
     assert fifths_after_a_change.mean().tolist() == pytest.approx([np.log(1.5)] * 5, abs=0.07)
     assert np.ptp(fifths_after_a_change.std()) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_a_changed_level_keeps_the_spread(fifths_after_a_change):
     assert fifths_after_a_change.std().tolist() == pytest.approx([0.3] * 5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_step_is_learned_from_how_many_queues_took_one():
     frame = shop(9000).assign(desk=np.arange(9000) % 30)
     model = quick_fit(read_shop(frame, group="desk"), "ras", "model.load=false", "model.adversarial_steps=1")
@@ -182,12 +189,14 @@ def test_the_chance_of_a_step_is_learned_from_how_many_queues_took_one():
     assert learn_level(model._fitted, read_shop(frame, group="desk")._customers)[1] > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The load leaves")
 def test_any_family_with_load_inputs_simulates(halves):
     futures = quick_fit(halves[0], "ns-g", "model.load=true", "trainer.max_epochs=4").simulate("5h", 3, halves[0])
     assert futures["duration"].median() == pytest.approx(halves[0].to_frame()["duration"].median(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_model_of_format_2_gains_the_critic_by_going_on():
     earlier = dgst.load(FIXTURES / "format-2" / "shared")
     log = read_shop(jammed_shop(1500))  # independent durations would need no critic

@@ -11,6 +11,7 @@ import dgst
 from dgst.simulation.work.remaining import beyond
 
 
+@pytest.mark.slow
 def test_predictions_are_in_input_order_and_near_the_true_quantiles(trained):
     frame = shop(200, seed=3).sample(frac=1, random_state=0).assign(ticket_id=[f"T{n}" for n in range(200)])
     found = trained.predict(read_shop(frame))
@@ -20,6 +21,7 @@ def test_predictions_are_in_input_order_and_near_the_true_quantiles(trained):
         assert np.abs(np.log(found[column]) - centre - offset).mean() < 0.12
 
 
+@pytest.mark.slow
 def test_an_open_customer_gets_the_time_left(trained):
     frame = shop(100, seed=3)
     found = trained.predict(read_shop(frame, until=frame["opened"].iloc[-1] + pd.Timedelta("20s")))
@@ -46,6 +48,7 @@ def test_the_older_a_customer_the_likelier_it_is_never_served():
     assert np.isinf(beyond(draws, np.full(100, 100.0), 200, 1e-6, rng)).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_predict_takes_new_customers_and_writes_no_formula(trained, cli):
     trained.save("model")
     frame = shop(60, seed=3).assign(
@@ -72,6 +75,7 @@ def day_and_night():
     return log, quick_fit(log.split(0.2)[0], "ras", "trainer.max_epochs=5", "model.adversarial_steps=0")
 
 
+@pytest.mark.slow
 def test_futures_resemble_the_log(day_and_night):
     log, model = day_and_night
     futures = model.simulate("2d", paths=20, history=log)
@@ -86,6 +90,7 @@ def test_futures_resemble_the_log(day_and_night):
     pd.testing.assert_frame_equal(futures, model.simulate("2d", paths=20, history=log))
 
 
+@pytest.mark.slow
 def test_demand_scales_arrivals_and_warns_of_an_unseen_load(day_and_night):
     _, model = day_and_night
     usual = model.simulate("1d", paths=20)
@@ -94,6 +99,7 @@ def test_demand_scales_arrivals_and_warns_of_an_unseen_load(day_and_night):
     assert len(busy) / len(usual) == pytest.approx(4, rel=0.08)
 
 
+@pytest.mark.slow
 def test_open_customers_are_carried_on(halves, trained):
     train, test = halves
     start, waiting = test.to_frame()["arrival"][0], train.to_frame().query("open")
@@ -103,6 +109,7 @@ def test_open_customers_are_carried_on(halves, trained):
     assert (carried["arrival"] + pd.to_timedelta(carried["duration"], "s") > start).all()
 
 
+@pytest.mark.slow
 def test_a_simulated_blend_draws_what_sampling_does():
     frame = shop(1500)
     frame.loc[::4, "closed"] = pd.NaT
@@ -114,6 +121,7 @@ def test_a_simulated_blend_draws_what_sampling_does():
     assert stats.ks_2samp(path["duration"], draws.ravel()).statistic < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -129,6 +137,7 @@ def test_a_bad_simulation_is_a_clear_error(trained, options, message):
         trained.simulate(**options)
 
 
+@pytest.mark.slow
 def test_the_simulate_command_back_tests_on_held_out_days(day_and_night, cli):
     log, model = day_and_night
     model.save("model")
@@ -141,6 +150,7 @@ def test_the_simulate_command_back_tests_on_held_out_days(day_and_night, cli):
     assert "no back-test" in busier and "what-if, with demand=1.5" in busier and "what-if" not in out.splitlines()[0]
 
 
+@pytest.mark.slow
 def test_a_censored_law_comes_back():
     rng = np.random.default_rng(0)
     law = stats.lognorm(0.5, scale=36)

@@ -57,6 +57,7 @@ def test_each_kind_of_time_is_written_as_it_was(columns, options):
         assert again[name].tolist() == table[name].tolist()
 
 
+@pytest.mark.slow
 def test_the_known_formats_read_back(real):
     paths = ["taxi/yellow_tripdata_sample.csv", "github/facebook_react.csv", "callcentre", "stackexchange/Posts.xml"]
     for path in [*paths, "cluster/theta_2022.swf.gz", "messy/Dataset 1_EV charging reports.csv"]:
@@ -66,6 +67,7 @@ def test_the_known_formats_read_back(real):
         assert again["duration"].median() == pytest.approx(frame["duration"].median(), rel=0.01), path
 
 
+@pytest.mark.slow
 def test_a_call_centre_s_log_has_its_agents_and_those_who_hung_up():
     frame = centre(1)
     table = quick_fit(read_centre(frame), "nte-l").generate("3d")
@@ -80,6 +82,7 @@ def cluster():
     return quick_fit(read_jobs(frame.replace({"user 0": "=1+1"})), "ras", "model.adversarial_steps=0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", ["csv", "parquet", "jsonl"])
 def test_the_command_writes_what_reads_back(cluster, cli, format):
     cluster.save("model")
@@ -93,6 +96,7 @@ def test_the_command_writes_what_reads_back(cluster, cli, format):
     assert "already holds" in cli("generate", "model", f"format={format}", "out=made", status=2)[1]
 
 
+@pytest.mark.slow
 def test_swf_has_18_whole_numbers_for_each_job(cluster, cli):
     cluster.save("model")
     cli("generate", "model", "horizon=3d", "format=swf", "out=made")
@@ -109,6 +113,7 @@ def test_swf_has_18_whole_numbers_for_each_job(cluster, cli):
         assert again[theirs].tolist() == table[ours].tolist()
 
 
+@pytest.mark.slow
 def test_anonymous_replaces_every_label_and_nothing_else():
     frame = shop(500).assign(zone=np.arange(500) % 7, tags=[["a", "b"], ["b"]] * 250)
     model = quick_fit(read_shop(frame, categorical=["zone"], tags=["tags"]), "nte-l", "system=none")
@@ -119,6 +124,7 @@ def test_anonymous_replaces_every_label_and_nothing_else():
         assert not set(real) & set(made_up) and len(set(zip(real, made_up, strict=True))) == real.nunique()
 
 
+@pytest.mark.slow
 def test_what_a_format_cannot_hold_is_refused(cli):
     quick_fit(read_shop(shop(300).drop(columns="closed"))).save("arrivals")
     assert "SWF needs a run time" in cli("generate", "arrivals", "format=swf", "out=a", status=2)[1]

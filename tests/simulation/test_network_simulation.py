@@ -11,6 +11,7 @@ import dgst
 from dgst.datasets import emergency_department
 
 
+@pytest.mark.slow
 def test_a_step_that_takes_no_time_is_drawn_so():
     table = emergency_department(7)
     log = read(table.assign(out=table["out"].where(table["step"] != "triage", table["in"])))
@@ -20,6 +21,7 @@ def test_a_step_that_takes_no_time_is_drawn_so():
     assert visits["duration"][~is_instant].median() > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{}, {"scanners": 2}])
 def test_a_what_if_gives_the_true_stays(department, change):
     truth = read(emergency_department(60, seed=1, **change))
@@ -28,6 +30,7 @@ def test_a_what_if_gives_the_true_stays(department, change):
     assert list(found)[:6] == ["path", "case", "station", "arrival", "wait", "duration"]
 
 
+@pytest.mark.slow
 def test_a_replay_reads_only_first_arrivals_and_survives_saving(department, tmp_path):
     table = emergency_department(1, seed=2)
     firsts = table.drop_duplicates("patient")
@@ -41,6 +44,7 @@ def test_a_replay_reads_only_first_arrivals_and_survives_saving(department, tmp_
     )
 
 
+@pytest.mark.slow
 def test_simulate_serves_the_workload_whose_gradients_reach_the_networks(department):
     load = department.workload("1d", paths=3, seed=4, speed={"scan": 1.2})
     futures = department.simulate("1d", paths=3, seed=4, speed={"scan": 1.2}, servers={"review": 5})
@@ -52,6 +56,7 @@ def test_simulate_serves_the_workload_whose_gradients_reach_the_networks(departm
     )
 
 
+@pytest.mark.slow
 def test_cases_under_way_go_on_and_have_the_time_left_that_they_really_had(department):
     whole = read(emergency_department(12, seed=3))
     real, predicted = [], []
@@ -65,12 +70,14 @@ def test_cases_under_way_go_on_and_have_the_time_left_that_they_really_had(depar
     assert set(past.to_frame().query("open")["case"].astype(str)) <= set(futures["case"].astype(str))
 
 
+@pytest.mark.slow
 def test_a_generated_log_reads_back(department):
     table = department.generate("3d", anonymous=True)
     assert list(table) == list(emergency_department(1)) and not set(table["urgency"]) & {"high", "low"}
     assert len(department.sample(table, 2)) == len(table) == len(read(table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -45,6 +45,7 @@ def real(load, values):
     return values[torch.arange(values.shape[1]) < load.lengths[:, None]].detach().numpy()
 
 
+@pytest.mark.slow
 def test_simulate_serves_the_workload(jam):
     model, past, _ = jam
     load = model.workload("3h", paths=5, history=past, seed=3, demand=1.1)
@@ -64,6 +65,7 @@ def test_simulate_serves_the_workload(jam):
     assert run.wait.max() > 0 and run.statistics()
 
 
+@pytest.mark.slow
 def test_replay_and_trained_have_the_draws_of_the_workload(jam):
     model, past, later = jam
     load = model.workload(log=later, paths=4, history=past, seed=2)
@@ -73,6 +75,7 @@ def test_replay_and_trained_have_the_draws_of_the_workload(jam):
     assert {*map(id, source.parameters())} >= {*map(id, model.networks["noise"].parameters())}
 
 
+@pytest.mark.slow
 def test_staff_plans_for_the_workload(jam, monkeypatch):
     model, _, _ = jam
     crowds = []
@@ -84,6 +87,7 @@ def test_staff_plans_for_the_workload(jam, monkeypatch):
     np.testing.assert_allclose(real(load, load.work), crowds[0].work, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_work_of_a_shared_processor_is_not_its_stays():
     model = dgst.load("h-ps")
     load = model.workload(paths=20)
@@ -92,6 +96,7 @@ def test_the_work_of_a_shared_processor_is_not_its_stays():
     assert np.median(real(load, stays)) == pytest.approx(np.median(model._fitted.memory.durations), rel=0.25)
 
 
+@pytest.mark.slow
 def test_those_present_come_first_with_the_work_that_they_have_left(jam):
     model, past, later = jam
     load, plain = (model.workload("1h", 3, past, include_open=each) for each in (True, False))
@@ -101,6 +106,7 @@ def test_those_present_come_first_with_the_work_that_they_have_left(jam):
     assert (load.arrivals[:, :present] == later._customers.arrival[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_history", [False, True])
 @pytest.mark.parametrize("name", ["service", "noise"])
 def test_the_gradients_are_those_of_finite_differences(jam, name, has_history):
@@ -123,11 +129,13 @@ def test_the_gradients_are_those_of_finite_differences(jam, name, has_history):
     assert (ends[0] - ends[1]) / 4e-3 == pytest.approx(length.item(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_there_are_no_gradients_unless_torch_has_them_on(jam):
     with torch.no_grad():
         assert not jam[0].workload("1h", paths=2).work.requires_grad
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_inputs(trained, halves, monkeypatch):
     """With all noise fixed, each simulated duration is that quantile of the networks' own draws."""
@@ -156,6 +164,7 @@ def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_
     assert len(rows) > 80 and min(misses) < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["mixture", "rpp", "lognormal"])
 def test_the_compiled_process_has_the_states_of_the_network(head):
     frame = shop(1500)
@@ -171,6 +180,7 @@ def test_the_compiled_process_has_the_states_of_the_network(head):
     assert len(rows) > 500 and (new.states - fitted.arrivals.states(whole)[rows]).abs().max() < 5e-3
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_on_any_number_of_threads_and_in_pieces(jam, monkeypatch):
     model, past, _ = jam
     monkeypatch.setattr("dgst.simulation.drawing._FEWEST_IN_BLOCK", 100)
@@ -187,6 +197,7 @@ def test_a_seed_gives_the_same_on_any_number_of_threads_and_in_pieces(jam, monke
     assert len(pieces) > 5 and np.array_equal(np.concatenate([each.time for each in pieces]), whole.time)
 
 
+@pytest.mark.slow
 def test_groups_are_drawn_together_and_keep_their_own_rates_and_work():
     rng = np.random.default_rng(0)
     site = rng.choice(30, 6000, p=np.arange(1, 31) / 465)
@@ -202,6 +213,7 @@ def test_groups_are_drawn_together_and_keep_their_own_rates_and_work():
     assert ours["median"][11::2].min() > 2 * ours["median"][10::2].max()
 
 
+@pytest.mark.slow
 def test_a_model_that_has_no_workload_says_why_and_what_to_do():
     frame = shop(600)
     with pytest.raises(dgst.InputError, match=r"arrivals alone.*train on a log with"):
@@ -211,11 +223,13 @@ def test_a_model_that_has_no_workload_says_why_and_what_to_do():
         quick_fit(read_shop(frame), "nte-l").workload()
 
 
+@pytest.mark.slow
 def test_a_log_s_arrivals_cannot_be_changed(jam):
     with pytest.raises(dgst.InputError, match="Leave out"):
         jam[0].workload("1h", log=jam[2])
 
 
+@pytest.mark.slow
 def test_a_model_lists_its_choices_with_their_evidence(tmp_path):
     quick_fit(read_centre(centre(1)), "ras", "model.adversarial_steps=5").save(tmp_path / "model")
     lines = {line.split()[0]: line for line in str(dgst.load(tmp_path)).splitlines()[1:]}
@@ -224,6 +238,7 @@ def test_a_model_lists_its_choices_with_their_evidence(tmp_path):
     assert "chance" in lines["dependence"] and "to 6 servers" in lines["system"] and "lowers" in lines["pause"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_in_parts_what_simulate_gives(jam, cli, monkeypatch):
     monkeypatch.setattr("dgst.simulation.drawing._FEWEST_IN_BLOCK", 100)
     jam[0].save("model")
@@ -233,6 +248,7 @@ def test_the_command_writes_in_parts_what_simulate_gives(jam, cli, monkeypatch):
     assert "9 of 9 paths" in err and json.loads(Path("next/metrics.json").read_text())["arrivals"] == len(futures) / 9
 
 
+@pytest.mark.slow
 def test_a_killed_simulation_leaves_no_file_that_looks_whole(tmp_path):
     command = [sys.executable, "-m", "dgst", "simulate", "nyc-taxi", "horizon=28d", "paths=500", f"out={tmp_path}"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:

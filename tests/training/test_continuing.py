@@ -21,6 +21,7 @@ def later_shop():
     return frame.replace({"kind": {"slow": "express"}})
 
 
+@pytest.mark.slow
 def test_going_on_learns_a_new_category_and_keeps_an_old_one(trained, halves, tmp_path):
     before = trained.sample(halves[1], 20)
     log = read_shop(later_shop())
@@ -37,12 +38,14 @@ def test_going_on_learns_a_new_category_and_keeps_an_old_one(trained, halves, tm
     assert counts.arrivals.sum() == earlier_counts.arrivals.sum() + len(log)
 
 
+@pytest.mark.slow
 def test_a_model_of_format_1_goes_on_from_the_command_line_and_reads_the_log_as_it_did(cli):
     shop(400).to_csv("log.csv", index=False)
     cli("train", "log.csv", f"init={FORMAT_1 / 'model'}", "trainer.max_epochs=1", "draws=5", "out=run")
     assert {"kind", "size"} <= set(dgst.load("run").simulate("1h", paths=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
@@ -57,6 +60,7 @@ def test_what_does_not_fit_the_earlier_model_is_refused(trained, arguments, opti
         dgst.fit(read_shop(shop(200), **options), **{"init": trained} | arguments)
 
 
+@pytest.mark.slow
 def test_importance_ranks_the_inputs_and_gives_their_direction():
     frame = shop(2500).assign(colour=np.random.default_rng(1).choice(["red", "blue"], 2500))
     train, test = read_shop(frame, covariates=["kind", "size", "colour"]).split(0.3)
@@ -67,6 +71,7 @@ def test_importance_ranks_the_inputs_and_gives_their_direction():
     assert {"colour", "time of day", "number present", "recent durations", "recent arrivals"} <= set(table.index)
 
 
+@pytest.mark.slow
 def test_the_verdict_names_the_covariates_that_were_left_out(cli):
     shop(700).to_csv("log.csv", index=False)
     out, _ = cli("train", "log.csv", *QUICK, "draws=5", "system=none", "out=run")

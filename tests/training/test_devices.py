@@ -26,6 +26,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=" ".join)
 def test_every_kind_of_model_stays_on_an_imitated_device(kind, monkeypatch):
     frame = shop(200)
@@ -73,6 +74,7 @@ def scaled_half_precision():
     return pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=2.0**24))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "precision", ["+trainer.precision=bf16-mixed", "+trainer.plugins={_target_:test_devices.scaled_half_precision}"]
 )
@@ -83,6 +85,7 @@ def test_mixed_precision_learns_what_full_precision_does(halves, precision):
     assert mixed["log_crps"] < 0.7 * mixed["resample"]["log_crps"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 @pytest.mark.parametrize(
     ("word", "message"),
@@ -109,6 +112,7 @@ def test_the_number_of_devices(accelerator, asked, count, monkeypatch):
     assert devices.processes_here({"accelerator": accelerator, "devices": asked}) == count
 
 
+@pytest.mark.slow
 def test_callbacks_and_loggers_come_from_the_config(cli, tmp_path):
     saver = "+trainer.callbacks=[{_target_:pytorch_lightning.callbacks.ModelCheckpoint,dirpath:saved}]"
     logger = "+trainer.logger={_target_:pytorch_lightning.loggers.CSVLogger,save_dir:own}"
@@ -117,6 +121,7 @@ def test_callbacks_and_loggers_come_from_the_config(cli, tmp_path):
     assert (tmp_path / "run/curves/arrivals/metrics.csv").exists()
 
 
+@pytest.mark.slow
 def test_fit_leaves_the_random_state_alone(halves, monkeypatch):
     monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda seed: pytest.fail("every GPU was seeded"))
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
@@ -148,6 +153,7 @@ def test_small_work_takes_one_thread_unless_the_user_chose(variable, inside, mon
     assert count == [4]
 
 
+@pytest.mark.slow
 def test_a_long_log_s_pieces_and_half_precision_change_little(trained, halves, monkeypatch):
     whole = trained.sample(halves[1], 5, halves[0])
     monkeypatch.setattr(inputs, "_PIECE", 77)

@@ -29,6 +29,7 @@ def weights(run):
     return Path(run, "model/weights.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatch):
     cli(*WORDS, "out=whole")
     written, write = [], checkpoints.write_checkpoint
@@ -57,6 +58,7 @@ def test_a_run_stopped_after_any_epoch_resumes_to_the_same_model(cli, monkeypatc
     assert weights("run") == weights("whole")
 
 
+@pytest.mark.slow
 def test_a_mixture_resumes_with_both_its_optimisers(cli, monkeypatch):
     words, write = [*WORDS[:-1], "model=mixture", "model.members=1"], checkpoints.write_checkpoint
     cli(*words, "out=whole")
@@ -73,6 +75,7 @@ def test_a_mixture_resumes_with_both_its_optimisers(cli, monkeypatch):
     assert weights("run") == weights("whole")
 
 
+@pytest.mark.slow
 def test_other_settings_keep_an_unfinished_run_s_checkpoints_until_they_are_whole(cli, monkeypatch):
     words, write = [*WORDS[:-1], "model=nte-e", "out=run"], checkpoints.write_checkpoint
 
@@ -96,6 +99,7 @@ def test_other_settings_keep_an_unfinished_run_s_checkpoints_until_they_are_whol
     assert Path("run/curves/arrivals/metrics.csv").read_text() == curves and len(curves.splitlines()) == 4
 
 
+@pytest.mark.slow
 def test_a_hard_kill(cli):
     with subprocess.Popen([sys.executable, "-m", "dgst", *WORDS, "out=run"], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not Path("run/checkpoints/distribution.safetensors").exists():
@@ -106,6 +110,7 @@ def test_a_hard_kill(cli):
     assert "resumed after epoch 3" in err.splitlines()[0] and dgst.load("run").name == "ras"
 
 
+@pytest.mark.slow
 def test_a_kill_between_the_renames_of_saving_leaves_the_earlier_model(trained, tmp_path, monkeypatch):
     trained.save(tmp_path / "model")
     rename, renamed = os.rename, []

@@ -86,6 +86,7 @@ def importable(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
 
 
+@pytest.mark.slow
 def test_two_processes_take_the_same_steps_as_one(halves):
     train, test = halves
     one, two = (quick_fit(train, "ns-l", "model.dropout=0", f"trainer={name}") for name in ("default", "ddp"))
@@ -95,6 +96,7 @@ def test_two_processes_take_the_same_steps_as_one(halves):
     assert scores[1]["arrivals"]["nll"] == pytest.approx(scores[0]["arrivals"]["nll"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
     torchrun.append(f"--master-port={free_port()}")
@@ -103,6 +105,7 @@ def test_two_nodes_under_torchrun_have_one_writer(tmp_path):
     assert dgst.load(tmp_path / "0/run").name == "ras" and not list((tmp_path / "1").iterdir())
 
 
+@pytest.mark.slow
 def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_path):
     step = JOB | {
         "SLURM_NTASKS": "2",
@@ -117,6 +120,7 @@ def test_two_tasks_under_srun_train_together_even_if_they_round_differently(tmp_
     assert dgst.load(tmp_path / "0/run").name == "nte-e" and not list((tmp_path / "1").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variables", "devices"),
     [
@@ -156,6 +160,7 @@ def test_a_batch_script_is_one_process_and_srun_must_start_as_many_as_are_asked_
         cluster.check_launch(trainer)
 
 
+@pytest.mark.slow
 def test_a_requeued_job_goes_on_in_its_own_folder(cli, monkeypatch, tmp_path):
     scontrol = tmp_path / "scontrol"
     scontrol.write_text('#!/bin/sh\necho "$@" > asked\n')
@@ -179,6 +184,7 @@ def test_a_requeued_job_goes_on_in_its_own_folder(cli, monkeypatch, tmp_path):
     assert pd.read_csv(run / "curves/arrivals/metrics.csv")["epoch"].tolist() == [1, 2, 3] and dgst.load(run)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_killed_worker_ends_the_run_and_repeating_the_command_finishes_it_on_loopback_alone(cli, importable):
     words = ["train", *FAST, "trainer.max_epochs=3", "trainer=ddp", "out=run"]
@@ -197,6 +203,7 @@ def test_wandb_says_whether_the_user_is_logged_in(monkeypatch):
         assert tracking._is_logged_in() is answer
 
 
+@pytest.mark.slow
 def test_the_slurm_launcher_composes_and_a_job_survives_submission(cli):
     with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
         for words, gpus in ([], None), (["trainer=gpu", "trainer.devices=2"], 2):
@@ -206,6 +213,7 @@ def test_the_slurm_launcher_composes_and_a_job_survives_submission(cli):
     assert dgst.load("sweep/0").name == "nte-e"
 
 
+@pytest.mark.slow
 def test_wandb_records_each_job_of_a_sweep_offline(tmp_path):
     places = {f"WANDB_{name}_DIR": str(tmp_path / "home") for name in ("CACHE", "CONFIG", "DATA")}
     command = [

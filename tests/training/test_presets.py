@@ -35,6 +35,7 @@ def model(request):
     return quick_fit(read(awkward()).split(0.2)[0], request.param)
 
 
+@pytest.mark.slow
 def test_draws_are_positive_seeded_and_sometimes_never(model):
     train, test = read(awkward()).split(0.2)
     draws = model.sample(test, 40, train, seed=1)
@@ -46,12 +47,14 @@ def test_draws_are_positive_seeded_and_sometimes_never(model):
     assert np.isfinite([scores[key] for key in ("ks", "error", "crps", "log_crps", "pit_ks", "coverage_90")]).all()
 
 
+@pytest.mark.slow
 def test_draws_are_identical_after_saving_and_loading(model, tmp_path):
     model.save(tmp_path / "model")
     log = read(awkward())
     np.testing.assert_array_equal(dgst.load(tmp_path / "model").sample(log, 5), model.sample(log, 5))
 
 
+@pytest.mark.slow
 def test_changing_the_future_leaves_the_past_unchanged(model):
     frame = awkward()
     now = frame["opened"][300]
@@ -60,6 +63,7 @@ def test_changing_the_future_leaves_the_past_unchanged(model):
     np.testing.assert_array_equal(model.sample(read(changed), 5)[:301], model.sample(read(frame), 5)[:301])
 
 
+@pytest.mark.slow
 def test_only_the_time_to_event_models_are_blind_to_arrivals(model):
     frame = awkward()
     shift = pd.to_timedelta(np.arange(500) ** 2, "s")
@@ -72,11 +76,13 @@ def test_only_the_time_to_event_models_are_blind_to_arrivals(model):
     assert same == (model.name in ("ate", "rate") or model.name.startswith("nte"))
 
 
+@pytest.mark.slow
 def test_a_log_where_everyone_left_never_draws_inf(trained, halves):
     assert halves[0].to_frame()["open"].any()
     assert np.isfinite(trained.sample(halves[1], 500)).all()
 
 
+@pytest.mark.slow
 def test_it_predicts_and_simulates(model):
     log = read(awkward())
     predictions = model.predict(log, draws=60)

@@ -45,6 +45,7 @@ def stage_and_data(kind, frame):
     return kind(*networks, recipe.settings.model), recipe.service_data(network)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ArrivalsStage, LikelihoodStage, WarmStart, Adversarial])
 def test_a_stage_trains_under_lightnings_defaults(kind, frame, tmp_path):
     stage, data = stage_and_data(kind, frame)
@@ -65,6 +66,7 @@ def test_a_stage_trains_under_lightnings_defaults(kind, frame, tmp_path):
     assert trainer.test(stage, datamodule=data, verbose=False) == [{"test": pytest.approx(found["validation"])}]
 
 
+@pytest.mark.slow
 def test_a_stage_goes_on_from_lightnings_checkpoint_as_if_never_stopped(frame, tmp_path):
     whole, data = stage_and_data(WarmStart, frame)
     pl.Trainer(max_epochs=2, **BARE).fit(whole, datamodule=data)
@@ -75,6 +77,7 @@ def test_a_stage_goes_on_from_lightnings_checkpoint_as_if_never_stopped(frame, t
     assert second.curve == whole.curve and torch.equal(weights(second.network), weights(whole.network))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [WarmStart, Adversarial])
 def test_an_extra_loss_on_waits_shortens_the_durations(kind, frame):
     log = read_shop(frame)
@@ -97,6 +100,7 @@ def test_an_extra_loss_on_waits_shortens_the_durations(kind, frame):
     assert train(1.0) < train(0.0) - 0.01
 
 
+@pytest.mark.slow
 def test_the_networks_are_public_classes(model):
     networks = model.networks
     assert isinstance(networks, torch.nn.ModuleDict) and isinstance(networks["arrivals"], nn.RPP)
@@ -112,6 +116,7 @@ def poisson(request):
     return table, quick_fit(dgst.read_log(table), "nte-e", f"arrivals={request.param}", "trainer.max_epochs=3")
 
 
+@pytest.mark.slow
 def test_the_intensity_integrates_to_the_negative_log_survival(poisson):
     table, model = poisson
     log = dgst.read_log(table[:100])
@@ -123,12 +128,14 @@ def test_the_intensity_integrates_to_the_negative_log_survival(poisson):
     assert trapezoid(rates, elapsed) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_intensity_is_near_the_rate_of_a_poisson_log(poisson):
     table, model = poisson
     rates = model.intensity(table, np.linspace(100, 5000, 1000))
     assert rates.mean() == pytest.approx(0.5, rel=0.1) and rates.std() < 0.15
 
 
+@pytest.mark.slow
 def test_the_intensity_ignores_later_arrivals_and_reads_the_history(poisson):
     table, model = poisson
     times = np.linspace(table["arrival"][150], table["arrival"][200], 50)
@@ -137,6 +144,7 @@ def test_the_intensity_ignores_later_arrivals_and_reads_the_history(poisson):
     assert np.allclose(model.intensity(table[150:], times, history=table[:150]), rates, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["table", "path"])
 def test_a_model_reads_raw_input_with_its_own_options(form, model, frame, tmp_path):
     raw = [frame[400:], frame[:400]]
@@ -155,6 +163,7 @@ def test_a_model_reads_raw_input_with_its_own_options(form, model, frame, tmp_pa
     assert raw_plan.schedule.equals(plan.schedule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", plots.__all__)
 def test_every_plot_draws_on_the_given_axes_alone(name, model, frame):
     ax, other = Figure().subplots(2)
@@ -165,6 +174,7 @@ def test_every_plot_draws_on_the_given_axes_alone(name, model, frame):
     assert pyplot.get_fignums() == figures
 
 
+@pytest.mark.slow
 def test_the_plotted_intensity_is_the_models(poisson):
     table, model = poisson
     ax = plots.intensity(model, table)
@@ -174,11 +184,13 @@ def test_the_plotted_intensity_is_the_models(poisson):
     assert np.allclose(rates, model.intensity(table, times))
 
 
+@pytest.mark.slow
 def test_a_plot_refuses_what_is_not_one_axes(model, frame):
     with pytest.raises(dgst.InputError, match="one matplotlib Axes"):
         plots.qq(model, frame, ax=Figure().subplots(2))
 
 
+@pytest.mark.slow
 def test_a_new_network_needs_one_class_and_one_preset(cli, halves):
     class Logistic(nn.Service):
         kind = "logistic"

@@ -10,6 +10,7 @@ import dgst
 from dgst.training.muon import Muon
 
 
+@pytest.mark.slow
 def test_ras_nears_the_true_law(trained, halves):
     scores = dgst.evaluate(trained, halves[1], halves[0])
     best = 0.3 / np.pi**0.5  # the CRPS of the true normal law
@@ -20,6 +21,7 @@ def test_ras_nears_the_true_law(trained, halves):
     assert scores["coverage_90"] == pytest.approx((noise.abs() < 1.645).mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_model_and_the_global_generator_is_left_alone(halves):
     train, test = halves
     before = torch.get_rng_state()
@@ -29,6 +31,7 @@ def test_the_seed_decides_the_model_and_the_global_generator_is_left_alone(halve
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_training_does_not_see_past_the_split():
     frame = shop(400)
     cut = frame["opened"][360]
@@ -39,11 +42,13 @@ def test_training_does_not_see_past_the_split():
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_training_stops_by_itself():
     model = dgst.fit(read_shop(shop(300)), "ns-l", progress=False)
     assert all(0 < len(stage.curve) < 60 for stage in model._fitted.memory.stages)
 
 
+@pytest.mark.slow
 def test_fit_works_inside_a_caller_s_hydra_application(halves):
     with hydra.initialize_config_module("dgst.configs", version_base="1.3"):
         outer = GlobalHydra.instance().hydra
@@ -51,6 +56,7 @@ def test_fit_works_inside_a_caller_s_hydra_application(halves):
         assert GlobalHydra.instance().hydra is outer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -75,6 +81,7 @@ def test_too_few_rows_are_refused():
         dgst.fit(shop())
 
 
+@pytest.mark.slow
 def test_sampling_checks_its_inputs(trained, halves):
     with pytest.raises(dgst.InputError, match="needs the covariate 'kind'"):
         trained.sample(dgst.read_log(shop(10)))
@@ -94,6 +101,7 @@ def test_muon_steps_along_the_polar_factor():
     assert inner.diag().min() > 0.6 and inner.diag().max() < 1.25 and (inner - inner.diag().diag()).abs().max() < 1e-3
 
 
+@pytest.mark.slow
 def test_anchors_let_a_mixture_repeat_a_user_s_last_job():
     rng = np.random.default_rng(0)
     user = rng.integers(20, size=3000)
