@@ -1,4 +1,4 @@
-"""Durations for customers who have none yet. Each sees the history as it stood at the start, and no other's draw."""
+"""Sampling durations for new customers. Each sees the history frozen at the start, and no other's draw."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _AT_ONCE = 4096  # customers, whose tensors then stay in the processor's cache
 
 
 class Newcomers(NamedTuple):
-    """Customers in the order of arrival within each lane, with the point process's state after each.
+    """A batch of customers who need work, in order of arrival in each lane, with the point process's state after each.
 
     If who comes next depends on who is still there, ``leave`` must be called with their departures.
     """
@@ -39,11 +39,13 @@ class Newcomers(NamedTuple):
 
 @dataclass(frozen=True)
 class WorkConditions:
-    """What the free runs of one simulation start from. A *lane* is one group on one path: path × groups + group.
+    """The initial conditions that all free runs of one simulation share.
+
+    A *lane* is one group on one path, and has the number path × groups + group.
 
     Args:
         past: The customers so far, if any.
-        snapshot: None if the networks see no load.
+        snapshot: The load at the start, or None if the networks see no load.
         networks: For each path, the copy of the ensemble that it keeps to. That copy's error is thus shared by the
             path's customers, as a real one is.
         lead_ins: For a recurrent network, the inputs of each group's last few customers.
@@ -70,12 +72,14 @@ class WorkConditions:
         paths: int,
         seed: int,
     ) -> "WorkConditions":
+        """Draw each path's network and level for a simulation from ``begin`` to ``end``."""
         copies, shares = model.service.copies()
-        even = (np.arange(paths) + np.random.default_rng(stream_seed(seed, "copies")).random()) / paths
+        strata = (np.arange(paths) + np.random.default_rng(stream_seed(seed, "copies")).random()) / paths
         lead_ins = {}
         if past is not None and model.service.recurrent:
             inputs = model.prepare(past, None).inputs
-            lead_ins = {name: gather(inputs, torch.from_numpy(own[-BURN_IN:, None])) for name, own in past.sequences()}
+            for name, rows in past.sequences():
+                lead_ins[name] = gather(inputs, torch.from_numpy(rows[-BURN_IN:, None]))
         return cls(
             model=model,
             past=past,
@@ -84,55 +88,59 @@ class WorkConditions:
             end=end,
             snapshot=None if model.features.followed is None else Snapshot(model.features, past, begin),
             level=draw_level(model, past, groups, begin, end, paths, seed),
-            networks=[copies[pick] for pick in np.searchsorted(np.cumsum(shares)[:-1], even)],
+            networks=[copies[pick] for pick in np.searchsorted(np.cumsum(shares)[:-1], strata)],
             lead_ins=lead_ins,
         )
 
 
 class FreeRun:
-    """Some paths that have the same network. It remembers their customers from one call of ``work`` to the next.
+    """A sampler of work for some paths that have the same network.
 
-    A *chain* is the customers of one path who have one key.
+    It remembers their customers from one call of ``work`` to the next. A *chain* is those of one path who have one key.
     """
 
     def __init__(self, conditions: WorkConditions, paths: range, seed: int) -> None:
-        self.conditions, self.features = conditions, conditions.model.features
+        self.conditions = conditions
+        self.features = conditions.model.features
         self.network = conditions.networks[paths.start]
         self.generator = torch.Generator("cpu").manual_seed(seed)
         self.lane_states: dict[int, State | None] = {}
         self.numbering = Numbering()
-        # For each chain: its slot in the snapshot, its last arrival, its customers so far, and its noise's memories.
-        self.slots, self.came_at, self.counts = np.empty(0, int), np.empty(0), np.empty(0, np.int32)
-        self.memories = torch.empty(0, MEMORIES, device="cpu")
-        self.copied = torch.empty(0, REMEMBERED, device="cpu")  # and what near copies remember
+        # These have an entry for each chain.
+        self.slots = np.empty(0, int)  # in the snapshot
+        self.came_at = np.empty(0)  # the last arrival
+        self.counts = np.empty(0, np.int32)  # of its customers so far
+        self.memories = torch.empty(0, MEMORIES, device="cpu")  # of its noise
+        self.copied = torch.empty(0, REMEMBERED, device="cpu")  # what near copies remember
 
     def work(self, new: Newcomers, load: Tensor | None = None) -> Tensor:
-        """One duration for each of ``new``, in float64. With ``load`` they see that, and not the snapshot."""
-        snapshot, arrival = self.conditions.snapshot, new.log.arrival
+        """Draw a float64 duration for each of ``new``. With ``load`` they see that, and not the snapshot."""
+        snapshot = self.conditions.snapshot
+        arrival = new.log.arrival
         fixed = self.features.fixed_inputs(new.log) | {"state": new.states} | ({} if load is None else {"load": load})
         chains = self._chains(new)
         values = [new.states.new_empty(0)]
         for rows in self._chunks(new.lane):
             inputs = {
-                name: each[rows].float() if each.dtype == torch.half else each[rows] for name, each in fixed.items()
+                name: part[rows].float() if part.dtype == torch.half else part[rows] for name, part in fixed.items()
             }
             turns = Turns.of(chains[rows], arrival[rows], self.came_at, self.counts)
             if snapshot is not None and load is None:
                 inputs |= snapshot.inputs(self.slots[chains[rows]], turns, arrival[rows])
             inputs |= noise_inputs(self.features, turns)
-            inputs = {name: each[:, None] for name, each in inputs.items()}
+            inputs = {name: part[:, None] for name, part in inputs.items()}
             values.append(self._draw(inputs, chains[rows], new.lane[rows], arrival[rows])[:, 0])
         return self.features.differentiable_durations(torch.cat(values))
 
     def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
-        """A recurrent network has a state for each lane, so its chunks keep to one."""
+        """Split the rows into chunks. A recurrent network has a state for each lane, so its chunks keep to one."""
         cuts = np.flatnonzero(np.diff(lane)) + 1 if self.network.recurrent else np.zeros(0, int)
         edges = np.union1d(np.arange(0, len(lane), _AT_ONCE), [*cuts, len(lane)])
         return map(slice, edges[:-1], edges[1:])
 
     def _chains(self, new: Newcomers) -> np.ndarray:
-        """Shape (customers, keys). A chain that is met for the first time starts from the history."""
-        snapshot, path = self.conditions.snapshot, new.lane // len(self.conditions.groups)
+        """Return the numbers of each customer's chains, with shape (customers, keys)."""
+        path = new.lane // len(self.conditions.groups)
         chains = []
         for column, names in enumerate(self.features.key_names(new.log.rows)):
             known = len(self.numbering)
@@ -140,19 +148,25 @@ class FreeRun:
             example = np.empty(len(self.numbering), int)
             example[chains[-1]] = np.arange(len(names))
             example = example[known:]  # a customer of each new chain
-            slots = np.zeros_like(example) if snapshot is None else snapshot.slots(names[example])
-            came_at = np.full(len(example), np.nan) if snapshot is None else snapshot.came_at[slots]
             memories = torch.randn(len(example), MEMORIES, generator=self.generator, device="cpu")
-            self.slots, self.came_at = np.append(self.slots, slots), np.append(self.came_at, came_at)
-            self.counts = np.append(self.counts, np.zeros(len(example), np.int32))
-            self.copied = torch.cat([self.copied, self.copied.new_full((len(example), REMEMBERED), torch.nan)])
-            self.memories = torch.cat(
-                [self.memories, memories if column else self.conditions.level.memories[new.lane[example]]]
-            )
+            if column == 0:  # the key of the whole group
+                memories = self.conditions.level.memories[new.lane[example]]
+            self._start_chains(names[example], memories)
         return np.column_stack(chains)
 
+    def _start_chains(self, names: np.ndarray, memories: Tensor) -> None:
+        """Add a chain for each key in ``names``, which starts from the history."""
+        snapshot = self.conditions.snapshot
+        slots = np.zeros(len(names), int) if snapshot is None else snapshot.slots(names)
+        came_at = np.full(len(names), np.nan) if snapshot is None else snapshot.came_at[slots]
+        self.slots = np.append(self.slots, slots)
+        self.came_at = np.append(self.came_at, came_at)
+        self.counts = np.append(self.counts, np.zeros(len(names), np.int32))
+        self.memories = torch.cat([self.memories, memories])
+        self.copied = torch.cat([self.copied, self.copied.new_full((len(names), REMEMBERED), torch.nan)])
+
     def _draw(self, inputs: Inputs, chains: np.ndarray, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
-        """Standardised log durations, shape (customers, 1)."""
+        """Draw the standardised log durations of one chunk, with shape (customers, 1)."""
         step = self.conditions.level.step.take(torch.from_numpy(lane))[:, None]
         if (shared := self.conditions.model.noise) is not None:
             noise = self._wandering(self._shared_noise(shared, inputs, chains), lane, arrival)
@@ -171,16 +185,20 @@ class FreeRun:
     def _with_copies(
         self, copier: Copier, values: Tensor, ruled: Ruled | None, inputs: Inputs, chains: np.ndarray
     ) -> Tensor:
-        def point_masses_of(each: Tensor) -> Tensor:
-            return (
-                torch.zeros_like(each) if ruled is None else ruled.ruling.point_mass_of(each[..., None], inputs)[..., 0]
-            )
+        """Return ``values`` with some replaced by near copies of earlier ones in their chain."""
 
-        places, piles = torch.from_numpy(chains.copy()), point_masses_of(values)
-        copied, remembered = copier(values, piles, inputs, self.generator, self.copied[places, None])
+        def point_masses_of(draws: Tensor) -> Tensor:
+            if ruled is None:
+                return torch.zeros_like(draws)
+            return ruled.ruling.point_mass_of(draws[..., None], inputs)[..., 0]
+
+        places = torch.from_numpy(chains.copy())
+        point_masses = point_masses_of(values)
+        copied, remembered = copier(values, point_masses, inputs, self.generator, self.copied[places, None])
         last = _last_of_chains(inputs["back"][:, :, copier.key].numpy())
         self.copied.index_copy_(0, places[last], remembered[last, 0])
-        return torch.where(point_masses_of(copied) == piles, copied, values)  # nobody copies a job beyond its own limit
+        # Nobody copies a job beyond its own limit.
+        return torch.where(point_masses_of(copied) == point_masses, copied, values)
 
     def _state_of(self, lane: int) -> State | None:
         conditions = self.conditions
@@ -200,8 +218,9 @@ class FreeRun:
         return noise
 
     def _wandering(self, noise: Tensor, lane: np.ndarray, arrival: np.ndarray) -> Tensor:
-        """``noise`` with the level's wander mixed in, which leaves it standard normal."""
-        conditions, level = self.conditions, self.conditions.level
+        """Mix the level's wander into ``noise``, which stays standard normal."""
+        conditions = self.conditions
+        level = conditions.level
         points = level.wander.shape[1]
         point = ((arrival - conditions.begin) * (points / max(conditions.end - conditions.begin, 1e-300))).astype(int)
         wander = level.wander.take(torch.from_numpy(lane * points + point.clip(0, points - 1)))[:, None]
@@ -210,7 +229,8 @@ class FreeRun:
 
 
 def _last_of_chains(back: np.ndarray) -> Tensor:
-    """The places in ``back``, of shape (customers, keys) and then flattened, that no later customer follows."""
-    is_last, steps = np.ones(back.size, bool), back.ravel()
+    """Return the flat places in ``back``, of shape (customers, keys), that no later customer follows."""
+    steps = back.ravel()
+    is_last = np.ones(back.size, bool)
     is_last[(np.arange(back.size) - steps * back.shape[1])[steps > 0]] = False
     return torch.from_numpy(np.flatnonzero(is_last))

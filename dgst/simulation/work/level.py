@@ -38,13 +38,13 @@ _POINTS_IN_TIME, _MOST_POINTS = 16, 2048  # at which the wander is drawn: within
 
 
 class DurationLevel(NamedTuple):
-    """Each tensor has the lanes in front.
+    """The level of durations that was drawn for each lane. Every tensor has the lanes in front.
 
     Args:
-        memories: Shape (lanes, MEMORIES), those of the whole group at the start.
+        memories: The noise's memories of the whole group at the start, with shape (lanes, MEMORIES).
         step: What to add to standardised log durations.
-        size: That of the wander, which takes this share of each customer's noise.
-        wander: Shape (lanes, points), standard normal, at even times from the start to the end.
+        size: The wander's standard deviation, which is the share that it takes of each customer's noise.
+        wander: Standard normal values at even times from the start to the end, with shape (lanes, points).
     """
 
     memories: Tensor
@@ -54,7 +54,7 @@ class DurationLevel(NamedTuple):
 
 
 class _Cases(NamedTuple):
-    """Each array has an entry for each way in which the level may move."""
+    """The ways in which the level may move: a wander's size and τ, a step's age, and their prior chance."""
 
     size: np.ndarray
     time: np.ndarray
@@ -63,7 +63,7 @@ class _Cases(NamedTuple):
 
     @classmethod
     def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
-        """With the chances that the training log gave. Before format 4 they were not saved, and count alike."""
+        """Return the cases with the chances that training gave. Before format 4 none were saved, so all count alike."""
         memory = model.memory
         step_chance = memory.step_chance * may_have_stepped
         if memory.wander is not None:
@@ -73,7 +73,7 @@ class _Cases(NamedTuple):
 
     @classmethod
     def crossed(cls, wanders: list[tuple[float, float]], chances: Sequence[float], step_chance: float) -> "_Cases":
-        """Each wander with no step, and then with a step of each age, if there may be one."""
+        """Pair each wander with no step, and then with a step of each age, if there may be one."""
         ages = {0.0: 1 - step_chance} | {age: step_chance / len(_STEP_AGES) for age in _STEP_AGES if step_chance}
         rows = [
             (*wander, age, chance * ages[age]) for wander, chance in zip(wanders, chances, strict=True) for age in ages
@@ -82,14 +82,14 @@ class _Cases(NamedTuple):
 
 
 def _wanders(model: Fitted, factor: float) -> list[tuple[float, float]]:
-    """Each size with each τ. The first are those of no wander."""
+    """Return each size of the wander, times ``factor``, with each τ. The first pairs mean no wander."""
     reach = max(model.features.reach, 1)
     return [(factor * size, reach * time) for size, time in product(_WANDER_SIZES, _WANDER_TIMES)]
 
 
 @torch.no_grad()
 def learn_level(model: Fitted, log: Customers) -> tuple[list[float], float]:
-    """The chance of each size and pace of the wander, and that of a step, given how the training ``log`` moved."""
+    """Estimate the chance of each size and τ of the wander, and that of a step, from the training ``log``."""
     wanders = _wanders(model, 1.0)
     cases = _Cases.crossed(wanders, [1.0] * len(wanders), 0.5)
     likelihoods = np.zeros((len(wanders), len(_STEP_CHANCES)))
@@ -108,7 +108,7 @@ def learn_level(model: Fitted, log: Customers) -> tuple[list[float], float]:
 
 
 def usual_wander(model: Fitted) -> float:
-    """Its root mean square size."""
+    """Return the root mean square size of the model's wander, in scores."""
     cases = _Cases.of(model, may_have_stepped=False)
     return float(np.sqrt(np.average(cases.size**2, weights=cases.chance)))
 
@@ -116,7 +116,7 @@ def usual_wander(model: Fitted) -> float:
 def draw_level(
     model: Fitted, past: Customers | None, groups: Sequence[str], begin: float, end: float, paths: int, seed: int
 ) -> DurationLevel:
-    """For each path and each of ``groups``, path after path."""
+    """Draw the level for each path and each of ``groups``, path after path, given the end of ``past``."""
     scored = Scored.of(model, past) if past is not None and model.settings.slow_demand else None
     length = (end - begin) / model.features.usual_gap
     levels = []
@@ -129,7 +129,7 @@ def draw_level(
 def _draw(
     model: Fitted, evidence: "_Evidence | None", length: float, paths: int, rng: np.random.Generator
 ) -> DurationLevel:
-    """One group's, over a ``length`` in usual gaps."""
+    """Draw one group's level on each path, over a ``length`` in usual gaps."""
     cases = _Cases.of(model, evidence is not None)
     chances = cases.chance if evidence is None else evidence.chances(cases)
     # Stratified, so that even a few paths show each case about as often as it is likely.
@@ -151,7 +151,7 @@ def _draw(
 
 
 class _Evidence:
-    """The mean scores of blocks of one group's latest customers."""
+    """The evidence about one group's level, which is the mean scores of blocks of its latest customers."""
 
     def __init__(self, model: Fitted, scored: Scored, group: str, begin: float) -> None:
         self.scored, self.places = scored, scored.places[group]
@@ -173,7 +173,7 @@ class _Evidence:
         return np.ceil((1 - age) * len(self.blocks)).astype(int).clip(max=len(self.blocks) - 1)
 
     def _covariances(self, cases: _Cases) -> tuple[Tensor, Tensor]:
-        """For each case: of the means with each other, and of the memories, the wander and the step with the means."""
+        """Compute each case's covariances: among the means, and of the memories, wander and step with the means."""
         weights, times = (
             torch.cat([own.expand(len(cases.size), -1), torch.from_numpy(added)[:, None]], 1)[..., None]
             for own, added in ((self.weights, cases.size), (self.times, cases.time))
@@ -187,14 +187,14 @@ class _Evidence:
 
     @torch.no_grad()
     def chances(self, cases: _Cases) -> np.ndarray:
-        """Of each case, now that the means are known."""
+        """Return the posterior chance of each case, given the mean scores."""
         root = torch.linalg.cholesky(self._covariances(cases)[0])
         surprises = torch.linalg.solve_triangular(root, self.means[:, None], upper=False)
         likelihoods = -surprises.square().sum((1, 2)) / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
         return (likelihoods + torch.from_numpy(np.log(cases.chance))).softmax(0).numpy()
 
     def posterior(self, cases: _Cases, picks: np.ndarray, normal: Tensor) -> Tensor:
-        """The start on each path, given its case and the means. ``normal`` is what it would be without them."""
+        """Return each path's start, given its case and the means. ``normal`` is what it would be without them."""
         used, own = np.unique(picks, return_inverse=True)
         between, with_start = self._covariances(_Cases(*(each[used] for each in cases)))
         gain = torch.linalg.solve(between, with_start.mT).mT
@@ -202,7 +202,7 @@ class _Evidence:
         return (gain @ self.means)[own] + (root[own] @ normal[..., None])[..., 0]
 
     def shifts(self, ages: np.ndarray, rises: Tensor) -> Tensor:
-        """The change in standardised log durations that accounts for a step of each age and each rise in the scores."""
+        """Return the change in standardised log durations that accounts for each step's age and rise in the scores."""
         shifts = torch.zeros_like(rises)
         for age in np.unique(ages[ages > 0]):
             places = np.concatenate(self.blocks[self._first_after_step(age) :])

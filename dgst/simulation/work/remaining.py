@@ -1,4 +1,4 @@
-"""The duration of a customer who is still open, given its age."""
+"""Sampling the duration of a customer who is still open, given its age."""
 
 from dataclasses import replace
 
@@ -14,19 +14,19 @@ _HIGHEST_LEVEL = 1 - 1e-4
 
 
 def pending_durations(model: Fitted, past: Customers | None, paths: int, seed: int) -> np.ndarray:
-    """Shape (paths, open customers of ``past``): a duration for each that is longer than its age."""
+    """Draw a duration beyond its age for each open customer of ``past``, with shape (paths, open customers)."""
     if past is None or not past.is_open.any():
         return np.empty((paths, 0))
-    waiting = np.flatnonzero(past.is_open)
+    open_rows = np.flatnonzero(past.is_open)
     rng = np.random.default_rng([seed, 5])
-    pending = np.empty((len(waiting), paths))
-    for rows, draws in model.blocks(replace(model.prepare(past, None), rows=waiting), _PENDING_DRAWS, seed):
-        pending[rows] = beyond(draws, past.limit[waiting[rows]], paths, model.features.duration_tick, rng)
+    pending = np.empty((len(open_rows), paths))
+    for rows, draws in model.blocks(replace(model.prepare(past, None), rows=open_rows), _PENDING_DRAWS, seed):
+        pending[rows] = beyond(draws, past.limit[open_rows[rows]], paths, model.features.duration_tick, rng)
     return pending.T
 
 
 def beyond(draws: np.ndarray, age: np.ndarray, count: int, tick: float, rng: np.random.Generator) -> np.ndarray:
-    """``count`` durations for each row that exceed its ``age``, from that row's unconditional ``draws``.
+    """Sample ``count`` durations for each row that exceed its ``age``, from that row's unconditional ``draws``.
 
     Where too few draws reach that far, the tail is continued as a Pareto law, fitted to the longest draws.
     """
@@ -43,6 +43,7 @@ def beyond(draws: np.ndarray, age: np.ndarray, count: int, tick: float, rng: np.
     longest = np.take_along_axis(draws, (finite - 1 - np.arange(_ENOUGH + 1)).clip(min=0), 1)
     logs = np.log(np.where(np.isfinite(longest), longest, age))
     slope = np.clip((logs[:, :-1] - logs[:, -1:]).mean(1, keepdims=True), *_TAIL_SLOPES)
+    # The expected number of finite draws beyond the age competes with those who are never served.
     finishing = np.minimum(finite, _ENOUGH) * np.exp(-np.clip((np.log(age) - logs[:, -1:]) / slope, 0, 500))
     never = total - finite
     level_in_tail = level * (finishing + never) / np.maximum(finishing, 1e-300)
