@@ -120,13 +120,15 @@ def test_the_gradients_are_those_of_finite_differences(jam, name, has_history):
     slopes = torch.autograd.grad(loss(), weights)
     assert all(slope.any() for slope in slopes)
     before, length = [each.detach().clone() for each in weights], torch.cat([each.flatten() for each in slopes]).norm()
-    ends = []
+    losses, steps = {}, np.array([2e-3, 4e-3, 8e-3])
     with torch.no_grad():
-        for step in (2e-3, -2e-3, 0):
+        for step in (*steps, *-steps, 0):
             for weight, old, slope in zip(weights, before, slopes, strict=True):
                 weight.copy_(old + step * slope / length)
-            ends.append(loss().item())
-    assert (ends[0] - ends[1]) / 4e-3 == pytest.approx(length.item(), rel=0.03)
+            losses[step] = loss().item()
+    # The loss is not quite smooth, and one central difference alone strays by a few percent either way.
+    differences = [(losses[step] - losses[-step]) / (2 * step) for step in steps]
+    assert np.mean(differences) == pytest.approx(length.item(), rel=0.03)
 
 
 @pytest.mark.slow
