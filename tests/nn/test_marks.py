@@ -42,7 +42,7 @@ def draw_marks(tables, chances, recent, rng, found):
 @pytest.mark.slow
 @torch.no_grad()
 def test_marks_are_drawn_with_the_chances_that_the_likelihood_gives(monkeypatch):
-    monkeypatch.setattr("dgst.model.demand.fresh._UNSEEN", 1e-9)
+    monkeypatch.setattr("dgst.model.demand.fresh._PRIOR_COUNT", 1e-9)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"arrival": np.arange(4000), "user": rng.choice(list("abcd"), 4000, p=[0.1, 0.2, 0.3, 0.4])})
     frame["queue"] = rng.choice(list("xy"), 4000)

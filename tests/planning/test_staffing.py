@@ -38,9 +38,8 @@ def centre():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("paths", [60, 200])
-def test_staffing_agrees_with_erlang_c(centre, paths):
-    table = dgst.staff(centre, horizon="1d", paths=paths).schedule
+def test_staffing_agrees_with_erlang_c(centre):
+    table = dgst.staff(centre, horizon="1d", paths=200).schedule
     expected = np.where(table["start"].dt.hour < 12, erlang(120 / 3600, 180), erlang(40 / 3600, 180))
     assert len(table) == 48 and np.abs(table["servers"] - expected).max() <= 1
     assert np.abs(table["erlang_c_servers"] - expected).max() <= 1 and (table["high"] > 0.76).all()

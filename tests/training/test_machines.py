@@ -82,8 +82,9 @@ class NoteSockets(pl.Callback):
 
 @pytest.fixture
 def importable(monkeypatch):
-    """Lets other processes import this file."""
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    """Lets other processes import this file, and the conftest that it imports."""
+    for folder in Path(__file__).parents[:2]:
+        monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
 
 @pytest.mark.slow
