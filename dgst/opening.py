@@ -5,10 +5,8 @@ from pathlib import Path
 
 from dgst.api import PRETRAINED, Model
 from dgst.errors import InputError
-from dgst.model.fitted import Fitted
+from dgst.model.formats import restore
 from dgst.model.saving import WEIGHTS, places, read_folder
-from dgst.networks.fitted import FittedNetwork
-from dgst.networks.model import NetworkModel
 
 
 def names_a_model(path: str) -> bool:
@@ -31,8 +29,6 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         )
     description, weights = read_folder(folder, "model")
     try:
-        if "layout" in description:
-            return NetworkModel(FittedNetwork.restore(description, weights))
-        return Model(Fitted.restore(description, weights))
+        return Model(restore(description, weights))
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The model at {path} is damaged: its description does not fit its weights.") from error

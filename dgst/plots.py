@@ -24,6 +24,7 @@ from dgst.evaluation.reports import panels
 from dgst.evaluation.scores.evaluation import assess, assess_any
 from dgst.logs.log import Log
 from dgst.logs.read import Source
+from dgst.model.routing.cases import entries_of
 
 __all__ = ["arrivals", "calibration", "histogram", "in_system", "intensity", "qq", "rescaling", "tail"]
 
@@ -35,7 +36,7 @@ def intensity(model: Model, log: Log | Source, history: Log | Source | None = No
     past = read_history(fitted, history)
     fitted.features.check_clock(customers)
     ax = _axes(ax)
-    panels.intensity(ax, fitted, customers, past)
+    panels.intensity(ax, fitted.entries, entries_of(fitted, customers), past and entries_of(fitted, past))
     return ax
 
 
@@ -140,6 +141,8 @@ def _draw(
     seed: int,
 ) -> Axes:
     fitted = fitted_of(model)
+    if panel is panels.in_system and fitted.is_network:
+        raise InputError("`in_system` is for one station. For a network, `dgst replay` draws the number present.")
     score = assess_any if panel in (panels.arrivals, panels.rescaling) else assess
     result = score(fitted, read_for(fitted, log), read_history(fitted, history), draws, seed)
     ax = _axes(ax)

@@ -4,7 +4,7 @@ import pandas as pd
 
 import dgst
 from dgst.datasets import emergency_department
-from dgst.model.routing.layout import learn_layout
+from dgst.model.routing.routing import learn_routing
 
 ROLES = {"case": "patient", "station": "step", "arrival": "queued", "start": "in", "departure": "out"}
 SMALL = ["model.width=16", "model.ensemble=2", "arrivals.hidden=8", "model.adversarial_steps=10"]
@@ -21,8 +21,8 @@ def stays(visits):
     return (cases["end"].max() - cases["arrival"].min()) / SECOND
 
 
-def layout_of(log):
-    return learn_layout(log._customers, "auto", 0)
+def routing_of(log):
+    return learn_routing(log._customers, "auto", 0)
 
 
 def cut_short():

@@ -109,6 +109,8 @@ def simulations(name):
 def scores(name):
     model, (history, log) = dgst.load(FOLDER / name), CASES[name][0]().split(0.1)
     metrics = dgst.evaluate(model, log, history, draws=50)
+    if model.system.kind == "network":  # that release scored a network's durations as if there were no history
+        metrics |= dgst.evaluate(model, log, draws=50) | {"arrivals": metrics["arrivals"]}
     return {
         "log_crps": metrics["log_crps"],
         "coverage_90": metrics["coverage_90"],

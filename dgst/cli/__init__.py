@@ -47,7 +47,7 @@ VERBS = {
     ),
     "bottlenecks": (
         "[MODEL] [LOG...]",
-        "Rank the pools of a network by what one more server gains",
+        "Rank the pools of servers by what one more server gains",
         "visits.csv data.case=patient data.station=step demand=1.1",
     ),
     "distributions": ("LOG...", "Fit and rank classical distributions", "calls.csv of=duration"),

@@ -1,31 +1,23 @@
 from typing import Any
 
-from dgst.cli import networks
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import open_model, parts_of, read_aloud
+from dgst.cli.inputs import open_model, read_aloud, scenario_of
 from dgst.cli.output import output_folder
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
-from dgst.simulation.generated import FORMATS, Generated
-from dgst.simulation.initial import InitialConditions
+from dgst.simulation.generated import FORMATS, GeneratedLog
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
     if config["format"] not in FORMATS:
         raise InputError(f"`format` must be one of {', '.join(FORMATS)}; found {config['format']!r}.")
     folder = output_folder(config, "generate")
-    opened, paths = open_model("generate", paths)
-    model, network = parts_of(opened)
+    model, paths = open_model("generate", paths)
     if config["history"] is not None:
         paths = [*paths, str(config["history"])]
     log = read_aloud(config["data"], paths, model)[0] if names_a_log(config["data"], paths) else None
-    if network is not None:
-        return networks.generate(network, log, config, folder)
-    initial = InitialConditions.of(model, log, config["start"], config["holidays"])
-    generated = Generated.of(
-        initial, *(config[key] for key in ("horizon", "seed", "anonymous", "demand", "servers", "speed"))
-    )
-    path = generated.write(folder, config["format"])
+    generated = GeneratedLog.of(scenario_of(model, log, config), config["seed"], config["anonymous"], config["format"])
+    path = generated.write(folder)
     for warning in generated.warnings:
         warn(warning)
-    say(f"Generated {len(generated.log):,} customers: {path.resolve()}")
+    say(f"Generated {len(generated.rows):,} {'visits' if model.is_network else 'customers'}: {path.resolve()}")

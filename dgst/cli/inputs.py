@@ -9,9 +9,8 @@ from dgst.logs.customers import Customers
 from dgst.logs.summary import Advice, removals
 
 if TYPE_CHECKING:
-    from dgst.api import Model
     from dgst.model.fitted import Fitted
-    from dgst.networks.fitted import FittedNetwork
+    from dgst.simulation.scenario import Scenario
 
 
 def read_aloud(
@@ -63,28 +62,26 @@ def history_log(config: dict[str, Any], model: "Fitted") -> Customers | None:
     return read_aloud(data, [config["history"]], model)[0]
 
 
-def open_model(verb: str, paths: list[str]) -> tuple["Model", list[str]]:
-    """The model that the first path names, and the other paths."""
+def open_model(verb: str, paths: list[str]) -> tuple["Fitted", list[str]]:
+    """Return the model that the first path names, and the other paths."""
     if not paths:
         raise InputError(f"`dgst {verb}` needs a model first: a run folder, its model/ folder, or a pretrained name.")
+    from dgst.api import fitted_of
     from dgst.opening import load_model
 
-    return load_model(paths[0]), paths[1:]
+    return fitted_of(load_model(paths[0])), paths[1:]
 
 
-def parts_of(model: "Model") -> tuple["Fitted", "FittedNetwork | None"]:
-    """The model that knows how its log was read, and any network that it brings the first arrivals of."""
-    from dgst.api import fitted_of
-    from dgst.networks.model import NetworkModel, network_of
+def scenario_of(model: "Fitted", log: Customers | None, config: dict[str, Any]) -> "Scenario":
+    """Return the future after ``log`` that a command's keys ask for."""
+    from dgst.simulation.scenario import Scenario
 
-    if isinstance(model, NetworkModel):
-        network = network_of(model, "")
-        return network.entries, network
-    return fitted_of(model), None
+    keys = ("horizon", "start", "holidays", "demand", "servers", "speed")
+    return Scenario.future(model, log, **{key: config[key] for key in keys if key in config})
 
 
 def what_if(config: dict[str, Any]) -> list[str]:
-    """A sentence on what a simulation changes, if anything."""
+    """Return a sentence on what a simulation changes, if anything."""
     usual = {"demand": (None, 1), "servers": (None,), "speed": (None, 1)}
     changes = [f"{key}={config[key]}" for key, unchanged in usual.items() if config[key] not in unchanged]
     return [f"A what-if, with {' and '.join(changes)} in place of what the log shows."] if changes else []

@@ -7,14 +7,15 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
-from dgst.api import Model
+from dgst.api import fitted_of
 from dgst.cli.console import warn
-from dgst.cli.inputs import open_model, parts_of, read_aloud
+from dgst.cli.inputs import open_model, read_aloud
 from dgst.cli.output import has_own_config
 from dgst.configuration import check_training
 from dgst.datasets.opening import names_a_log
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
+from dgst.model.fitted import Fitted
 from dgst.opening import names_a_model
 from dgst.training.continuing import earlier_model
 from dgst.training.trainable import check_trainable
@@ -23,12 +24,12 @@ TRAINING_KEYS = ("arrivals", "model", "trainer", "logger", "experiment", "slow_d
 
 
 def model_and_log(
-    verb: str, paths: list[str], config: dict[str, Any], folder: Path, needs: str = ""
-) -> tuple[Model, Customers | None]:
-    """The model that the first path names and the log after it, or a new model of the whole log in ``folder``.
+    verb: str, paths: list[str], config: dict[str, Any], folder: Path, purpose: str = ""
+) -> tuple[Fitted, Customers | None]:
+    """Return the model that the first path names and the log after it, or a new model of the whole log in ``folder``.
 
     Args:
-        needs: "durations" or "stations", if a log to train on must have those.
+        purpose: What needs durations, if a log to train on must have them.
     """
     if paths and (names_a_model(paths[0]) or has_own_config(Path(paths[0]).expanduser())):
         for word in HydraConfig.get().overrides.task:
@@ -37,7 +38,7 @@ def model_and_log(
         model, paths = open_model(verb, paths)
         if not names_a_log(config["data"], paths):
             return model, None
-        return model, read_aloud(config["data"], paths, parts_of(model)[0])[0]
+        return model, read_aloud(config["data"], paths, model)[0]
     if not names_a_log(config["data"], paths):
         raise InputError(f"`dgst {verb}` needs a model, or a log to train one on.")
     if paths and not glob.glob(os.path.expanduser(paths[0])) and not Path(paths[0]).expanduser().exists():
@@ -45,17 +46,13 @@ def model_and_log(
     check_training(config)
     earlier = earlier_model(config)
     log = read_aloud(config["data"], paths, earlier)[0]
-    if needs == "durations":
-        log.require_durations("Staffing")
-    if needs == "stations" and not log.is_network:
-        raise InputError(
-            f"`dgst {verb}` needs a network. Add data.station or data.stations; `dgst inspect` offers them."
-        )
+    if purpose:
+        log.require_durations(purpose)
     check_trainable(log)
     # Lightning is slow to import, so every mistake above is reported before it.
     from dgst.training.fitting import train_with
 
-    model = train_with(log, config, earlier)
-    model.save(folder / "model")
+    trained = train_with(log, config, earlier)
+    trained.save(folder / "model")
     warn(f"The model is kept in {folder / 'model'}. Put that before the log, and it need not be trained again.", "note")
-    return model, log
+    return fitted_of(trained), log

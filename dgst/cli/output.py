@@ -1,8 +1,6 @@
 """The folder that a command writes to."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,7 @@ from omegaconf import OmegaConf
 
 from dgst.cli.arguments import literal
 from dgst.errors import InputError
-from dgst.logs.customers import stack_frames
-from dgst.utils.files import parquet_in_parts, write_text
-from dgst.utils.progress import progress_bar
+from dgst.utils.files import write_text
 
 _RESULTS = [
     "model",
@@ -36,7 +32,7 @@ _HEADER = "# The settings of this dgst run.\n"
 
 
 def output_folder(config: dict[str, Any], verb: str) -> Path:
-    """Where to write. It is not made yet, so a command that fails early leaves nothing."""
+    """Return where to write. It is not made yet, so a command that fails early leaves nothing."""
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         folder = Path(HydraConfig.get().runtime.output_dir)
     elif config["out"] is not None:
@@ -60,26 +56,9 @@ def output_folder(config: dict[str, Any], verb: str) -> Path:
     return folder
 
 
-@contextmanager
-def writing_paths(folder: Path, paths: int) -> Iterator[Callable[[pd.DataFrame, pd.DataFrame, int], None]]:
-    """Gives a function that takes the new and the carried rows of some simulated paths, and their number.
-
-    ``simulated.parquet`` gets its name only once all is written.
-    """
-    carried, done = [], []
-    with progress_bar("simulating", paths) as update, parquet_in_parts(folder / "simulated.parquet") as write_new:
-
-        def write(new: pd.DataFrame, own_carried: pd.DataFrame, count: int) -> None:
-            write_new(new)
-            carried.append(own_carried)
-            done.append(count)
-            update(advance=count, note=f"{sum(done)} of {paths} paths")
-
-        yield write
-        (folder / "carried.parquet").unlink(missing_ok=True)
-        if any(map(len, carried)):
-            with parquet_in_parts(folder / "carried.parquet") as write_carried:
-                write_carried(stack_frames(carried))
+def with_text_cases(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return simulated rows with the names of real cases as text, whatever the log had."""
+    return rows.astype({"case": str}) if list(rows.columns[1:3]) == ["case", "station"] else rows
 
 
 def has_own_config(folder: Path) -> bool:

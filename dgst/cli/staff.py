@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from dgst.api import Model
 from dgst.cli.console import say, warn
-from dgst.cli.inputs import parts_of
 from dgst.cli.model_or_log import TRAINING_KEYS, model_and_log
 from dgst.cli.output import output_folder
 from dgst.errors import InputError
 from dgst.evaluation.reports.page import Section
-from dgst.evaluation.reports.replay import latest_replay
-from dgst.evaluation.reports.staffing import staffing_page
+from dgst.evaluation.reports.staffing import past_check, staffing_page
+from dgst.evaluation.scores.demand import back_test
+from dgst.evaluation.scores.replay import latest_replay
+from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.options import Options
 from dgst.logs.read import read_tables
@@ -30,13 +32,12 @@ from dgst.utils.progress import progress_bar
 def run(paths: list[str], config: dict[str, Any]) -> None:
     folder = output_folder(config, "staff")
     check_targets(*(config[key] for key in ("level", "scope", "shrinkage", "max_occupancy", "confidence")))
-    opened, log = model_and_log("staff", paths, config, folder, needs="durations")
-    model, network = parts_of(opened)
+    model, log = model_and_log("staff", paths, config, folder, purpose="Staffing")
     arguments = {key: value for key, value in config.items() if key not in ("out", "overwrite", "data", *TRAINING_KEYS)}
     if isinstance(config["schedule"], str):
         arguments |= _schedule(config["schedule"], config, model)
     with progress_bar("staffing", None), warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = staff(opened, None if log is None else Log(log), **arguments)
+        result = staff(Model(model), None if log is None else Log(log), **arguments)
     for text in result.warnings:
         warn(text)
     write_csv(folder / "schedule.csv", result.schedule)
@@ -47,15 +48,21 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
         write_csv(folder / "shifts.csv", result.shifts)
         written.append(f"Shifts: {(folder / 'shifts.csv').resolve()}")
     write_json(folder / "metrics.json", result.metrics)
-    replayed: tuple[list[str], list[Section]] = ["`dgst replay` holds the network against the past."], []
-    if network is None:
-        with progress_bar("replaying", None):
-            replayed = latest_replay(
-                InitialConditions.of(model, log), result.metrics["within"], config["level"], config["seed"]
-            )
-    page = staffing_page(result, *replayed)
+    with progress_bar("replaying", None):
+        page = staffing_page(result, *_past_check(model, log, result.metrics["within"], config))
     path = page.write(folder)
     say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")
+
+
+def _past_check(
+    model: Fitted, log: Customers | None, within: float, config: dict[str, Any]
+) -> tuple[str, list[Section]]:
+    """Hold the model against the end of its history, as far as that can be done."""
+    if log is None or not log.has_durations:
+        return "No log with durations was given, so the model could not be checked against the past.", []
+    if not any(system.server_pool for system in model.systems) or (log.interval is not None and log.service is None):
+        return past_check(None, False, back_test(InitialConditions.of(model, log), config["seed"]), config["level"])
+    return past_check(*latest_replay(model, log, within, config["seed"]), None, config["level"])
 
 
 def _schedule(text: str, config: dict[str, Any], model: Fitted) -> dict[str, Any]:

@@ -7,10 +7,10 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from dgst.cli import networks
+from dgst.api import fitted_of
 from dgst.cli.console import warn
 from dgst.cli.evaluate import report
-from dgst.cli.inputs import parts_of, training_log
+from dgst.cli.inputs import training_log
 from dgst.cli.output import output_folder, write_config
 from dgst.configuration import check_training
 from dgst.errors import InputError, whole_number
@@ -91,11 +91,8 @@ def _train(
         trained.save(folder / "model")
         checkpoints.finish()
         gc.collect()  # Lightning's objects hold every row's tensors in cycles, and scoring needs the room
-        model, network = parts_of(trained)
-        if network is not None:
-            networks.report(network, (last, first), log, warnings, config, folder)
-        else:
-            report(assess_any(model, last, first, config["draws"], config["seed"], observed[1]), log, warnings, folder)
+        result = assess_any(fitted_of(trained), last, first, config["draws"], config["seed"], observed[1])
+        report(result, log, warnings, folder)
     (folder / _JOB_FILE).unlink(missing_ok=True)
 
 

@@ -11,7 +11,8 @@ from dgst.api import Model, fitted_of, read_for, read_history
 from dgst.errors import InputError, whole_number
 from dgst.logs.log import Log
 from dgst.logs.read import Source
-from dgst.simulation.drawing import Workloads
+from dgst.simulation.sampling import sample
+from dgst.simulation.scenario import Scenario
 from dgst.simulation.workload import require_workload
 from dgst.utils.arrays import sizes
 
@@ -32,6 +33,11 @@ class Trained(nn.Module):
         super().__init__()
         self._model = fitted_of(model)
         require_workload(self._model)
+        if self._model.is_network:
+            raise InputError(
+                "This gives one service time for each customer, so it takes the model of one station. "
+                "`model.workload(log=...)` gives the work of a network's visits."
+            )
         self._log, self._history = read_for(self._model, log, new_customers=True), read_history(self._model, history)
         self._model.features.check(self._log)
         if len(list(self._log.sequences())) > 1:
@@ -43,9 +49,10 @@ class Trained(nn.Module):
         return super()._apply(fn, recurse=False)
 
     def forward(self, runs: int = 1, seed: int = 0) -> Tensor:
-        """Service times of shape (runs, customers)."""
-        workloads = Workloads.of_log(self._model, self._log, self._history, whole_number("runs", runs, 1), seed)
-        return workloads.whole().work.view(-1, len(self._log)).to(self.arrivals.device)
+        """Draw service times of shape (runs, customers)."""
+        scenario = Scenario.replay(self._model, self._log, self._history, include_abandoned=False)
+        visits = sample(scenario, whole_number("runs", runs, 1), seed).whole()
+        return visits.work[~visits.is_in_progress].view(-1, len(self._log)).to(self.arrivals.device)
 
     def sample(self, shape: Sequence[int], seed: int = 0) -> Tensor:
         shape = sizes(shape)

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from dgst.model.fitted import Fitted
+from dgst.model.level_prior import usual_wander
+from dgst.model.routing.delays import Delays
+from dgst.model.routing.routing import Routing
 from dgst.nn.generator import Generator
-from dgst.simulation.work.level import usual_wander
 
 _NAMED = 4  # piles
 _UNRECORDED = "saved by a release that kept no evidence"
@@ -17,20 +19,14 @@ class Choice(NamedTuple):
 
 
 def choices(model: Fitted) -> list[Choice]:
-    found = [_counts(model), _gaps(model), *_timetable(model)]
+    made = [_counts(model), _gaps(model), *_timetable(model)]
     if model.features.marks is not None:
-        found += [_marks(model), *_presence(model)]
+        made += [_marks(model), *_presence(model)]
     if model.has_durations:
         worker = model.worker
-        found += [
-            _work(model),
-            *_rules(worker),
-            _resampling(worker),
-            _dependence(worker),
-            *_level(worker),
-            *_system(model),
-        ]
-    return found
+        made += [_work(worker if model.is_network else model), *_rules(worker), _resampling(worker)]
+        made += [_dependence(worker), *_level(worker), *(_routing(model.routing) if model.routing else _system(model))]
+    return made
 
 
 def _why(model: Fitted, about: str) -> str:
@@ -150,3 +146,26 @@ def _system(model: Fitted) -> list[Choice]:
             made += f", and {length(pause.idle)} more if nobody waits"
         found.append(Choice("pause", made, pause.evidence or _why(model, "pause")))
     return found
+
+
+def _routing(routing: Routing) -> list[Choice]:
+    layout, persistence = routing.layout, routing.persistence
+    splits = (len(routing.routes.tree.clue) - len(layout.stations)) // 2
+    alike = "tell of its next ones, in `sample`" if persistence else "tell nothing in `sample`"
+    made = [
+        Choice("routes", f"a tree with {splits:,} splits", "each is beyond chance in the training log"),
+        _delays("ways", routing.ways),
+        _delays("other waits", routing.holds),
+        Choice("a case", f"its visits {alike}", f"their scores have a correlation of {persistence:.2f}"),
+    ]
+    for pool in layout.pools:
+        queue = "no queue" if pool.system.server_pool is None else pool.system.headline()
+        made.append(Choice("pool", f"{layout.name_of(pool)}: {queue}", pool.system.remark))
+    return made
+
+
+def _delays(about: str, delays: Delays) -> Choice:
+    if not any(map(any, delays.lengths.points)):
+        return Choice(about, "none", "the log has none")
+    made = "drawn by station" + ", and ending by the clock" * (delays.pace is not None)
+    return Choice(about, made, f"a case's successive ones have a correlation of {delays.persistence:.2f}")

@@ -1,8 +1,8 @@
 """Everything that was learned from a log, and the draws of each customer's duration that follow from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from dgst.errors import InputError, whole_number
-from dgst.logs.customers import Customers
+from dgst.logs.customers import STATION, Customers, Kind
 from dgst.logs.formats.simulated import Own
 from dgst.logs.writing.form import Form
 from dgst.model.demand.model import Demand
 from dgst.model.demand.population import Column, in_log_order
+from dgst.model.routing.routing import Routing
+from dgst.model.system.layout import Layout, Pool
 from dgst.model.system.system import System
 from dgst.model.system.waits import WaitTable
 from dgst.nn.blend import Blend
-from dgst.nn.build import build_arrivals, build_noise, build_service
 from dgst.nn.features.arrivals import GapFacts, chunks
 from dgst.nn.features.features import Features
 from dgst.nn.features.inputs import Inputs, gather
@@ -102,14 +103,6 @@ class Memory:
     step_chance: float = 0.1
     evidence: dict[str, str] = field(default_factory=dict)
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        population = [Column(**column) for column in saved["population"]]
-        stages = [LearningCurve(**stage) for stage in saved["stages"]]
-        gaps = GapFacts(**saved["gaps"]) if saved.get("gaps") else None
-        form = Form.from_json(saved["form"]) if saved.get("form") else None
-        return cls(**saved | {"population": population, "stages": stages, "gaps": gaps, "form": form})
-
     @property
     def durations(self) -> np.ndarray:
         """The quantiles as numbers. Drawing from them is the trivial baseline, resampling."""
@@ -141,9 +134,12 @@ class Fitted:
     """The inside of a ``dgst.Model``.
 
     Args:
-        service: It has no members if the log had arrivals alone.
+        service: It has no members in a network, or if the log had arrivals alone.
         demand: None if the point process alone decides how many come.
-        work: Where the system was found behind whole stays, a second model that draws the work in them.
+        system: The queue of a single station. Those of a network's pools are in ``routing``.
+        work: A second model that draws the work, where the log's durations are not that: in a network, behind whole
+            stays, and at servers of unequal speed.
+        routing: The pools, routes and delays of a network, whose other parts are about each case's first arrival.
         noise: What makes simulated customers depend on each other; None if they do not.
         correction: Of the durations in a simulation, in format 2 alone.
         waits: The forecast of each customer's wait, if the log had waits.
@@ -161,12 +157,13 @@ class Fitted:
     noise: NoiseGenerator | None = None
     correction: dict[str, list[float]] | None = None
     waits: WaitTable | None = None
+    routing: Routing | None = None
     device: torch.device = CPU
 
     def __post_init__(self) -> None:
         self.networks = nn.ModuleDict({"arrivals": self.arrivals, "service": self.service})
         if self.work is not None:
-            self.networks["work"] = self.work.service
+            self.networks["service" if self.is_network else "work"] = self.work.service
         if (noise := self.worker.noise) is not None:
             self.networks["noise"] = noise
         self.networks.cpu().eval()
@@ -177,7 +174,68 @@ class Fitted:
 
     @property
     def has_durations(self) -> bool:
-        return len(self.service) > 0
+        return len(self.worker.service) > 0
+
+    @property
+    def is_network(self) -> bool:
+        return self.routing is not None
+
+    @property
+    def network(self) -> Routing:
+        """The ``routing`` of a model that is known to be of a network."""
+        assert self.routing is not None
+        return self.routing
+
+    @property
+    def entries(self) -> "Fitted":
+        """The model of those who come from outside. In a network it knows no durations."""
+        return replace(self, work=None, routing=None) if self.is_network else self
+
+    def layout(self, groups: Sequence[str] = ("",)) -> Layout:
+        """Return the stations and their pools, for a log with these groups."""
+        return self.routing.layout if self.routing else Layout.of_one_station(self.system, groups)
+
+    @property
+    def systems(self) -> list[System]:
+        return [pool.system for pool in self.layout().pools]
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        """The covariates of a simulated customer, in the order of the log."""
+        others = ("group", "wait", STATION) if self.is_network else ("group", "wait")
+        return {
+            column.name: column.kind for column in in_log_order(self.memory.population) if column.name not in others
+        }
+
+    @property
+    def shows_waits(self) -> bool:
+        """Whether simulated rows have a ``wait``. Otherwise their ``duration`` is the whole stay."""
+        is_reported = self.memory.interval is not None and self.system.mechanism is not None
+        return self.is_network or self.memory.has_waits or is_reported
+
+    @property
+    def visits_per_case(self) -> float:
+        return sum(self.routing.usual.visits) if self.routing else 1.0
+
+    @property
+    def usual_stay(self) -> float:
+        """A case's mean stay in a network, and the mean work at a single station."""
+        return self.routing.usual.stay if self.routing else self.mean_work
+
+    def usual_at(self, pool: Pool) -> tuple[float, float]:
+        """Return the mean work of a visit to ``pool``, and the visits that an arriving case makes there."""
+        if self.routing is None:
+            return self.mean_work, 1.0
+        visits, work = (
+            np.take(values, pool.stations) for values in (self.routing.usual.visits, self.routing.usual.work)
+        )
+        return float(np.average(work, weights=visits)), float(visits.sum())
+
+    def to(self, device: torch.device) -> None:
+        """Sample and score there from now on. The work behind a station's stays is only simulated, on the CPU."""
+        self.device = device
+        if self.is_network:
+            self.worker.device = device
 
     @property
     def worker(self) -> "Fitted":
@@ -186,7 +244,7 @@ class Fitted:
 
     @property
     def mean_work(self) -> float:
-        """Of the training log's customers who were served."""
+        """The mean work of the training log's visits that were served."""
         durations = self.worker.memory.durations
         return float(durations[np.isfinite(durations)].mean())
 
@@ -212,51 +270,6 @@ class Fitted:
                 "This needs durations, and the model was trained on arrivals alone. It can forecast and simulate "
                 "arrivals. For more, train on a log with a `departure` or a `duration`."
             )
-
-    def describe(self) -> dict[str, Any]:
-        """All but the weights, as ``model.json`` holds it."""
-        kinds = [member.kind for member in self.service]
-        return {
-            "config": asdict(self.settings),
-            "features": self.features.to_json(),
-            "trained": asdict(self.memory) | {"members": kinds},
-            "demand": None if self.demand is None else self.demand.to_json(),
-            "system": self.system.to_json(),
-            "work": None if self.work is None else self.work.describe(),
-            "noise": self.noise is not None,
-            "correction": self.correction,
-            "waits": None if self.waits is None else asdict(self.waits),
-        }
-
-    @classmethod
-    def restore(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
-        """The inverse of ``describe``."""
-        with torch.random.fork_rng(devices=[]):
-            fitted = cls._untrained(description, None)
-        fitted.networks.load_state_dict(weights)
-        return fitted
-
-    @classmethod
-    def _untrained(cls, saved: dict[str, Any], arrivals: RPP | None) -> Self:
-        """Format 1 has none of the parts from ``demand`` on, and format 2 no ``noise``."""
-        settings = Settings.from_config(saved["config"])
-        features = Features.from_json(saved["features"])
-        trained = dict(saved["trained"])
-        arrivals = arrivals or build_arrivals(settings.arrivals, features)
-        members = [build_service(kind, settings.model, features, arrivals.hidden) for kind in trained.pop("members")]
-        return cls(
-            settings=settings,
-            features=features,
-            arrivals=arrivals,
-            service=Blend(members),
-            memory=Memory.from_json(trained),
-            demand=Demand.from_json(saved["demand"]) if saved.get("demand") else None,
-            system=System.from_json(saved["system"]) if saved.get("system") else System(),
-            work=cls._untrained(saved["work"], arrivals) if saved.get("work") else None,
-            noise=build_noise(settings.model, features, arrivals.hidden) if saved.get("noise") else None,
-            correction=saved.get("correction"),
-            waits=WaitTable(**saved["waits"]) if saved.get("waits") else None,
-        )
 
     def prepare(self, log: Customers, history: Customers | None) -> Prepared:
         """The networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""

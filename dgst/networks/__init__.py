@@ -1,1 +1,1 @@
-"""A network of stations that was learned from a log: its routes, delays and pools, and simulations of it."""
+"""The names that the release of format 4 documented for networks. ``dgst.Model`` and ``dgst.Workload`` serve them."""

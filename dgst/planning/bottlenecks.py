@@ -1,7 +1,9 @@
 """Where one more server helps most."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,18 +11,21 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from dgst.api import Model, read_history
+from dgst.api import Model, fitted_of, read_history
 from dgst.errors import InputError, whole_number
-from dgst.logs.customers import Customers
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.model.routing.routes import OUTSIDE
-from dgst.networks.drawing import Visits, future_loads
-from dgst.networks.fitted import FittedNetwork
-from dgst.networks.futures import NetworkSimulation
-from dgst.networks.model import network_of
-from dgst.networks.serving import Fared, Pools, stays, visit_rows
+from dgst.model.system.mechanisms import SharedProcessor
+from dgst.model.system.serving import Outcome, Queue, serve
+from dgst.model.system.visits import Visits
 from dgst.queues import Estimate
+from dgst.simulation.cautions import simulation_warnings
+from dgst.simulation.result import Simulation
+from dgst.simulation.sampling import sample
+from dgst.simulation.sampling.sampler import Sampler
+from dgst.simulation.scenario import Scenario
+from dgst.simulation.totals import Totals
 
 _STEP = 0.05  # the share by which a pool's work is raised and lowered
 
@@ -38,9 +43,9 @@ def bottlenecks(
     servers: Any = None,
     speed: Any = None,
 ) -> pd.DataFrame:
-    """Rank the pools of a network by what one more server would gain. Every pool is tried on the same futures.
+    """Rank the pools by what one more server would gain. Every pool is tried on the same futures.
 
-    The arguments are those of ``dgst.Model.simulate``.
+    A single station is one pool, or one for each group. The arguments are those of ``dgst.Model.simulate``.
 
     Returns:
         A row for each pool, the most rewarding first: its ``stations``, the mean number of ``servers`` on duty, their
@@ -50,112 +55,129 @@ def bottlenecks(
         intervals over the paths. Where cases give up, ``fewer_lost`` is the fall in the share that does. A pool with
         no queue has no servers and no gain.
     """
-    network = network_of(model, "bottlenecks")
-    past, what_if = read_history(network.entries, history), (demand, start, holidays, servers, speed)
-    return rank(future_pools(network, past, horizon, paths, seed, *what_if))[0]
+    fitted, changes = fitted_of(model), {"demand": demand, "servers": servers, "speed": speed}
+    scenario = Scenario.future(
+        fitted, read_history(fitted, history), horizon, start=start, holidays=holidays, **changes
+    )
+    return Ranking.of(scenario, paths, seed).table
 
 
-def future_pools(
-    model: FittedNetwork,
-    history: Customers | None,
-    horizon: Any,
-    paths: int,
-    seed: int,
-    demand: float = 1.0,
-    start: Any = None,
-    holidays: Any = None,
-    servers: Any = None,
-    speed: Any = None,
-) -> Pools:
-    return Pools.of(future_loads(model, history, horizon, paths, seed, demand, start, holidays), servers, speed)
+@dataclass(frozen=True)
+class Ranking:
+    """The table of ``bottlenecks``, and the totals and warnings of the unchanged simulation that it starts from."""
+
+    table: pd.DataFrame
+    scenario: Scenario
+    totals: Totals
+    warnings: list[str]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, scenario: Scenario, paths: int, seed: int) -> "Ranking":
+        scenario.model.require_durations()
+        if scenario.model.features.never:
+            raise InputError("In this model some customers are never served, so no server would shorten a mean stay.")
+        layout = scenario.layout
+        is_smooth = np.array([_is_smooth(scenario, number) for number in range(len(layout.pools))])
+        sampler = sample(scenario, whole_number("paths", paths, 2), seed)
+        totals, sums = zip(*sampler.blocks(lambda visits: _try_pools(sampler, visits, is_smooth)), strict=True)
+        total, by_path = reduce(add, totals), _Sums(*(np.concatenate(parts, -1) for parts in zip(*sums, strict=True)))
+
+        pools = total.by_pool(scenario)
+        table = pd.DataFrame({"stations": [layout.stations_of(pool) for pool in layout.pools]})
+        table = table.assign(servers=pools["servers"], utilisation=pools["utilisation"])
+        table["wait"] = pools["waits"] / pools["visits"].clip(lower=1)
+        table[["gain", "gain_low", "gain_high"]] = _ratio(by_path.gains, by_path.cases)
+        table[["elasticity", "elasticity_low", "elasticity_high"]] = _ratio(by_path.slopes, by_path.stays)
+        table["method"] = np.where(is_smooth, "gradient", "difference")
+        if any(pool.system.has_patience for pool in layout.pools):
+            table["fewer_lost"] = _ratio(by_path.saved, by_path.cases)[:, 0]
+        table = table.sort_values(["gain", "elasticity"], ascending=False, ignore_index=True)
+        return cls(table, scenario, total, simulation_warnings(sampler, total))
 
 
-def rank(pools: Pools) -> tuple[pd.DataFrame, NetworkSimulation]:
-    """The table of ``bottlenecks``, and the simulation that it starts from."""
-    loads, layout, simulation = pools.loads, pools.layout, NetworkSimulation(pools)
-    whole_number("paths", loads.paths, 2)
-    if loads.new.empty:
-        raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
-    trial = _Trial(pools)
-    sums = []
-    with torch.no_grad():
-        for rows, own in loads.blocks(trial.run):
-            simulation.count(rows)
-            sums.append(own)
-    cases, stay, gains, slopes, saved = (np.concatenate(each, -1) for each in zip(*sums, strict=True))
-    visits, _, waits, *_ = simulation.by_pool
-    span = loads.initial.begin, loads.end
-    table = pd.DataFrame({"stations": [[layout.stations[each] for each in pool.stations] for pool in layout.pools]})
-    table["servers"] = [np.nan if each is None else each.server_time(*span) / np.ptp(span) for each in pools.rosters]
-    table["servers"] = table["servers"].round(6)
-    table["utilisation"], table["wait"] = simulation.utilisation(), waits / np.maximum(visits, 1)
-    for name, parts, wholes in (("gain", gains, cases), ("elasticity", slopes, stay)):
-        table[name] = parts.sum(1) / wholes.sum()
-        residuals = torch.from_numpy((parts - table[name].to_numpy()[:, None] * wholes) / wholes.mean())
-        margins = np.array([Estimate(each).margin for each in residuals])
-        table[f"{name}_low"], table[f"{name}_high"] = table[name] - margins, table[name] + margins
-    table["method"] = np.where(trial.is_smooth, "gradient", "difference")
-    if any(pool.system.has_patience for pool in layout.pools):
-        table["fewer_lost"] = saved.sum(1) / cases.sum()
-    return table.sort_values(["gain", "elasticity"], ascending=False, ignore_index=True), simulation
+class _Sums(NamedTuple):
+    """Sums over the new cases of each path.
+
+    Args:
+        cases, stays: Shape (paths,): their number, and their stays.
+        gains, saved: Shape (pools, paths): the fall in their stays and in their losses with one more server.
+        slopes: The same shape: the derivative of their stays in the logarithm of the pool's work.
+    """
+
+    cases: np.ndarray
+    stays: np.ndarray
+    gains: np.ndarray
+    saved: np.ndarray
+    slopes: np.ndarray
 
 
-class _Trial:
-    def __init__(self, pools: Pools) -> None:
-        self.pools = pools
-        self.larger = {
-            number: pools.with_roster(number, replace(roster, servers=roster.servers + (roster.servers > 0)))
-            for number, roster in enumerate(pools.rosters)
-            if roster is not None
-        }
-        self.is_smooth = np.array([_is_smooth(pools, number) for number in range(len(pools.rosters))])
+def _ratio(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    """Return for each pool the ratio of sums over the paths, and the ends of its 95% interval. 0 if nobody came."""
+    if not wholes.any():
+        return np.zeros((len(parts), 3))
+    ratios = parts.sum(1) / wholes.sum()
+    residuals = torch.from_numpy((parts - ratios[:, None] * wholes) / wholes.mean())
+    margins = np.array([Estimate(of_pool).margin for of_pool in residuals])
+    return np.column_stack([ratios, ratios - margins, ratios + margins])
 
-    def run(self, visits: Visits) -> tuple[pd.DataFrame, tuple[np.ndarray, ...]]:
-        """The visits in the unchanged network, and sums by path.
 
-        Those are of new cases and their stays, and for each pool of the gain, slope and cases saved.
-        """
-        pools, count, paths = self.pools, len(self.pools.rosters), len(visits.paths)
-        luck, is_new = pools.luck(visits), ~visits.is_carried
-        pool_of, is_new_case = pools.layout.pool_of[visits.steps.station], is_new[visits.is_first]
-        path_of_case = visits.path[visits.is_first]
+def _try_pools(sampler: Sampler, visits: Visits, is_smooth: np.ndarray) -> tuple[Totals, _Sums]:
+    """Serve one block unchanged, and then with more servers and with other work at each pool in turn."""
+    queues, attributes, work = sampler.scenario.queues, sampler.attributes(visits), visits.work
+    is_new, paths = ~visits.is_in_progress, len(visits.paths)
+    path, is_new_visit = visits.at_all_visits(visits.path), visits.at_all_visits(is_new)
 
-        def totals(fared: Fared) -> np.ndarray:
-            stay = np.bincount(path_of_case, stays(visits, fared).numpy() * is_new_case, paths)
-            return np.array([stay, np.bincount(visits.path, fared.reached & ~fared.served & is_new, paths)])
+    def stays(outcome: Outcome) -> np.ndarray:
+        return np.bincount(visits.path, outcome.stays(visits).numpy() * is_new, paths)
 
-        work = pools.work_of(visits).detach()
+    def losses(outcome: Outcome) -> np.ndarray:
+        return np.bincount(path, outcome.reached(visits) & ~outcome.served & is_new_visit, paths)
+
+    unchanged = serve(visits, queues, attributes)
+    gains, saved, slopes = np.zeros((3, len(queues), paths))
+    if is_smooth.any():
         with torch.enable_grad():
             leaf = work.clone().requires_grad_()
-            unchanged = pools.serve(visits, luck, leaf)
-            (to_work,) = torch.autograd.grad(stays(visits, unchanged)[is_new_case].sum(), leaf)
-        slopes = np.bincount(pool_of * paths + visits.path, (to_work * work).numpy(), count * paths)
-        slopes = slopes.reshape(count, paths)
-        for number in np.flatnonzero(~self.is_smooth).tolist():
-            factors = (torch.from_numpy(1 + step * (pool_of == number)) for step in (_STEP, -_STEP))
-            more, less = (totals(pools.serve(visits, luck, work * factor)) for factor in factors)
-            slopes[number] = (more - less)[0] / (2 * _STEP)
-        usual, changes = totals(unchanged), np.zeros((2, count, paths))
-        for number, larger in self.larger.items():
-            changes[:, number] = usual - totals(larger.serve(visits, luck, work))
-        sums = np.bincount(path_of_case, is_new_case, paths), usual[0], changes[0], slopes, changes[1]
-        return visit_rows(pools, visits, unchanged), sums
+            (gradient,) = torch.autograd.grad(serve(visits, queues, attributes, leaf).stays(visits)[is_new].sum(), leaf)
+        np.add.at(slopes, (visits.pool, path), (gradient * work).numpy())
+    for number, queue in enumerate(queues):
+        if not is_smooth[number]:
+            factors = (torch.from_numpy(1 + step * (visits.pool == number)) for step in (_STEP, -_STEP))
+            more, less = (stays(serve(visits, queues, attributes, work * factor)) for factor in factors)
+            slopes[number] = (more - less) / (2 * _STEP)
+        if queue.mechanism is not None:
+            larger = serve(visits, [*queues[:number], _with_one_more(queue), *queues[number + 1 :]], attributes)
+            gains[number], saved[number] = stays(unchanged) - stays(larger), losses(unchanged) - losses(larger)
+    sums = _Sums(np.bincount(visits.path, is_new, paths), stays(unchanged), gains, saved, slopes)
+    return Simulation.of(sampler, visits, attributes, unchanged).totals, sums
 
 
-def _is_smooth(pools: Pools, number: int) -> bool:
-    """Whether stays change without jumps as this pool's work does, so that their gradient is unbiased.
+def _with_one_more(queue: Queue) -> Queue:
+    """Return the pool with one more server whenever it is open."""
+    if isinstance(queue.mechanism, SharedProcessor):
+        return Queue(queue.mechanism.resized(queue.mechanism.servers + 1))
+    assert queue.roster is not None
+    return replace(queue, roster=replace(queue.roster, servers=queue.roster.servers + (queue.roster.servers > 0)))
 
-    They jump where two visits change places in a line, where one gives up, and where one misses the end of a shift.
+
+def _is_smooth(scenario: Scenario, number: int) -> bool:
+    """Return whether stays change without jumps as this pool's work does, so that their gradient is unbiased.
+
+    They jump where two visits change places in a line or swap unequal servers, where one gives up, and where one
+    misses the end of a shift.
     """
-    layout, roster, server_pool = pools.layout, pools.rosters[number], pools.layout.pools[number].system.server_pool
-    if roster is not None and np.ptp(roster.servers):
+    queue, routing = scenario.queues[number], scenario.model.routing
+    if queue.roster is not None and np.ptp(queue.roster.servers):
         return False
-    if server_pool is not None and (
-        server_pool.patience is not None or server_pool.order.rule != "fifo" or server_pool.order.column
+    if (pool := queue.server_pool) is not None and (
+        pool.tells_visits_apart or pool.order.rule != "fifo" or pool.pause.idle
     ):
         return False
-    steps = np.array([flow[:2] for flow in layout.usual.flows if OUTSIDE not in flow[:2]], int).reshape(-1, 2)
-    before, after = layout.pool_of[steps].T
-    graph = coo_array((np.ones(len(steps)), (before, after)), (len(layout.pools),) * 2).tocsr()
+    if routing is None:
+        return True
+    steps = np.array([flow[:2] for flow in routing.usual.flows if OUTSIDE not in flow[:2]], int).reshape(-1, 2)
+    before, after = routing.layout.pool_of[steps].T
+    graph = coo_array((np.ones(len(steps)), (before, after)), (len(scenario.queues),) * 2).tocsr()
     later = after[np.isin(before, breadth_first_order(graph, number, return_predecessors=False))]
-    return all(pools.rosters[each] is None for each in later)
+    return all(scenario.queues[pool].mechanism is None for pool in later)

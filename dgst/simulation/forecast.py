@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dgst.errors import InputError, positive_number, whole_number
+from dgst.errors import InputError, whole_number
 from dgst.logs.clock import DAY, MINUTE
 from dgst.logs.values.durations import length_of
 from dgst.simulation.arrivals.process import Process
-from dgst.simulation.arrivals.time_change import check_size
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.limits import require_size
+from dgst.simulation.scenario import Scenario
 from dgst.utils.quantiles import quantile_levels, quantile_name
 from dgst.utils.seeds import stream_seed
 
@@ -22,10 +24,40 @@ _FEWEST_PATHS, _MOST_PATHS = 100, 2000
 _CELLS = 5_000_000  # counts or arrivals to draw, which sets the number of paths
 
 
-def period_edges(initial: InitialConditions, horizon: Any, period: Any, aligned: bool) -> np.ndarray:
-    """The times between the periods. They begin at the scene's time, or if ``aligned`` with the next whole period."""
+@dataclass(frozen=True)
+class Forecast:
+    """The arrivals of a scenario in each period.
+
+    Args:
+        edges: The times between the periods.
+        counts, mean: Draws of shape (paths, periods), and the mean of each period.
+    """
+
+    scenario: Scenario
+    edges: np.ndarray
+    counts: np.ndarray
+    mean: np.ndarray
+
+    @classmethod
+    def of(cls, scenario: Scenario, period: Any, seed: int, aligned: bool) -> "Forecast":
+        edges = period_edges(scenario, period, aligned)
+        return cls(scenario, edges, *draw_counts(scenario.initial, edges, seed, scenario.demand))
+
+    def warnings(self) -> list[str]:
+        return [*self.scenario.initial.growth_hint(self.edges[-1]), *self.scenario.initial.region_hint()]
+
+    def table(self, quantiles: Sequence[float]) -> pd.DataFrame:
+        """Return the table of ``dgst.Model.forecast``."""
+        table = pd.DataFrame({"start": self.scenario.shown_clock.stamps(self.edges[:-1]), "mean": self.mean})
+        for level in quantile_levels(quantiles):
+            table[quantile_name(level)] = np.quantile(self.counts, level, axis=0, method="inverted_cdf").astype(float)
+        return table
+
+
+def period_edges(scenario: Scenario, period: Any, aligned: bool) -> np.ndarray:
+    """Return the times between the periods. They begin with the scenario, or if ``aligned`` with the next whole one."""
+    initial, length = scenario.initial, scenario.length
     clock, tick = initial.clock, initial.model.features.arrival_tick
-    length = initial.length(horizon)
     if period is not None:
         period = length_of("period", period, clock.seconds)
     elif clock.dated:
@@ -46,9 +78,8 @@ def period_edges(initial: InitialConditions, horizon: Any, period: Any, aligned:
 def draw_counts(
     initial: InitialConditions, edges: np.ndarray, seed: int, demand: float = 1.0, most_paths: int = _MOST_PATHS
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the arrivals between each two ``edges``, shape (paths, periods), and their mean. Groups are added up."""
+    """Draw the arrivals between each two ``edges``, shape (paths, periods), and their mean. Groups are added up."""
     seed = whole_number("seed", seed)
-    demand = positive_number("demand", demand)
     if initial.demand is None or not initial.demand.grid.has_calendar:
         counts = _count_arrivals(initial, edges, seed, demand, most_paths)
         return counts, counts.mean(0)
@@ -69,10 +100,10 @@ def draw_counts(
 def _count_arrivals(
     initial: InitialConditions, edges: np.ndarray, seed: int, demand: float, most_paths: int
 ) -> np.ndarray:
-    """With no calendar, the point process decides how arrivals fall on short periods, so they are drawn one by one."""
+    """Draw the arrivals one by one, since with no calendar the point process decides how they fall on short periods."""
     each_path = sum(initial.rates.values()) * demand * (edges[-1] - initial.begin)
     paths = int(np.clip(_CELLS / 5 / max(each_path, len(edges)), _FEWEST_PATHS // 2, most_paths // 4))
-    check_size(initial, edges[-1], paths, demand)
+    require_size(Scenario(initial, edges[-1] - initial.begin, demand), paths)
     counts = np.zeros((paths, len(edges) - 1), np.int64)
     process = Process.of(initial, edges[-1], paths, demand, seed)
     for lane, time, *_ in process.without_presence().run(
@@ -81,14 +112,3 @@ def _count_arrivals(
         inside = time >= edges[0]
         np.add.at(counts, (lane[inside] // len(initial.rates), np.searchsorted(edges, time[inside], "right") - 1), 1)
     return counts
-
-
-def forecast_table(
-    initial: InitialConditions, edges: np.ndarray, counts: np.ndarray, mean: np.ndarray, quantiles: Sequence[float]
-) -> pd.DataFrame:
-    """See ``dgst.Model.forecast``."""
-    levels = quantile_levels(quantiles)
-    table = pd.DataFrame({"start": initial.shown_clock.stamps(edges[:-1]), "mean": mean})
-    for level in levels:
-        table[quantile_name(level)] = np.quantile(counts, level, axis=0, method="inverted_cdf").astype(float)
-    return table

@@ -7,129 +7,202 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from dgst.errors import InputError
 from dgst.logs.clock import snap
-from dgst.logs.customers import SERVER, TAG_SEPARATOR, Customers, sizes_of, split_tags
+from dgst.logs.customers import (
+    CASE,
+    SERVER,
+    STATION,
+    TAG_SEPARATOR,
+    Kind,
+    labelled,
+    sizes_of,
+    split_tags,
+)
 from dgst.logs.writing.form import Form
 from dgst.logs.writing.swf import swf_text
 from dgst.model.fitted import Fitted
-from dgst.simulation.carried import departures
-from dgst.simulation.futures import simulate
-from dgst.simulation.initial import InitialConditions
+from dgst.model.system.visits import Visits
+from dgst.simulation.result import serve_block
+from dgst.simulation.rounding import Resolution, Rounding
+from dgst.simulation.sampling import sample
+from dgst.simulation.scenario import Scenario
+from dgst.simulation.timeline import departures
 from dgst.utils.files import parquet_in_parts, write_csv, write_text
 from dgst.utils.seeds import stream_seed
 
 FORMATS = ("csv", "parquet", "jsonl", "swf")
+_WHOLE_SECONDS = Rounding(Resolution(1.0, False), Resolution(1.0, True), Resolution(1.0, True))
 
 
 @dataclass(frozen=True)
-class Generated:
-    """
+class GeneratedLog:
+    """The rows of one simulated path, with times as the training log's columns would record them.
+
     Args:
-        log: Its rows have ``abandoned`` too.
+        rows: Those of ``Simulation.new``, with a ``SERVER`` if the log named one.
+        format: The kind of file that ``write`` makes.
     """
 
-    model: Fitted
-    log: Customers
+    scenario: Scenario
+    rows: pd.DataFrame
+    form: Form
+    format: str
     warnings: list[str]
 
     @classmethod
-    def of(
-        cls,
-        initial: InitialConditions,
-        horizon: Any,
-        seed: int,
-        anonymous: bool,
-        demand: float,
-        servers: Any,
-        speed: Any = None,
-    ) -> "Generated":
-        """See ``dgst.Model.generate``."""
-        model = initial.model
-        if model.memory.interval is not None:
-            raise InputError(
-                "This model learned from a report of counts, which has no row for a customer. `forecast` gives counts "
-                "like it, and `simulate` single customers."
-            )
-        if not isinstance(anonymous, bool):
-            raise InputError(f"`anonymous` must be true or false; found {anonymous!r}.")
-        futures = simulate(initial, horizon, 1, seed, demand, servers, speed)
-        rows = futures.new.drop(columns="path")
-        for name in {"wait", "duration"} & set(rows):
-            rows[name] = snap(rows[name].to_numpy(), model.features.duration_tick).round(9)
-        if model.memory.durations.min(initial=np.inf) > 0:  # the real log has no zeros
-            rows["duration"] = rows["duration"].clip(lower=model.features.duration_tick).mask(rows["abandoned"], 0)
-        if SERVER not in rows:
-            rows[SERVER] = first_free_servers(rows)
-        if anonymous:
-            rows = anonymised(rows, futures.like, np.random.default_rng(stream_seed(seed, "labels")))
-        return cls(model, replace(futures.like, rows=rows), futures.warnings)
+    @torch.no_grad()
+    def of(cls, scenario: Scenario, seed: int, anonymous: Any, format: str = "csv") -> "GeneratedLog":
+        """Generate it. See ``dgst.Model.generate``."""
+        model, form = scenario.model, _form(scenario)
+        _check(model, anonymous, format)
+        features = model.worker.features
+        rounding = Rounding.of(form, model.features.arrival_tick, features.duration_tick)
+        if format == "swf" and scenario.initial.clock.seconds and model.has_durations and model.mean_work >= 1:
+            rounding = _WHOLE_SECONDS
+        _ = scenario.queues  # a mistake in `servers` is refused before anything is drawn
+        sampler = sample(scenario, 1, seed)
+        simulation = serve_block(sampler, _in_whole_steps(sampler.whole(), scenario, rounding.end.step))
 
-    @property
-    def form(self) -> Form:
-        """A model from before format 4 does not know its log's, and takes that of ``dgst.Log.to_frame``."""
-        abandoned = self.log.rows[:0] if self.model.system.has_patience else None
-        return self.model.memory.form or Form.of(replace(self.log, abandoned=abandoned), own=True)
+        rows = simulation.new.drop(columns="path")
+        pools = _served_by_pool(scenario, rows)
+        with_servers = [served for served, queue in zip(pools, scenario.queues, strict=True) if queue.server_pool]
+        rows = rounding.apply(
+            rows, with_servers if model.shows_waits and not model.system.from_stays else [], scenario.shown_clock
+        )
+        if any(field.holds == "server" for field in form.fields):
+            rows[SERVER] = _servers(scenario, rows, pools)
+        if CASE in rows:
+            rows["case"] = pd.factorize(rows.pop(CASE))[0] + 1
+        if anonymous:
+            rows = anonymised(rows, model.kinds, np.random.default_rng(stream_seed(seed, "labels")))
+        return cls(scenario, rows, form, format, simulation.warnings())
 
     def table(self) -> pd.DataFrame:
-        options, rows = self.model.memory.options, self.log.rows
-        tags = {
-            name: rows[name].astype(object).map(split_tags) for name, kind in self.log.kinds.items() if kind == "tags"
-        }
-        return self.form.table(rows.assign(**tags), self.log.clock, "dayfirst" in options or "time_format" in options)
+        """Return the rows in the training log's own columns."""
+        model = self.scenario.model
+        tags = [name for name, kind in model.kinds.items() if kind == "tags"]
+        rows = self.rows.assign(**{name: self.rows[name].astype(object).map(split_tags) for name in tags})
+        has_day_order = "dayfirst" in model.memory.options or "time_format" in model.memory.options
+        return (model.routing.form if model.routing else self.form).table(
+            rows, self.scenario.shown_clock, has_day_order
+        )
 
-    def write(self, folder: Path, format: str) -> Path:
-        if format != "swf":
-            return write_table(folder, format, self.table(), self.form, self.model.memory.options)
-        limit = self.model.features.rules.limit
-        known = {} if limit is None else {"requested_time": limit.lengths(self.log.rows)}
-        if (server_pool := self.model.system.server_pool) is not None and server_pool.size is not None:
-            known["requested_processors"] = sizes_of(self.log.rows, server_pool.size)
-        write_text(folder / "generated.swf", swf_text(self.log.rows, self.log.clock, known))
-        return folder / "generated.swf"
+    def write(self, folder: Path) -> Path:
+        path, model = folder / f"generated.{self.format}", self.scenario.model
+        if self.format == "swf":
+            write_text(path, swf_text(self.rows, self.scenario.shown_clock, _requests(model, self.rows)))
+            return path
+        table = self.table()
+        if self.format == "parquet":
+            with parquet_in_parts(path) as write:
+                write(table)
+        elif self.format == "jsonl":
+            exact = {"date_format": "iso", "date_unit": "us", "double_precision": 15, "force_ascii": False}
+            write_text(path, _with_text_times(table).to_json(orient="records", lines=True, **exact))
+        else:
+            tags = [name for name in table if len(table) and isinstance(table[name].iloc[0], list)]
+            table = table.assign(**{name: table[name].map("|".join) for name in tags})
+            has_commas = self.form.semicolons or model.memory.options.get("decimal") == ","
+            marks = {"sep": ";", "decimal": model.memory.options.get("decimal", ",")} if has_commas else {}
+            write_csv(path, table, float_format="%.15g", **marks)
+        return path
 
 
-def write_table(folder: Path, format: str, table: pd.DataFrame, form: Form, options: dict[str, Any]) -> Path:
-    """In any format but SWF. ``options`` are those that the training log was read with."""
-    path = folder / f"generated.{format}"
-    if format == "parquet":
-        with parquet_in_parts(path) as write:
-            write(table)
-    elif format == "jsonl":
-        exact = {"date_format": "iso", "date_unit": "us", "double_precision": 15, "force_ascii": False}
-        write_text(path, _with_text_times(table).to_json(orient="records", lines=True, **exact))
-    else:
-        tags = [name for name in table if len(table) and isinstance(table[name].iloc[0], list)]
-        table = table.assign(**{name: table[name].map("|".join) for name in tags})
-        has_commas = form.semicolons or options.get("decimal") == ","
-        marks = {"sep": ";", "decimal": options.get("decimal", ",")} if has_commas else {}
-        write_csv(path, table, float_format="%.15g", **marks)
-    return path
+def _check(model: Fitted, anonymous: Any, format: str) -> None:
+    if model.memory.interval is not None:
+        raise InputError(
+            "This model learned from a report of counts, which has no row for a customer. `forecast` gives counts "
+            "like it, and `simulate` single customers."
+        )
+    if not isinstance(anonymous, bool):
+        raise InputError(f"`anonymous` must be true or false; found {anonymous!r}.")
+    if format == "swf" and model.is_network:
+        raise InputError("SWF has a row for each job, and no stations. Choose format=csv, parquet or jsonl.")
+
+
+def _form(scenario: Scenario) -> Form:
+    """Return the training log's. A model from before format 4 does not know it, and takes that of ``Log.to_frame``."""
+    model = scenario.model
+    if form := model.routing.form.form if model.routing else model.memory.form:
+        return form
+    columns = ["wait"] * model.shows_waits + ["group"] * any(scenario.groups) + list(model.kinds)
+    return Form.of_frame(model.features, columns + ["abandoned"] * model.system.has_patience)
+
+
+def _in_whole_steps(visits: Visits, scenario: Scenario, step: float) -> Visits:
+    """Round the work before it is served, so that the queue makes room for each duration as it will be written."""
+    model, work = scenario.model, snap(visits.work.numpy(), step)
+    if model.has_durations and model.worker.memory.durations.min() > 0:  # the real log has no zeros
+        teams = [queue.server_pool.team for queue in scenario.queues if queue.server_pool and queue.server_pool.team]
+        work = work.clip(min=step * np.ceil(max((max(team.speeds) for team in teams), default=1)))
+    return replace(
+        visits, work=torch.from_numpy(np.where(visits.at_first_visits(visits.in_service), visits.work, work))
+    )
+
+
+def _served_by_pool(scenario: Scenario, rows: pd.DataFrame) -> list[np.ndarray]:
+    layout, station = scenario.layout, np.zeros(len(rows), int)
+    if len(layout.pools) > 1:
+        station = layout.numbers_of(rows[STATION if scenario.model.is_network else "group"], "A simulation")
+    pool = np.where(rows["abandoned"], -1, layout.pool_of[station])
+    return [np.flatnonzero(pool == number) for number in range(len(layout.pools))]
+
+
+def _servers(scenario: Scenario, rows: pd.DataFrame, pools: list[np.ndarray]) -> pd.Categorical:
+    """Name who served each row. Members of a team are known, and equal servers are numbered."""
+    names = np.asarray(labelled(rows[SERVER]), object) if SERVER in rows else np.full(len(rows), None)
+    start, end = (rows["arrival"] + rows.get("wait", 0)).to_numpy(), departures(rows)
+    numbered = 0  # at the groups so far
+    for served, pool, queue in zip(pools, scenario.layout.pools, scenario.queues, strict=True):
+        if queue.server_pool is not None and queue.server_pool.team is not None:
+            continue
+        numbers = _first_free(start[served], end[served]) // (queue.server_pool.concurrency if queue.server_pool else 1)
+        word, first = (
+            (scenario.layout.stations[pool.stations[0]], 0) if scenario.model.is_network else ("server", numbered)
+        )
+        count = numbers.max(initial=-1) + 1
+        names[served] = np.array([f"{word} {first + number + 1}" for number in range(count)], object)[numbers]
+        numbered += count
+    return pd.Categorical(names)
+
+
+def _first_free(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Give each service to whoever has been free the longest, or else to one more, and return their numbers."""
+    end = end - 16 * np.spacing(np.abs(start))  # a tie is no overlap, whatever its last bits
+    takers, free_at = np.empty(len(start), int), list[tuple[float, int]]()
+    for row in np.lexsort((end, start)).tolist():
+        takers[row] = heapq.heappop(free_at)[1] if free_at and free_at[0][0] <= start[row] else len(free_at)
+        heapq.heappush(free_at, (end[row], takers[row]))
+    return takers
+
+
+def _requests(model: Fitted, rows: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Return the fields of SWF that the model knows better than a column's name tells."""
+    limit, server_pool = model.features.rules.limit, model.system.server_pool
+    known = {} if limit is None else {"requested_time": limit.lengths(rows)}
+    if server_pool is not None and server_pool.size is not None:
+        known["requested_processors"] = sizes_of(rows, server_pool.size)
+    return known
 
 
 def _with_text_times(table: pd.DataFrame) -> pd.DataFrame:
-    """JSON has no type for them, and pandas would move them to UTC."""
+    """Write times as text, since JSON has no type for them and pandas would move them to UTC."""
     times = [name for name in table if table[name].dtype.kind in "mM"]
     return table.assign(**{name: table[name].astype(str).mask(table[name].isna()) for name in times})
 
 
-def first_free_servers(rows: pd.DataFrame, word: str = "server") -> pd.Categorical:
-    """Each service goes to whoever has been free the longest, or else to one more."""
-    start, end = (rows["arrival"] + rows.get("wait", 0)).to_numpy(), departures(rows)
-    taker, free_at = np.full(len(rows), -1), list[tuple[float, int]]()
-    for row in np.argsort(start, kind="stable")[~rows["abandoned"].to_numpy()[np.argsort(start, kind="stable")]]:
-        taker[row] = heapq.heappop(free_at)[1] if free_at and free_at[0][0] <= start[row] else len(free_at)
-        heapq.heappush(free_at, (end[row], taker[row]))
-    return pd.Categorical.from_codes(taker, [f"{word} {number + 1}" for number in range(len(free_at))])
+def anonymised(rows: pd.DataFrame, kinds: dict[str, Kind], rng: np.random.Generator) -> pd.DataFrame:
+    """Number each label and each tag at random. Whole numbers stay whole numbers, beyond the real ones.
 
-
-def anonymised(rows: pd.DataFrame, like: Customers, rng: np.random.Generator) -> pd.DataFrame:
-    """Each label and each tag is numbered at random. Whole numbers stay whole numbers, beyond the real ones."""
+    A network's stations keep their names, since the options for reading it may hold those.
+    """
     rows = rows.copy()
-    for name in rows.select_dtypes("category"):
+    for name in [name for name in rows.select_dtypes("category") if name != STATION or name in kinds]:
         labels, word = rows[name].cat.categories, name.strip("()")
-        if like.kinds.get(name) == "tags":
+        if kinds.get(name) == "tags":
             tags = sorted({tag for joined in labels for tag in split_tags(joined)})
             made_up = dict(zip(tags, rng.permutation(len(tags)) + 1, strict=True))
             names = [TAG_SEPARATOR.join(f"{word}-{made_up[tag]}" for tag in split_tags(joined)) for joined in labels]

@@ -18,6 +18,7 @@ from dgst.model.demand.outlook import Outlook
 from dgst.model.demand.population import Column, fit_population, in_log_order
 from dgst.model.demand.recent import FEWEST_ROWS, recent_customers
 from dgst.model.fitted import Fitted
+from dgst.model.routing.cases import entries_of
 from dgst.nn.features.marks import RECENT
 
 USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
@@ -27,15 +28,18 @@ _STEEP_GROWTH = 2.0
 
 @dataclass(frozen=True)
 class InitialConditions:
-    """
+    """The moment at which a simulation begins, and all that is known then.
+
     Args:
-        history: As it was known at ``begin``.
+        log: The history as it was given.
+        history: Those of its customers who came from outside, as they were known at ``begin``.
         clock: Tells the time of day as the model does.
         demand: The model's, with the holidays that were asked for; None if it has only the point process.
         origin: The time from which the training log's counts are unknown, if a start was chosen.
     """
 
     model: Fitted
+    log: Customers | None
     history: Customers | None
     clock: Clock
     begin: float
@@ -43,10 +47,9 @@ class InitialConditions:
     origin: float | None = None
 
     @classmethod
-    def of(
-        cls, model: Fitted, history: Customers | None, start: Any = None, holidays: Any = None
-    ) -> "InitialConditions":
-        """The arguments are those of ``dgst.Model.simulate``."""
+    def of(cls, model: Fitted, log: Customers | None, start: Any = None, holidays: Any = None) -> "InitialConditions":
+        """Begin after the history ``log``. The other arguments are those of ``dgst.Model.simulate``."""
+        history = None if log is None else entries_of(model, log)
         if history is not None:
             model.features.check_clock(history, "history")
         clock = model.features.clock if history is None else history.local_clock(model.features.clock)
@@ -55,18 +58,20 @@ class InitialConditions:
             if demand is None:
                 raise InputError("`holidays` needs the slow demand model, which this model lacks. Train it again.")
             demand = demand.with_holidays(Holidays.given(holidays))
-        initial = cls(model, history, clock, _end_of(model, _offered(model, history)), demand)
+        initial = cls(model, log, history, clock, _end_of(model, _offered(model, history)), demand)
         return initial if start is None else initial.at(moment_of("start", start, clock))
 
     @classmethod
     def before(cls, model: Fitted, log: Customers, history: Customers | None) -> "InitialConditions":
-        """At the first arrival of ``log``, and on its clock."""
+        """Begin at the first arrival of ``log``, and on its clock."""
         begin = float(log.arrival[0])
-        initial = cls.of(model, history if history is not None and history.arrival[0] < begin else None).at(begin)
-        return replace(initial, clock=log.local_clock(model.features.clock))
+        initial = cls.of(model, history)
+        if initial.history is not None and initial.history.arrival[0] >= begin:
+            initial = cls.of(model, None)
+        return replace(initial.at(begin), clock=log.local_clock(model.features.clock))
 
     def at(self, begin: float) -> "InitialConditions":
-        """The same from another time, knowing nothing of what came after it."""
+        """Begin at another time, knowing nothing of what came after it."""
         history = self.history
         if history is not None:
             if history.arrival[0] >= begin:
@@ -115,19 +120,26 @@ class InitialConditions:
         return self.demand.outlooks(self.offered, self.clock, origin)
 
     def _rate_at(self, moment: float) -> float:
-        """About the rate of all groups' arrivals on a mean day then: the latest level, with its trend carried on."""
+        """Return the rate of all groups' arrivals on a mean day then, if the latest trend goes on."""
         assert self.demand is not None
         day = self.demand.grid.day_length
         return sum(each.daily * each.level.growth((moment - self.begin) / day) for each in self.outlooks.values()) / day
 
+    def expected_arrivals(self, length: float) -> float:
+        """Guess the arrivals within ``length``, by the mean rate so far or by the latest trend if that gives more."""
+        rate = sum(self.rates.values())
+        if self.demand is not None:
+            rate = max(rate, float(np.mean([self._rate_at(self.begin + length * part) for part in (0, 0.5, 1)])))
+        return rate * length
+
     def shortened(self, length: float, most: float) -> float:
-        """``length``, halved until the ``most`` arrivals are no longer expected within it."""
+        """Return ``length``, halved until the ``most`` arrivals are no longer expected within it."""
         while self.demand is not None and self._rate_at(self.begin + length) * length > most:
             length /= 2
         return length
 
     def growth_hint(self, end: float) -> list[str]:
-        """A sentence, if most of the demand at ``end`` comes of carrying a trend on."""
+        """Return a sentence if most of the demand at ``end`` comes of carrying a trend on."""
         if self.demand is None or (growth := self._rate_at(end) / self._rate_at(self.begin)) < _STEEP_GROWTH:
             return []
         return [
@@ -136,7 +148,7 @@ class InitialConditions:
         ]
 
     def region_hint(self) -> list[str]:
-        """A sentence, if the log is empty on days that are holidays in one region but not in the whole country."""
+        """Return a sentence if the log is empty on days that are holidays in one region but not in the country."""
         if self.demand is None or not self.demand.holidays.country:
             return []
         outlooks = self.outlooks.values()
@@ -167,13 +179,13 @@ class InitialConditions:
         return fit_population(recent, features.mark_order, has_all_labels=True, exclusive=features.rules.exclusive)
 
     def length(self, horizon: Any) -> float:
-        """The argument ``horizon`` in the log's unit."""
+        """Return the argument ``horizon`` in the log's unit."""
         if horizon is None:
             return WEEK if self.clock.dated else USUAL_ARRIVALS / sum(self.rates.values())
         return length_of("horizon", horizon, self.clock.seconds)
 
     def next_period(self, period: float) -> float:
-        """The first moment from ``begin`` on at which the wall clock begins a period, or else a minute."""
+        """Return the first moment from ``begin`` on at which the wall clock begins a period, or else a minute."""
         if not self.clock.dated:
             return self.begin
         step = DAY if period % DAY == 0 else period if DAY % period == 0 else MINUTE

@@ -1,6 +1,8 @@
 """A workload as tensors, which is what users get of one."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,82 +10,181 @@ import torch
 from torch import Tensor
 
 from dgst.errors import InputError
-from dgst.logs.customers import Customers, split_tags
+from dgst.logs.customers import CASE, STATION, split_tags, stack_frames
 from dgst.model.fitted import Fitted
-from dgst.simulation.drawing import Block
-from dgst.simulation.futures import shown
-from dgst.simulation.serving import crowd_of
+from dgst.model.system.mechanisms import SharedProcessor
+from dgst.model.system.serving import Attributes, Queue, serve
+from dgst.model.system.visits import Visits
+from dgst.queues import NetworkRun, Run, Station
+from dgst.simulation.result import shown
+from dgst.simulation.sampling.sampler import Sampler
 
 
 class Workload:
     """Who comes, when, and the work that each brings, before any queue. ``dgst.Model.workload`` makes one.
 
     Each path is one row of the tensors, in the order of arrival. A path with fewer customers than the longest is
-    padded with its last arrival and no work, as the stations of ``dgst.queues`` take it with ``lengths``.
+    padded with its last arrival and no work, as the stations of ``dgst.queues`` take it with ``lengths``. In a network
+    a customer is a case, and ``work`` has a third dimension for its visits.
 
     Attributes:
         arrivals: Shape (paths, customers), float64: seconds since 1970, or the log's own numbers if it has no dates.
         work: The same shape: each customer's time in service with nobody else there. It has gradients where torch's
             were enabled, which reach the model's service network and its generator of noise.
         lengths: Shape (paths,): the number of customers on each path.
+        stations: The names of the stations. Each group of a single station counts as one.
     """
 
-    def __init__(self, block: Block, begin: float, like: Customers, include_open: bool) -> None:
-        rows, work = block.new, block.work
-        if include_open:
-            crowd, order = crowd_of(block, begin)
-            rows = crowd.rows.assign(arrival=crowd.joining)
-            work = torch.cat([torch.from_numpy(crowd.work[np.argsort(order)][: len(block.carried)]), work])[order]
-        self._lay_out(rows, like, len(block.paths), begin)
-        self.work = work.new_zeros(self._is_real.shape).masked_scatter(torch.from_numpy(self._is_real), work)
-
-    def _lay_out(self, rows: pd.DataFrame, like: Customers, paths: int, begin: float) -> None:
-        self._rows, self._like = rows, like
-        counts = np.bincount(rows["path"], minlength=paths)
-        self._is_real = np.arange(counts.max()) < counts[:, None]
-        self.lengths = torch.from_numpy(counts)
-        self.arrivals = self._padded(rows["arrival"].to_numpy(), begin).cummax(1).values
+    def __init__(self, sampler: Sampler, include_open: bool) -> None:
+        self._sampler, self._kinds = sampler, sampler.model.kinds
+        self._blocks = list(sampler.blocks(lambda visits: visits))
+        visits = Visits.joined(self._blocks)
+        self._is_kept = include_open | ~visits.is_in_progress
+        self._visits = visits = visits if self._is_kept.all() else visits.take(np.flatnonzero(self._is_kept))
+        self.stations = list(visits.stations)
+        self.lengths = torch.from_numpy(visits.case_padding.lengths)
+        self.arrivals = torch.from_numpy(np.maximum.accumulate(visits.case_padding.pad(visits.entry, visits.begin), 1))
+        counts = visits.case_padding.pad(visits.counts)
+        self._is_made = torch.from_numpy(np.arange(counts.max(initial=1)) < counts[..., None])
+        self.work = self._shaped(visits.work)
 
     def __repr__(self) -> str:
-        return f"Workload({len(self.lengths):,} paths, {len(self._rows):,} customers in all)"
+        cases, visits = len(self._visits.cases), len(self._visits)
+        amount = f"{cases:,} cases and {visits:,} visits" if self._is_network else f"{cases:,} customers"
+        return f"Workload({len(self.lengths):,} paths, {amount} in all)"
 
-    def _padded(self, values: np.ndarray, padding: float) -> Tensor:
-        out = np.full(self._is_real.shape, padding, values.dtype)
-        out[self._is_real] = values
-        return torch.from_numpy(out)
+    @property
+    def _is_network(self) -> bool:
+        return self._sampler.model.is_network
 
     @property
     def _names(self) -> list[str]:
-        return [name for name in ("group", *self._like.kinds) if name in self._rows]
+        return [name for name in ("group", *self._kinds) if name in self._visits.cases]
+
+    def _by_case(self, values: np.ndarray, filler: float) -> Tensor:
+        return torch.tensor(self._visits.case_padding.pad(values, filler), device="cpu")
+
+    def _by_visit(self, values: Tensor | np.ndarray) -> Tensor:
+        """Lay a value of each visit out in the shape (paths, customers, visits), with zeros between."""
+        values = torch.as_tensor(values, device="cpu")
+        return values.new_zeros(self._is_made.shape).masked_scatter(self._is_made, values)
+
+    def _shaped(self, values: Tensor | np.ndarray) -> Tensor:
+        """Lay a value of each visit out in the shape of ``work``."""
+        return self._by_visit(values) if self._is_network else self._by_visit(values)[..., 0]
+
+    @cached_property
+    def routes(self) -> Tensor:
+        """The place in ``stations`` of each visit, in the shape of ``work``, and -1 where none is made."""
+        return self._shaped(self._visits.station.astype(int) + 1) - 1
+
+    @cached_property
+    def delays(self) -> Tensor:
+        """The time before each visit joins its queue, in the shape of ``work``. It needs no server."""
+        return self._shaped(self._visits.way + self._visits.hold)
 
     @cached_property
     def categories(self) -> dict[str, list]:
-        """For the group and each covariate that is no number, its labels. Those of tags are lists."""
-        found = {}
+        """The labels of the group and of each covariate that is no number. The labels of tags are lists."""
+        categories = {}
         for name in self._names:
-            if self._like.kinds.get(name) != "numeric":
-                labels = pd.Series(pd.Categorical(self._rows[name]).categories)
-                found[name] = (labels.map(split_tags) if self._like.kinds.get(name) == "tags" else labels).tolist()
-        return found
+            if self._kinds.get(name) != "numeric":
+                labels = pd.Series(pd.Categorical(self._visits.cases[name]).categories)
+                categories[name] = (labels.map(split_tags) if self._kinds.get(name) == "tags" else labels).tolist()
+        return categories
 
     @cached_property
     def covariates(self) -> dict[str, Tensor]:
-        """Each with the shape (paths, customers): a number, or a label's place in ``categories``.
+        """The covariates, each of shape (paths, customers): a number, or a label's place in ``categories``.
 
         What is missing or padding is NaN for a number, and -1 for a label.
         """
         return {
-            name: self._padded(pd.Categorical(self._rows[name]).codes.astype(int), -1)
+            name: self._by_case(pd.Categorical(self._visits.cases[name]).codes.astype(int), -1)
             if name in self.categories
-            else self._padded(self._rows[name].to_numpy(float), np.nan)
+            else self._by_case(self._visits.cases[name].to_numpy(float), np.nan)
             for name in self._names
         }
 
+    @cached_property
+    def _attributes(self) -> Attributes:
+        """The attributes that ``simulate`` draws for the same visits."""
+        is_kept = self._is_kept.repeat(np.concatenate([block.counts for block in self._blocks]))
+        return Attributes.joined([self._sampler.attributes(block) for block in self._blocks]).take(is_kept)
+
+    def run(self, servers: Any = None, work: Tensor | None = None) -> Run | NetworkRun:
+        """Serve it by the learned system. The result has gradients, and is a ``NetworkRun`` for a network.
+
+        Args:
+            servers: As in ``dgst.Model.simulate``.
+            work: In place of the workload's own, and of the same shape.
+        """
+        visits, work = self._visits, self.work if work is None else torch.as_tensor(work)
+        if work.shape != self.work.shape or not (work >= 0).all():
+            raise InputError(f"`work` must have the shape {tuple(self.work.shape)}, and be a length at every visit.")
+        scenario = replace(self._sampler.scenario, servers=servers)
+        if not self._is_network:  # a queue works out the waits that were only drawn
+            visits = replace(visits, hold=visits.hold * ~np.isin(visits.pool, list(scenario.given_rosters)))
+        outcome = serve(
+            visits, scenario.queues, self._attributes, work.reshape(self._is_made.shape)[self._is_made].double()
+        )
+        reached, served = outcome.reached(visits), self._by_visit(outcome.served)
+        delays, wait = self._by_visit((visits.way + visits.hold) * reached), self._by_visit(outcome.wait)
+        is_real, service = torch.from_numpy(visits.case_padding.is_real), self._by_visit(outcome.service)
+        if not self._is_network:
+            (queue,) = scenario.queues if len(scenario.queues) == 1 else [Queue()]
+            return Run(
+                self.arrivals,
+                (delays + wait)[..., 0],
+                service[..., 0],
+                work * served[..., 0],
+                _capacity(queue),
+                is_real,
+                served[..., 0],
+            )
+        routes = self._by_visit((visits.station.astype(int) + 1) * reached) - 1
+        stations = [_station(scenario.queues[pool]) for pool in scenario.layout.pool_of]
+        is_completed = (served | ~self._is_made).all(-1) & is_real
+        return NetworkRun(self.arrivals, routes, wait, service, is_completed, stations, served, is_real, None, delays)
+
     def to_frame(self) -> pd.DataFrame:
-        """A row for each customer: ``path``, ``arrival``, ``work``, any ``group``, and the covariates."""
-        rows = self._rows[["path", "arrival", *self._names]]
-        rows.insert(2, "work", self.work.detach().numpy()[self._is_real], allow_duplicates=True)
-        return shown(rows, self._like)
+        """Return a row for each customer: ``path``, ``arrival``, ``work``, any ``group``, and the covariates.
+
+        A network has a row for each visit, which also has its ``case``, ``station`` and ``delay``. Its ``arrival`` is
+        that of the case.
+        """
+        visits = self._visits
+        rows = visits.rows(slice(None), ["path", *[CASE, STATION] * self._is_network, *self._names])
+        times = {"arrival": visits.at_all_visits(visits.entry), "delay": visits.way + visits.hold}
+        times = (times if self._is_network else {"arrival": times["arrival"]}) | {"work": visits.work.detach().numpy()}
+        for place, (name, values) in enumerate(times.items(), 3 if self._is_network else 1):
+            rows.insert(place, name, values, allow_duplicates=True)
+        if self._is_network:
+            rows[CASE] = self._case_names(rows[CASE].to_numpy(), visits.at_all_visits(visits.is_in_progress))
+        return shown(rows, self._sampler.scenario.shown_clock, self._kinds)
+
+    def _case_names(self, numbers: np.ndarray, is_in_progress: np.ndarray) -> Any:
+        if not is_in_progress.any():
+            return self._sampler.case_names(numbers, False)
+        parts = [self._sampler.case_names(numbers[is_in_progress == side], side) for side in (False, True)]
+        names = stack_frames([pd.DataFrame({CASE: pd.Categorical(part)}) for part in parts])[CASE].array
+        return names[np.argsort(np.argsort(is_in_progress, kind="stable"))]
+
+
+def _capacity(queue: Queue) -> Any:
+    """Return the servers that a ``Run`` counts its utilisation by."""
+    if isinstance(queue.mechanism, SharedProcessor):
+        return queue.mechanism.capacity
+    return (
+        np.inf
+        if queue.roster is None or queue.server_pool is None
+        else queue.roster.shifts(queue.server_pool.concurrency)
+    )
+
+
+def _station(queue: Queue) -> Station:
+    """Return the station that a ``NetworkRun`` counts its utilisation by."""
+    return Station("infinite_server") if queue.roster is None else Station("fifo", _capacity(queue))
 
 
 def require_workload(model: Fitted) -> None:

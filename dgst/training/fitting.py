@@ -13,7 +13,6 @@ from dgst.logs.log import Log, customers_of
 from dgst.model.fitted import Fitted
 from dgst.model.observations.observed import Observed
 from dgst.model.observations.reading import Clues
-from dgst.networks.model import NetworkModel
 from dgst.training.continuing import earlier_model
 from dgst.training.launching import together
 from dgst.training.networks import train_network
@@ -74,8 +73,8 @@ def _train_tracked(
 
 
 def train_model(log: Customers, runner: Runner, earlier: Fitted | None, observed: Observed | None) -> Model:
-    """This process's part."""
+    """Do this process's part of the training."""
     check_training(runner.config)
     if log.is_network:
-        return NetworkModel(train_network(log, runner, earlier))
+        return Model(train_network(log, runner, earlier))
     return Model(train(log, runner, earlier=earlier, observed=observed))

@@ -5,12 +5,11 @@ from dataclasses import replace
 from dgst.errors import InputError
 from dgst.logs.customers import STATION, Customers
 from dgst.logs.visits.journeys import Journeys
-from dgst.logs.writing.visits import VisitForm
 from dgst.model.fitted import Fitted
-from dgst.model.routing.layout import learn_layout
-from dgst.networks.durations import persistence_of
-from dgst.networks.fitted import FittedNetwork, work_log
+from dgst.model.routing.cases import served_work
+from dgst.model.routing.routing import learn_routing
 from dgst.settings import Settings
+from dgst.simulation.prediction.visits import persistence_of
 from dgst.training.recipe import Recipe, work_settings
 from dgst.training.runner import Runner
 from dgst.training.sequence import train, train_work
@@ -20,24 +19,23 @@ from dgst.utils.threads import few_threads
 
 
 @few_threads()
-def train_network(log: Customers, runner: Runner, earlier: Fitted | None = None) -> FittedNetwork:
+def train_network(log: Customers, runner: Runner, earlier: Fitted | None = None) -> Fitted:
     """This process's part in training the model of ``runner.config``."""
     if earlier is not None:
         raise InputError("init cannot go on with a network. Train a new model.")
     check_network(log)
     settings = Settings.from_config(runner.config)
-    layout = learn_layout(log, settings.system, settings.seed)
+    routing = learn_routing(log, settings.system, settings.seed)
     journeys = Journeys(log)
     entries = train(journeys.entries(), replace(runner, config=runner.config | {"system": "none"}))
-    steps = layout.routes.steps_of(journeys, journeys.stations_among(layout.stations))
-    kinds = {name: kind for name, kind in log.kinds.items() if name != STATION}
-    work = work_log(journeys, steps, layout.stations, kinds)[0]
+    steps = routing.routes.steps_of(journeys, journeys.stations_among(routing.layout.stations))
+    work = served_work(routing, journeys, steps, {name: kind for name, kind in log.kinds.items() if name != STATION})[0]
     is_on_cpu = accelerator(runner.config["trainer"]) == "cpu"
     worker = train_work(Recipe.of(work, _for_visits(settings), is_on_cpu=is_on_cpu), runner)
     worker.device = runner.device
-    network = FittedNetwork(entries, worker, runner.agreed(layout), VisitForm.of(log))
-    network.persistence = runner.agreed(persistence_of(network, work, settings.seed))
-    return network
+    model = replace(entries, work=worker, routing=runner.agreed(routing))
+    model.network.persistence = runner.agreed(persistence_of(model, work, settings.seed))
+    return model
 
 
 def _for_visits(settings: Settings) -> Settings:

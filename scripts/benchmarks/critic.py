@@ -16,7 +16,7 @@ from measure import real, show
 import dgst
 from dgst.api import fitted_of
 from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED
-from dgst.evaluation.scores.together import LAGS, Together, autocorrelation, free_run
+from dgst.evaluation.scores.together import LAGS, Together, autocorrelation, compare_together, short_replay
 from dgst.logs.log import customers_of
 from dgst.training import Recipe
 
@@ -58,7 +58,7 @@ errors, together = {}, {}
 for name, noise in (("critic", fitted_of(model).noise), ("untrained", Recipe(train).noise()), ("none", None)):
     fitted = replace(fitted_of(model), noise=noise)
     together[name] = [
-        free_run(fitted, log.between(first, end), log.between(-np.inf, first), seed)
+        compare_together(short_replay(fitted, log.between(first, end), log.between(-np.inf, first), seed), seed)
         for seed, (first, end) in enumerate(pairwise(cuts))
     ]
     runs = [run.metrics(0) for run in together[name]]

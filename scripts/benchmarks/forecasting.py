@@ -5,19 +5,19 @@ from measure import show, taxi, timed
 
 import dgst
 from dgst.api import fitted_of
-from dgst.evaluation.reports.futures import Outline, agreement
+from dgst.evaluation.scores.futures import FuturesTest, Outline
 from dgst.logs.log import customers_of
-from dgst.simulation.futures import Simulation
-from dgst.simulation.initial import InitialConditions
+from dgst.simulation.result import simulate_in_parts
+from dgst.simulation.scenario import Scenario
 
 YEARS = 8
 
 february, march = dgst.read_log(taxi(2)), dgst.read_log(taxi(3))
 model = dgst.fit(february, progress=False)
 
-initial = InitialConditions.of(fitted_of(model), customers_of(february), "2022-03-01")
-simulation = Simulation.of_future(initial, "7d", 30, 0)
-found = agreement(Outline.of(simulation, simulation.parts()), customers_of(march).after(initial.history)[0])
+scenario = Scenario.future(fitted_of(model), customers_of(february), "7d", start="2022-03-01")
+happened = customers_of(march).after(scenario.initial.history)[0]
+found = FuturesTest.beside(Outline.of(simulate_in_parts(scenario, 30, 0)), happened).metrics()
 show("first week of March: arrivals over the real ones", found["arrivals"] / found["observed_arrivals"], 0.9, 1.1)
 show("mean number in the system over the real one", found["in_system"] / found["observed_in_system"], 0.95, 1.05)
 show("correlation with the real hourly counts", found["correlation"], least=0.9)

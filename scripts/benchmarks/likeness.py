@@ -23,8 +23,9 @@ from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
 from dgst.model.fitted import Fitted
 from dgst.nn.build import build_noise
-from dgst.simulation.futures import simulate
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.result import simulate
+from dgst.simulation.scenario import Scenario
 from dgst.utils.seeds import seeded_globally
 
 STRETCHES, FOLDS = 6, 3
@@ -75,10 +76,10 @@ def auc(first: list[pd.DataFrame], second: list[pd.DataFrame]) -> float:
 
 
 def generated(model: Fitted, log: Customers, cuts: np.ndarray, seed: int) -> list[pd.DataFrame]:
-    scenes = [InitialConditions.of(model, log).at(begin) for begin in cuts[:-1]]
+    starts = [InitialConditions.of(model, log).at(begin) for begin in cuts[:-1]]
     futures = (
-        simulate(initial, end - initial.begin, 1, seed + place)
-        for place, (initial, end) in enumerate(zip(scenes, cuts[1:], strict=True))
+        simulate(Scenario(initial, end - initial.begin), 1, seed + place)
+        for place, (initial, end) in enumerate(zip(starts, cuts[1:], strict=True))
     )
     return [clues(each.new, log) for each in futures]
 

@@ -16,7 +16,7 @@ from measure import LARGE_LOGS, SMALL_LOGS, held_out
 
 from dgst.configuration import training_config
 from dgst.evaluation.scores.evaluation import assess
-from dgst.evaluation.scores.together import free_run
+from dgst.evaluation.scores.together import compare_together, short_replay
 from dgst.logs.log import customers_of
 from dgst.model.fitted import Fitted
 from dgst.training.runner import Runner
@@ -50,7 +50,10 @@ def measure(name: str) -> dict[str, float]:
     for seed in range(SEEDS):
         model = train(first, runner(seed), arrivals)
         usual = score(model)
-        runs = [free_run(each, last, first, 0).metrics(0) for each in (replace(model, noise=None), model)]
+        runs = [
+            compare_together(short_replay(each, last, first, 0), 0).metrics(0)
+            for each in (replace(model, noise=None), model)
+        ]
         ratios["critic"].append(np.divide(*(run["block_means"]["30"]["crps"] for run in runs)))
         for part, word in WITHOUT.items():
             ratios[part].append(score(train(first, runner(seed, word, NO_CRITIC), arrivals)) / usual)

@@ -9,14 +9,14 @@ from measure import calls, show
 
 import dgst
 from dgst.api import fitted_of
-from dgst.evaluation.scores.bands import EDGES, by_band, half_hours
+from dgst.evaluation.scores.bands import EDGES, by_band
+from dgst.evaluation.scores.replay import Replay
 from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
 from dgst.model.fitted import Fitted
 from dgst.model.system.periods import Periods
 from dgst.model.system.roster import Roster
 from dgst.queues.theory import erlang_a, erlang_c_level
-from dgst.simulation.futures import replay
 from dgst.utils.crps import crps
 
 WITHIN = 20.0
@@ -70,9 +70,9 @@ for number, name in ((2, "February"), (3, "March"), (4, "April")):
     before, month = history.to_frame(abandoned=True), log.to_frame(abandoned=True)
     model = dgst.fit(history, progress=False)
     fitted = fitted_of(model)
-    futures = replay(fitted, customers_of(log), customers_of(history), None, 20, 0)
-    periods.append(half_hours(futures, customers_of(log), fitted.system.server_pool, WITHIN, fitted.mean_work))
-    real, replayed = outcome(month), outcome(futures.new)
+    replay = Replay.of(fitted, customers_of(log), customers_of(history), 20, 0, within=WITHIN)
+    periods.append(replay.periods)
+    real, replayed = outcome(month), outcome(replay.simulation.new)
     formulas.append(textbook := erlang(customers_of(log), fitted))
     patient, impatient, abandoning = 100 * np.average(textbook.iloc[:, :3], 0, textbook["customers"])
     print(f"{name}: {model.system}")

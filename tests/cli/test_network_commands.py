@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import QUICK
-from emergency import SMALL, cut_short, layout_of
+from emergency import SMALL, cut_short, routing_of
 
 import dgst
 from dgst.datasets import emergency_department
@@ -64,7 +64,7 @@ def test_a_log_of_completions_has_no_overlaps_and_its_report_trusts_no_what_if(c
     table[["patient", "step"]].assign(done=done).to_csv("events.csv", index=False)
     roles = ("data.case=patient", "data.station=step")
     out, err = cli("train", "events.csv", *roles, *QUICK, "model=nte-e", "draws=5", "out=run")
-    ways = layout_of(dgst.read_log("events.csv", case="patient", station="step")).ways
+    ways = routing_of(dgst.read_log("events.csv", case="patient", station="step")).ways
     assert "began before" not in err and not any(map(any, ways.lengths.points))
     assert "the log shows no waits" in out and "cannot tell where one more server" in out
     assert "waits in a replay" not in out and not Path("run/waits.png").exists()

@@ -7,7 +7,8 @@ from conftest import quick_fit
 from scipy import stats
 
 import dgst
-from dgst.evaluation.scores.durations import Tally, two_sample_ks, uniform_ks
+from dgst.distributions.goodness import uniform_ks
+from dgst.evaluation.scores.durations import Tally, two_sample_ks
 
 
 @pytest.mark.parametrize("decimals", [0, 8])

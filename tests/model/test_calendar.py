@@ -19,6 +19,7 @@ from dgst.model.demand.holidays import Holidays
 from dgst.model.demand.model import Demand
 from dgst.simulation.forecast import draw_counts, period_edges
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.scenario import Scenario
 
 DAY, WORKING_DAY = pd.Timedelta("1D"), pd.offsets.BDay()
 
@@ -67,7 +68,11 @@ def test_whatever_follows_an_origin_changes_no_forecast(model, seed):
         log = log_of(past.append(later[later >= origin]))
         for history in (log, log_of(past[len(past) // 2 :]), None):
             initial = InitialConditions.of(trained_on(model, log), history and customers_of(history), origin)
-            found.append(draw_counts(initial, period_edges(initial, "2d", "15min", False), 0, most_paths=100)[0])
+            found.append(
+                draw_counts(
+                    initial, period_edges(Scenario(initial, initial.length("2d")), "15min", False), 0, most_paths=100
+                )[0]
+            )
     np.testing.assert_array_equal(found[:3], found[3:])
 
 
@@ -75,7 +80,7 @@ def test_the_last_date_of_a_training_log_is_not_used_to_forecast_itself(model):
     days, found = pd.date_range("2024-01-01", periods=10), []
     for last in (50, 500):
         initial = InitialConditions.of(trained_on(model, log_of(days.repeat([50] * 9 + [last]))), None, days[-1])
-        found.append(draw_counts(initial, period_edges(initial, "1d", "1d", False), 0)[1])
+        found.append(draw_counts(initial, period_edges(Scenario(initial, initial.length("1d")), "1d", False), 0)[1])
     assert found[0] == found[1]
 
 
@@ -165,7 +170,9 @@ def sites(count, mean, shared, own, periods=84):
 def test_the_total_of_sites_swings_as_it_did(model, count, mean, shared, own):
     log = sites(count, mean, shared, own)
     initial = InitialConditions.of(fitted_of(model), customers_of(log))
-    totals = draw_counts(initial, period_edges(initial, "4d", "1d", True), 0, most_paths=400)[0]
+    totals = draw_counts(initial, period_edges(Scenario(initial, initial.length("4d")), "1d", True), 0, most_paths=400)[
+        0
+    ]
     truth = np.sqrt(shared**2 + (own**2 + 1 / mean) / count)
     assert 0.8 < (totals.std(0) / totals.mean(0)).mean() / truth < 1.35
 

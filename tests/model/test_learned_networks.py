@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emergency import SECOND, layout_of, read
+from emergency import SECOND, read, routing_of
 
 import dgst
 from dgst import queues
@@ -24,7 +24,7 @@ def test_the_tree_finds_a_rule_and_invents_none():
 @pytest.mark.slow
 def test_pools_rosters_and_priorities_are_found_with_no_server_named(department):
     assert department.system.pools == [["triage"], ["doctor", "review"], ["scan"]] and not department.system.delays
-    triage, doctor, scan = (pool.system.server_pool for pool in department._network.layout.pools)
+    triage, doctor, scan = (pool.system.server_pool for pool in department._fitted.layout().pools)
     assert triage.capacity("").weekly == [2] and scan.capacity("").weekly == [1] and not doctor.pause.mean
     day = np.array(doctor.capacity("").weekly[:48])
     assert (day == np.where((np.arange(48) >= 20) & (np.arange(48) < 44), 4, 3)).mean() > 0.9
@@ -32,9 +32,10 @@ def test_pools_rosters_and_priorities_are_found_with_no_server_named(department)
 
 
 def test_the_way_to_a_station_is_told_from_its_queue_where_the_log_has_no_arrivals():
-    layout = layout_of(read(emergency_department(30).drop(columns="queued"), arrival=None))
+    routing = routing_of(read(emergency_department(30).drop(columns="queued"), arrival=None))
+    layout = routing.layout
     scan = layout.pools[layout.pool_of[layout.stations.index("scan")]]
-    holds = layout.holds.lengths
+    holds = routing.holds.lengths
     mean = np.mean(holds.points[holds.places(np.array(scan.stations), np.array([-1]))[0]])
     assert scan.system.server_pool.capacity("").weekly == [1] and mean == pytest.approx(240, rel=0.15)
 
@@ -47,14 +48,14 @@ def test_waits_that_no_queue_explains_stay_delays():
     table = table.assign(
         queued=table["queued"] + before - waits, **{name: table[name] + before for name in ("in", "out")}
     )
-    assert [pool.system.server_pool for pool in layout_of(read(table)).pools] == [None] * 4
+    assert [pool.system.server_pool for pool in routing_of(read(table)).layout.pools] == [None] * 4
 
 
 def test_a_wait_that_ends_after_a_split_is_not_learned():
     table = emergency_department(20, doctors=40, scanners=40)
     is_late = (table["patient"] == table["patient"].iloc[20]) & ~table["patient"].duplicated(keep="last")
     table.loc[is_late, ["in", "out"]] += pd.Timedelta("18D")
-    holds = [layout_of(log).holds.lengths.points for log in (read(table), read(table).split(0.5)[0])]
+    holds = [routing_of(log).holds.lengths.points for log in (read(table), read(table).split(0.5)[0])]
     assert [max(map(max, points)) > 3600 for points in holds] == [True, False]
 
 
@@ -66,7 +67,7 @@ def test_a_pause_and_patience_are_learned_at_a_pool():
     run = network(arrivals, work, patience=patience, pauses=rng.exponential(1, (6000, 2)) * [0, 40]).records()
     roles = {"case": "customer", "station": "station", "wait": "wait", "duration": "service", "arrival": "arrival"}
     log = dgst.read_log(run.assign(left=~run["served"]).round(), **roles, abandoned="left", unit="s")
-    first, second = (pool.system.server_pool for pool in layout_of(log).pools)
+    first, second = (pool.system.server_pool for pool in routing_of(log).layout.pools)
     assert first.patience is None and not first.pause.mean and second.capacity("").weekly == [2]
     assert second.pause.mean == pytest.approx(40, rel=0.4) and second.patience.overall.median == pytest.approx(
         624, rel=0.25

@@ -12,7 +12,7 @@ from dgst.datasets import emergency_department
 @pytest.mark.slow
 def test_a_service_under_way_ends_even_if_its_draws_never_do(department, monkeypatch):
     monkeypatch.setattr(
-        "dgst.networks.under_way.beyond", lambda draws, age, paths, *_: np.full((len(age), paths), np.inf)
+        "dgst.simulation.sampling.under_way.beyond", lambda draws, age, paths, *_: np.full((len(age), paths), np.inf)
     )
     ranking = dgst.bottlenecks(department, read(cut_short()), horizon="6h", paths=2)
     assert np.isfinite(ranking[["gain", "elasticity", "wait"]]).all(axis=None)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from conftest import QUICK, QUICK_ON_MANY, quick_fit, read_centre
 from conftest import centre as centre_export
 from scipy import stats
@@ -12,7 +13,9 @@ from scipy.linalg import expm
 
 import dgst
 from dgst import queues
-from dgst.model.system.mechanisms import Crowd, ServerPool
+from dgst.model.system.mechanisms import ServerPool
+from dgst.model.system.serving import Attributes
+from dgst.model.system.visits import Visits
 from dgst.planning.staffing.schedules import Goal, fewest_servers
 from dgst.planning.staffing.shifts import cheapest_cover
 from dgst.planning.staffing.trials import Trials
@@ -85,8 +88,8 @@ def test_the_planners_example_needs_14_servers_and_20_scheduled(export):
 def trials(arrivals, services, edges):
     paths, count = arrivals.shape
     rows, path = pd.DataFrame({"arrival": arrivals.ravel()}), np.repeat(np.arange(paths), count)
-    crowd = Crowd(rows, path, services.ravel(), 0.0, np.zeros(len(path), bool))
-    return Trials(crowd, ServerPool(), ServerPool().luck(crowd, np.random.default_rng(0)), paths, edges, 20)
+    visits = Visits.of(rows.assign(path=path), range(paths), 0.0, torch.tensor(services.ravel()))
+    return Trials(visits, services.ravel(), ServerPool(), Attributes(np.ones(len(path))), edges, 20)
 
 
 @pytest.fixture(scope="module")

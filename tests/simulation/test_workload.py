@@ -21,8 +21,9 @@ from dgst.nn.features.frozen_history import frozen_inputs
 from dgst.nn.features.inputs import gather
 from dgst.planning.staffing.trials import Trials
 from dgst.simulation.arrivals.process import Process
-from dgst.simulation.drawing import Future
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.sampling.sources import DrawnArrivals
+from dgst.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore:The load leaves")
 
@@ -78,13 +79,13 @@ def test_replay_and_trained_have_the_draws_of_the_workload(jam):
 @pytest.mark.slow
 def test_staff_plans_for_the_workload(jam, monkeypatch):
     model, _, _ = jam
-    crowds = []
-    monkeypatch.setattr(Trials, "__post_init__", lambda self: crowds.append(self.crowd) or 1 / 0)
+    planned = []
+    monkeypatch.setattr(Trials, "__post_init__", lambda self: planned.append(self.visits) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
         dgst.staff(model, start="2024-03-18 09:00", horizon="2h", paths=3, seed=4)
-    begin = pd.Timestamp(crowds[0].begin, unit="s")
+    begin = pd.Timestamp(planned[0].begin, unit="s")
     load = model.workload(pd.Timestamp("2024-03-18 11:00") - begin, paths=3, seed=4, start=begin)
-    np.testing.assert_allclose(real(load, load.work), crowds[0].work, rtol=1e-3)
+    np.testing.assert_allclose(real(load, load.work), planned[0].work, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -177,7 +178,7 @@ def test_the_compiled_process_has_the_states_of_the_network(head):
     fitted = quick_fit(dgst.Log(past), "ras", f"arrivals={head}", "slow_demand=false")._fitted
     fitted.arrivals.plain_marks.fill_(False)
     initial = InitialConditions.of(fitted, past)
-    (new,) = Future(initial, initial.begin + 8 * 86400, 1, 1.0, 0).newcomers(range(1), None, np.random.default_rng(0))
+    (new,) = DrawnArrivals(Scenario(initial, 8 * 86400), 1, 0).newcomers(range(1), None, np.random.default_rng(0))
     whole, rows = new.log.after(past)
     assert len(rows) > 500 and (new.states - fitted.arrivals.states(whole)[rows]).abs().max() < 5e-3
 
@@ -185,7 +186,7 @@ def test_the_compiled_process_has_the_states_of_the_network(head):
 @pytest.mark.slow
 def test_a_seed_gives_the_same_on_any_number_of_threads_and_in_pieces(jam, monkeypatch):
     model, past, _ = jam
-    monkeypatch.setattr("dgst.simulation.drawing._FEWEST_IN_BLOCK", 100)
+    monkeypatch.setattr("dgst.simulation.sampling.sampler.Sampler.fewest_in_block", 100)
     futures = model.simulate("3h", 9, past)
     monkeypatch.setattr("dgst.utils.threads.available_threads", lambda: 3)
     pd.testing.assert_frame_equal(model.simulate("3h", 9, past), futures, check_exact=True)
@@ -242,7 +243,7 @@ def test_a_model_lists_its_choices_with_their_evidence(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_writes_in_parts_what_simulate_gives(jam, cli, monkeypatch):
-    monkeypatch.setattr("dgst.simulation.drawing._FEWEST_IN_BLOCK", 100)
+    monkeypatch.setattr("dgst.simulation.sampling.sampler.Sampler.fewest_in_block", 100)
     jam[0].save("model")
     _, err = cli("simulate", "model", "horizon=3h", "paths=9", "out=next")
     futures = jam[0].simulate("3h", 9)

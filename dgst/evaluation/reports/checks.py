@@ -26,22 +26,23 @@ def _margin(differences: np.ndarray) -> float:
 
 def durations(result: Evaluation) -> Check:
     own, other = result.metrics["log_crps"], result.metrics["resample"]["log_crps"]
-    if own is None or result.log.is_open.all():
+    if own is None or result.tally.log.is_open.all():
         return Check("Durations", None, "no customer finished after a positive time, so the scores say little")
     margin = _margin((result.tally.log_crps - result.resample.log_crps)[result.tally.observed > 0])
     may_be_chance = abs(own - other) <= max(margin, 0.01 * other, 1e-3)
     is_tie = may_be_chance and own <= max((1 + _NOTABLE_LOSS) * other, other + 1e-3)
     words = "about as good as" if is_tie else f"{1 - own / other:.0%} better than" if own < other else "worse than"
-    figure = f"{words} resampling past ones (log-CRPS {own:.3f} against {other:.3f})"
+    baseline = "by station and kind" if result.model.is_network else "past ones"
+    figure = f"{words} resampling {baseline} (log-CRPS {own:.3f} against {other:.3f})"
     if may_be_chance and not is_tie:
         figure += ", which may be chance"
     return Check("Durations", is_tie or own < other, figure, "Do not rely on them. Train on more or later rows")
 
 
 def intervals(result: Evaluation) -> Check:
-    metrics, count = result.metrics, len(result.log)
+    metrics, count = result.metrics, len(result.tally.log)
     coverage, bias = metrics["coverage_90"], result.tally.pit.mean() - 0.5
-    figure, faults = f"hold {coverage:.0%} of {count:,} customers", []
+    figure, faults = f"hold {coverage:.0%} of {count:,} {'visits' if result.model.is_network else 'customers'}", []
     if abs(coverage - 0.9) > max(0.03, 2 * (0.9 * 0.1 / count) ** 0.5):
         faults.append("too narrow" if coverage < 0.9 else "too wide")
     if metrics["pit_ks"] > max(0.05, _KS_AT_ONE_PERCENT / count**0.5) and abs(bias) > _NOTABLE_BIAS:
@@ -50,8 +51,8 @@ def intervals(result: Evaluation) -> Check:
     return Check("90% intervals", not faults, "; ".join([figure, *faults]), advice)
 
 
-def together(metrics: dict[str, Any]) -> list[Check]:
-    if not (bands := judged_bands(metrics)):
+def together(metrics: dict[str, Any], what: str) -> list[Check]:
+    if not (bands := judged_bands(metrics, what)):
         return []
     figure = "hold " + ", ".join(f"{band['coverage_90']:.0%} of {name}" for name, (band, _) in bands.items())
     faults = ["too narrow"] * are_narrow(metrics) + ["worse than resampling"] * forecasts_worse(metrics)

@@ -10,6 +10,7 @@ from dgst.evaluation.scores.demand import BackTest
 from dgst.logs.clock import DAY, HOUR, Clock
 from dgst.model.demand.holidays import date_of
 from dgst.model.demand.outlook import SpecialDay
+from dgst.simulation.forecast import Forecast
 from dgst.simulation.initial import InitialConditions
 
 LEVEL = 0.02  # a smaller difference in CRPS is a tie
@@ -198,9 +199,8 @@ def fan_chart(initial: InitialConditions, edges: np.ndarray, counts: np.ndarray)
     return picture
 
 
-def demand_page(
-    initial: InitialConditions, edges: np.ndarray, counts: np.ndarray, test: BackTest | None
-) -> tuple[Page, dict[str, Any]]:
+def demand_page(forecast: Forecast, test: BackTest | None) -> tuple[Page, dict[str, Any]]:
+    initial, edges, counts = forecast.scenario.initial, forecast.edges, forecast.counts
     clock = initial.clock
     totals = counts.sum(1)
     low, high = np.quantile(totals, [0.05, 0.95])

@@ -1,51 +1,28 @@
 """The report on a model and a log, and the plain verdict that it opens with."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from dgst.evaluation.reports import checks, figures
 from dgst.evaluation.reports.demand import calendar_verdict, demand_findings
 from dgst.evaluation.reports.inferred import inferred_findings, inferred_notice
 from dgst.evaluation.reports.likeness import likeness_sections
+from dgst.evaluation.reports.networks import bottleneck_sentence, ranking_sections
 from dgst.evaluation.reports.page import Check, Page, Section, log_section
-from dgst.evaluation.reports.replay import replay_findings
+from dgst.evaluation.reports.replay import replay_checks, replay_sections
 from dgst.evaluation.reports.together import together_section
-from dgst.evaluation.scores.demand import back_test
+from dgst.evaluation.reports.trust import replay_verdict
 from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
+from dgst.evaluation.scores.findings import Findings
 from dgst.logs.customers import Customers
 from dgst.model.choices import choices
 from dgst.model.fitted import Fitted
-from dgst.simulation.initial import InitialConditions
-from dgst.simulation.prediction.importance import importance
+from dgst.model.routing.cases import entries_of
 from dgst.utils.threads import few_threads
 
 _FEW_CUSTOMERS = 200
 _ARRIVALS_ALONE = "The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."
-_IMPORTANCE_DRAWS, _FEWEST_FOR_IMPORTANCE = 16, 50
-
-
-def _importance_sections(result: Evaluation) -> list[Section]:
-    log = result.log
-    if ((log.observed > 0) & ~log.is_lost).sum() < _FEWEST_FOR_IMPORTANCE:
-        return []
-    table = importance(result.model, result.log, result.history, _IMPORTANCE_DRAWS, result.seed)
-    return [Section("Inputs", pictures=[figures.importance(table)])] if len(table) else []
-
-
-def _system_findings(result: ArrivalEvaluation) -> tuple[list[Check], list[Section]]:
-    """What system was found, and where there is contention a replay of the held-out customers."""
-    model = result.model
-    if model.system.mechanism is None and not model.memory.has_waits:
-        return [Check("System", None, " ".join(model.system.sentences()))], []
-    (replayed, trust, notes), sections = replay_findings(model, result.log, result.history, result.seed)
-    advice = "See the section on the system, and give `servers` if you know them"
-    return [
-        Check("System", None, model.system.headline()),
-        Check("A replay", None, " ".join([replayed, *notes])),
-        Check("What-ifs", trust.is_trusted, trust.words, advice),
-    ], sections
 
 
 def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
@@ -53,7 +30,7 @@ def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
     sentences = []
     if len(log) < _FEW_CUSTOMERS:
         sentences.append("With so few customers, all these scores are rough.")
-    if result.model.memory.has_seen(log):
+    if result.model.memory.has_seen(entries_of(result.model, log)):
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
     if lost := int(whole.is_lost.sum()):
         sentences.append(
@@ -78,25 +55,25 @@ def _choices_section(model: Fitted) -> Section:
     return Section("What a simulation does", header=["", "choice", "evidence"], rows=choices(model))
 
 
-def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str]) -> Page:
-    """For an interval report."""
-    initial = InitialConditions.of(result.model, whole)
-    verdict, sections = demand_findings(initial, back_test(initial, result.seed))
+def _counts_page(findings: Findings, warnings: Sequence[str]) -> Page:
+    """Return the report on a model of an interval report."""
+    result, whole = findings.result, findings.whole
+    assert findings.initial is not None
+    verdict, sections = demand_findings(findings.initial, findings.demand_test)
     verdict = [*inferred_notice(result.model), *verdict]
     if result.inferred is not None:
-        findings, section = inferred_findings(result.inferred, result.metrics["inferred"])
-        verdict, sections = [*verdict, *findings], [section, *sections]
+        sentences, section = inferred_findings(result.inferred, result.metrics["inferred"])
+        verdict, sections = [*verdict, *sentences], [section, *sections]
     if isinstance(result, Evaluation):
         verdict.append(
             "An interval report gives only mean durations, so the shape of the service law is assumed: it is "
             "log-normal. Arrivals are taken to be random within an interval."
         )
         verdict.append(" ".join(result.model.system.sentences()))
-        if result.model.system.server_pool is not None and whole.service is not None:
-            scored = whole.between(result.log.arrival[0], np.inf)
-            finding, parts = replay_findings(result.model, scored, None, result.seed)
-            verdict.append(f"Its pause and patience were inferred through the queue. {' '.join(finding.sentences())}")
-            sections += parts
+        if findings.replay is not None:
+            replayed = " ".join(replay_verdict(findings.replay).sentences())
+            verdict.append(f"Its pause and patience were inferred through the queue. {replayed}")
+            sections += replay_sections(findings.replay)
         text = "The baseline is the mean duration of the training log."
         sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
     title = f"{result.metrics['model']} on {whole.reading.source}"
@@ -104,7 +81,7 @@ def _counts_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence
 
 
 def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
-    """Each score of the model beside its baseline's, with what it means."""
+    """Return each score of the model beside its baseline's, with what it means."""
     metrics, length = result.metrics, result.log.clock.length
     number, share = "{:.3f}".format, "{:.1%}".format
 
@@ -136,60 +113,83 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
     ]
 
 
-@few_threads()
-def evaluation_page(result: ArrivalEvaluation, whole: Customers, warnings: Sequence[str] = ()) -> Page:
-    """``whole`` is the log as it was read, of which ``result`` may score only the end."""
-    if whole.interval is not None:
-        return _counts_page(result, whole, warnings)
-    model, log = result.model, result.log
-    name = result.metrics["model"]
-    arrivals = [figures.arrivals(result), figures.rescaling(result)]
-    found, verdict = list[Check](), list[str]()
-    if isinstance(result, Evaluation):
-        found += [checks.durations(result), checks.intervals(result)]
-        shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
-        sections = [
-            Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]),
-            *_importance_sections(result),
-            Section("Arrivals and load", pictures=[*arrivals, figures.in_system(result)]),
-        ]
-        if result.together is not None:
-            found += checks.together(result.metrics["together"])
-            sections.insert(1, together_section(result.together, result.metrics["together"], log))
-    else:
-        verdict = [] if model.has_durations else [_ARRIVALS_ALONE]
-        sections = [Section("Arrivals", pictures=arrivals)]
-        if result.inferred is not None:
-            verdict, section = inferred_findings(result.inferred, result.metrics["inferred"])
-            sections.insert(0, section)
-    found += checks.arrivals(result.metrics["arrivals"])
+def _add_durations(page: Page, findings: Findings, result: Evaluation) -> None:
+    page.checks += [checks.durations(result), checks.intervals(result)]
+    shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
+    page.sections.append(Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]))
+    if result.together is not None:
+        what = "stays" if result.model.is_network else "durations"
+        page.checks += checks.together(result.metrics["together"], what)
+        page.sections.append(together_section(result.together, result.metrics["together"], result.log, what))
+    if findings.importance is not None and len(findings.importance):
+        page.sections.append(Section("Inputs", pictures=[figures.importance(findings.importance)]))
+
+
+def _add_arrivals(page: Page, result: ArrivalEvaluation) -> None:
+    title, pictures = "Arrivals", [figures.arrivals(result), figures.rescaling(result)]
+    if isinstance(result, Evaluation) and not result.model.is_network:
+        title, pictures = "Arrivals and load", [*pictures, figures.in_system(result)]
+    page.sections.append(Section(title, pictures=pictures))
+    page.checks += checks.arrivals(result.metrics["arrivals"])
     if result.likeness is not None:
-        found.append(checks.likeness(result.likeness))
-        sections += likeness_sections(result.likeness)
-    if isinstance(result, Evaluation) and model.settings.system != "none":
-        of_system, parts = _system_findings(result)
-        found += of_system
-        sections += parts
-    if model.demand is not None:
-        initial = InitialConditions.of(model, log.after(result.history)[0])
-        findings, parts = demand_findings(initial, test := back_test(initial, result.seed))
-        found.append(checks.demand(test))
-        sections += [Section("Demand", " ".join(findings)), *parts]
-        verdict += calendar_verdict(initial)
-    scored = (
-        f"On {len(log):,} customers, {log.span_text}. Lower is better, except for coverage. The baseline for durations "
-        "resamples those of the training log. That for arrivals is Poisson, with the training log's weekly profile."
+        page.checks.append(checks.likeness(result.likeness))
+        page.sections += likeness_sections(result.likeness)
+
+
+def _add_system(page: Page, findings: Findings) -> None:
+    """Say what system was found, and where there are waits or queues how it replays the held-out customers."""
+    model = findings.result.model
+    if findings.replay is None or not (model.shows_waits or model.system.mechanism is not None):
+        page.checks.append(Check("System", None, " ".join(model.system.sentences())))
+    else:
+        page.checks += replay_checks(findings.replay)
+        page.sections += replay_sections(findings.replay)
+
+
+def _add_scores(page: Page, result: ArrivalEvaluation) -> None:
+    model, log = result.model, result.log
+    rows, by = ("visits", " by station and kind") if model.is_network else ("customers", "")
+    text = (
+        f"On {len(log):,} {rows}, {log.span_text}. Lower is better, except for coverage. The baseline for durations "
+        f"resamples those of the training log{by}. That for arrivals is Poisson, with that log's weekly profile."
     )
-    sections.append(Section("Scores", scored, ["score", name, "baseline", "meaning"], score_rows(result)))
-    sections.append(_choices_section(model))
+    header = ["score", result.metrics["model"], "baseline", "meaning"]
+    page.sections += [Section("Scores", text, header, score_rows(result)), _choices_section(model)]
     if model.memory.stages:
-        sections.append(
+        page.sections.append(
             Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
         )
-    sections.append(log_section(whole))
-    return Page(
-        f"{name} on {log.reading.source}",
-        [*inferred_notice(model), *verdict, *_cautions(result, whole), *warnings],
-        sections,
-        found,
-    )
+
+
+@few_threads()
+def evaluation_page(findings: Findings, warnings: Sequence[str] = ()) -> Page:
+    """Return the report on a model. That of a network opens with its map, its bottlenecks and its replay."""
+    result, whole = findings.result, findings.whole
+    if whole.interval is not None:
+        return _counts_page(findings, warnings)
+    model = result.model
+    page = Page(f"{result.metrics['model']} on {result.log.reading.source}", inferred_notice(model), [])
+    if findings.ranking is not None:
+        page.title, page.sections = f"The network of {whole.reading.source}", ranking_sections(findings.ranking)
+        page.opening = len(page.sections)
+        page.verdict += [bottleneck_sentence(findings.ranking), *findings.ranking.warnings]
+        _add_system(page, findings)
+    if isinstance(result, Evaluation):
+        _add_durations(page, findings, result)
+    elif result.inferred is not None:
+        sentences, section = inferred_findings(result.inferred, result.metrics["inferred"])
+        page.verdict += sentences
+        page.sections.append(section)
+    elif not model.has_durations:
+        page.verdict.append(_ARRIVALS_ALONE)
+    _add_arrivals(page, result)
+    if isinstance(result, Evaluation) and not model.is_network and model.settings.system != "none":
+        _add_system(page, findings)
+    if findings.initial is not None:
+        sentences, sections = demand_findings(findings.initial, findings.demand_test)
+        page.checks.append(checks.demand(findings.demand_test))
+        page.sections += [Section("Demand", " ".join(sentences)), *sections]
+        page.verdict += calendar_verdict(findings.initial)
+    _add_scores(page, result)
+    page.sections.append(log_section(whole))
+    return replace(page, verdict=[*page.verdict, *_cautions(result, whole), *warnings])

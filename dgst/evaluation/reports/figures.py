@@ -68,7 +68,7 @@ def in_system(result: Evaluation) -> Picture:
 
 def categories(result: Evaluation) -> Picture | None:
     """Durations by the first categorical covariate, or else by group. None if there is nothing to compare."""
-    log, tally = result.log, result.tally
+    log, tally = result.tally.log, result.tally
     column = next((name for name, kind in log.kinds.items() if kind == "categorical"), "group")
     if column not in log.rows:
         return None
@@ -118,7 +118,8 @@ def importance(table: pd.DataFrame) -> Picture:
 
 
 def training(result: ArrivalEvaluation) -> Picture:
-    stages = result.model.memory.stages
+    model = result.model
+    stages = model.memory.stages + (model.worker.memory.stages if model.is_network else [])
     picture = Picture("training", "The loss in each stage. A ring marks the weights that were kept.", wide=True)
     with drawing_grid(picture, len(stages), _STAGES_IN_A_ROW, height=2.9) as grid:
         for axes, stage in zip(grid, stages, strict=False):

@@ -10,10 +10,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED, Picture, drawing, length_axis
-from dgst.evaluation.scores.networks import NetworkReplay
+from dgst.evaluation.scores.replay import Replay
 from dgst.logs.clock import Clock
-from dgst.model.routing.layout import Layout, pool_name
 from dgst.model.routing.routes import OUTSIDE
+from dgst.model.routing.routing import Routing
+from dgst.model.system.layout import pool_name
 
 _MOST_DRAWN, _MOST_BARS = 12, 15  # stations
 _LEAST_FLOW, _MOST_ARROWS = 0.03, 30  # visits for each case
@@ -21,14 +22,15 @@ _MOST_COLUMNS = 6
 _BUSY = 0.8
 
 
-def network_map(layout: Layout, ranking: pd.DataFrame, waits: np.ndarray, clock: Clock) -> Picture:
-    """``waits`` has each station's mean."""
+def network_map(routing: Routing, ranking: pd.DataFrame, waits: np.ndarray, clock: Clock) -> Picture:
+    """Draw the stations with their mean ``waits``, and the flows between them."""
+    layout = routing.layout
     pools = {name: pool for pool in ranking.itertuples() for name in pool.stations}
-    by_visits = np.argsort(-np.array(layout.usual.visits), kind="stable").tolist()
-    telling = {by_visits[0], *(end for *ends, flow in layout.usual.flows if flow >= _LEAST_FLOW for end in ends)}
+    by_visits = np.argsort(-np.array(routing.usual.visits), kind="stable").tolist()
+    telling = {by_visits[0], *(end for *ends, flow in routing.usual.flows if flow >= _LEAST_FLOW for end in ends)}
     telling |= {each for each in by_visits if np.isfinite(pools[layout.stations[each]].servers)}
     drawn = [each for each in by_visits if each in telling][:_MOST_DRAWN]
-    flows = [(int(a), int(b), flow) for a, b, flow in layout.usual.flows if {a, b} <= {*drawn, OUTSIDE}]
+    flows = [(int(a), int(b), flow) for a, b, flow in routing.usual.flows if {a, b} <= {*drawn, OUTSIDE}]
     places = _places(drawn, flows)
     caption = (
         "Arrows give the visits for each case. A station has its mean wait, and the servers and utilisation of its "
@@ -123,15 +125,15 @@ def gains(ranking: pd.DataFrame, clock: Clock) -> Picture:
     return picture
 
 
-def stays(replay: NetworkReplay, clock: Clock) -> Picture:
+def stays(replay: Replay, clock: Clock) -> Picture:
     picture = Picture("stays", "The share of cases that stayed at most so long.")
     levels = np.linspace(0.005, 0.995, 100)
-    real = np.quantile(replay.real_stays, levels)
-    replayed = np.quantile(replay.stays, [0.025, 0.975])
+    real = np.quantile(replay.real.stays, levels)
+    replayed = np.quantile(replay.simulated.stays, [0.025, 0.975])
     high = max(real[-1], replayed[1], 1e-8)
     low = max(min(real[2], replayed[0]), high / 1e4, 1e-9)
     with drawing(picture) as axes:
-        for number, path in enumerate(replay.stays):
+        for number, path in enumerate(replay.simulated.stays):
             axes.plot(
                 np.quantile(path, levels), levels, color=MODEL, lw=0.7, alpha=0.4, label="_" * bool(number) + "replayed"
             )
@@ -141,7 +143,7 @@ def stays(replay: NetworkReplay, clock: Clock) -> Picture:
     return picture
 
 
-def waits(replay: NetworkReplay, clock: Clock) -> Picture:
+def waits(replay: Replay, clock: Clock) -> Picture:
     picture = Picture("waits", "The mean wait of a visit, at the stations where most time is waited.")
     table = replay.stations.fillna(0)
     table = table.loc[table.index.isin((table["real_wait"] * table["real_visits"]).nlargest(_MOST_BARS).index)][::-1]

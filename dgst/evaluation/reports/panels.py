@@ -11,11 +11,8 @@ from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.logs.clock import DAY, HOUR, snap, spread
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
-from dgst.nn.rpp import BURN_IN
-from dgst.simulation.arrivals.process import Process
 from dgst.simulation.prediction.intensity import intensity as arrival_rate
 from dgst.utils.occupancy import mean_in_system
-from dgst.utils.seeds import stream_seed
 from dgst.utils.survival import kaplan_meier
 
 QQ_MARGIN = 1.5  # the factor by which a Q-Q plot's axes reach past the observed quantiles
@@ -25,9 +22,6 @@ _WIDEST_RATIO = 1e-9  # of the two ends of a logarithmic axis
 _THIN_TAIL = 0.05  # a curve that falls below this share needs a logarithmic axis
 _LARGE_LOG = 1000  # customers: enough for twenty bars of calibration instead of ten
 _ARRIVAL_BARS = 24
-# Arrivals are simulated in stretches, since one long run would drift from the log's level of demand.
-_USUAL_STRETCHES, _MOST_STRETCHES = 64, 300
-_SHORTEST_STRETCH, _LONGEST_STRETCH = 50, 1000  # arrivals
 _KS_95 = 1.36  # the 95% point of Kolmogorov's distribution
 _OCCUPANCY_BINS, _OCCUPANCY_PATHS = 400, 40
 _RATE_POINTS = 1000
@@ -51,7 +45,7 @@ def _observed(tally: Tally) -> np.ndarray:
 
 
 def histogram(axes: Any, result: Evaluation) -> None:
-    tally, log = result.tally, result.log
+    tally, log = result.tally, result.tally.log
     observed = _observed(tally)
     low, high = np.quantile(observed, _HISTOGRAM_LEVELS)
     low = max(low, high * _WIDEST_RATIO) / 1.05
@@ -89,7 +83,7 @@ def qq(axes: Any, result: Evaluation) -> None:
         "resampling": (generated_quantiles(result.resample), {"color": BASELINE, "marker": "x", "ls": "", "ms": 4}),
         result.model.name: (generated_quantiles(result.tally), {"color": MODEL, "marker": "o", "ls": "", "ms": 3.5}),
     }
-    quantile_curves(axes, result.log, curves)
+    quantile_curves(axes, result.tally.log, curves)
     axes.legend()
 
 
@@ -99,7 +93,7 @@ def _survival(tally: Tally, times: np.ndarray) -> np.ndarray:
 
 
 def tail(axes: Any, result: Evaluation) -> None:
-    tally, log = result.tally, result.log
+    tally, log = result.tally, result.tally.log
     low, high = np.quantile(_observed(tally), [0.05, 1]) * [0.95, 1.05]
     grid = np.geomspace(low, high, 300)
     times, share = kaplan_meier(tally.observed, log.is_open)
@@ -134,29 +128,9 @@ def calibration(axes: Any, result: Evaluation) -> None:
     axes.legend(ncols=2, loc="upper center")
 
 
-def _rerun_arrivals(result: ArrivalEvaluation) -> tuple[np.ndarray, np.ndarray]:
-    """Observed and simulated arrivals over the same stretches of the log, each begun from the real history."""
-    log, network = result.log, result.model.arrivals
-    clock = log.local_clock(network.clock)
-    length = int(np.clip(len(log) // _USUAL_STRETCHES, _SHORTEST_STRETCH, _LONGEST_STRETCH))
-    pairs = [
-        (rows[max(at - BURN_IN, 0) : at + 1], rows[at + 1 : at + length + 1])
-        for _, rows in log.sequences()
-        for at in range(0, len(rows) - 1, length)
-    ]
-    if not pairs:
-        return log.arrival, np.empty(0)
-    pasts, stretches = zip(*pairs[:: len(pairs) // _MOST_STRETCHES + 1], strict=True)
-    ends = log.arrival[[stretch[-1] for stretch in stretches]]
-    process = Process.alone(network, result.model.memory.population, clock, [log.take(past) for past in pasts], ends)
-    rng = np.random.default_rng(stream_seed(result.seed, "arrivals"))
-    simulated = np.concatenate([piece.time for piece in process.run(range(1), rng)])
-    return log.arrival[np.concatenate(stretches)], simulated
-
-
 def arrivals(axes: Any, result: ArrivalEvaluation) -> None:
     log = result.log
-    seen, simulated = _rerun_arrivals(result)
+    seen, simulated = result.rerun_arrivals
     if log.clock.dated and log.arrival_tick <= HOUR:
         seen = log.clock.wall(seen) % DAY / HOUR
         simulated = log.clock.wall(simulated) % DAY / HOUR

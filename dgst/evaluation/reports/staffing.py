@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from dgst.evaluation.reports import staffing_figures as figures
+from dgst.evaluation.reports.demand import back_test_verdict
 from dgst.evaluation.reports.page import Page, Section
+from dgst.evaluation.reports.replay import replay_sections
+from dgst.evaluation.reports.trust import replay_verdict
+from dgst.evaluation.scores.demand import BackTest
+from dgst.evaluation.scores.replay import Replay
 from dgst.logs.clock import DAY, WEEK
 from dgst.planning.staffing.plan import WHAT_IF, Staffing
 
@@ -115,10 +120,23 @@ def _shifts_section(result: Staffing) -> Section:
     return Section("Shifts", f"{text} shifts.csv lists them.", pictures=[figures.shifts(result)])
 
 
-def staffing_page(result: Staffing, replay_sentences: list[str], replay_sections: list[Section]) -> Page:
-    """The ``replay_`` arguments say how well the model replayed the past."""
+def past_check(
+    replay: Replay | None, is_refitted: bool, demand_test: BackTest | None, level: float
+) -> tuple[str, list[Section]]:
+    """Say how well the model replays the end of its history, or without a replay how well it forecasts that."""
+    if replay is None:
+        unchecked = "The model has learned no queue from this log, so its waits could not be checked against real ones."
+        return f"{unchecked} {back_test_verdict(demand_test)[0]}", []
+    note = " For this check the system was fitted again without those days." * is_refitted
+    return " ".join(replay_verdict(replay, level).sentences()) + note, replay_sections(replay)
+
+
+def staffing_page(result: Staffing, replayed: str, replayed_sections: list[Section]) -> Page:
+    """Return the report on a plan. The ``replayed`` arguments say how well the model matched the past."""
+    if result.is_idle:
+        return Page("Staffing", [_hours_sentence(result), "Nobody is expected while it is open.", *result.warnings], [])
     normal, average = _service_sentences(result)
-    verdict = [_hours_sentence(result), normal, average, *replay_sentences, _formula_sentence(result)]
+    verdict = [_hours_sentence(result), normal, average, replayed, _formula_sentence(result)]
     verdict += [f"It is open {hours}." for hours in [result.metrics["opening_hours"]] if hours]
     text = f"In periods of {result.clock.length(result.edges[1] - result.edges[0])}."
     pictures = [picture for picture in (figures.heat_map(result), figures.schedule(result)) if picture]
@@ -126,4 +144,4 @@ def staffing_page(result: Staffing, replay_sentences: list[str], replay_sections
     if result.shifts is not None:
         sections.append(_shifts_section(result))
     sections += [Section("What more hours would buy", pictures=[figures.trade_off(result)]), _what_if_section(result)]
-    return Page("Staffing", [*verdict, *result.warnings], [*sections, *replay_sections])
+    return Page("Staffing", [*verdict, *result.warnings], [*sections, *replayed_sections])

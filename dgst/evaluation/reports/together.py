@@ -17,10 +17,10 @@ _WORSE, _WORSE_BY_CHANCE = 0.05, 0.5  # shares of resampling's CRPS; the second 
 _POINTS = 300
 
 
-def judged_bands(metrics: dict[str, Any]) -> dict[str, tuple[dict[str, Any], int]]:
-    """Those with enough blocks, each with the number of observations that it is worth."""
+def judged_bands(metrics: dict[str, Any], what: str = "durations") -> dict[str, tuple[dict[str, Any], int]]:
+    """Return the bands with enough blocks, each with the number of observations that it is worth."""
     blocks = {size: each for size, each in metrics["block_means"].items() if each["count"] >= _FEWEST_BLOCKS}
-    bands = {f"means of {size} durations": (each, each["count"]) for size, each in blocks.items()}
+    bands = {f"means of {size} {what}": (each, each["count"]) for size, each in blocks.items()}
     if blocks:  # neighbours find much the same number present, so it counts as no more observations than the blocks
         bands["numbers present"] = (metrics["present"], max(each["count"] for each in blocks.values()))
     return bands
@@ -34,7 +34,7 @@ def are_narrow(metrics: dict[str, Any]) -> bool:
 
 
 def forecasts_worse(metrics: dict[str, Any]) -> bool:
-    """Than resampling, for the shortest blocks."""
+    """Return whether the shortest blocks are forecast worse than by resampling."""
     block = metrics["block_means"][str(BLOCKS[0])]
     if block["count"] < _BLOCKS_TO_COMPARE:
         return False
@@ -42,14 +42,14 @@ def forecasts_worse(metrics: dict[str, Any]) -> bool:
     return bool(block["crps"] > (1 + margin) * block["resample"]["crps"])
 
 
-def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> Section:
-    caption = "The log's own arrivals, with durations generated from the history alone. Bands hold 90% of the paths."
+def together_section(run: Together, metrics: dict[str, Any], log: Customers, what: str) -> Section:
+    caption = f"The log's own arrivals, with {what} generated from the history alone. Bands hold 90% of the paths."
     picture = Picture("together", caption, wide=True)
     with drawing(picture, columns=3, height=3.2) as (by_lag, means, present):
         correlations = metrics["autocorrelation"]
         by_lag.plot(correlations["lags"], correlations["real"], ".-", color=OBSERVED, label="real")
         by_lag.plot(correlations["lags"], correlations["generated"], ".-", color=MODEL, label="generated")
-        by_lag.set(xscale="log", xlabel="customers apart", title="Autocorrelation of log durations")
+        by_lag.set(xscale="log", xlabel="customers apart", title=f"Autocorrelation of log {what}")
         plain_numbers(by_lag.xaxis)
         by_lag.legend()
 
@@ -65,7 +65,7 @@ def together_section(run: Together, metrics: dict[str, Any], log: Customers) -> 
         _band(present, places, run.real_present[shown], run.present[:, shown])
         present.set_title("Number present")
     rows = [
-        [f"Mean log duration of {size}", *(_cell(band) for band in (each, each["resample"]))]
+        [f"Mean log {what[:-1]} of {size}", *(_cell(band) for band in (each, each["resample"]))]
         for size, each in metrics["block_means"].items()
     ]
     rows.append(["Number present", _cell(metrics["present"]), ""])

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from dgst.evaluation.scores.durations import uniform_ks
+from dgst.distributions.goodness import uniform_ks
 from dgst.logs.clock import tick_bounds
 from dgst.logs.customers import Customers
 from dgst.model.demand.fresh import mark_targets

@@ -3,40 +3,50 @@
 import numpy as np
 import pandas as pd
 
-from dgst.logs.customers import Customers, labelled
+from dgst.evaluation.scores.outcomes import Outcomes
+from dgst.model.routing.cases import logs_by_pool
 from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.periods import Periods
 from dgst.model.system.roster import Roster
 from dgst.queues.theory import erlang_c_level
-from dgst.simulation.futures import Futures
+from dgst.simulation.scenario import Scenario
 
 EDGES = (0, 0.3, 0.5, 0.7, 0.9, 1)
 
 
-def half_hours(
-    futures: Futures, log: Customers, server_pool: ServerPool, within: float, mean_work: float
-) -> pd.DataFrame:
-    """Each period's ``customers``, and its ``real``, ``simulated`` and ``erlang_c`` share served in time."""
-    everyone = log.everyone()[0]
-    outcome = [futures.new[name].to_numpy().reshape(futures.paths, -1) for name in ("wait", "abandoned")]
-    tables = []
-    for name, part in log.by_group().items():
-        if part.is_open.all():
+def service_levels(scenario: Scenario, simulated: Outcomes, within: float) -> pd.DataFrame | None:
+    """Return the ``customers`` of each pool's periods, and their ``real``, ``simulated`` and ``erlang_c`` level.
+
+    Only pools with a learned queue count. None if there is no such pool.
+    """
+    assert scenario.log is not None
+    model, layout = scenario.model, scenario.layout
+    station, tables = pd.Series(simulated.station(layout.stations[0])), []
+    for pool, queue, log in zip(layout.pools, scenario.queues, logs_by_pool(model, layout, scenario.log), strict=True):
+        if pool.system.server_pool is None or queue.roster is None or log.is_open.all():
             continue
-        own = np.asarray(labelled(everyone.rows["group"]) == name) if "group" in everyone.rows else slice(None)
-        periods = Periods.of(part, within)
+        periods = Periods.of(log, within)
         table = pd.DataFrame({"customers": periods.customers, "real": periods.level})
-        table["simulated"] = periods.measures(*(each[:, own] for each in outcome))[0]
-        table["erlang_c"] = _erlang(periods, futures.rosters[name], server_pool, mean_work)
+        table["simulated"] = _levels(periods, simulated.visits[station.isin(layout.stations_of(pool)).to_numpy()])
+        table["erlang_c"] = _erlang(periods, queue.roster, pool.system.server_pool, model.usual_at(pool)[0])
         tables.append(table.dropna())
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _levels(periods: Periods, visits: pd.DataFrame) -> np.ndarray:
+    """Return the share of the visits in each period that were served in time, or NaN where none came."""
+    arrival = visits["arrival"].to_numpy()
+    period = np.searchsorted(periods.starts, arrival, "right") - 1
+    is_inside = (period >= 0) & (arrival < (periods.starts + periods.lengths)[period])
+    in_time = (visits["wait"] <= periods.within) & ~visits["abandoned"]
+    return in_time[is_inside].groupby(period[is_inside]).mean().reindex(range(len(periods.starts))).to_numpy()
 
 
 def _erlang(periods: Periods, roster: Roster, server_pool: ServerPool, mean_work: float) -> list[float]:
-    """From each period's own customers and servers, with the one pause that fitted the training log."""
+    """Return the level from each period's own customers and servers, with the pause that fitted the training log."""
     servers = roster.at(periods.starts + periods.lengths / 2).astype(int) * server_pool.concurrency
     mean, rates = mean_work + server_pool.allowance("erlang_c"), periods.customers / periods.lengths
-    return [erlang_c_level(each, rate, mean, periods.within) for each, rate in zip(servers, rates, strict=True)]
+    return [erlang_c_level(count, rate, mean, periods.within) for count, rate in zip(servers, rates, strict=True)]
 
 
 def band_of(level: np.ndarray | float) -> np.ndarray:
@@ -44,7 +54,7 @@ def band_of(level: np.ndarray | float) -> np.ndarray:
 
 
 def by_band(periods: pd.DataFrame, column: str = "simulated") -> pd.DataFrame:
-    """``customers``, and the ``real`` and the ``expected`` share, for each band of ``column`` that has any."""
+    """Return the ``customers``, and the ``real`` and the ``expected`` share, in each band of ``column``."""
     band = band_of(periods[column].to_numpy())
     customers = periods["customers"].groupby(band).sum()
     shares = periods[["real", column]].mul(periods["customers"], axis=0).groupby(band).sum().div(customers, axis=0)

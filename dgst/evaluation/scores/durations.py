@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgst.distributions.goodness import uniform_ks
 from dgst.logs.clock import snap
 from dgst.logs.customers import Customers
 from dgst.utils.crps import crps
@@ -23,12 +24,6 @@ def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
         for side in ("left", "right")
     ]
     return float(np.abs(gaps).max())
-
-
-def uniform_ks(values: np.ndarray) -> float:
-    """The same distance from the uniform distribution on [0, 1]."""
-    ahead = np.sort(values) - np.arange(len(values)) / len(values)
-    return float(max(ahead.max(), 1 / len(values) - ahead.min()))
 
 
 @dataclass

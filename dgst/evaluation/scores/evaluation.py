@@ -1,6 +1,7 @@
 """A model on a log, beside the trivial baselines."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,19 @@ from dgst.evaluation.scores.arrivals import score_arrivals
 from dgst.evaluation.scores.durations import Tally
 from dgst.evaluation.scores.inferred import Inferred
 from dgst.evaluation.scores.likeness import Likeness, likeness
-from dgst.evaluation.scores.networks import NetworkReplay, first_cases, score_visits
-from dgst.evaluation.scores.together import Together, free_run
+from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.rerun import rerun_arrivals
+from dgst.evaluation.scores.together import Together, compare_together, short_replay
 from dgst.logs.clock import WEEK
-from dgst.logs.customers import Customers
+from dgst.logs.customers import STATION, Customers
 from dgst.logs.log import Log
 from dgst.logs.read import Source
-from dgst.logs.visits.journeys import Journeys
-from dgst.model.fitted import Fitted
+from dgst.model.fitted import Fitted, Prepared
 from dgst.model.observations.observed import Observed
 from dgst.model.observations.reading import Clues
+from dgst.model.routing.cases import entries_of, known_cases, work_log
 from dgst.model.system.roster import Roster
-from dgst.networks.fitted import FittedNetwork
-from dgst.networks.model import NetworkModel, network_of
+from dgst.simulation.prediction.visits import VisitDraws
 from dgst.utils.threads import few_threads
 
 _BLOCK = 8192
@@ -43,12 +44,20 @@ class ArrivalEvaluation:
     inferred: Inferred | None = field(default=None, kw_only=True)
     likeness: Likeness | None = field(default=None, kw_only=True)
 
+    @cached_property
+    def rerun_arrivals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Observed and simulated arrivals over the same stretches of the log."""
+        return rerun_arrivals(self.model, entries_of(self.model, self.log), self.seed)
+
 
 @dataclass
 class Evaluation(ArrivalEvaluation):
+    """The same for a model with durations. In a network the tallies are about the work of its visits."""
+
     tally: Tally
     resample: Tally
     together: Together | None = None
+    replay: Replay | None = None
 
 
 def evaluate(
@@ -69,28 +78,10 @@ def evaluate(
         servers, observed: As in ``dgst.fit``, to hold inferred durations against the waits or counts of a log that
             has none. The servers are by default the model's own.
     """
-    if isinstance(model, NetworkModel):
-        network = network_of(model, "evaluate")
-        observed_for(network.entries, visits := read_for(network.entries, log), servers, observed)
-        return assess_network(network, visits, read_history(network.entries, history), draws, seed)[0]
     fitted = fitted_of(model)
     customers = read_for(fitted, log)
     seen = observed_for(fitted, customers, servers, observed)
     return assess_any(fitted, customers, read_history(fitted, history), draws, seed, seen).metrics
-
-
-@few_threads()
-def assess_network(
-    model: FittedNetwork, log: Customers, history: Customers | None, draws: int, seed: int
-) -> tuple[dict[str, Any], NetworkReplay]:
-    """The scores of each visit's duration and of the first arrivals, and a replay."""
-    replay, cases = NetworkReplay.of(model, first_cases(log), history, seed), Journeys(log).entries()
-    arrivals = assess_any(
-        model.entries, cases, None if history is None else Journeys(history).entries(), draws, seed
-    ).metrics
-    counts = {"model": model.worker.name, "rows": len(log), "cases": len(cases), "open": int(log.is_listed_open.sum())}
-    found = counts | score_visits(model, log, draws, seed) | {"replay": replay.metrics()}
-    return found | {key: arrivals[key] for key in ("arrivals", "likeness")}, replay
 
 
 def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> Observed | None:
@@ -108,11 +99,11 @@ def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> 
 def assess_any(
     model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None = None
 ) -> ArrivalEvaluation:
-    """Like ``assess``, with a free run, or only the arrivals where the model knows no more."""
+    """Return the scores of ``assess`` and those of simulations, or only the arrivals' where the model knows no more."""
     if log.interval is not None:
         return _scored(model, log.thinned(_COUNTED_ROWS), None, draws, seed, observed)
     result = _scored(model, log, history, draws, seed, observed)
-    result.likeness = likeness(model, log, history, seed)
+    result.likeness = likeness(model.entries, *_entries(model, log, history), seed)
     result.metrics["likeness"] = result.likeness and result.likeness.metrics()
     return result
 
@@ -123,8 +114,7 @@ def _scored(
     if model.has_durations and (log.has_durations or model.memory.inferred is None):
         result = assess(model, log, history, draws, seed)
         if log.interval is None and not log.is_lost.all():
-            result.together = free_run(model, log, history, seed)
-            result.metrics["together"] = result.together.metrics(seed)
+            _add_replays(result)
         return result
     model.features.check_clock(log)
     joined, rows = log.after(history)
@@ -140,31 +130,76 @@ def _scored(
     )
 
 
+def _entries(model: Fitted, log: Customers, history: Customers | None) -> tuple[Customers, Customers | None]:
+    return entries_of(model, log), None if history is None else entries_of(model, history)
+
+
+def _add_replays(result: Evaluation) -> None:
+    """Replay the first rows on many paths. Where there are waits or queues to check, replay more of a long log too."""
+    model, log, history, seed = result.model, result.log, result.history, result.seed
+    result.replay = short_replay(model, log, history, seed)
+    result.together = compare_together(result.replay, seed)
+    has_system = model.shows_waits or model.system.mechanism is not None
+    if has_system and len(result.replay.log) < len(known_cases(model, log) or log):
+        result.replay = Replay.for_report(model, log, history, seed)
+    result.metrics |= {"together": result.together.metrics(seed), "replay": result.replay.metrics()}
+
+
 def _is_contiguous(log: Customers, history: Customers | None) -> bool:
     return history is not None and history.cut and history.until >= log.arrival[0]
 
 
 @few_threads()
 def assess(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> Evaluation:
+    """Score each duration and each arrival, beside resampling and beside a Poisson process."""
     draws = whole_number("draws", draws, 2)
     seed = whole_number("seed", seed)
-    prepared = model.prepare(log, history)
+    rng = np.random.default_rng([seed, 3])
+    metrics: dict[str, Any] = {"model": model.name, "rows": len(log)}
+    if model.is_network:
+        tally, resample = _visit_tallies(model, log, history, draws, seed, rng)
+        cases, past = _entries(model, log, history)
+        joined, rows = cases.after(past)
+        states, metrics["cases"] = model.arrivals.states(joined), len(cases)
+    else:
+        prepared = model.prepare(log, history)
+        tally, resample = _tallies(model, log, prepared, draws, seed, rng)
+        joined, rows, states = prepared.joined, prepared.rows, prepared.inputs["state"]
+    arrivals, pit = score_arrivals(model, joined, rows, states, _is_contiguous(log, history), rng)
+    metrics |= {
+        "open": int(log.is_listed_open.sum()),
+        **tally.scores(),
+        "resample": resample.scores(),
+        "arrivals": arrivals,
+    }
+    return Evaluation(model, log, history, seed, pit, metrics, tally, resample)
+
+
+def _tallies(
+    model: Fitted, log: Customers, prepared: Prepared, draws: int, seed: int, rng: np.random.Generator
+) -> tuple[Tally, Tally]:
+    """Score a station's durations, and those resampled from its training log."""
     log.require_durations("Scoring durations")
     capped = bool(log.is_open.any()) or model.features.never
     tally, resample = Tally(log, draws, capped, seed), Tally(log, draws, capped, seed)
     for rows, block in model.standardised_blocks(prepared, draws, seed):
         tally.add(rows, model.features.differentiable_durations(block))
-    rng = np.random.default_rng([seed, 3])
     quantiles = model.memory.durations
     for rows in np.array_split(np.arange(len(log)), len(log) // _BLOCK + 1):
         resample.add(rows, rng.choice(quantiles, (len(rows), draws)))
-    states = prepared.inputs["state"]
-    arrivals, pit = score_arrivals(model, prepared.joined, prepared.rows, states, _is_contiguous(log, history), rng)
-    metrics: dict[str, Any] = {
-        "model": model.name,
-        "rows": len(log),
-        "open": int(log.is_listed_open.sum()),
-        **tally.scores(),
-    }
-    metrics |= {"resample": resample.scores(), "arrivals": arrivals}
-    return Evaluation(model, log, history, seed, pit, metrics, tally, resample)
+    return tally, resample
+
+
+def _visit_tallies(
+    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, rng: np.random.Generator
+) -> tuple[Tally, Tally]:
+    """Score the durations of a network's visits, and those resampled by station and kind."""
+    work = work_log(model, known_cases(model, log) or log, "log")[0]
+    work = work.take(np.flatnonzero(~work.is_open | (work.limit > 0) | work.is_open.all()))
+    tally, resample = (Tally(work, draws, bool(work.is_open.any()), seed) for _ in range(2))
+    for rows, block in VisitDraws.after(model, history, work).blocks(model.worker.prepare(work, None), draws, seed):
+        tally.add(rows, block)
+    station = work.rows[STATION].cat.codes.to_numpy()
+    for rows in np.array_split(np.arange(len(work)), len(work) // _BLOCK + 1):
+        resample.add(rows, model.network.usual.resampled(work.take(rows), station[rows], draws, rng))
+    return tally, resample

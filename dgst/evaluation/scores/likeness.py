@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgst.evaluation.scores.traits import Trait, traits_of
-from dgst.logs.customers import Customers, labelled
+from dgst.logs.customers import FOREVER, Customers, labelled
 from dgst.model.fitted import Fitted
-from dgst.simulation.futures import simulate
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.result import simulate
+from dgst.simulation.scenario import Scenario
 from dgst.utils.seeds import stream_seed
 
 PATHS = 8
@@ -63,11 +64,11 @@ def likeness(model: Fitted, log: Customers, history: Customers | None, seed: int
     length = real.arrival[-1] + real.arrival_tick - initial.begin
     if sum(initial.rates.values()) * length > _MOST_SIMULATED:  # far from this log's own rate
         return None
-    futures = simulate(initial, length, PATHS, stream_seed(seed, "likeness"))
-    rows = futures.new[~futures.new["abandoned"]]
+    rows = simulate(Scenario(initial, length), PATHS, stream_seed(seed, "likeness")).new
+    rows = rows[~rows["abandoned"]]
     rows = rows[labelled(rows["group"]) == name] if "group" in rows else rows
-    until = real.until if real.is_open.any() else futures.like.until
-    real = replace(real, kinds={key: kind for key, kind in real.kinds.items() if futures.like.kinds.get(key) == kind})
+    until = real.until if real.is_open.any() else FOREVER
+    real = replace(real, kinds={key: kind for key, kind in real.kinds.items() if model.kinds.get(key) == kind})
     paths = [replace(real, rows=own, until=until) for _, own in rows.groupby("path") if len(own) >= _FEWEST_ROWS / 2]
     if len(paths) < 2:
         return None

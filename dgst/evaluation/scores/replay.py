@@ -1,139 +1,268 @@
 """A replay beside what really happened, and beside what the past alone would have said."""
 
-import re
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dgst.evaluation.scores.bands import EDGES, by_band, half_hours
-from dgst.logs.clock import DAY, HOUR, MINUTE
-from dgst.logs.customers import Customers
-from dgst.logs.values.durations import length_of
+from dgst.evaluation.scores.bands import EDGES, by_band, service_levels
+from dgst.evaluation.scores.durations import two_sample_ks
+from dgst.evaluation.scores.outcomes import Outcomes
+from dgst.logs.clock import DAY, HOUR
+from dgst.logs.customers import CASE, Customers
+from dgst.logs.visits.journeys import Journeys
 from dgst.model.fitted import Fitted
-from dgst.simulation.carried import departures
-from dgst.simulation.futures import Futures
+from dgst.model.routing.cases import entries_of, known_cases, require_visits
+from dgst.model.system.learning import learn_system
+from dgst.model.system.periods import within_of
+from dgst.simulation.result import Simulation, simulate
+from dgst.simulation.scenario import Scenario
 from dgst.utils.occupancy import mean_in_system
 
 _STRETCHES = 24  # in place of the hours of the day, where the log has no two days
-_USUAL_WITHIN = 20.0  # seconds, the call centres' convention
-_SHORT_SERVICE = 20 * MINUTE
-_ROUND_LENGTHS = (
-    1,
-    2,
-    5,
-    10,
-    20,
-    30,
-    *(MINUTE * n for n in (1, 2, 5, 10, 20, 30)),
-    *(HOUR * n for n in (1, 2, 4, 8, 24)),
-)
-
-
-def usual_within(mean_service: float, seconds: bool) -> float:
-    """The wait that counts as short: 20 s where services take minutes, and else about a tenth of one."""
-    if not seconds or mean_service < 10:
-        return mean_service / 10
-    if mean_service <= _SHORT_SERVICE:
-        return _USUAL_WITHIN
-    return float(min(_ROUND_LENGTHS, key=lambda length: abs(np.log(length / (mean_service / 10)))))
-
-
-def within_of(within: Any, mean_service: float, seconds: bool) -> float:
-    """The argument ``within`` in the log's unit."""
-    if within is None:
-        return usual_within(mean_service, seconds)
-    is_zero = re.fullmatch(r"0[0.:]* ?[a-z]*", str(within))
-    return 0.0 if is_zero else length_of("within", within, seconds)
+_REPLAYED = 400_000  # visits over all paths, in a report
+_FEWEST_PATHS, _MOST_PATHS = 4, 20
+_LATEST_SHARE = 0.25  # of a history, to check a model on
+_CLOSE = {"stay": 0.1, "wait": 0.25, "spread": 0.25}  # the relative errors of a replay that still count as right
+_NEGLIGIBLE = 0.02  # of the mean stay
 
 
 @dataclass(frozen=True)
-class Replayed:
-    """
+class Replay:
+    """A log's own arrivals with generated work, beside the log. If that has unfinished cases, both end where it does.
+
     Args:
-        real, simulated: A row for each hour of the day, or each stretch of time, and a last one for all. The columns
-            are ``wait``, ``stay``, ``service_level``, ``abandoned`` and ``present``.
-        past: That last row for the history, if there is one.
-        edges: The times between the stretches; None for hours of the day.
-        periods: Where desks were replayed, the table of ``dgst.evaluation.scores.bands.half_hours``.
+        within: The wait that counts as short.
+        is_held_out: Whether the system was fitted to other days than these.
+        left_out: How many cases visit a station that the model does not know.
     """
 
-    real: pd.DataFrame
-    simulated: pd.DataFrame
-    past: pd.Series | None
-    edges: np.ndarray | None
+    simulation: Simulation
+    log: Customers
+    history: Customers | None
     within: float
-    has_waits: bool
-    periods: pd.DataFrame | None = None
+    is_held_out: bool
+    left_out: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        model: Fitted,
+        log: Customers,
+        history: Customers | None,
+        paths: int,
+        seed: int,
+        *,
+        within: Any = None,
+        servers: Any = None,
+        speed: Any = None,
+    ) -> "Replay":
+        """Replay ``log``. The arguments are those of ``dgst replay``."""
+        model.require_durations()
+        if model.is_network:
+            require_visits(log, "log")
+        within = within_of(within, model.mean_work, log.clock.seconds)
+        known = known_cases(model, log) or log  # with no case left, the error lists the known stations
+        left_out = 0 if known is log else len(Journeys(log).firsts) - len(Journeys(known).firsts)
+        simulation = simulate(Scenario.replay(model, known, history, servers=servers, speed=speed), paths, seed)
+        return cls(simulation, known, history, within, not model.memory.has_seen(entries_of(model, known)), left_out)
+
+    @classmethod
+    def for_report(
+        cls, model: Fitted, log: Customers, history: Customers | None, seed: int, within: Any = None
+    ) -> "Replay":
+        """Replay ``log``, or the beginning of a long one, on as many paths as take little time."""
+        log = beginning(log, _REPLAYED // _FEWEST_PATHS)
+        paths = int(np.clip(_REPLAYED // len(log), _FEWEST_PATHS, _MOST_PATHS))
+        return cls.of(model, log, history, paths, seed, within=within)
+
+    @property
+    def model(self) -> Fitted:
+        return self.simulation.scenario.model
+
+    @cached_property
+    def whole(self) -> tuple[Outcomes, Outcomes]:
+        """The real and the simulated side, with nothing cut off."""
+        return Outcomes.of_log(self.log), Outcomes.of_rows(self.simulation.new, self.simulation.paths)
+
+    @cached_property
+    def end(self) -> float:
+        """Where both sides are cut off, or ``inf``."""
+        has_unfinished = any(np.isinf(side.cases["departure"]).any() for side in self.whole)
+        return self.log.until if has_unfinished else np.inf
+
+    @cached_property
+    def real(self) -> Outcomes:
+        return self.whole[0].until(self.end)
+
+    @cached_property
+    def simulated(self) -> Outcomes:
+        return self.whole[1].until(self.end)
+
+    @property
+    def has_waits(self) -> bool:
+        if self.model.is_network:
+            return bool(self.real.visits["wait"].any() or self.simulated.visits["wait"].any())
+        return "wait" in self.log.rows
+
+    @cached_property
+    def is_by_hour(self) -> bool:
+        """Whether ``over_time`` goes by the hour of the day, and not by stretches of time."""
+        return self.log.clock.dated and self.simulation.scenario.length >= 2 * DAY and self.log.arrival_tick <= HOUR
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The times between all hours, or between the stretches."""
+        begin, end = self.simulation.scenario.begin, self.simulation.scenario.end
+        if not self.is_by_hour:
+            return np.linspace(begin, end, _STRETCHES + 1)
+        first = begin - self.log.clock.wall(np.array([begin]))[0] % HOUR
+        return np.append(np.arange(first, end, HOUR), end).clip(begin)
+
+    @cached_property
+    def over_time(self) -> dict[str, pd.DataFrame]:
+        """The ``real`` and the ``simulated`` table, with a row for each hour or stretch and a last one for all.
+
+        The columns are a visit's ``wait``, ``service_level`` and ``abandoned``, a case's ``stay``, and the cases
+        ``present``.
+        """
+        hours = (self.log.clock.wall(self.edges[:-1]) % DAY // HOUR).astype(int)
+        labels = hours if self.is_by_hour else np.arange(_STRETCHES)
+        sides = {"real": self.real, "simulated": self.simulated}
+        return {name: _table(side, self.edges, labels, self.within) for name, side in sides.items()}
+
+    @cached_property
+    def overall(self) -> dict[str, pd.Series]:
+        """The last rows of ``over_time``, and the same for the ``history`` if there is one."""
+        rows = {name: table.iloc[-1] for name, table in self.over_time.items()}
+        history = self.history
+        if history is not None and history.has_durations and np.ptp(history.arrival) > 0:
+            past = Outcomes.of_log(history).until(history.until)
+            rows["history"] = _table(past, history.arrival[[0, -1]], np.zeros(1, int), self.within).iloc[-1]
+        return rows
+
+    @cached_property
+    def periods(self) -> pd.DataFrame | None:
+        """The table of ``service_levels``, where a learned queue is held against real waits."""
+        if self.model.system.from_stays or self.log.is_open.all() or not ("wait" in self.log.rows or self.log.interval):
+            return None
+        return service_levels(self.simulation.scenario, self.whole[1], self.within)
+
+    @cached_property
+    def stations(self) -> pd.DataFrame:
+        """Each station's ``visits`` for a case, and their mean ``wait`` and ``duration``, also as ``real_``."""
+        names = self.simulation.scenario.layout.stations
+        sides = _by_station(self.simulated, names[0]), _by_station(self.real, names[0]).add_prefix("real_")
+        return pd.concat(sides, axis=1).reindex(names).fillna({"visits": 0, "real_visits": 0})
 
     def metrics(self) -> dict[str, Any]:
-        found = {"real": self.real.iloc[-1], "simulated": self.simulated.iloc[-1], "history": self.past}
-        metrics = {"within": self.within} | {name: row.to_dict() for name, row in found.items() if row is not None}
+        metrics = {"within": self.within} | {name: row.to_dict() for name, row in self.overall.items()}
         if self.periods is not None:
             bands = by_band(self.periods).rename(columns={"expected": "simulated"})
             metrics["bands"] = bands.assign(up_to=np.array(EDGES)[bands.index + 1]).to_dict("records")
-        return metrics
+        real, simulated = self.real.stays, self.simulated.stays
+        return (
+            metrics
+            | self.means
+            | {
+                "stay_q90": {"real": float(np.quantile(real, 0.9)), "replayed": float(np.quantile(simulated, 0.9))},
+                "stay_ks": two_sample_ks(real, simulated),
+                "routes": self.route_distance,
+                "left_out": self.left_out,
+                "stations": self.stations.astype(object).where(self.stations.notna(), None).to_dict("index"),
+                "system": "network" if self.model.is_network else self.model.system.kind,
+            }
+        )
+
+    @cached_property
+    def means(self) -> dict[str, dict[str, Any]]:
+        """A case's mean ``stay`` and ``wait``, and the ``spread`` of the middle 80% of stays, beside each path's."""
+
+        def measures(side: Outcomes) -> dict[str, np.ndarray]:
+            waits = np.bincount(side.visits["path"], side.visits["wait"], side.paths) / side.stays.shape[1]
+            return {
+                "stay": side.stays.mean(1),
+                "wait": waits,
+                "spread": np.ptp(np.quantile(side.stays, [0.1, 0.9], 1), 0),
+            }
+
+        real, means = {name: float(values[0]) for name, values in measures(self.real).items()}, {}
+        for name, paths in measures(self.simulated).items():
+            low, high = np.quantile(paths, [0.05, 0.95]).tolist()
+            is_close = abs(paths.mean() - real[name]) <= max(_CLOSE[name] * real[name], _NEGLIGIBLE * real["stay"])
+            agrees = bool(is_close or low <= real[name] <= high)
+            means[name] = {
+                "real": real[name],
+                "replayed": float(paths.mean()),
+                "band_90": [low, high],
+                "agrees": agrees,
+            }
+        if (routing := self.model.routing) is not None:
+            means["stay"]["training_mean"] = routing.usual.stay
+            means["wait"]["training_mean"] = float(np.dot(routing.usual.visits, routing.usual.wait))
+        return means
+
+    @cached_property
+    def route_distance(self) -> float:
+        """The total variation between the real and the replayed runs of three stations."""
+        if not self.model.is_network:
+            return 0.0
+        return float(_runs(self.simulated).sub(_runs(self.real), fill_value=0).abs().sum() / 2)
 
 
-def compare_replay(
-    model: Fitted, futures: Futures, log: Customers, history: Customers | None, within: float
-) -> Replayed:
-    by_hour = log.clock.dated and futures.end - futures.start >= 2 * DAY and log.arrival_tick <= HOUR
-    if by_hour:
-        first = futures.start - log.clock.wall(np.array([futures.start]))[0] % HOUR
-        edges = np.append(np.arange(first, futures.end, HOUR), futures.end).clip(futures.start)
-        labels = (log.clock.wall(edges[:-1]) % DAY // HOUR).astype(int)
-    else:
-        edges = np.linspace(futures.start, futures.end, _STRETCHES + 1)
-        labels = np.arange(_STRETCHES)
-    rows = _rows_of(log)
-    # Those who have not left are not counted on either side, since their outcome is not known.
-    known = np.isfinite(rows["duration"].to_numpy())
-    real = _table(rows, known, edges, labels, within, 1)
-    simulated = _table(futures.new, np.tile(known, futures.paths), edges, labels, within, futures.paths)
-    past = None
-    if history is not None and history.has_durations and np.ptp(history.arrival) > 0:
-        earlier = _rows_of(history)
-        span = history.arrival[[0, -1]]
-        past = _table(earlier, np.isfinite(earlier["duration"].to_numpy()), span, np.zeros(1, int), within, 1).iloc[-1]
-    periods = None
-    if (
-        (server_pool := model.system.server_pool)
-        and "wait" in log.rows
-        and not model.system.from_stays
-        and not log.is_open.all()
-    ):
-        periods = half_hours(futures, log, server_pool, within, model.mean_work)
-    return Replayed(real, simulated, past, None if by_hour else edges, within, "wait" in log.rows, periods)
+def beginning(log: Customers, visits: int) -> Customers:
+    """Return the first cases of ``log``, who make about so many visits."""
+    if len(log) <= visits or log.arrival[visits] == log.arrival[0]:
+        return log
+    if log.is_network:
+        return replace(log.split(1 - visits / len(log))[0], cut=log.cut)
+    return log.between(-np.inf, log.arrival[visits])
 
 
-def _rows_of(log: Customers) -> pd.DataFrame:
-    everyone, abandoned = log.everyone()
-    wait = np.minimum(everyone.start, everyone.until) - everyone.arrival
-    duration = np.where(everyone.is_open, np.inf, everyone.duration)
-    return pd.DataFrame({"arrival": everyone.arrival, "wait": wait, "duration": duration, "abandoned": abandoned})
+def latest_replay(model: Fitted, log: Customers, within: float, seed: int) -> tuple[Replay, bool]:
+    """Replay the end of ``log``. Also return whether a station's system had to be fitted again without those days."""
+    history, latest = log.split(_LATEST_SHARE)
+    has_queue = not model.is_network and not model.system.from_stays and ("wait" in log.rows or log.service is not None)
+    if not (has_queue and model.memory.has_seen(latest)):
+        return Replay.for_report(model, latest, history, seed, within), False
+    earlier = replace(model, system=learn_system(history, "fifo", model.features.never, seed))
+    return replace(Replay.for_report(earlier, latest, history, seed, within), is_held_out=True), True
 
 
-def _table(
-    rows: pd.DataFrame, known: np.ndarray, edges: np.ndarray, labels: np.ndarray, within: float, paths: int
-) -> pd.DataFrame:
-    arrival, departure = rows["arrival"].to_numpy(), departures(rows)
-    wait = rows["wait"].fillna(0).to_numpy() if "wait" in rows else np.zeros(len(rows))
-    abandoned = rows["abandoned"].to_numpy()
-    each = pd.DataFrame(
-        {
-            "wait": wait,
-            "stay": np.minimum(departure, np.finfo(float).max / len(rows)) - arrival,
-            "service_level": (wait <= within) & ~abandoned,
-            "abandoned": abandoned,
-        }
-    )[known]
-    label = labels[np.searchsorted(edges[1:-1], arrival[known], "right")]
-    table = each.groupby(label).mean().reindex(range(labels.max() + 1))
-    # A mean of a handful of customers would only distract.
-    table[np.bincount(label, minlength=len(table)) < 5 * paths] = np.nan
-    area = mean_in_system(arrival, departure, edges) * np.diff(edges) / paths
-    table["present"] = np.bincount(labels, area) / np.maximum(np.bincount(labels, np.diff(edges)), 1e-300)
-    table.loc[len(table)] = [*each.mean(), area.sum() / np.ptp(edges)]
-    return table.astype(float)
+def _table(side: Outcomes, edges: np.ndarray, labels: np.ndarray, within: float) -> pd.DataFrame:
+    visits, arrival, departure = side.visits, side.cases["arrival"].to_numpy(), side.cases["departure"].to_numpy()
+    in_time = (visits["wait"] <= within) & ~visits["abandoned"]
+    of_visits = visits[["wait", "abandoned"]].assign(service_level=in_time)
+    parts = []
+    for values, times in ((of_visits, visits["arrival"]), (pd.DataFrame({"stay": departure - arrival}), arrival)):
+        label = labels[np.searchsorted(edges[1:-1], times, "right")]
+        means = values.groupby(label).mean().reindex(range(labels.max() + 1))
+        # A mean of a handful of customers would only distract.
+        means[np.bincount(label, minlength=len(means)) < 5 * side.paths] = np.nan
+        means.loc[len(means)] = values.mean()
+        parts.append(means)
+    area = mean_in_system(arrival, departure, edges) * np.diff(edges) / side.paths
+    present = np.bincount(labels, area) / np.maximum(np.bincount(labels, np.diff(edges)), 1e-300)
+    table = pd.concat(parts, axis=1).assign(present=np.append(present, area.sum() / np.ptp(edges)))
+    return table[["wait", "stay", "service_level", "abandoned", "present"]].astype(float)
+
+
+def _by_station(side: Outcomes, only: str) -> pd.DataFrame:
+    by_station = side.visits[["wait", "duration"]].replace(np.inf, np.nan).groupby(side.station(only))
+    return by_station.mean().assign(visits=by_station.size() / len(side.cases))
+
+
+def _runs(side: Outcomes) -> pd.Series:
+    """Return the share of each run of three stations, counting where cases come from and go to."""
+    case = side.visits.groupby(["path", CASE], sort=False, observed=True).ngroup().to_numpy()
+    order = np.argsort(case, kind="stable")
+    routes = Counter(map(tuple, np.split(side.station("")[order], np.flatnonzero(np.diff(case[order])) + 1)))
+    counts: Counter[tuple[str, ...]] = Counter()
+    for route, times in routes.items():
+        padded = ("", "", *route, "", "")
+        for run in zip(padded, padded[1:], padded[2:], strict=False):
+            counts[run] += times
+    return pd.Series(counts) / counts.total()

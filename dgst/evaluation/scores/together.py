@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dgst.evaluation.scores.outcomes import Outcomes
+from dgst.evaluation.scores.replay import Replay, beginning
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
-from dgst.simulation.carried import departures
-from dgst.simulation.futures import replay
 from dgst.utils.crps import crps
 from dgst.utils.occupancy import number_present
 
@@ -20,12 +20,14 @@ _MOST_ROWS, _MOST_GROUPS = 8000, 12
 
 @dataclass(frozen=True)
 class Together:
-    """Each array has the customers last, one group after another. Generated ones have the paths in front.
+    """The durations of a station's customers, or the stays of a network's cases, in the log and in a replay.
+
+    Each array has the customers last, one group after another. Generated ones have the paths in front.
 
     Args:
         real, generated: Log durations, capped where observation ends.
         real_present, present: The number of its group that each arrival finds.
-        resampled: Like ``generated``, for independent draws from the training log's durations.
+        resampled: Like ``generated``, for independent draws from the training log's durations or the history's stays.
     """
 
     arrival: np.ndarray
@@ -56,44 +58,59 @@ class Together:
         return {"rows": len(self.real), "autocorrelation": correlations, "block_means": blocks, "present": present}
 
 
-def free_run(model: Fitted, log: Customers, history: Customers | None, seed: int) -> Together:
-    """On the first rows of the largest groups of ``log``, with none of their durations shown to the model."""
-    if len(groups := sorted((own for _, own in log.sequences()), key=len)) > _MOST_GROUPS:
+def short_replay(model: Fitted, log: Customers, history: Customers | None, seed: int) -> Replay:
+    """Replay the first rows of the largest groups of ``log``, on enough paths for bands."""
+    if len(groups := sorted((rows for _, rows in log.sequences()), key=len)) > _MOST_GROUPS:
         log = log.take(np.sort(np.concatenate(groups[-_MOST_GROUPS:])))
-    if len(log) > _MOST_ROWS and log.arrival[_MOST_ROWS] > log.arrival[0]:
-        log = log.between(-np.inf, log.arrival[_MOST_ROWS])
-    rows = replay(model, log, history, None, PATHS, seed).new
-    everyone, gave_up = log.everyone()
-    durations, leaving, quits = (
-        np.reshape(each, (PATHS, -1))
-        for each in (rows["duration"].to_numpy(), departures(rows), rows["abandoned"].to_numpy())
-    )
+    return Replay.of(model, beginning(log, _MOST_ROWS), history, PATHS, seed)
+
+
+def compare_together(replay: Replay, seed: int) -> Together:
+    """Compare a replay, which was shown none of the log's durations, with that log."""
     rng = np.random.default_rng([seed, 11])
-    resampled = rng.choice(model.memory.durations, durations.shape)
-    # Whoever gives up on a path but was served in truth has no generated duration, so a resampled one stands in.
-    durations = np.where(quits, resampled, durations)
+    real, simulated = replay.whole
+    arrival, groups = real.cases["arrival"].to_numpy(), [np.arange(len(real.cases))]
+    if replay.model.is_network:
+        observed, generated, resampled = _log_stays(replay, rng)
+    else:
+        groups = [rows for _, rows in replay.log.everyone()[0].sequences()]
+        observed, generated, resampled = _log_durations(replay, np.concatenate(groups), rng)
 
-    arrival, groups = everyone.arrival, [own for _, own in everyone.sequences()]
-    order = np.concatenate(groups)
-    scored = order[~gave_up[order] & ~everyone.is_lost[order]]
-
-    def logs(values: np.ndarray) -> np.ndarray:
-        is_capped = log.is_open.any() or model.features.never
-        capped = np.minimum(values, everyone.limit) if is_capped else values
-        return np.log(np.maximum(capped[..., scored], log.duration_tick / 2))
-
-    def present(departure: np.ndarray) -> np.ndarray:
-        departure = np.maximum(departure, arrival)
-        return np.concatenate([number_present(arrival[own], departure[own], arrival[own]) for own in groups])
+    def present(side: Outcomes) -> np.ndarray:
+        departures = np.maximum(side.cases["departure"].to_numpy().reshape(side.paths, -1), arrival)
+        return np.array(
+            [
+                np.concatenate([number_present(arrival[rows], path[rows], arrival[rows]) for rows in groups])
+                for path in departures
+            ]
+        )
 
     return Together(
-        arrival=arrival[order],
-        real=logs(everyone.observed),
-        generated=logs(durations),
-        resampled=logs(resampled),
-        real_present=present(everyone.departure),
-        present=np.array([present(path) for path in leaving]),
+        arrival[np.concatenate(groups)], observed, generated, resampled, present(real)[0], present(simulated)
     )
+
+
+def _log_durations(replay: Replay, order: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return the real, generated and resampled log durations of those who were served, in this ``order``."""
+    model, log, rows = replay.model, replay.log, replay.simulation.new
+    everyone, gave_up = log.everyone()
+    durations, quits = (rows[name].to_numpy().reshape(PATHS, -1) for name in ("duration", "abandoned"))
+    resampled = rng.choice(model.memory.durations, durations.shape)
+    # Whoever gives up on a path but was served in truth has no generated duration, so a resampled one stands in.
+    sides = [everyone.observed, np.where(quits, resampled, durations), resampled]
+    if log.is_open.any() or model.features.never:
+        sides = [np.minimum(values, everyone.limit) for values in sides]
+    scored = order[~gave_up[order] & ~everyone.is_lost[order]]
+    return [np.log(np.maximum(values[..., scored], log.duration_tick / 2)) for values in sides]
+
+
+def _log_stays(replay: Replay, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return the same for the stays of a network. With no history, its own generated stays are resampled."""
+    generated, history = replay.simulated.stays, replay.history
+    past = generated if history is None else Outcomes.of_log(history).until(history.until).stays
+    watched = replay.end - replay.real.cases["arrival"].to_numpy()
+    sides = [replay.real.stays[0], generated, np.minimum(rng.choice(past.ravel(), generated.shape), watched)]
+    return [np.log(np.maximum(values, replay.log.duration_tick / 2)) for values in sides]
 
 
 def autocorrelation(values: np.ndarray, lag: int) -> np.ndarray:

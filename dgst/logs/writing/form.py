@@ -1,7 +1,7 @@
 """The form of a log: its columns, and how each is written. It holds no row of the log."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,17 @@ from dgst.utils.files import plain
 _LENGTHS = ("duration", "wait")
 _TIMES = {"arrival": "arrival", "start": "start", "departure": "departure", "date": "arrival"}
 _TIMES |= {f"{role}_date": role for role in ("start", "departure")}
+
+
+class Timed(Protocol):
+    """A log or a model's features: whatever knows the clock and the resolution of a log's times."""
+
+    @property
+    def clock(self) -> Clock: ...
+    @property
+    def arrival_tick(self) -> float: ...
+    @property
+    def duration_tick(self) -> float: ...
 
 
 @dataclass
@@ -44,9 +55,10 @@ class Form:
 
     @classmethod
     def of(cls, log: Customers, own: bool = False) -> Self:
-        """That of ``log``. With ``own``, or if its rows were not customers, that of ``dgst.Log.to_frame``."""
+        """Find the form of ``log``. With ``own``, or if its rows were not customers, take that of ``Log.to_frame``."""
         if own or log.example is None:
-            return cls._own(log)
+            columns = [name for name in ("wait", "group") if name in log.rows] + list(log.kinds)
+            return cls.of_frame(log, columns + ["abandoned"] * (log.abandoned is not None))
         example, roles = log.example, log.reading.roles
         fields = {name: _outcome(name, example) for name in example.outcomes}
         by_key = {key(name): name for name in example.cells}
@@ -64,15 +76,16 @@ class Form:
         return cls(sorted(fields.values(), key=lambda each: places.get(each.name, len(places))), example.semicolons)
 
     @classmethod
-    def _own(cls, log: Customers) -> Self:
-        time = Spelling("stamp", log.arrival_tick, zone="local") if log.clock.dated else Spelling("number")
-        length = Spelling("number", log.duration_tick if log.duration_tick >= 1e-3 else 0.0)
+    def of_frame(cls, times: Timed, columns: list[str]) -> Self:
+        """Return the form of ``dgst.Log.to_frame``, with these further ``columns``."""
+        time = Spelling("stamp", times.arrival_tick, zone="local") if times.clock.dated else Spelling("number")
+        length = Spelling("number", times.duration_tick if times.duration_tick >= 1e-3 else 0.0)
+        special = {
+            "wait": Field("wait", "wait", length),
+            "abandoned": Field("abandoned", "outcome", outcomes=[False, True]),
+        }
         fields = [Field("arrival", "arrival", time), Field("duration", "duration", length, True), Field("open", "open")]
-        fields += [Field("wait", "wait", length)] * ("wait" in log.rows) + [Field("group", "group")] * (
-            "group" in log.rows
-        )
-        fields += [Field(name, name) for name in log.kinds]
-        return cls(fields + [Field("abandoned", "outcome", outcomes=[False, True])] * (log.abandoned is not None))
+        return cls(fields + [special.get(name, Field(name, name)) for name in columns])
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:

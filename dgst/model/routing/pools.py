@@ -1,8 +1,8 @@
 """The queue at each pool of servers, where one explains the waits."""
 
 import heapq
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,15 @@ from dgst.logs.clock import WEEK
 from dgst.logs.customers import STATION, Customers
 from dgst.model.system.capacity import in_service, placebo_shift, read_capacity, slack_of
 from dgst.model.system.errors import paired_crps
-from dgst.model.system.mechanisms import Crowd, Pause, ServerPool
+from dgst.model.system.layout import Pool
+from dgst.model.system.mechanisms import Pause, ServerPool
 from dgst.model.system.order import read_order
 from dgst.model.system.patience import Patience
 from dgst.model.system.pauses import with_pause
 from dgst.model.system.roster import SLOT, Roster
+from dgst.model.system.serving import Queue
 from dgst.model.system.system import System
-from dgst.model.system.trial import trials_of
+from dgst.model.system.trial import replayed_waits, trials_of
 from dgst.utils.occupancy import number_present
 
 _FEWEST_WAITS = 10
@@ -28,27 +30,6 @@ _PROMPT = 0.9  # the share of queued waits that must end just as a server comes 
 _UNRELATED = 1.3  # waits are no queue's if a large crowd makes them no more than so many times as long
 _BEYOND_CHANCE = 2.0  # times as many waits end with a visit as would a few slacks later
 _USUAL, _MOST_OVERLAPPING = 0.6, 0.25  # shares of the starts with the usual number in service, and with more
-
-
-@dataclass
-class Pool:
-    """
-    Args:
-        stations: Those whose visits its servers take.
-        system: Its queue. It has no mechanism where the waits are delays, and its ``remark`` says why.
-        longest_hold: Where recorded services overlap: the time after which one no longer holds its server.
-    """
-
-    stations: list[int]
-    system: System
-    longest_hold: float | None = None
-
-    def to_json(self) -> dict[str, Any]:
-        return {"stations": self.stations, "system": self.system.to_json(), "longest_hold": self.longest_hold}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Pool":
-        return cls(saved["stations"], System.from_json(saved["system"]), saved["longest_hold"])
 
 
 class _Account(NamedTuple):
@@ -155,15 +136,8 @@ def _replayed(
     log: Customers, server_pool: ServerPool, delays: np.ndarray, work: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The waits for ``work`` of shape (paths, visits), with nobody giving up."""
-    server_pool, count = replace(server_pool, patience=None), len(log)
     roster = Roster.weekly(server_pool.capacity("").weekly, log.clock, log.arrival[0], log.until + WEEK)
-    found = rng.choice(delays, work.shape)
-    for waits, own in zip(found, work, strict=True):
-        order = np.argsort(log.arrival + waits, kind="stable")
-        rows = log.rows.assign(arrival=log.arrival + waits).iloc[order]
-        crowd = Crowd(rows, np.zeros(count, int), own[order], log.arrival[0], np.zeros(count, bool))
-        waits[order] += server_pool.run(crowd, roster, server_pool.luck(crowd, rng)).wait
-    return found
+    return replayed_waits(log, Queue(server_pool, roster), work, rng, rng.choice(delays, work.shape))
 
 
 def _error(log: Customers, server_pool: ServerPool, delays: np.ndarray, rng: np.random.Generator) -> float:

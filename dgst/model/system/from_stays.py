@@ -9,9 +9,11 @@ import pandas as pd
 from dgst.logs.customers import Customers
 from dgst.model.system.capacity import Capacity
 from dgst.model.system.errors import paired_crps
-from dgst.model.system.mechanisms import Crowd, ServerPool, SharedProcessor
+from dgst.model.system.mechanisms import ServerPool, SharedProcessor
 from dgst.model.system.roster import Roster
+from dgst.model.system.serving import Attributes, Queue, serve
 from dgst.model.system.stay_likelihood import StayEvents
+from dgst.model.system.visits import Visits
 from dgst.model.system.work import as_work, fifo_starts
 from dgst.utils.occupancy import number_present
 
@@ -169,16 +171,10 @@ def _error_in_number(
     for name, rows in log.sequences():
         arrival, stay = log.arrival[rows], drawn[:, rows]
         if mechanism is not None:
-            path = np.repeat(np.arange(_PATHS), len(rows))
-            crowd = Crowd(
-                log.rows.iloc[np.tile(rows, _PATHS)], path, stay.ravel(), arrival[0], np.zeros(len(path), bool)
-            )
-            if isinstance(mechanism, SharedProcessor):
-                outcome = mechanism.run(crowd)
-            else:
-                roster = Roster.constant(mechanism.capacity(name).weekly[0])
-                outcome = mechanism.run(crowd, roster, mechanism.luck(crowd, rng))
-            stay = (outcome.wait + outcome.service).reshape(_PATHS, -1)
+            roster = Roster.constant(mechanism.capacity(name).weekly[0]) if isinstance(mechanism, ServerPool) else None
+            visits, queues = Visits.repeated(log.rows[["arrival"]].iloc[rows], stay), [Queue(mechanism, roster)]
+            outcome = serve(visits, queues, Attributes.draw(visits, queues, rng))
+            stay = (outcome.wait + outcome.service).numpy().reshape(_PATHS, -1)
         moments = arrival[held[rows]]
         present = np.array([number_present(arrival, arrival + each, moments) for each in stay])
         total += paired_crps(present, number_present(arrival, log.departure[rows], moments)).sum()

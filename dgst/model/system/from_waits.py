@@ -8,13 +8,14 @@ import numpy as np
 from dgst.logs.customers import Customers, sizes_of
 from dgst.model.system.capacity import Capacity, read_capacity, read_pool
 from dgst.model.system.logged import has_roster, read_concurrency
-from dgst.model.system.mechanisms import Crowd, Pause, ServerPool
+from dgst.model.system.mechanisms import Pause, ServerPool
 from dgst.model.system.order import read_order
 from dgst.model.system.patience import Patience
 from dgst.model.system.pauses import with_pause
 from dgst.model.system.roster import Roster
+from dgst.model.system.serving import Queue
 from dgst.model.system.team import Team
-from dgst.model.system.trial import trials_of
+from dgst.model.system.trial import replayed_waits, trials_of
 
 _TOLERANCE = 1.05  # how much worse than resampled waits a replay may be, and still count as the log's mechanism
 _CLOSE, _MOST_REPLAYED = 0.8, 200_000  # the ratio of two mean waits, and customers
@@ -93,16 +94,12 @@ def _of_sizes(log: Customers, seed: int) -> tuple[ServerPool, bool, str]:
 def _replayed(log: Customers, name: str, server_pool: ServerPool, seed: int) -> np.ndarray:
     """Shape (2, customers): the real waits of one group's latest, and those of a replay in which nobody gives up."""
     log = log.latest(_MOST_REPLAYED)
-    log, server_pool = log.take(np.flatnonzero(~log.is_open)), replace(server_pool, patience=None)
+    log = log.take(np.flatnonzero(~log.is_open))
     if not len(log):
         return np.empty((2, 0))
-    crowd = Crowd(log.rows, np.zeros(len(log), int), log.duration, log.arrival[0], np.zeros(len(log), bool))
-    roster = Roster.constant(server_pool.capacity(name).weekly[0])
-    return np.array(
-        [
-            log.start - log.arrival,
-            server_pool.run(crowd, roster, server_pool.luck(crowd, np.random.default_rng(seed))).wait,
-        ]
+    queue = Queue(server_pool, Roster.constant(server_pool.capacity(name).weekly[0]))
+    return np.vstack(
+        [log.start - log.arrival, replayed_waits(log, queue, log.duration[None], np.random.default_rng(seed))]
     )
 
 

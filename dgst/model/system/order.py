@@ -32,17 +32,20 @@ class Order:
     head_starts: dict[str, float] = field(default_factory=dict)
     slope: float = 0.0
 
-    def ranks(self, rows: pd.DataFrame, rng: np.random.Generator) -> np.ndarray | None:
-        """Of those waiting, the lowest is served first. None stands for the order of arrival."""
-        arrival = rows["arrival"].to_numpy()
-        if self.rule != "fifo":
-            return -arrival if self.rule == "lifo" else rng.random(len(rows))
-        if self.column is None or self.column not in rows:
-            return None
+    @property
+    def has_head_starts(self) -> bool:
+        return self.rule == "random" or self.column is not None
+
+    def head_starts_of(self, rows: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+        """Return how much longer each customer counts as having waited. A random order has huge random ones."""
+        if self.rule == "random":
+            return -rng.random(len(rows)) * STRICT**2
+        if self.column not in rows:
+            return np.zeros(len(rows))
         if self.slope:
-            return arrival - self.slope * rows[self.column].fillna(0).to_numpy(float)
+            return self.slope * rows[self.column].fillna(0).to_numpy(float)
         labels = labels_of(rows, self.column)
-        return arrival - np.array([self.head_starts.get(label, 0.0) for label in labels.categories])[labels.codes]
+        return np.array([self.head_starts.get(label, 0.0) for label in labels.categories])[labels.codes]
 
 
 def read_order(log: Customers, had_choice: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Order:

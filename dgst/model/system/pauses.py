@@ -119,8 +119,7 @@ def _allowances(server_pool: ServerPool, trials: list[Trial]) -> dict[str, float
         periods = trial.periods
         level = periods.level
         if np.isnan(level).all():
-            outcome = trial.run(server_pool)
-            level = periods.measures(outcome.wait, outcome.abandoned)[0]
+            level = periods.measures(*trial.run(server_pool))[0]
         servers = trial.roster.at(periods.starts + periods.lengths / 2).astype(int) * server_pool.concurrency
         rows = zip(servers, periods.customers / periods.lengths, level, periods.customers, strict=True)
         cases += [(*row, trial.mean_service, periods.within) for row in rows if not np.isnan(row[2])]

@@ -1,14 +1,23 @@
-"""How the customers of each half hour really fared: what a replay is fitted to, and held against."""
+"""The real waits and losses of each half hour: what a replay is fitted to, and held against."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from dgst.logs.clock import HOUR, MINUTE
 from dgst.logs.customers import Customers
+from dgst.logs.values.durations import length_of
 from dgst.model.system.logged import reported_service
 from dgst.model.system.roster import SLOT
 
 _SERVICES = 5  # of mean length, that a period lasts at least
+_USUAL_WITHIN = 20.0  # seconds, the call centres' convention
+_SHORT_SERVICE = 20 * MINUTE
+_ROUND_LENGTHS = np.concatenate(
+    [np.outer([1, MINUTE], [1, 2, 5, 10, 20, 30]).ravel(), HOUR * np.array([1, 2, 4, 8, 24])]
+)
 
 
 @dataclass(frozen=True)
@@ -68,3 +77,20 @@ class Periods:
             for each in (served & (wait <= self.within), served, served * wait)
         )
         return np.array([in_time / self.customers, 1 - answered / self.customers, waited / np.maximum(answered, 1e-9)])
+
+
+def usual_within(mean_service: float, seconds: bool) -> float:
+    """Return the wait that counts as short: 20 s where services take minutes, and else about a tenth of one."""
+    if not seconds or mean_service < 10:
+        return mean_service / 10
+    if mean_service <= _SHORT_SERVICE:
+        return _USUAL_WITHIN
+    return float(min(_ROUND_LENGTHS, key=lambda length: abs(np.log(length / (mean_service / 10)))))
+
+
+def within_of(within: Any, mean_service: float, seconds: bool) -> float:
+    """Return the argument ``within`` in the log's unit."""
+    if within is None:
+        return usual_within(mean_service, seconds)
+    is_zero = re.fullmatch(r"0[0.:]* ?[a-z]*", str(within))
+    return 0.0 if is_zero else length_of("within", within, seconds)

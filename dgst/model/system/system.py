@@ -1,16 +1,14 @@
 """What a model knows of how the work gets done, and the same in words."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 from dgst.model.system.capacity import Capacity
-from dgst.model.system.mechanisms import Pause, ServerPool, SharedProcessor
+from dgst.model.system.mechanisms import ServerPool, SharedProcessor
 from dgst.model.system.order import STRICT, Order
-from dgst.model.system.patience import HazardCurve, Patience
 from dgst.model.system.team import Team
 from dgst.model.system.work import as_work, at_mean_speed
 
@@ -126,30 +124,6 @@ class System:
                 f"Half would give up after waiting {length(server_pool.patience.overall.median)}{by_class}."
             )
         return sentences
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"kind": self.kind}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "System":
-        mechanism: ServerPool | SharedProcessor | None = None
-        if saved["kind"] == "shared":
-            mechanism = SharedProcessor(**saved["mechanism"])
-        elif saved["kind"] == "fifo":
-            mechanism = _server_pool_from_json(saved["mechanism"])
-        return cls(mechanism, saved["from_stays"], Clock(**saved["clock"]), saved["remark"], saved.get("shown"))
-
-
-def _server_pool_from_json(saved: dict[str, Any]) -> ServerPool:
-    patience = saved["patience"]
-    if patience is not None:
-        by_class = {label: HazardCurve(**curve) for label, curve in patience["by_class"].items()}
-        patience = Patience(
-            HazardCurve(**patience["overall"]), patience["column"], by_class, patience["exponential_mean"]
-        )
-    capacities = {name: Capacity(**each) for name, each in saved["capacities"].items()}
-    parts = {"capacities": capacities, "pause": Pause(**saved["pause"]), "order": Order(**saved["order"])}
-    return ServerPool(**saved | parts | {"patience": patience, "team": saved.get("team") and Team(**saved["team"])})
 
 
 def _servers(count: float) -> str:

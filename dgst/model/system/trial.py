@@ -1,5 +1,7 @@
 """A log's own customers, replayed through the queue layer to try out desks on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,9 +9,11 @@ from dgst.logs.clock import DAY, HOUR, WEEK
 from dgst.logs.customers import Customers
 from dgst.model.system.errors import paired_crps
 from dgst.model.system.logged import logged_roster
-from dgst.model.system.mechanisms import Crowd, Outcome, ServerPool
+from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.periods import Periods
 from dgst.model.system.roster import Roster
+from dgst.model.system.serving import Attributes, Queue, serve
+from dgst.model.system.visits import Visits
 
 _MOST_ROWS, _MOST_GROUPS = 40_000, 5  # the latest rows over all groups, that are replayed
 _REPLAYED = 120_000  # customers over all paths
@@ -18,6 +22,21 @@ _SHORT_WAIT = 0.25  # the quantile of the positive waits that the level is taken
 _BAND_CENTRES = np.linspace(0.1, 0.9, 5)
 _PRIOR_CUSTOMERS = 0.01  # the share of all who are imagined in each band with no miss, so that a thin one counts little
 _SCATTER_WEIGHT = 0.2
+
+
+def replayed_waits(
+    log: Customers, queue: Queue, work: np.ndarray, rng: np.random.Generator, holds: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the waits of the log's customers with ``work`` of shape (paths, customers), if nobody gives up.
+
+    ``holds``, of the same shape, are delays before each customer joins the queue. They count as waiting.
+    """
+    visits = Visits.repeated(log.rows, work, **{} if holds is None else {"hold": holds.ravel()})
+    queues = [
+        queue if queue.server_pool is None else replace(queue, mechanism=replace(queue.server_pool, patience=None))
+    ]
+    outcome = serve(visits, queues, Attributes.draw(visits, queues, rng))
+    return (visits.hold + outcome.wait.numpy()).reshape(work.shape)
 
 
 class Trial:
@@ -36,11 +55,8 @@ class Trial:
         # Real durations would know how busy their half hour was, which generated ones will not.
         near = np.searchsorted(log.arrival[~log.is_open], everyone.arrival)
         near = near + rng.integers(-_NEIGHBOURS, _NEIGHBOURS + 1, (paths, len(everyone)))
-        rows = everyone.rows.iloc[np.tile(np.arange(len(everyone)), paths)]
-        path = np.repeat(np.arange(paths), len(everyone))
-        work = durations[near.ravel() % len(durations)]
-        self.crowd = Crowd(rows, path, work, float(everyone.arrival[0]), np.zeros(len(path), bool))
-        self.luck = server_pool.luck(self.crowd, rng)
+        self.visits = Visits.repeated(everyone.rows, durations[near % len(durations)])
+        self.attributes = Attributes.draw(self.visits, [Queue(server_pool)], rng)
         weekly = Roster.weekly(server_pool.capacity(name).weekly, log.clock, log.arrival[0], log.arrival[-1] + WEEK)
         self.roster = logged_roster(log, server_pool.is_constant(name)) or weekly
         self.teams = self.roster.at(everyone.arrival)
@@ -48,10 +64,13 @@ class Trial:
         positive = waits[np.isfinite(waits) & (waits > 0)]
         self.periods = Periods.of(log, np.quantile(positive, _SHORT_WAIT) if len(positive) else self.mean_service / 10)
 
-    def run(self, server_pool: ServerPool, patience: float = 1.0) -> Outcome:
-        """``patience`` multiplies everyone's."""
-        luck = self.luck if self.luck.patience is None else self.luck._replace(patience=self.luck.patience * patience)
-        return Outcome(*(part.reshape(self.paths, -1) for part in server_pool.run(self.crowd, self.roster, luck)))
+    def run(self, server_pool: ServerPool, patience: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the waits and who gives up, both of shape (paths, customers). ``patience`` multiplies everyone's."""
+        attributes = self.attributes
+        if attributes.patience is not None:
+            attributes = attributes._replace(patience=attributes.patience * patience)
+        outcome = serve(self.visits, [Queue(server_pool, self.roster)], attributes)
+        return outcome.wait.numpy().reshape(self.paths, -1), ~outcome.served.reshape(self.paths, -1)
 
     def loss(self, server_pool: ServerPool, patience: float = 1.0) -> float:
         """The squared misses by period, and their means in each band of simulated level.
@@ -60,8 +79,9 @@ class Trial:
         each band counts alike, however few periods it has. Each square is a product of two halves of the paths, so
         that variance earns nothing.
         """
-        periods, outcome = self.periods, self.run(server_pool, patience)
-        halves = np.array([periods.measures(outcome.wait[half::2], outcome.abandoned[half::2]) for half in (0, 1)])
+        periods = self.periods
+        waits, gave_up = self.run(server_pool, patience)
+        halves = np.array([periods.measures(waits[half::2], gave_up[half::2]) for half in (0, 1)])
         level, abandoned, wait = np.moveaxis(halves, 1, 0)
         in_band = np.maximum(1 - np.abs(level.mean(0)[:, None] - _BAND_CENTRES) / np.diff(_BAND_CENTRES)[0], 0)
         weights = periods.customers / periods.customers.sum()
@@ -84,7 +104,7 @@ class Trial:
         hour = everyone.wall(everyone.clock)[known] % DAY // HOUR if everyone.clock.dated else 0 * known
         hours = pd.Series(real).groupby(hour)
         resampled = [hours.transform(lambda part: rng.permutation(part.to_numpy())) for _ in range(self.paths)]
-        replayed = np.log1p(self.run(server_pool).wait[:, known] / unit)
+        replayed = np.log1p(self.run(server_pool)[0][:, known] / unit)
         return np.array([paired_crps(each, real).sum() for each in (replayed, np.array(resampled))])
 
 

@@ -7,6 +7,7 @@ from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.model.fitted import Fitted
 from dgst.model.system.mechanisms import ServerPool
+from dgst.model.system.system import System
 from dgst.planning.staffing.trials import ServiceOutcome, Trials
 from dgst.simulation.initial import InitialConditions
 
@@ -34,25 +35,28 @@ def require_staffable(initial: InitialConditions) -> None:
         )
 
 
-def model_cautions(model: Fitted, clock: Clock) -> list[str]:
+def model_cautions(model: Fitted, system: System, clock: Clock) -> list[str]:
+    """Return what limits a plan for the pool that has this ``system``."""
     if model.memory.interval is not None:
         notes = ["An interval report gives only mean durations, so the shape of the service law is assumed."]
         if model.memory.interval > 2 * HOUR:
             notes.append("Its intervals are too long to show the busy hours, which will need more servers than this.")
         return notes
-    if model.system.kind == "shared":
+    if system.kind == "shared":
         return [
             "In this system customers share one speed and nobody waits, so this schedule is for a queue that it does "
             "not have. To size it as it is, compare stays with `dgst simulate servers=N`."
         ]
-    if (server_pool := model.system.server_pool) is not None and server_pool.size is not None:
+    if (server_pool := system.server_pool) is not None and server_pool.size is not None:
         return [
             f"Customers hold several servers, by their {server_pool.size}. This schedule ignores that, and counts the "
             "customers served at once. To size the pool, compare waits with `dgst simulate servers=N`."
         ]
     if server_pool is not None and server_pool.team is not None:
         return ["The servers differ, and every number in this schedule keeps their mix of speeds and skills."]
-    if model.memory.has_waits or model.system.from_stays:
+    if model.is_network and server_pool is None:
+        return ["No queue was found at this pool. The plan counts only waits for a server, and not its delays."]
+    if model.shows_waits or model.system.from_stays:
         return []
     notes = [
         "The model's log had no `start` or `wait`, so its durations are response times. If they include time in a "

@@ -21,7 +21,8 @@ _SENSITIVITY_CUSTOMERS = 300_000
 
 @dataclass(frozen=True)
 class Staffing:
-    """
+    """A plan of servers for each period, and what it would give. ``dgst.staff`` returns one.
+
     Attributes:
         schedule: For each period: ``start``, expected ``arrivals``, ``load``, ``servers``, the ``service_level`` with
             its 95% interval ``low`` to ``high``, and the servers and simulated level of Erlang C, and of Erlang A where
@@ -41,6 +42,11 @@ class Staffing:
     edges: np.ndarray
     shifts: pd.DataFrame | None = None
     curve: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nobody comes while it is open, so that there is no service to measure."""
+        return bool(np.isnan(self.metrics["service_level"]))
 
 
 def hours(trials: Trials, servers: np.ndarray, clock: Clock) -> float:
@@ -76,7 +82,7 @@ def spread_of_futures(trials: Trials, outcome: ServiceOutcome, level: float) -> 
     """The service in the middle future and in the busiest ones, and the share of futures that meet ``level``."""
     arrivals, met = trials.counts.sum(1), trials.totals(outcome.met).sum(1)
     levels = np.where(arrivals > 0, met / np.maximum(arrivals, 1), 1)
-    busiest = np.argsort(trials.totals(trials.crowd.work).sum(1))[-max(round(_BUSY_SHARE * trials.paths), 1) :]
+    busiest = np.argsort(trials.totals(trials.work).sum(1))[-max(round(_BUSY_SHARE * trials.paths), 1) :]
     busy_level = met[busiest].sum() / max(arrivals[busiest].sum(), 1)
     return {
         "normal": {"arrivals": float(np.median(arrivals)), "service_level": float(np.median(levels))},
@@ -109,12 +115,13 @@ def trade_off(trials: Trials, servers: np.ndarray, clock: Clock, seed: int) -> p
 
 
 def elasticities(trials: Trials, servers: np.ndarray) -> pd.DataFrame:
-    """As if in the order of arrival, and with each pause as a part of its service."""
-    refused, crowd = trials.admitted(servers)
-    held = crowd.work + np.where(refused, 0, trials.luck.pauses * trials.server_pool.allowance("erlang_a"))
-    paths = max(_SENSITIVITY_CUSTOMERS // int(crowd.lengths.max()), 10)
+    """Return the table of ``dgst.sensitivity``, as if in order of arrival and with pauses as part of the work."""
+    visits, pool = trials.visits, trials.server_pool
+    held = (trials.work + trials.attributes.pauses * pool.allowance("erlang_a")) * ~trials.turned_away(servers)
+    paths = max(_SENSITIVITY_CUSTOMERS // visits.padding.shape[1], 10)
     arrivals, services, patience = (
-        None if each is None else crowd.padded(each)[:paths] for each in (crowd.joining, held, trials.luck.patience)
+        None if values is None else visits.padding.pad(values)[:paths]
+        for values in (visits.entry, held, trials.attributes.patience)
     )
-    shifts = trials.roster(servers).shifts(trials.server_pool.concurrency)
-    return sensitivity(arrivals, services, shifts, lengths=crowd.lengths[:paths], patience=patience)
+    shifts = trials.roster(servers).shifts(pool.concurrency)
+    return sensitivity(arrivals, services, shifts, lengths=visits.padding.lengths[:paths], patience=patience)

@@ -15,6 +15,7 @@ from dgst.model.fitted import Fitted
 from dgst.model.system.mechanisms import Pause, ServerPool
 from dgst.model.system.order import Order
 from dgst.model.system.patience import Patience
+from dgst.model.system.system import System
 
 _PERIODS = (30 * MINUTE, HOUR, 4 * HOUR, DAY)
 _MOST_SERVERS = 1e9
@@ -39,20 +40,20 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def usual_period(model: Fitted) -> float:
-    """Half an hour, or about a tenth of a long stay. Never finer than the log."""
+def usual_period(model: Fitted, mean_work: float) -> float:
+    """Return half an hour, or about a tenth of a long stay. Never finer than the log."""
     if not model.features.clock.seconds:
-        return 10 * model.mean_work
-    period = min(_PERIODS, key=lambda length: abs(math.log(length * 10 / max(model.mean_work, 1e-9))))
+        return 10 * mean_work
+    period = min(_PERIODS, key=lambda length: abs(math.log(length * 10 / max(mean_work, 1e-9))))
     return max(period, model.memory.interval or 0, model.features.arrival_tick)
 
 
 def chosen_server_pool(
-    model: Fitted, patience: Any, pause: Any, priorities: bool, concurrency: int | None, clock: Clock
+    system: System, patience: Any, pause: Any, priorities: bool, concurrency: int | None, clock: Clock
 ) -> ServerPool:
-    """The learned system, with what the user has put in its place."""
+    """Return the learned server pool, with what the user has put in its place."""
     server_pool = replace(
-        model.system.server_pool or ServerPool(), size=None, passing=False
+        system.server_pool or ServerPool(), size=None, passing=False
     )  # a plan counts customers served at once
     if patience is not None:
         is_endless = _is_none(patience) or str(patience).lower() in ("inf", ".inf")
@@ -75,7 +76,7 @@ def _is_none(value: Any) -> bool:
 
 
 def shift_lengths(shifts: Any, period: float, clock: Clock) -> list[int]:
-    """In periods."""
+    """Return the lengths of the shifts, in periods."""
     if isinstance(shifts, str):
         shifts = shifts.strip("[]").split(",")
     given = list(shifts) if pd.api.types.is_list_like(shifts) else [shifts]

@@ -75,7 +75,7 @@ class _Search:
         self.places = np.arange(len(trials.load))
         self.need = smooth_need(trials, goal.level)
         self.is_flat = np.abs(self.need - median_filter(self.need, 3, mode="nearest")) < _LIKE
-        self.most = goal.most or int(trials.crowd.lengths.max() + 2 * self.need.max()) + goal.least
+        self.most = goal.most or int(trials.visits.padding.lengths.max() + 2 * self.need.max()) + goal.least
         least = np.full(len(self.need), goal.least)
         if goal.max_occupancy is not None:
             least = np.maximum(

@@ -7,28 +7,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dgst.api import Model
-from dgst.errors import InputError, positive_number, whole_number
-from dgst.evaluation.scores.replay import within_of
-from dgst.logs.clock import DAY, HOUR, WEEK, Clock
+from dgst.api import Model, fitted_of, read_history
+from dgst.errors import InputError, whole_number
+from dgst.logs.clock import DAY, WEEK, Clock
 from dgst.logs.log import Log
 from dgst.logs.read import Source
 from dgst.logs.values.timeline import moment_of
 from dgst.model.system.mechanisms import ServerPool
-from dgst.planning.staffing import plan, request
-from dgst.planning.staffing.cautions import schedule_cautions, short_periods, team_cautions
-from dgst.planning.staffing.formulas import erlang_schedule
+from dgst.model.system.periods import within_of
+from dgst.model.system.serving import Attributes, Queue
+from dgst.planning.staffing import request
+from dgst.planning.staffing.assessment import assess, idle
+from dgst.planning.staffing.cautions import short_periods, team_cautions
 from dgst.planning.staffing.hours import given_hours, learned_hours
 from dgst.planning.staffing.plan import Staffing
 from dgst.planning.staffing.schedules import Goal, fewest_servers
-from dgst.planning.staffing.shifts import cheapest_cover, opening_hours
-from dgst.planning.staffing.subjects import Subject, subject_of
+from dgst.planning.staffing.subjects import Subject
 from dgst.planning.staffing.trials import Trials
 from dgst.planning.staffing.typed_hours import hours_text, weekly_hours
 from dgst.simulation.forecast import period_edges
-from dgst.simulation.initial import InitialConditions
+from dgst.simulation.scenario import Scenario
 from dgst.utils.seeds import stream_seed
 
 _FILLING_STAYS, _LONGEST_FILLING = 5, 8 * WEEK  # how long an empty system runs before the first period
@@ -92,9 +91,9 @@ def staff(
         station: In a network, a station of the pool to plan. All other pools keep their learned rosters.
     """
     request.check_targets(level, scope, shrinkage, max_occupancy, confidence)
-    subject = subject_of(model, history, holidays, station)
-    fitted, initial = subject.pool, subject.initial
-    clock = initial.clock
+    fitted = fitted_of(model)
+    scenario = Scenario.future(fitted, read_history(fitted, history), horizon, holidays=holidays, demand=demand)
+    subject, clock = Subject.of(scenario, station), scenario.initial.clock
     most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
     least = whole_number("min_servers", min_servers, 1)
     if most is not None and least > most:
@@ -103,37 +102,39 @@ def staff(
     reading = None if minutes is None else hours_text(minutes)
     if reading not in (None, hours):
         logging.getLogger("dgst").warning("The opening hours were read as %s.", reading)
-    server_pool = request.chosen_server_pool(fitted, patience, pause, priorities, concurrency, clock)
-    within = within_of(within, fitted.mean_work, clock.seconds)
-    opening = initial if start is None else replace(initial, begin=moment_of("start", start, clock))
-    period = request.usual_period(fitted) if period is None else period
-    edges = period_edges(opening, horizon, period, aligned=start is None)
+    server_pool = request.chosen_server_pool(subject.system, patience, pause, priorities, concurrency, clock)
+    within = within_of(within, subject.mean_work, clock.seconds)
+    period = request.usual_period(fitted, subject.mean_work) if period is None else period
+    opening = scenario.initial if start is None else replace(scenario.initial, begin=moment_of("start", start, clock))
+    edges = period_edges(replace(scenario, initial=opening), period, aligned=start is None)
     lengths = None if shifts is None else request.shift_lengths(shifts, float(np.median(np.diff(edges))), clock)
-    initial = _filling(initial, edges, subject.stay)
-    rate = sum(initial.rates.values()) * subject.visits
-    paths = _paths(paths, rate * positive_number("demand", demand) * np.ptp(edges), confidence)
+    targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
+    targets |= {"min_servers": least, "concurrency": server_pool.concurrency, "opening_hours": reading}
+    is_scheduled = any(given is not None for given in (shrinkage, max_occupancy, shifts))
 
-    judged, notes = _trials(subject, initial, server_pool, edges, within, paths, seed, demand)
-    is_open = (
-        learned_hours(initial, edges, judged.expected)
-        if minutes is None
-        else given_hours(minutes, initial, edges, judged.expected)
-    )
-    if not is_open.any():
-        raise InputError("It is never open within the horizon. Check `hours`, `start` and `horizon`.")
+    scenario = _filling(scenario, edges)
+    initial = scenario.initial
+    paths = _paths(paths, sum(initial.rates.values()) * subject.visits_per_case * demand * np.ptp(edges), confidence)
+    judged, notes = _trials(subject, scenario, server_pool, edges, within, paths, seed)
+    if minutes is None:
+        is_open = learned_hours(initial, edges, judged.expected) if judged.counts.any() else judged.expected > 0
+    else:
+        is_open = given_hours(minutes, initial, edges, judged.expected)
+        if judged.counts.any() and not is_open.any():
+            raise InputError("It is never open within the horizon. Check `hours`, `start` and `horizon`.")
     judged = replace(judged, hours=is_open)
+    if not (judged.counts.any() and is_open.any()):
+        servers = least * is_open if schedule is None else request.given_schedule(schedule, len(is_open))
+        return idle(judged, servers, lengths, is_scheduled, targets, scenario.shown_clock)
     if schedule is None:
         # The search has futures of its own, so that the reported figures are not flattered.
-        searched, _ = _trials(subject, initial, server_pool, edges, within, paths, stream_seed(seed, "search"), demand)
+        searched, _ = _trials(subject, scenario, server_pool, edges, within, paths, stream_seed(seed, "search"))
         goal = Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most, least)
         servers = fewest_servers(replace(searched, hours=is_open), goal)
     else:
         servers = request.given_schedule(schedule, len(edges) - 1)
 
-    targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
-    targets |= {"min_servers": least, "concurrency": server_pool.concurrency, "opening_hours": reading}
-    is_scheduled = any(each is not None for each in (shrinkage, max_occupancy, shifts))
-    result = _assess(judged, servers, lengths, is_scheduled, targets, initial.shown_clock, seed)
+    result = assess(judged, servers, lengths, is_scheduled, targets, scenario.shown_clock, seed)
     if schedule is None and result.metrics["service_level_95"][1] < level:
         result.warnings.append(
             "The schedule misses the target on futures that the search did not see. Raise `paths`, or widen `hours` "
@@ -147,13 +148,16 @@ def staff(
     return result
 
 
-def _filling(initial: InitialConditions, edges: np.ndarray, stay: float) -> InitialConditions:
-    """The scene from early enough for the system to be as full as it would be when the first period begins."""
-    begin = edges[0] - min(_FILLING_STAYS * stay, _LONGEST_FILLING if initial.clock.dated else np.inf)
+def _filling(scenario: Scenario, edges: np.ndarray) -> Scenario:
+    """Begin early enough for the system to be as full as it would be when the first period begins."""
+    initial = scenario.initial
+    begin = edges[0] - min(
+        _FILLING_STAYS * scenario.model.usual_stay, _LONGEST_FILLING if initial.clock.dated else np.inf
+    )
     if (history := initial.history) is not None:
         # The history itself shows who is present, for as far as it goes.
         begin = min(max(begin, initial.begin, history.arrival[0] + history.arrival_tick), edges[0])
-    return replace(initial.at(begin), origin=edges[0])
+    return replace(scenario, initial=replace(initial.at(begin), origin=edges[0]), length=edges[-1] - begin)
 
 
 def _paths(paths: int | None, customers: float, confidence: float | None) -> int:
@@ -165,20 +169,19 @@ def _paths(paths: int | None, customers: float, confidence: float | None) -> int
 
 def _trials(
     subject: Subject,
-    initial: InitialConditions,
+    scenario: Scenario,
     server_pool: ServerPool,
     edges: np.ndarray,
     within: float,
     paths: int,
     seed: int,
-    demand: float,
 ) -> tuple[Trials, list[str]]:
-    """Futures, and any reason to doubt them."""
-    crowd, doubts = subject.crowd(initial, edges[-1], paths, seed, demand)
-    if not (crowd.rows["arrival"] >= edges[0]).any():
-        raise InputError("Nobody arrives within the horizon. Check `start`, `horizon` and `demand`.")
-    luck = server_pool.luck(crowd, np.random.default_rng([seed, 0]))
-    return Trials(crowd, server_pool, luck, paths, edges, within, clock=initial.clock), doubts
+    """Return futures to try schedules on, and any reason to doubt them."""
+    visits, notes = subject.visits(scenario, paths, seed)
+    attributes = Attributes.draw(visits, [Queue(server_pool)], np.random.default_rng([seed, 0]))
+    return Trials(
+        visits, visits.work.numpy(), server_pool, attributes, edges, within, clock=scenario.initial.clock
+    ), notes
 
 
 def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
@@ -187,75 +190,3 @@ def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
             (clock.wall(edges[:-1]) if clock.dated else edges[:-1] - edges[0]) // DAY, return_inverse=True
         )[1]
     return np.zeros(len(edges) - 1, int) if scope == "horizon" else None
-
-
-def _assess(
-    trials: Trials,
-    servers: np.ndarray,
-    lengths: list[int] | None,
-    is_scheduled: bool,
-    targets: dict[str, Any],
-    clock: Clock,
-    seed: int,
-) -> Staffing:
-    """Turn ``servers`` into shifts of these ``lengths``, if any, and score them as they would be worked."""
-    level, present_share = targets["level"], 1 - (targets["shrinkage"] or 0)
-    unit = "hours" if clock.seconds else "time"
-    metrics = targets | {f"server_{unit}": plan.hours(trials, servers, clock)}
-    scheduled = np.ceil(servers / present_share - 1e-9).astype(int)
-    added = {}
-    if is_scheduled:
-        added["scheduled"] = scheduled
-        metrics[f"scheduled_{unit}"] = plan.hours(trials, scheduled, clock)
-    worked, shifts, notes = servers, None, []
-    if lengths is not None:
-        shifts, added["on_shift"], metrics[f"shift_{unit}"] = _shifts(trials, scheduled, lengths, clock)
-        worked = np.maximum(np.round(added["on_shift"] * present_share).astype(int), servers)
-        notes += _overhang(scheduled, lengths)
-
-    outcome = trials.run(worked)
-    each, margins = plan.share(trials.totals(outcome.met), trials.counts)
-    table = pd.DataFrame({"start": clock.stamps(trials.edges[:-1]), "arrivals": trials.expected, "load": trials.load})
-    table = table.assign(
-        servers=servers, service_level=each, low=(each - margins).clip(0), high=(each + margins).clip(max=1)
-    )
-    metrics |= plan.overall(trials, outcome) | plan.spread_of_futures(trials, outcome, level)
-    metrics["occupancy"] = float(
-        trials.totals(trials.crowd.work * outcome.served).sum()
-        / trials.paths
-        / max(worked @ trials.lengths * trials.server_pool.concurrency, 1e-300)
-    )
-    for name in ("erlang_c", "erlang_a")[: 1 + (trials.server_pool.patience is not None)]:
-        counts = erlang_schedule(trials, level, name, targets["min_servers"])
-        theirs = trials.run(counts)
-        table[f"{name}_servers"] = counts
-        table[f"{name}_service_level"] = plan.share(trials.totals(theirs.met), trials.counts)[0]
-        metrics[name] = {
-            f"server_{unit}": plan.hours(trials, counts, clock),
-            "pause": trials.server_pool.allowance(name),
-        }
-        metrics[name] |= plan.overall(trials, theirs)
-    elasticities = plan.elasticities(trials, worked)
-    metrics |= {"what_if": plan.what_ifs(trials, worked, seed), "sensitivities": elasticities.to_dict("records")}
-    notes += schedule_cautions(trials, worked, outcome, level, clock)
-    curve = plan.trade_off(trials, worked, clock, seed)
-    return Staffing(table.assign(**added), metrics, elasticities, notes, clock, trials.edges, shifts, curve)
-
-
-def _shifts(
-    trials: Trials, scheduled: np.ndarray, lengths: list[int], clock: Clock
-) -> tuple[pd.DataFrame, np.ndarray, float]:
-    """The shifts, how many are on one in each period, and the paid hours."""
-    cover = cheapest_cover(scheduled, lengths)
-    edges = np.append(trials.edges, trials.edges[-1] + trials.lengths[-1] * np.arange(1, max(lengths) + 1))
-    start, end = edges[cover.first], edges[cover.end]
-    table = pd.DataFrame({"start": clock.stamps(start), "end": clock.stamps(end), "agents": cover.agents})
-    return table, cover.on_shift(len(scheduled)), float(cover.agents @ (end - start) / (HOUR if clock.seconds else 1))
-
-
-def _overhang(scheduled: np.ndarray, lengths: list[int]) -> list[str]:
-    opens, closes = opening_hours(scheduled).T
-    count = int((closes - opens < min(lengths)).sum())
-    if not count:
-        return []
-    return [f"Stretches of opening hours shorter than any shift: {count}. Their shifts run past closing time."]

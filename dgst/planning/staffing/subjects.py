@@ -1,104 +1,70 @@
-"""What is staffed: the one pool of a model, or a pool of a network."""
+"""What is staffed: one pool of a model, and the visits that come to it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from dgst.api import Model, fitted_of, read_history
 from dgst.errors import InputError
-from dgst.logs.customers import stack_frames
-from dgst.logs.log import Log
-from dgst.logs.read import Source
-from dgst.model.system.mechanisms import Crowd
-from dgst.networks.drawing import NetworkLoads, Visits, scene_of
-from dgst.networks.model import NetworkModel, network_of
-from dgst.networks.serving import CARRIED, QUEUED, Pools, visit_rows
+from dgst.logs.customers import STATION
+from dgst.model.system.serving import Attributes, Queue, serve
+from dgst.model.system.system import System
+from dgst.model.system.visits import Visits
 from dgst.planning.staffing.cautions import model_cautions, require_staffable
-from dgst.simulation.doubts import count_unusual, unusual_load
-from dgst.simulation.drawing import Workloads
-from dgst.simulation.initial import InitialConditions
-from dgst.simulation.serving import crowd_of
+from dgst.simulation.cautions import count_unusual, unusual_load
+from dgst.simulation.sampling import sample
+from dgst.simulation.scenario import Scenario
+from dgst.simulation.timeline import Timeline
+from dgst.utils.seeds import stream_seed
 
 
+@dataclass(frozen=True)
 class Subject:
-    """The pool of a model of one station.
+    """The pool that a plan is for. All other pools keep their learned rosters.
 
-    Attributes:
-        pool: A model with its system, and the durations of its work.
-        stay: How long customers take to fill the system.
-        visits: To the pool, for each arrival.
+    Args:
+        pool: Its number in the layout.
+        mean_work, visits_per_case: The mean work of its visits, and how many of those an arriving case makes.
     """
 
-    def __init__(self, model: Model, history: Log | Source | None, holidays: Any) -> None:
-        self.pool = fitted_of(model)
-        self.initial = InitialConditions.of(self.pool, read_history(self.pool, history), holidays=holidays)
-        require_staffable(self.initial)
-        self.stay, self.visits = self.pool.mean_work, 1.0
+    pool: int
+    system: System
+    mean_work: float
+    visits_per_case: float
 
-    @torch.no_grad()
-    def crowd(
-        self, initial: InitialConditions, end: float, paths: int, seed: int, demand: float
-    ) -> tuple[Crowd, list[str]]:
-        """Futures, and any reason to doubt them."""
-        workloads = Workloads.of_future(initial, end, paths, seed, demand)
-        block = workloads.whole()
-        is_queued = self.pool.system.server_pool is not None  # the plan's own servers decide its crowds
-        doubts = [] if is_queued or block.new.empty else unusual_load(initial, count_unusual(initial, block.new))
-        return crowd_of(block, initial.begin)[0], [
-            *workloads.doubts,
-            *model_cautions(self.pool, initial.clock),
-            *doubts,
-        ]
-
-
-class NetworkSubject(Subject):
-    """A pool of a network. Its visits come as they would if nobody waited there, with the other pools as they are."""
-
-    def __init__(self, model: Model, history: Log | Source | None, holidays: Any, station: Any) -> None:
-        self.network = network = network_of(model, "station")
-        layout, worker = network.layout, network.worker
+    @classmethod
+    def of(cls, scenario: Scenario, station: Any) -> "Subject":
+        """Find the pool of ``station``, which may be None if there is only one."""
+        require_staffable(scenario.initial)
+        model, layout = scenario.model, scenario.layout
         if station is None and len(layout.pools) > 1:
             raise InputError(
                 f"`staff` plans one pool of a network. Name its `station`: {', '.join(layout.stations[:30])}."
             )
-        self.number = 0 if station is None else int(layout.pool_of[layout.station_named(station, "`station`")])
-        self.history = read_history(network.entries, history)
-        self.initial = scene_of(network, self.history, holidays=holidays)
-        pool, usual = layout.pools[self.number], layout.usual
-        visits, work = np.array([usual.visits, usual.work])[:, pool.stations]
-        self.stay, self.visits = usual.stay, float(visits.sum())
-        memory = replace(worker.memory, quantiles=[float(np.average(work, weights=visits))])
-        self.pool = replace(worker, system=pool.system, memory=memory)
+        number = 0 if station is None else int(layout.pool_of[layout.station_named(station, "`station`")])
+        return cls(number, layout.pools[number].system, *model.usual_at(layout.pools[number]))
 
     @torch.no_grad()
-    def crowd(
-        self, initial: InitialConditions, end: float, paths: int, seed: int, demand: float
-    ) -> tuple[Crowd, list[str]]:
-        loads = NetworkLoads.of_future(self.network, initial, self.history, end, paths, seed, demand)
-        pools = Pools.of(loads).with_roster(self.number, None)
+    def visits(self, scenario: Scenario, paths: int, seed: int) -> tuple[Visits, list[str]]:
+        """Return the visits to the pool as they would come if nobody waited there, and any reason to doubt them."""
+        sampler = sample(scenario, paths, seed)
+        visits = Visits.joined(list(sampler.blocks(lambda block: self._at_pool(scenario, block, seed))))
+        warnings = [*sampler.warnings, *model_cautions(scenario.model, self.system, scenario.initial.clock)]
+        if self.system.server_pool is None:  # otherwise the plan's own servers decide its crowds
+            new = visits.cases.assign(duration=visits.work.numpy())[~visits.is_in_progress]
+            warnings += unusual_load(scenario, count_unusual(scenario, new))
+        return visits, warnings
 
-        def at_the_pool(visits: Visits) -> Any:
-            fared = pools.serve(visits, pools.luck(visits))
-            rows = visit_rows(pools, visits, fared)
-            in_service = visits.in_service[fared.reached]
-            joins = np.where(in_service, rows["arrival"], rows["arrival"] + rows["wait"] - rows[QUEUED])
-            rows = rows.assign(arrival=joins, duration=fared.work.numpy()[fared.reached], **{CARRIED: in_service})
-            return rows[pools.layout.pool_of[visits.steps.station[fared.reached]] == self.number]
-
-        rows = stack_frames(list(loads.blocks(at_the_pool)))
-        rows = rows.iloc[np.lexsort((rows["arrival"], ~rows[CARRIED], rows["path"]))]
-        crowd = Crowd(
-            rows, rows["path"].to_numpy(), rows["duration"].to_numpy(), initial.begin, rows[CARRIED].to_numpy()
-        )
-        if self.pool.system.server_pool is not None:
-            return crowd, loads.doubts
-        unqueued = "No queue was found at this pool. The plan counts only waits for a server, and not its delays."
-        return crowd, [*loads.doubts, unqueued]
-
-
-def subject_of(model: Model, history: Log | Source | None, holidays: Any, station: Any) -> Subject:
-    if station is not None or isinstance(model, NetworkModel):
-        return NetworkSubject(model, history, holidays, station)
-    return Subject(model, history, holidays)
+    def _at_pool(self, scenario: Scenario, block: Visits, seed: int) -> Visits:
+        """Turn each visit of a block to this pool into a customer of its own, who arrives as it joins the queue."""
+        if not scenario.model.is_network:  # the plan's queue replaces any waits that were only drawn
+            return replace(block, hold=np.zeros(len(block)))
+        queues = [Queue() if number == self.pool else queue for number, queue in enumerate(scenario.queues)]
+        rng = np.random.default_rng(stream_seed(seed, "serve", block.paths.start))
+        timeline = Timeline.of(block, serve(block, queues, Attributes.draw(block, queues, rng)))
+        is_here = timeline.reached & (block.pool == self.pool)
+        in_service = block.at_first_visits(block.in_service)[is_here]
+        joins = timeline.arrival[is_here] + timeline.wait[is_here] * ~in_service
+        cases = block.rows(is_here, ["path", STATION, *scenario.model.kinds]).assign(arrival=joins)
+        return Visits.of(cases, block.paths, block.begin, block.work[is_here], in_service=in_service).in_order()

@@ -5,11 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.ndimage import convolve1d
 
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
-from dgst.model.system.mechanisms import Crowd, Luck, ServerPool
+from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.roster import Roster
+from dgst.model.system.serving import Attributes, Queue, serve
+from dgst.model.system.visits import Visits
 from dgst.utils.occupancy import mean_in_system
 
 _BUSY = 0.2  # servers' worth of long stays, that keep a period open
@@ -33,40 +36,41 @@ class Trials:
     """Customers on several paths. Those who arrive before ``edges[0]`` only fill the system.
 
     Args:
+        work: That of each visit, in place of its own.
         edges: The times between the periods.
         within: The longest wait that is in time.
         hours: Which periods are open; all by default. A system of long stays is also open while anyone is in it.
         clock: Tells the time of day.
     """
 
-    crowd: Crowd
+    visits: Visits
+    work: np.ndarray
     server_pool: ServerPool
-    luck: Luck
-    paths: int
+    attributes: Attributes
     edges: np.ndarray
     within: float
     hours: np.ndarray | None = None
     clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
-        self.lengths = np.diff(self.edges)
+        self.paths, self.lengths = len(self.visits.paths), np.diff(self.edges)
+        self.arrival = self.visits.cases["arrival"].to_numpy()
         periods = len(self.lengths)
-        self.period = np.searchsorted(self.edges, self.crowd.rows["arrival"].to_numpy(), "right") - 1
+        self.period = np.searchsorted(self.edges, self.arrival, "right") - 1
         self._counted = (self.period >= 0) & (self.period < periods)
-        self._cells = (self.crowd.path * periods + self.period)[self._counted]
+        self._cells = (self.visits.path * periods + self.period)[self._counted]
         self.counts = self.totals(np.ones(len(self.period)))
         self.expected = self.counts.mean(0)
         if self._counted.any() and not self.has_long_stays:
             is_outgoing = self._outgoing()
-            self.crowd = replace(self.crowd, work=np.where(is_outgoing, 0, self.crowd.work))
-            self.luck = self.luck._replace(pauses=np.where(is_outgoing, 0, self.luck.pauses))
-        self._admitted = (np.zeros(periods, bool), np.zeros(len(self.period), bool), self.crowd)
+            self.work = np.where(is_outgoing, 0, self.work)
+            self.attributes = self.attributes._replace(pauses=np.where(is_outgoing, 0, self.attributes.pauses))
 
     def _outgoing(self) -> np.ndarray:
-        """Earlier customers whom the outgoing team finishes. The plan takes over only its usual number."""
-        crowd, first = self.crowd, self.edges[0]
-        is_under_way = crowd.in_service | ((crowd.rows["arrival"].to_numpy() >= crowd.begin) & (self.period < 0))
-        busy = (is_under_way & (crowd.joining + crowd.work > first)).sum() / self.paths
+        """Return the earlier customers whom the outgoing team finishes. The plan takes over only its usual number."""
+        visits = self.visits
+        is_under_way = visits.in_service | ((self.arrival >= visits.begin) & (self.period < 0))
+        busy = (is_under_way & (visits.entry + self.work > self.edges[0])).sum() / self.paths
         kept = self.load[0] * self.server_pool.concurrency / max(busy, 1e-9)
         return is_under_way & (np.arange(len(is_under_way)) * _GOLDEN % 1 >= kept)
 
@@ -77,7 +81,7 @@ class Trials:
 
     @cached_property
     def mean_work(self) -> float:
-        return float(self.crowd.work[self._counted].mean())
+        return float(self.work[self._counted].mean())
 
     @cached_property
     def has_long_stays(self) -> bool:
@@ -86,7 +90,7 @@ class Trials:
     @cached_property
     def mean_service(self) -> np.ndarray:
         """Of each period's arrivals and its neighbours', since one period's alone is noisy."""
-        sums = (self.totals(self.crowd.work).sum(0), self.counts.sum(0))
+        sums = (self.totals(self.work).sum(0), self.counts.sum(0))
         work, counts = (convolve1d(each, _NEIGHBOURS, mode="constant") for each in sums)
         return np.where(counts > 0, work / np.maximum(counts, 1), self.mean_work)
 
@@ -100,11 +104,9 @@ class Trials:
         """The offered load: how many servers would be busy in each period if nobody ever waited."""
         if not self.has_long_stays:
             return self.expected * self.mean_service / self.lengths / self.server_pool.concurrency
-        joining = self.crowd.joining
+        joining = self.visits.entry
         return (
-            mean_in_system(joining, joining + self.crowd.work, self.edges).clip(0)
-            / self.paths
-            / self.server_pool.concurrency
+            mean_in_system(joining, joining + self.work, self.edges).clip(0) / self.paths / self.server_pool.concurrency
         )
 
     @cached_property
@@ -140,28 +142,29 @@ class Trials:
             cycle = length // WEEK * WEEK or length // DAY * DAY or DAY
             inside = self.clock.wall(self.edges) - self.clock.wall(self.edges[:1]) < cycle
             repeated = Roster(self.edges[inside], np.append(servers, 0)[inside].astype(float), cycle, self.clock)
-            around = repeated.between(self.crowd.begin, self.edges[-1] + self.within + WEEK)
+            around = repeated.between(self.visits.begin, self.edges[-1] + self.within + WEEK)
             before, after = around.times < self.edges[0], around.times >= self.edges[-1]
             times = np.concatenate([around.times[before], self.edges[:-1], around.times[after]])
             return Roster(times, np.concatenate([around.servers[before], servers, around.servers[after]]))
         open_before = np.maximum.accumulate(np.where(servers > 0, np.arange(len(servers)), 0))
         return Roster(self.edges[:-1], np.maximum(servers[open_before], 1).astype(float))
 
-    def admitted(self, servers: np.ndarray) -> tuple[np.ndarray, Crowd]:
-        """Who is turned away, having come in a closed period, and the crowd without their work."""
-        closed = (servers == 0) & (not self.can_wait)
-        if not np.array_equal(closed, self._admitted[0]):
-            refused = closed[self.period.clip(0, len(servers) - 1)]
-            self._admitted = (closed, refused, replace(self.crowd, work=np.where(refused, 0, self.crowd.work)))
-        return self._admitted[1:]
+    def turned_away(self, servers: np.ndarray) -> np.ndarray:
+        """Return who comes in a closed period, and so brings no work."""
+        if self.can_wait or servers.all():
+            return np.zeros(len(self.period), bool)
+        return (servers == 0)[self.period.clip(0, len(servers) - 1)]
 
     def run(self, servers: np.ndarray) -> ServiceOutcome:
-        refused, crowd = self.admitted(servers)
-        luck = self.luck._replace(pauses=np.where(refused, 0, self.luck.pauses))
-        served_visits = self.server_pool.run(crowd, self.roster(servers), luck)
-        served = ~served_visits.abandoned & ~refused
-        wait = np.where(refused, 0, served_visits.wait)
-        return ServiceOutcome(served & (wait <= self.within), wait, served, served_visits.abandoned & ~refused)
+        refused, work, attributes = self.turned_away(servers), self.work, self.attributes
+        if refused.any():
+            work, attributes = work * ~refused, attributes._replace(pauses=attributes.pauses * ~refused)
+        outcome = serve(
+            self.visits, [Queue(self.server_pool, self.roster(servers))], attributes, torch.from_numpy(work)
+        )
+        served = outcome.served & ~refused
+        wait = np.where(refused | self.visits.in_service, 0, outcome.wait.numpy())
+        return ServiceOutcome(served & (wait <= self.within), wait, served, ~outcome.served & ~refused)
 
     def met(self, servers: np.ndarray) -> np.ndarray:
         """How many are served in time, by path and period."""
@@ -169,9 +172,9 @@ class Trials:
 
     def overtime(self, servers: np.ndarray, outcome: ServiceOutcome) -> float:
         """The mean time for which more servers are busy than are on duty, summed over those servers."""
-        start = self.crowd.joining + outcome.wait
-        end = start + np.where(outcome.served, self.crowd.work, 0)
-        cuts = np.cumsum(self.crowd.lengths)[:-1]
+        start = self.visits.entry + outcome.wait
+        end = start + np.where(outcome.served, self.work, 0)
+        cuts = np.cumsum(self.visits.padding.lengths)[:-1]
         paths = zip(np.split(start, cuts), np.split(end, cuts), strict=True)
         excess = sum(
             (mean_in_system(*path, self.edges) / self.server_pool.concurrency - servers).clip(0) for path in paths
@@ -179,22 +182,20 @@ class Trials:
         return float(excess @ self.lengths / self.paths)
 
     def with_work(self, factor: float) -> "Trials":
-        return replace(self, crowd=replace(self.crowd, work=self.crowd.work * factor))
+        return replace(self, work=self.work * factor)
 
     def with_demand(self, factor: float, rng: np.random.Generator) -> "Trials":
-        """With some customers dropped at random, or with each path lent some of another's. ``factor`` is at most 2."""
+        """Drop some customers at random, or lend each path some of another's. ``factor`` is at most 2."""
         if factor == 1:
             return self
-        crowd = self.crowd
-        is_new = crowd.rows["arrival"].to_numpy() >= crowd.begin
-        chance = rng.random(len(is_new))
+        visits = self.visits
+        is_new, chance = self.arrival >= visits.begin, rng.random(len(visits))
         kept = np.flatnonzero(~is_new | (chance < factor))
         lent = np.flatnonzero(is_new & (chance < factor - 1))
         rows = np.append(kept, lent)
-        path = np.append(crowd.path[kept], (crowd.path[lent] + 1) % self.paths)
-        order = np.lexsort((crowd.joining[rows], path))
+        path = np.append(visits.path[kept], (visits.path[lent] + 1) % self.paths)
+        order = np.lexsort((visits.entry[rows], path))
         rows = rows[order]
-        other = Crowd(
-            crowd.rows[["arrival"]].iloc[rows], path[order], crowd.work[rows], crowd.begin, crowd.in_service[rows]
-        )
-        return replace(self, crowd=other, luck=self.luck.take(rows))
+        changed = replace(visits, cases=visits.cases[["arrival"]]).take(rows)
+        changed = replace(changed, cases=changed.cases.assign(path=visits.paths.start + path[order]))
+        return replace(self, visits=changed, work=self.work[rows], attributes=self.attributes.take(rows))

@@ -20,8 +20,9 @@ from dgst.nn.rpp import BURN_IN, RPP, State
 from dgst.simulation.arrivals.loop import PLACE, Found, Groups, Lanes, sample_arrivals
 from dgst.simulation.arrivals.marks import Recent, Tables
 from dgst.simulation.arrivals.stepping import Scratch, Weights
-from dgst.simulation.arrivals.time_change import TimeChange, own_time_change, planned_time_change, refuse_beyond_limit
+from dgst.simulation.arrivals.time_change import TimeChange, own_time_change, planned_time_change
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.limits import require_no_runaway
 
 _MEMORY = 2000  # arrivals of a history that the point process reads
 _FEWEST_GAPS = 10  # of a history, to tell its pace by
@@ -209,7 +210,7 @@ class Process:
             yield Arrivals(lane, time, marks, torch.from_numpy(states), leave)
             if (lanes.places["next"] >= ends).all():
                 return
-            refuse_beyond_limit(lanes.places["count"].sum())
+            require_no_runaway(lanes.places["count"].sum())
 
     def _leave(self, lanes: Lanes, lane: np.ndarray, levels: np.ndarray, departure: np.ndarray) -> None:
         """Note when these customers' labels are free again. Of two with one label, the later counts."""

@@ -9,18 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgst.errors import InputError
 from dgst.logs.clock import HOUR, Clock
 from dgst.model.demand.counts import Bins
 from dgst.model.demand.outlook import Outlook
 from dgst.nn.features.profile import Profile
 from dgst.nn.rpp import RPP
 from dgst.simulation.initial import InitialConditions
+from dgst.simulation.limits import require_no_runaway
 from dgst.utils.kernels import inlined
 from dgst.utils.seeds import stream_seed
 
-MAX_CUSTOMERS = 50_000_000
-_MOST_CELLS = 100_000_000  # paths times groups times hours
 _SLACK = 8.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
 # Arrivals that are more regular than chance get more slack too, since every nudge spoils their regularity.
 
@@ -48,21 +46,6 @@ class TimeChange(NamedTuple):
     evenness: np.ndarray
 
 
-def check_size(initial: InitialConditions, end: float, paths: int, demand: float) -> None:
-    refuse_beyond_limit(sum(initial.rates.values()) * demand * (end - initial.begin) * paths)
-    hours = 1 if initial.demand is None else (end - initial.begin) / initial.demand.grid.hour_length
-    if paths * len(initial.rates) * hours > _MOST_CELLS:
-        raise InputError("That is past the limit of a simulation's length. Shorten `horizon` or use fewer `paths`.")
-
-
-def refuse_beyond_limit(customers: float) -> None:
-    if customers > MAX_CUSTOMERS:
-        raise InputError(
-            f"That is about {customers:,.0f} customers, past the limit of {MAX_CUSTOMERS:,}. Shorten `horizon` or use "
-            "fewer `paths`."
-        )
-
-
 def own_time_change(network: RPP, clock: Clock, first: float, end: float, speeds: np.ndarray, paths: int) -> TimeChange:
     """With no demand and no plan: the network's weekly profile at each group's speed, in the network's unit."""
     times = np.array([first, end])
@@ -87,7 +70,7 @@ def planned_time_change(
         rng = np.random.default_rng(stream_seed(seed, "demand", name))
         drawn = outlook.draw(bins, holidays, paths, demand, rng, seed)
         planned[:, group, 1:], expected[:, group, 1:] = (each.cumsum(1) for each in drawn)
-    refuse_beyond_limit(planned[..., -1].sum())
+    require_no_runaway(planned[..., -1].sum())
 
     times, profile = bins.edges, initial.model.arrivals.profile
     has_timetable = initial.model.arrivals.timetable is not None and grid.has_calendar

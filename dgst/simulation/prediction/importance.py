@@ -1,6 +1,6 @@
 """Which inputs matter: each in turn is shuffled among the customers, and the draws are scored again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from dgst.errors import InputError, whole_number
 from dgst.logs.customers import Customers, labelled, split_tags
 from dgst.model.fitted import Fitted, Prepared
+from dgst.model.routing.cases import work_log
 from dgst.nn.features import load_loop
 from dgst.nn.features.calendar import HARMONICS, cycles, hour_of_week
 from dgst.nn.features.inputs import Inputs
+from dgst.simulation.prediction.visits import VisitDraws
 from dgst.utils.crps import crps
 
 _SCORED, _HISTORY = 4000, 20_000  # the latest rows that are scored, and those before them that the load inputs read
@@ -27,13 +29,19 @@ _LOADS = {
 
 # An input's name, all inputs with that one shuffled, and its true values as numbers or labels.
 Shuffled = tuple[str, Inputs, pd.Series]
+Blocks = Callable[[Prepared, int, int], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 def importance(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> pd.DataFrame:
-    """See ``dgst.Model.importance``."""
+    """Return the table of ``dgst.Model.importance``."""
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed)
     model.require_durations()
     log.require_durations("The importance of inputs")
+    blocks: Blocks = model.blocks
+    if model.is_network:
+        log = work_log(model, log, "log")[0]
+        blocks = replace(VisitDraws.after(model, history, log), persistence=0.0).blocks
+        model, history = model.worker, None
     model.features.check(log)
     joined, rows = log.after(history)
     rows = rows[(joined.observed[rows] > 0) & ~joined.is_lost[rows]][-_SCORED:]
@@ -42,10 +50,10 @@ def importance(model: Fitted, log: Customers, history: Customers | None, draws: 
     first = max(rows[0] - _HISTORY, 0)
     joined, rows = joined.take(slice(first, None)), rows - first
     inputs = model.prepare(joined, None).inputs
-    scores, means = _scored(model, Prepared(joined, rows, inputs), draws, seed)
+    scores, means = _scored(model, blocks, Prepared(joined, rows, inputs), draws, seed)
     table = []
     for name, shuffled, values in _shuffles(model, joined, rows, inputs, np.random.default_rng([seed, 6])):
-        worse, blind = _scored(model, Prepared(joined, rows, shuffled), draws, seed)
+        worse, blind = _scored(model, blocks, Prepared(joined, rows, shuffled), draws, seed)
         rises = worse - scores
         is_clear = rises.mean() > 2 * rises.std() / len(rises) ** 0.5
         direction = _direction(values.iloc[rows], means - blind) if is_clear else "no clear effect"
@@ -54,11 +62,11 @@ def importance(model: Fitted, log: Customers, history: Customers | None, draws: 
     return frame.sort_values("log_crps_rise", ascending=False, ignore_index=True)
 
 
-def _scored(model: Fitted, prepared: Prepared, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _scored(model: Fitted, blocks: Blocks, prepared: Prepared, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log-CRPS, and the mean logarithm of its draws."""
     log, rows = prepared.joined, prepared.rows
     drawn = np.empty((len(rows), draws))
-    for places, block in model.blocks(prepared, draws, seed):
+    for places, block in blocks(prepared, draws, seed):
         drawn[places] = block
     if log.is_open[rows].any() or model.features.never:
         drawn = np.minimum(drawn, log.limit[rows, None])

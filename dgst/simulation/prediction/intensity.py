@@ -8,6 +8,7 @@ import torch
 from dgst.logs.customers import Customers
 from dgst.logs.values.timeline import moments_of
 from dgst.model.fitted import Fitted
+from dgst.model.routing.cases import entries_of
 
 _STEP = 1e-6  # the hazard is taken over this share of the time since the last arrival
 
@@ -17,7 +18,7 @@ def intensity(model: Fitted, log: Customers, times: Any, history: Customers | No
     """See ``dgst.Model.intensity``. Up to a group's first arrival, its rate is the mean of the training log."""
     network = model.arrivals
     model.features.check_clock(log)
-    joined, _ = log.after(history)
+    joined, _ = entries_of(model, log).after(None if history is None else entries_of(model, history))
     moments = moments_of("times", times, joined.clock)
     states = network.states(joined).float()
     walls = joined.wall(network.clock)

@@ -12,8 +12,10 @@ from dgst.errors import whole_number
 from dgst.logs.customers import FOREVER, Customers
 from dgst.model.fitted import Fitted
 from dgst.model.system.system import System
-from dgst.simulation.drawing import Workloads
-from dgst.simulation.futures import replay
+from dgst.simulation.prediction.stays import predict_stays
+from dgst.simulation.result import simulate
+from dgst.simulation.sampling import sample
+from dgst.simulation.scenario import Scenario
 from dgst.simulation.work.remaining import beyond
 from dgst.utils.quantiles import quantile_levels, quantile_name
 
@@ -25,11 +27,13 @@ _PATHS = 5  # of the simulated load, for customers who have yet to come
 def predict(
     model: Fitted, log: Customers, quantiles: Sequence[float], draws: int, history: Customers | None, seed: int
 ) -> pd.DataFrame:
-    """See ``dgst.Model.predict``."""
+    """Return the table of ``dgst.Model.predict``."""
     draws = whole_number("draws", draws, _FEWEST_DRAWS)
     seed = whole_number("seed", seed)
-    never = model.features.never
     levels = quantile_levels(quantiles)
+    if model.is_network:
+        return predict_stays(model, log, levels, draws, history, seed)
+    never = model.features.never
     names = ["mean", *map(quantile_name, levels)]
     if never:
         names.append("never")
@@ -78,7 +82,7 @@ def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray
 def _new_waits(model: Fitted, log: Customers, history: Customers | None, levels: list[float], seed: int) -> np.ndarray:
     """The queue that each will meet is not in the log, so it is simulated. Paths on which it gives up do not count."""
     paths = int(np.clip(_REPLAYED // len(log), _PATHS, 200))
-    rows = replay(model, replace(log, abandoned=None), history, None, paths, seed).new
+    rows = simulate(Scenario.replay(model, log, history, include_abandoned=False), paths, seed).new
     waits = rows["wait"].to_numpy().reshape(paths, -1).T
     served = ~rows["abandoned"].to_numpy().reshape(paths, -1).T
     waits = np.where(served | ~served.any(1, keepdims=True), waits, np.nan)
@@ -90,8 +94,9 @@ def _new_customers(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Nobody in ``log`` is known to have left, so the load that each will meet is simulated, along several paths."""
     with torch.no_grad():  # of whole stays, since those are what the load inputs count
-        drawn = Workloads.of_log(replace(model, work=None, system=System()), log, history, _PATHS, seed).whole()
-    durations = drawn.work.view(_PATHS, -1).numpy()
+        scenario = Scenario.replay(replace(model, work=None, system=System()), log, history, include_abandoned=False)
+        visits = sample(scenario, _PATHS, seed).whole()
+    durations = visits.work[~visits.is_in_progress].view(_PATHS, -1).numpy()
     filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
     streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
     blocks = [

@@ -115,11 +115,13 @@ class FreeRun:
 
     def work(self, new: Newcomers, load: Tensor | None = None) -> Tensor:
         """Draw a float64 duration for each of ``new``. With ``load`` they see that, and not the snapshot."""
+        if not len(new.lane):
+            return new.states.new_zeros(0).double()
         snapshot = self.conditions.snapshot
         arrival = new.log.arrival
         fixed = self.features.fixed_inputs(new.log) | {"state": new.states} | ({} if load is None else {"load": load})
         chains = self._chains(new)
-        values = [new.states.new_empty(0)]
+        values = []
         for rows in self._chunks(new.lane):
             inputs = {
                 name: part[rows].float() if part.dtype == torch.half else part[rows] for name, part in fixed.items()

@@ -8,7 +8,6 @@ since it depends on the networks' weights.
 """
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,19 +18,14 @@ from torch import Tensor
 
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
+from dgst.model.level_prior import WANDER_TIMES, LevelPrior, wanders_of
 from dgst.nn.noise import MEMORIES
 from dgst.simulation.work.scored import Scored
 from dgst.utils.seeds import stream_seed
 
 _MOST_BLOCKS, _SMALLEST_BLOCK = 64, 15
-_WANDER_SIZES = (0.0, 0.05, 0.1, 0.2, 0.3)  # standard deviations, in scores
-_WANDER_TIMES = (1 / 8, 1 / 2, 2)  # τ, in the reach of the model's history
-# The networks were fitted to the training rows, whose level thus seems to move less than the future's will. On six
-# logs' validation rows, bands of 300 held 87% with a factor of 1, and 90% with this one.
-_STRANGER = 1.5
 _STILL = 4.0  # nats
 _WINDOWS, _WINDOW = 6, 18_000  # that stand for a whole log, and their rows
-_STEP_AGES = (1, 1 / 2, 1 / 4)  # the share of the scored rows that came after a step
 _STEP_CHANCES = np.array([0.01, 0.03, 0.09, 0.27])  # that such rows hold one, all alike until a log tells them apart
 _STEP_SIZE = 0.5
 _POINTS_IN_TIME, _MOST_POINTS = 16, 2048  # at which the wander is drawn: within the shortest τ, and in all
@@ -53,45 +47,11 @@ class DurationLevel(NamedTuple):
     wander: Tensor
 
 
-class _Cases(NamedTuple):
-    """The ways in which the level may move: a wander's size and τ, a step's age, and their prior chance."""
-
-    size: np.ndarray
-    time: np.ndarray
-    age: np.ndarray
-    chance: np.ndarray
-
-    @classmethod
-    def of(cls, model: Fitted, may_have_stepped: bool) -> "_Cases":
-        """Return the cases with the chances that training gave. Before format 4 none were saved, so all count alike."""
-        memory = model.memory
-        step_chance = memory.step_chance * may_have_stepped
-        if memory.wander is not None:
-            return cls.crossed(_wanders(model, _STRANGER), memory.wander, step_chance)
-        wanders = _wanders(model, 1.0)[: 1 if model.noise is None else None]
-        return cls.crossed(wanders, [1.0] * len(wanders), step_chance)
-
-    @classmethod
-    def crossed(cls, wanders: list[tuple[float, float]], chances: Sequence[float], step_chance: float) -> "_Cases":
-        """Pair each wander with no step, and then with a step of each age, if there may be one."""
-        ages = {0.0: 1 - step_chance} | {age: step_chance / len(_STEP_AGES) for age in _STEP_AGES if step_chance}
-        rows = [
-            (*wander, age, chance * ages[age]) for wander, chance in zip(wanders, chances, strict=True) for age in ages
-        ]
-        return cls(*np.array(rows).T)
-
-
-def _wanders(model: Fitted, factor: float) -> list[tuple[float, float]]:
-    """Return each size of the wander, times ``factor``, with each τ. The first pairs mean no wander."""
-    reach = max(model.features.reach, 1)
-    return [(factor * size, reach * time) for size, time in product(_WANDER_SIZES, _WANDER_TIMES)]
-
-
 @torch.no_grad()
 def learn_level(model: Fitted, log: Customers) -> tuple[list[float], float]:
     """Estimate the chance of each size and τ of the wander, and that of a step, from the training ``log``."""
-    wanders = _wanders(model, 1.0)
-    cases = _Cases.crossed(wanders, [1.0] * len(wanders), 0.5)
+    wanders = wanders_of(model, 1.0)
+    cases = LevelPrior.crossed(wanders, [1.0] * len(wanders), 0.5)
     likelihoods = np.zeros((len(wanders), len(_STEP_CHANCES)))
     for end in np.linspace(len(log), min(_WINDOW, len(log)), min(-(-len(log) // _WINDOW), _WINDOWS)).astype(int):
         past = log.take(slice(max(end - 2 * _WINDOW, 0), end))
@@ -102,15 +62,9 @@ def learn_level(model: Fitted, log: Customers) -> tuple[list[float], float]:
             steady, stepped = chances[:, :1], chances[:, 1:].sum(1, keepdims=True)
             likelihoods += np.log(steady * (1 - _STEP_CHANCES) + stepped * _STEP_CHANCES + 1e-300)
     # Where the scores passed for independent, a wander must be all the more evident.
-    likelihoods[: len(_WANDER_TIMES)] += _STILL * (model.noise is None)
+    likelihoods[: len(WANDER_TIMES)] += _STILL * (model.noise is None)
     joint = softmax(likelihoods)
     return joint.sum(1).clip(min=1e-9).tolist(), float(joint.sum(0) @ _STEP_CHANCES)
-
-
-def usual_wander(model: Fitted) -> float:
-    """Return the root mean square size of the model's wander, in scores."""
-    cases = _Cases.of(model, may_have_stepped=False)
-    return float(np.sqrt(np.average(cases.size**2, weights=cases.chance)))
 
 
 def draw_level(
@@ -130,7 +84,7 @@ def _draw(
     model: Fitted, evidence: "_Evidence | None", length: float, paths: int, rng: np.random.Generator
 ) -> DurationLevel:
     """Draw one group's level on each path, over a ``length`` in usual gaps."""
-    cases = _Cases.of(model, evidence is not None)
+    cases = LevelPrior.of(model, evidence is not None)
     chances = cases.chance if evidence is None else evidence.chances(cases)
     # Stratified, so that even a few paths show each case about as often as it is likely.
     picks = np.searchsorted(np.cumsum(chances / chances.sum())[:-1], (rng.permutation(paths) + rng.random()) / paths)
@@ -172,7 +126,7 @@ class _Evidence:
     def _first_after_step(self, age: np.ndarray) -> np.ndarray:
         return np.ceil((1 - age) * len(self.blocks)).astype(int).clip(max=len(self.blocks) - 1)
 
-    def _covariances(self, cases: _Cases) -> tuple[Tensor, Tensor]:
+    def _covariances(self, cases: LevelPrior) -> tuple[Tensor, Tensor]:
         """Compute each case's covariances: among the means, and of the memories, wander and step with the means."""
         weights, times = (
             torch.cat([own.expand(len(cases.size), -1), torch.from_numpy(added)[:, None]], 1)[..., None]
@@ -186,17 +140,17 @@ class _Evidence:
         return between + self.noise * torch.eye(len(apart), device="cpu"), with_start
 
     @torch.no_grad()
-    def chances(self, cases: _Cases) -> np.ndarray:
+    def chances(self, cases: LevelPrior) -> np.ndarray:
         """Return the posterior chance of each case, given the mean scores."""
         root = torch.linalg.cholesky(self._covariances(cases)[0])
         surprises = torch.linalg.solve_triangular(root, self.means[:, None], upper=False)
         likelihoods = -surprises.square().sum((1, 2)) / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
         return (likelihoods + torch.from_numpy(np.log(cases.chance))).softmax(0).numpy()
 
-    def posterior(self, cases: _Cases, picks: np.ndarray, normal: Tensor) -> Tensor:
+    def posterior(self, cases: LevelPrior, picks: np.ndarray, normal: Tensor) -> Tensor:
         """Return each path's start, given its case and the means. ``normal`` is what it would be without them."""
         used, own = np.unique(picks, return_inverse=True)
-        between, with_start = self._covariances(_Cases(*(each[used] for each in cases)))
+        between, with_start = self._covariances(LevelPrior(*(each[used] for each in cases)))
         gain = torch.linalg.solve(between, with_start.mT).mT
         root = torch.linalg.cholesky(torch.eye(normal.shape[1], device="cpu") - gain @ with_start.mT)
         return (gain @ self.means)[own] + (root[own] @ normal[..., None])[..., 0]

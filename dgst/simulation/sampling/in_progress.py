@@ -9,22 +9,18 @@ from dgst.logs.customers import Customers, labelled, stack_frames
 from dgst.simulation.initial import InitialConditions
 from dgst.simulation.work.remaining import pending_durations
 
-WAITING = "(waiting)"  # the column that tells a carried customer who has yet to be served
+WAITING = "(waiting)"  # the column that tells a customer in progress who has yet to be served
 _COUNTED_ROWS = 20_000  # of each group of an interval report's made-up customers, enough to show who is present
 
 
-def departures(rows: pd.DataFrame) -> np.ndarray:
-    return (rows["arrival"] + rows["duration"] + (rows["wait"].fillna(0) if "wait" in rows else 0)).to_numpy()
-
-
-def work_done(carried: pd.DataFrame, begin: float) -> np.ndarray:
-    """The work that each carried customer has had by ``begin``."""
-    start = carried["arrival"] + carried.get("wait", 0)
-    return np.where(carried[WAITING].to_numpy(bool), 0, np.minimum(begin - start, carried["duration"]))
+def work_done(rows: pd.DataFrame, begin: float) -> np.ndarray:
+    """Return the work that each customer in progress has had by ``begin``."""
+    start = rows["arrival"] + rows.get("wait", 0)
+    return np.where(rows[WAITING].to_numpy(bool), 0, np.minimum(begin - start, rows["duration"]))
 
 
 def worked_past(initial: InitialConditions) -> Customers | None:
-    """The history, with work in place of stays where that is what the networks draw."""
+    """Return the history, with work in place of stays where that is what the networks draw."""
     past, system = initial.history, initial.model.system
     if past is None or not past.has_durations:
         return None
@@ -35,10 +31,10 @@ def worked_past(initial: InitialConditions) -> Customers | None:
     return system.work_of(past)
 
 
-def carried_customers(
+def customers_in_progress(
     initial: InitialConditions, past: Customers, groups: list[str], paths: int, seed: int
 ) -> pd.DataFrame:
-    """On each path, the rows of ``past`` who are present at the start, with their work and their wait so far."""
+    """Return for each path the rows of ``past`` who are present at the start, with their work and their wait so far."""
     if past.interval is not None:  # it may be millions long
         past = past.latest(_COUNTED_ROWS * len(groups))
     present = np.flatnonzero(past.departure > initial.begin)
@@ -64,7 +60,7 @@ def _on_all_paths(rows: pd.DataFrame, paths: int) -> pd.DataFrame:
 
 
 def _still_waiting(initial: InitialConditions, paths: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Those who were in the queue at the start and gave up later. At the start, that was not yet known."""
+    """Return those who were in the queue at the start and gave up later. At the start, that was not yet known."""
     assert initial.history is not None
     everyone, abandoned = initial.history.everyone()
     rows = _on_all_paths(

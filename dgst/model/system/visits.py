@@ -1,0 +1,220 @@
+"""The visits that a system is asked to serve, on several simulated paths."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dgst.logs.customers import STATION, stack_frames
+
+_OF_CASES = ("is_in_progress", "in_service", "waited", "done", "counts")
+_OF_VISITS = ("station", "pool", "way", "hold")
+
+
+class Padding:
+    """Converts values that run path after path to and from the queue layer's shape, (paths, the most on any)."""
+
+    def __init__(self, lengths: np.ndarray) -> None:
+        self.lengths = lengths
+        self.shape = (len(lengths), int(lengths.max(initial=0)))
+        self.is_needed = bool((lengths != self.shape[1]).any())
+
+    @cached_property
+    def is_real(self) -> np.ndarray:
+        return np.arange(self.shape[1]) < self.lengths[:, None]
+
+    def pad(self, values: np.ndarray, filler: float = 0) -> np.ndarray:
+        if not self.is_needed:
+            return values.reshape(self.shape)
+        padded = np.full(self.shape, filler, values.dtype)
+        padded[self.is_real] = values
+        return padded
+
+    def pad_tensor(self, values: Tensor) -> Tensor:
+        if not values.requires_grad:
+            return torch.from_numpy(self.pad(values.numpy()))
+        return values.new_zeros(self.shape).masked_scatter(torch.from_numpy(self.is_real), values)
+
+    def strip(self, padded: Tensor) -> Tensor:
+        if not self.is_needed:
+            return padded.flatten()
+        if not padded.requires_grad:
+            return torch.from_numpy(padded.numpy()[self.is_real])
+        return padded[torch.from_numpy(self.is_real)]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """The workload of some consecutive paths. A *case* is a customer, who makes one visit or several in turn.
+
+    Cases run path by path. On each path those in service at the start come first, and the others in order of arrival.
+    Arrays about visits run case by case. At a single station every case makes one visit.
+
+    Args:
+        cases: A row for each case, with its ``path``, its covariates and the ``arrival`` of its first visit here.
+        begin: When the run begins.
+        is_in_progress, in_service: For each case, whether it came before the start, and whether it is served then.
+        waited, done: For each case, the wait and the service of its first visit that lie before the start.
+        counts: For each case, the number of its visits.
+        stations: The names of the stations.
+        station, pool: For each visit, its place in ``stations``, and the number of the pool that serves it.
+        work: For each visit, the work that is left. It has gradients where torch's were enabled.
+        way, hold: For each visit, the delay before it arrives, and the delay from then until it joins the queue.
+    """
+
+    cases: pd.DataFrame
+    paths: range
+    begin: float
+    is_in_progress: np.ndarray
+    in_service: np.ndarray
+    waited: np.ndarray
+    done: np.ndarray
+    counts: np.ndarray
+    stations: Sequence[str]
+    station: np.ndarray
+    pool: np.ndarray
+    work: Tensor
+    way: np.ndarray
+    hold: np.ndarray
+
+    @classmethod
+    def of(cls, cases: pd.DataFrame, paths: range, begin: float, work: Tensor, **given: Any) -> "Visits":
+        """Return visits whose cases are new and go straight to one station, unless ``given`` says otherwise."""
+        defaults: dict[str, Any] = {
+            "is_in_progress": np.zeros(len(cases), bool),
+            "in_service": np.zeros(len(cases), bool),
+            "waited": np.zeros(len(cases)),
+            "done": np.zeros(len(cases)),
+            "counts": np.ones(len(cases), np.int32),
+            "stations": [""],
+            "station": np.zeros(len(work), np.int16),
+            "pool": np.zeros(len(work), np.int16),
+            "way": np.zeros(len(work)),
+            "hold": np.zeros(len(work)),
+        }
+        return cls(cases=cases, paths=paths, begin=begin, work=work, **defaults | given)
+
+    @classmethod
+    def repeated(cls, rows: pd.DataFrame, work: np.ndarray, **given: Any) -> "Visits":
+        """Return the customers ``rows`` on each of several paths, with ``work`` of shape (paths, customers)."""
+        paths = range(len(work))
+        cases = rows.iloc[np.tile(np.arange(len(rows)), len(paths))].assign(path=np.repeat(paths, len(rows)))
+        return cls.of(cases, paths, float(rows["arrival"].iloc[0]), torch.tensor(work.ravel()), **given)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Visits"]) -> "Visits":
+        """Return the cases of all ``parts``, one part after another. ``in_order`` then restores their order."""
+        if len(parts) == 1:
+            return parts[0]
+        arrays: dict[str, Any] = {
+            name: _concatenated([getattr(part, name) for part in parts]) for name in (*_OF_CASES, *_OF_VISITS)
+        }
+        return replace(
+            parts[0],
+            cases=stack_frames([part.cases for part in parts]),
+            paths=range(parts[0].paths.start, parts[-1].paths.stop),
+            work=torch.cat([part.work for part in parts]),
+            **arrays,
+        )
+
+    def in_order(self) -> "Visits":
+        """Return the same visits with the cases in their proper order."""
+        path, arrival = self.cases["path"].to_numpy(), self.cases["arrival"].to_numpy()
+        return self.take(np.lexsort((arrival, ~self.in_service, path)))
+
+    def take(self, cases: np.ndarray) -> "Visits":
+        """Return the cases at these places, with their visits."""
+        counts, visits = self.counts[cases], cases
+        if not self.is_direct:
+            visits = np.repeat(self.firsts[cases] - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+        arrays: dict[str, Any] = {name: _taken(getattr(self, name), cases) for name in _OF_CASES}
+        arrays |= {name: _taken(getattr(self, name), visits) for name in _OF_VISITS}
+        rows = self.cases.iloc[cases].reset_index(drop=True)
+        return replace(self, cases=rows, work=self.work[torch.from_numpy(visits)], **arrays)
+
+    def __len__(self) -> int:
+        return len(self.work)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether every case makes a single visit, so that no pool feeds another."""
+        return len(self) == len(self.cases)
+
+    @cached_property
+    def has_delays(self) -> bool:
+        return bool(self.way.any() or self.hold.any())
+
+    @cached_property
+    def path(self) -> np.ndarray:
+        """Each case's path, counted from the first of ``paths``."""
+        return (self.cases["path"].to_numpy() - self.paths.start).astype(np.int32)
+
+    @cached_property
+    def entry(self) -> np.ndarray:
+        """When each case enters the run: at its arrival, or at the start if it is there by then."""
+        return np.maximum(self.cases["arrival"].to_numpy(), self.begin)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """The place of each case's first visit."""
+        return self.counts.cumsum() - self.counts
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        return self.at_first_visits(np.ones(len(self.cases), bool))
+
+    @cached_property
+    def case_padding(self) -> Padding:
+        return Padding(np.bincount(self.path, minlength=len(self.paths)))
+
+    @cached_property
+    def padding(self) -> Padding:
+        if self.is_direct:
+            return self.case_padding
+        return Padding(np.bincount(self.path, self.counts, len(self.paths)).astype(int))
+
+    def at_all_visits(self, values: np.ndarray) -> np.ndarray:
+        """Give each visit the value of its case."""
+        return values if self.is_direct else values.repeat(self.counts)
+
+    def at_first_visits(self, values: np.ndarray) -> np.ndarray:
+        """Give each case's first visit the value of its case, and all other visits zero."""
+        if self.is_direct:
+            return values
+        spread, cases = np.zeros(len(self), values.dtype), np.flatnonzero(values)
+        spread[self.firsts[cases]] = values[cases]
+        return spread
+
+    def by_case(self, values: Tensor) -> Tensor:
+        """Sum a value of each visit over each case."""
+        if self.is_direct:
+            return values
+        case = torch.from_numpy(self.at_all_visits(np.arange(len(self.cases))))
+        return values.new_zeros(len(self.cases)).index_add(0, case, values)
+
+    def rows(self, selected: np.ndarray | slice, columns: Iterable[str]) -> pd.DataFrame:
+        """Return a row for each ``selected`` visit, with its station or its case's value in each of ``columns``."""
+        case = selected if self.is_direct else self.at_all_visits(np.arange(len(self.cases), dtype=np.int32))[selected]
+        values = {}
+        for name in columns:
+            if name in self.cases:
+                values[name] = self.cases[name].array[case]
+            elif name == STATION:
+                values[name] = pd.Categorical.from_codes(self.station[selected], self.stations, validate=False)
+        return pd.DataFrame(values, pd.RangeIndex(len(self.station[selected])), copy=False)
+
+
+def _concatenated(parts: list[np.ndarray]) -> np.ndarray:
+    """Join arrays. Zeros that are never written take no memory, and most delays are zero."""
+    if any(part.any() for part in parts):
+        return np.concatenate(parts)
+    return np.zeros(sum(map(len, parts)), parts[0].dtype)
+
+
+def _taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return values[places] if values.any() else np.zeros(len(places), values.dtype)

@@ -1,0 +1,74 @@
+"""Sums over the new cases of a simulation, which add up over its blocks."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from dgst.model.system.mechanisms import SharedProcessor
+from dgst.simulation.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Totals:
+    """How much came to each station, and how it went. Each array has an entry for each station.
+
+    Args:
+        cases, stays: The number of cases, and the sum of their stays.
+        visits, gave_up: The visits that were made, and those of them that gave up.
+        waits, service: The sums of their waits and of their durations.
+        offered, held: The work that came and the work that was done, each times the servers that it holds.
+        backlog: The visits that are there when the horizon ends.
+        unusual: How many customers met a load that training never saw, and how many were looked at.
+    """
+
+    paths: int
+    cases: int
+    stays: float
+    visits: np.ndarray
+    gave_up: np.ndarray
+    waits: np.ndarray
+    service: np.ndarray
+    offered: np.ndarray
+    held: np.ndarray
+    backlog: np.ndarray
+    unusual: np.ndarray
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+    @property
+    def mean_stay(self) -> float:
+        return self.stays / self.cases if self.cases else np.nan
+
+    def by_station(self, scenario: Scenario) -> pd.DataFrame:
+        """Return for each station the ``visits`` of a case, and the mean ``wait`` and ``duration`` of one."""
+        columns = {
+            "visits": self.visits / max(self.cases, 1),
+            "wait": self.waits / self.visits.clip(min=1),
+            "duration": self.service / (self.visits - self.gave_up).clip(min=1),
+        }
+        return pd.DataFrame(columns, scenario.layout.stations)
+
+    def by_pool(self, scenario: Scenario) -> pd.DataFrame:
+        """Return the sums for each pool, and what follows from them where it has a queue.
+
+        That is the mean number of ``servers`` on duty, and over all that they could do the ``load`` that came and
+        their ``utilisation``. Both count the pauses.
+        """
+        names = ("visits", "gave_up", "waits", "offered", "held", "backlog")
+        table = pd.DataFrame({name: np.bincount(scenario.layout.pool_of, getattr(self, name)) for name in names})
+        servers, places, pauses = np.full((3, len(table)), np.nan)
+        for number, queue in enumerate(scenario.queues):
+            if isinstance(queue.mechanism, SharedProcessor):
+                servers[number], places[number], pauses[number] = queue.mechanism.servers, queue.mechanism.capacity, 0
+            elif queue.server_pool is not None and queue.roster is not None:
+                servers[number] = queue.roster.server_time(scenario.begin, scenario.end) / scenario.length
+                places[number] = servers[number] * queue.server_pool.concurrency
+                pauses[number] = queue.server_pool.pause.means(servers[number])
+        capacity = np.maximum(places * scenario.length * self.paths, 1e-300)
+        return table.assign(
+            servers=servers.round(6),
+            load=(table["offered"] + table["visits"] * pauses) / capacity,
+            utilisation=(table["held"] + (table["visits"] - table["gave_up"]) * pauses) / capacity,
+        )
