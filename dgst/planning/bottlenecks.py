@@ -21,10 +21,10 @@ from dgst.model.system.serving import Outcome, Queue, serve
 from dgst.model.system.visits import Visits
 from dgst.queues import Estimate
 from dgst.simulation.cautions import simulation_warnings
-from dgst.simulation.result import Simulation
 from dgst.simulation.sampling import sample
 from dgst.simulation.sampling.sampler import Sampler
 from dgst.simulation.scenario import Scenario
+from dgst.simulation.timeline import Timeline
 from dgst.simulation.totals import Totals
 
 _STEP = 0.05  # the share by which a pool's work is raised and lowered
@@ -150,7 +150,7 @@ def _try_pools(sampler: Sampler, visits: Visits, is_smooth: np.ndarray) -> tuple
             larger = serve(visits, [*queues[:number], _with_one_more(queue), *queues[number + 1 :]], attributes)
             gains[number], saved[number] = stays(unchanged) - stays(larger), losses(unchanged) - losses(larger)
     sums = _Sums(np.bincount(visits.path, is_new, paths), stays(unchanged), gains, saved, slopes)
-    return Simulation.of(sampler, visits, attributes, unchanged).totals, sums
+    return Totals.of(sampler.scenario, visits, Timeline.of(visits, unchanged), unchanged.served, attributes.sizes), sums
 
 
 def _with_one_more(queue: Queue) -> Queue:

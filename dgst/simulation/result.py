@@ -10,16 +10,16 @@ import pandas as pd
 import torch
 
 from dgst.logs.clock import WEEK, Clock
-from dgst.logs.customers import CASE, SERVER, STATION, Kind, split_tags, stack_frames
+from dgst.logs.customers import CASE, SERVER, Kind, split_tags, stack_frames
 from dgst.model.fitted import Fitted
-from dgst.model.system.serving import Attributes, Outcome, serve
 from dgst.model.system.visits import Visits
 from dgst.simulation.cautions import count_unusual, simulation_warnings
 from dgst.simulation.sampling import sample
 from dgst.simulation.sampling.sampler import Sampler
 from dgst.simulation.scenario import Scenario
-from dgst.simulation.timeline import Timeline
+from dgst.simulation.served import ServedBlock
 from dgst.simulation.totals import Totals
+from dgst.utils.threads import in_order
 
 _TYPICAL_PATHS = 20
 
@@ -41,14 +41,9 @@ class Simulation:
     totals: Totals
 
     @classmethod
-    def of(cls, sampler: Sampler, visits: Visits, attributes: Attributes, outcome: Outcome) -> "Simulation":
-        """Turn one served block into rows."""
-        scenario, timeline = sampler.scenario, Timeline.of(visits, outcome)
-        is_new = ~visits.at_all_visits(visits.is_in_progress)
-        totals = _totals(scenario, visits, attributes, outcome, timeline, is_new)
-        in_progress = _rows(sampler, visits, outcome, timeline, timeline.reached & ~is_new, is_in_progress=True)
-        new = _rows(sampler, visits, outcome, timeline, timeline.reached & is_new, is_in_progress=False)
-        return cls(sampler, new, in_progress, replace(totals, unusual=count_unusual(scenario, new)))
+    def of(cls, sampler: Sampler, served: ServedBlock) -> "Simulation":
+        new, in_progress = served.tables(sampler)
+        return cls(sampler, new, in_progress, replace(served.totals, unusual=count_unusual(sampler.scenario, new)))
 
     @classmethod
     def joined(cls, parts: Sequence["Simulation"]) -> "Simulation":
@@ -105,8 +100,7 @@ def shown(rows: pd.DataFrame, clock: Clock, kinds: dict[str, Kind]) -> pd.DataFr
 
 
 def serve_block(sampler: Sampler, visits: Visits) -> Simulation:
-    attributes = sampler.attributes(visits)
-    return Simulation.of(sampler, visits, attributes, serve(visits, sampler.scenario.queues, attributes))
+    return Simulation.of(sampler, ServedBlock.of(sampler, visits))
 
 
 @torch.no_grad()
@@ -118,7 +112,10 @@ def simulate_in_parts(scenario: Scenario, paths: int, seed: int) -> Iterator[Sim
 
 @torch.no_grad()
 def _served_blocks(sampler: Sampler) -> Iterator[Simulation]:
-    yield from sampler.blocks(lambda visits: serve_block(sampler, visits))
+    # No name holds a block's visits, so they are freed before its rows are sorted.
+    yield from in_order(
+        lambda paths: Simulation.of(sampler, ServedBlock.of(sampler, sampler.block(paths))), sampler.split()
+    )
 
 
 def simulate(scenario: Scenario, paths: int, seed: int) -> Simulation:
@@ -132,75 +129,3 @@ def typical_durations(model: Fitted, count: int, seed: int) -> np.ndarray:
     horizon = max(min(WEEK, 10_000 / rate), 500 / rate) if model.features.clock.dated else 1000 / rate
     rows = simulate(Scenario.future(model, horizon=horizon), _TYPICAL_PATHS, seed).new
     return np.random.default_rng(seed).choice(rows["duration"][~rows["abandoned"]].to_numpy(), count)
-
-
-def _rows(
-    sampler: Sampler, visits: Visits, outcome: Outcome, timeline: Timeline, is_chosen: np.ndarray, is_in_progress: bool
-) -> pd.DataFrame:
-    """Return a row for each chosen visit, path by path and in order of arrival."""
-    model = sampler.model
-    chosen = slice(None) if visits.is_direct and is_chosen.all() else timeline.in_order(visits, is_chosen)
-    if model.is_network:
-        rows = visits.rows(chosen, ["path", CASE, STATION, *model.kinds])
-        rows[CASE] = sampler.case_names(rows[CASE].to_numpy(), is_in_progress)
-    else:
-        rows = visits.rows(chosen, ["path", "group", *model.kinds])
-    arrival, wait, duration = (times[chosen] for times in (timeline.arrival, timeline.wait, timeline.duration))
-    if model.system.from_stays or not model.shows_waits:
-        wait, duration = np.zeros(len(wait)), wait + duration
-    if model.system.from_stays:
-        duration = model.features.rules.cut(rows.assign(duration=duration))
-    if model.is_network:
-        first, times = 3, {"arrival": arrival, "wait": wait, "duration": duration}
-    else:
-        first, times = 1, {"arrival": arrival, "duration": duration} | ({"wait": wait} if model.shows_waits else {})
-    for place, (name, values) in enumerate(times.items(), first):
-        rows.insert(place, name, pd.Series(values, copy=False))
-    rows["abandoned"] = ~outcome.served[chosen]
-    if any(queue.server_pool and queue.server_pool.team for queue in sampler.scenario.queues):
-        slots = np.full(len(rows), -1) if outcome.server is None else outcome.server[chosen]
-        rows[SERVER] = _team_members(sampler.scenario, visits.pool[chosen], np.where(rows["abandoned"], -1, slots))
-    return rows
-
-
-def _team_members(scenario: Scenario, pool: np.ndarray, slot: np.ndarray) -> pd.Categorical:
-    """Return the name of who served each visit, where that is a member of a team."""
-    codes, names = np.full(len(slot), -1), list[str]()
-    for number, queue in enumerate(scenario.queues):
-        if queue.server_pool is not None and queue.server_pool.team is not None and queue.roster is not None:
-            is_served = (pool == number) & (slot >= 0)
-            codes[is_served] = len(names) + slot[is_served] // queue.server_pool.concurrency
-            names += queue.server_pool.team.names_of(max(int(queue.roster.servers.max()), 1))
-    places, distinct = pd.factorize(pd.Index(names))
-    return pd.Categorical.from_codes(np.append(places, -1)[codes], distinct)
-
-
-def _totals(
-    scenario: Scenario, visits: Visits, attributes: Attributes, outcome: Outcome, timeline: Timeline, is_new: np.ndarray
-) -> Totals:
-    stations, is_counted = len(visits.stations), timeline.reached & is_new
-
-    def by_station(values: np.ndarray, is_counted: np.ndarray = is_counted) -> np.ndarray:
-        if stations == 1:
-            return np.array([values.sum(where=is_counted, dtype=float)])
-        return np.bincount(visits.station, np.where(is_counted, values, 0), stations)
-
-    work = visits.work.detach().numpy()
-    offered = work if attributes.sizes is None else work * attributes.sizes
-    is_backlog = (timeline.arrival <= scenario.end) & (
-        timeline.arrival + timeline.wait + timeline.duration > scenario.end
-    )
-    waits, service = by_station(timeline.wait), by_station(timeline.duration)
-    return Totals(
-        paths=len(visits.paths),
-        cases=int((~visits.is_in_progress).sum()),
-        stays=float(waits.sum() + service.sum() + visits.way.sum(where=is_counted)),
-        visits=by_station(is_counted),
-        gave_up=by_station(~outcome.served),
-        waits=waits,
-        service=service,
-        offered=by_station(offered),
-        held=by_station(offered, is_counted & outcome.served),
-        backlog=by_station(is_backlog, timeline.reached),
-        unusual=np.zeros(2),
-    )

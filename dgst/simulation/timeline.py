@@ -25,37 +25,31 @@ class Timeline(NamedTuple):
     @classmethod
     def of(cls, visits: Visits, outcome: Outcome) -> "Timeline":
         wait, duration = outcome.wait.detach().numpy(), outcome.service.detach().numpy()
-        if visits.has_delays:
+        if visits.hold.any():
             wait = wait + visits.hold
         arrival = _arrivals(visits, wait, duration)
-        if visits.is_in_progress.any():
+        if len(cases := np.flatnonzero(visits.is_in_progress)):
+            firsts, wait, duration = visits.firsts[cases], wait.copy(), duration.copy()
             # A service under way goes on, even if fewer servers are on duty than are busy.
-            wait = np.where(visits.at_first_visits(visits.in_service), 0, wait) + visits.at_first_visits(visits.waited)
-            duration = duration + visits.at_first_visits(visits.done)
+            wait[firsts] = np.where(visits.in_service[cases], 0, wait[firsts]) + visits.waited[cases]
+            duration[firsts] += visits.done[cases]
         return cls(outcome.reached(visits), arrival, wait, duration)
-
-    def in_order(self, visits: Visits, is_chosen: np.ndarray) -> np.ndarray:
-        """Return the places of the chosen visits, path by path and in order of arrival."""
-        places = np.flatnonzero(is_chosen)
-        if not visits.is_direct:
-            ends = np.searchsorted(places, visits.padding.lengths.cumsum())
-            for on_path in np.split(places, ends[:-1]):
-                on_path[:] = on_path[np.argsort(self.arrival[on_path], kind="stable")]
-        return places
 
 
 def _arrivals(visits: Visits, wait: np.ndarray, duration: np.ndarray) -> np.ndarray:
     """Return when each visit arrives: a first one with its case, and a later one a way after the one before it ends."""
     if visits.is_direct:
-        return visits.cases["arrival"].to_numpy()
+        return visits.cases["arrival"].to_numpy(copy=True)
     arrival, counts = np.empty(len(visits)), visits.counts
     places, now = visits.firsts, visits.entry
     arrival[places] = visits.cases["arrival"].to_numpy()
     for step in range(1, counts.max()):
         goes_on = counts > step
         places, now, counts = places[goes_on], now[goes_on], counts[goes_on]
-        now = now + wait[places] + duration[places] + visits.way[places + 1]
-        places = places + 1
+        now += wait[places]
+        now += duration[places]
+        places += 1
+        now += visits.way[places]
         arrival[places] = now
     return arrival
 

@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from dgst.model.system.mechanisms import SharedProcessor
+from dgst.model.system.visits import Visits
 from dgst.simulation.scenario import Scenario
+from dgst.simulation.timeline import Timeline
+
+_AT_ONCE = 2**17  # visits
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,29 @@ class Totals:
     held: np.ndarray
     backlog: np.ndarray
     unusual: np.ndarray
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, visits: Visits, timeline: Timeline, served: np.ndarray, sizes: np.ndarray | None
+    ) -> "Totals":
+        """Sum one served block, a stretch at a time so as to take little room."""
+        is_new, all_work = ~visits.at_all_visits(visits.is_in_progress), visits.work.detach().numpy()
+        count = len(visits.stations)
+        sums, ways = np.zeros((7, count)), 0.0
+        for first in range(0, len(visits), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            reached, arrival, wait, duration = (values[part] for values in timeline)
+            is_counted, work = reached & is_new[part], all_work[part] if sizes is None else all_work[part] * sizes[part]
+            station = visits.station[part].astype(np.intp)
+            counted_at = np.where(is_counted, station, count)  # one more bin takes all that does not count
+            values = (None, ~served[part], wait, duration, work, np.where(served[part], work, 0))
+            sums[:-1] += [np.bincount(counted_at, weights, count + 1)[:-1] for weights in values]
+            is_there = reached & (arrival <= scenario.end) & (arrival + wait + duration > scenario.end)
+            sums[-1] += np.bincount(station[is_there], minlength=count)
+            ways += visits.way[part].sum(where=is_counted)
+        made, gave_up, waits, service, offered, held, backlog = sums
+        cases, stays = int((~visits.is_in_progress).sum()), float(ways + waits.sum() + service.sum())
+        return cls(len(visits.paths), cases, stays, made, gave_up, waits, service, offered, held, backlog, np.zeros(2))
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))

@@ -1,6 +1,6 @@
-"""The simulator beside those of earlier releases: its speed, and the durations of the models that they trained.
+"""The simulator beside those of earlier releases: its speed and memory, and the durations of their own models.
 
-Each release is taken from git, and runs in a process of its own. Usage: releases.py [speed] [models]
+Each release is taken from git, and runs in a process of its own. Usage: releases.py [speed] [memory] [models]
 """
 
 import json
@@ -11,18 +11,48 @@ import tarfile
 import tempfile
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measure import calls, real, show
 
 ROOT = Path(__file__).resolve().parents[2]
+LAST_RELEASE = "d86e56a"
+# The tests' saved models are tiny, so whatever the simulator adds to their networks' time shows in full.
 SPEED = """
-import time, dgst
-model = dgst.load("nyc-taxi")
-model.simulate("1h", paths=2)
-cpu, wall = time.process_time(), time.perf_counter()
-count = len(model.simulate("7d", paths=100))
-print([count / (time.process_time() - cpu), count / (time.perf_counter() - wall)])
+import json, sys, time, dgst
+sys.path.append(sys.argv[1])
+import pinned
+taxi, jobs = dgst.load("nyc-taxi"), {}
+trips = dgst.read_log(taxi.simulate("2d", 1).drop(columns="path"), unit="s", categorical=["PULocationID", "DOLocationID"])
+jobs["taxi: simulate"] = lambda: taxi.simulate("7d", 30)
+jobs["taxi: simulate after a history"] = lambda: taxi.simulate("7d", 30, trips)
+for name, (read, _, servers, _) in pinned.CASES.items():
+    model, (history, log) = dgst.load(pinned.FOLDER / name), read().split(0.5)
+    jobs[f"{name}: simulate"] = lambda model=model: model.simulate("10d", 30)
+    jobs[f"{name}: simulate after a history"] = lambda model=model, history=history: model.simulate("10d", 30, history)
+    jobs[f"{name}: replay"] = lambda model=model, log=log, history=history: model.replay(log, history, paths=150)
+    if name in ("centre", "network"):
+        station = {"station": "doctor"} if name == "network" else {}
+        jobs[f"{name}: one short path"] = lambda model=model: [model.simulate("12h", 1, seed=seed) for seed in range(10)]
+        jobs[f"{name}: generate"] = lambda model=model: model.generate("150d")
+        jobs[f"{name}: workload"] = lambda model=model: model.workload("10d", 20)
+        jobs[f"{name}: staff"] = lambda model=model, station=station: dgst.staff(model, horizon="2d", paths=30, **station)
+jobs["line: bottlenecks"] = lambda: dgst.bottlenecks(model, horizon="3d")
+seconds = {}
+for name, job in jobs.items():
+    for _ in range(3):  # the first run compiles
+        start = time.process_time()
+        job()
+        seconds[name] = min(time.process_time() - start, seconds.get(name, float("inf")))
+print(json.dumps(seconds))
+"""
+MEMORY = """
+import resource, sys, dgst
+model = dgst.load(sys.argv[1])
+visits = model.simulate(f"{round(4e6 / model.forecast('7d')['mean'].sum() * 7)}d", paths=1)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+print([peak, int(visits["case"].max()), len(visits)])
 """
 DURATIONS = """
 import os, sys, numpy, dgst
@@ -44,21 +74,27 @@ def unpacked(commit: str, scratch: Path) -> Path:
     return scratch / commit
 
 
-def run(release: Path, program: str, *arguments: object) -> np.ndarray:
+def run(release: Path, program: str, *arguments: object) -> Any:
     command = [sys.executable, "-W", "ignore", "-c", program, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(release)}
     done = subprocess.run(command, cwd=release, env=environment, stdout=subprocess.PIPE, check=True)
-    return np.array(json.loads(done.stdout.splitlines()[-1]))
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
+    last = unpacked(LAST_RELEASE, scratch)
     if "speed" in sys.argv or not sys.argv[1:]:
-        before = unpacked("178befb", scratch)
-        old, new = np.median([[run(each, SPEED) for each in (before, ROOT)] for _ in range(3)], 0)
-        show(f"customers per CPU second (release 178befb: {old[0]:,.0f})", new[0])
-        show("    over that release's", new[0] / old[0], least=2.5)
-        show(f"    per second on {os.cpu_count()} cores, over that release's", new[1] / old[1])
+        rounds = [[run(release, SPEED, ROOT / "tests") for release in (last, ROOT)] for _ in range(2)]
+        for name in rounds[0][0]:
+            old, new = np.min([[seconds[name] for seconds in pair] for pair in rounds], 0)
+            show(f"{name}: CPU time over {LAST_RELEASE}'s {old:.2f} s", new / old, most=1)
+    if "memory" in sys.argv or not sys.argv[1:]:
+        for name in ("network", "line"):
+            old, (peak, cases, visits) = (
+                run(each, MEMORY, ROOT / "tests/fixtures/format-4" / name) for each in (last, ROOT)
+            )
+            show(f"GB for {cases:,} cases and {visits:,} visits ({LAST_RELEASE}: {old[0]:.1f})", peak, most=1.5)
     if "models" in sys.argv or not sys.argv[1:]:
         logs = {
             "calls": (calls(2), {}, "3d"),
@@ -68,5 +104,5 @@ with tempfile.TemporaryDirectory() as folder:
             before = unpacked(commit, scratch)
             for name, arguments in logs.items():
                 old, new = (run(each, DURATIONS, scratch / f"{commit}-{name}", *arguments) for each in (before, ROOT))
-                misses = new / old - 1
+                misses = np.divide(new, old) - 1
                 show(f"{commit}, {name}: mean, q10, q50, q90 {misses.round(3)}", np.abs(misses).max(), most=0.05)

@@ -100,13 +100,17 @@ def _attributes_at(
     pool: ServerPool, visits: Visits, selected: np.ndarray | slice, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     rows = visits.rows(selected, pool.columns)
-    waited = visits.at_first_visits(visits.waited)[selected]
-    in_service = visits.at_first_visits(visits.in_service)[selected]
+    waited = np.broadcast_to(0.0, len(rows))
+    if has_history := visits.is_in_progress.any() or visits.in_service.any():
+        waited = visits.at_first_visits(visits.waited)[selected]
     drawn = {}
     if pool.patience is not None:
-        drawn["patience"] = np.where(in_service, np.inf, (pool.patience.draw(rows, waited, rng) - waited).clip(min=0))
+        drawn["patience"] = (pool.patience.draw(rows, waited, rng) - waited).clip(min=0)
     if pool.order.has_head_starts:
-        drawn["head_starts"] = np.where(in_service, np.inf, pool.order.head_starts_of(rows, rng) + waited)
+        drawn["head_starts"] = pool.order.head_starts_of(rows, rng) + waited
+    if has_history:
+        for values in drawn.values():  # whoever is in service stays, and goes first
+            values[visits.at_first_visits(visits.in_service)[selected]] = np.inf
     if pool.size is not None:
         drawn["sizes"] = sizes_of(rows, pool.size)
     if pool.team is not None:

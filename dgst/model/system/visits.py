@@ -125,7 +125,8 @@ class Visits:
     def in_order(self) -> "Visits":
         """Return the same visits with the cases in their proper order."""
         path, arrival = self.cases["path"].to_numpy(), self.cases["arrival"].to_numpy()
-        return self.take(np.lexsort((arrival, ~self.in_service, path)))
+        order = np.lexsort((arrival, ~self.in_service, path))
+        return self if (order[1:] > order[:-1]).all() else self.take(order)
 
     def take(self, cases: np.ndarray) -> "Visits":
         """Return the cases at these places, with their visits."""
@@ -162,11 +163,13 @@ class Visits:
     @property
     def firsts(self) -> np.ndarray:
         """The place of each case's first visit."""
-        return self.counts.cumsum() - self.counts
+        return self.counts.cumsum(dtype=np.int32) - self.counts
 
     @cached_property
     def is_first(self) -> np.ndarray:
-        return self.at_first_visits(np.ones(len(self.cases), bool))
+        is_first = np.zeros(len(self), bool)
+        is_first[slice(None) if self.is_direct else self.firsts] = True
+        return is_first
 
     @cached_property
     def case_padding(self) -> Padding:
@@ -197,15 +200,19 @@ class Visits:
         case = torch.from_numpy(self.at_all_visits(np.arange(len(self.cases))))
         return values.new_zeros(len(self.cases)).index_add(0, case, values)
 
+    def column(self, name: str) -> Any:
+        """Return for each visit its case's value in a column of ``cases``, or else its station."""
+        if name not in self.cases:
+            return pd.Categorical.from_codes(self.station, self.stations, validate=False)
+        column = self.cases[name]
+        values = (
+            column.array if isinstance(column.dtype, pd.api.extensions.ExtensionDtype) else column.to_numpy(copy=True)
+        )
+        return values if self.is_direct else values.repeat(self.counts)
+
     def rows(self, selected: np.ndarray | slice, columns: Iterable[str]) -> pd.DataFrame:
-        """Return a row for each ``selected`` visit, with its station or its case's value in each of ``columns``."""
-        case = selected if self.is_direct else self.at_all_visits(np.arange(len(self.cases), dtype=np.int32))[selected]
-        values = {}
-        for name in columns:
-            if name in self.cases:
-                values[name] = self.cases[name].array[case]
-            elif name == STATION:
-                values[name] = pd.Categorical.from_codes(self.station[selected], self.stations, validate=False)
+        """Return a row for each ``selected`` visit, with those of ``columns`` that there are."""
+        values = {name: self.column(name)[selected] for name in columns if name in self.cases or name == STATION}
         return pd.DataFrame(values, pd.RangeIndex(len(self.station[selected])), copy=False)
 
 

@@ -18,6 +18,7 @@ from dgst.simulation.work.free_run import FreeRun, Newcomers
 from dgst.utils.seeds import stream_seed
 
 _MOST_DIGITS = 18  # of a case's number, which must fit 64 bits
+_CASES_AT_ONCE = 50_000
 LEVEL_ROWS = 40_000  # of a history's visits, that show the present level of the work
 
 
@@ -84,11 +85,16 @@ class NetworkSampler(Sampler):
             path = new.lane - paths.start
             numbers = counts[path] + np.arange(len(path)) - np.searchsorted(path, path)
             counts += np.bincount(path, minlength=len(paths))
-            rows = new.log.rows.assign(path=new.lane, **{CASE: numbers.astype(np.int32)})
-            pieces.append(self._visits(rows, None if pieces else self.under_way, paths, run, rng))
+            rows = new.log.rows.assign(path=new.lane.astype(np.int32), **{CASE: numbers.astype(np.int32)})
+            for first in range(0, max(len(rows), 1), _CASES_AT_ONCE):
+                under_way = None if pieces else self.under_way
+                piece = self._visits(rows[first : first + _CASES_AT_ONCE], under_way, paths, run, rng)
+                pieces.append(piece if under_way is None else piece.in_order())
+        if len(pieces) == 1:
+            return pieces[0]
         visits = Visits.joined(pieces)
         del pieces
-        return visits.in_order() if visits.is_in_progress.any() else visits
+        return visits if self.under_way is None else visits.in_order()
 
     def _visits(
         self, new: pd.DataFrame, under_way: UnderWay | None, paths: range, run: FreeRun, rng: np.random.Generator

@@ -65,7 +65,7 @@ class Sampler(ABC):
 
     def blocks(self, then: Callable[[Visits], Result]) -> Iterator[Result]:
         """Yield what ``then`` makes of each block, in the order of the paths."""
-        return in_order(lambda paths: then(self.block(paths)), self._split())
+        return in_order(lambda paths: then(self.block(paths)), self.split())
 
     def whole(self) -> Visits:
         return Visits.joined(list(self.blocks(lambda visits: visits)))
@@ -93,7 +93,7 @@ class Sampler(ABC):
         left = torch.from_numpy(np.where(self.speeds[station] == 1, np.inf, (limits - done).clip(min=0)))
         return torch.minimum(work / torch.from_numpy(self.speeds[station]), left)
 
-    def _split(self) -> list[range]:
+    def split(self) -> list[range]:
         """Return the paths of each block. They depend on the sizes alone, and not on the cores."""
         each_path = max(self.source.each_path * self.model.visits_per_case, 1)
         in_block = np.clip(each_path * self.paths / _BLOCKS, self.fewest_in_block, _MOST_IN_BLOCK)
@@ -102,5 +102,5 @@ class Sampler(ABC):
         blocks = []
         for _, alike in groupby(range(self.paths), lambda path: id(networks[path])):
             paths = list(alike)
-            blocks += [range(part[0], part[-1] + 1) for part in np.array_split(paths, -(-len(paths) // most_paths))]
+            blocks += [range(part[0], part[-1] + 1) for part in np.arraysplit(paths, -(-len(paths) // most_paths))]
         return blocks

@@ -92,7 +92,7 @@ class UnderWay:
         """Return the cases once for each path, with these ``columns``. ``CASE`` is then their place in ``cases``."""
         places = np.tile(np.arange(len(self.cases), dtype=np.int32), len(paths))
         rows = self.cases.rows.assign(**{CASE: 0}).iloc[places]
-        return rows.assign(path=np.repeat(paths, len(self.cases)), **{CASE: places})[columns]
+        return rows.assign(path=np.repeat(paths, len(self.cases)).astype(np.int32), **{CASE: places})[columns]
 
     def resume(
         self, routing: Routing, route_sampler: RouteSampler, first: int, paths: range, rng: np.random.Generator

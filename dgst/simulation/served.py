@@ -1,0 +1,101 @@
+"""From a block of visits, through the system, to the rows of a simulation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgst.logs.customers import CASE, SERVER, STATION
+from dgst.model.system.serving import serve
+from dgst.model.system.visits import Visits
+from dgst.simulation.sampling.sampler import Sampler
+from dgst.simulation.scenario import Scenario
+from dgst.simulation.timeline import Timeline
+from dgst.simulation.totals import Totals
+
+
+@dataclass(frozen=True)
+class ServedBlock:
+    """The columns of a served block, still case by case. It holds no ``Visits``, which a long path has no room for.
+
+    Args:
+        columns: Those of ``Simulation.new``, with an entry for each visit, also for one that was never made.
+        is_new, is_in_progress: Which visits were made, by a new case and by one of the history.
+        path_ends: Where the visits of each path end, if they are yet to be put in order of arrival.
+    """
+
+    columns: dict[str, Any]
+    is_new: np.ndarray
+    is_in_progress: np.ndarray
+    path_ends: np.ndarray | None
+    totals: Totals
+
+    @classmethod
+    def of(cls, sampler: Sampler, visits: Visits) -> "ServedBlock":
+        scenario, model = sampler.scenario, sampler.model
+        attributes = sampler.attributes(visits)
+        outcome, sizes = serve(visits, scenario.queues, attributes), attributes.sizes
+        del attributes
+        timeline = Timeline.of(visits, outcome)
+        totals = Totals.of(scenario, visits, timeline, outcome.served, sizes)
+
+        covariates = {name: visits.column(name) for name in ("group", *model.kinds) if name in visits.cases}
+        times = _times(scenario, timeline, covariates)
+        of_network = {name: visits.column(name) for name in (CASE, STATION)} if model.is_network else {}
+        columns = {"path": visits.at_all_visits(visits.path + visits.paths.start), **of_network, **times, **covariates}
+        columns["abandoned"] = ~outcome.served
+        if any(queue.server_pool and queue.server_pool.team for queue in scenario.queues):
+            slots = np.full(len(visits), -1) if outcome.server is None else np.where(outcome.served, outcome.server, -1)
+            columns[SERVER] = _team_members(scenario, visits.pool, slots)
+        is_earlier = visits.at_all_visits(visits.is_in_progress)
+        path_ends = None if visits.is_direct else visits.padding.lengths.cumsum()
+        return cls(columns, timeline.reached & ~is_earlier, timeline.reached & is_earlier, path_ends, totals)
+
+    def tables(self, sampler: Sampler) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the rows of the new cases and of those in progress. The ``columns`` are used up, one at a time."""
+        places = {False: self._in_order(self.is_new), True: self._in_order(self.is_in_progress)}
+        tables: dict[bool, dict[str, Any]] = {False: {}, True: {}}
+        for name in list(self.columns):
+            column = self.columns.pop(name)
+            for is_in_progress, table in tables.items():
+                table[name] = column[places[is_in_progress]]
+        for is_in_progress, table in tables.items():
+            table["path"] = table["path"].astype(np.int64)
+            if CASE in table:
+                table[CASE] = sampler.case_names(table[CASE], is_in_progress)
+        return pd.DataFrame(tables[False], copy=False), pd.DataFrame(tables[True], copy=False)
+
+    def _in_order(self, is_chosen: np.ndarray) -> np.ndarray | slice:
+        """Return the places of the chosen visits, path by path and in order of arrival."""
+        if self.path_ends is None and is_chosen.all():
+            return slice(None)
+        places = np.flatnonzero(is_chosen).astype(np.int32)
+        if self.path_ends is not None and len(places):
+            for on_path in np.split(places, np.searchsorted(places, self.path_ends[:-1])):
+                on_path[:] = on_path[np.argsort(self.columns["arrival"][on_path], kind="stable")]
+        return places
+
+
+def _times(scenario: Scenario, timeline: Timeline, covariates: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the columns of times as the model's log had them. Where it had whole stays, a wait is part of those."""
+    model, wait, duration = scenario.model, timeline.wait, timeline.duration
+    if model.is_network:
+        return {"arrival": timeline.arrival, "wait": wait, "duration": duration}
+    if model.system.from_stays or not model.shows_waits:
+        wait, duration = np.zeros(len(wait)), wait + duration
+    if model.system.from_stays:
+        duration = model.features.rules.cut(pd.DataFrame(covariates | {"duration": duration}, copy=False))
+    return {"arrival": timeline.arrival, "duration": duration} | ({"wait": wait} if model.shows_waits else {})
+
+
+def _team_members(scenario: Scenario, pool: np.ndarray, slot: np.ndarray) -> pd.Categorical:
+    """Return the name of who served each visit, where that is a member of a team."""
+    codes, names = np.full(len(slot), -1), list[str]()
+    for number, queue in enumerate(scenario.queues):
+        if queue.server_pool is not None and queue.server_pool.team is not None and queue.roster is not None:
+            is_served = (pool == number) & (slot >= 0)
+            codes[is_served] = len(names) + slot[is_served] // queue.server_pool.concurrency
+            names += queue.server_pool.team.names_of(max(int(queue.roster.servers.max()), 1))
+    places, distinct = pd.factorize(pd.Index(names))
+    return pd.Categorical.from_codes(np.append(places, -1)[codes], distinct)
