@@ -102,5 +102,5 @@ class Sampler(ABC):
         blocks = []
         for _, alike in groupby(range(self.paths), lambda path: id(networks[path])):
             paths = list(alike)
-            blocks += [range(part[0], part[-1] + 1) for part in np.arraysplit(paths, -(-len(paths) // most_paths))]
+            blocks += [range(part[0], part[-1] + 1) for part in np.array_split(paths, -(-len(paths) // most_paths))]
         return blocks
