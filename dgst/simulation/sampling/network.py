@@ -141,7 +141,7 @@ class NetworkSampler(Sampler):
     def _work(self, run: FreeRun, cases: Customers, steps: Steps, left: np.ndarray, done: np.ndarray) -> Tensor:
         """Draw each visit's work. For a service under way that is what is ``left``, which is NaN for all others."""
         log = work_inputs(cases, steps, self.scenario.layout.stations, self.model.kinds)
-        lane = cases.rows["path"].to_numpy()[steps.case]
+        lane = cases.rows["path"].to_numpy(np.int64)[steps.case]
         order = np.lexsort((log.arrival, lane))  # cases under way came before the new ones
         states = torch.zeros(len(log), self.model.worker.arrivals.hidden, device="cpu")
         work = run.work(Newcomers(log.take(order), lane[order], states))[np.argsort(order)]
