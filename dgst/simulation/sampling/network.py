@@ -142,9 +142,12 @@ class NetworkSampler(Sampler):
         """Draw each visit's work. For a service under way that is what is ``left``, which is NaN for all others."""
         log = work_inputs(cases, steps, self.scenario.layout.stations, self.model.kinds)
         lane = cases.rows["path"].to_numpy(np.int64)[steps.case]
-        order = np.lexsort((log.arrival, lane))  # cases under way came before the new ones
         states = torch.zeros(len(log), self.model.worker.arrivals.hidden, device="cpu")
-        work = run.work(Newcomers(log.take(order), lane[order], states))[np.argsort(order)]
+        if self.under_way is None:
+            work = run.work(Newcomers(log, lane, states))
+        else:  # on each path, the cases under way came before the new ones
+            order = np.lexsort((log.arrival, lane))
+            work = run.work(Newcomers(log.take(order), lane[order], states))[np.argsort(order)]
         work = torch.minimum(work, torch.from_numpy(np.take(self.routing.usual.longest, steps.station)))
         work = torch.where(torch.from_numpy(np.isnan(left)), work, torch.from_numpy(left))
         return self._at_speed(work, steps.station, log.rows, done)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgst.logs.customers import Customers
+from dgst.logs.customers import CASE, Customers
 from dgst.model.fitted import Fitted
 from dgst.nn.copier import REMEMBERED, Copier
 from dgst.nn.features.frozen_history import Snapshot
@@ -132,7 +132,16 @@ class FreeRun:
             inputs |= noise_inputs(self.features, turns)
             inputs = {name: part[:, None] for name, part in inputs.items()}
             values.append(self._draw(inputs, chains[rows], new.lane[rows], arrival[rows])[:, 0])
+        if [CASE] in self.features.keyed:  # all visits of a case come in one call
+            self._forget(chains[:, 1 + self.features.keyed.index([CASE])])
         return self.features.differentiable_durations(torch.cat(values))
+
+    def _forget(self, chains: np.ndarray) -> None:
+        """Drop these chains, so that they take no room and their keys are new when they come again."""
+        is_kept = np.bincount(chains, minlength=len(self.numbering)) == 0
+        self.numbering.names = self.numbering.names[is_kept]
+        self.slots, self.came_at, self.counts = (values[is_kept] for values in (self.slots, self.came_at, self.counts))
+        self.memories, self.copied = self.memories[is_kept], self.copied[is_kept]
 
     def _chunks(self, lane: np.ndarray) -> Iterator[slice]:
         """Split the rows into chunks. A recurrent network has a state for each lane, so its chunks keep to one."""
