@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgst.logs.customers import sizes_of
-from dgst.model.system.mechanisms import ServerPool, SharedProcessor
+from dgst.model.system.mechanisms import Pause, ServerPool, SharedProcessor
 from dgst.model.system.roster import Roster
 from dgst.model.system.visits import Visits
 from dgst.queues import functions, processor_sharing
@@ -36,6 +36,12 @@ class Queue:
     @property
     def server_pool(self) -> ServerPool | None:
         return self.mechanism if isinstance(self.mechanism, ServerPool) else None
+
+    @property
+    def has_pauses(self) -> bool:
+        """Whether a server is held for another time than its visit's service."""
+        pause = self.server_pool.pause if self.server_pool else Pause()
+        return bool(pause.mean or pause.idle or self.longest_hold is not None)
 
     def spec(self) -> StationSpec:
         """Return the pool as the event loop takes it. Without a queue it has servers for everyone."""
@@ -68,7 +74,10 @@ class Attributes(NamedTuple):
 
     @classmethod
     def draw(cls, visits: Visits, queues: Sequence[Queue], rng: np.random.Generator) -> "Attributes":
-        pauses, drawn = rng.standard_exponential(len(visits)), dict[str, np.ndarray]()
+        """Draw them for these ``queues``. A lone pool always gets pauses, since it may be tried with other ones."""
+        has_pauses = len(queues) == 1 or any(queue.has_pauses for queue in queues)
+        pauses = rng.standard_exponential(len(visits)) if has_pauses else np.zeros(len(visits))
+        drawn: dict[str, np.ndarray] = {}
         neutral = {"patience": np.inf, "head_starts": 0.0, "sizes": 1, "kinds": 0}
         # The groups of a station share one mechanism, and are drawn together.
         for pool in {id(queue.server_pool): queue.server_pool for queue in queues}.values():
@@ -239,11 +248,9 @@ def _pauses(
     """
     pauses = rests = None
     for number, queue in enumerate(queues):
-        if queue.server_pool is None or queue.roster is None:
+        if queue.server_pool is None or queue.roster is None or not queue.has_pauses:
             continue
         pause = queue.server_pool.pause
-        if not (pause.mean or pause.idle or queue.longest_hold is not None):
-            continue
         selected = _visits_to(visits, [other == number for other in range(len(queues))])
         scaled = multiples[selected]
         if pause.exponent:

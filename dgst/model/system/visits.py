@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -107,20 +108,32 @@ class Visits:
         return cls.of(cases, paths, float(rows["arrival"].iloc[0]), torch.tensor(work.ravel()), **given)
 
     @classmethod
-    def joined(cls, parts: Sequence["Visits"]) -> "Visits":
-        """Return the cases of all ``parts``, one part after another. ``in_order`` then restores their order."""
-        if len(parts) == 1:
-            return parts[0]
-        arrays: dict[str, Any] = {
-            name: _concatenated([getattr(part, name) for part in parts]) for name in (*_OF_CASES, *_OF_VISITS)
-        }
-        return replace(
-            parts[0],
-            cases=stack_frames([part.cases for part in parts]),
-            paths=range(parts[0].paths.start, parts[-1].paths.stop),
-            work=torch.cat([part.work for part in parts]),
-            **arrays,
-        )
+    def joined(cls, parts: Iterable["Visits"]) -> "Visits":
+        """Return the cases of all ``parts``, one part after another. ``in_order`` then restores their order.
+
+        Each part is copied as it comes, so that an iterator's parts are never all in memory beside the result.
+        """
+        parts = iter(parts)
+        first, second = next(parts), next(parts, None)
+        if second is None:
+            return first
+        arrays = {name: _GrowingArray() for name in (*_OF_CASES, *_OF_VISITS, "work")}
+        numbers = {name: _GrowingArray() for name in first.cases.select_dtypes("number")}
+        labels, graphs, stop = [], list[Tensor](), 0
+        for part in chain([first, second], parts):
+            for name in (*_OF_CASES, *_OF_VISITS):
+                arrays[name].extend(getattr(part, name))
+            arrays["work"].extend(part.work.detach().numpy())
+            for name, column in numbers.items():
+                column.extend(part.cases[name].to_numpy())
+            labels.append(part.cases.drop(columns=list(numbers)))
+            graphs += [part.work] * torch.is_grad_enabled()
+            stop = part.paths.stop
+        columns = dict(stack_frames(labels).items()) | {name: column.values for name, column in numbers.items()}
+        joined: dict[str, Any] = {name: array.values for name, array in arrays.items()}
+        joined["work"] = torch.cat(graphs) if graphs else torch.from_numpy(joined["work"])
+        cases = pd.DataFrame({name: columns[name] for name in first.cases}, copy=False)
+        return replace(first, cases=cases, paths=range(first.paths.start, stop), **joined)
 
     def in_order(self) -> "Visits":
         """Return the same visits with the cases in their proper order."""
@@ -216,11 +229,25 @@ class Visits:
         return pd.DataFrame(values, pd.RangeIndex(len(self.station[selected])), copy=False)
 
 
-def _concatenated(parts: list[np.ndarray]) -> np.ndarray:
-    """Join arrays. Zeros that are never written take no memory, and most delays are zero."""
-    if any(part.any() for part in parts):
-        return np.concatenate(parts)
-    return np.zeros(sum(map(len, parts)), parts[0].dtype)
+class _GrowingArray:
+    """An array that is extended in place. Zeros that are never written take no memory, and most delays are zero."""
+
+    def __init__(self) -> None:
+        self._room, self._length, self._written = np.zeros(0, bool), 0, 0
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._room[: self._length]
+
+    def extend(self, values: np.ndarray) -> None:
+        end, dtype = self._length + len(values), np.promote_types(self._room.dtype, values.dtype)
+        if end > len(self._room) or dtype != self._room.dtype:
+            room = np.zeros(4 * end, dtype)
+            room[: self._written] = self._room[: self._written]
+            self._room = room
+        if values.any():
+            self._room[self._length : end], self._written = values, end
+        self._length = end
 
 
 def _taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The sampler of a network: each case's route, and the work and the delays of its visits."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from dgst.simulation.work.free_run import FreeRun, Newcomers
 from dgst.utils.seeds import stream_seed
 
 _MOST_DIGITS = 18  # of a case's number, which must fit 64 bits
-_CASES_AT_ONCE = 50_000
+_CASES_AT_ONCE = 40_000
 LEVEL_ROWS = 40_000  # of a history's visits, that show the present level of the work
 
 
@@ -75,26 +76,25 @@ class NetworkSampler(Sampler):
         return numbers.astype(np.int64) + (last + 1)
 
     def block(self, paths: range) -> Visits:
-        """Draw a piece of the arrivals at a time, so that a long path takes little room beyond its visits."""
+        visits = Visits.joined(self._pieces(paths))
+        return visits if self.under_way is None else visits.in_order()
+
+    def _pieces(self, paths: range) -> Iterator[Visits]:
+        """Draw a few cases at a time, so that a long path takes little room beyond its visits."""
         assert self.conditions is not None
         arrivals_rng = np.random.default_rng(stream_seed(self.seed, "arrivals", paths.start))
         rng = np.random.default_rng(stream_seed(self.seed, "routes", paths.start))
         run = FreeRun(self.conditions, paths, stream_seed(self.seed, "work", paths.start))
-        counts, pieces = np.zeros(len(paths), int), list[Visits]()
+        counts, under_way = np.zeros(len(paths), int), self.under_way
         for new in self.source.newcomers(paths, None, arrivals_rng):
             path = new.lane - paths.start
             numbers = counts[path] + np.arange(len(path)) - np.searchsorted(path, path)
             counts += np.bincount(path, minlength=len(paths))
             rows = new.log.rows.assign(path=new.lane.astype(np.int32), **{CASE: numbers.astype(np.int32)})
             for first in range(0, max(len(rows), 1), _CASES_AT_ONCE):
-                under_way = None if pieces else self.under_way
                 piece = self._visits(rows[first : first + _CASES_AT_ONCE], under_way, paths, run, rng)
-                pieces.append(piece if under_way is None else piece.in_order())
-        if len(pieces) == 1:
-            return pieces[0]
-        visits = Visits.joined(pieces)
-        del pieces
-        return visits if self.under_way is None else visits.in_order()
+                yield piece if under_way is None else piece.in_order()
+                under_way = None
 
     def _visits(
         self, new: pd.DataFrame, under_way: UnderWay | None, paths: range, run: FreeRun, rng: np.random.Generator

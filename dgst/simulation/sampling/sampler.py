@@ -68,7 +68,7 @@ class Sampler(ABC):
         return in_order(lambda paths: then(self.block(paths)), self.split())
 
     def whole(self) -> Visits:
-        return Visits.joined(list(self.blocks(lambda visits: visits)))
+        return Visits.joined(self.blocks(lambda visits: visits))
 
     def attributes(self, visits: Visits) -> Attributes:
         """Draw what the visits of a block bring to the scenario's queues."""
