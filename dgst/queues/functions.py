@@ -76,22 +76,20 @@ class SharedStays(torch.autograd.Function):
 
 def _laid_out(stations: Sequence[StationSpec]) -> events.Stations:
     """Return the stations' rules and shifts as the arrays that the event loop takes."""
-    opening_servers = []
-    changes = []
-    for station, pool in enumerate(stations):
-        servers = on_duty(pool.servers)
-        if isinstance(servers, Shifts):
-            opening_servers.append(servers.servers[0])
-            changes += [(time, station, count) for time, count in zip(servers.times, servers.servers, strict=True)]
-        else:
-            opening_servers.append(servers)
-    changes.sort()
+    rosters = [on_duty(station.servers) for station in stations]
+    changing = {number: roster for number, roster in enumerate(rosters) if isinstance(roster, Shifts)}
+    times = np.concatenate([np.zeros(0), *(roster.times for roster in changing.values())])
+    servers = np.concatenate([np.zeros(0), *(roster.servers for roster in changing.values())])
+    numbers = np.repeat(list(changing), [len(roster.times) for roster in changing.values()])
+    order = np.argsort(times, kind="stable")
     return events.Stations(
-        rules=np.array([pool.rule for pool in stations]),
-        opening_servers=np.array(opening_servers, np.int64),
-        shift_times=np.array([time for time, _, _ in changes], float),
-        shift_stations=np.array([station for _, station, _ in changes], np.int64),
-        shift_servers=np.array([count for _, _, count in changes], np.int64),
+        rules=np.array([station.rule for station in stations]),
+        opening_servers=np.array(
+            [roster.servers[0] if isinstance(roster, Shifts) else roster for roster in rosters], np.int64
+        ),
+        shift_times=times[order],
+        shift_stations=numbers[order].astype(np.int64),
+        shift_servers=servers[order].astype(np.int64),
     )
 
 

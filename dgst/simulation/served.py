@@ -20,15 +20,18 @@ class ServedBlock:
     """The columns of a served block, still case by case. It holds no ``Visits``, which a long path has no room for.
 
     Args:
-        columns: Those of ``Simulation.new``, with an entry for each visit, also for one that was never made.
+        columns: Those of ``Simulation.new`` but ``path``, with an entry for each visit, also for one that was never made.
         is_new, is_in_progress: Which visits were made, by a new case and by one of the history.
-        path_ends: Where the visits of each path end, if they are yet to be put in order of arrival.
+        path_ends: Where the visits of each of ``paths`` end.
+        is_direct: Whether each case makes one visit, so that the visits are in order of arrival already.
     """
 
     columns: dict[str, Any]
     is_new: np.ndarray
     is_in_progress: np.ndarray
-    path_ends: np.ndarray | None
+    paths: range
+    path_ends: np.ndarray
+    is_direct: bool
     totals: Totals
 
     @classmethod
@@ -37,20 +40,23 @@ class ServedBlock:
         attributes = sampler.attributes(visits)
         outcome, sizes = serve(visits, scenario.queues, attributes), attributes.sizes
         del attributes
-        timeline = Timeline.of(visits, outcome)
-        totals = Totals.of(scenario, visits, timeline, outcome.served, sizes)
+        timeline, served, slots = Timeline.of(visits, outcome), outcome.served, outcome.server
+        del outcome
+        totals = Totals.of(scenario, visits, timeline, served, sizes)
 
         covariates = {name: visits.column(name) for name in ("group", *model.kinds) if name in visits.cases}
         times = _times(scenario, timeline, covariates)
         of_network = {name: visits.column(name) for name in (CASE, STATION)} if model.is_network else {}
-        columns = {"path": visits.at_all_visits(visits.path + visits.paths.start), **of_network, **times, **covariates}
-        columns["abandoned"] = ~outcome.served
+        columns = {**of_network, **times, **covariates}
+        columns["abandoned"] = ~served
         if any(queue.server_pool and queue.server_pool.team for queue in scenario.queues):
-            slots = np.full(len(visits), -1) if outcome.server is None else np.where(outcome.served, outcome.server, -1)
+            slots = np.full(len(visits), -1) if slots is None else np.where(served, slots, -1)
             columns[SERVER] = _team_members(scenario, visits.pool, slots)
         is_earlier = visits.at_all_visits(visits.is_in_progress)
-        path_ends = None if visits.is_direct else visits.padding.lengths.cumsum()
-        return cls(columns, timeline.reached & ~is_earlier, timeline.reached & is_earlier, path_ends, totals)
+        is_new, is_in_progress = timeline.reached & ~is_earlier, timeline.reached & is_earlier
+        return cls(
+            columns, is_new, is_in_progress, visits.paths, visits.padding.lengths.cumsum(), visits.is_direct, totals
+        )
 
     def tables(self, sampler: Sampler) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the rows of the new cases and of those in progress. The ``columns`` are used up, one at a time."""
@@ -59,22 +65,30 @@ class ServedBlock:
         for name in list(self.columns):
             column = self.columns.pop(name)
             for is_in_progress, table in tables.items():
-                table[name] = column[places[is_in_progress]]
+                table[name] = (
+                    column
+                    if len(places[is_in_progress]) == len(column) and self.is_direct
+                    else column[places[is_in_progress]]
+                )
+        frames = []
         for is_in_progress, table in tables.items():
-            table["path"] = table["path"].astype(np.int64)
             if CASE in table:
                 table[CASE] = sampler.case_names(table[CASE], is_in_progress)
-        return pd.DataFrame(tables[False], copy=False), pd.DataFrame(tables[True], copy=False)
+            counts = np.diff(self._ends_among(places[is_in_progress]), prepend=0)
+            frames.append(pd.DataFrame({"path": np.repeat(self.paths, counts)} | table, copy=False))
+        return frames[0], frames[1]
 
-    def _in_order(self, is_chosen: np.ndarray) -> np.ndarray | slice:
+    def _in_order(self, is_chosen: np.ndarray) -> np.ndarray:
         """Return the places of the chosen visits, path by path and in order of arrival."""
-        if self.path_ends is None and is_chosen.all():
-            return slice(None)
         places = np.flatnonzero(is_chosen).astype(np.int32)
-        if self.path_ends is not None and len(places):
-            for on_path in np.split(places, np.searchsorted(places, self.path_ends[:-1])):
+        if not self.is_direct:
+            for on_path in np.split(places, self._ends_among(places)[:-1]):
                 on_path[:] = on_path[np.argsort(self.columns["arrival"][on_path], kind="stable")]
         return places
+
+    def _ends_among(self, places: np.ndarray) -> np.ndarray:
+        """Return where each path ends among ``places``, which run path by path."""
+        return np.searchsorted(places, self.path_ends.astype(np.int32))
 
 
 def _times(scenario: Scenario, timeline: Timeline, covariates: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -25,18 +25,17 @@ class Timeline(NamedTuple):
     @classmethod
     def of(cls, visits: Visits, outcome: Outcome) -> "Timeline":
         wait, duration = outcome.wait.detach().numpy(), outcome.service.detach().numpy()
-        if visits.hold.any():
-            wait = wait + visits.hold
         arrival = _arrivals(visits, wait, duration)
+        wait = wait + visits.hold
         if len(cases := np.flatnonzero(visits.is_in_progress)):
-            firsts, wait, duration = visits.firsts[cases], wait.copy(), duration.copy()
+            firsts, duration = visits.firsts[cases], duration.copy()
             # A service under way goes on, even if fewer servers are on duty than are busy.
             wait[firsts] = np.where(visits.in_service[cases], 0, wait[firsts]) + visits.waited[cases]
             duration[firsts] += visits.done[cases]
         return cls(outcome.reached(visits), arrival, wait, duration)
 
 
-def _arrivals(visits: Visits, wait: np.ndarray, duration: np.ndarray) -> np.ndarray:
+def _arrivals(visits: Visits, queued: np.ndarray, duration: np.ndarray) -> np.ndarray:
     """Return when each visit arrives: a first one with its case, and a later one a way after the one before it ends."""
     if visits.is_direct:
         return visits.cases["arrival"].to_numpy(copy=True)
@@ -46,7 +45,8 @@ def _arrivals(visits: Visits, wait: np.ndarray, duration: np.ndarray) -> np.ndar
     for step in range(1, counts.max()):
         goes_on = counts > step
         places, now, counts = places[goes_on], now[goes_on], counts[goes_on]
-        now += wait[places]
+        now += visits.hold[places]
+        now += queued[places]
         now += duration[places]
         places += 1
         now += visits.way[places]

@@ -56,7 +56,7 @@ class Totals:
             sums[:-1] += [np.bincount(counted_at, weights, count + 1)[:-1] for weights in values]
             is_there = reached & (arrival <= scenario.end) & (arrival + wait + duration > scenario.end)
             sums[-1] += np.bincount(station[is_there], minlength=count)
-            ways += visits.way[part].sum(where=is_counted)
+            ways += visits.way[part].sum(where=is_counted, dtype=float)
         made, gave_up, waits, service, offered, held, backlog = sums
         cases, stays = int((~visits.is_in_progress).sum()), float(ways + waits.sum() + service.sum())
         return cls(len(visits.paths), cases, stays, made, gave_up, waits, service, offered, held, backlog, np.zeros(2))

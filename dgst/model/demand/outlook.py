@@ -89,8 +89,8 @@ class Outlook:
         expected = whole_days[:, place] * shares
         rates = expected * _busyness(expected, bins, shape, rng) + 1e-300
         counts = np.empty(expected.shape, np.int64)
-        for number in range(len(days)):
-            that_day = place == number
+        ends = np.searchsorted(place, np.arange(len(days) + 1))
+        for number, that_day in enumerate(map(slice, ends[:-1], ends[1:])):
             counts[:, that_day] = _split(totals[:, number], rates[:, that_day], min(shape.clumping, 1), rng)
         return counts, expected
 

@@ -148,7 +148,7 @@ class Outcome(NamedTuple):
 
     def stays(self, visits: Visits) -> Tensor:
         """Return each case's time from its entry until it leaves."""
-        delays = torch.from_numpy((visits.way + visits.hold) * self.reached(visits))
+        delays = torch.from_numpy(visits.delays * self.reached(visits))
         return visits.by_case(delays + self.wait + self.service)
 
 
@@ -225,15 +225,12 @@ def _needs(visits: Visits, queues: Sequence[Queue], attributes: Attributes, work
         if attributes.sizes is not None and queue.roster is not None:
             pool.require_room(attributes.sizes[visits.pool == number], queue.roster.servers.max() * pool.concurrency)
     pauses, rests = _pauses(visits, queues, attributes.pauses, work.detach().numpy())
-    delays = None
-    if visits.has_delays:
-        delays = visits.way + visits.hold if visits.hold.any() else visits.way
     return functions.Needs(
         patience=tensor(attributes.patience),
         priorities=tensor(attributes.head_starts),
         sizes=padded(attributes.sizes, 1),
         kinds=padded(attributes.kinds) if any(pool.team for pool in pools) else None,
-        delays=tensor(delays),
+        delays=tensor(visits.delays if visits.has_delays else None),
         pauses=tensor(pauses),
         rests=None if rests is None else (visits.padding.pad(rests[0]), rests[1]),
     )

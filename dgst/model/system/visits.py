@@ -66,6 +66,7 @@ class Visits:
         station, pool: For each visit, its place in ``stations``, and the number of the pool that serves it.
         work: For each visit, the work that is left. It has gradients where torch's were enabled.
         way, hold: For each visit, the delay before it arrives, and the delay from then until it joins the queue.
+            A network's are in single precision, to save room.
     """
 
     cases: pd.DataFrame
@@ -162,6 +163,11 @@ class Visits:
     @cached_property
     def has_delays(self) -> bool:
         return bool(self.way.any() or self.hold.any())
+
+    @property
+    def delays(self) -> np.ndarray:
+        """The time from the end of each visit's predecessor, or from its entry, until it joins the queue."""
+        return np.add(self.way, self.hold, dtype=float)
 
     @cached_property
     def path(self) -> np.ndarray:

@@ -163,7 +163,7 @@ class NetworkSampler(Sampler):
             entry, joins: For each case, when it enters, and when its first visit joins the queue, or NaN if not known.
         """
         routing, clock = self.routing, self.scenario.initial.clock
-        way, hold = np.zeros(len(work)), np.zeros(len(work))
+        way, hold = np.zeros(len(work), np.float32), np.zeros(len(work), np.float32)
         now = entry.copy()
         way_scores, hold_scores = rng.standard_normal((2, len(entry)))
         for step, rows in enumerate(by_step(np.arange(len(work)) - np.searchsorted(steps.case, steps.case))):

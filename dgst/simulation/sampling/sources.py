@@ -43,6 +43,7 @@ class DrawnArrivals:
 
     def __init__(self, scenario: Scenario, paths: int, seed: int) -> None:
         self.initial = initial = scenario.initial
+        self.paths = paths
         self.groups, self.population = scenario.groups, initial.population
         self.process = Process.of(initial, scenario.end, paths, scenario.demand, seed)
         self.each_path = self.process.expected(range(paths)) / paths
@@ -59,6 +60,8 @@ class DrawnArrivals:
             if self.has_groups:
                 rows["group"] = pd.Categorical.from_codes(group, self.groups)
             yield Newcomers(_as_log(self.initial, rows.join(drawn)), lane, states, leave)
+        if len(paths) == self.paths:  # all have come, and over a long horizon their demand takes much room
+            del self.process
 
     def _labels_of(self, present: pd.DataFrame | None) -> Present | None:
         """Return the labels of those present, if some label cannot be there twice."""
