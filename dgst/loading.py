@@ -1,4 +1,4 @@
-"""``dgst.load``: anything that dgst has saved."""
+"""``dgst.load``, which opens anything that dgst has saved."""
 
 import os
 from pathlib import Path

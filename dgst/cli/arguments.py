@@ -1,4 +1,4 @@
-"""Sorts a command's words into paths, Hydra's flags and overrides, and quotes names for Hydra's grammar."""
+"""The sorting of a command's words into paths, Hydra's flags and overrides, with names quoted for Hydra's grammar."""
 
 import glob
 import os
@@ -38,7 +38,7 @@ _NEVER_SWEPT = {"out", "hours", "data.where", "data.abandoned", "data.decimal", 
 
 
 def sort_words(words: list[str]) -> tuple[list[str], list[str]]:
-    """The paths, and the arguments for Hydra."""
+    """Return the paths among a command's words, and the arguments for Hydra."""
     paths: list[str] = []
     flags: list[str] = []
     overrides: list[str] = []
@@ -94,7 +94,7 @@ def _names(text: str) -> list[str]:
 
 
 def _split(text: str) -> list[str]:
-    """At commas that are outside quotes and brackets."""
+    """Split at commas that are outside quotes and brackets."""
     parts = re.findall(r"""\s*("(?:[^"\\]|\\.)*"|'[^']*'|(?:\([^)]*\)|\[[^\]]*\]|[^,])+)\s*(?:,|$)""", text)
     return [
         re.sub(r'\\(["\\])', r"\1", part[1:-1]) if len(part) > 1 and part[0] == part[-1] in "'\"" else part.strip()
@@ -104,7 +104,7 @@ def _split(text: str) -> list[str]:
 
 
 def literal(text: str) -> str:
-    """``text`` such that OmegaConf does not interpolate it."""
+    """Escape ``text`` so that OmegaConf does not interpolate it."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 

@@ -1,9 +1,9 @@
-"""``dgst bottlenecks``."""
+"""``dgst bottlenecks``, which ranks the pools by what one more server gains."""
 
 from typing import Any
 
 from dgst.cli.console import say, say_table, warn
-from dgst.cli.inputs import scenario_of
+from dgst.cli.inputs import scenario_of, what_if
 from dgst.cli.model_or_log import model_and_log
 from dgst.cli.output import output_folder
 from dgst.evaluation.reports.networks import bottleneck_sentence, ranking_rows, ranking_sections
@@ -21,7 +21,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     for warning in ranking.warnings:
         warn(warning)
     write_csv(folder / "bottlenecks.csv", ranking.table.assign(stations=ranking.table["stations"].map(" + ".join)))
-    page = Page("Bottlenecks", [bottleneck_sentence(ranking), *ranking.warnings], ranking_sections(ranking))
-    say(page.verdict[0], "")
+    verdict = [*what_if(config), bottleneck_sentence(ranking)]
+    page = Page("Bottlenecks", [*verdict, *ranking.warnings], ranking_sections(ranking))
+    say(*verdict, "")
     say_table(ranking_rows(ranking.table, ranking.scenario.initial.clock))
     say("", f"Ranking: {(folder / 'bottlenecks.csv').resolve()}", f"Report: {page.write(folder).resolve()}")

@@ -1,4 +1,4 @@
-"""``dgst calibrate``: the service times that explain what was observed of a queue."""
+"""``dgst calibrate``, which finds the service times that explain what was observed of a queue."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -109,7 +109,7 @@ def _case_study(seed: int) -> dict[str, Any]:
 
 
 def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of ``calibrate`` that the files give: a whole log, or waits, or exits."""
+    """Return the arguments of ``calibrate`` that the files give: a whole log, or waits, or exits."""
     data = config["data"]
     column = config["column"]
     source = paths or data.get("source")
@@ -121,15 +121,15 @@ def _observations(paths: list[str], config: dict[str, Any]) -> dict[str, Any]:
     group = table.require(data["group"], "group") if data["group"] else table.find(*_RUN_COLUMNS)
     data = data | {"source": loaded, "group": group}
     others = [name for name in table.columns if name != group]
-    found = _Columns(*(_candidates(role, others, data) for role in _Columns._fields))
-    observed = config["observed"] or _guess_observed(found, column)
+    candidates = _Columns(*(_candidates(role, others, data) for role in _Columns._fields))
+    observed = config["observed"] or _guess_observed(candidates, column)
     if observed == "departures":
         return {"log": Log(read_aloud(data, [])[0])}
-    names = [column] if column else (found.wait if observed == "waits" else found.departure)
-    if observed == "waits" and found.arrival and len(names or found.start) == 1:
+    names = [column] if column else (candidates.wait if observed == "waits" else candidates.departure)
+    if observed == "waits" and candidates.arrival and len(names or candidates.start) == 1:
         # Up to the start of service the file is a log, whose durations are the waits.
         cleared = dict.fromkeys(("start", "wait", "departure", "duration"))
-        ending = {"duration": names[0]} if names else {"departure": found.start[0]}
+        ending = {"duration": names[0]} if names else {"departure": candidates.start[0]}
         return _logged_waits(read_aloud(data | cleared | ending, [])[0], config["arrival_rate"])
     names = names or others
     if len(names) != 1:
@@ -149,13 +149,13 @@ def _candidates(role: str, columns: list[str], data: dict[str, Any]) -> list[str
     return [name for name in columns if (meaning(name) or _PLURALS.get(key(name))) == role]
 
 
-def _guess_observed(found: _Columns, column: str | None) -> str:
-    if column is not None or (found.wait and found.departure and not found.arrival):
+def _guess_observed(columns: _Columns, column: str | None) -> str:
+    if column is not None or (columns.wait and columns.departure and not columns.arrival):
         raise InputError("Say what the file holds: observed=waits or observed=exits.")
-    has_waits = found.wait or (found.arrival and found.start)
-    if has_waits and not (found.departure or found.duration):
+    has_waits = columns.wait or (columns.arrival and columns.start)
+    if has_waits and not (columns.departure or columns.duration):
         return "waits"
-    if found.departure and not (found.arrival or found.start or found.duration):
+    if columns.departure and not (columns.arrival or columns.start or columns.duration):
         return "exits"
     return "departures"
 
@@ -175,7 +175,7 @@ def _logged_waits(log: Customers, rate: Any) -> dict[str, Any]:
 
 
 def _padded(values: np.ndarray, runs: np.ndarray, what: str) -> np.ndarray:
-    """One row for each run, filled up with NaN to the length of the longest."""
+    """Return the values with one row for each run, filled up with NaN to the length of the longest."""
     padded = Observations("waits", values, runs).padded()
     noun = "run" if len(padded) == 1 else "runs"
     warn(f"Read {len(values):,} {what}, in {len(padded):,} {noun} from empty.", "note")

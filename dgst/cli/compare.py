@@ -1,3 +1,5 @@
+"""``dgst compare``, which trains several models on one split and ranks them."""
+
 from typing import Any
 
 import hydra
@@ -32,19 +34,19 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     comparison = Comparison(first, last, configs, folder, reuse=config["resume"] and not config["overwrite"])
     write_config(folder, config, paths)
     results = comparison.run(config["seed"])
-    each, table = summarise(results)
-    write_csv(folder / "seeds.csv", each)
+    by_seed, table = summarise(results)
+    write_csv(folder / "seeds.csv", by_seed)
     write_csv(folder / "metrics.csv", table)
     page = comparison_page(results, table, last, log, warnings)
     with tracked(config, folder):
         path = page.write(folder)
     say(*page.verdict, "")
-    say_table([page.sections[0].header, *page.sections[0].rows])
+    say_table(page.sections[0].table)
     say("", f"Report: {path.resolve()}")
 
 
 def _configs(config: dict[str, Any]) -> list[dict[str, Any]]:
-    """The training config of each model and seed."""
+    """Return the training config of each model and seed."""
     seeds, start = config["seeds"], whole_number("seed", config["seed"])
     if not isinstance(seeds, list):
         seeds = list(range(start, start + whole_number("seeds", seeds, 1)))
@@ -58,6 +60,6 @@ def _configs(config: dict[str, Any]) -> list[dict[str, Any]]:
     for name in dict.fromkeys(config["models"]):
         model = resolved(hydra.compose("train", [f"model={name}", *shared]))["model"] | {"name": name}
         configs += [config | {"model": model, "seed": seed} for seed in dict.fromkeys(seeds)]
-    for each in configs:
-        check_training(each)
+    for training in configs:
+        check_training(training)
     return configs

@@ -1,4 +1,4 @@
-"""Results on standard output, and everything else on standard error."""
+"""The console's output: results go to standard output, and everything else to standard error."""
 
 import re
 import sys
@@ -14,7 +14,7 @@ _WIDTH = 80  # of a figure in the opening table
 
 
 def _printable(text: str) -> str:
-    """Text from a log must not steer the terminal."""
+    """Replace control characters, since text from a log must not steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
@@ -32,7 +32,7 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def say_page(page: "Page") -> None:
-    """What a report opens with. Advice stands below the figure that it is about."""
+    """Print the checks and the verdict that a report opens with. Advice stands below the figure that it is about."""
     rows = []
     for what, state, figure, advice in (check.cells for check in page.checks):
         first, *others = textwrap.wrap(figure, _WIDTH) + textwrap.wrap(advice and f"To do: {advice}.", _WIDTH)

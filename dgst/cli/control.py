@@ -1,3 +1,5 @@
+"""``dgst control``, which trains or evaluates a scheduling policy."""
+
 import os
 from typing import Any
 
@@ -12,7 +14,9 @@ from dgst.utils.progress import progress_bar
 
 
 def run(paths: list[str], config: dict[str, Any]) -> None:
-    folder, seed, name = output_folder(config, "control"), config["seed"], str(config["policy"])
+    folder = output_folder(config, "control")
+    seed = config["seed"]
+    name = str(config["policy"])
     if len(paths) > 1:
         raise InputError("`dgst control` takes at most one path, the network's. Give a saved policy as policy=PATH.")
     for key, value in config["evaluation"].items():
@@ -32,12 +36,12 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     rules = {rule: control.policy(rule, buffers=policy.sizes) for rule in RULES}
     with progress_bar("evaluating", len(rules) + 1) as update:
         costs = []
-        for each in (policy, *rules.values()):
-            costs.append(control.evaluate(network, each, seed=seed, **config["evaluation"]))
+        for candidate in (policy, *rules.values()):
+            costs.append(control.evaluate(network, candidate, seed=seed, **config["evaluation"]))
             update(advance=1)
     page, metrics = policy_page(network, policy, costs[0], dict(zip(rules, costs[1:], strict=True)))
     write_json(folder / "metrics.json", metrics)
     path = page.write(folder)
     say(*page.verdict, "")
-    say_table([page.sections[0].header, *page.sections[0].rows])
+    say_table(page.sections[0].table)
     say("", f"Report: {path.resolve()}")

@@ -1,4 +1,4 @@
-"""``dgst distributions``: which classical distribution fits the times of a log best."""
+"""``dgst distributions``, which ranks the classical distributions by their fit to the times of a log."""
 
 from typing import Any
 
@@ -31,12 +31,12 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     if not has_arrivals:
         page.sections.pop()  # on how the log was read, whose arrivals are made up
     path = page.write(folder)
-    say_table([row[:-1] for row in (page.sections[0].header, *page.sections[0].rows)])
+    say_table([row[:-1] for row in page.sections[0].table])
     say("", *page.verdict, "", f"Report: {path.resolve()}")
 
 
 def _read(paths: list[str], data: dict[str, Any], of: str) -> tuple[Customers, bool]:
-    """The log, and whether its arrivals are real. A file may hold nothing but one column of measured durations."""
+    """Return the log, and whether its arrivals are real. A file may hold nothing but one column of durations."""
     if not paths or of != "duration":
         return read_aloud(data, paths)[0], True
     options = Options(format=data.get("format"), sheet=data.get("sheet"), encoding=data.get("encoding"))
@@ -54,7 +54,7 @@ def _read(paths: list[str], data: dict[str, Any], of: str) -> tuple[Customers, b
 
 
 def _log_of_durations(table: Table, data: dict[str, Any]) -> Customers:
-    """A table's only column as the durations of a log, with made-up arrivals."""
+    """Return a table's only column as the durations of a log, with made-up arrivals."""
     name = table.columns[0]
     warn(f"The only column, {name!r}, is taken to hold durations.", "note")
     frame = pd.DataFrame({"arrival": np.arange(len(table)), "duration": table.frame[name].to_numpy()})

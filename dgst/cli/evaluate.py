@@ -1,3 +1,5 @@
+"""``dgst evaluate``, which scores a model on a log, and the report that ``dgst train`` shares."""
+
 from pathlib import Path
 from typing import Any
 

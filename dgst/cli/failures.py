@@ -1,4 +1,4 @@
-"""What to say when the machine, and not the user, is at fault. It imports nothing heavy."""
+"""The messages for failures of the machine, such as a full disk. This file imports nothing heavy."""
 
 import errno
 import os
@@ -12,7 +12,7 @@ _TORCH_OUT_OF_MEMORY = ("can't allocate memory", "out of memory", "not enough me
 
 
 def describe(error: BaseException, words: list[str]) -> str | None:
-    """A sentence for ``error`` in the command of these ``words``, or None if it is a bug."""
+    """Return a sentence for ``error`` in the command of these ``words``, or None if it is a bug."""
     if _is_out_of_memory(error) or (isinstance(error, InputError) and _is_out_of_memory(error.__cause__)):
         paths = [word for word in words if "=" not in word and not word.startswith("-")]
         place = f" while working on {', '.join(paths)}" if paths else ""
@@ -34,5 +34,5 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
 
 
 def close_quietly() -> None:
-    """Python flushes standard output once more as it exits, and would complain of the closed pipe then."""
+    """Discard standard output. Python flushes it once more as it exits, and would complain of the closed pipe."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

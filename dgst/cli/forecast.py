@@ -1,3 +1,5 @@
+"""``dgst forecast``, which forecasts the arrivals of each period."""
+
 from typing import Any
 
 from dgst.cli.console import say

@@ -1,3 +1,5 @@
+"""``dgst generate``, which writes a synthetic log."""
+
 from typing import Any
 
 from dgst.cli.console import say, warn

@@ -83,5 +83,5 @@ def scenario_of(model: "Fitted", log: Customers | None, config: dict[str, Any]) 
 def what_if(config: dict[str, Any]) -> list[str]:
     """Return a sentence on what a simulation changes, if anything."""
     usual = {"demand": (None, 1), "servers": (None,), "speed": (None, 1)}
-    changes = [f"{key}={config[key]}" for key, unchanged in usual.items() if config[key] not in unchanged]
+    changes = [f"{key}={config[key]}" for key, unchanged in usual.items() if config.get(key) not in unchanged]
     return [f"A what-if, with {' and '.join(changes)} in place of what the log shows."] if changes else []

@@ -1,3 +1,5 @@
+"""``dgst inspect``, which says how a log is read."""
+
 from typing import Any
 
 from dgst.cli.console import say, say_table

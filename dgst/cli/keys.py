@@ -14,20 +14,20 @@ _WIDTH = 36  # of the column of keys
 
 
 def key_lines(verb: str) -> list[str]:
-    """The command's own keys first, then each group of keys under the choices that it has."""
+    """Return the lines of help: the command's own keys, then each group of keys under the choices that it has."""
     folder = resources.files("dgst.configs")
     text = folder.joinpath(f"{verb}.yaml").read_text(encoding="utf-8")
     groups = dict(_GROUP.findall(text))
     defaults = flat_defaults(verb)
     comments = _comments([folder.joinpath("common.yaml"), folder.joinpath(f"{verb}.yaml")])
-    own = {key: value for key, value in defaults.items() if key.partition(".")[0] not in groups}
-    lines = [_line(key, value, comments) for key, value in own.items()]
+    ungrouped = {key: value for key, value in defaults.items() if key.partition(".")[0] not in groups}
+    lines = [_line(key, value, comments) for key, value in ungrouped.items()]
     for group, chosen in groups.items():
         place = folder.joinpath(group)
         choices = sorted(file.name.removesuffix(".yaml") for file in place.iterdir() if file.is_file())
         setting = group if chosen == "null" else f"{group}={chosen}"
         lines += ["", f"  {setting:<{_WIDTH}}one of: {', '.join(choices)}"]
-        files = [file for each in place.iterdir() if each.is_dir() for file in each.iterdir()]
+        files = [file for entry in place.iterdir() if entry.is_dir() for file in entry.iterdir()]
         comments = _comments([*files, place.joinpath(f"{chosen}.yaml")])
         lines += [_line(key, value, comments) for key, value in defaults.items() if key.startswith(f"{group}.")]
     return lines

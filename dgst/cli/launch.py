@@ -1,4 +1,4 @@
-"""Hands a verb to Hydra, which composes its config and runs it once or in a sweep."""
+"""The hand-over of a verb to Hydra, which composes its config and runs it once or in a sweep."""
 
 import re
 import sys
@@ -16,7 +16,7 @@ from dgst.utils.importing import imported
 
 
 class _Mistake(BaseException):
-    """Carries an error past Hydra, which would put a line of its own before the message."""
+    """A wrapper that takes an error past Hydra, which would put a line of its own before the message."""
 
 
 def launch(verb: str, words: list[str]) -> None:

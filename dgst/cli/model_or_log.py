@@ -1,4 +1,4 @@
-"""For the commands that take a model, or else a log to train one on first."""
+"""The input of the commands that take a model, or else a log to train one on first."""
 
 import glob
 import os

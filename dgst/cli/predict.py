@@ -1,3 +1,5 @@
+"""``dgst predict``, which writes each customer's mean and quantiles."""
+
 from typing import Any
 
 from dgst.cli.console import say
@@ -14,9 +16,8 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     frame = predict(model, log, config["quantiles"], config["draws"], history_log(config, model), config["seed"])
     write_csv(folder / "predictions.csv", frame)
     unit = "seconds" if log.clock.seconds else "the log's own unit"
-    waiting = (
-        f" and the time left for {frame['open'].sum():,} open ones" if "open" in frame and frame["open"].any() else ""
-    )
+    still_open = frame["open"].sum() if "open" in frame else 0
+    waiting = f" and the time left for {still_open:,} open ones" if still_open else ""
     what = f"stays for {len(frame):,} cases" if model.is_network else f"durations for {len(frame):,} customers"
     say(f"Predicted {what}{waiting}, in {unit}.")
     say(f"Predictions: {(folder / 'predictions.csv').resolve()}")

@@ -1,10 +1,8 @@
-"""``dgst simulate``."""
+"""``dgst simulate``, which writes futures and back-tests them."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from dgst.cli.console import say, say_table, warn
 from dgst.cli.inputs import open_model, read_aloud, scenario_of, what_if
@@ -39,16 +37,18 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     path = page.write(folder)
     say(*page.verdict, "")
     if model.is_network:
-        say_table([page.sections[1].header, *page.sections[1].rows])
+        say_table(next(section.table for section in page.sections if section.rows))
         say("")
     say(f"Report: {path.resolve()}")
 
 
 def _written(scenario: Scenario, config: dict[str, Any], folder: Path) -> Iterator[Simulation]:
     """Yield the parts of the simulation, each written as it is ready. The file gets its name once all is written."""
-    paths, with_lost = whole_number("paths", config["paths"], 1), config["include_abandoned"]
+    paths = whole_number("paths", config["paths"], 1)
+    with_lost = config["include_abandoned"]
     parts = simulate_in_parts(scenario, paths, config["seed"])
-    in_progress, done = list[pd.DataFrame](), 0
+    in_progress = []
+    done = 0
     with progress_bar("simulating", paths) as update, parquet_in_parts(folder / "simulated.parquet") as write:
         for part in parts:
             for first in range(0, max(len(part.new), 1), _WRITTEN_AT_ONCE):

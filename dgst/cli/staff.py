@@ -1,3 +1,5 @@
+"""``dgst staff``, which plans servers and shifts, and checks the model against the past."""
+
 import re
 import warnings
 from typing import Any
@@ -22,8 +24,10 @@ from dgst.logs.values.durations import length_of
 from dgst.logs.values.numbers import parse_numbers
 from dgst.logs.values.timeline import moment_of
 from dgst.model.fitted import Fitted
+from dgst.model.system.layout import pool_name
 from dgst.planning.staffing.request import check_targets
 from dgst.planning.staffing.staff import staff
+from dgst.planning.staffing.subjects import planned_pool
 from dgst.simulation.initial import InitialConditions
 from dgst.utils.files import write_csv, write_json
 from dgst.utils.progress import progress_bar
@@ -50,8 +54,16 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     write_json(folder / "metrics.json", result.metrics)
     with progress_bar("replaying", None):
         page = staffing_page(result, *_past_check(model, log, result.metrics["within"], config))
+    if model.is_network:
+        page.verdict.insert(0, _pool_sentence(model, config["station"]))
     path = page.write(folder)
     say(*page.verdict[: -len(result.warnings) or None], "", *written, f"Report: {path.resolve()}")
+
+
+def _pool_sentence(model: Fitted, station: Any) -> str:
+    layout = model.layout()
+    name = pool_name(layout.stations_of(layout.pools[planned_pool(layout, station)]))
+    return f"This plan is for {name}, where each visit counts as a customer. Other pools keep their learned rosters."
 
 
 def _past_check(
@@ -66,25 +78,24 @@ def _past_check(
 
 
 def _schedule(text: str, config: dict[str, Any], model: Fitted) -> dict[str, Any]:
-    """Numbers of servers, or a file of them. Its column ``start``, as in schedule.csv, gives the periods."""
+    """Return the arguments of ``staff`` for a list or a file of servers. A column ``start`` gives the periods."""
     if re.fullmatch(r"\[?[\d, ]+\]?", text):
         return {"schedule": [int(count) for count in re.findall(r"\d+", text)]}
     table = concatenate(read_tables(text, Options()))
-    found: dict[str, Any] = {"schedule": parse_numbers(table.frame[table.require("servers", "schedule")])}
+    arguments: dict[str, Any] = {"schedule": parse_numbers(table.frame[table.require("servers", "schedule")])}
     if (column := table.find("start")) and len(table) > 1:
         clock = model.features.clock
         try:
-            starts = np.array([moment_of("start", each, clock) for each in table.frame[column]])
+            starts = np.array([moment_of("start", cell, clock) for cell in table.frame[column]])
         except InputError as error:
             raise InputError(f"In {table.source}, {error} Or drop the column, and set `start` and `period`.") from None
         if not np.allclose(np.diff(starts), period := (starts[-1] - starts[0]) / (len(starts) - 1), rtol=1e-3):
             raise InputError(
                 f"The periods of {table.source} must follow each other at equal steps, with 0 servers when closed."
             )
-        if config["period"] is not None and not np.isclose(
-            length_of("period", config["period"], clock.seconds), period, 1e-3
-        ):
+        asked = period if config["period"] is None else length_of("period", config["period"], clock.seconds)
+        if not np.isclose(asked, period, 1e-3):
             raise InputError(f"The periods of {table.source} are {clock.length(period)} long. Leave out `period`.")
         given = {"start": table.frame[column][0], "period": period, "horizon": period * len(starts)}
-        found |= {name: value for name, value in given.items() if config[name] is None}
-    return found
+        arguments |= {name: value for name, value in given.items() if config[name] is None}
+    return arguments

@@ -1,3 +1,5 @@
+"""``dgst train``, which fits a model and reports on the held-out end of its log."""
+
 import gc
 import os
 from functools import partial
@@ -97,7 +99,7 @@ def _train(
 
 
 def _folder_of_requeued_job(config: dict[str, Any]) -> Path | None:
-    """That of this job's unfinished run. With no `out`, its name has the time of the first start."""
+    """Return the folder of this Slurm job's unfinished run. With no ``out``, its name has the first start's time."""
     if not int(os.environ.get("SLURM_RESTART_COUNT", 0)) or HydraConfig.get().mode == RunMode.MULTIRUN:
         return None
     folders = Path("runs").glob("*-train*") if config["out"] is None else [Path(config["out"]).expanduser()]

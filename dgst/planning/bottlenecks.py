@@ -1,4 +1,4 @@
-"""Where one more server helps most."""
+"""The ranking of a model's pools by what one more server would gain."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -55,10 +55,9 @@ def bottlenecks(
         intervals over the paths. Where cases give up, ``fewer_lost`` is the fall in the share that does. A pool with
         no queue has no servers and no gain.
     """
-    fitted, changes = fitted_of(model), {"demand": demand, "servers": servers, "speed": speed}
-    scenario = Scenario.future(
-        fitted, read_history(fitted, history), horizon, start=start, holidays=holidays, **changes
-    )
+    fitted = fitted_of(model)
+    changes = {"start": start, "holidays": holidays, "demand": demand, "servers": servers, "speed": speed}
+    scenario = Scenario.future(fitted, read_history(fitted, history), horizon, **changes)
     return Ranking.of(scenario, paths, seed).table
 
 
@@ -81,7 +80,8 @@ class Ranking:
         is_smooth = np.array([_is_smooth(scenario, number) for number in range(len(layout.pools))])
         sampler = sample(scenario, whole_number("paths", paths, 2), seed)
         totals, sums = zip(*sampler.blocks(lambda visits: _try_pools(sampler, visits, is_smooth)), strict=True)
-        total, by_path = reduce(add, totals), _Sums(*(np.concatenate(parts, -1) for parts in zip(*sums, strict=True)))
+        total = reduce(add, totals)
+        by_path = _Sums(*(np.concatenate(parts, -1) for parts in zip(*sums, strict=True)))
 
         pools = total.by_pool(scenario)
         table = pd.DataFrame({"stations": [layout.stations_of(pool) for pool in layout.pools]})
@@ -124,8 +124,11 @@ def _ratio(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
 
 def _try_pools(sampler: Sampler, visits: Visits, is_smooth: np.ndarray) -> tuple[Totals, _Sums]:
     """Serve one block unchanged, and then with more servers and with other work at each pool in turn."""
-    queues, attributes, work = sampler.scenario.queues, sampler.attributes(visits), visits.work
-    is_new, paths = ~visits.is_in_progress, len(visits.paths)
+    queues = sampler.scenario.queues
+    attributes = sampler.attributes(visits)
+    work = visits.work
+    paths = len(visits.paths)
+    is_new = ~visits.is_in_progress
     path, is_new_visit = visits.at_all_visits(visits.path), visits.at_all_visits(is_new)
 
     def stays(outcome: Outcome) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Figures and pages."""
+"""The figures and the pages of reports."""

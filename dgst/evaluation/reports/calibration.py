@@ -26,7 +26,7 @@ def _verdict(fit: Calibration) -> list[str]:
         f"The mean service times are {means}." if several else f"The mean service time is {means}.",
         fit.source,
     ]
-    fitting = sum(each.fits for each in fit.starts)
+    fitting = sum(start.fits for start in fit.starts)
     if fit.exact:
         given = "Every service time was inverted exactly, given FIFO order and that number of servers throughout."
         return [*sentences, given, *fit.warnings]
@@ -70,10 +70,10 @@ def _service_picture(fit: Calibration, station: int) -> Picture:
 
 def _qq_picture(observed: torch.Tensor, simulated: torch.Tensor) -> Picture:
     picture = Picture("qq", "Waits, or gaps between exits, as observed and as the best start simulates them.")
-    seen = np.quantile(observed, _LEVELS)
+    quantiles = np.quantile(observed, _LEVELS)
     with drawing(picture) as axes:
-        axes.plot(seen, seen, color=OBSERVED, lw=1)
-        axes.plot(seen, np.quantile(simulated, _LEVELS), ".", color=MODEL)
+        axes.plot(quantiles, quantiles, color=OBSERVED, lw=1)
+        axes.plot(quantiles, np.quantile(simulated, _LEVELS), ".", color=MODEL)
         axes.set(title="Q-Q plot", xlabel="observed", ylabel="simulated")
     return picture
 
@@ -140,7 +140,7 @@ def _metrics(fit: Calibration) -> dict[str, Any]:
 
 
 def calibration_page(fit: Calibration) -> tuple[Page, dict[str, Any]]:
-    """The page, and what ``metrics.json`` holds."""
+    """Return the report on a calibration, and what ``metrics.json`` holds."""
     sections = [_laws_section(fit)]
     if not fit.exact:
         sections.append(_starts_section(fit))

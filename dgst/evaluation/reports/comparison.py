@@ -17,9 +17,9 @@ _COLOURS = colormaps["tab10"]
 
 
 def summarise(results: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each model and seed; and for each model, its means and their standard deviations over seeds."""
-    rows = [{"seed": each["seed"], **each["metrics"]} for each in results]
-    baselines = {each["seed"]: each["metrics"]["resample"] for each in results}
+    """Return a table by model and seed, and one of each model's means and standard deviations over seeds."""
+    rows = [{"seed": result["seed"], **result["metrics"]} for result in results]
+    baselines = {result["seed"]: result["metrics"]["resample"] for result in results}
     rows += [{**scores, "model": "resample", "seed": seed} for seed, scores in baselines.items()]
     runs = pd.DataFrame(rows)[["model", "seed", *SCORES]].astype(dict.fromkeys(SCORES, float))
     by_model = runs.groupby("model", sort=False)[SCORES]
@@ -49,7 +49,7 @@ def _quantiles(results: list[dict[str, Any]], names: Sequence[str], test: Custom
     picture = Picture("qq", caption, wide=True)
     curves = {}
     for place, name in enumerate(names):
-        first = next(each for each in results if each["metrics"]["model"] == name)
+        first = next(result for result in results if result["metrics"]["model"] == name)
         style = {"color": _COLOURS(place % _COLOURS.N), "ls": "-" if place < _COLOURS.N else "--"}
         curves[name] = (np.array(first["quantiles"]), style)
     with drawing(picture, height=6) as axes:

@@ -6,14 +6,14 @@ import numpy as np
 
 from dgst.evaluation.reports.page import Page, Section, log_section
 from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED, Picture, drawing, time_axis
-from dgst.evaluation.scores.demand import BackTest
+from dgst.evaluation.scores.demand import DemandBackTest
 from dgst.logs.clock import DAY, HOUR, Clock
 from dgst.model.demand.holidays import date_of
 from dgst.model.demand.outlook import SpecialDay
 from dgst.simulation.forecast import Forecast
 from dgst.simulation.initial import InitialConditions
 
-LEVEL = 0.02  # a smaller difference in CRPS is a tie
+CRPS_TIE = 0.02  # a smaller difference in CRPS is a tie
 _NAMED_DAYS, _LISTED_DAYS = 4, 40  # special days in the verdict, and in the table
 _UNEVEN_WEEK = 0.2  # between the factors of the busiest weekday and the quietest
 _MOST_POINTS = 400  # of a fan chart's future
@@ -27,29 +27,31 @@ _MEANINGS = {
 }
 
 
-def back_test_ratios(test: BackTest) -> dict[str, float]:
-    """The forecast's error over the baseline's, for each length of period."""
+def back_test_ratios(test: DemandBackTest) -> dict[str, float]:
+    """Return the forecast's error over the baseline's, for each length of period."""
     scores = {name: trial.scores() for name, trial in test.trials.items()}
-    return {name: each["crps"] / max(each["baseline_crps"], 1e-9) for name, each in scores.items()}
+    return {name: errors["crps"] / max(errors["baseline_crps"], 1e-9) for name, errors in scores.items()}
 
 
-def back_test_verdict(test: BackTest | None) -> list[str]:
+def back_test_verdict(test: DemandBackTest | None) -> list[str]:
     if test is None:
         return ["The forecast of demand has no back-test: that needs a log of at least three days."]
     ratios = back_test_ratios(test)
 
     def compared(ratio: float) -> str:
         return (
-            "about the same" if abs(ratio - 1) < LEVEL else f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
+            "about the same"
+            if abs(ratio - 1) < CRPS_TIE
+            else f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
         )
 
     worst_first = sorted(ratios, key=lambda name: -ratios[name])
     details = " and ".join(f"{compared(ratios[name])} on {_TOTALS[name]}" for name in worst_first)
     worst = ratios[worst_first[0]]
-    judgement = "worse than" if worst > 1 + LEVEL else "better than"
-    if all(abs(ratio - 1) < LEVEL for ratio in ratios.values()):
+    judgement = "worse than" if worst > 1 + CRPS_TIE else "better than"
+    if all(abs(ratio - 1) < CRPS_TIE for ratio in ratios.values()):
         judgement = "about as well as"
-    elif worst > 1 + LEVEL and min(ratios.values()) < 1 - LEVEL:
+    elif worst > 1 + CRPS_TIE and min(ratios.values()) < 1 - CRPS_TIE:
         judgement = "partly worse than"
     cycles = "stretches" if test.cycle == "stretch" else f"{test.cycle}s"
     tried = f"the last {test.rounds} {cycles}" if test.rounds > 1 else f"the last {test.cycle}"
@@ -66,7 +68,7 @@ def back_test_verdict(test: BackTest | None) -> list[str]:
     ]
 
 
-def back_test_section(test: BackTest, clock: Clock) -> Section:
+def back_test_section(test: DemandBackTest, clock: Clock) -> Section:
     name, trial = list(test.trials.items())[-1]
     caption = f"Each {test.cycle} was forecast from all that came before it. The band holds 90%."
     picture = Picture("rolling_back_test", caption, wide=True)
@@ -91,12 +93,12 @@ def back_test_section(test: BackTest, clock: Clock) -> Section:
 
 
 def special_days(initial: InitialConditions) -> list[tuple[str, SpecialDay]]:
-    """Those of the history, with their group, the latest first."""
+    """Return the special days of the history with their group, the latest first."""
     if initial.demand is None or not initial.demand.grid.has_calendar:
         return []
     first = -np.inf if initial.history is None else initial.clock.wall(initial.history.arrival[:1])[0] // DAY
-    found = [(group, day) for group, each in initial.outlooks.items() for day in each.special_days if day.day >= first]
-    return sorted(found, key=lambda pair: -pair[1].day)
+    days = [(group, day) for group, outlook in initial.outlooks.items() for day in outlook.special_days]
+    return sorted((pair for pair in days if pair[1].day >= first), key=lambda pair: -pair[1].day)
 
 
 def special_days_verdict(days: list[tuple[str, SpecialDay]]) -> list[str]:
@@ -119,10 +121,10 @@ def special_days_section(initial: InitialConditions, days: list[tuple[str, Speci
 
 
 def recurring_days(initial: InitialConditions) -> list[tuple[str, str, float]]:
-    """The group, the kind of day and its factor."""
+    """Return the group, the kind and the factor of each kind of day that stands out again and again."""
     if initial.demand is None:
         return []
-    return [(group, *kind) for group, each in initial.outlooks.items() for kind in each.pattern.recurring.items()]
+    return [(group, *kind) for group, outlook in initial.outlooks.items() for kind in outlook.pattern.recurring.items()]
 
 
 def recurring_section(days: list[tuple[str, str, float]]) -> Section:
@@ -132,7 +134,7 @@ def recurring_section(days: list[tuple[str, str, float]]) -> Section:
 
 
 def calendar_verdict(initial: InitialConditions) -> list[str]:
-    """Doubts about where days begin, and which of them are holidays."""
+    """Return warnings about where days begin, and which of them are holidays."""
     demand = initial.demand
     if demand is None or not demand.grid.has_calendar:
         return []
@@ -144,8 +146,8 @@ def calendar_verdict(initial: InitialConditions) -> list[str]:
     return [*initial.region_hint(), in_utc]
 
 
-def demand_findings(initial: InitialConditions, test: BackTest | None) -> tuple[list[str], list[Section]]:
-    """The verdict and the sections on the back-test and the special days."""
+def demand_findings(initial: InitialConditions, test: DemandBackTest | None) -> tuple[list[str], list[Section]]:
+    """Return the verdict and the sections on the back-test and the special days."""
     days = special_days(initial)
     sections = [] if test is None else [back_test_section(test, initial.clock)]
     if days:
@@ -158,7 +160,7 @@ def demand_findings(initial: InitialConditions, test: BackTest | None) -> tuple[
 def _fan(
     axes: Any, initial: InitialConditions, edges: np.ndarray, counts: np.ndarray, joined: int, periods_back: int
 ) -> None:
-    """The history and the forecast, with each ``joined`` periods as one."""
+    """Draw the history and the forecast, with each ``joined`` periods as one."""
     periods = (len(edges) - 1) // joined
     counts = counts[:, : periods * joined].reshape(len(counts), periods, joined).sum(2)
     edges = edges[: periods * joined + 1 : joined]
@@ -173,8 +175,8 @@ def _fan(
         past = edges[0] - step * np.arange(periods_back, -1, -1)
         past = past[(past >= arrival[0] - step / 10) & (past <= max(arrival[-1] + step / 10, initial.begin))]
         if len(past) > 1:
-            seen = np.histogram(arrival, past)[0][[*range(len(past) - 1), -1]]
-            axes.step(time_axis(axes, initial.clock, past), seen, where="post", color=OBSERVED, lw=1, label="observed")
+            real = np.histogram(arrival, past)[0][[*range(len(past) - 1), -1]]
+            axes.step(time_axis(axes, initial.clock, past), real, where="post", color=OBSERVED, lw=1, label="observed")
     unit = "" if initial.clock.seconds else " time units"
     axes.set(
         title=f"Arrivals per {initial.clock.length(step).removeprefix('1 ')}{unit}", ylim=(0, 1.15 * axes.get_ylim()[1])
@@ -199,7 +201,7 @@ def fan_chart(initial: InitialConditions, edges: np.ndarray, counts: np.ndarray)
     return picture
 
 
-def demand_page(forecast: Forecast, test: BackTest | None) -> tuple[Page, dict[str, Any]]:
+def demand_page(forecast: Forecast, test: DemandBackTest | None) -> tuple[Page, dict[str, Any]]:
     initial, edges, counts = forecast.scenario.initial, forecast.edges, forecast.counts
     clock = initial.clock
     totals = counts.sum(1)
@@ -210,7 +212,7 @@ def demand_page(forecast: Forecast, test: BackTest | None) -> tuple[Page, dict[s
         f"between {low:,.0f} and {high:,.0f}."
     )
     verdict, sections = demand_findings(initial, test)
-    loses = test is not None and any(each["crps"] > (1 + LEVEL) * each["baseline_crps"] for each in _scores(test))
+    loses = test is not None and max(back_test_ratios(test).values()) > 1 + CRPS_TIE
     verdict.insert(1 if loses else 0, expectation)
     verdict = [*initial.growth_hint(edges[-1]), *verdict]
     if initial.demand is None:
@@ -231,7 +233,3 @@ def demand_page(forecast: Forecast, test: BackTest | None) -> tuple[Page, dict[s
         ],
     }
     return Page("Forecast of demand", verdict, sections), metrics
-
-
-def _scores(test: BackTest) -> list[dict[str, float]]:
-    return [trial.scores() for trial in test.trials.values()]

@@ -36,18 +36,18 @@ def _verdict(table: pd.DataFrame, log: Customers, of: str) -> list[str]:
 
 
 def _quantiles(table: pd.DataFrame, log: Customers, sample: Sample) -> Picture:
-    seen = survival_quantiles(sample.values, sample.is_open, _POINTS)
-    known = np.isfinite(seen)
-    seen = off_zero(seen[known], sample.tick)
+    real = survival_quantiles(sample.values, sample.is_open, _POINTS)
+    known = np.isfinite(real)
+    real = off_zero(real[known], sample.tick)
     levels = (np.flatnonzero(known) + 0.5) / _POINTS
-    low, high = (seen[0] / QQ_MARGIN, seen[-1] * QQ_MARGIN) if len(seen) else (sample.tick, 10 * sample.tick)
+    low, high = (real[0] / QQ_MARGIN, real[-1] * QQ_MARGIN) if len(real) else (sample.tick, 10 * sample.tick)
     caption = "The six best families. Observed quantiles are Kaplan-Meier's, which counts open rows."
     picture = Picture("qq", caption, wide=True)
     with drawing(picture, columns=3, rows=2, height=3.3) as grid:
         for axes, row in zip(grid.ravel(), table.itertuples(), strict=False):
             fitted = row.step * getattr(stats, row.scipy).ppf(levels, **row.parameters)
             diagonal(axes, low, high)
-            axes.plot(seen, off_zero(fitted, sample.tick), ".", color=MODEL)
+            axes.plot(real, off_zero(fitted, sample.tick), ".", color=MODEL)
             length_axis(axes, "x", log.clock, low, high, "observed")
             length_axis(axes, "y", log.clock, low, high, "fitted")
             axes.set_title(row.family)
@@ -60,7 +60,7 @@ def _chance(value: float) -> str:
 
 
 def ranking_page(table: pd.DataFrame, log: Customers, of: str) -> Page:
-    """``table`` has a row for each family, the best first, as fitted to the quantity ``of``."""
+    """Return the report on a ``table`` with a row for each family, the best first, as fitted to the quantity ``of``."""
     header = ["family", "ΔAIC", "KS", "KS p", "chi-squared", "chi-squared p", "scipy"]
     rows = [
         [

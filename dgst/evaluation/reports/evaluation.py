@@ -1,4 +1,4 @@
-"""The report on a model and a log, and the plain verdict that it opens with."""
+"""The report on a model and a log, and the verdict that it opens with."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from dgst.evaluation.reports.page import Check, Page, Section, log_section
 from dgst.evaluation.reports.replay import replay_checks, replay_sections
 from dgst.evaluation.reports.together import together_section
 from dgst.evaluation.reports.trust import replay_verdict
-from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
+from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation, has_system_to_check
 from dgst.evaluation.scores.findings import Findings
 from dgst.logs.customers import Customers
 from dgst.model.choices import choices
@@ -23,6 +23,10 @@ from dgst.utils.threads import few_threads
 
 _FEW_CUSTOMERS = 200
 _ARRIVALS_ALONE = "The log has arrivals alone, so the model forecasts and simulates those, and knows no durations."
+_ASSUMED_SHAPE = (
+    "An interval report gives only mean durations, so the shape of the service law is assumed: it is log-normal. "
+    "Arrivals are taken to be random within an interval."
+)
 
 
 def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
@@ -55,29 +59,33 @@ def _choices_section(model: Fitted) -> Section:
     return Section("What a simulation does", header=["", "choice", "evidence"], rows=choices(model))
 
 
-def _counts_page(findings: Findings, warnings: Sequence[str]) -> Page:
-    """Return the report on a model of an interval report."""
-    result, whole = findings.result, findings.whole
-    assert findings.initial is not None
-    verdict, sections = demand_findings(findings.initial, findings.demand_test)
-    verdict = [*inferred_notice(result.model), *verdict]
+def _add_inferred(page: Page, result: ArrivalEvaluation) -> None:
+    """Say how inferred durations explain what was observed, in the first section of the page."""
     if result.inferred is not None:
         sentences, section = inferred_findings(result.inferred, result.metrics["inferred"])
-        verdict, sections = [*verdict, *sentences], [section, *sections]
+        page.verdict += sentences
+        page.sections.insert(0, section)
+
+
+def _interval_report_page(findings: Findings, warnings: Sequence[str]) -> Page:
+    """Return the report on a model of an interval report, which is mostly about demand."""
+    result = findings.result
+    assert findings.initial is not None
+    verdict, sections = demand_findings(findings.initial, findings.demand_test)
+    title = f"{result.metrics['model']} on {findings.whole.reading.source}"
+    page = Page(title, [*inferred_notice(result.model), *verdict], sections)
+    _add_inferred(page, result)
     if isinstance(result, Evaluation):
-        verdict.append(
-            "An interval report gives only mean durations, so the shape of the service law is assumed: it is "
-            "log-normal. Arrivals are taken to be random within an interval."
-        )
-        verdict.append(" ".join(result.model.system.sentences()))
+        page.verdict += [_ASSUMED_SHAPE, " ".join(result.model.system.sentences())]
         if findings.replay is not None:
             replayed = " ".join(replay_verdict(findings.replay).sentences())
-            verdict.append(f"Its pause and patience were inferred through the queue. {replayed}")
-            sections += replay_sections(findings.replay)
+            page.verdict.append(f"Its pause and patience were inferred through the queue. {replayed}")
+            page.sections += replay_sections(findings.replay)
         text = "The baseline is the mean duration of the training log."
-        sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
-    title = f"{result.metrics['model']} on {whole.reading.source}"
-    return Page(title, [*verdict, *warnings], [*sections, _choices_section(result.model), log_section(whole)])
+        page.sections.append(Section("Durations", text, ["", "model", "baseline", "meaning"], score_rows(result)))
+    page.verdict += warnings
+    page.sections += [_choices_section(result.model), log_section(findings.whole)]
+    return page
 
 
 def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
@@ -85,8 +93,8 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
     metrics, length = result.metrics, result.log.clock.length
     number, share = "{:.3f}".format, "{:.1%}".format
 
-    def row(title: str, key: str, show: Callable[[Any], str], own: Any, other: Any, meaning: str) -> list[str]:
-        return [title, *("none" if each[key] is None else show(each[key]) for each in (own, other)), meaning]
+    def row(title: str, key: str, show: Callable[[Any], str], ours: Any, theirs: Any, meaning: str) -> list[str]:
+        return [title, *("none" if side[key] is None else show(side[key]) for side in (ours, theirs)), meaning]
 
     if result.log.interval is not None:  # its customers are made up, so only their mean can be held against it
         return _mean_rows(result) if isinstance(result, Evaluation) else []
@@ -115,8 +123,8 @@ def score_rows(result: ArrivalEvaluation) -> list[list[str]]:
 
 def _add_durations(page: Page, findings: Findings, result: Evaluation) -> None:
     page.checks += [checks.durations(result), checks.intervals(result)]
-    shown = (figures.histogram, figures.quantiles, figures.tail, figures.calibration, figures.categories)
-    page.sections.append(Section("Durations", pictures=[picture for draw in shown if (picture := draw(result))]))
+    pictures = [figures.panel(name, result) for name in ("histogram", "qq", "tail", "calibration")]
+    page.sections.append(Section("Durations", pictures=[*pictures, *filter(None, [figures.categories(result)])]))
     if result.together is not None:
         what = "stays" if result.model.is_network else "durations"
         page.checks += checks.together(result.metrics["together"], what)
@@ -126,10 +134,9 @@ def _add_durations(page: Page, findings: Findings, result: Evaluation) -> None:
 
 
 def _add_arrivals(page: Page, result: ArrivalEvaluation) -> None:
-    title, pictures = "Arrivals", [figures.arrivals(result), figures.rescaling(result)]
-    if isinstance(result, Evaluation) and not result.model.is_network:
-        title, pictures = "Arrivals and load", [*pictures, figures.in_system(result)]
-    page.sections.append(Section(title, pictures=pictures))
+    has_load = isinstance(result, Evaluation) and not result.model.is_network
+    pictures = [figures.panel(name, result) for name in ["arrivals", "rescaling"] + ["in_system"] * has_load]
+    page.sections.append(Section("Arrivals and load" if has_load else "Arrivals", pictures=pictures))
     page.checks += checks.arrivals(result.metrics["arrivals"])
     if result.likeness is not None:
         page.checks.append(checks.likeness(result.likeness))
@@ -139,7 +146,7 @@ def _add_arrivals(page: Page, result: ArrivalEvaluation) -> None:
 def _add_system(page: Page, findings: Findings) -> None:
     """Say what system was found, and where there are waits or queues how it replays the held-out customers."""
     model = findings.result.model
-    if findings.replay is None or not (model.shows_waits or model.system.mechanism is not None):
+    if findings.replay is None or not has_system_to_check(model):
         page.checks.append(Check("System", None, " ".join(model.system.sentences())))
     else:
         page.checks += replay_checks(findings.replay)
@@ -156,9 +163,8 @@ def _add_scores(page: Page, result: ArrivalEvaluation) -> None:
     header = ["score", result.metrics["model"], "baseline", "meaning"]
     page.sections += [Section("Scores", text, header, score_rows(result)), _choices_section(model)]
     if model.memory.stages:
-        page.sections.append(
-            Section("Training", f"On {model.memory.rows:,} customers.", pictures=[figures.training(result)])
-        )
+        text = f"On {model.memory.rows:,} {'cases' if model.is_network else 'customers'}."
+        page.sections.append(Section("Training", text, pictures=[figures.training(result)]))
 
 
 @few_threads()
@@ -166,20 +172,19 @@ def evaluation_page(findings: Findings, warnings: Sequence[str] = ()) -> Page:
     """Return the report on a model. That of a network opens with its map, its bottlenecks and its replay."""
     result, whole = findings.result, findings.whole
     if whole.interval is not None:
-        return _counts_page(findings, warnings)
+        return _interval_report_page(findings, warnings)
     model = result.model
     page = Page(f"{result.metrics['model']} on {result.log.reading.source}", inferred_notice(model), [])
     if findings.ranking is not None:
-        page.title, page.sections = f"The network of {whole.reading.source}", ranking_sections(findings.ranking)
+        page.title = f"The network of {whole.reading.source}"
+        page.sections = ranking_sections(findings.ranking)
         page.opening = len(page.sections)
         page.verdict += [bottleneck_sentence(findings.ranking), *findings.ranking.warnings]
         _add_system(page, findings)
     if isinstance(result, Evaluation):
         _add_durations(page, findings, result)
     elif result.inferred is not None:
-        sentences, section = inferred_findings(result.inferred, result.metrics["inferred"])
-        page.verdict += sentences
-        page.sections.append(section)
+        _add_inferred(page, result)
     elif not model.has_durations:
         page.verdict.append(_ARRIVALS_ALONE)
     _add_arrivals(page, result)
@@ -192,4 +197,4 @@ def evaluation_page(findings: Findings, warnings: Sequence[str] = ()) -> Page:
         page.verdict += calendar_verdict(findings.initial)
     _add_scores(page, result)
     page.sections.append(log_section(whole))
-    return replace(page, verdict=[*page.verdict, *_cautions(result, whole), *warnings])
+    return replace(page, verdict=[*page.verdict, *_cautions(result, whole), *warnings])  # which sorts the checks

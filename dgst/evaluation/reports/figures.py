@@ -1,7 +1,6 @@
 """The pictures of the report on a model and a log, with their captions."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,60 +13,37 @@ from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.logs.customers import labelled
 from dgst.model.fitted import LearningCurve
 
-Result = TypeVar("Result", bound=ArrivalEvaluation)
-
 _MOST_CATEGORIES = 12
 _FEWEST_IN_CATEGORY = 5  # customers
 _SHIFT = 0.17  # of a category's two lines from its label, in rows
 _STAGES_IN_A_ROW = 4
 _LEAST_RISE = 0.01  # that the axis shows, so that noise does not look like an effect
+_CAPTIONS = {
+    "histogram": "Durations as observed and as generated for the same customers.",
+    "qq": "Quantiles from 0.5% to 99.5%. A true model lies on the diagonal.",
+    "tail": "The share who stay longer than each duration. Kaplan-Meier's curve counts open rows too.",
+    "calibration": (
+        "Where each observation fell among its draws (PIT). Flat is right, a U is overconfident, a slope biased."
+    ),
+    "arrivals": "Observed arrivals, and the point process running freely over stretches of the same time.",
+    "rescaling": "Gaps rescaled by the fitted intensity. For a true model the curve stays near zero.",
+    "in_system": "The log's own arrivals with observed and with generated durations. The band holds 90% of draws.",
+}
 
 
-def _render(picture: Picture, panel: Callable[[Any, Result], None], result: Result, height: float = HEIGHT) -> Picture:
-    with drawing(picture, height=height) as axes:
-        panel(axes, result)
+def panel(name: str, result: ArrivalEvaluation) -> Picture:
+    """Draw the function of ``panels`` that has this ``name``, as a picture with its caption."""
+    caption = _CAPTIONS[name]
+    if name == "histogram" and result.log.is_open.any():
+        caption += " Only those that end before observation does are drawn."
+    picture = Picture(name, caption, wide=name == "in_system")
+    with drawing(picture, height=3.2 if picture.wide else HEIGHT) as axes:
+        getattr(panels, name)(axes, result)
     return picture
 
 
-def histogram(result: Evaluation) -> Picture:
-    caption = "Durations as observed and as generated for the same customers."
-    if result.log.is_open.any():
-        caption += " Only those that end before observation does are drawn."
-    return _render(Picture("histogram", caption), panels.histogram, result)
-
-
-def quantiles(result: Evaluation) -> Picture:
-    caption = "Quantiles from 0.5% to 99.5%. A true model lies on the diagonal."
-    return _render(Picture("qq", caption), panels.qq, result)
-
-
-def tail(result: Evaluation) -> Picture:
-    caption = "The share who stay longer than each duration. Kaplan-Meier's curve counts open rows too."
-    return _render(Picture("tail", caption), panels.tail, result)
-
-
-def calibration(result: Evaluation) -> Picture:
-    caption = "Where each observation fell among its draws (PIT). Flat is right, a U is overconfident, a slope biased."
-    return _render(Picture("calibration", caption), panels.calibration, result)
-
-
-def arrivals(result: ArrivalEvaluation) -> Picture:
-    caption = "Observed arrivals, and the point process running freely over stretches of the same time."
-    return _render(Picture("arrivals", caption), panels.arrivals, result)
-
-
-def rescaling(result: ArrivalEvaluation) -> Picture:
-    caption = "Gaps rescaled by the fitted intensity. For a true model the curve stays near zero."
-    return _render(Picture("rescaling", caption), panels.rescaling, result)
-
-
-def in_system(result: Evaluation) -> Picture:
-    caption = "The log's own arrivals with observed and with generated durations. The band holds 90% of draws."
-    return _render(Picture("in_system", caption, wide=True), panels.in_system, result, height=3.2)
-
-
 def categories(result: Evaluation) -> Picture | None:
-    """Durations by the first categorical covariate, or else by group. None if there is nothing to compare."""
+    """Draw durations by the first categorical covariate, or else by group. Return None with nothing to compare."""
     log, tally = result.tally.log, result.tally
     column = next((name for name, kind in log.kinds.items() if kind == "categorical"), "group")
     if column not in log.rows:
@@ -79,29 +55,29 @@ def categories(result: Evaluation) -> Picture | None:
         return None
 
     def deciles(durations: np.ndarray) -> np.ndarray:
-        """Each category's lowest decile, median and highest decile."""
-        found = [np.quantile(durations[(labels == each).to_numpy()], [0.1, 0.5, 0.9]) for each in common]
-        return off_zero(np.array(found), log.duration_tick)
+        """Return each category's lowest decile, median and highest decile."""
+        by_label = [np.quantile(durations[(labels == label).to_numpy()], [0.1, 0.5, 0.9]) for label in common]
+        return off_zero(np.array(by_label), log.duration_tick)
 
-    seen = deciles(tally.observed)
+    observed = deciles(tally.observed)
     generated = deciles(tally.cap(tally.kept))
-    lines = [(seen, _SHIFT, OBSERVED, "observed"), (generated, -_SHIFT, MODEL, result.model.name)]
+    lines = [(observed, _SHIFT, OBSERVED, "observed"), (generated, -_SHIFT, MODEL, result.model.name)]
     picture = Picture("categories", f"The median and the middle 80% for the most common values of {column}.")
     with drawing(picture) as axes:
-        for found, shift, colour, name in lines:
-            low, median, high = found.T
+        for quantiles, shift, colour, name in lines:
+            low, median, high = quantiles.T
             places = np.arange(len(common)) + shift
             axes.hlines(places, low, high, color=colour)
             axes.plot(median, places, "o", color=colour, ms=4, label=name)
-        axes.set_yticks(range(len(common)), [picture.label(each) for each in common[::-1]][::-1])
-        length_axis(axes, "x", log.clock, np.min([seen, generated]), np.max([seen, generated]))
+        axes.set_yticks(range(len(common)), [picture.label(label) for label in common[::-1]][::-1])
+        length_axis(axes, "x", log.clock, np.min([observed, generated]), np.max([observed, generated]))
         axes.set_title(f"By {picture.label(column, 40)}")
         axes.figure.legend(ncols=2, loc="outside lower center")
     return picture
 
 
 def importance(table: pd.DataFrame) -> Picture:
-    """``table`` is that of ``dgst.Model.importance``."""
+    """Draw the table of ``dgst.Model.importance``."""
     table = table.head(_MOST_CATEGORIES)
     caption = "How much worse the predicted durations get when one input is shuffled, and which way each pulls."
     picture = Picture("importance", caption, wide=True)

@@ -64,9 +64,8 @@ def futures_page(outline: Outline, test: FuturesTest | None) -> Page:
     sections = [Section("Futures", pictures=[_picture(outline, "futures", origin)])]
     if model.is_network:
         header, *rows = station_rows(outline.totals.by_station(scenario), clock)
-        sections.append(
-            Section("Stations", "Visits are for each case, and waits and durations for each visit.", header, rows)
-        )
+        text = "Visits are for each case, and waits and durations for each visit."
+        sections.append(Section("Stations", text, header, rows))
     if test is None:
         verdict.append("There is no back-test: that needs a log with arrivals after the training period.")
     else:

@@ -26,26 +26,27 @@ def inferred_notice(model: Fitted) -> list[str]:
 def inferred_findings(result: Inferred, metrics: dict[str, Any]) -> tuple[list[str], Section]:
     observed = result.observed
     show = observed.log.clock.length if observed.quantity == "wait" else "{:.3g}".format
-    real, own, other = (metrics[name] for name in ("real", "model", "exponential"))
+    real, simulated, exponential = (metrics[name] for name in ("real", "model", "exponential"))
     verdict = [
         f"Replaying the {len(observed.log):,} arrivals of {observed.log.span_text}, "
-        f"the mean {observed.quantity} is {show(own['mean'])} against "
-        f"{show(real['mean'])} in truth; one exponential distribution with the best mean gives {show(other['mean'])}."
+        f"the mean {observed.quantity} is {show(simulated['mean'])} against "
+        f"{show(real['mean'])} in truth; one exponential distribution with the best mean gives "
+        f"{show(exponential['mean'])}."
     ]
-    if own["crps"] > _WORSE * other["crps"]:
+    if simulated["crps"] > _WORSE * exponential["crps"]:
         verdict.append(f"The model foresees each {observed.quantity} worse than that exponential distribution does.")
     elif metrics["identified"]:
         verdict.append(f"The model follows the changes in the {observed.quantity} clearly better than that.")
     if not metrics["identified"]:
         verdict.append("These days cannot tell the learned distribution from the exponential, so trust only its mean.")
-    if not 1 / _FAR < own["mean"] / max(real["mean"], 1e-300) < _FAR:
+    if not 1 / _FAR < simulated["mean"] / max(real["mean"], 1e-300) < _FAR:
         verdict.append(
             "That is far off, so do not rely on it. Check the log, and any number of servers that was given."
         )
     verdict.append(observed.limits())
 
     rows = [
-        [title, *(form(each[key]) if key in each else "" for each in (real, own, other))]
+        [title, *(form(side[key]) if key in side else "" for side in (real, simulated, exponential))]
         for key, title, form in (
             ("mean", f"Mean {observed.quantity}", show),
             ("q90", "90th percentile", show),
@@ -65,13 +66,14 @@ def _picture(result: Inferred) -> Picture:
     parts = np.array_split(order, min(_POINTS, len(order)))
     caption = "The real arrivals with generated durations, beside what was observed. The band holds 90% of the paths."
     picture = Picture("inferred", caption, wide=True)
-    with drawing(picture, columns=2) as (course, quantiles):
-        times = time_axis(course, clock, np.array([observed.times[part].mean() for part in parts]))
+    with drawing(picture, columns=2) as (over_time, quantiles):
+        times = time_axis(over_time, clock, np.array([observed.times[part].mean() for part in parts]))
         means = np.array([result.runs["model"][:, part].mean(1) for part in parts]) / size
-        course.fill_between(times, *np.quantile(means, [0.05, 0.95], axis=1), color=MODEL, alpha=0.3, label="simulated")
-        course.plot(times, [observed.real[part].mean() / size for part in parts], color=OBSERVED, lw=1, label="real")
-        course.set(title=observed.quantity.capitalize(), ylabel=unit, ylim=0)
-        course.legend()
+        low, high = np.quantile(means, [0.05, 0.95], axis=1)
+        over_time.fill_between(times, low, high, color=MODEL, alpha=0.3, label="simulated")
+        over_time.plot(times, [observed.real[part].mean() / size for part in parts], color=OBSERVED, lw=1, label="real")
+        over_time.set(title=observed.quantity.capitalize(), ylabel=unit, ylim=0)
+        over_time.legend()
         levels = np.linspace(0.02, 0.98, 25)
         real = np.quantile(observed.real, levels) / size
         diagonal(quantiles, real[0], real[-1])

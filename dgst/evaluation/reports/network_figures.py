@@ -40,7 +40,7 @@ def network_map(routing: Routing, ranking: pd.DataFrame, waits: np.ndarray, cloc
     picture = Picture("network", caption + f", as are {hidden} rare stations" * bool(hidden) + ".", wide=True)
     rows = max(np.unique([x for x, _ in places.values()], return_counts=True)[1])
     with drawing(picture, height=1.9 + 1.05 * rows) as axes:
-        boxes: dict[Any, Any] = {key: _box(axes, places[key], key, OBSERVED, "", is_end=True) for key in ("in", "out")}
+        boxes: dict[Any, Any] = {key: _box(axes, places[key], key, OBSERVED, "-", "circle") for key in ("in", "out")}
         for station in drawn:
             pool, name = pools[layout.stations[station]], picture.label(layout.stations[station], 30)
             lines = textwrap.wrap(name, 15)
@@ -61,7 +61,7 @@ def network_map(routing: Routing, ranking: pd.DataFrame, waits: np.ndarray, cloc
 
 
 def _places(drawn: list[int], flows: list[tuple[int, int, float]]) -> dict[Any, tuple[float, float]]:
-    """Each station stands one column after the one that sends it most, of those that cases reach earlier."""
+    """Place each station one column after the one that sends it most, of those that cases reach earlier."""
     size = max(drawn) + 2
     before, after, flow = (np.array(each) for each in zip(*flows, strict=True))
     distance = shortest_path(
@@ -75,41 +75,31 @@ def _places(drawn: list[int], flows: list[tuple[int, int, float]]) -> dict[Any, 
     squeezed = {each: 1 + (column[each] - 1) * min(last, _MOST_COLUMNS) // last for each in drawn}
     places: dict[Any, tuple[float, float]] = {"in": (0.2, 0), "out": (max(squeezed.values()) + 0.8, 0)}
     for x in set(squeezed.values()):
-        own = [each for each in drawn if squeezed[each] == x]
-        places |= {each: (x, (len(own) - 1) / 2 - row) for row, each in enumerate(own)}
+        in_column = [each for each in drawn if squeezed[each] == x]
+        places |= {each: (x, (len(in_column) - 1) / 2 - row) for row, each in enumerate(in_column)}
     return places
 
 
-def _box(axes: Any, place: tuple[float, float], text: str, colour: str, line: str, is_end: bool = False) -> Any:
-    style = {
-        "boxstyle": "circle" if is_end else "round,pad=0.5",
-        "fc": "white",
-        "ec": colour,
-        "ls": line or "-",
-        "lw": 1.6,
-    }
+def _box(axes: Any, place: tuple[float, float], text: str, colour: str, line: str, shape: str = "round,pad=0.5") -> Any:
+    style = {"boxstyle": shape, "fc": "white", "ec": colour, "ls": line, "lw": 1.6}
     return axes.text(*place, text, ha="center", va="center", size=8.5, bbox=style, zorder=3).get_bbox_patch()
 
 
 def _arrow(axes: Any, places: list[tuple[float, float]], boxes: list[Any], flow: float) -> None:
-    """One that passes a column by, or goes back, is bent. A return to the same station is a mark below it."""
+    """Draw a flow. One that skips a column or goes back is bent. A return to the same station is a mark below it."""
     start, end = np.array(places)
     label = {"size": 8, "ha": "center", "va": "center", "zorder": 2.5, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
     if (start == end).all():
         axes.annotate(f"↺ {flow:.2f}", start, (0, -33), textcoords="offset points", color=OBSERVED, **label)
         return
     bend = 0.0 if 0 < end[0] - start[0] < 1.5 else 0.5 / max(abs(end[0] - start[0]), 1) ** 0.6
-    style: dict[str, Any] = {
-        "arrowstyle": "-|>",
-        "mutation_scale": 13,
-        "lw": 0.6 + 2 * min(flow, 1),
-        "color": "#8a93a0",
-    }
-    axes.add_patch(
-        FancyArrowPatch(start, end, patchA=boxes[0], patchB=boxes[1], connectionstyle=f"arc3,rad={bend}", **style)
-    )
+    arrow = FancyArrowPatch(start, end, patchA=boxes[0], patchB=boxes[1], connectionstyle=f"arc3,rad={bend}")
+    arrow.set(arrowstyle="-|>", mutation_scale=13, linewidth=0.6 + 2 * min(flow, 1), color="#8a93a0")
+    axes.add_patch(arrow)
     first, last = axes.transData.transform([start, end])
     middle = (first + last) / 2 + bend / 2 * (last - first)[::-1] * [1, -1]
+    if start[1] == end[1] and not bend:  # between the boxes' edges, or a stub of the line would look like a minus
+        middle[0] = (boxes[0].get_window_extent().x1 + boxes[1].get_window_extent().x0) / 2
     axes.text(*axes.transData.inverted().transform(middle), f"{flow:.2f}", color=OBSERVED, **label)
 
 
@@ -121,7 +111,7 @@ def gains(ranking: pd.DataFrame, clock: Clock) -> Picture:
         margins = (table["gain_high"] - table["gain"]) / size
         axes.barh(range(len(table)), table["gain"] / size, xerr=margins, color=MODEL, ecolor=OBSERVED)
         axes.set_yticks(range(len(table)), [picture.label(pool_name(each), 30) for each in table["stations"]])
-        axes.set_xlabel(f"gain ({unit})")
+        axes.set_xlabel(f"fall in the mean stay ({unit})")
     return picture
 
 
@@ -133,12 +123,11 @@ def stays(replay: Replay, clock: Clock) -> Picture:
     high = max(real[-1], replayed[1], 1e-8)
     low = max(min(real[2], replayed[0]), high / 1e4, 1e-9)
     with drawing(picture) as axes:
-        for number, path in enumerate(replay.simulated.stays):
-            axes.plot(
-                np.quantile(path, levels), levels, color=MODEL, lw=0.7, alpha=0.4, label="_" * bool(number) + "replayed"
-            )
+        paths = axes.plot(np.quantile(replay.simulated.stays, levels, axis=1), levels, color=MODEL, lw=0.7, alpha=0.4)
+        paths[0].set_label("replayed")
         axes.plot(real, levels, color=OBSERVED, lw=2, label="real")
         length_axis(axes, "x", clock, low, high, "stay")
+        axes.set_ylabel("share of cases")
         axes.legend()
     return picture
 
@@ -152,6 +141,6 @@ def waits(replay: Replay, clock: Clock) -> Picture:
         for shift, name, colour, label in ((0.2, "real_wait", OBSERVED, "real"), (-0.2, "wait", MODEL, "replayed")):
             axes.barh(np.arange(len(table)) + shift, table[name] / size, 0.4, color=colour, label=label)
         axes.set_yticks(range(len(table)), [picture.label(name, 30) for name in table.index])
-        axes.set_xlabel(f"wait ({unit})")
+        axes.set_xlabel(f"mean wait of a visit ({unit})")
         axes.legend()
     return picture

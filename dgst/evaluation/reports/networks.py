@@ -14,11 +14,11 @@ def ranking_rows(ranking: pd.DataFrame, clock: Clock) -> list[list[str]]:
     """Return the ranking as text, with a header."""
     rows = [["pool", "servers", "busy", "wait", "one more server gains", "elasticity"]]
     for pool in ranking.itertuples():
-        own = ["no queue", "", clock.length(pool.wait), ""]
+        cells = ["no queue", "", clock.length(pool.wait), ""]
         if np.isfinite(pool.servers):
             gain = f"{_signed(pool.gain, clock)} ({_signed(pool.gain_low, clock)} to {_signed(pool.gain_high, clock)})"
-            own = [f"{pool.servers:.3g}", f"{pool.utilisation:.0%}", clock.length(pool.wait), gain]
-        rows.append([pool_name(pool.stations), *own, f"{pool.elasticity:.2f}"])
+            cells = [f"{pool.servers:.3g}", f"{pool.utilisation:.0%}", clock.length(pool.wait), gain]
+        rows.append([pool_name(pool.stations), *cells, f"{pool.elasticity:.2f}"])
     return rows
 
 
@@ -35,10 +35,11 @@ def bottleneck_sentence(ranked: Ranking) -> str:
         return "No queue was found at any station, so the log cannot tell where one more server would help."
     if not best["gain_low"] > 0:
         return "One more server would not clearly shorten stays at any pool."
-    text = (
-        f"One more server helps most at {pool_name(best['stations'])}: stays get {clock.length(best['gain'])} shorter."
-    )
-    if len(ranking) > 1 and ranking["gain_high"][1] >= best["gain_low"]:
+    gain = clock.length(best["gain"])
+    if len(ranking) == 1:
+        return f"With one more server, stays get {gain} shorter."
+    text = f"One more server helps most at {pool_name(best['stations'])}: stays get {gain} shorter."
+    if ranking["gain_high"][1] >= best["gain_low"]:
         text += f" That is not clearly more than at {pool_name(ranking['stations'][1])}."
     return text
 

@@ -18,11 +18,17 @@ from dgst.version import VERSION
 
 @dataclass
 class Section:
+    """A titled part of a report, with any of a text, a table and pictures."""
+
     title: str
     text: str = ""
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     pictures: Sequence[Picture] = ()
+
+    @property
+    def table(self) -> list[Sequence[str]]:
+        return [self.header, *self.rows]
 
 
 class Check(NamedTuple):
@@ -41,7 +47,8 @@ class Check(NamedTuple):
 
 @dataclass
 class Page:
-    """
+    """A whole report, which sorts its failed checks to the top when it is made.
+
     Args:
         verdict: Sentences that stand below the ``checks``.
         opening: So many sections come before both.
@@ -54,7 +61,7 @@ class Page:
     opening: int = 0
 
     def __post_init__(self) -> None:
-        checks = (each._replace(is_fine=None if each.is_fine is None else bool(each.is_fine)) for each in self.checks)
+        checks = (row._replace(is_fine=None if row.is_fine is None else bool(row.is_fine)) for row in self.checks)
         self.checks = sorted(checks, key=lambda check: check.is_fine is not False)  # bad news comes first
 
     def write(self, folder: Path) -> Path:

@@ -1,4 +1,4 @@
-"""How well a model fits a log. Each function draws on the axes that it is given, for a report or for a user."""
+"""The panels on how well a model fits a log. Each draws on the axes that it is given, for a report or for a user."""
 
 from typing import Any
 
@@ -30,17 +30,17 @@ _ARRIVALS_PER_BAR = 20  # so that the noise in an observed rate is about a fifth
 
 
 def _edges(log: Customers, bins: int) -> np.ndarray:
-    """Of equal stretches of time that hold every arrival."""
+    """Return the edges of equal stretches of time that hold every arrival."""
     return np.linspace(log.arrival[0], log.arrival[-1] + log.arrival_tick, bins + 1)
 
 
 def _closed(heights: np.ndarray) -> np.ndarray:
-    """With the last one repeated, so that a step plot reaches the last edge."""
+    """Repeat the last height, so that a step plot reaches the last edge."""
     return np.append(heights, heights[-1])
 
 
 def _observed(tally: Tally) -> np.ndarray:
-    """The durations, each placed at random within its tick of the clock."""
+    """Return the durations, each placed at random within its tick of the clock."""
     return spread(tally.observed, tally.log.duration_tick, tally.jitter)
 
 
@@ -55,24 +55,24 @@ def histogram(axes: Any, result: Evaluation) -> None:
     drawn = tally.kept[tally.kept <= log.limit[:, None]] if tally.capped else tally.kept.ravel()
     jitter = np.random.default_rng(0).random(len(drawn))
     drawn = spread(snap(drawn, log.duration_tick), log.duration_tick, jitter)
-    seen = np.histogram(observed[~log.is_open], edges)[0] / len(log)
+    real = np.histogram(observed[~log.is_open], edges)[0] / len(log)
     generated = np.histogram(drawn, edges)[0] / tally.kept.size
 
-    axes.stairs(seen, edges, fill=True, color=OBSERVED, alpha=0.3, label="observed")
+    axes.stairs(real, edges, fill=True, color=OBSERVED, alpha=0.3, label="observed")
     axes.stairs(generated, edges, color=MODEL, lw=1.8, label=result.model.name)
     length_axis(axes, "x", log.clock, low, high)
     axes.yaxis.set_major_formatter(FuncFormatter(percent))
-    axes.set(title="Histogram", ylabel="share of customers")
+    axes.set(title="Histogram", ylabel=f"share of {'visits' if result.model.is_network else 'customers'}")
     axes.legend()
 
 
 def quantile_curves(axes: Any, log: Customers, curves: dict[str, tuple[np.ndarray, dict[str, Any]]]) -> None:
-    """A Q-Q plot with no legend. ``curves`` has each name's quantiles at ``LEVELS``, and the style of its line."""
-    seen = np.quantile(off_zero(log.observed, log.duration_tick), LEVELS)
-    low, high = seen[0] / QQ_MARGIN, seen[-1] * QQ_MARGIN
+    """Draw a Q-Q plot with no legend. ``curves`` has each name's quantiles at ``LEVELS``, and its line's style."""
+    observed = np.quantile(off_zero(log.observed, log.duration_tick), LEVELS)
+    low, high = observed[0] / QQ_MARGIN, observed[-1] * QQ_MARGIN
     diagonal(axes, low, high)
     for name, (quantiles, style) in curves.items():
-        axes.plot(seen, quantiles, label=name, **style)
+        axes.plot(observed, quantiles, label=name, **style)
     length_axis(axes, "x", log.clock, low, high, "observed quantile")
     length_axis(axes, "y", log.clock, low, high, "generated quantile")
     axes.set_title("Q-Q plot")
@@ -88,7 +88,7 @@ def qq(axes: Any, result: Evaluation) -> None:
 
 
 def _survival(tally: Tally, times: np.ndarray) -> np.ndarray:
-    """The share of all draws that exceed each of ``times``."""
+    """Return the share of all draws that exceed each of ``times``."""
     return 1 - np.searchsorted(np.sort(tally.kept, axis=None), times, "right") / tally.kept.size
 
 
@@ -97,13 +97,13 @@ def tail(axes: Any, result: Evaluation) -> None:
     low, high = np.quantile(_observed(tally), [0.05, 1]) * [0.95, 1.05]
     grid = np.geomspace(low, high, 300)
     times, share = kaplan_meier(tally.observed, log.is_open)
-    seen = np.append(1, share)[np.searchsorted(times, grid, "right")]
+    observed = np.append(1, share)[np.searchsorted(times, grid, "right")]
 
-    axes.plot(grid, seen, color=OBSERVED, lw=2.5, alpha=0.6, label="observed (Kaplan-Meier)")
+    axes.plot(grid, observed, color=OBSERVED, lw=2.5, alpha=0.6, label="observed (Kaplan-Meier)")
     axes.plot(grid, _survival(result.resample, grid), color=BASELINE, ls=":", label="resampling")
     axes.plot(grid, _survival(tally, grid), color=MODEL, label=result.model.name)
     length_axis(axes, "x", log.clock, low, high)
-    if seen[-1] < _THIN_TAIL:
+    if observed[-1] < _THIN_TAIL:
         axes.set(yscale="log", ylim=(0.5 / len(log), 1.2))
         axes.yaxis.set_minor_formatter(NullFormatter())
     else:
@@ -130,9 +130,9 @@ def calibration(axes: Any, result: Evaluation) -> None:
 
 def arrivals(axes: Any, result: ArrivalEvaluation) -> None:
     log = result.log
-    seen, simulated = result.rerun_arrivals
+    observed, simulated = result.rerun_arrivals
     if log.clock.dated and log.arrival_tick <= HOUR:
-        seen = log.clock.wall(seen) % DAY / HOUR
+        observed = log.clock.wall(observed) % DAY / HOUR
         simulated = log.clock.wall(simulated) % DAY / HOUR
         edges = shown = np.arange(25.0)
         axes.set_xticks(range(0, 25, 4), [f"{hour:02}:00" for hour in range(0, 25, 4)])
@@ -141,12 +141,12 @@ def arrivals(axes: Any, result: ArrivalEvaluation) -> None:
         edges = _edges(log, _ARRIVAL_BARS)
         shown = time_axis(axes, log.clock, edges)
         axes.set_title("Arrivals over time")
-    seen_share = _closed(np.histogram(seen, edges)[0]) / len(seen)
-    simulated_share = _closed(np.histogram(simulated, edges)[0]) / len(seen)
+    observed_share = _closed(np.histogram(observed, edges)[0]) / len(observed)
+    simulated_share = _closed(np.histogram(simulated, edges)[0]) / len(observed)
 
-    axes.fill_between(shown, seen_share, step="post", color=OBSERVED, alpha=0.3, lw=0, label="observed")
+    axes.fill_between(shown, observed_share, step="post", color=OBSERVED, alpha=0.3, lw=0, label="observed")
     axes.step(shown, simulated_share, where="post", color=MODEL, lw=1.8, label="RPP")
-    axes.set_ylim(0, 1.25 * max(seen_share.max(), simulated_share.max()))
+    axes.set_ylim(0, 1.25 * max(observed_share.max(), simulated_share.max()))
     axes.yaxis.set_major_formatter(FuncFormatter(percent))
     axes.set_ylabel("share of observed arrivals")
     axes.legend(ncols=2, loc="upper center")
@@ -157,14 +157,14 @@ def intensity(axes: Any, model: Fitted, log: Customers, history: Customers | Non
     times = np.linspace(edges[0], edges[-1], _RATE_POINTS)
     # The rate is given in the largest unit that the span holds several times.
     unit, size = log.clock.unit(np.ptp(edges) / 3)
-    seen = size * np.histogram(log.arrival, edges)[0] / np.diff(edges)
+    observed = size * np.histogram(log.arrival, edges)[0] / np.diff(edges)
     rate = size * arrival_rate(model, log, log.clock.stamps(times), history)
 
     shown = time_axis(axes, log.clock, edges)
-    axes.fill_between(shown, _closed(seen), step="post", color=OBSERVED, alpha=0.3, lw=0, label="observed")
+    axes.fill_between(shown, _closed(observed), step="post", color=OBSERVED, alpha=0.3, lw=0, label="observed")
     axes.plot(time_axis(axes, log.clock, times), rate, color=MODEL, lw=1, label="RPP")
     axes.set(title="Intensity", ylabel=f"arrivals per {_SINGULAR.get(unit, unit)}")
-    axes.set_ylim(0, 1.25 * max(seen.max(), rate.max()))
+    axes.set_ylim(0, 1.25 * max(observed.max(), rate.max()))
     axes.legend(ncols=2, loc="upper center")
 
 

@@ -65,7 +65,7 @@ class Picture:
     spelled: list[str] = field(default_factory=list)
 
     def label(self, text: str, width: int = 24) -> str:
-        """``text`` from a log, to draw. If the font cannot, it is a number that the caption spells out."""
+        """Return ``text`` from a log as a label, or if the font cannot draw it a number that the caption explains."""
         text = "".join(letter if letter.isprintable() else " " for letter in text)
         if _can_draw(text):
             return text if len(text) <= width else text[: width - 1] + "…"
@@ -89,7 +89,7 @@ def drawing(picture: Picture, columns: int = 1, rows: int = 1, height: float = H
 
 @contextmanager
 def drawing_grid(picture: Picture, count: int, most_columns: int, height: float = HEIGHT) -> Iterator[np.ndarray]:
-    """Like ``drawing``, with a flat array of axes in rows. Those after the first ``count`` are blank."""
+    """Yield a flat array of axes in rows, as ``drawing`` does. Those after the first ``count`` are blank."""
     columns = min(count, most_columns)
     with drawing(picture, columns, math.ceil(count / columns), height) as grid:
         for axes in np.ravel(grid)[count:]:
@@ -98,7 +98,7 @@ def drawing_grid(picture: Picture, count: int, most_columns: int, height: float 
 
 
 def diagonal(axes: Any, low: float, high: float) -> None:
-    """The line on which the points of a Q-Q plot should lie."""
+    """Draw the line on which the points of a Q-Q plot should lie."""
     axes.plot([low, high], [low, high], color=OBSERVED, lw=1)
 
 
@@ -116,7 +116,7 @@ def length_axis(axes: Any, which: str, clock: Clock, low: float, high: float, ti
 
 
 def _round_ticks(clock: Clock, low: float, high: float, room: float) -> list[float]:
-    """The fullest set of round lengths that is not crowded. ``room`` is the least log ratio of two neighbours."""
+    """Return the fullest set of round lengths that is not crowded. ``room`` is the least log ratio of neighbours."""
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
     numbers = [decades[::2], decades, np.outer(decades, [1, 3]).ravel(), np.outer(decades, [1, 2, 5]).ravel()]
     choices = []
@@ -129,7 +129,7 @@ def _round_ticks(clock: Clock, low: float, high: float, room: float) -> list[flo
 
 
 def _apart(ticks: list[float], room: float) -> list[float]:
-    """Without those whose label would run into the next one."""
+    """Return ``ticks`` without those whose label would run into the next one."""
     kept = ticks[-1:]
     for tick in reversed(ticks[:-1]):
         if np.log(kept[0] / tick) >= room:
@@ -150,7 +150,7 @@ def time_axis(axes: Any, clock: Clock, times: np.ndarray, most_ticks: int = 10) 
 
 
 def plain_numbers(axis: Any) -> None:
-    """For a logarithmic axis, whose own labels are formulas that this style does not parse."""
+    """Label a logarithmic axis with plain numbers. Its own labels are formulas, which this style does not parse."""
     axis.set_major_locator(LogLocator(subs=(1, 3)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())

@@ -1,6 +1,6 @@
 """The report of a replay: what system was found, and how it compares with what happened."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,8 @@ def _picture(replay: Replay, measures: Measures) -> Picture:
 
 
 def replay_sections(replay: Replay) -> list[Section]:
-    model, clock = replay.model, replay.log.clock
+    """Return the sections that hold a replay against the log. The first has the table that the console shows."""
+    model = replay.model
     bands = [] if replay.periods is None or replay.periods.empty else [band_section(replay.periods)]
     if replay.log.interval is not None:  # its customers are made up, so only the periods can be compared
         return bands
@@ -70,74 +71,68 @@ def replay_sections(replay: Replay) -> list[Section]:
     pictures = [_picture(replay, measures)]
     if not model.is_network:
         return [Section("The system", " ".join(model.system.sentences()), header, rows, pictures), *bands]
+    text = "Waits are those of a visit, and stays those of a case."
+    over_time = Section("The network over time", text, header, rows, pictures)
+    layout = model.layout()
+    system = NetworkSystem(layout, replay.log.clock)
+    pools = [[", ".join(names), system.words(pool)] for names, pool in zip(system.pools, layout.pools, strict=True)]
+    return [_stations_section(replay), over_time, *bands, Section("The pools", rows=pools)]
 
-    system = NetworkSystem(model.layout(), clock)
-    pools = [
-        [", ".join(names), system.words(pool)] for names, pool in zip(system.pools, model.layout().pools, strict=True)
-    ]
+
+def _stations_section(replay: Replay) -> Section:
+    clock = replay.log.clock
     text = (
         f"The first arrivals of {len(replay.real.cases):,} real cases, sent through the learned network "
         f"{replay.simulation.paths} times. Visits are for each case, and waits and durations for each visit."
     )
-    station_header, *stations = station_rows(replay.stations, clock)
-    by_station = [
-        network_figures.stays(replay, clock),
-        *([network_figures.waits(replay, clock)] if replay.has_waits else []),
-    ]
-    return [
-        Section("Replayed beside real", text, station_header, stations, by_station),
-        Section(
-            "The network over time", "Waits are those of a visit, and stays those of a case.", header, rows, pictures
-        ),
-        *bands,
-        Section("The pools", rows=pools),
-    ]
+    header, *rows = station_rows(replay.stations, clock)
+    pictures = [network_figures.stays(replay, clock)]
+    if replay.has_waits:
+        pictures.append(network_figures.waits(replay, clock))
+    return Section("Replayed beside real", text, header, rows, pictures)
 
 
 def replay_checks(replay: Replay) -> list[Check]:
     """Return the rows that a report's opening table has on a replay."""
     summary, trust, notes = replay_verdict(replay)
-    what_ifs = Check(
-        "What-ifs", trust.is_trusted, trust.words, "See the section on the system, and give `servers` if you know them"
-    )
-    if not replay.model.is_network:
-        headline = Check("System", None, replay.model.system.headline())
-        return [headline, Check("A replay", None, " ".join([summary, *notes])), what_ifs]
+    if replay.model.is_network:
+        advice = "Use the model for logs and stays like today's"
+        return [Check("What-ifs", *trust, advice), *_network_checks(replay)]
+    return [
+        Check("System", None, replay.model.system.headline()),
+        Check("A replay", None, " ".join([summary, *notes])),
+        Check("What-ifs", *trust, "See the section on the system, and give `servers` if you know them"),
+    ]
 
-    length, spread = replay.log.clock.length, replay.means["spread"]
-    checks = [what_ifs._replace(advice="Use the model for logs and stays like today's")]
+
+def _network_checks(replay: Replay) -> Iterator[Check]:
+    length = replay.log.clock.length
     titles = {"stay": "Mean stay in a replay"} | ({"wait": "A case's waits in a replay"} if replay.has_waits else {})
     for name, title in titles.items():
-        real, replayed, usual = (length(replay.means[name][key]) for key in ("real", "replayed", "training_mean"))
+        means = replay.means[name]
+        real, replayed, usual = (length(means[key]) for key in ("real", "replayed", "training_mean"))
         figure = f"{replayed} against {real} in truth; the training log's mean is {usual}"
-        checks.append(
-            Check(
-                title, replay.means[name]["agrees"], figure, "See which station is off, and whether its servers changed"
-            )
-        )
+        yield Check(title, means["agrees"], figure, "See which station is off, and whether its servers changed")
+    spread = replay.means["spread"]
     figure = f"the middle 80% span {length(spread['replayed'])}, against {length(spread['real'])} in truth"
-    checks.append(Check("Stays in a replay", spread["agrees"], figure, "Do not rely on the quantiles of stays"))
+    yield Check("Stays in a replay", spread["agrees"], figure, "Do not rely on the quantiles of stays")
     figure = f"{replay.route_distance:.0%} of the runs of three stations differ"
-    checks.append(
-        Check("Routes", replay.route_distance <= _ALIKE_ROUTES, figure, "Add covariates that decide the route")
-    )
+    yield Check("Routes", replay.route_distance <= _ALIKE_ROUTES, figure, "Add covariates that decide the route")
     if replay.left_out:
         figure = f"{replay.left_out:,} cases visit one that the training log lacks, and are left out of these checks"
-        checks.append(Check("Stations", False, figure, "Train on the latest rows too"))
-    return checks
+        yield Check("Stations", False, figure, "Train on the latest rows too")
 
 
 def replay_page(replay: Replay, warnings: list[str]) -> Page:
     """Return the report of ``dgst replay``. A network's what-if is not expected to match the log, and has no checks."""
-    model, scenario, verdict = replay.model, replay.simulation.scenario, replay_verdict(replay)
-    checks, sentences = [], [*verdict.sentences(), " ".join(model.system.sentences())]
-    if model.is_network:
-        checks = replay_checks(replay) if scenario.servers is None and scenario.speed is None else []
+    scenario = replay.simulation.scenario
+    verdict = replay_verdict(replay)
+    if replay.model.is_network:
         sentences = [verdict.summary]
+        checks = replay_checks(replay) if scenario.servers is None and scenario.speed is None else []
+    else:
+        sentences = [*verdict.sentences(), " ".join(replay.model.system.sentences())]
+        checks = []
+    sentences += [*replay.simulation.warnings(), *warnings]
     sections = [*replay_sections(replay), log_section(replay.log)]
-    return Page(
-        f"Replay of {replay.log.reading.source}",
-        [*sentences, *replay.simulation.warnings(), *warnings],
-        sections,
-        checks,
-    )
+    return Page(f"Replay of {replay.log.reading.source}", sentences, sections, checks)

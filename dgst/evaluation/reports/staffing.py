@@ -9,7 +9,7 @@ from dgst.evaluation.reports.demand import back_test_verdict
 from dgst.evaluation.reports.page import Page, Section
 from dgst.evaluation.reports.replay import replay_sections
 from dgst.evaluation.reports.trust import replay_verdict
-from dgst.evaluation.scores.demand import BackTest
+from dgst.evaluation.scores.demand import DemandBackTest
 from dgst.evaluation.scores.replay import Replay
 from dgst.logs.clock import DAY, WEEK
 from dgst.planning.staffing.plan import WHAT_IF, Staffing
@@ -18,14 +18,14 @@ _FORMULAS = {"erlang_c": "Erlang C", "erlang_a": "Erlang A"}
 _WIDEST_INTERVAL = 0.5  # of an elasticity, relative to its size or to 1, beyond which it is left out
 
 
-def _cost(result: Staffing, found: dict[str, Any], kind: str = "server") -> str:
-    return (
-        f"{found[f'{kind}_hours']:,.1f} hours" if result.clock.seconds else f"{found[f'{kind}_time']:,.0f} time units"
-    )
+def _cost(result: Staffing, metrics: dict[str, Any], kind: str = "server") -> str:
+    if result.clock.seconds:
+        return f"{metrics[f'{kind}_hours']:,.1f} hours"
+    return f"{metrics[f'{kind}_time']:,.0f} time units"
 
 
 def _span(result: Staffing) -> str:
-    """What to call one future."""
+    """Return the word for one future: "week", "day" or "future"."""
     length = np.ptp(result.edges)
     named = [name for name, size in (("week", WEEK), ("day", DAY)) if abs(length / size - 1) < 0.05]
     return named[0] if named and result.clock.dated else "future"
@@ -73,14 +73,14 @@ def _formula_sentence(result: Staffing) -> str:
     unit = "server_hours" if result.clock.seconds else "server_time"
     formulas = {title: metrics[name] for name, title in _FORMULAS.items() if name in metrics}
     parts = [
-        f"{title} asks for {_cost(result, found)}, which gives {found['service_level']:.1%}"
-        for title, found in formulas.items()
+        f"{title} asks for {_cost(result, scores)}, which gives {scores['service_level']:.1%}"
+        for title, scores in formulas.items()
     ]
     sentence = f"{', and '.join(parts)} on the same futures."
-    if any(pauses := [found["pause"] for found in formulas.values()]):
+    if any(pauses := [scores["pause"] for scores in formulas.values()]):
         sentence += f" That is with a pause of {' and '.join(map(result.clock.length, pauses))} after each service."
-    for title, found in formulas.items():
-        if found[unit] < metrics[unit] and found["service_level"] > metrics["service_level"]:
+    for title, scores in formulas.items():
+        if scores[unit] < metrics[unit] and scores["service_level"] > metrics["service_level"]:
             return f"{title} does better than this schedule, with fewer hours. {sentence}"
     return sentence
 
@@ -97,11 +97,12 @@ def _what_if_section(result: Staffing) -> Section:
     }
     header = ["If", f"served within {result.clock.length(metrics['within'])}", "mean wait"]
     rows = [
-        [name, f"{each['service_level']:.0%}", result.clock.length(each["mean_wait"])] for name, each in cases.items()
+        [name, f"{scores['service_level']:.0%}", result.clock.length(scores["mean_wait"])]
+        for name, scores in cases.items()
     ]
     if "erlang_a" in metrics:
         header.append("give up")
-        rows = [[*row, f"{each['abandoned']:.1%}"] for row, each in zip(rows, cases.values(), strict=True)]
+        rows = [[*row, f"{scores['abandoned']:.1%}"] for row, scores in zip(rows, cases.values(), strict=True)]
     table = result.sensitivities
     is_known = table["high"] - table["low"] < _WIDEST_INTERVAL * table["elasticity"].abs().clip(lower=1)
     table = table[is_known & (table["output"] == "mean wait") & (table["elasticity"] != 0)]
@@ -121,7 +122,7 @@ def _shifts_section(result: Staffing) -> Section:
 
 
 def past_check(
-    replay: Replay | None, is_refitted: bool, demand_test: BackTest | None, level: float
+    replay: Replay | None, is_refitted: bool, demand_test: DemandBackTest | None, level: float
 ) -> tuple[str, list[Section]]:
     """Say how well the model replays the end of its history, or without a replay how well it forecasts that."""
     if replay is None:
@@ -137,7 +138,8 @@ def staffing_page(result: Staffing, replayed: str, replayed_sections: list[Secti
         return Page("Staffing", [_hours_sentence(result), "Nobody is expected while it is open.", *result.warnings], [])
     normal, average = _service_sentences(result)
     verdict = [_hours_sentence(result), normal, average, replayed, _formula_sentence(result)]
-    verdict += [f"It is open {hours}." for hours in [result.metrics["opening_hours"]] if hours]
+    if hours := result.metrics["opening_hours"]:
+        verdict.append(f"It is open {hours}.")
     text = f"In periods of {result.clock.length(result.edges[1] - result.edges[0])}."
     pictures = [picture for picture in (figures.heat_map(result), figures.schedule(result)) if picture]
     sections = [Section("Servers on duty", text, pictures=pictures)]

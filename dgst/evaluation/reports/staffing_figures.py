@@ -25,7 +25,7 @@ _SHIFTS = "#3a9b63"
 
 
 def heat_map(result: Staffing) -> Picture | None:
-    """None unless the periods divide the days of a calendar."""
+    """Draw the servers by day and time of day. Return None unless the periods divide the days of a calendar."""
     period = round(result.edges[1] - result.edges[0])
     if not result.clock.dated or not 0 < period < DAY or DAY % period:
         return None
@@ -86,8 +86,8 @@ def trade_off(result: Staffing) -> Picture:
         for (demand, curve), colour in zip(result.curve.groupby("demand"), colours, strict=True):
             if demand == 1:
                 axes.plot(curve["hours"], curve["service_level"], ".-", color=OBSERVED, lw=2, label="as forecast")
-                own = curve.iloc[(curve["service_level"] - result.metrics["service_level"]).abs().argmin()]
-                axes.plot(own["hours"], own["service_level"], "o", color=OBSERVED, mfc="none", ms=12)
+                plan = curve.iloc[(curve["service_level"] - result.metrics["service_level"]).abs().argmin()]
+                axes.plot(plan["hours"], plan["service_level"], "o", color=OBSERVED, mfc="none", ms=12)
             else:
                 axes.plot(curve["hours"], curve["service_level"], ".-", color=colour, label=f"{demand - 1:+.0%}")
         axes.axhline(result.metrics["level"], color=OBSERVED, ls="--", lw=1)
@@ -99,7 +99,7 @@ def trade_off(result: Staffing) -> Picture:
 
 
 def tornado(table: pd.DataFrame) -> Picture:
-    """``table`` has the elasticities of the mean wait."""
+    """Draw a ``table`` of the elasticities of the mean wait."""
     table = table.sort_values("elasticity", key=abs)
     picture = Picture("tornado", "By how many percent the mean wait changes when each of these rises by 1%.")
     with drawing(picture, height=1 + 0.4 * len(table)) as axes:
@@ -109,7 +109,7 @@ def tornado(table: pd.DataFrame) -> Picture:
 
 
 def shifts(result: Staffing) -> Picture:
-    """A chart for each of the first days, with a bar for each shift. A log with no dates has one chart."""
+    """Draw a chart for each of the first days, with a bar for each shift. A log with no dates has one chart."""
     table, clock = result.shifts, result.clock
     assert table is not None
     start, end = table["start"], table["end"]
@@ -122,12 +122,12 @@ def shifts(result: Staffing) -> Picture:
     )
     days = list(bars.groupby(day))[:_MOST_CHARTS]
     picture = Picture("shifts", "Each bar is a shift, with the number of agents who work it.", wide=True)
-    height = 1.1 + 0.13 * min(max(len(own) for _, own in days), _MOST_BARS)
+    height = 1.1 + 0.13 * min(max(len(of_day) for _, of_day in days), _MOST_BARS)
     with drawing_grid(picture, len(days), _CHARTS_IN_A_ROW, height) as grid:
-        for axes, (number, own) in zip(grid, days, strict=False):
-            drawn = axes.barh(range(len(own)), own["length"], left=own["start"], color=_SHIFTS)
-            if len(own) <= _MOST_BARS:
-                axes.bar_label(drawn, own["agents"], label_type="center", color="white", size=7)
+        for axes, (number, of_day) in zip(grid, days, strict=False):
+            drawn = axes.barh(range(len(of_day)), of_day["length"], left=of_day["start"], color=_SHIFTS)
+            if len(of_day) <= _MOST_BARS:
+                axes.bar_label(drawn, of_day["agents"], label_type="center", color="white", size=7)
             axes.set(yticks=[], ylim=(max(len(each) for _, each in days) - 0.5, -0.5))
             axes.set_xlim(bars["start"].min(), (bars["start"] + bars["length"]).max())
             if clock.dated:

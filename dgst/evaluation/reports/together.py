@@ -19,10 +19,10 @@ _POINTS = 300
 
 def judged_bands(metrics: dict[str, Any], what: str = "durations") -> dict[str, tuple[dict[str, Any], int]]:
     """Return the bands with enough blocks, each with the number of observations that it is worth."""
-    blocks = {size: each for size, each in metrics["block_means"].items() if each["count"] >= _FEWEST_BLOCKS}
-    bands = {f"means of {size} {what}": (each, each["count"]) for size, each in blocks.items()}
+    blocks = {size: block for size, block in metrics["block_means"].items() if block["count"] >= _FEWEST_BLOCKS}
+    bands = {f"means of {size} {what}": (block, block["count"]) for size, block in blocks.items()}
     if blocks:  # neighbours find much the same number present, so it counts as no more observations than the blocks
-        bands["numbers present"] = (metrics["present"], max(each["count"] for each in blocks.values()))
+        bands["numbers present"] = (metrics["present"], max(block["count"] for block in blocks.values()))
     return bands
 
 
@@ -55,7 +55,7 @@ def together_section(run: Together, metrics: dict[str, Any], log: Customers, wha
 
         size = max(min(BLOCKS[0], len(run.real) // 2), len(run.real) // 100, 1)
         unit, length = log.clock.unit(np.exp(run.real.mean()))
-        real, generated = (np.exp(block_means(each, size)) / length for each in (run.real, run.generated))
+        real, generated = (np.exp(block_means(values, size)) / length for values in (run.real, run.generated))
         _band(means, size * np.arange(len(real)), real, generated)
         means.set(xlabel="customer", ylabel=unit, title=f"Geometric mean of {size} customers")
 
@@ -65,8 +65,8 @@ def together_section(run: Together, metrics: dict[str, Any], log: Customers, wha
         _band(present, places, run.real_present[shown], run.present[:, shown])
         present.set_title("Number present")
     rows = [
-        [f"Mean log {what[:-1]} of {size}", *(_cell(band) for band in (each, each["resample"]))]
-        for size, each in metrics["block_means"].items()
+        [f"Mean log {what[:-1]} of {size}", *(_cell(band) for band in (values, values["resample"]))]
+        for size, values in metrics["block_means"].items()
     ]
     rows.append(["Number present", _cell(metrics["present"]), ""])
     text = f"A free run of {metrics['rows']:,} customers: what the 90% band holds, and the CRPS in brackets."

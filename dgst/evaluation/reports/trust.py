@@ -1,15 +1,13 @@
-"""What a replay showed, in words, and whether a what-if can be trusted after it."""
+"""The verdict on a replay: what it showed, and whether a what-if can be trusted after it."""
 
 from typing import NamedTuple
 
-from dgst.evaluation.reports.bands import USUAL_LEVEL, Trust, band_verdict
+from dgst.evaluation.reports.bands import LEVEL_MISSES, USUAL_LEVEL, Trust, band_verdict, trust_after
 from dgst.evaluation.scores.replay import Replay
 from dgst.model.system.logged import has_roster
 from dgst.model.system.system import System
 
-# How far a replay may miss for a what-if to be trusted, and to be a rough guide.
-_LEVEL_MISSES = (0.05, 0.1)  # in the share served in time
-_STAY_MISSES = (0.1, 0.25)  # in the mean stay, relative to the real one
+_STAY_MISSES = (0.1, 0.25)  # the `limits` of `trust_after` for the mean stay, relative to the real one
 _CLOSE = 0.8  # the ratio of two mean waits
 _FEW = 1000  # customers, with whom chance alone moves a queue by that much
 _MOSTLY_DELAYS = 0.5  # of a stay
@@ -17,7 +15,7 @@ _NAMED = 4  # stations
 
 
 class Verdict(NamedTuple):
-    """What a replay gave, what follows for a what-if, and any remarks."""
+    """A replay's figures in a sentence, what follows for a what-if, and any remarks."""
 
     summary: str
     trust: Trust
@@ -43,23 +41,21 @@ def _summary(replay: Replay) -> tuple[str, float, tuple[float, float]]:
     if replay.model.is_network or not replay.has_waits:
         figures.append(f"the mean stay is {length(simulated['stay'])} against {length(real['stay'])} in truth")
     if replay.has_waits:
+        of_visits, whose = (" of visits", "their") if replay.model.is_network else ("", "the")
         figures.append(
-            f"{simulated['service_level']:.0%}{' of visits' * replay.model.is_network} are served within "
-            f"{length(replay.within)} against {real['service_level']:.0%} in truth, and the mean wait is "
+            f"{simulated['service_level']:.0%}{of_visits} are served within "
+            f"{length(replay.within)} against {real['service_level']:.0%} in truth, and {whose} mean wait is "
             f"{length(simulated['wait'])} against {length(real['wait'])}"
         )
         if real["abandoned"] or simulated["abandoned"]:
             figures.append(f"{simulated['abandoned']:.0%} give up against {real['abandoned']:.0%}")
     is_by_level = replay.has_waits and not replay.model.is_network
-    key, limits = ("service_level", _LEVEL_MISSES) if is_by_level else ("stay", _STAY_MISSES)
+    key, limits = ("service_level", LEVEL_MISSES) if is_by_level else ("stay", _STAY_MISSES)
     unit = 1.0 if is_by_level else max(real[key], 1e-300)
     miss = abs(simulated[key] - real[key]) / unit
     summary = f"Replaying {len(replay.real.cases):,} real arrivals, {'; '.join(figures)}."
-    if (
-        "history" in replay.overall
-        and miss > limits[0]
-        and abs(replay.overall["history"][key] - real[key]) / unit < miss
-    ):
+    history = replay.overall.get("history")
+    if history is not None and miss > limits[0] and abs(history[key] - real[key]) / unit < miss:
         summary = f"The replay is further from the truth than the history's own average is. {summary}"
     return summary, miss, limits
 
@@ -72,7 +68,7 @@ def _station_trust(replay: Replay, miss: float, limits: tuple[float, float], lev
     elif replay.periods is not None:
         is_trusted, words = band_verdict(replay.periods, level, replay.is_held_out)
     else:
-        is_trusted, words = _trust_after(miss, limits, replay.is_held_out)
+        is_trusted, words = trust_after(miss, limits, replay.is_held_out)
     if is_trusted and system.shown is not None:
         words += f" That holds with up to {system.shown:,.0f} present, which is the most that the log shows."
     if system.mechanism is not None and len(replay.real.cases) < _FEW:
@@ -95,7 +91,8 @@ def _network_trust(replay: Replay) -> Trust:
         named = ", ".join(sorted(waited, key=lambda name: -waited[name])[:_NAMED])
         reason = f"{delays}, most at {named}. Those do not respond to demand or servers"
     else:
-        return Trust(True, f"A what-if can be trusted; {delays}.")
+        caveat = "" if replay.is_held_out else " The model was trained on these days, so later ones are a better check."
+        return Trust(True, f"A what-if can be trusted; {delays}.{caveat}")
     return Trust(False, f"A what-if cannot be trusted, since {reason}.")
 
 
@@ -126,18 +123,8 @@ def _objection(system: System, wait_ratio: float) -> str | None:
         return "Do not use it for a what-if on waits: they would not respond."
     if server_pool is not None and server_pool.size is not None and not _CLOSE < wait_ratio < 1 / _CLOSE:
         return f"Its mean wait is {wait_ratio:.2g} times the real one, so take a what-if as a rough guide at best."
-    if server_pool is not None and all(each.evidence == "bound" for each in server_pool.capacities.values()):
+    if server_pool is not None and all(capacity.evidence == "bound" for capacity in server_pool.capacities.values()):
         return (
             "A what-if with more demand may show waits that spare servers would prevent. Give `servers` if you know it."
         )
     return None
-
-
-def _trust_after(miss: float, limits: tuple[float, float], is_held_out: bool) -> Trust:
-    if miss <= limits[1] and not is_held_out:
-        return Trust(False, "The system was fitted to these days, so that is no check of a what-if.")
-    if miss <= limits[0]:
-        return Trust(True, "That is close, so a what-if on demand or servers can be trusted.")
-    if miss <= limits[1]:
-        return Trust(False, "Take a what-if on demand or servers as a rough guide.")
-    return Trust(False, "That is far off, so do not trust a what-if on demand or servers.")

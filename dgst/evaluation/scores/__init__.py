@@ -1,1 +1,1 @@
-"""How good a model is, in numbers."""
+"""The numbers that say how good a model is."""

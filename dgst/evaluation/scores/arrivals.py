@@ -1,4 +1,4 @@
-"""How well the point process predicts each next arrival, beside a constant rate and a weekly profile."""
+"""The scores of the point process on each next arrival, beside a constant rate and a weekly profile."""
 
 from typing import Any
 
@@ -20,19 +20,19 @@ _PRIOR_GAPS = 10  # of the overall mean, which steady the rate of a small group
 
 
 def score_arrivals(
-    model: Fitted, joined: Customers, own: np.ndarray, states: Tensor, contiguous: bool, rng: np.random.Generator
+    model: Fitted, joined: Customers, log_rows: np.ndarray, states: Tensor, contiguous: bool, rng: np.random.Generator
 ) -> tuple[dict[str, Any], np.ndarray]:
-    """Nats per gap and the time-rescaling KS, and where each gap fell in the point process's law.
+    """Return the nats per gap and the time-rescaling KS, and where each gap fell in its predicted distribution.
 
     Args:
         joined, states: A log after its history, and the point process's state after each arrival.
-        own: The log's rows. The gaps that end in them are scored.
+        log_rows: The log's rows. The gaps that end in them are scored.
         contiguous: Whether no arrival can be missing between the two. Only then does the gap across count.
     """
     network = model.arrivals
-    before = pd.Series(np.arange(len(joined))).groupby(joined.group).shift().to_numpy()[own]
-    scored = ~np.isnan(before) if contiguous else np.isin(before, own)
-    rows, ending = before[scored].astype(int), own[scored]
+    before = pd.Series(np.arange(len(joined))).groupby(joined.group).shift().to_numpy()[log_rows]
+    scored = ~np.isnan(before) if contiguous else np.isin(before, log_rows)
+    rows, ending = before[scored].astype(int), log_rows[scored]
     if not len(rows):
         unknown = {"nll": None, "ks": None}
         return unknown | {"poisson": unknown, "weekly": unknown}, np.empty(0)
@@ -56,22 +56,22 @@ def score_arrivals(
 
 @torch.no_grad()
 def _mark_scores(model: Fitted, joined: Customers, rows: np.ndarray, states: Tensor) -> dict[str, Any]:
-    """Nats for the mark after each of ``rows``, and the same for independent draws from the training log's mix."""
+    """Return the nats for the mark after each of ``rows``, and for independent draws from the training log's mix."""
     network, marks = model.arrivals, model.features.marks
     if marks is None or not marks.are_in(joined):
         return {}
     targets = mark_targets(joined, network.encode_all(joined), marks, model.memory.population, rows)
-    own = baseline = -targets["fresh_chance"].sum(-1).mean().item()
+    nll = baseline = -targets["fresh_chance"].sum(-1).mean().item()
     if network.draws_marks:
         targets["state"] = states[rows]
         blocks = (gather(targets, block) for block in torch.arange(len(rows), device="cpu").split(_BLOCK))
-        total = sum(network.mark_law(each["state"], each["following"]).log_prob(each).sum().item() for each in blocks)
-        own = -total / len(rows)
-    return {"mark_nll": own, "frequencies": {"mark_nll": baseline}}
+        log_probs = (network.mark_law(batch["state"], batch["following"]).log_prob(batch) for batch in blocks)
+        nll = -sum(block.sum().item() for block in log_probs) / len(rows)
+    return {"mark_nll": nll, "frequencies": {"mark_nll": baseline}}
 
 
 def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float, group: np.ndarray) -> np.ndarray:
-    """A Poisson process with this profile, and each group's rate fitted to all its gaps but the scored one."""
+    """Return the input of ``_scores`` for a Poisson process, with each group's rate fitted to all its other gaps."""
     shortest, longest = tick_bounds(gaps, tick)
     low, high = profile.operational(walls, shortest), profile.operational(walls, longest)
     passed = (low + high) / 2
@@ -83,7 +83,7 @@ def _poisson(profile: Profile, walls: np.ndarray, gaps: np.ndarray, tick: float,
 
 
 def _scores(chances: np.ndarray, jitter: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
-    """From each gap's log likelihood, and the chances of outlasting the low and the high end of its tick."""
+    """Return the scores and PITs, from each gap's log likelihood and its chances to outlast each end of its tick."""
     likelihood, beyond_low, beyond_high = chances
     pit = 1 - beyond_high - jitter * (beyond_low - beyond_high)
     return {"nll": -float(likelihood.mean()), "ks": uniform_ks(pit)}, pit

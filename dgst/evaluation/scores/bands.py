@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dgst.evaluation.scores.outcomes import Outcomes
+from dgst.evaluation.scores.outcomes import Outcomes, is_in_time
 from dgst.model.routing.cases import logs_by_pool
 from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.periods import Periods
@@ -21,7 +21,8 @@ def service_levels(scenario: Scenario, simulated: Outcomes, within: float) -> pd
     """
     assert scenario.log is not None
     model, layout = scenario.model, scenario.layout
-    station, tables = pd.Series(simulated.station(layout.stations[0])), []
+    station = pd.Series(simulated.station(layout.stations[0]))
+    tables = []
     for pool, queue, log in zip(layout.pools, scenario.queues, logs_by_pool(model, layout, scenario.log), strict=True):
         if pool.system.server_pool is None or queue.roster is None or log.is_open.all():
             continue
@@ -38,7 +39,7 @@ def _levels(periods: Periods, visits: pd.DataFrame) -> np.ndarray:
     arrival = visits["arrival"].to_numpy()
     period = np.searchsorted(periods.starts, arrival, "right") - 1
     is_inside = (period >= 0) & (arrival < (periods.starts + periods.lengths)[period])
-    in_time = (visits["wait"] <= periods.within) & ~visits["abandoned"]
+    in_time = is_in_time(visits, periods.within)
     return in_time[is_inside].groupby(period[is_inside]).mean().reindex(range(len(periods.starts))).to_numpy()
 
 
@@ -50,6 +51,7 @@ def _erlang(periods: Periods, roster: Roster, server_pool: ServerPool, mean_work
 
 
 def band_of(level: np.ndarray | float) -> np.ndarray:
+    """Return the number of the band, between two ``EDGES``, that each service level falls in."""
     return np.searchsorted(EDGES[1:-1], level)
 
 

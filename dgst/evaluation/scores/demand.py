@@ -20,8 +20,8 @@ _FEWEST_BEFORE = 2  # weeks before the first one that is forecast
 _STRAGGLERS = 5000  # the last row in so many is often from a period that the export does not cover
 
 
-class ForecastTrial(NamedTuple):
-    """Forecasts of some periods beside what happened. ``own`` and ``baseline`` are sorted draws, (periods, draws)."""
+class PeriodForecasts(NamedTuple):
+    """The counts of some periods, and sorted draws (periods, draws) of the model's ``own`` forecast and a baseline."""
 
     starts: np.ndarray
     observed: np.ndarray
@@ -43,25 +43,28 @@ class ForecastTrial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BackTest:
-    """
+class DemandBackTest:
+    """The forecasts of a history's last cycles, each made from what came before it, beside what happened.
+
     Args:
         cycle: What each round forecasts, and the baseline averages four of: week, day or stretch.
-        trials: By the name of their period, the finest first: hour, day or stretch.
+        trials: The forecasts by the name of their period, the finest first: hour, day or stretch.
     """
 
     cycle: str
     rounds: int
-    trials: dict[str, ForecastTrial]
+    trials: dict[str, PeriodForecasts]
 
     def metrics(self) -> dict[str, Any]:
-        return {"cycle": self.cycle, "rounds": self.rounds} | {
-            name: each.scores() for name, each in self.trials.items()
-        }
+        scores = {name: forecasts.scores() for name, forecasts in self.trials.items()}
+        return {"cycle": self.cycle, "rounds": self.rounds, **scores}
 
 
-def back_test(initial: InitialConditions, seed: int) -> BackTest | None:
-    """None if there is no history, or too short a one. Empty days are scored too: neither forecast knew of them."""
+def back_test(initial: InitialConditions, seed: int) -> DemandBackTest | None:
+    """Back-test the forecast of demand, or return None if there is no history or too short a one.
+
+    Empty days are scored too: neither forecast knew of them.
+    """
     history, clock = initial.offered, initial.clock
     if history is None:
         return None
@@ -80,7 +83,7 @@ def back_test(initial: InitialConditions, seed: int) -> BackTest | None:
     steps = {"hour": grid.hour_length} if grid.hours > 1 else {}
     steps["day" if grid.has_calendar else "stretch"] = grid.day_length
     rng = np.random.default_rng([seed, 6])
-    found: dict[str, list[ForecastTrial]] = {name: [] for name in steps}
+    by_period: dict[str, list[PeriodForecasts]] = {name: [] for name in steps}
     for origin in end - length * np.arange(rounds, 0, -1):
         first, final = _real(clock, np.array([origin, origin + length]))
         bins = grid.bins(clock, first, final)
@@ -93,19 +96,19 @@ def back_test(initial: InitialConditions, seed: int) -> BackTest | None:
             slot, firsts = np.unique((since // step).astype(int), return_index=True)
             past_edges = origin + step * np.arange(-cycles * round(length / step), 1)
             past = np.diff(np.searchsorted(np.sort(walls), past_edges)).reshape(cycles, -1)
-            trial = ForecastTrial(
+            trial = PeriodForecasts(
                 starts=bins.edges[firsts],
                 observed=np.add.reduceat(observed, firsts),
                 own=np.sort(np.add.reduceat(drawn, firsts), axis=1),
                 baseline=spreadsheet_draws(past, _DRAWS, rng)[slot],
             )
-            is_seen = ~np.logical_or.reduceat(is_unknown, firsts)
-            found[name].append(ForecastTrial(*(part[is_seen] for part in trial)) if is_seen.any() else trial)
-    return BackTest(cycle, rounds, {name: _joined(parts) for name, parts in found.items()})
+            is_known = ~np.logical_or.reduceat(is_unknown, firsts)
+            by_period[name].append(PeriodForecasts(*(part[is_known] for part in trial)) if is_known.any() else trial)
+    return DemandBackTest(cycle, rounds, {name: _joined(parts) for name, parts in by_period.items()})
 
 
 def _overlaps(spans: pd.DataFrame | None, edges: np.ndarray) -> np.ndarray:
-    """Which bins have time that a report leaves out, and so no count to be scored on."""
+    """Return which bins have time that an interval report leaves out, and so no count to be scored on."""
     if spans is None:
         return np.zeros(len(edges) - 1, bool)
     begun = np.searchsorted(np.sort(spans["start"]), edges[1:])
@@ -122,8 +125,8 @@ def _real(clock: Clock, walls: np.ndarray) -> np.ndarray:
     return clock.from_wall(walls)[0] if clock.timezone else walls
 
 
-def _joined(trials: list[ForecastTrial]) -> ForecastTrial:
+def _joined(trials: list[PeriodForecasts]) -> PeriodForecasts:
     starts, observed, own, baseline = zip(*trials, strict=True)
-    draws = min(each.shape[1] for each in own)
-    own = tuple(each[:, np.linspace(0, each.shape[1] - 1, draws).round().astype(int)] for each in own)
-    return ForecastTrial(*map(np.concatenate, (starts, observed, own, baseline)))
+    draws = min(part.shape[1] for part in own)
+    own = tuple(part[:, np.linspace(0, part.shape[1] - 1, draws).round().astype(int)] for part in own)
+    return PeriodForecasts(*map(np.concatenate, (starts, observed, own, baseline)))

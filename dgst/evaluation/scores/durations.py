@@ -16,7 +16,7 @@ LEVELS = np.concatenate([[0.005], np.linspace(0.01, 0.99, 50), [0.995]])  # of t
 
 
 def two_sample_ks(first: np.ndarray, second: np.ndarray) -> float:
-    """The Kolmogorov-Smirnov distance: the widest gap between two empirical distribution functions."""
+    """Return the Kolmogorov-Smirnov distance: the widest gap between two empirical distribution functions."""
     first, second = np.sort(first, axis=None), np.sort(second, axis=None)
     # The gap between the two step functions is widest just at or just before a step of either one.
     gaps = [
@@ -61,24 +61,24 @@ class Tally:
         self.kept[rows] = draws[:, : self.kept.shape[1]].cpu().numpy()
         draws = _sorted(torch.minimum(draws, limit[:, None]) if self.capped else draws)
         shortest = tick / 2  # anything shorter is recorded as zero, which has no logarithm
-        recorded, seen = (draws / tick).round(), (observed / tick).round()[:, None]
+        drawn_ticks, observed_ticks = (draws / tick).round(), (observed / tick).round()[:, None]
         columns = [
             (draws.mean(1) - observed).abs(),
             crps(draws, observed),
             crps(draws.clamp(min=shortest).log(), observed.clamp(min=shortest).log()),
-            (recorded < seen).sum(1, dtype=draws.dtype),
-            (recorded == seen).sum(1, dtype=draws.dtype),
+            (drawn_ticks < observed_ticks).sum(1, dtype=draws.dtype),
+            (drawn_ticks == observed_ticks).sum(1, dtype=draws.dtype),
         ]
         self.error[rows], self.crps[rows], self.log_crps[rows], below, tied = torch.stack(columns).cpu().numpy()
         # The rank of the observation among the draws, with ties broken at random, is uniform for a true model.
         self.pit[rows] = (below + self.jitter[rows] * (tied + 1)) / (draws.shape[1] + 1)
 
     def cap(self, draws: np.ndarray) -> np.ndarray:
-        """``draws`` cut off at the longest duration that could have been seen for each row."""
+        """Return ``draws`` cut off at the longest duration that could have been observed for each row."""
         return np.minimum(draws, self.log.limit[:, None]) if self.capped else draws
 
     def scores(self) -> dict[str, float | None]:
-        """Rows whose departure was lost do not count, unless there are no others."""
+        """Return the scores over all rows. Those whose departure was lost do not count, unless there are no others."""
         tick = self.log.duration_tick
         known = ~self.log.is_lost | self.log.is_lost.all()
         positive = known & (self.observed > 0)
@@ -95,20 +95,20 @@ class Tally:
 
 
 def _sorted(draws: Tensor) -> Tensor:
-    """Along each row. On a CPU, NumPy's sort is several times faster."""
+    """Sort each row. On a CPU, NumPy's sort is several times faster."""
     return torch.from_numpy(np.sort(draws.numpy())) if draws.device.type == "cpu" else draws.sort().values
 
 
 def _coverage(pit: np.ndarray, level: float) -> float:
-    """The share of observations inside the central interval that should hold the share ``level``."""
+    """Return the share of observations inside the central interval that should hold the share ``level``."""
     return float(np.mean(np.abs(pit - 0.5) <= level / 2))
 
 
 def off_zero(durations: np.ndarray, tick: float) -> np.ndarray:
-    """For a logarithmic axis: a zero becomes the middle of the lengths that round to it."""
+    """Return durations fit for a logarithmic axis: a zero becomes the middle of the lengths that round to it."""
     return np.maximum(durations, tick / 4)
 
 
 def generated_quantiles(tally: Tally) -> np.ndarray:
-    """Of all rows' draws together, at ``LEVELS``."""
+    """Return the quantiles at ``LEVELS`` of all rows' draws together."""
     return np.quantile(off_zero(tally.cap(tally.kept), tally.log.duration_tick), LEVELS)

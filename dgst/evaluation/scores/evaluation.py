@@ -1,4 +1,4 @@
-"""A model on a log, beside the trivial baselines."""
+"""The scores of a model on a log, beside those of simple baselines."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -33,7 +33,7 @@ _COUNTED_ROWS = 20_000  # of an interval report's made-up customers
 
 @dataclass
 class ArrivalEvaluation:
-    """The scores, and the per-row results behind them that figures need. A model of arrivals alone has no more."""
+    """A model's scores on a log's arrivals, with the results for each row that figures need."""
 
     model: Fitted
     log: Customers
@@ -46,13 +46,13 @@ class ArrivalEvaluation:
 
     @cached_property
     def rerun_arrivals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Observed and simulated arrivals over the same stretches of the log."""
+        """The observed and the simulated arrival times over the same stretches of the log."""
         return rerun_arrivals(self.model, entries_of(self.model, self.log), self.seed)
 
 
 @dataclass
 class Evaluation(ArrivalEvaluation):
-    """The same for a model with durations. In a network the tallies are about the work of its visits."""
+    """The scores of a model that has durations too. In a network the tallies are about the work of its visits."""
 
     tally: Tally
     resample: Tally
@@ -80,11 +80,12 @@ def evaluate(
     """
     fitted = fitted_of(model)
     customers = read_for(fitted, log)
-    seen = observed_for(fitted, customers, servers, observed)
-    return assess_any(fitted, customers, read_history(fitted, history), draws, seed, seen).metrics
+    observations = observed_for(fitted, customers, servers, observed)
+    return assess_any(fitted, customers, read_history(fitted, history), draws, seed, observations).metrics
 
 
 def observed_for(model: Fitted, log: Customers, servers: Any, observed: Any) -> Observed | None:
+    """Return the waits or counts to score inferred durations on, or None if the model has no such durations."""
     if model.memory.inferred is None and (servers is not None or observed is not None):
         raise InputError("`servers` and `observed` score a model whose durations were inferred, which this is not.")
     server_pool = model.system.server_pool
@@ -100,38 +101,47 @@ def assess_any(
     model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None = None
 ) -> ArrivalEvaluation:
     """Return the scores of ``assess`` and those of simulations, or only the arrivals' where the model knows no more."""
-    if log.interval is not None:
-        return _scored(model, log.thinned(_COUNTED_ROWS), None, draws, seed, observed)
-    result = _scored(model, log, history, draws, seed, observed)
-    result.likeness = likeness(model.entries, *_entries(model, log, history), seed)
-    result.metrics["likeness"] = result.likeness and result.likeness.metrics()
+    is_interval_report = log.interval is not None
+    if is_interval_report:  # its customers are made up, so only a sample is scored, and nothing is simulated
+        log = log.thinned(_COUNTED_ROWS)
+        history = None
+    result: ArrivalEvaluation
+    if model.has_durations and (log.has_durations or model.memory.inferred is None):
+        result = assess(model, log, history, draws, seed)
+        if not is_interval_report and not log.is_lost.all():
+            _add_replays(result)
+    else:
+        result = _assess_without_durations(model, log, history, seed, observed)
+    if not is_interval_report:
+        result.likeness = likeness(model.entries, *_entries(model, log, history), seed)
+        result.metrics["likeness"] = result.likeness and result.likeness.metrics()
     return result
 
 
-def _scored(
-    model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int, observed: Observed | None
+def _assess_without_durations(
+    model: Fitted, log: Customers, history: Customers | None, seed: int, observed: Observed | None
 ) -> ArrivalEvaluation:
-    if model.has_durations and (log.has_durations or model.memory.inferred is None):
-        result = assess(model, log, history, draws, seed)
-        if log.interval is None and not log.is_lost.all():
-            _add_replays(result)
-        return result
+    """Score the arrivals, and any inferred durations by the waits or counts that were ``observed``."""
     model.features.check_clock(log)
     joined, rows = log.after(history)
     rng = np.random.default_rng([whole_number("seed", seed), 3])
     states = model.arrivals.states(joined)
     arrivals, pit = score_arrivals(model, joined, rows, states, _is_contiguous(log, history), rng)
     metrics = {"model": model.name if model.has_durations else "rpp", "rows": len(log), "arrivals": arrivals}
-    if observed is None:
-        return ArrivalEvaluation(model, log, history, seed, pit, metrics)
-    inferred = Inferred.of(model, observed, seed)
-    return ArrivalEvaluation(
-        model, log, history, seed, pit, metrics | {"inferred": inferred.metrics()}, inferred=inferred
-    )
+    result = ArrivalEvaluation(model, log, history, seed, pit, metrics)
+    if observed is not None:
+        result.inferred = Inferred.of(model, observed, seed)
+        result.metrics["inferred"] = result.inferred.metrics()
+    return result
 
 
 def _entries(model: Fitted, log: Customers, history: Customers | None) -> tuple[Customers, Customers | None]:
     return entries_of(model, log), None if history is None else entries_of(model, history)
+
+
+def has_system_to_check(model: Fitted) -> bool:
+    """Return whether the model has waits or a queue, which a replay can hold against the log."""
+    return model.shows_waits or model.system.mechanism is not None
 
 
 def _add_replays(result: Evaluation) -> None:
@@ -139,8 +149,7 @@ def _add_replays(result: Evaluation) -> None:
     model, log, history, seed = result.model, result.log, result.history, result.seed
     result.replay = short_replay(model, log, history, seed)
     result.together = compare_together(result.replay, seed)
-    has_system = model.shows_waits or model.system.mechanism is not None
-    if has_system and len(result.replay.log) < len(known_cases(model, log) or log):
+    if has_system_to_check(model) and len(result.replay.log) < len(known_cases(model, log) or log):
         result.replay = Replay.for_report(model, log, history, seed)
     result.metrics |= {"together": result.together.metrics(seed), "replay": result.replay.metrics()}
 
@@ -160,7 +169,8 @@ def assess(model: Fitted, log: Customers, history: Customers | None, draws: int,
         tally, resample = _visit_tallies(model, log, history, draws, seed, rng)
         cases, past = _entries(model, log, history)
         joined, rows = cases.after(past)
-        states, metrics["cases"] = model.arrivals.states(joined), len(cases)
+        states = model.arrivals.states(joined)
+        metrics["cases"] = len(cases)
     else:
         prepared = model.prepare(log, history)
         tally, resample = _tallies(model, log, prepared, draws, seed, rng)

@@ -1,11 +1,11 @@
-"""All that the report on a model shows beyond its scores."""
+"""The runs that the report on a model shows beyond its scores."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dgst.evaluation.scores.demand import BackTest, back_test
+from dgst.evaluation.scores.demand import DemandBackTest, back_test
 from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
 from dgst.evaluation.scores.replay import Replay
 from dgst.logs.customers import Customers
@@ -36,7 +36,7 @@ class Findings:
     result: ArrivalEvaluation
     whole: Customers
     initial: InitialConditions | None = None
-    demand_test: BackTest | None = None
+    demand_test: DemandBackTest | None = None
     importance: pd.DataFrame | None = None
     replay: Replay | None = None
     ranking: Ranking | None = None
@@ -45,7 +45,8 @@ class Findings:
     @few_threads()
     def of(cls, result: ArrivalEvaluation, whole: Customers) -> "Findings":
         model, log, seed = result.model, result.log, result.seed
-        findings, is_reported = cls(result, whole), whole.interval is not None
+        findings = cls(result, whole)
+        is_reported = whole.interval is not None
         if is_reported or model.demand is not None:
             findings.initial = InitialConditions.of(model, whole if is_reported else log.after(result.history)[0])
             findings.demand_test = back_test(findings.initial, seed)
@@ -66,7 +67,8 @@ class Findings:
 
 def _ranking(model: Fitted, log: Customers, seed: int) -> Ranking:
     """Rank the pools on futures that are a quarter as long as the log, or shorter if that would take long."""
-    initial, rate = InitialConditions.of(model, log), model.memory.rates[""] * model.visits_per_case
+    initial = InitialConditions.of(model, log)
+    rate = model.memory.rates[""] * model.visits_per_case
     length = min(max(log.arrival[-1] - log.arrival[0], 1 / rate) / 4, _RANKED_VISITS / rate)
     length = initial.shortened(length, _MOST_RANKED_VISITS / model.visits_per_case)
     return Ranking.of(Scenario(initial, float(length)), _RANKED_PATHS, seed)

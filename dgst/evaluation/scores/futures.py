@@ -22,7 +22,7 @@ _BINS = {MINUTE: "minute", 10 * MINUTE: "10 minutes", HOUR: "hour", DAY: "day", 
 
 
 def band(values: np.ndarray) -> np.ndarray:
-    """Return what one more path would fall inside 90% of the time, given at least 19."""
+    """Return the bounds that one more path would fall inside 90% of the time, given at least 19 paths."""
     return np.quantile(values, [0.05, 0.95], axis=0, method="weibull")
 
 
@@ -34,9 +34,13 @@ def _bin_size(length: float, arrivals: float, clock: Clock) -> tuple[float, str]
     return size, _BINS.get(size, clock.length(size)) if clock.seconds else f"{size:.3g} time units"
 
 
+def _mean_present(cases: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
+    return mean_in_system(cases["arrival"].to_numpy(), cases["departure"].to_numpy(), edges)
+
+
 @dataclass
 class Outline:
-    """What a report shows of a simulation, so that its visits need not all be in memory.
+    """A simulation's totals and counts over time, which a report can show without all its visits in memory.
 
     Args:
         period: The width of a bin, in words.
@@ -55,12 +59,14 @@ class Outline:
 
     @classmethod
     def of(cls, parts: Iterable[Simulation]) -> "Outline":
+        """Sum up the parts of one simulation, of which there is at least one."""
         outline = None
         for part in parts:
-            outline = (
-                cls._begun_with(part) if outline is None else replace(outline, totals=outline.totals + part.totals)
-            )
-            outline.add(part)
+            if outline is None:
+                outline = cls._begun_with(part)
+            else:
+                outline.totals += part.totals
+            outline.count(part)
         assert outline is not None
         return outline
 
@@ -69,18 +75,11 @@ class Outline:
         sampler, scenario = part.sampler, part.scenario
         size, period = _bin_size(scenario.length, sampler.source.each_path, scenario.shown_clock)
         edges = scenario.begin + size * np.arange(int(scenario.length / size + 1e-9) + 1)
-        arrivals, present = np.zeros((2, sampler.paths, len(edges) - 1))
-        return cls(
-            sampler,
-            part.totals,
-            edges,
-            period,
-            arrivals,
-            present if scenario.model.has_durations else None,
-            np.zeros(sampler.paths),
-        )
+        arrivals = np.zeros((sampler.paths, len(edges) - 1))
+        present = np.zeros_like(arrivals) if scenario.model.has_durations else None
+        return cls(sampler, part.totals, edges, period, arrivals, present, np.zeros(sampler.paths))
 
-    def add(self, part: Simulation) -> None:
+    def count(self, part: Simulation) -> None:
         """Count the cases of some more paths into the bins."""
         new, earlier = (Outcomes.of_rows(rows, part.paths).cases for rows in (part.new, part.in_progress))
         self.counts += np.bincount(new["path"], minlength=len(self.counts))
@@ -90,9 +89,7 @@ class Outline:
             # A case in progress is there from the start, even if it is on its way between two stations then.
             earlier = earlier.assign(arrival=earlier["arrival"].clip(upper=self.edges[0]))
             for path, cases in (*new.groupby("path"), *earlier.groupby("path")):
-                self.present[path] += mean_in_system(
-                    cases["arrival"].to_numpy(), cases["departure"].to_numpy(), self.edges
-                )
+                self.present[path] += _mean_present(cases, self.edges)
 
     @property
     def scenario(self) -> Scenario:
@@ -123,7 +120,7 @@ class Outline:
 
 @dataclass(frozen=True)
 class FuturesTest:
-    """The end of a history, simulated from what came before, beside the real ``arrivals`` and number ``present``."""
+    """A back-test of futures: the end of a history simulated, beside the real ``arrivals`` and number ``present``."""
 
     outline: Outline
     arrivals: np.ndarray
@@ -131,29 +128,32 @@ class FuturesTest:
 
     @classmethod
     def of(cls, scenario: Scenario, paths: int, seed: int) -> "FuturesTest | None":
-        """Test as long a time as the scenario's. None if too little of its history lies after the training log."""
+        """Back-test as long a time as the scenario's. Return None if too little history lies after the training log."""
         model, log = scenario.model, scenario.initial.log
         if log is None:
             return None
         initial = replace(InitialConditions.of(model, log), demand=scenario.initial.demand)
         assert initial.history is not None
-        came, tick = initial.history.arrival, log.arrival_tick
-        first, last = model.memory.span
+        came = initial.history.arrival
+        first_trained, last_trained = model.memory.span
         # The very last rows of an export are often stragglers from a period that it does not cover.
         end = came[-1 - min(len(came) // 5000 + 1, len(came) - 1)]
-        start = max(end - scenario.length, came[len(came) // 10] + tick)
-        if start <= last and end >= first:
-            start = last + tick
+        start = max(end - scenario.length, came[len(came) // 10] + log.arrival_tick)
+        if start <= last_trained and end >= first_trained:
+            start = last_trained + log.arrival_tick
         if np.sum((came >= start) & (came < end)) < 20:
             return None
         outline = Outline.of(simulate_in_parts(Scenario(initial.at(start), end - start), paths, seed))
-        return cls.beside(outline, log if model.is_network or model.system.has_patience else log.take(slice(None)))
+        if not (model.is_network or model.system.has_patience):  # nobody gives up in the simulation
+            log = replace(log, abandoned=None)
+        return cls.beside(outline, log)
 
     @classmethod
     def beside(cls, outline: Outline, log: Customers) -> "FuturesTest":
+        """Put a simulation beside what ``log`` shows of the same time."""
         cases = Outcomes.of_log(log).cases
-        present = mean_in_system(cases["arrival"].to_numpy(), cases["departure"].to_numpy(), outline.edges)
-        return cls(outline, np.histogram(cases["arrival"], outline.edges)[0], present if log.has_durations else None)
+        present = _mean_present(cases, outline.edges) if log.has_durations else None
+        return cls(outline, np.histogram(cases["arrival"], outline.edges)[0], present)
 
     def metrics(self) -> dict[str, Any]:
         outline, clock = self.outline, self.outline.scenario.shown_clock

@@ -1,4 +1,4 @@
-"""Inferred durations, held against what was observed: a free run of the real arrivals, beside one exponential law."""
+"""The scores of inferred durations: a free run of the real arrivals beside the observations and an exponential law."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ _STRETCHES = 10
 
 @dataclass(frozen=True)
 class Inferred:
-    """``runs`` has what "model" and "exponential" would have given, shape (paths, observations)."""
+    """The observations of a queue, and ``runs`` of it by "model" and by "exponential", shape (paths, observations)."""
 
     observed: Observed
     runs: dict[str, np.ndarray]
@@ -44,15 +44,15 @@ class Inferred:
                 "zero": float(np.mean(values <= 0)),
             }
 
-        found: dict[str, Any] = {"from": self.observed.kind, "observations": len(real), "real": summary(real)}
+        metrics: dict[str, Any] = {"from": self.observed.kind, "observations": len(real), "real": summary(real)}
         for name, run in self.runs.items():
             errors = {
                 "crps": float(crps(np.sort(run.T), real).mean()),
                 "step_crps": float(self._step_errors(name).mean()),
             }
-            found[name] = summary(run) | errors
+            metrics[name] = summary(run) | errors
         gains = [
             part.mean()
             for part in np.array_split(self._step_errors("exponential") - self._step_errors("model"), _STRETCHES)
         ]
-        return found | {"identified": bool(np.mean(gains) > 2 * np.std(gains, ddof=1) / _STRETCHES**0.5)}
+        return metrics | {"identified": bool(np.mean(gains) > 2 * np.std(gains, ddof=1) / _STRETCHES**0.5)}

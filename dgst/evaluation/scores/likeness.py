@@ -1,4 +1,4 @@
-"""Could a simulation pass for the log? Each of its traits is held against how much real stretches differ."""
+"""The test of whether a simulation could pass for the log, by how much the traits of real stretches differ."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ _BY_CHANCE = 3.5  # standard deviations of the paths
 
 
 class TraitComparison(NamedTuple):
-    """``reference`` is the largest difference between the real stretch and another, or what chance would give."""
+    """A trait's real and generated value. They may differ by ``reference``, as real stretches or chance would."""
 
     trait: Trait
     real: float
@@ -32,7 +32,8 @@ class TraitComparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Likeness:
-    """
+    """The traits of a simulation, beside those of the log over the same time.
+
     Args:
         real, paths: The served customers of one group over the same time.
         has_earlier: Whether the reference is earlier stretches, and not parts of this one.
@@ -44,15 +45,16 @@ class Likeness:
     comparisons: list[TraitComparison]
 
     def metrics(self) -> dict[str, Any]:
-        return {
-            "rows": len(self.real),
-            "differs": [each.trait.name for each in self.comparisons if each.differs],
-            "traits": {each.trait.name: dict(list(each._asdict().items())[1:]) for each in self.comparisons},
+        traits = {
+            trait.name: {"real": real, "generated": generated, "reference": reference, "differs": differs}
+            for trait, real, generated, reference, differs in self.comparisons
         }
+        differing = [name for name in traits if traits[name]["differs"]]
+        return {"rows": len(self.real), "differs": differing, "traits": traits}
 
 
 def likeness(model: Fitted, log: Customers, history: Customers | None, seed: int) -> Likeness | None:
-    """For the first rows of the largest group that the model can simulate. None if those are too few."""
+    """Compare the first rows of the largest group that the model can simulate. Return None if those are too few."""
     if not model.has_durations:
         log = replace(log, has_durations=False)
     initial = InitialConditions.before(model, log, history)
@@ -69,7 +71,7 @@ def likeness(model: Fitted, log: Customers, history: Customers | None, seed: int
     rows = rows[labelled(rows["group"]) == name] if "group" in rows else rows
     until = real.until if real.is_open.any() else FOREVER
     real = replace(real, kinds={key: kind for key, kind in real.kinds.items() if model.kinds.get(key) == kind})
-    paths = [replace(real, rows=own, until=until) for _, own in rows.groupby("path") if len(own) >= _FEWEST_ROWS / 2]
+    paths = [replace(real, rows=path, until=until) for _, path in rows.groupby("path") if len(path) >= _FEWEST_ROWS / 2]
     if len(paths) < 2:
         return None
     past = initial.pasts.get(name)
@@ -79,7 +81,7 @@ def likeness(model: Fitted, log: Customers, history: Customers | None, seed: int
     others = earlier if has_earlier else [real.take(part) for part in np.array_split(np.arange(len(real)), 2)]
     traits = traits_of(real if past is None or not has_earlier else real.after(past.latest(4 * _MOST_ROWS))[0])
     comparisons = [_compared(trait, real, paths, others) for trait in traits]
-    return Likeness(real, paths, has_earlier, [each for each in comparisons if each is not None])
+    return Likeness(real, paths, has_earlier, [compared for compared in comparisons if compared is not None])
 
 
 def _stretches_before(past: Customers | None, begin: float, length: float) -> list[Customers]:
@@ -87,14 +89,14 @@ def _stretches_before(past: Customers | None, begin: float, length: float) -> li
         return []
     ends = min(begin, past.arrival[-1] + past.arrival_tick) - length * np.arange(_MOST_STRETCHES)
     stretches = [past.between(end - length, end) for end in ends if end - 0.8 * length >= past.arrival[0]]
-    return [each for each in stretches if len(each) >= _FEWEST_ROWS / 2]
+    return [stretch for stretch in stretches if len(stretch) >= _FEWEST_ROWS / 2]
 
 
 def _compared(trait: Trait, real: Customers, paths: list[Customers], others: list[Customers]) -> TraitComparison | None:
-    own = trait.measure(real)
-    generated, earlier = (np.array([trait.measure(each) for each in logs]) for logs in (paths, others))
+    observed = trait.measure(real)
+    generated, earlier = (np.array([trait.measure(log) for log in logs]) for logs in (paths, others))
     generated, earlier = generated[np.isfinite(generated)], earlier[np.isfinite(earlier)]
-    if not np.isfinite(own) or len(generated) < 2:
+    if not np.isfinite(observed) or len(generated) < 2:
         return None
 
     def scaled(values: Any) -> np.ndarray:
@@ -102,7 +104,6 @@ def _compared(trait: Trait, real: Customers, paths: list[Customers], others: lis
         return np.asarray(values) if trait.kind == "share" else np.log(np.asarray(values) + floor)
 
     by_chance = _BY_CHANCE * scaled(generated).std(ddof=1)
-    reference = float(max(np.abs(scaled(earlier) - scaled(own)).max(initial=0), by_chance, trait.least))
-    return TraitComparison(
-        trait, own, float(generated.mean()), reference, bool(abs(scaled(generated.mean()) - scaled(own)) > reference)
-    )
+    reference = float(max(np.abs(scaled(earlier) - scaled(observed)).max(initial=0), by_chance, trait.least))
+    differs = bool(abs(scaled(generated.mean()) - scaled(observed)) > reference)
+    return TraitComparison(trait, observed, float(generated.mean()), reference, differs)

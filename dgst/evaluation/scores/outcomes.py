@@ -11,7 +11,7 @@ from dgst.simulation.timeline import departures
 
 
 class Outcomes(NamedTuple):
-    """How the visits and the cases of some paths went. A real log is one path.
+    """The outcomes of the visits and of the cases on some paths. A real log is one path.
 
     Args:
         visits: ``path``, ``arrival``, ``wait``, ``duration`` and ``abandoned``, and any ``group``. In a network also
@@ -25,7 +25,7 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of_rows(cls, rows: pd.DataFrame, paths: int) -> "Outcomes":
-        """Take the rows of a ``Simulation``."""
+        """Return the outcomes of the rows of a ``Simulation``."""
         visits = rows if "wait" in rows else rows.assign(wait=0.0)
         cases = visits[["path", "arrival", "abandoned"]].assign(departure=departures(visits))
         if CASE in visits:
@@ -35,18 +35,17 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of_log(cls, log: Customers) -> "Outcomes":
-        """Take a real log, with those who gave up. What it does not show to have ended lasts for ever."""
+        """Return a real log's outcomes, with those who gave up. What it does not show to have ended lasts for ever."""
         everyone, gave_up = log.everyone()
-        visits = everyone.rows[[name for name in ("group", CASE, STATION) if name in everyone.rows]].assign(
+        labels = ("group", CASE, STATION) if log.is_network else ("group",)
+        visits = everyone.rows[[name for name in labels if name in everyone.rows]].assign(
             path=0,
             arrival=everyone.arrival,
             wait=np.where(everyone.start <= everyone.until, everyone.start - everyone.arrival, np.inf),
             duration=np.where(everyone.is_open, np.inf, everyone.duration),
             abandoned=gave_up,
         )
-        outcomes = cls.of_rows(
-            visits.reset_index(drop=True).drop(columns=[] if log.is_network else CASE, errors="ignore"), 1
-        )
+        outcomes = cls.of_rows(visits.reset_index(drop=True), 1)
         if log.is_network:
             outcomes.cases.loc[Journeys(log).is_under_way, "departure"] = np.inf
         return outcomes
@@ -67,3 +66,8 @@ class Outcomes(NamedTuple):
         """Return the name of each visit's station, which is ``only`` where there is just one."""
         column = STATION if CASE in self.visits else "group"
         return np.asarray(labelled(self.visits[column])) if column in self.visits else np.full(len(self.visits), only)
+
+
+def is_in_time(visits: pd.DataFrame, within: float) -> pd.Series:
+    """Return which visits were served after a wait of at most ``within``."""
+    return (visits["wait"] <= within) & ~visits["abandoned"]

@@ -1,4 +1,4 @@
-"""A replay beside what really happened, and beside what the past alone would have said."""
+"""The comparison of a replay with what really happened, and with what the history alone would have said."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import pandas as pd
 
 from dgst.evaluation.scores.bands import EDGES, by_band, service_levels
 from dgst.evaluation.scores.durations import two_sample_ks
-from dgst.evaluation.scores.outcomes import Outcomes
+from dgst.evaluation.scores.outcomes import Outcomes, is_in_time
 from dgst.logs.clock import DAY, HOUR
 from dgst.logs.customers import CASE, Customers
 from dgst.logs.visits.journeys import Journeys
@@ -23,6 +23,7 @@ from dgst.simulation.scenario import Scenario
 from dgst.utils.occupancy import mean_in_system
 
 _STRETCHES = 24  # in place of the hours of the day, where the log has no two days
+_FEWEST_IN_ROW = 5  # customers on a path; the mean of fewer would only distract
 _REPLAYED = 400_000  # visits over all paths, in a report
 _FEWEST_PATHS, _MOST_PATHS = 4, 20
 _LATEST_SHARE = 0.25  # of a history, to check a model on
@@ -32,7 +33,9 @@ _NEGLIGIBLE = 0.02  # of the mean stay
 
 @dataclass(frozen=True)
 class Replay:
-    """A log's own arrivals with generated work, beside the log. If that has unfinished cases, both end where it does.
+    """A simulation of a log's own arrivals with generated work, beside the log.
+
+    If either side has unfinished cases, both are cut off where the log ends, so that they are measured alike.
 
     Args:
         within: The wait that counts as short.
@@ -84,23 +87,26 @@ class Replay:
         return self.simulation.scenario.model
 
     @cached_property
-    def whole(self) -> tuple[Outcomes, Outcomes]:
-        """The real and the simulated side, with nothing cut off."""
-        return Outcomes.of_log(self.log), Outcomes.of_rows(self.simulation.new, self.simulation.paths)
+    def real_uncut(self) -> Outcomes:
+        return Outcomes.of_log(self.log)
+
+    @cached_property
+    def simulated_uncut(self) -> Outcomes:
+        return Outcomes.of_rows(self.simulation.new, self.simulation.paths)
 
     @cached_property
     def end(self) -> float:
-        """Where both sides are cut off, or ``inf``."""
-        has_unfinished = any(np.isinf(side.cases["departure"]).any() for side in self.whole)
-        return self.log.until if has_unfinished else np.inf
+        """The time at which ``real`` and ``simulated`` are cut off, or ``inf`` if every case has finished."""
+        sides = (self.real_uncut, self.simulated_uncut)
+        return self.log.until if any(np.isinf(side.cases["departure"]).any() for side in sides) else np.inf
 
     @cached_property
     def real(self) -> Outcomes:
-        return self.whole[0].until(self.end)
+        return self.real_uncut.until(self.end)
 
     @cached_property
     def simulated(self) -> Outcomes:
-        return self.whole[1].until(self.end)
+        return self.simulated_uncut.until(self.end)
 
     @property
     def has_waits(self) -> bool:
@@ -115,7 +121,7 @@ class Replay:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """The times between all hours, or between the stretches."""
+        """The times that divide the replay into hours, or into equal stretches."""
         begin, end = self.simulation.scenario.begin, self.simulation.scenario.end
         if not self.is_by_hour:
             return np.linspace(begin, end, _STRETCHES + 1)
@@ -149,7 +155,7 @@ class Replay:
         """The table of ``service_levels``, where a learned queue is held against real waits."""
         if self.model.system.from_stays or self.log.is_open.all() or not ("wait" in self.log.rows or self.log.interval):
             return None
-        return service_levels(self.simulation.scenario, self.whole[1], self.within)
+        return service_levels(self.simulation.scenario, self.simulated_uncut, self.within)
 
     @cached_property
     def stations(self) -> pd.DataFrame:
@@ -159,47 +165,35 @@ class Replay:
         return pd.concat(sides, axis=1).reindex(names).fillna({"visits": 0, "real_visits": 0})
 
     def metrics(self) -> dict[str, Any]:
-        metrics = {"within": self.within} | {name: row.to_dict() for name, row in self.overall.items()}
+        """Return what ``metrics.json`` holds, with the same keys for a station and for a network."""
+        metrics: dict[str, Any] = {"within": self.within}
+        metrics |= {name: row.to_dict() for name, row in self.overall.items()}
         if self.periods is not None:
             bands = by_band(self.periods).rename(columns={"expected": "simulated"})
             metrics["bands"] = bands.assign(up_to=np.array(EDGES)[bands.index + 1]).to_dict("records")
         real, simulated = self.real.stays, self.simulated.stays
-        return (
-            metrics
-            | self.means
-            | {
-                "stay_q90": {"real": float(np.quantile(real, 0.9)), "replayed": float(np.quantile(simulated, 0.9))},
-                "stay_ks": two_sample_ks(real, simulated),
-                "routes": self.route_distance,
-                "left_out": self.left_out,
-                "stations": self.stations.astype(object).where(self.stations.notna(), None).to_dict("index"),
-                "system": "network" if self.model.is_network else self.model.system.kind,
-            }
-        )
+        return {
+            **metrics,
+            **self.means,
+            "stay_q90": {"real": float(np.quantile(real, 0.9)), "replayed": float(np.quantile(simulated, 0.9))},
+            "stay_ks": two_sample_ks(real, simulated),
+            "routes": self.route_distance,
+            "left_out": self.left_out,
+            "stations": self.stations.astype(object).where(self.stations.notna(), None).to_dict("index"),
+            "system": "network" if self.model.is_network else self.model.system.kind,
+        }
 
     @cached_property
     def means(self) -> dict[str, dict[str, Any]]:
-        """A case's mean ``stay`` and ``wait``, and the ``spread`` of the middle 80% of stays, beside each path's."""
-
-        def measures(side: Outcomes) -> dict[str, np.ndarray]:
-            waits = np.bincount(side.visits["path"], side.visits["wait"], side.paths) / side.stays.shape[1]
-            return {
-                "stay": side.stays.mean(1),
-                "wait": waits,
-                "spread": np.ptp(np.quantile(side.stays, [0.1, 0.9], 1), 0),
-            }
-
-        real, means = {name: float(values[0]) for name, values in measures(self.real).items()}, {}
-        for name, paths in measures(self.simulated).items():
-            low, high = np.quantile(paths, [0.05, 0.95]).tolist()
-            is_close = abs(paths.mean() - real[name]) <= max(_CLOSE[name] * real[name], _NEGLIGIBLE * real["stay"])
-            agrees = bool(is_close or low <= real[name] <= high)
-            means[name] = {
-                "real": real[name],
-                "replayed": float(paths.mean()),
-                "band_90": [low, high],
-                "agrees": agrees,
-            }
+        """The real and the replayed value of each of ``_path_measures``, and whether the two agree."""
+        real = {name: float(values[0]) for name, values in _path_measures(self.real).items()}
+        means: dict[str, dict[str, Any]] = {}
+        for name, by_path in _path_measures(self.simulated).items():
+            replayed = float(by_path.mean())
+            low, high = np.quantile(by_path, [0.05, 0.95]).tolist()
+            tolerance = max(_CLOSE[name] * real[name], _NEGLIGIBLE * real["stay"])
+            agrees = abs(replayed - real[name]) <= tolerance or low <= real[name] <= high
+            means[name] = {"real": real[name], "replayed": replayed, "band_90": [low, high], "agrees": agrees}
         if (routing := self.model.routing) is not None:
             means["stay"]["training_mean"] = routing.usual.stay
             means["wait"]["training_mean"] = float(np.dot(routing.usual.visits, routing.usual.wait))
@@ -232,21 +226,30 @@ def latest_replay(model: Fitted, log: Customers, within: float, seed: int) -> tu
     return replace(Replay.for_report(earlier, latest, history, seed, within), is_held_out=True), True
 
 
+def _path_measures(side: Outcomes) -> dict[str, np.ndarray]:
+    """Return for each path a case's mean ``stay`` and ``wait``, and the ``spread`` of the middle 80% of stays."""
+    stays = side.stays
+    waits = np.bincount(side.visits["path"], side.visits["wait"], side.paths) / stays.shape[1]
+    return {"stay": stays.mean(1), "wait": waits, "spread": np.ptp(np.quantile(stays, [0.1, 0.9], 1), 0)}
+
+
 def _table(side: Outcomes, edges: np.ndarray, labels: np.ndarray, within: float) -> pd.DataFrame:
-    visits, arrival, departure = side.visits, side.cases["arrival"].to_numpy(), side.cases["departure"].to_numpy()
-    in_time = (visits["wait"] <= within) & ~visits["abandoned"]
-    of_visits = visits[["wait", "abandoned"]].assign(service_level=in_time)
-    parts = []
-    for values, times in ((of_visits, visits["arrival"]), (pd.DataFrame({"stay": departure - arrival}), arrival)):
-        label = labels[np.searchsorted(edges[1:-1], times, "right")]
-        means = values.groupby(label).mean().reindex(range(labels.max() + 1))
-        # A mean of a handful of customers would only distract.
-        means[np.bincount(label, minlength=len(means)) < 5 * side.paths] = np.nan
+    """Return one side's table of ``Replay.over_time``. ``labels`` has the row of each bin between the ``edges``."""
+
+    def by_row(values: pd.DataFrame, times: Any) -> pd.DataFrame:
+        row = labels[np.searchsorted(edges[1:-1], times, "right")]
+        means = values.groupby(row).mean().reindex(range(labels.max() + 1))
+        means[np.bincount(row, minlength=len(means)) < _FEWEST_IN_ROW * side.paths] = np.nan
         means.loc[len(means)] = values.mean()
-        parts.append(means)
+        return means
+
+    visits = side.visits
+    arrival, departure = side.cases[["arrival", "departure"]].to_numpy().T
+    of_visits = visits[["wait", "abandoned"]].assign(service_level=is_in_time(visits, within))
+    table = by_row(of_visits, visits["arrival"]).join(by_row(pd.DataFrame({"stay": departure - arrival}), arrival))
     area = mean_in_system(arrival, departure, edges) * np.diff(edges) / side.paths
     present = np.bincount(labels, area) / np.maximum(np.bincount(labels, np.diff(edges)), 1e-300)
-    table = pd.concat(parts, axis=1).assign(present=np.append(present, area.sum() / np.ptp(edges)))
+    table["present"] = np.append(present, area.sum() / np.ptp(edges))
     return table[["wait", "stay", "service_level", "abandoned", "present"]].astype(float)
 
 

@@ -7,7 +7,7 @@ WEEKS = 4
 
 
 def four_week_average(past: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean for each period of the next week, and the dispersion k of a variance of mean + k × mean².
+    """Return the mean for each period of the next week, and the dispersion k of a variance of mean + k × mean².
 
     Args:
         past: Counts of shape (weeks, periods of a week), the latest last.
@@ -19,7 +19,7 @@ def four_week_average(past: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def spreadsheet_draws(past: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Shape (periods, draws): evenly spaced quantiles of its negative binomial, with one random offset for each."""
+    """Return draws of the next week, shape (periods, draws): jittered even quantiles of a negative binomial."""
     mean, dispersion = four_week_average(past)
     levels = (np.arange(draws) + rng.random((len(mean), draws))) / draws
     return stats.nbinom.ppf(levels, 1 / dispersion, 1 / (1 + dispersion * np.maximum(mean, 1e-6)[:, None]))

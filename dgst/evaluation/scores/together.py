@@ -1,4 +1,4 @@
-"""Do generated customers belong together as real ones do? A free run on a log's own arrivals, beside what happened."""
+"""The dependence between customers, in a free run on a log's own arrivals and in what happened."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -68,9 +68,9 @@ def short_replay(model: Fitted, log: Customers, history: Customers | None, seed:
 def compare_together(replay: Replay, seed: int) -> Together:
     """Compare a replay, which was shown none of the log's durations, with that log."""
     rng = np.random.default_rng([seed, 11])
-    real, simulated = replay.whole
-    arrival, groups = real.cases["arrival"].to_numpy(), [np.arange(len(real.cases))]
+    arrival = replay.real_uncut.cases["arrival"].to_numpy()
     if replay.model.is_network:
+        groups = [np.arange(len(arrival))]
         observed, generated, resampled = _log_stays(replay, rng)
     else:
         groups = [rows for _, rows in replay.log.everyone()[0].sequences()]
@@ -78,23 +78,19 @@ def compare_together(replay: Replay, seed: int) -> Together:
 
     def present(side: Outcomes) -> np.ndarray:
         departures = np.maximum(side.cases["departure"].to_numpy().reshape(side.paths, -1), arrival)
-        return np.array(
-            [
-                np.concatenate([number_present(arrival[rows], path[rows], arrival[rows]) for rows in groups])
-                for path in departures
-            ]
+        return np.hstack(
+            [[number_present(arrival[rows], path[rows], arrival[rows]) for path in departures] for rows in groups]
         )
 
-    return Together(
-        arrival[np.concatenate(groups)], observed, generated, resampled, present(real)[0], present(simulated)
-    )
+    real_present, simulated_present = present(replay.real_uncut)[0], present(replay.simulated_uncut)
+    return Together(arrival[np.concatenate(groups)], observed, generated, resampled, real_present, simulated_present)
 
 
 def _log_durations(replay: Replay, order: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Return the real, generated and resampled log durations of those who were served, in this ``order``."""
     model, log, rows = replay.model, replay.log, replay.simulation.new
     everyone, gave_up = log.everyone()
-    durations, quits = (rows[name].to_numpy().reshape(PATHS, -1) for name in ("duration", "abandoned"))
+    durations, quits = (rows[name].to_numpy().reshape(-1, len(everyone)) for name in ("duration", "abandoned"))
     resampled = rng.choice(model.memory.durations, durations.shape)
     # Whoever gives up on a path but was served in truth has no generated duration, so a resampled one stands in.
     sides = [everyone.observed, np.where(quits, resampled, durations), resampled]
@@ -105,7 +101,7 @@ def _log_durations(replay: Replay, order: np.ndarray, rng: np.random.Generator) 
 
 
 def _log_stays(replay: Replay, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return the same for the stays of a network. With no history, its own generated stays are resampled."""
+    """Return a network's real, generated and resampled log stays. With no history, generated ones are resampled."""
     generated, history = replay.simulated.stays, replay.history
     past = generated if history is None else Outcomes.of_log(history).until(history.until).stays
     watched = replay.end - replay.real.cases["arrival"].to_numpy()
@@ -114,19 +110,19 @@ def _log_stays(replay: Replay, rng: np.random.Generator) -> list[np.ndarray]:
 
 
 def autocorrelation(values: np.ndarray, lag: int) -> np.ndarray:
-    """Along the last axis; 0 where nothing varies."""
+    """Return the autocorrelation at ``lag`` along the last axis, or 0 where nothing varies."""
     centred = values - values.mean(-1, keepdims=True)
     return (centred[..., lag:] * centred[..., :-lag]).mean(-1) / np.maximum((centred**2).mean(-1), 1e-12)
 
 
 def block_means(values: np.ndarray, size: int) -> np.ndarray:
-    """Of consecutive whole blocks along the last axis."""
+    """Return the means of consecutive whole blocks along the last axis."""
     count = values.shape[-1] // size
     return values[..., : count * size].reshape(*values.shape[:-1], count, size).mean(-1)
 
 
 def _band(paths: np.ndarray, real: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
-    """The share of ``real`` inside the central 90% of ``paths``, with ties broken at random, and their CRPS."""
+    """Return the share of ``real`` inside the central 90% of ``paths``, with ties broken at random, and their CRPS."""
     rank = ((paths < real).sum(0) + rng.random(len(real)) * ((paths == real).sum(0) + 1)) / (len(paths) + 1)
     score = crps(np.sort(paths.T.astype(float)), real)
     return {"coverage_90": float(np.mean(np.abs(rank - 0.5) <= 0.45)), "crps": float(score.mean())}

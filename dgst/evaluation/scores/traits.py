@@ -1,4 +1,4 @@
-"""The traits of a stretch of a log, as plain numbers: what a generated one must have too to pass for real."""
+"""The traits of a stretch of a log: numbers that a generated stretch must match to pass for real."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ _LONG_STAY = HOUR
 
 @dataclass(frozen=True)
 class Trait:
-    """
+    """One number that can be measured on any stretch of a log.
+
     Args:
         words: What it is, to go before "is" in a sentence.
         measure: Gives NaN where a stretch does not show it.
@@ -36,9 +37,9 @@ class Trait:
 
 
 def traits_of(log: Customers) -> list[Trait]:
-    """Those that suit ``log``, which is one group's. Its rules are looked for here anew, whatever a model found."""
-    window = max(_IN_WINDOW * np.ptp(log.arrival) / len(log), log.arrival_tick)
-    window, tick = float(snap(np.array(window), log.arrival_tick)), log.arrival_tick
+    """Return the traits that suit ``log``, which is one group's. Its rules are sought anew, whatever a model found."""
+    tick = log.arrival_tick
+    window = float(snap(np.array(max(_IN_WINDOW * np.ptp(log.arrival) / len(log), tick)), tick))
     traits = [
         Trait("counts", "the spread of counts (Poisson has 1)", partial(_count_spread, window=window), "ratio", 0.25),
         Trait("gaps", "the spread of gaps (Poisson has 1)", partial(_gap_spread, tick=tick), "ratio", 0.1),
@@ -62,17 +63,20 @@ def traits_of(log: Customers) -> list[Trait]:
 
 
 def _of_durations(log: Customers, names: list[str]) -> list[Trait]:
-    traits, piles, tick = [], find_point_masses(log)[0], log.duration_tick
+    traits = []
+    point_masses = find_point_masses(log)[0]
+    tick = log.duration_tick
     if log.clock.dated and tick < DAY:
         traits.append(
             Trait("departure_clock", "how closely long stays end by the clock", _departure_hours, "ratio", 0.15)
         )
-    if piles and piles[0].offsets:
-        words = f"the share over the limit of {piles[0].name(log.clock)}"
-        traits.append(Trait("over_limit", words, partial(_over, limit=piles[0], tick=tick), "share", 0.01))
-    if piles:
-        words = f"the share that lasts just {' or '.join(point_mass.name(log.clock) for point_mass in piles[:3])}"
-        traits.append(Trait("piles", words, partial(_piled, piles=piles, tick=tick), "share", 0.04))
+    if point_masses and point_masses[0].offsets:
+        words = f"the share over the limit of {point_masses[0].name(log.clock)}"
+        traits.append(Trait("over_limit", words, partial(_over, limit=point_masses[0], tick=tick), "share", 0.01))
+    if point_masses:
+        words = f"the share that lasts just {' or '.join(mass.name(log.clock) for mass in point_masses[:3])}"
+        measure = partial(_in_point_mass, point_masses=point_masses, tick=tick)
+        traits.append(Trait("piles", words, measure, "share", 0.04))  # the saved key for point masses
     copied = max([None, *names], key=lambda name: _near_copies(log, name, tick))
     kind = "last" if copied is None else f"last with the same {copied}"
     measure = partial(_near_copies, name=copied, tick=tick)
@@ -87,25 +91,25 @@ def _of_durations(log: Customers, names: list[str]) -> list[Trait]:
 
 
 def _count_spread(log: Customers, window: float) -> float:
-    """The variance of a window's count over its mean, from neighbouring windows, so that a slow change adds little."""
+    """Return the variance of a window's count over its mean. Only neighbours are compared, so a trend adds little."""
     counts = np.bincount(((log.arrival - log.arrival[0]) / window + 1e-9).astype(int))[:-1]
     return float(np.mean(np.diff(counts) ** 2) / 2 / counts.mean()) if len(counts) > 5 else np.nan
 
 
 def _gap_spread(log: Customers, tick: float) -> float:
-    """Shinomoto's local variation, which also compares neighbours."""
+    """Return Shinomoto's local variation of the gaps, which compares each with the next."""
     gaps = np.diff(log.arrival) + tick / 2
     return float(3 * np.mean((np.diff(gaps) / (gaps[1:] + gaps[:-1])) ** 2))
 
 
 def _pairs(cell: np.ndarray, occasion: np.ndarray) -> float:
-    """The pairs of customers who share a cell, on different occasions."""
+    """Count the pairs of customers who share a cell on different occasions."""
     counts = pd.Series(cell).groupby([cell, occasion]).size()
     return float((counts.groupby(level=0).sum() ** 2).sum() - (counts**2).sum())
 
 
 def _same_minute(log: Customers) -> float:
-    """How many times more often than by chance two who came in the same hour of different days share the minute."""
+    """Return how much more often than by chance two who came in the same hour of different days share the minute."""
     wall, step = log.wall(log.clock), max(log.arrival_tick, MINUTE)
     period = DAY if np.ptp(wall) > 3 * DAY else HOUR
     of_hour = _pairs(wall % period // HOUR, wall // period)
@@ -113,7 +117,7 @@ def _same_minute(log: Customers) -> float:
 
 
 def _same_hour(wall: np.ndarray) -> float:
-    """The same for the hour of the day."""
+    """Return how many times more often than by chance two times on different days share the hour."""
     if len(wall) < _FEWEST or np.ptp(wall) < 2 * DAY:
         return np.nan
     return 24 * _pairs(wall % DAY // HOUR, wall // DAY) / _pairs(0 * wall, wall // DAY)
@@ -146,9 +150,9 @@ def _over(log: Customers, limit: PointMass, tick: float) -> float:
     return _among_finished(log, log.duration > limit.lengths(log.rows) + np.quantile(limit.offsets, 0.95) + tick)
 
 
-def _piled(log: Customers, piles: list[PointMass], tick: float) -> float:
-    share = _among_finished(log, np.any([point_mass.holds(log.rows, log.duration, tick) for point_mass in piles], 0))
-    return share - _over(log, piles[0], tick) if piles[0].offsets else share
+def _in_point_mass(log: Customers, point_masses: list[PointMass], tick: float) -> float:
+    share = _among_finished(log, np.any([mass.holds(log.rows, log.duration, tick) for mass in point_masses], 0))
+    return share - _over(log, point_masses[0], tick) if point_masses[0].offsets else share
 
 
 def _near_copies(log: Customers, name: str | None, tick: float) -> float:

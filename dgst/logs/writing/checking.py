@@ -12,13 +12,13 @@ _ROWS = 400
 
 
 def checked_form(log: Customers) -> Form:
-    """The log's own, if the options that it was read with read that too.
+    """Return the log's own form, if the options that it was read with can read that form too.
 
     Some exports have several records for a customer, such as a switch's events or a site's questions and answers. A
     table with a row for each is not recognised as one of those, so they get the form of ``dgst.Log.to_frame``.
     """
-    own, plain = Form.of(log), Form.of(log, own=True)
-    return plain if not _reads_back(own, log) and _reads_back(plain, log) else own
+    original, standard = Form.of(log), Form.of(log, own=True)
+    return standard if not _reads_back(original, log) and _reads_back(standard, log) else original
 
 
 def _reads_back(form: Form, log: Customers) -> bool:

@@ -21,7 +21,7 @@ _TIMES |= {f"{role}_date": role for role in ("start", "departure")}
 
 
 class Timed(Protocol):
-    """A log or a model's features: whatever knows the clock and the resolution of a log's times."""
+    """Anything that knows the clock and the resolution of a log's times, such as a log or a model's features."""
 
     @property
     def clock(self) -> Clock: ...
@@ -33,7 +33,7 @@ class Timed(Protocol):
 
 @dataclass
 class Field:
-    """One column.
+    """One column of a log, with what it holds and how that is spelled.
 
     Args:
         holds: A role, a covariate's name, or "outcome".
@@ -50,6 +50,8 @@ class Field:
 
 @dataclass
 class Form:
+    """The columns of a log, in their order."""
+
     fields: list[Field]
     semicolons: bool = False
 
@@ -66,11 +68,8 @@ class Form:
             column = by_key.get(key(name.removesuffix("_") if name[:-1] in RESERVED else name), name)
             fields[column] = Field(column, name)
         for role, name in roles.items():
-            if (
-                role not in COVARIATE_ROLES
-                and name in example.cells
-                and not (role in ("group", "server") and name in fields)
-            ):
+            is_also_covariate = role in ("group", "server") and name in fields
+            if role not in COVARIATE_ROLES and name in example.cells and not is_also_covariate:
                 fields[name] = _of_role(role, name, example, log)
         places = {name: place for place, name in enumerate(example.cells)}
         return cls(sorted(fields.values(), key=lambda each: places.get(each.name, len(places))), example.semicolons)
@@ -90,12 +89,13 @@ class Form:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         fields = [
-            Field(**each | {"spelling": each["spelling"] and Spelling(**each["spelling"])}) for each in saved["fields"]
+            Field(**column | {"spelling": column["spelling"] and Spelling(**column["spelling"])})
+            for column in saved["fields"]
         ]
         return cls(fields, saved["semicolons"])
 
     def table(self, rows: pd.DataFrame, clock: Clock, has_day_order: bool = False) -> pd.DataFrame:
-        """``rows``, which have the columns of a log's own and ``abandoned``, in this form.
+        """Write ``rows``, which have the columns of a log's own and ``abandoned``, as a table in this form.
 
         Args:
             has_day_order: Whether a reader will be told if the day or the month comes first.
@@ -107,13 +107,13 @@ class Form:
         values["start"] = values["arrival"] + values["wait"]
         values["departure"] = values["start"] + values["duration"]
         columns = {}
-        for each in self.fields:
-            if each.spelling is not None:
-                spelling = each.spelling if has_day_order else each.spelling.unmistakable(values["arrival"], clock)
-                cells = spelling.cells(values[_TIMES.get(each.holds, each.holds)], clock)
+        for column in self.fields:
+            if column.spelling is not None:
+                spelling = column.spelling if has_day_order else column.spelling.unmistakable(values["arrival"], clock)
+                cells = spelling.cells(values[_TIMES.get(column.holds, column.holds)], clock)
             else:
-                cells = _plain_cells(each, rows)
-            columns[each.name] = cells.mask(abandoned) if each.is_empty_if_abandoned and abandoned.any() else cells
+                cells = _plain_cells(column, rows)
+            columns[column.name] = cells.mask(abandoned) if column.is_empty_if_abandoned and abandoned.any() else cells
         return pd.DataFrame(columns)
 
 
@@ -131,10 +131,10 @@ def _plain_cells(column: Field, rows: pd.DataFrame) -> pd.Series:
 
 def _outcome(name: str, example: Example) -> Field:
     cells = example.cells[name]
-    usual = [cells[own].mode(dropna=False) for own in (~example.abandoned, example.abandoned)]
-    values = [None if each.empty or pd.isna(each[0]) else plain(each[0]) for each in usual]
+    usual = [cells[rows].mode(dropna=False) for rows in (~example.abandoned, example.abandoned)]
+    values = [None if value.empty or pd.isna(value[0]) else plain(value[0]) for value in usual]
     return Field(
-        name, "outcome", outcomes=[each if isinstance(each, int | float | None) else str(each) for each in values]
+        name, "outcome", outcomes=[value if isinstance(value, int | float | None) else str(value) for value in values]
     )
 
 

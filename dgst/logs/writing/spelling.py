@@ -1,4 +1,4 @@
-"""How one column spells a time or a length. It is found by trying each way on an example."""
+"""The spelling of a time or a length in one column, which is found by trying each way on an example."""
 
 import warnings
 from collections.abc import Iterator
@@ -26,7 +26,8 @@ _MOSTLY = 0.8
 
 @dataclass
 class Spelling:
-    """
+    """The way in which a column writes its times or lengths.
+
     Args:
         kind: A timestamp, text in a ``pattern``, a number, the gap since the last row, a timedelta, or H:MM:SS.
         step: The resolution: in seconds, or for a number in its own unit.
@@ -42,7 +43,7 @@ class Spelling:
     zone: str = "wall"
 
     def cells(self, values: np.ndarray, clock: Clock) -> pd.Series:
-        """``values``, on the log's ``clock``, as the column would hold them. What is not finite is missing."""
+        """Return ``values``, on the log's ``clock``, as the column would hold them. What is not finite is missing."""
         is_known = np.isfinite(values)
         values = np.where(is_known, values, 0)
         if self.kind in ("number", "gap"):
@@ -66,7 +67,7 @@ class Spelling:
         return pd.Series(numbers).astype("Int64" if self.step and self.step % 1 == 0 else float)
 
     def unmistakable(self, values: np.ndarray, clock: Clock) -> "Spelling":
-        """With the year first, if no day among ``values`` would show a reader which is the month."""
+        """Return the spelling with the year first, if no day among ``values`` would show which is the month."""
         starts_with = self.pattern[:2]
         if starts_with not in ("%d", "%m") or "%m" not in self.pattern:
             return self
@@ -92,7 +93,7 @@ def spelling_of_length(cells: pd.Series, values: np.ndarray) -> Spelling:
 
 
 def spelling_of_time(cells: pd.Series, values: np.ndarray, clock: Clock, pattern: str | None, is_gap: bool) -> Spelling:
-    """``pattern`` is the ``time_format`` of the reading. A column may hold only the date, or only the clock."""
+    """Find how a column spells times, or only their date or clock. ``pattern`` is the reading's ``time_format``."""
     if is_gap:
         return Spelling("gap", grid_step(_numbers_in(cells)))
     if not clock.dated:
@@ -106,9 +107,9 @@ def spelling_of_time(cells: pd.Series, values: np.ndarray, clock: Clock, pattern
     if numbers := _as_numbers(cells, values, _ORIGINS[:1]) or _as_numbers(cells, clock.wall(values), _ORIGINS[1:]):
         return numbers
     texts = as_text(cells).str.strip()
-    for each in _patterns(texts, pattern):
-        for zone in ("UTC", "local") if "%z" in each or each.endswith("Z") else ("wall", "UTC"):
-            tried = Spelling("text", step, each, zone=zone)
+    for candidate in _patterns(texts, pattern):
+        for zone in ("UTC", "local") if "%z" in candidate or candidate.endswith("Z") else ("wall", "UTC"):
+            tried = Spelling("text", step, candidate, zone=zone)
             if len(texts) and np.mean(_plainly(tried.cells(values, clock)) == _plainly(texts)) >= _MOSTLY:
                 return tried
     has_zone = clock.timezone is not None and texts.str.contains(r"(?:Z|[+-]\d\d:?\d\d)$").any()
@@ -142,15 +143,14 @@ def _patterns(texts: pd.Series, given: str | None) -> Iterator[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a day order that the text contradicts
         samples = texts[:: len(texts) // 5 + 1]
-        guesses = [guess_datetime_format(text, dayfirst=each) for text in samples for each in (False, True)]
+        guesses = [guess_datetime_format(text, dayfirst=dayfirst) for text in samples for dayfirst in (False, True)]
     for guess in dict.fromkeys(filter(None, guesses)):
         yield from [guess.replace("%z", "Z"), guess] if "%z" in guess else [guess]
     yield from [*_DATES, *_CLOCKS, *(f"{date} {clock}" for date in _DATES[3:] for clock in _CLOCKS[:4])]
 
 
 def _plainly(texts: pd.Series) -> np.ndarray:
-    """Without what a pattern cannot choose: zeros before a number or after a fraction, and the colon of an offset."""
-    texts = texts.str.replace(r"([+-]\d\d):(\d\d)$", r"\1\2", regex=True).str.replace(
-        r"(:\d\d\.\d*?)0+\b", r"\1", regex=True
-    )
+    """Strip what a pattern cannot choose: zeros before a number or after a fraction, and the colon of an offset."""
+    texts = texts.str.replace(r"([+-]\d\d):(\d\d)$", r"\1\2", regex=True)
+    texts = texts.str.replace(r"(:\d\d\.\d*?)0+\b", r"\1", regex=True)
     return texts.str.replace(r"\b0+(\d)", r"\1", regex=True).to_numpy(object)

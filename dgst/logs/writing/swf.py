@@ -21,7 +21,8 @@ _NAMES = {
 
 
 def swf_text(rows: pd.DataFrame, clock: Clock, known: dict[str, np.ndarray]) -> str:
-    """
+    """Return the text of an SWF file with a job for each row.
+
     Args:
         rows: With the columns of a log's own, and ``abandoned``.
         known: Fields that the model can tell better than a column's name does.
@@ -53,7 +54,7 @@ def swf_text(rows: pd.DataFrame, clock: Clock, known: dict[str, np.ndarray]) -> 
 
 
 def _numbered(column: pd.Series) -> np.ndarray:
-    """Numbers as they are, and other labels numbered from 1."""
+    """Return numbers as they are, and other labels numbered from 1."""
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
     if (np.isnan(numbers) == column.isna()).all():
         return numbers

@@ -17,7 +17,8 @@ _LABELS = ("case", "station", "server")
 
 @dataclass
 class VisitForm:
-    """
+    """The columns and the shape of a network's log.
+
     Args:
         form: That of a table with a row for each visit. Where the log had another shape, it spells all times alike.
     """
@@ -43,18 +44,20 @@ class VisitForm:
         return cls(Form.from_json(saved["form"]), VisitShape(**saved["shape"]))
 
     def table(self, rows: pd.DataFrame, clock: Clock, has_day_order: bool) -> pd.DataFrame:
-        """``rows`` are those of ``Form.table`` in the order of arrival, with ``case`` and ``station``."""
+        """Write visits in this form. ``rows`` are as in ``Form.table``, in order of arrival, with case and station."""
         shape = self.shape
         if shape.stations is None and shape.lifecycle is None:
             return self.form.table(rows, clock, has_day_order)
-        own = next(each for each in self.form.fields if each.holds in ("start", "departure"))
-        others = [each for each in self.form.fields if each is not own]
-        spelling = own.spelling if has_day_order else own.spelling.unmistakable(rows["arrival"].to_numpy(), clock)  # type: ignore[union-attr]
+        time_field = next(column for column in self.form.fields if column.holds in ("start", "departure"))
+        others = [column for column in self.form.fields if column is not time_field]
+        spelling = time_field.spelling
         assert spelling is not None
+        if not has_day_order:
+            spelling = spelling.unmistakable(rows["arrival"].to_numpy(), clock)
         times = {"arrival": rows["arrival"], "start": rows["arrival"] + rows["wait"]}
         times["departure"] = times["start"] + rows["duration"]
         if shape.stations is None:
-            table = self._events(rows, times, Form([*others, Field(own.name, "arrival", spelling)]), clock)
+            table = self._events(rows, times, Form([*others, Field(time_field.name, "arrival", spelling)]), clock)
         else:
             table = self._cases(rows, times, Form(others), spelling, clock)
         return table[[name for name in shape.columns if name in table]]
@@ -71,10 +74,10 @@ class VisitForm:
         firsts = rows.drop_duplicates("case")
         columns = {} if self.shape.first is None else {self.shape.first: firsts["arrival"].to_numpy()}
         for station, names in (self.shape.stations or {}).items():
-            own = rows[rows[STATION] == station].drop_duplicates("case")
+            visits = rows[rows[STATION] == station].drop_duplicates("case")
             for role, name in names.items():
-                columns[name] = times[role][own.index].set_axis(own["case"]).reindex(firsts["case"]).to_numpy()
+                columns[name] = times[role][visits.index].set_axis(visits["case"]).reindex(firsts["case"]).to_numpy()
         table = form.table(firsts, clock, True).set_axis(range(len(firsts)))
         return pd.concat(
-            [table, pd.DataFrame({name: spelling.cells(each, clock) for name, each in columns.items()})], axis=1
+            [table, pd.DataFrame({name: spelling.cells(moments, clock) for name, moments in columns.items()})], axis=1
         )

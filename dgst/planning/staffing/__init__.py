@@ -1,1 +1,1 @@
-"""From a model and a waiting target to servers and shifts."""
+"""Staffing, which turns a model and a waiting target into servers and shifts."""

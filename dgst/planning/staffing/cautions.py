@@ -1,13 +1,13 @@
-"""Where staffing makes no sense, and where a schedule should be doubted."""
+"""The errors for a model that cannot be staffed, and the warnings about a schedule."""
 
 import numpy as np
-import pandas as pd
 
 from dgst.errors import InputError
 from dgst.logs.clock import DAY, HOUR, WEEK, Clock
 from dgst.model.fitted import Fitted
 from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.system import System
+from dgst.planning.staffing.plan import Staffing
 from dgst.planning.staffing.trials import ServiceOutcome, Trials
 from dgst.simulation.initial import InitialConditions
 
@@ -36,7 +36,7 @@ def require_staffable(initial: InitialConditions) -> None:
 
 
 def model_cautions(model: Fitted, system: System, clock: Clock) -> list[str]:
-    """Return what limits a plan for the pool that has this ``system``."""
+    """Return the warnings on what limits a plan for the pool that has this ``system``."""
     if model.memory.interval is not None:
         notes = ["An interval report gives only mean durations, so the shape of the service law is assumed."]
         if model.memory.interval > 2 * HOUR:
@@ -74,21 +74,30 @@ def model_cautions(model: Fitted, system: System, clock: Clock) -> list[str]:
 
 
 def team_cautions(server_pool: ServerPool, servers: np.ndarray) -> list[str]:
-    seen = [each.most for each in server_pool.capacities.values() if each.most is not None and each.evidence != "stays"]
-    if not seen or servers.max() <= max(seen):
+    """Return a warning if the plan has more on duty than the log ever shows."""
+    capacities = server_pool.capacities.values()
+    peaks = [capacity.most for capacity in capacities if capacity.most is not None and capacity.evidence != "stays"]
+    if not peaks or servers.max() <= max(peaks):
         return []
     return [
-        f"The plan has up to {servers.max()} on duty, in {(servers > max(seen)).sum()} periods more than the "
-        f"{max(seen):g} that the log ever shows. How so large a team works is an extrapolation."
+        f"The plan has up to {servers.max()} on duty. In {(servers > max(peaks)).sum()} of its periods that is more "
+        f"than the {max(peaks):g} that the log ever shows. How so large a team works is an extrapolation."
     ]
 
 
-def short_periods(table: pd.DataFrame, trials: Trials, level: float) -> list[str]:
-    """A warning, if periods that the search passed miss the target on other futures, clearly or in numbers."""
-    levels, highest = (table[name][trials.is_reachable()].dropna() for name in ("service_level", "high"))
-    if trials.has_long_stays or (
-        (levels < level - _SHORT).mean() <= _MANY_SHORT and not (highest < level - _SHORT).any()
-    ):
+def search_cautions(plan: Staffing, trials: Trials) -> list[str]:
+    """Return a warning if a schedule that the search passed misses its target on these other futures."""
+    metrics = plan.metrics
+    level = metrics["level"]
+    if metrics["service_level_95"][1] < level:
+        return [
+            "The schedule misses the target on futures that the search did not see. Raise `paths`, or widen `hours` "
+            "if many arrive while it is closed."
+        ]
+    if metrics["scope"] != "period" or metrics["confidence"] is not None or trials.has_long_stays:
+        return []
+    levels, highest = (plan.schedule[name][trials.is_reachable()].dropna() for name in ("service_level", "high"))
+    if (levels < level - _SHORT).mean() <= _MANY_SHORT and not (highest < level - _SHORT).any():
         return []
     return [
         f"On futures that the search did not see, {(levels < level).sum()} of {len(levels)} periods fall under the "
@@ -99,6 +108,7 @@ def short_periods(table: pd.DataFrame, trials: Trials, level: float) -> list[str
 def schedule_cautions(
     trials: Trials, servers: np.ndarray, outcome: ServiceOutcome, level: float, clock: Clock
 ) -> list[str]:
+    """Return a warning if the schedule is overloaded, or leaves work beyond its hours."""
     load, lengths = trials.load, trials.lengths
     met = trials.totals(outcome.met).mean(0)
     is_busy = (trials.expected >= 1) & (not trials.can_wait)

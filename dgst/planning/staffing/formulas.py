@@ -9,7 +9,7 @@ from dgst.queues.theory import erlang_a, erlang_a_servers
 
 
 def erlang_schedule(trials: Trials, level: float, formula: str, least: int = 1) -> np.ndarray:
-    """As a planner works it out: from each period's own arrivals and mean service, plus the formula's fitted pause.
+    """Staff each period as a planner would: from its own arrivals and mean service, plus the formula's fitted pause.
 
     Args:
         formula: "erlang_c" or "erlang_a".
@@ -31,16 +31,16 @@ def erlang_schedule(trials: Trials, level: float, formula: str, least: int = 1) 
 
 
 def smooth_need(trials: Trials, level: float) -> np.ndarray:
-    """The same from the offered load, with pauses, and in fractions of a server. Searches start from it."""
+    """Return Erlang's need in fractions of a server, from the offered load with pauses. Searches start from it."""
     server_pool = trials.server_pool
     mean = max(trials.mean_work + server_pool.pause.mean + level * server_pool.pause.idle, 1e-12)
     patience = math.inf if server_pool.patience is None else server_pool.patience.exponential_mean
     need = np.zeros(len(trials.load))
-    for place in np.flatnonzero(trials.is_open & (trials.load > 0)):
-        rate = server_pool.concurrency * trials.load[place] / max(trials.mean_work, 1e-12)
+    for period in np.flatnonzero(trials.is_open & (trials.load > 0)):
+        rate = server_pool.concurrency * trials.load[period] / max(trials.mean_work, 1e-12)
         enough = max(erlang_a_servers(rate, mean, patience, level, trials.within), 1)
         below, above = (
-            erlang_a(each, rate, mean, patience, trials.within).service_level for each in (enough - 1, enough)
+            erlang_a(servers, rate, mean, patience, trials.within).service_level for servers in (enough - 1, enough)
         )
-        need[place] = enough - (above - level) / max(above - below, 1e-12)
+        need[period] = enough - (above - level) / max(above - below, 1e-12)
     return need / server_pool.concurrency

@@ -18,8 +18,20 @@ _RECENT = 8 * WEEK
 _TELLING = 10  # customers whom a stretch should have served over those weeks, for their absence to show it closed
 
 
+def open_periods(
+    open_minutes: np.ndarray | None, initial: InitialConditions, edges: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """Return which periods are open: by the given minutes of the week, or else as the ``expected`` arrivals show."""
+    if open_minutes is None:
+        return learned_hours(initial, edges, expected) if expected.any() else np.zeros(len(expected), bool)
+    is_open = given_hours(open_minutes, initial, edges, expected)
+    if expected.any() and not is_open.any():
+        raise InputError("It is never open within the horizon. Check `hours`, `start` and `horizon`.")
+    return is_open
+
+
 def given_hours(is_open: np.ndarray, initial: InitialConditions, edges: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The periods with any of these minutes of the week, but for holidays on which nobody is expected."""
+    """Return which periods have an open minute of the week, but for holidays on which nobody is expected."""
     if is_open.all():
         return np.ones(len(expected), bool)
     if not initial.clock.dated:
@@ -34,16 +46,15 @@ def given_hours(is_open: np.ndarray, initial: InitialConditions, edges: np.ndarr
 
 
 def learned_hours(initial: InitialConditions, edges: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The periods outside long stretches in which hardly anyone is ever served."""
+    """Return which periods lie outside long stretches in which hardly anyone is ever served."""
     length = float(np.median(np.diff(edges)))
     served, weeks = _usually_served(initial, edges, expected)
     typical = expected @ expected / max(expected.sum(), 1e-9)
     served = np.where(expected < _STRAY * typical, 0, served)  # the queue at closing time keeps nothing open
     few = np.clip(_FEW, _STRAY * typical, _QUIET * typical)
     shortest = max(round(_SHORTEST_CLOSURE / length), 1) if initial.clock.seconds else 2
-    is_quiet = median_filter(
-        (np.minimum(served, expected) < few) | (served == 0), shortest + 1 - shortest % 2, mode="nearest"
-    )
+    has_few = (np.minimum(served, expected) < few) | (served == 0)
+    is_quiet = median_filter(has_few, shortest + 1 - shortest % 2, mode="nearest")
     is_open = np.ones(len(expected), bool)
     for first, end in opening_hours(is_quiet):
         rate, due = served[first:end].mean(), expected[first:end]
@@ -55,16 +66,13 @@ def learned_hours(initial: InitialConditions, edges: np.ndarray, expected: np.nd
 
 
 def _usually_served(initial: InitialConditions, edges: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
-    """The services that begin in each period, and the weeks that show it. Without waits, those are the arrivals."""
+    """Return the services that begin in each period (arrivals, if waits are unknown), and the weeks that show it."""
     log, clock, server_pool = initial.history, initial.clock, initial.model.system.server_pool
     weeks = 0 if log is None or not clock.dated else int(min(np.ptp(log.arrival) + DAY, _RECENT) // WEEK)
     wall = clock.wall(edges[:-1])
     if log is None or not weeks or "wait" not in log.rows:
-        if (
-            server_pool is None
-            or not clock.dated
-            or len(weekly := next(iter(server_pool.capacities.values())).weekly) == 1
-        ):
+        weekly = [] if server_pool is None else next(iter(server_pool.capacities.values())).weekly
+        if not clock.dated or len(weekly) <= 1:
             return expected, 0
         on_duty = np.array(weekly)[((wall + SINCE_MONDAY) % WEEK * len(weekly) // WEEK).astype(int)]
         return expected * (on_duty > 0), np.inf

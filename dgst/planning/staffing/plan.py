@@ -1,4 +1,4 @@
-"""What a schedule would give: for each period, in all, in a busy week, and if things turn out otherwise."""
+"""A plan and its measures: for each period, in all, in a busy week, and if things turn out otherwise."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -50,12 +50,12 @@ class Staffing:
 
 
 def hours(trials: Trials, servers: np.ndarray, clock: Clock) -> float:
-    """Or the log's own unit, where it has none."""
+    """Return the time on duty in hours, or in the log's own unit where that is unknown."""
     return float(servers @ trials.lengths / (HOUR if clock.seconds else 1))
 
 
 def share(parts: np.ndarray, wholes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio of sums over paths, and half its 95% interval."""
+    """Return the ratio of sums over paths, and half its 95% interval."""
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = parts.sum(0) / wholes.sum(0)
         residuals = torch.from_numpy((parts - ratio * wholes) / wholes.mean(0)).reshape(len(parts), -1)
@@ -79,7 +79,7 @@ def overall(trials: Trials, outcome: ServiceOutcome) -> dict[str, Any]:
 
 
 def spread_of_futures(trials: Trials, outcome: ServiceOutcome, level: float) -> dict[str, Any]:
-    """The service in the middle future and in the busiest ones, and the share of futures that meet ``level``."""
+    """Return the service in the middle future and in the busiest ones, and the share of futures that meet ``level``."""
     arrivals, met = trials.counts.sum(1), trials.totals(outcome.met).sum(1)
     levels = np.where(arrivals > 0, met / np.maximum(arrivals, 1), 1)
     busiest = np.argsort(trials.totals(trials.work).sum(1))[-max(round(_BUSY_SHARE * trials.paths), 1) :]
@@ -102,7 +102,7 @@ def what_ifs(trials: Trials, servers: np.ndarray, seed: int) -> dict[str, dict[s
 
 
 def trade_off(trials: Trials, servers: np.ndarray, clock: Clock, seed: int) -> pd.DataFrame:
-    """The service level of the same schedule made larger and smaller, at several demands."""
+    """Return the service level of the same schedule made larger and smaller, at several demands."""
     # Rounding the running total keeps the hours in proportion, even with few servers.
     scaled = [np.diff(np.round(np.cumsum(servers * factor)), prepend=0).astype(int) for factor in _STAFF_SHARES]
     scaled = [np.where(servers > 0, np.maximum(counts, 1), 0) for counts in scaled]

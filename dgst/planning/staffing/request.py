@@ -1,5 +1,6 @@
 """The arguments of ``staff``: their checks, and the defaults that suit a log's scale."""
 
+import logging
 import math
 from dataclasses import replace
 from numbers import Real
@@ -16,6 +17,7 @@ from dgst.model.system.mechanisms import Pause, ServerPool
 from dgst.model.system.order import Order
 from dgst.model.system.patience import Patience
 from dgst.model.system.system import System
+from dgst.planning.staffing.typed_hours import hours_text, weekly_hours
 
 _PERIODS = (30 * MINUTE, HOUR, 4 * HOUR, DAY)
 _MOST_SERVERS = 1e9
@@ -40,6 +42,23 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def server_limits(min_servers: Any, max_servers: Any) -> tuple[int, int | None]:
+    """Return the fewest and the most servers on duty, once they are checked."""
+    most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
+    least = whole_number("min_servers", min_servers, 1)
+    if most is not None and least > most:
+        raise InputError(f"min_servers={least} is more than max_servers={most}.")
+    return least, most
+
+
+def open_minutes(hours: Any) -> np.ndarray:
+    """Return whether each minute of the week is open, and tell the user if ``hours`` had to be interpreted."""
+    minutes = weekly_hours(hours)
+    if (reading := hours_text(minutes)) != hours:
+        logging.getLogger("dgst").warning("The opening hours were read as %s.", reading)
+    return minutes
+
+
 def usual_period(model: Fitted, mean_work: float) -> float:
     """Return half an hour, or about a tenth of a long stay. Never finer than the log."""
     if not model.features.clock.seconds:
@@ -52,18 +71,16 @@ def chosen_server_pool(
     system: System, patience: Any, pause: Any, priorities: bool, concurrency: int | None, clock: Clock
 ) -> ServerPool:
     """Return the learned server pool, with what the user has put in its place."""
-    server_pool = replace(
-        system.server_pool or ServerPool(), size=None, passing=False
-    )  # a plan counts customers served at once
+    # A plan counts the customers who are served at once, whatever their size.
+    server_pool = replace(system.server_pool or ServerPool(), size=None, passing=False)
     if patience is not None:
         is_endless = _is_none(patience) or str(patience).lower() in ("inf", ".inf")
         given = None if is_endless else Patience.exponential(length_of("patience", patience, clock.seconds))
         server_pool = replace(server_pool, patience=given)
     if pause is not None:
         is_zero = _is_none(pause) or str(pause) in ("0", "0.0", "0s")
-        server_pool = replace(
-            server_pool, pause=Pause(0.0 if is_zero else length_of("pause", pause, clock.seconds)), allowances={}
-        )
+        mean_pause = 0.0 if is_zero else length_of("pause", pause, clock.seconds)
+        server_pool = replace(server_pool, pause=Pause(mean_pause), allowances={})
     if concurrency is not None:
         server_pool = replace(server_pool, concurrency=whole_number("concurrency", concurrency, 1))
     if not isinstance(priorities, bool):
@@ -82,9 +99,9 @@ def shift_lengths(shifts: Any, period: float, clock: Clock) -> list[int]:
     given = list(shifts) if pd.api.types.is_list_like(shifts) else [shifts]
     if not given:
         raise InputError("`shifts` must name at least one length, as in shifts=[4h,8h].")
-    if clock.seconds and any(_is_number(each) and each < period for each in given):
+    if clock.seconds and any(_is_number(length) and length < period for length in given):
         raise InputError(f"Give each of `shifts` with its unit, as in shifts=[4h,8h]; found {given}.")
-    lengths = np.array([length_of("shifts", each, clock.seconds) for each in given]) / period
+    lengths = np.array([length_of("shifts", length, clock.seconds) for length in given]) / period
     if not np.allclose(lengths, lengths.round()) or lengths.min() < 0.5:
         raise InputError(
             f"Each of `shifts` must be a whole number of periods, which are {clock.length(period)} long. Change "
@@ -94,6 +111,7 @@ def shift_lengths(shifts: Any, period: float, clock: Clock) -> list[int]:
 
 
 def given_schedule(schedule: Any, count: int) -> np.ndarray:
+    """Return the user's servers, repeated to fill ``count`` periods."""
     try:
         servers = np.array(schedule["servers"] if isinstance(schedule, pd.DataFrame) else schedule, float, ndmin=1)
     except (TypeError, ValueError, KeyError):

@@ -27,16 +27,17 @@ _FALLING_PART, _ANY_FALL = 6, 3  # then one server in so many may go in a period
 
 @dataclass(frozen=True)
 class Goal:
-    """
+    """The service level that a schedule must meet, and the limits on its servers.
+
     Args:
-        pools: For each period, the number of the day or the horizon over which ``level`` must hold. None for each
+        spans: For each period, the number of the day or the horizon over which ``level`` must hold. None for each
             period alone.
         confidence: The share of futures in which it must hold. None for their average.
         most, least: Servers at once, and the fewest while it is open.
     """
 
     level: float
-    pools: np.ndarray | None = None
+    spans: np.ndarray | None = None
     confidence: float | None = None
     max_occupancy: float | None = None
     most: int | None = None
@@ -44,24 +45,24 @@ class Goal:
 
 
 def fewest_servers(trials: Trials, goal: Goal) -> np.ndarray:
-    """Erlang's answer, plus as many spare servers for each root of the load as the simulation calls for."""
+    """Return Erlang's answer, plus as many spare servers for each root of the load as the simulation calls for."""
     if not trials.is_open.any():
         raise InputError("Hardly anyone arrives within the horizon. Check `start`, `horizon` and `demand`.")
     search = _Search(trials, goal)
     if trials.can_wait:
         return search.deferred()
-    if goal.pools is not None:
-        return search.pooled(goal.pools)
+    if goal.spans is not None:
+        return search.by_span(goal.spans)
     return search.by_stretch() if trials.has_long_stays else search.by_period()
 
 
 def _eased(before: int, wanted: int) -> int:
-    """Just when long stays end is uncertain, and a server who is still busy cannot go."""
+    """Limit the fall in servers. Just when long stays end is uncertain, and a server who is still busy cannot go."""
     return max(wanted, before - max(before // _FALLING_PART, _ANY_FALL))
 
 
 def _whole(wanted: np.ndarray) -> np.ndarray:
-    """Whole numbers with the same sum, rounded up. Where the fractions are alike, the earliest get one more."""
+    """Round to whole numbers with the same sum, rounded up. Of like fractions, the earliest get one more."""
     servers = np.floor(wanted).astype(int)
     order = np.argsort(-((wanted - servers) / _LIKE).round(), kind="stable")
     servers[order[: math.ceil(wanted.sum() - servers.sum())]] += 1
@@ -78,36 +79,35 @@ class _Search:
         self.most = goal.most or int(trials.visits.padding.lengths.max() + 2 * self.need.max()) + goal.least
         least = np.full(len(self.need), goal.least)
         if goal.max_occupancy is not None:
-            least = np.maximum(
-                least, np.ceil((trials.due if trials.can_wait else trials.load) / goal.max_occupancy - 1e-9)
-            )
+            load = trials.due if trials.can_wait else trials.load
+            least = np.maximum(least, np.ceil(load / goal.max_occupancy - 1e-9))
             if (least[trials.is_open] > self.most).any():
                 raise InputError(f"max_occupancy needs {least.max():.0f} servers, more than max_servers={self.most}.")
         if trials.has_long_stays and trials.server_pool.patience is None:  # a server who is busy is on duty
             least = np.maximum(least, np.ceil(trials.load))
         self.least = np.where(trials.is_open, np.minimum(least, self.most), 0).astype(int)
 
-    def pooled(self, pools: np.ndarray) -> np.ndarray:
-        """Each pool as a whole meets the level, and no period falls far below it."""
+    def by_span(self, spans: np.ndarray) -> np.ndarray:
+        """Staff so that each span as a whole meets the level, and no period falls far below it."""
         trials = self.trials
-        servers = self._schedule(self._least_spare(pools))
+        servers = self._schedule(self._least_spare(spans))
         while (starved := self._can_rise(servers) & self._is_starved(servers)).any():
             while starved.any():
                 raised = np.ceil(servers * _STARVED_STEP).astype(int).clip(max=self.most)
                 servers = np.where(starved, raised, servers)
                 self.least = np.where(starved, raised, self.least)
                 starved = self._can_rise(servers) & self._is_starved(servers)
-            servers = self._schedule(self._least_spare(pools))
-        short = self._pool_margins(trials.met(servers), pools)[pools] < 0
+            servers = self._schedule(self._least_spare(spans))
+        short = self._span_margins(trials.met(servers), spans)[spans] < 0
         self._refuse_if(short & trials.is_open & (servers == self.most))
         return servers
 
     def deferred(self) -> np.ndarray:
-        """Work that can wait needs hours, and not a margin in each period. They are never fewer than the work."""
+        """Staff work that can wait, which needs enough hours and no margin in each period. They cover all the work."""
         trials, goal = self.trials, self.goal
         due = trials.due * (1 + trials.server_pool.pause.mean / trials.mean_work)
         is_judged = trials.is_reachable()
-        units = self.places if goal.pools is None else goal.pools
+        units = self.places if goal.spans is None else goal.spans
 
         def schedule(factor: float) -> np.ndarray:
             servers = np.zeros(len(due), int)
@@ -129,12 +129,12 @@ class _Search:
         return schedule(high)
 
     def by_stretch(self) -> np.ndarray:
-        """Where stays outlast periods, one period cannot be staffed alone. It is judged with its neighbours."""
+        """Staff for stays that outlast periods, where each period must be judged with its neighbours."""
         trials = self.trials
         width = 2 * math.ceil(trials.mean_work / trials.lengths[0] / 4) + 1
 
         def is_short(servers: np.ndarray) -> np.ndarray:
-            """The stretches that miss the level by more than the noise of their few customers."""
+            """Return the stretches that miss the level by more than the noise of their few customers."""
             surplus = np.where(trials.is_open, self._surplus(trials.met(servers)), 0)
             margins = self._margins(uniform_filter1d(surplus, width, mode="constant"), safety=-1)
             return trials.is_open & maximum_filter1d(margins < -1e-9, width)
@@ -148,7 +148,7 @@ class _Search:
         return servers
 
     def by_period(self) -> np.ndarray:
-        """Every open period meets the level, and none can clearly spare a server."""
+        """Staff so that every open period meets the level, and none can clearly spare a server."""
         servers = self._schedule(self._least_spare(np.zeros(len(self.need), int)))
         while (raised := self._is_short(servers, _SAFETY) & self._can_rise(servers)).any():
             servers = servers + raised
@@ -164,7 +164,7 @@ class _Search:
         return servers - self._lower(servers, is_spike, 0)
 
     def _schedule(self, spare: np.ndarray) -> np.ndarray:
-        """With ``spare`` servers more than the need for each root of the load."""
+        """Return the schedule with ``spare`` servers more than the need for each root of the load."""
         servers = np.ceil(self.need + spare * np.sqrt(self.trials.load + 1)).astype(int)
         for _ in range(2):
             servers = np.where(self.is_flat, median_filter(servers, 3, mode="nearest"), servers)
@@ -172,13 +172,13 @@ class _Search:
             servers = np.array(list(accumulate(servers, _eased)))
         return np.where(self.trials.is_open, servers.clip(self.least, self.most), 0)
 
-    def _least_spare(self, pools: np.ndarray) -> np.ndarray:
-        """For each period, the least with which its pool meets the goal. All pools are bisected at once."""
+    def _least_spare(self, spans: np.ndarray) -> np.ndarray:
+        """Return for each period the least spare with which its span meets the goal. All spans are bisected at once."""
 
         def is_enough(spare: np.ndarray) -> np.ndarray:
-            return self._pool_margins(self.trials.met(self._schedule(spare[pools])), pools) >= -1e-9
+            return self._span_margins(self.trials.met(self._schedule(spare[spans])), spans) >= -1e-9
 
-        high = np.ones(pools.max() + 1)
+        high = np.ones(spans.max() + 1)
         while (low_still := ~is_enough(high) & (high < _WIDEST)).any():
             high[low_still] *= 2
         low = np.full(len(high), -2.0)
@@ -186,37 +186,37 @@ class _Search:
             middle = (low + high) / 2
             enough = is_enough(middle)
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        # A pool leaves its queue to the next, so the answers are checked together.
+        # A span leaves its queue to the next, so the answers are checked together.
         step = 2 * (high - low)
         while (low_still := ~is_enough(high) & (high < _WIDEST)).any():
             high[low_still] += step[low_still]
             step[low_still] *= 2
-        return high[pools]
+        return high[spans]
 
     def _surplus(self, met: np.ndarray) -> np.ndarray:
-        """Customers served in time beyond the target, by path and period."""
+        """Return the customers served in time beyond the target, by path and period."""
         return met - self.goal.level * self.trials.counts
 
     def _margins(self, surplus: np.ndarray, safety: float | np.ndarray = 0.0) -> np.ndarray:
-        """Over the paths. Negative where the goal is missed."""
+        """Reduce a surplus over the paths to a margin, which is negative where the goal is missed."""
         if self.goal.confidence is not None:
             allowed = int((1 - self.goal.confidence) * (len(surplus) + 1) + 1e-9) - 1  # paths that may miss
             return np.sort(surplus, axis=0)[max(allowed, 0)]
         return surplus.mean(0) - safety * surplus.std(0) / np.sqrt(len(surplus))
 
-    def _pool_margins(self, met: np.ndarray, pools: np.ndarray) -> np.ndarray:
-        """Those who come while it is closed are made up for, unless they are too many for that."""
+    def _span_margins(self, met: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """Return each span's margin. Those who come while it is closed are made up for, unless they are too many."""
         trials = self.trials
-        turned_away = np.bincount(pools, np.where(trials.is_open, 0, trials.expected))
-        are_few = turned_away < (1 - self.goal.level) / 2 * np.bincount(pools, trials.expected)
-        surplus = np.where(trials.is_open | are_few[pools], self._surplus(met), 0)
-        return self._margins(np.array([np.bincount(pools, path) for path in surplus]))
+        turned_away = np.bincount(spans, np.where(trials.is_open, 0, trials.expected))
+        are_few = turned_away < (1 - self.goal.level) / 2 * np.bincount(spans, trials.expected)
+        surplus = np.where(trials.is_open | are_few[spans], self._surplus(met), 0)
+        return self._margins(np.array([np.bincount(spans, path) for path in surplus]))
 
     def _can_rise(self, servers: np.ndarray) -> np.ndarray:
         return self.trials.is_open & (servers < self.most)
 
     def _is_short(self, servers: np.ndarray, safety: float) -> np.ndarray:
-        """A period with hardly a customer shows little but chance, and is short only if it clearly is."""
+        """Return which periods miss the level. One with hardly a customer is mostly chance, and must miss clearly."""
         errors = np.where(self.trials.expected < _HARDLY_ANY, -_SAFETY, safety)
         return self.trials.is_open & (self._margins(self._surplus(self.trials.met(servers)), errors) < -1e-9)
 
@@ -224,7 +224,7 @@ class _Search:
         return self.trials.met(servers).mean(0) < _LOWEST_SHARE * self.goal.level * self.trials.expected
 
     def _lower(self, servers: np.ndarray, trying: np.ndarray, safety: float) -> np.ndarray:
-        """Those of ``trying`` that can spare a server. Neighbours interact, so every third is tried at a time."""
+        """Return which of ``trying`` can spare a server. Neighbours interact, so every third is tried at a time."""
         spared = np.zeros(len(servers), bool)
         if not trying.any():
             return spared
@@ -243,7 +243,7 @@ class _Search:
 
     def _fill_dips(self, servers: np.ndarray) -> np.ndarray:
         """Raise a few periods that have fewer servers than those around them, and than most with a like need."""
-        filled, need = (grey_closing(each, _WIDEST_DIP + 1, mode="nearest") for each in (servers, self.need))
+        filled, need = (grey_closing(values, _WIDEST_DIP + 1, mode="nearest") for values in (servers, self.need))
         is_open, raised = self.trials.is_open, servers.copy()
         for place in np.flatnonzero((filled > servers) & (self.need > need - _LIKE) & is_open):
             alike = servers[is_open & (np.abs(self.need - self.need[place]) < _LIKE)]

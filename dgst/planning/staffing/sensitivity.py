@@ -1,4 +1,4 @@
-"""By how many percent each output of a station changes per percent of each input, from one differentiable run."""
+"""The elasticities of a station's outputs in its inputs, from one differentiable run."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ _STEP = 0.02  # of the finite differences
 def sensitivity(
     arrivals: Any, services: Any, servers: int | queues.Shifts = 1, *, lengths: Any = None, patience: Any = None
 ) -> pd.DataFrame:
-    """Elasticities of a FIFO station, with 95% intervals over its runs. The arguments are those of ``queues.fifo``.
+    """Return the elasticities of a FIFO station, with 95% intervals over its runs. Arguments are as in ``queues.fifo``.
 
     Each row has an ``output``, an ``input``, the ``elasticity`` with its ``low`` and ``high``, and its ``case``: 1
     below 0.8 in size, 3 above 1.25, and 2 between. Variability is the standard deviation at a fixed mean. With shifts
@@ -46,25 +46,25 @@ def sensitivity(
         # Faster arrivals are slower everything else on a compressed clock. That keeps each customer in the same shift.
         work = (services + (variability - 1) * (services - mean)).clamp(min=0) * length * rate
         limit = None if limits is None else limits.detach() * endurance * rate
-        found = queues.fifo(times, work, servers, lengths=batch.lengths, patience=limit).statistics()
-        wait, stay, queue, busy = (found[name].runs for name in ("wait", "stay", "queue_length", "utilisation"))
+        statistics = queues.fifo(times, work, servers, lengths=batch.lengths, patience=limit).statistics()
+        wait, stay, queue, busy = (statistics[name].runs for name in ("wait", "stay", "queue_length", "utilisation"))
         return torch.stack([wait / rate[:, 0], stay / rate[:, 0], queue, busy])
 
     # Each run has its own copy of each factor, so one backward pass gives every run's derivatives.
     factors = services.new_ones(len(INPUTS), len(services), 1)
     factors[1] += 1e-9  # where events tie a derivative has two sides, and this picks that of longer services
     with torch.enable_grad():
-        found = outputs(factors.requires_grad_(limits is None))
+        measured = outputs(factors.requires_grad_(limits is None))
         if limits is None:
             slopes = torch.stack(
-                [torch.autograd.grad(each.nansum(), factors, retain_graph=True)[0][..., 0] for each in found]
+                [torch.autograd.grad(by_run.nansum(), factors, retain_graph=True)[0][..., 0] for by_run in measured]
             )
         else:
             steps = _STEP * torch.eye(len(INPUTS), dtype=torch.float64, device="cpu")[..., None, None]
             slopes = torch.stack([outputs(factors + step) - outputs(factors - step) for step in steps], 1) / (2 * _STEP)
     inputs = INPUTS[:-1] if patience is None else INPUTS
     rows = []
-    for output, values, derivatives in zip(OUTPUTS, found, slopes, strict=True):
+    for output, values, derivatives in zip(OUTPUTS, measured, slopes, strict=True):
         known = ~values.isnan()
         values = values.detach()[known]
         for name, slope in zip(inputs, derivatives[:, known], strict=False):

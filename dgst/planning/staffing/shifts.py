@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 
 
 class Cover(NamedTuple):
-    """For each shift that is used: its first period, the period after its last, and how many agents work it."""
+    """The shifts that are used: the first period of each, the period after its last, and how many agents work it."""
 
     first: np.ndarray
     end: np.ndarray
@@ -22,12 +22,12 @@ class Cover(NamedTuple):
 
 
 def opening_hours(needed: np.ndarray) -> np.ndarray:
-    """Shape (stretches, 2): the first period of each stretch that needs somebody, and the one after its last."""
+    """Return the first period of each stretch that needs somebody and the one after its last, shape (stretches, 2)."""
     return np.flatnonzero(np.diff(needed > 0, prepend=False, append=False)).reshape(-1, 2)
 
 
 def cheapest_cover(needed: np.ndarray, lengths: list[int]) -> Cover:
-    """The fewest paid periods, and among those the fewest shifts. ``lengths`` are in periods.
+    """Cover ``needed`` with the fewest paid periods, and then the fewest shifts. ``lengths`` are in periods.
 
     A shift lies within one stretch of opening hours. Only where none is short enough does it run past closing time.
     """
@@ -44,6 +44,6 @@ def cheapest_cover(needed: np.ndarray, lengths: list[int]) -> Cover:
     covers = csc_array((np.ones(len(periods)), periods.astype(np.int32), ends.astype(np.int32)))[: len(needed)]
     per_shift = 1 / (needed.sum() + 1)  # all of these together cost less than one period
     constraint = LinearConstraint(covers, lb=needed[: covers.shape[0]])
-    found = milp(end - first + per_shift, constraints=constraint, integrality=1, options={"mip_rel_gap": 0})
-    agents = found.x.round().astype(int)
+    solution = milp(end - first + per_shift, constraints=constraint, integrality=1, options={"mip_rel_gap": 0})
+    agents = solution.x.round().astype(int)
     return Cover(first[agents > 0], end[agents > 0], agents[agents > 0])

@@ -1,15 +1,15 @@
-"""From a trained model and a waiting target to the servers for each period, and to shifts."""
+"""``dgst.staff``, which finds the servers for each period, and the shifts, that meet a waiting target."""
 
-import logging
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dgst.api import Model, fitted_of, read_history
-from dgst.errors import InputError, whole_number
+from dgst.errors import whole_number
 from dgst.logs.clock import DAY, WEEK, Clock
 from dgst.logs.log import Log
 from dgst.logs.read import Source
@@ -18,19 +18,19 @@ from dgst.model.system.mechanisms import ServerPool
 from dgst.model.system.periods import within_of
 from dgst.model.system.serving import Attributes, Queue
 from dgst.planning.staffing import request
-from dgst.planning.staffing.assessment import assess, idle
-from dgst.planning.staffing.cautions import short_periods, team_cautions
-from dgst.planning.staffing.hours import given_hours, learned_hours
+from dgst.planning.staffing.assessment import Terms, assess, idle
+from dgst.planning.staffing.cautions import search_cautions, team_cautions
+from dgst.planning.staffing.hours import open_periods
 from dgst.planning.staffing.plan import Staffing
 from dgst.planning.staffing.schedules import Goal, fewest_servers
 from dgst.planning.staffing.subjects import Subject
 from dgst.planning.staffing.trials import Trials
-from dgst.planning.staffing.typed_hours import hours_text, weekly_hours
+from dgst.planning.staffing.typed_hours import hours_text
 from dgst.simulation.forecast import period_edges
 from dgst.simulation.scenario import Scenario
 from dgst.utils.seeds import stream_seed
 
-_FILLING_STAYS, _LONGEST_FILLING = 5, 8 * WEEK  # how long an empty system runs before the first period
+_WARM_UP_STAYS, _LONGEST_WARM_UP = 5, 8 * WEEK  # how long an empty system runs before the first period
 _FEWEST_PATHS, _MOST_PATHS = 10, 100
 _CUSTOMERS = 900_000  # over all paths, which sets their number in between
 
@@ -93,67 +93,64 @@ def staff(
     request.check_targets(level, scope, shrinkage, max_occupancy, confidence)
     fitted = fitted_of(model)
     scenario = Scenario.future(fitted, read_history(fitted, history), horizon, holidays=holidays, demand=demand)
-    subject, clock = Subject.of(scenario, station), scenario.initial.clock
-    most = None if max_servers is None else whole_number("max_servers", max_servers, 1)
-    least = whole_number("min_servers", min_servers, 1)
-    if most is not None and least > most:
-        raise InputError(f"min_servers={least} is more than max_servers={most}.")
-    minutes = None if hours is None else weekly_hours(hours)
-    reading = None if minutes is None else hours_text(minutes)
-    if reading not in (None, hours):
-        logging.getLogger("dgst").warning("The opening hours were read as %s.", reading)
+    clock = scenario.initial.clock
+    subject = Subject.of(scenario, station)
+    least, most = request.server_limits(min_servers, max_servers)
+    open_minutes = None if hours is None else request.open_minutes(hours)
     server_pool = request.chosen_server_pool(subject.system, patience, pause, priorities, concurrency, clock)
     within = within_of(within, subject.mean_work, clock.seconds)
-    period = request.usual_period(fitted, subject.mean_work) if period is None else period
-    opening = scenario.initial if start is None else replace(scenario.initial, begin=moment_of("start", start, clock))
-    edges = period_edges(replace(scenario, initial=opening), period, aligned=start is None)
-    lengths = None if shifts is None else request.shift_lengths(shifts, float(np.median(np.diff(edges))), clock)
-    targets = {"level": level, "within": within, "scope": scope, "confidence": confidence, "shrinkage": shrinkage}
-    targets |= {"min_servers": least, "concurrency": server_pool.concurrency, "opening_hours": reading}
-    is_scheduled = any(given is not None for given in (shrinkage, max_occupancy, shifts))
+    edges = _edges(scenario, request.usual_period(fitted, subject.mean_work) if period is None else period, start)
+    targets = {
+        "level": level,
+        "within": within,
+        "scope": scope,
+        "confidence": confidence,
+        "shrinkage": shrinkage,
+        "min_servers": least,
+        "concurrency": server_pool.concurrency,
+        "opening_hours": None if open_minutes is None else hours_text(open_minutes),
+    }
+    shift_lengths = None if shifts is None else request.shift_lengths(shifts, float(np.median(np.diff(edges))), clock)
+    has_scheduled = any(given is not None for given in (shrinkage, max_occupancy, shifts))
+    terms = Terms(targets, shift_lengths, has_scheduled, scenario.shown_clock)
 
-    scenario = _filling(scenario, edges)
-    initial = scenario.initial
-    paths = _paths(paths, sum(initial.rates.values()) * subject.visits_per_case * demand * np.ptp(edges), confidence)
-    judged, notes = _trials(subject, scenario, server_pool, edges, within, paths, seed)
-    if minutes is None:
-        is_open = learned_hours(initial, edges, judged.expected) if judged.counts.any() else judged.expected > 0
-    else:
-        is_open = given_hours(minutes, initial, edges, judged.expected)
-        if judged.counts.any() and not is_open.any():
-            raise InputError("It is never open within the horizon. Check `hours`, `start` and `horizon`.")
-    judged = replace(judged, hours=is_open)
-    if not (judged.counts.any() and is_open.any()):
-        servers = least * is_open if schedule is None else request.given_schedule(schedule, len(is_open))
-        return idle(judged, servers, lengths, is_scheduled, targets, scenario.shown_clock)
-    if schedule is None:
+    scenario = _with_warm_up(scenario, edges)
+    visits = sum(scenario.initial.rates.values()) * subject.visits_per_case * demand * np.ptp(edges)
+    sample_trials = partial(_trials, subject, scenario, server_pool, edges, within, _paths(paths, visits, confidence))
+    trials, model_warnings = sample_trials(seed)
+    is_open = open_periods(open_minutes, scenario.initial, edges, trials.expected)
+    trials = replace(trials, hours=is_open)
+    given = None if schedule is None else request.given_schedule(schedule, len(is_open))
+    if not (trials.counts.any() and is_open.any()):
+        return idle(trials, least * is_open if given is None else given, terms)
+
+    if given is None:
         # The search has futures of its own, so that the reported figures are not flattered.
-        searched, _ = _trials(subject, scenario, server_pool, edges, within, paths, stream_seed(seed, "search"))
-        goal = Goal(level, _pools(scope, edges, clock), confidence, max_occupancy, most, least)
-        servers = fewest_servers(replace(searched, hours=is_open), goal)
+        search_trials = replace(sample_trials(stream_seed(seed, "search"))[0], hours=is_open)
+        goal = Goal(level, _spans(scope, edges, clock), confidence, max_occupancy, most, least)
+        plan = assess(trials, fewest_servers(search_trials, goal), terms, seed)
+        plan.warnings.extend(search_cautions(plan, trials))
     else:
-        servers = request.given_schedule(schedule, len(edges) - 1)
-
-    result = assess(judged, servers, lengths, is_scheduled, targets, scenario.shown_clock, seed)
-    if schedule is None and result.metrics["service_level_95"][1] < level:
-        result.warnings.append(
-            "The schedule misses the target on futures that the search did not see. Raise `paths`, or widen `hours` "
-            "if many arrive while it is closed."
-        )
-    elif schedule is None and scope == "period" and confidence is None:
-        result.warnings.extend(short_periods(result.schedule, judged, level))
-    result.warnings.extend([*team_cautions(server_pool, servers), *notes])
-    for text in result.warnings:
+        plan = assess(trials, given, terms, seed)
+    plan.warnings.extend([*team_cautions(server_pool, plan.schedule["servers"].to_numpy()), *model_warnings])
+    for text in plan.warnings:
         warnings.warn(text, stacklevel=2)
-    return result
+    return plan
 
 
-def _filling(scenario: Scenario, edges: np.ndarray) -> Scenario:
+def _edges(scenario: Scenario, period: Any, start: Any) -> np.ndarray:
+    """Return the times between the periods, which begin at ``start`` or else on a round time."""
+    if start is not None:
+        begin = moment_of("start", start, scenario.initial.clock)
+        scenario = replace(scenario, initial=replace(scenario.initial, begin=begin))
+    return period_edges(scenario, period, aligned=start is None)
+
+
+def _with_warm_up(scenario: Scenario, edges: np.ndarray) -> Scenario:
     """Begin early enough for the system to be as full as it would be when the first period begins."""
     initial = scenario.initial
-    begin = edges[0] - min(
-        _FILLING_STAYS * scenario.model.usual_stay, _LONGEST_FILLING if initial.clock.dated else np.inf
-    )
+    longest = _LONGEST_WARM_UP if initial.clock.dated else np.inf
+    begin = edges[0] - min(_WARM_UP_STAYS * scenario.model.usual_stay, longest)
     if (history := initial.history) is not None:
         # The history itself shows who is present, for as far as it goes.
         begin = min(max(begin, initial.begin, history.arrival[0] + history.arrival_tick), edges[0])
@@ -176,17 +173,16 @@ def _trials(
     paths: int,
     seed: int,
 ) -> tuple[Trials, list[str]]:
-    """Return futures to try schedules on, and any reason to doubt them."""
+    """Sample futures to try schedules on, and return them with any warnings about the model."""
     visits, notes = subject.visits(scenario, paths, seed)
     attributes = Attributes.draw(visits, [Queue(server_pool)], np.random.default_rng([seed, 0]))
-    return Trials(
-        visits, visits.work.numpy(), server_pool, attributes, edges, within, clock=scenario.initial.clock
-    ), notes
+    trials = Trials(visits, visits.work.numpy(), server_pool, attributes, edges, within, clock=scenario.initial.clock)
+    return trials, notes
 
 
-def _pools(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
+def _spans(scope: str, edges: np.ndarray, clock: Clock) -> np.ndarray | None:
+    """Return ``Goal.spans`` for this ``scope``."""
     if scope == "day":
-        return np.unique(
-            (clock.wall(edges[:-1]) if clock.dated else edges[:-1] - edges[0]) // DAY, return_inverse=True
-        )[1]
+        starts = clock.wall(edges[:-1]) if clock.dated else edges[:-1] - edges[0]
+        return np.unique(starts // DAY, return_inverse=True)[1]
     return np.zeros(len(edges) - 1, int) if scope == "horizon" else None

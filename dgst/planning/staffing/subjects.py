@@ -1,4 +1,4 @@
-"""What is staffed: one pool of a model, and the visits that come to it."""
+"""The subject of a plan: one pool of a model, and the visits that come to it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +8,7 @@ import torch
 
 from dgst.errors import InputError
 from dgst.logs.customers import STATION
+from dgst.model.system.layout import Layout
 from dgst.model.system.serving import Attributes, Queue, serve
 from dgst.model.system.system import System
 from dgst.model.system.visits import Visits
@@ -17,6 +18,13 @@ from dgst.simulation.sampling import sample
 from dgst.simulation.scenario import Scenario
 from dgst.simulation.timeline import Timeline
 from dgst.utils.seeds import stream_seed
+
+
+def planned_pool(layout: Layout, station: Any) -> int:
+    """Return the number of the pool of ``station``, which may be None if there is only one pool."""
+    if station is None and len(layout.pools) > 1:
+        raise InputError(f"`staff` plans one pool of a network. Name its `station`: {', '.join(layout.stations[:30])}.")
+    return 0 if station is None else int(layout.pool_of[layout.station_named(station, "`station`")])
 
 
 @dataclass(frozen=True)
@@ -35,19 +43,15 @@ class Subject:
 
     @classmethod
     def of(cls, scenario: Scenario, station: Any) -> "Subject":
-        """Find the pool of ``station``, which may be None if there is only one."""
+        """Return the pool of ``station`` as a subject, or refuse a model that cannot be staffed."""
         require_staffable(scenario.initial)
-        model, layout = scenario.model, scenario.layout
-        if station is None and len(layout.pools) > 1:
-            raise InputError(
-                f"`staff` plans one pool of a network. Name its `station`: {', '.join(layout.stations[:30])}."
-            )
-        number = 0 if station is None else int(layout.pool_of[layout.station_named(station, "`station`")])
-        return cls(number, layout.pools[number].system, *model.usual_at(layout.pools[number]))
+        number = planned_pool(scenario.layout, station)
+        pool = scenario.layout.pools[number]
+        return cls(number, pool.system, *scenario.model.usual_at(pool))
 
     @torch.no_grad()
     def visits(self, scenario: Scenario, paths: int, seed: int) -> tuple[Visits, list[str]]:
-        """Return the visits to the pool as they would come if nobody waited there, and any reason to doubt them."""
+        """Return the visits to the pool as they would come if nobody waited there, and any warnings."""
         sampler = sample(scenario, paths, seed)
         visits = Visits.joined(list(sampler.blocks(lambda block: self._at_pool(scenario, block, seed))))
         warnings = [*sampler.warnings, *model_cautions(scenario.model, self.system, scenario.initial.clock)]

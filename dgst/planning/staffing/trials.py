@@ -23,7 +23,7 @@ _LONG_STAY = 0.75  # of a period: with longer services, much of a period's work 
 
 
 class ServiceOutcome(NamedTuple):
-    """For each customer: whether served in time, the wait, whether served at all, and whether it gave up."""
+    """Each customer's outcome: whether served in time, the wait, whether served at all, and whether it gave up."""
 
     met: np.ndarray
     wait: np.ndarray
@@ -33,7 +33,7 @@ class ServiceOutcome(NamedTuple):
 
 @dataclass(eq=False)
 class Trials:
-    """Customers on several paths. Those who arrive before ``edges[0]`` only fill the system.
+    """Sampled customers on several paths, to try schedules on. Those before ``edges[0]`` only fill the system.
 
     Args:
         work: That of each visit, in place of its own.
@@ -53,7 +53,8 @@ class Trials:
     clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
-        self.paths, self.lengths = len(self.visits.paths), np.diff(self.edges)
+        self.paths = len(self.visits.paths)
+        self.lengths = np.diff(self.edges)
         self.arrival = self.visits.cases["arrival"].to_numpy()
         periods = len(self.lengths)
         self.period = np.searchsorted(self.edges, self.arrival, "right") - 1
@@ -75,7 +76,7 @@ class Trials:
         return is_under_way & (np.arange(len(is_under_way)) * _GOLDEN % 1 >= kept)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """Sums by path and period."""
+        """Sum a value of each customer by path and period."""
         shape = (self.paths, len(self.lengths))
         return np.bincount(self._cells, values[self._counted], shape[0] * shape[1]).reshape(shape)
 
@@ -89,9 +90,9 @@ class Trials:
 
     @cached_property
     def mean_service(self) -> np.ndarray:
-        """Of each period's arrivals and its neighbours', since one period's alone is noisy."""
+        """The mean work of each period's arrivals and its neighbours', since one period's alone is noisy."""
         sums = (self.totals(self.work).sum(0), self.counts.sum(0))
-        work, counts = (convolve1d(each, _NEIGHBOURS, mode="constant") for each in sums)
+        work, counts = (convolve1d(by_period, _NEIGHBOURS, mode="constant") for by_period in sums)
         return np.where(counts > 0, work / np.maximum(counts, 1), self.mean_work)
 
     @property
@@ -105,9 +106,8 @@ class Trials:
         if not self.has_long_stays:
             return self.expected * self.mean_service / self.lengths / self.server_pool.concurrency
         joining = self.visits.entry
-        return (
-            mean_in_system(joining, joining + self.work, self.edges).clip(0) / self.paths / self.server_pool.concurrency
-        )
+        present = mean_in_system(joining, joining + self.work, self.edges).clip(0)
+        return present / self.paths / self.server_pool.concurrency
 
     @cached_property
     def is_open(self) -> np.ndarray:
@@ -128,7 +128,7 @@ class Trials:
         return np.bincount(open_periods % count, changes.cumsum()[:-1].clip(0), count)
 
     def is_reachable(self) -> np.ndarray:
-        """The periods all of whose customers could be served in time."""
+        """Return which periods' customers could all be served in time."""
         if not self.can_wait:
             return self.is_open
         roster = self.roster(self.is_open.astype(int))
@@ -136,7 +136,7 @@ class Trials:
         return ends[0] > ends[1]
 
     def roster(self, servers: np.ndarray) -> Roster:
-        """Whoever is waiting at closing time is still served. Work that can wait meets the same schedule again."""
+        """Return the roster. Those waiting at closing time are still served, and for work that can wait it repeats."""
         if self.can_wait:
             length = np.ptp(self.clock.wall(self.edges[[0, -1]]))
             cycle = length // WEEK * WEEK or length // DAY * DAY or DAY
@@ -156,22 +156,22 @@ class Trials:
         return (servers == 0)[self.period.clip(0, len(servers) - 1)]
 
     def run(self, servers: np.ndarray) -> ServiceOutcome:
+        """Serve all customers with these servers in each period."""
         refused, work, attributes = self.turned_away(servers), self.work, self.attributes
         if refused.any():
             work, attributes = work * ~refused, attributes._replace(pauses=attributes.pauses * ~refused)
-        outcome = serve(
-            self.visits, [Queue(self.server_pool, self.roster(servers))], attributes, torch.from_numpy(work)
-        )
+        queue = Queue(self.server_pool, self.roster(servers))
+        outcome = serve(self.visits, [queue], attributes, torch.from_numpy(work))
         served = outcome.served & ~refused
         wait = np.where(refused | self.visits.in_service, 0, outcome.wait.numpy())
         return ServiceOutcome(served & (wait <= self.within), wait, served, ~outcome.served & ~refused)
 
     def met(self, servers: np.ndarray) -> np.ndarray:
-        """How many are served in time, by path and period."""
+        """Return how many are served in time, by path and period."""
         return self.totals(self.run(servers).met)
 
     def overtime(self, servers: np.ndarray, outcome: ServiceOutcome) -> float:
-        """The mean time for which more servers are busy than are on duty, summed over those servers."""
+        """Return the mean time for which more servers are busy than are on duty, summed over those servers."""
         start = self.visits.entry + outcome.wait
         end = start + np.where(outcome.served, self.work, 0)
         cuts = np.cumsum(self.visits.padding.lengths)[:-1]

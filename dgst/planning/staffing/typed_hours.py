@@ -1,4 +1,4 @@
-"""Opening hours as people type them."""
+"""The parser of opening hours as people type them."""
 
 import re
 from itertools import groupby
@@ -29,7 +29,7 @@ _DAY_RANGE = re.compile(r"([a-z]+)\.?(?:\s*-\s*([a-z]+)\.?)?")
 
 
 class _Time(NamedTuple):
-    """As it was typed. ``half`` is "a" or "p"."""
+    """A time of day as it was typed. ``half`` is "a" or "p"."""
 
     hour: str
     minute: str
@@ -37,7 +37,7 @@ class _Time(NamedTuple):
 
     @property
     def may_be_afternoon(self) -> bool:
-        """True for "5" and "5:30", and false for "05:00", "17" and "5am"."""
+        """Whether it could mean the afternoon: true for "5" and "5:30", and false for "05:00", "17" and "5am"."""
         return not self.half and not self.hour.startswith("0") and int(self.hour) <= 12
 
     def minutes(self, half: str = "") -> int:
@@ -48,10 +48,10 @@ class _Time(NamedTuple):
 
 
 def weekly_hours(hours: Any) -> np.ndarray:
-    """Whether each minute of the week from Monday is open."""
+    """Return whether each minute of the week from Monday is open."""
     text = (",".join(map(str, hours)) if isinstance(hours, list | tuple) else str(hours)).lower()
-    for spelling, plain in _SPELLINGS.items():
-        text = re.sub(spelling, plain, text)
+    for spelling, standard in _SPELLINGS.items():
+        text = re.sub(spelling, standard, text)
     try:
         return _week(re.split(r"[,;&\n]|\band\b", text))
     except ValueError:
@@ -61,11 +61,11 @@ def weekly_hours(hours: Any) -> np.ndarray:
 
 
 def _week(parts: list[str]) -> np.ndarray:
-    """Days with no times take those of the next part, and times with no days take those of the last."""
+    """Return the open minutes. Days with no times take the next part's, and times with no days take the last part's."""
     by_day = np.zeros((7, 2 * _DAY), bool)  # a day's hours may run on into the next
     days, waiting = list(range(7)), list[int]()
     for part in filter(str.strip, parts):
-        spans = [_span(_Time(*found[:3]), _Time(*found[3:])) for found in _TIMES.findall(part)]
+        spans = [_span(_Time(*groups[:3]), _Time(*groups[3:])) for groups in _TIMES.findall(part)]
         words, is_closed = re.subn(r"\bclosed\b", "", _TIMES.sub(" ", part))
         waiting += _days(words)
         if spans or is_closed:
@@ -95,7 +95,7 @@ def _day(word: str) -> int:
 
 
 def _span(first: _Time, second: _Time) -> tuple[int, int]:
-    """In minutes from the midnight before it opens. A bare "9-5" ends in the afternoon, and "22-6" the next morning."""
+    """Return a span in minutes from the midnight before. A bare "9-5" ends that afternoon, "22-6" next morning."""
     opens, closes = first.minutes(), second.minutes()
     if first.may_be_afternoon and second.may_be_afternoon and 0 < opens < _EARLIEST and opens < closes:  # "1-5"
         opens, closes = opens + _NOON, closes + _NOON
@@ -109,7 +109,7 @@ def _span(first: _Time, second: _Time) -> tuple[int, int]:
 
 
 def hours_text(is_open: np.ndarray) -> str:
-    """The reading of ``weekly_hours``, such as "Mon-Fri 09:00-17:00"."""
+    """Write the result of ``weekly_hours`` as text, such as "Mon-Fri 09:00-17:00"."""
 
     def of_day(day: int) -> str:
         edges = np.flatnonzero(np.diff(is_open[day * _DAY : (day + 1) * _DAY], prepend=False, append=False))

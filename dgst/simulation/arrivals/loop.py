@@ -30,11 +30,11 @@ _MOST_HASTE = 2.0  # the logarithm of the factor by which the clock makes up for
 
 
 class Groups(NamedTuple):
-    """The first arrays have an entry for each group.
+    """The settings of a free run. Each array has an entry for each group.
 
     Args:
         begin, end: The time in which its arrivals come.
-        pace: Its mean gap in the network's unit, which is one expected arrival on the course.
+        pace: Its mean gap in the network's unit, which is one expected arrival of the time change.
         bias: The mean gap that the network draws when it reads gaps of that mean, over that mean.
         waited: The silence before ``begin``, in expected arrivals.
         longest: The longest gap, in expected arrivals.
@@ -60,7 +60,7 @@ class Groups(NamedTuple):
     unit: float
 
 
-# One lane's place: its number in the course, the knot that it has reached, its arrivals so far, and the marks that it
+# One lane's place: its number, the knot that it has reached, its arrivals so far, and the marks that it
 # has drawn for the next one. Then the times of its last and next arrival, the gap between them, what its clock shows
 # at the latest, and the same before that was rounded to the tick. Last, how fast the clock runs there, and the sum
 # of the gaps that the network drew before any was steered.
@@ -73,7 +73,7 @@ PLACE = np.dtype(
 
 
 class Lanes(NamedTuple):
-    """Each array has the lanes in front.
+    """The state of each lane, which is one group on one path. Each array has the lanes in front.
 
     Args:
         levels, values: Their ``Recent`` marks.
@@ -90,8 +90,8 @@ class Lanes(NamedTuple):
     is_known: np.ndarray
 
 
-class Found(NamedTuple):
-    """Room for arrivals: the lane and time of each, the levels and values of its mark, and the state h after it."""
+class ArrivalBuffer(NamedTuple):
+    """A buffer for arrivals: the lane and time of each, the levels and values of its mark, and the state h after it."""
 
     lane: np.ndarray
     time: np.ndarray
@@ -109,18 +109,18 @@ def sample_arrivals(
     lanes: Lanes,
     scratch: Scratch,
     rng: np.random.Generator,
-    found: Found,
+    buffer: ArrivalBuffer,
 ) -> int:
-    """Go on along one lane after another, until they end or ``found`` is full. Returns the number of arrivals.
+    """Advance one lane after another, until they end or ``buffer`` is full. Return the number of arrivals.
 
     A lane also stops at a mark whose label may still be there, and goes on in a later call once that is known.
     """
     count = 0
-    for own in range(len(lanes.places)):
-        place, hidden, cell = lanes.places[own], lanes.hidden[own], lanes.cell[own]
-        recent, group = Recent(lanes.levels[own], lanes.values[own]), place["lane"] % len(groups.pace)
-        until, is_known = lanes.until[own], lanes.is_known[own]
-        while count < len(found.time):
+    for number in range(len(lanes.places)):
+        place, hidden, cell = lanes.places[number], lanes.hidden[number], lanes.cell[number]
+        recent, group = Recent(lanes.levels[number], lanes.values[number]), place["lane"] % len(groups.pace)
+        until, is_known = lanes.until[number], lanes.is_known[number]
+        while count < len(buffer.time):
             if math.isnan(place["next"]):
                 place["next"] = _next_arrival(weights, time_change, groups, place, hidden, scratch, rng)
                 if place["next"] < groups.end[group]:
@@ -143,7 +143,7 @@ def sample_arrivals(
                 _take(tables, recent, place["next"] + groups.longest_stay, until, is_known)
                 width = _encode_mark(weights, tables, recent, place["count"], scratch.encoded)
             read(weights, width, hidden, cell, scratch)
-            _record(found, count, place, recent, hidden)
+            _record(buffer, count, place, recent, hidden)
             place["last"], place["next"] = place["next"], np.nan
             place["count"], place["tries"] = place["count"] + 1, 0
             count += 1
@@ -152,14 +152,14 @@ def sample_arrivals(
 
 @inlined
 def _period(wall: float) -> int:
-    """See ``dgst.model.demand.population.periods``."""
+    """Return the period of a time on the wall clock, as ``dgst.model.demand.population.periods`` numbers them."""
     day, hour = divmod(hour_of_week(wall), 24)
     return hour + 24 * (day >= 5)
 
 
 @inlined
 def _move_clock(time_change: TimeChange, groups: Groups, place: np.ndarray) -> None:
-    """To the middle of the tick of a lane's next arrival."""
+    """Move a lane's clock to the middle of the tick of its next arrival."""
     shown, rate, place["knot"] = reading(time_change, place["lane"], place["knot"], place["next"] + groups.tick / 2)
     place["gap"], place["shown"] = max(shown - place["shown"], rate * groups.tick / 4, 1e-30), shown
     place["rate"] = rate
@@ -167,25 +167,25 @@ def _move_clock(time_change: TimeChange, groups: Groups, place: np.ndarray) -> N
 
 @inlined
 def _presence(tables: Tables, recent: Recent, place: np.ndarray, until: np.ndarray, is_known: np.ndarray) -> int:
-    """Whether the new mark's labels are free. With no mark drawn yet, it counts as taken.
+    """Return whether the new mark's labels are free, taken or unknown. With no mark drawn yet, they count as taken.
 
     If they are taken time after time, everybody is there, and the mark becomes that of a stranger with no label.
     """
     if not place["tries"]:
         return _TAKEN
-    found = _FREE
+    presence = _FREE
     for column in tables.exclusive:
         label = tables.first_level[column] + recent.levels[RECENT, column]
         if until[label] <= place["next"]:
             continue
         if not is_known[label]:
-            found = _UNKNOWN if found == _FREE else found
+            presence = _UNKNOWN if presence == _FREE else presence
         elif place["tries"] < _REDRAWS:
-            found = _TAKEN
+            presence = _TAKEN
         else:
             recent.levels[RECENT, column] = tables.first_level[column + 1] - 1 - tables.first_level[column]
             recent.values[RECENT, column] = np.nan
-    return found
+    return presence
 
 
 @inlined
@@ -199,7 +199,7 @@ def _take(tables: Tables, recent: Recent, latest: float, until: np.ndarray, is_k
 
 @inlined
 def _encode_mark(weights: Weights, tables: Tables, recent: Recent, step: int, encoded: np.ndarray) -> int:
-    """Returns the number of inputs."""
+    """Append the new mark to ``encoded`` and remember it. Return the number of inputs."""
     for column, level in enumerate(recent.levels[RECENT]):
         encode_class(weights, column, tables.classes[tables.first_level[column] + level], encoded)
     repeats = weights.time_inputs + weights.embedding.shape[1]
@@ -208,13 +208,13 @@ def _encode_mark(weights: Weights, tables: Tables, recent: Recent, step: int, en
 
 
 @inlined
-def _record(found: Found, row: int, place: np.ndarray, recent: Recent, hidden: np.ndarray) -> None:
-    found.lane[row], found.time[row] = place["lane"], place["next"]
-    for column in range(found.levels.shape[1]):
-        found.levels[row, column] = recent.levels[RECENT, column]
-        found.values[row, column] = recent.values[RECENT, column]
+def _record(buffer: ArrivalBuffer, row: int, place: np.ndarray, recent: Recent, hidden: np.ndarray) -> None:
+    buffer.lane[row], buffer.time[row] = place["lane"], place["next"]
+    for column in range(buffer.levels.shape[1]):
+        buffer.levels[row, column] = recent.levels[RECENT, column]
+        buffer.values[row, column] = recent.values[RECENT, column]
     for unit in range(len(hidden)):
-        found.state[row, unit] = hidden[unit]
+        buffer.state[row, unit] = hidden[unit]
 
 
 @inlined
@@ -227,7 +227,7 @@ def _next_arrival(
     scratch: Scratch,
     rng: np.random.Generator,
 ) -> float:
-    """Its time, as a clock with the log's tick would record it."""
+    """Draw the time of a lane's next arrival, as a clock with the log's tick would record it."""
     lane, group = place["lane"], place["lane"] % len(groups.pace)
     if not place["count"]:
         place["exact"], _, place["knot"] = reading(time_change, lane, place["knot"], groups.begin[group])
@@ -255,7 +255,7 @@ def _next_arrival(
 
 @inlined
 def _next_planned(time_change: TimeChange, place: np.ndarray, rng: np.random.Generator) -> float:
-    """The reading of the earliest of those that the plan still has for a bin, which share what is left of it.
+    """Draw the clock's reading at the earliest arrival that the plan still has for a bin. Those share what is left.
 
     Their gaps have a Dirichlet distribution. With an evenness of 1, that puts each of them anywhere.
     """
@@ -271,13 +271,13 @@ def _next_planned(time_change: TimeChange, place: np.ndarray, rng: np.random.Gen
     if evenness == 1:
         return expected[end] - left * rng.random() ** (1 / owed)
     at_edge = (evenness + 1) / 2  # a bin begins and ends in the middle of a gap
-    own = rng.standard_gamma(evenness if place["exact"] > begin else at_edge)
-    return expected[end] - left * (1 - own / (own + rng.standard_gamma((owed - 1) * evenness + at_edge)))
+    first_gap = rng.standard_gamma(evenness if place["exact"] > begin else at_edge)
+    return expected[end] - left * (1 - first_gap / (first_gap + rng.standard_gamma((owed - 1) * evenness + at_edge)))
 
 
 @inlined
 def _lag(time_change: TimeChange, place: np.ndarray, slacks: float) -> float:
-    """The share by which arrivals would have to come faster than expected, to meet the plan soon after this bin."""
+    """Return the share by which arrivals must come faster than expected, to meet the plan soon after this bin."""
     lane, end = place["lane"], time_change.bins[place["knot"]] + 1
     expected = max(time_change.expected[lane, end] - place["shown"], 0.0)
     owed = time_change.planned[lane, end] - place["count"]
@@ -286,7 +286,7 @@ def _lag(time_change: TimeChange, place: np.ndarray, slacks: float) -> float:
 
 @inlined
 def _longest_silence(time_change: TimeChange, place: np.ndarray) -> float:
-    """In expected arrivals. All who are planned in a longer one would come at once after it."""
+    """Return the longest gap, in expected arrivals. All who are planned in a longer one would come at once after it."""
     lane, first = place["lane"], time_change.bins[place["knot"]]
     in_bin = time_change.expected[lane, first + 1] - time_change.expected[lane, first]
     return in_bin + _FAR * time_change.slack[lane % len(time_change.slack)]
@@ -296,7 +296,7 @@ def _longest_silence(time_change: TimeChange, place: np.ndarray) -> float:
 def _steered(
     gap: float, weights: Weights, law: np.ndarray, lag: float, far_lag: float, rng: np.random.Generator
 ) -> float:
-    """A process that lags now and then takes the shorter of two gaps, and one that leads the longer.
+    """Steer a gap to the plan: a lagging process now and then takes the shorter of two, and a leading one the longer.
 
     Every gap is thus one of its own, so a beat or a burst keeps its length. Only a far larger lag moves the clock.
     """
@@ -310,7 +310,7 @@ def _steered(
 
 @inlined
 def _gap_beyond(weights: Weights, law: np.ndarray, waited: float, rng: np.random.Generator) -> float:
-    """One that is longer than ``waited``. A silence that the process cannot explain is ignored."""
+    """Draw a gap that is longer than ``waited``. A silence that the process cannot explain is ignored."""
     gap = 0.0
     for _ in range(_TRIES):
         gap = draw_gap(weights, law, rng)

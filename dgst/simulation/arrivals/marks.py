@@ -1,4 +1,4 @@
-"""Drawing marks from the chances that the point process gives."""
+"""The sampling of marks from the chances that the point process gives."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from dgst.utils.kernels import inlined
 
 _ANY, _GROUP = -1, -2  # parents that are no covariate
 _ALMOST = 1 - 2.0**-22  # keeps a uniform number below 1 in single precision
-_UNLIKE, _COPY = 1, 2  # among the sources of a mark; the first is plainly fresh
+_UNLIKE, _COPY = 1, 2  # among the sources of a mark; the first is an independent draw
 
 
 class Tables(NamedTuple):
@@ -78,7 +78,7 @@ class Recent(NamedTuple):
 
     @classmethod
     def of(cls, population: list[Column], marks: Marks | None, past: Customers | None) -> "Recent":
-        """The end of one group's ``past``, if it has the covariates."""
+        """Return the last marks of one group's ``past``, or an empty ring if it lacks the covariates."""
         shape = (RECENT + 1, len(marks) if marks else 0)
         recent = cls(np.full(shape, -1), np.zeros(shape))
         if marks is None or past is None or not marks.are_in(past):
@@ -95,7 +95,7 @@ class Recent(NamedTuple):
 
 @inlined
 def accumulate(weights: np.ndarray) -> None:
-    """Replace each by the sum of those up to it."""
+    """Replace each weight by the sum of those up to it."""
     total = weights[0]
     for place in range(1, len(weights)):
         total += weights[place]
@@ -104,10 +104,10 @@ def accumulate(weights: np.ndarray) -> None:
 
 @inlined
 def pick(totals: np.ndarray, uniform: float) -> int:
-    """A place by its weight, from what ``accumulate`` made of them."""
+    """Choose an index by its weight, from the ``totals`` that ``accumulate`` made."""
     spot, place = np.float32(uniform * _ALMOST) * totals[len(totals) - 1], 0
-    for each in range(len(totals)):
-        place += totals[each] <= spot
+    for index in range(len(totals)):
+        place += totals[index] <= spot
     return min(place, len(totals) - 1)
 
 
@@ -119,7 +119,7 @@ def _picked(weights: np.ndarray, rng: np.random.Generator) -> int:
 
 @inlined
 def _cell(mass: np.ndarray, begin: int, end: int, uniform: float) -> int:
-    """One of the cells from ``begin`` to ``end``, by its count."""
+    """Choose one of the cells from ``begin`` to ``end`` by its count."""
     spot = mass[begin] + uniform * (mass[end] - mass[begin])
     while end - begin > 1:
         middle = (begin + end) // 2
@@ -129,7 +129,7 @@ def _cell(mass: np.ndarray, begin: int, end: int, uniform: float) -> int:
 
 @inlined
 def _row_of_parent(tables: Tables, column: int, group: int, new: np.ndarray) -> int:
-    """In ``tables.first``. A parent's level that was never seen takes the row for any parent."""
+    """Return the row of ``tables.first`` for the parent's level, or the row for any parent if that was never seen."""
     parent = tables.parents[column]
     if parent != _ANY:
         row = tables.first_parent[column] + (group if parent == _GROUP else new[parent])
@@ -140,7 +140,7 @@ def _row_of_parent(tables: Tables, column: int, group: int, new: np.ndarray) -> 
 
 @inlined
 def _tilted_cell(mass: np.ndarray, first: np.ndarray, tilts: np.ndarray, rng: np.random.Generator) -> int:
-    """A class by its count times its tilt, and then a cell of it. ``tilts`` is overwritten."""
+    """Draw a class by its count times its tilt, and then a cell of it. ``tilts`` is overwritten."""
     after = mass[first[0]]
     for kind in range(CLASSES):
         before, after = after, mass[first[kind + 1]]
@@ -151,7 +151,7 @@ def _tilted_cell(mass: np.ndarray, first: np.ndarray, tilts: np.ndarray, rng: np
 
 @inlined
 def _unlike_cell(tables: Tables, mass: np.ndarray, first: np.ndarray, recent: Recent, rng: np.random.Generator) -> int:
-    """One of the first covariate that no recent customer has, if a few tries find it."""
+    """Draw a cell of the first covariate that no recent customer has, if a few tries find one."""
     cell = 0
     for _ in range(TRIES):
         cell = _cell(mass, first[0], first[CLASSES], rng.random())
@@ -165,7 +165,7 @@ def _unlike_cell(tables: Tables, mass: np.ndarray, first: np.ndarray, recent: Re
 
 @inlined
 def _depth(recent: Recent, other: int) -> int:
-    """The leading covariates that the new mark shares with another. Two missing numbers count as equal."""
+    """Count the leading covariates that the new mark shares with another. Two missing numbers count as equal."""
     levels, values = recent
     for column in range(levels.shape[1]):
         is_apart = abs(values[other, column] - values[RECENT, column]) > 0

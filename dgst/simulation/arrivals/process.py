@@ -1,4 +1,4 @@
-"""Who comes and when: the point process running freely, for all groups and many paths."""
+"""The point process running freely for all groups and many paths, which says who comes and when."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +17,7 @@ from dgst.model.fitted import Fitted
 from dgst.nn.features.arrivals import LONGEST_GAP, usual_mean
 from dgst.nn.features.marks import previous_rows
 from dgst.nn.rpp import BURN_IN, RPP, State
-from dgst.simulation.arrivals.loop import PLACE, Found, Groups, Lanes, sample_arrivals
+from dgst.simulation.arrivals.loop import PLACE, ArrivalBuffer, Groups, Lanes, sample_arrivals
 from dgst.simulation.arrivals.marks import Recent, Tables
 from dgst.simulation.arrivals.stepping import Scratch, Weights
 from dgst.simulation.arrivals.time_change import TimeChange, own_time_change, planned_time_change
@@ -33,7 +33,7 @@ _BEYOND_LONGEST = 1.2  # a gap may be so many times the longest of the training 
 
 
 class Arrivals(NamedTuple):
-    """In order within each lane, with the ``marks`` that the point process drew, and its ``states`` after each.
+    """Sampled arrivals, in order within each lane, with their ``marks`` and the process's ``states`` after each.
 
     If who comes next depends on who is still there, ``leave`` must be called with their departures.
     """
@@ -46,7 +46,7 @@ class Arrivals(NamedTuple):
 
 
 class Present(NamedTuple):
-    """Those who are there at the start: the lane of each, the levels of its mark, and when it will leave."""
+    """The customers who are there at the start: the lane of each, the levels of its mark, and when it will leave."""
 
     lane: np.ndarray
     levels: np.ndarray
@@ -66,7 +66,7 @@ class Process:
 
     @classmethod
     def of(cls, initial: InitialConditions, end: float, paths: int, demand: float, seed: int) -> "Process":
-        """For the groups of ``initial.rates``, with the demand on each path drawn."""
+        """Start the process for the groups of ``initial.rates``, and draw the demand on each path."""
         model, network, names = initial.model, initial.model.arrivals, list(initial.rates)
         # An interval report's times are made up.
         pasts = [None if model.memory.interval is not None else initial.pasts.get(name) for name in names]
@@ -82,9 +82,10 @@ class Process:
             pace, longest, is_counted = speeds, np.inf, False
         else:
             time_change = planned_time_change(initial, first, last, paths, demand, seed)
-            pace, longest = mean_gaps, LONGEST_GAP if facts is None else _BEYOND_LONGEST * facts.longest
+            pace = mean_gaps
+            longest = LONGEST_GAP if facts is None else _BEYOND_LONGEST * facts.longest
             is_counted = network.has_plain_gaps or model.counted_because() is not None
-            # The course has the history's level, so the network must not see that level a second time.
+            # The time change has the history's level, so the network must not see that level a second time.
             speeds = np.array([_speed(network, past, mean) for past, mean in zip(pasts, mean_gaps, strict=True)])
         lead_in = BURN_IN if facts is None else int(np.clip(facts.lead_in, 1, BURN_IN))
         encoded = [
@@ -117,7 +118,7 @@ class Process:
     def alone(
         cls, network: RPP, population: list[Column], clock: Clock, pasts: Sequence[Customers], ends: np.ndarray
     ) -> "Process":
-        """With no demand: one path on which each of ``pasts`` goes on from its last arrival, until its end."""
+        """Start the process with no demand model, on one path: each of ``pasts`` goes on until its one of ``ends``."""
         begins, ones = np.array([past.arrival[-1] for past in pasts]), np.ones(len(pasts))
         time_change = own_time_change(network, clock, begins.min(), ends.max() + network.tick, ones, 1)
         levels = group_levels(population, [next(past.sequences())[0] for past in pasts])
@@ -135,10 +136,8 @@ class Process:
             longest_stay=0.0,
             unit=0.0,
         )
-        tables, states = (
-            Tables.of(population, network.marks),
-            _states(network, [_encoded(network, clock, past, 1.0) for past in pasts]),
-        )
+        tables = Tables.of(population, network.marks)
+        states = _states(network, [_encoded(network, clock, past, 1.0) for past in pasts])
         return cls._started(network, population, tables, time_change, groups, states, pasts)
 
     @classmethod
@@ -161,23 +160,23 @@ class Process:
         return cls(network, Weights.of(network), tables, time_change, groups, start)
 
     def expected(self, paths: range) -> float:
-        """About how many come on these paths."""
+        """Return about how many come on these paths."""
         count = len(self.groups.pace)
         return float(self.time_change.planned[paths.start * count : paths.stop * count, -1].sum())
 
     def run(self, paths: range, rng: np.random.Generator, present: Present | None = None) -> Iterator[Arrivals]:
-        """The arrivals on these paths, in pieces. There is at least one."""
+        """Yield the arrivals on these paths, in one piece or more."""
         lanes = self._lanes(paths)
         if present is not None:
             self._leave(lanes, *present)
         return self._sample(lanes, self.expected(paths), rng)
 
     def without_presence(self) -> "Process":
-        """For a run in which nobody gets a duration, so that every label is always free."""
+        """Return the process for a run in which nobody gets a duration, so that every label is always free."""
         return replace(self, tables=self.tables._replace(exclusive=np.zeros(0, int)))
 
     def drawn_mean(self, paths: range, rng: np.random.Generator) -> tuple[float, float]:
-        """The mean of the gaps that the network draws on these paths, in expected arrivals, and its standard error."""
+        """Return the mean gap that the network draws on these paths, in expected arrivals, and its standard error."""
         lanes = self._lanes(paths)
         deque(self._sample(lanes, self.expected(paths), rng), maxlen=0)
         drawn, counts = lanes.places["drawn"], lanes.places["count"]
@@ -187,24 +186,25 @@ class Process:
     def _lanes(self, paths: range) -> Lanes:
         count = len(self.groups.pace)
         numbers = np.arange(paths.start * count, paths.stop * count)
-        lanes = Lanes(*(each[numbers % count] for each in self.start))
+        lanes = Lanes(*(by_group[numbers % count] for by_group in self.start))
         lanes.places["lane"] = numbers
         return lanes
 
     def _sample(self, lanes: Lanes, expected: float, rng: np.random.Generator) -> Iterator[Arrivals]:
-        scratch, ends = Scratch.of(self.weights), self.groups.end[lanes.places["lane"] % len(self.groups.pace)]
+        scratch = Scratch.of(self.weights)
+        ends = self.groups.end[lanes.places["lane"] % len(self.groups.pace)]
         names = list(self.network.marks.kinds) if self.network.marks else []
         room = int(min(1.2 * expected + 1000, _PIECE))
         while True:
-            found = Found(
+            out = ArrivalBuffer(
                 lane=np.empty(room, int),
                 time=np.empty(room),
                 levels=np.empty((room, len(names)), int),
                 values=np.empty((room, len(names))),
                 state=np.empty((room, self.network.hidden), np.float32),
             )
-            size = sample_arrivals(self.weights, self.tables, self.time_change, self.groups, lanes, scratch, rng, found)
-            lane, time, levels, values, states = (each[:size] for each in found)
+            size = sample_arrivals(self.weights, self.tables, self.time_change, self.groups, lanes, scratch, rng, out)
+            lane, time, levels, values, states = (array[:size] for array in out)
             marks = {name: ColumnDraws(levels[:, column], values[:, column]) for column, name in enumerate(names)}
             leave = partial(self._leave, lanes, lane, levels) if len(self.tables.exclusive) else None
             yield Arrivals(lane, time, marks, torch.from_numpy(states), leave)
@@ -216,23 +216,23 @@ class Process:
         """Note when these customers' labels are free again. Of two with one label, the later counts."""
         for column in self.tables.exclusive:
             first, end = self.tables.first_level[column : column + 2]
-            own = np.flatnonzero(levels[:, column] < end - first - 1)
-            places = lane[own] - lanes.places["lane"][0], first + levels[own, column]
-            lanes.until[places], lanes.is_known[places] = departure[own], True
+            labelled = np.flatnonzero(levels[:, column] < end - first - 1)
+            places = lane[labelled] - lanes.places["lane"][0], first + levels[labelled, column]
+            lanes.until[places], lanes.is_known[places] = departure[labelled], True
 
 
 def learn_bias(model: Fitted) -> float:
-    """``GapFacts.bias``, from a few trial runs. It is 1 unless it clearly is not."""
+    """Estimate ``GapFacts.bias`` from a few trial runs. It is 1 unless it clearly is not."""
     if model.demand is None or model.arrivals.has_plain_gaps or model.counted_because() is not None:
         return 1.0
     initial, rate = InitialConditions.of(model, None), sum(model.memory.rates.values())
-    if len(initial.rates) == 1 and all(each.level.is_steady for each in initial.outlooks.values()):
+    if len(initial.rates) == 1 and all(outlook.level.is_steady for outlook in initial.outlooks.values()):
         return 1.0  # there was no level to follow, and any factor would only spoil a beat
     length = min(float(np.ptp(model.memory.span)), max(_TRIAL / _TRIAL_PATHS / rate, min(WEEK, _TRIAL / rate)))
     paths = range(int(np.clip(_TRIAL / (rate * length), 2, 10 * _TRIAL_PATHS)))
     length = initial.shortened(length, _LARGEST_TRIAL / len(paths))
-    process = Process.of(initial, initial.begin + length, len(paths), 1.0, 0)
-    process, bias = process.without_presence(), 1.0
+    process = Process.of(initial, initial.begin + length, len(paths), 1.0, 0).without_presence()
+    bias = 1.0
     for trial in range(3):
         tried = replace(process, groups=process.groups._replace(bias=bias))
         mean, error = tried.drawn_mean(paths, np.random.default_rng(trial))
@@ -253,20 +253,17 @@ def _mark_units(network: RPP) -> int:
 
 
 def _mean_gap(initial: InitialConditions, group: str) -> float:
-    """In the network's unit: as it was in training if that is known, and else as it is now."""
+    """Return a group's mean gap in the network's unit: as it was in training if known, and else as it is now."""
     facts = initial.model.memory.gaps
     if facts is not None and group in facts.means:
         return facts.means[group]
-    rate = (
-        initial.rates[group]
-        if initial.demand is None
-        else initial.outlooks[group].daily / initial.demand.grid.day_length
-    )
+    demand = initial.demand
+    rate = initial.rates[group] if demand is None else initial.outlooks[group].daily / demand.grid.day_length
     return 1 / (rate * initial.model.arrivals.unit)
 
 
 def _speed(network: RPP, past: Customers | None, mean_gap: float) -> float:
-    """The factor on the latest gaps of ``past`` that gives them this mean."""
+    """Return the factor on the latest gaps of ``past`` that gives them this mean."""
     if past is None or len(past) <= _FEWEST_GAPS:
         return 1.0
     latest = usual_mean(network.operational_gaps(past.take(slice(-_MEMORY, None)))[1:])
@@ -274,7 +271,7 @@ def _speed(network: RPP, past: Customers | None, mean_gap: float) -> float:
 
 
 def _silence(network: RPP, clock: Clock, past: Customers | None, begin: float, first: float) -> float:
-    """From the last arrival to ``first``, in the network's unit. Time that nobody watched is not a silence."""
+    """Return the time from the last arrival to ``first``, in the network's unit. Unobserved time does not count."""
     if past is None:
         return 0.0
     length = max(min(begin, past.until) - past.arrival[-1] - network.tick / 2, 0) + max(first - begin, 0)
@@ -283,8 +280,8 @@ def _silence(network: RPP, clock: Clock, past: Customers | None, begin: float, f
 
 @torch.no_grad()
 def _states(network: RPP, encoded: list[Tensor]) -> State:
-    """Each group's h and cell after its ``encoded`` arrivals, shape (groups, hidden)."""
-    hidden, cell = zip(*(network(each[:, None])[1] for each in encoded), strict=True)
+    """Return each group's h and cell after its ``encoded`` arrivals, shape (groups, hidden)."""
+    hidden, cell = zip(*(network(inputs[:, None])[1] for inputs in encoded), strict=True)
     return torch.cat(hidden)[:, 0], torch.cat(cell)[:, 0]
 
 
@@ -295,7 +292,7 @@ def _encoded(network: RPP, clock: Clock, past: Customers, speed: float) -> Tenso
 
 
 def _made_up(network: RPP, clock: Clock, time: float, mean_gap: float, count: int) -> Tensor:
-    """Poisson arrivals up to ``time``, encoded. Their gaps are even quantiles, so that luck gives them no level."""
+    """Encode Poisson arrivals up to ``time``. Their gaps are even quantiles, so that chance gives them no level."""
     levels = np.random.default_rng(0).permutation(count) + 0.5
     before = np.append(0, np.cumsum(np.log(levels / count)))[::-1] * mean_gap * network.unit
     reach = np.ceil(-before[0] / WEEK) * WEEK

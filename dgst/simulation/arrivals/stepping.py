@@ -27,7 +27,9 @@ _WIDEST = float32(WIDEST_LOGIT)
 
 
 class Weights(NamedTuple):
-    """Each layer is a matrix of shape (inputs, outputs), in panels. Its bias is the row after the last input.
+    """The weights of an RPP, laid out for compiled code.
+
+    Each layer is a matrix of shape (inputs, outputs), in panels. Its bias is the row after the last input.
 
     Args:
         lstm: Reads the encoded arrival, and then h.
@@ -41,7 +43,7 @@ class Weights(NamedTuple):
         components: The log-normals of the head; 0 for Eq. 2.
         slope: w in Eq. 2.
         has_exponential: Whether the head has an exponential too.
-        is_plain, plain_mean: Whether the gaps are simply exponential, and the mean that the exponential counts from.
+        is_poisson, poisson_mean: Whether all gaps are exponential, and the mean that the exponential counts from.
     """
 
     lstm: np.ndarray
@@ -58,8 +60,8 @@ class Weights(NamedTuple):
     components: int
     slope: float
     has_exponential: bool
-    is_plain: bool
-    plain_mean: float
+    is_poisson: bool
+    poisson_mean: float
 
     @classmethod
     @torch.no_grad()
@@ -75,7 +77,7 @@ class Weights(NamedTuple):
                 mark_out[:] = 0
                 mark_out[0, network.mark_head.out.in_features, 0] = CERTAIN
         is_daily, is_weekly = cycles(network.tick, network.span) if network.calendar else (False, False)
-        is_plain, plain_mean = network.plain.tolist() if network.has_exponential else (0.0, 1.0)
+        is_poisson, poisson_mean = network.plain.tolist() if network.has_exponential else (0.0, 1.0)
         return cls(
             lstm=_matrix(lstm, weights["bias_ih_l0"] + weights["bias_hh_l0"]),
             head=_layer(network.head),
@@ -91,8 +93,8 @@ class Weights(NamedTuple):
             components=0 if network.has_intensity else network.head.out_features // 3,
             slope=network.slope.item() if network.has_intensity else 0.0,
             has_exponential=network.has_exponential,
-            is_plain=bool(is_plain),
-            plain_mean=plain_mean,
+            is_poisson=bool(is_poisson),
+            poisson_mean=poisson_mean,
         )
 
 
@@ -105,7 +107,7 @@ def _matrix(weight: Tensor, bias: Tensor) -> np.ndarray:
 
 
 class Scratch(NamedTuple):
-    """Room for the inputs of the LSTM, for those of another layer, and for a layer's outputs."""
+    """Buffers for the inputs of the LSTM, for those of another layer, and for a layer's outputs."""
 
     encoded: np.ndarray
     inputs: np.ndarray
@@ -130,7 +132,7 @@ def hour_of_week(wall: float) -> int:
 
 @inlined
 def encode_time(weights: Weights, wall: float, gap: float, speed: float, encoded: np.ndarray) -> None:
-    """As ``dgst.nn.RPP.encode`` does it. ``gap`` is in the network's unit.
+    """Encode an arrival's gap and calendar as ``dgst.nn.RPP.encode`` does. ``gap`` is in the network's unit.
 
     A ``speed`` of operational time stands in for the hour's usual pace, so that the gaps of a batch keep their length.
     """
@@ -179,7 +181,7 @@ def mark_chances(weights: Weights, hidden: np.ndarray, scratch: Scratch, units: 
 
 @inlined
 def read(weights: Weights, width: int, hidden: np.ndarray, cell: np.ndarray, scratch: Scratch) -> None:
-    """Eq. 3, on the first ``width`` values of ``scratch.encoded``."""
+    """Take one step of the LSTM (Eq. 3) on the first ``width`` values of ``scratch.encoded``."""
     encoded, _, gates = scratch
     size = len(hidden)
     _copy(hidden, encoded[width:])
@@ -206,14 +208,14 @@ def gap_law(weights: Weights, hidden: np.ndarray, scratch: Scratch) -> None:
 
 @inlined
 def draw_gap(weights: Weights, law: np.ndarray, rng: np.random.Generator) -> float:
-    """From the output of ``gap_law``, in the network's unit."""
+    """Draw a gap in the network's unit, from the output of ``gap_law``."""
     count = weights.components
     if not count:
         return _gompertz(law[0], weights.slope, law[1], rng)
-    if weights.is_plain:
-        return weights.plain_mean * rng.standard_exponential()
+    if weights.is_poisson:
+        return weights.poisson_mean * rng.standard_exponential()
     if weights.has_exponential and rng.random() < sigmoid(law[3 * count]):
-        return weights.plain_mean * exp(-law[3 * count + 1]) * rng.standard_exponential()
+        return weights.poisson_mean * exp(-law[3 * count + 1]) * rng.standard_exponential()
     part = pick(law[:count], rng.random())
     deviation = math.log(1.0 + exp(law[2 * count + part])) + LEAST_DEVIATION
     return math.exp(weights.center + weights.scale * (law[count + part] + deviation * rng.standard_normal()))
@@ -221,7 +223,7 @@ def draw_gap(weights: Weights, law: np.ndarray, rng: np.random.Generator) -> flo
 
 @inlined
 def _gompertz(level: float, slope: float, floor: float, rng: np.random.Generator) -> float:
-    """See ``dgst.nn.Gompertz``."""
+    """Draw from the distribution of ``dgst.nn.Gompertz``."""
     flat = rng.standard_exponential() * math.exp(-level)
     bent = flat if abs(flat * slope) < 1e-6 else math.log1p(max(flat * slope, -1.0)) / slope
     return min(bent, rng.standard_exponential() * math.exp(-floor))

@@ -24,7 +24,9 @@ _SLACK = 8.0  # times a bin's variance over its mean: the arrivals within which 
 
 
 class TimeChange(NamedTuple):
-    """A *lane* is one group on one path, and has the number path × groups + group. A *bin* is an hour or a part of one.
+    """A piecewise linear map from time to expected arrivals, for each lane.
+
+    A *lane* is one group on one path, and has the number path × groups + group. A *bin* is an hour or a part of one.
 
     Args:
         times: Shape (knots,). Between two of them, the clock runs evenly.
@@ -32,7 +34,7 @@ class TimeChange(NamedTuple):
         shares: Shape (groups, knots): the part of its bin's arrivals that is expected before each knot.
         expected, planned: Shape (lanes, bins + 1): the arrivals before each bin, on average and as demand drew them.
         slack: For each group, in expected arrivals: the larger, the more loosely the process keeps to the plan.
-        evenness: For each group: 1 if plain arrivals fall at random within their bin, and more if the slots of a
+        evenness: For each group: 1 if Poisson arrivals fall at random within their bin, and more if the slots of a
             timetable share them as evenly as the bins do.
     """
 
@@ -47,7 +49,7 @@ class TimeChange(NamedTuple):
 
 
 def own_time_change(network: RPP, clock: Clock, first: float, end: float, speeds: np.ndarray, paths: int) -> TimeChange:
-    """With no demand and no plan: the network's weekly profile at each group's speed, in the network's unit."""
+    """Return the time change with no demand model: the network's weekly profile at each group's speed, in its unit."""
     times = np.array([first, end])
     times = times if network.profile.flat else _knots(clock, times, network.profile.part)
     walls, passed = clock.wall(times), _passed(network.profile, clock, times) / network.unit
@@ -60,7 +62,7 @@ def own_time_change(network: RPP, clock: Clock, first: float, end: float, speeds
 def planned_time_change(
     initial: InitialConditions, first: float, end: float, paths: int, demand: float, seed: int
 ) -> TimeChange:
-    """From the scene's demand, for the groups of ``initial.rates``."""
+    """Draw the time change and the plan from the demand model, for the groups of ``initial.rates``."""
     assert initial.demand is not None
     grid, outlooks = initial.demand.grid, [initial.outlooks[name] for name in initial.rates]
     bins = _bins(initial, first, end)
@@ -97,7 +99,7 @@ def planned_time_change(
 
 
 def _passed(profile: Profile, clock: Clock, times: np.ndarray) -> np.ndarray:
-    """The operational time from the first of ``times`` to each."""
+    """Return the operational time from the first of ``times`` to each."""
     return np.append(0, np.cumsum(profile.operational(clock.wall(times[:-1]) - profile.lead, np.diff(times))))
 
 
@@ -114,7 +116,7 @@ def _bins(initial: InitialConditions, first: float, end: float) -> Bins:
 
 
 def _knots(clock: Clock, edges: np.ndarray, step: float) -> np.ndarray:
-    """``edges``, and each multiple of ``step`` on the wall clock between them."""
+    """Return ``edges``, and each multiple of ``step`` on the wall clock between them."""
     start = edges[0] - clock.wall(edges[:1])[0] % step
     multiples = np.arange(start + step, edges[-1], step)
     nearest = edges[np.searchsorted(edges, multiples - step / 1000)]
@@ -122,7 +124,7 @@ def _knots(clock: Clock, edges: np.ndarray, step: float) -> np.ndarray:
 
 
 def _shares(outlook: Outlook, bins: Bins, place: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The part of its bin's arrivals that is expected before each of ``times``, which lie in the bins ``place``."""
+    """Return the part of its bin's arrivals that is expected before each of ``times``, whose bins are ``place``."""
     hour, low, high = bins.hour[place], bins.low[place], bins.high[place]
     along = (times - bins.edges[place]) / np.diff(bins.edges)[place]
     before, now, after = (outlook.passed(hour, each) for each in (low, low + along * (high - low), high))
@@ -131,16 +133,14 @@ def _shares(outlook: Outlook, bins: Bins, place: np.ndarray, times: np.ndarray) 
 
 @inlined
 def _expected_at(time_change: TimeChange, lane: int, knot: int) -> float:
-    before, after = (
-        time_change.expected[lane, time_change.bins[knot]],
-        time_change.expected[lane, time_change.bins[knot] + 1],
-    )
+    before = time_change.expected[lane, time_change.bins[knot]]
+    after = time_change.expected[lane, time_change.bins[knot] + 1]
     return before + time_change.shares[lane % len(time_change.shares), knot] * (after - before)
 
 
 @inlined
 def reading(time_change: TimeChange, lane: int, knot: int, time: float) -> tuple[float, float, int]:
-    """What a lane's clock shows at ``time``, how fast it runs, and the knot before then. ``knot`` is one nearby."""
+    """Return what a lane's clock shows at ``time``, its rate, and the knot before then. ``knot`` is one nearby."""
     times = time_change.times
     while knot > 0 and times[knot] > time:
         knot -= 1
@@ -153,7 +153,7 @@ def reading(time_change: TimeChange, lane: int, knot: int, time: float) -> tuple
 
 @inlined
 def moment(time_change: TimeChange, lane: int, knot: int, shown: float) -> tuple[float, int]:
-    """When a lane's clock passes ``shown``, or ``inf``, and the knot before then. ``knot`` is one nearby."""
+    """Return when a lane's clock passes ``shown``, or ``inf``, and the knot before then. ``knot`` is one nearby."""
     times = time_change.times
     while knot > 0 and _expected_at(time_change, lane, knot) > shown:
         knot -= 1
