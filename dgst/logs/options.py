@@ -103,9 +103,9 @@ class Options:
     def _check_network(self) -> None:
         if self.station is not None and self.stations is not None:
             raise InputError("Give `station` or `stations`, not both: a row is one visit, or a whole case.")
-        if self.group or {self.size, self.count} - {None, OFF} or self.duration == NO_DURATION:
+        if self.group or self.count not in (None, OFF) or self.duration == NO_DURATION:
             raise InputError(
-                "A network takes no `group`, `size` or `count`, and needs durations. Select one site with `where`."
+                "A network takes no `group` or `count`, and needs durations. Select one site with `where`."
             )
         if self.stations is None:
             return

@@ -1,6 +1,7 @@
 """``init``: going on from a trained model with a new log."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from dgst.configuration import Config, compose
 from dgst.errors import InputError
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
+from dgst.model.routing.cases import require_covariates
 from dgst.nn.features.covariates import Covariates
 from dgst.nn.generator import Generator
 from dgst.nn.service import Service
@@ -40,27 +42,43 @@ def earlier_model(config: Config, given: Any = None) -> Fitted | None:
 
 
 def check_continuation(earlier: Fitted, log: Customers) -> None:
+    """Refuse a log that training cannot go on with from ``earlier``. A network's stations may come and go."""
+    if earlier.is_network and not log.is_network:
+        raise InputError(
+            "The init model is of a network, and the log is of a single station. Read the log with `station` or "
+            "`stations`, or leave `init` out."
+        )
+    if log.is_network and not earlier.is_network:
+        raise InputError("The init model is of a single station, and the log is of a network. Leave `init` out.")
     if earlier.has_durations != log.has_durations:
         which = "the log has none" if earlier.has_durations else "the model knows none"
         raise InputError(f"init needs durations in both the model and the log, or in neither, but {which}.")
     if (earlier.memory.interval is None) != (log.interval is None):
         raise InputError("init cannot go from single customers to an interval report, or back. Train a new model.")
-    earlier.features.check(log)
-    if unknown := [name for name in log.kinds if name not in earlier.features.covariates.kinds and log.has_durations]:
+    require_covariates(earlier, log, "log")
+    known = (earlier.worker if earlier.is_network else earlier).features.covariates.kinds
+    if unknown := [name for name in log.kinds if name not in known and log.has_durations]:
         raise InputError(f"The init model has no covariate {unknown[0]!r}. Leave it out, or train a new model.")
 
 
-def continued_settings(earlier: Fitted, config: Config) -> Settings:
-    """The earlier model's, but for the keys that ``config`` changes from their defaults."""
-    asked, before = Settings.from_config(config), earlier.settings
-    if asked.model.name not in (compose("train", [])["model"]["name"], before.model.name):
+def continued_settings(
+    earlier: Fitted, config: Config, adapted: Callable[[Settings], Settings] = lambda settings: settings
+) -> Settings:
+    """Return the settings of ``earlier``, but for the keys that ``config`` changes from their defaults.
+
+    Args:
+        adapted: What turns a config's settings into those of ``earlier``, if that is one part of a larger model.
+    """
+    asked = adapted(Settings.from_config(config))
+    before = earlier.settings
+    default = Settings.from_config(compose("train", [])).model
+    if asked.model.name not in (default.name, before.model.name):
         raise InputError(f"The init model is {before.model.name}, and cannot go on as {asked.model.name}.")
-    usual = Settings.from_config(compose("train", [f"model={asked.model.name}"]))
+    usual = adapted(Settings.from_config(compose("train", [f"model={asked.model.name}"])))
     # A model with no slow demand may be of a release that had neither it nor a system.
     is_system_kept = asked.system == usual.system and before.slow_demand
     # Weight decay would wear away whatever the new log does not teach again.
-    model = replace(before.model, weight_decay=0.0, muon_weight_decay=0.0)
-    model = modernised(earlier, model, Settings.from_config(compose("train", [])).model)
+    model = modernised(earlier, replace(before.model, weight_decay=0.0, muon_weight_decay=0.0), default)
     return replace(
         asked,
         arrivals=_changed("arrivals", before.arrivals, asked.arrivals, usual.arrivals),

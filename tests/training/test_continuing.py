@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+import emergency
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import FIXTURES, QUICK, quick_fit, read_shop, shop
 
 import dgst
+from dgst.datasets import emergency_department
 
 FORMAT_1 = FIXTURES / "format-1"
 
@@ -76,3 +78,67 @@ def test_the_verdict_names_the_covariates_that_were_left_out(cli):
     shop(700).to_csv("log.csv", index=False)
     out, _ = cli("train", "log.csv", *QUICK, "draws=5", "system=none", "out=run")
     assert "No covariates were used" in out and "data.categorical=" in out and Path("run/importance.png").exists()
+
+
+def later_department(days=12):
+    """It follows the trained network's log. Triage takes half as long, and has a new name. The scan is gone."""
+    table = emergency_department(days, seed=1).query("step != 'scan'")
+    table[["queued", "in", "out"]] += pd.Timedelta("35D")
+    is_triage = table["step"] == "triage"
+    table.loc[is_triage, "out"] = (table["in"] + (table["out"] - table["in"]) / 2).dt.round("s")
+    return table.assign(step=table["step"].astype(str).mask(is_triage, "kiosk"))
+
+
+@pytest.mark.slow
+def test_a_network_goes_on_with_a_new_station_and_without_an_old_one(department, tmp_path):
+    before = department.simulate("1d", 2)
+    log = emergency.read(later_department())
+    dgst.fit(log, init=department, overrides=emergency.SMALL, progress=False).save(tmp_path / "later")
+    later = dgst.load(tmp_path / "later")
+    pd.testing.assert_frame_equal(department.simulate("1d", 2), before)
+    assert later.system.pools == [["kiosk"], ["doctor", "review"]] and "doctor" not in later.system.delays
+    ours, real = (
+        rows["duration"].groupby(rows["station"].astype(str)).mean()
+        for rows in (later.simulate("12d", 4), log.to_frame())
+    )
+    pd.testing.assert_series_equal(ours, real, rtol=0.15)
+    (earlier_counts,), (counts,) = (model._fitted.demand.counts.values() for model in (department, later))
+    assert counts.arrivals.sum() > earlier_counts.arrivals.sum() + 0.95 * log.to_frame()["case"].nunique()
+
+
+@pytest.mark.slow
+def test_a_network_keeps_what_a_short_log_cannot_teach(department):
+    log = emergency.read(emergency_department(1, seed=2))
+    test = emergency.read(emergency_department(10, seed=3))
+    later = dgst.fit(log, init=department, progress=False)
+    anew = dgst.fit(log, overrides=emergency.SMALL, progress=False)
+    first, kept, fresh = (dgst.evaluate(model, test, draws=50)["log_crps"] for model in (department, later, anew))
+    assert kept < 1.03 * first and kept < fresh
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "words",
+    [["train", "draws=5"], ["forecast", "horizon=4h"], ["staff", "horizon=2h", "paths=4"], ["bottlenecks", "paths=2"]],
+    ids=lambda words: words[0],
+)
+def test_every_command_that_trains_goes_on_from_a_network(cli, words):
+    emergency_department(4, seed=1).to_csv("log.csv", index=False)
+    cli(words[0], "log.csv", f"init={FIXTURES / 'format-4' / 'network'}", "trainer.max_epochs=1", *words[1:], "out=run")
+    later = dgst.load("run/model")
+    assert later.system.kind == "network" and later._fitted.worker.settings.model.width == 6
+
+
+@pytest.mark.parametrize(
+    ("earlier", "read", "overrides", "message"),
+    [
+        ("network", lambda table: read_shop(shop(200)), [], "is of a network, and the log is of a single station"),
+        ("shared", emergency.read, [], "is of a single station, and the log is of a network"),
+        ("network", lambda table: emergency.read(table, categorical=[]), [], "needs the covariate 'urgency'"),
+        ("network", lambda table: emergency.read(table.assign(age=7), covariates=["age"]), [], "no covariate 'age'"),
+        ("network", emergency.read, ["model.width=7"], "model.width is 6"),
+    ],
+)
+def test_what_does_not_fit_a_network_is_refused(earlier, read, overrides, message):
+    with pytest.raises(dgst.InputError, match=message):
+        dgst.fit(read(emergency_department(1)), overrides=overrides, init=FIXTURES / "format-4" / earlier)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dgst.logs.customers import CASE, STATION, Customers
+from dgst.logs.customers import CASE, STATION, Customers, sizes_of
 
 _USUAL = 0.99  # of the times between two visits
 _RARELY = 0.05  # a station is no first or last one if under this share of its visits are
@@ -88,8 +88,14 @@ class Journeys:
 
     @cached_property
     def cases(self) -> Customers:
-        """A log with no durations that has each case's arrival, first station and covariates."""
+        """A log with no durations that has each case's arrival, first station and covariates.
+
+        A case's size is the largest among its visits, since an export may give 1 where the size does not hold.
+        """
         rows = self.visits.rows.iloc[self.firsts][["arrival", "duration", *self.log.kinds, CASE]]
+        if (size := self.log.size) is not None:
+            largest = pd.Series(sizes_of(self.visits.rows, size)).groupby(self.case).idxmax()
+            rows = rows.assign(**{size: self.visits.rows[size].array.take(largest.to_numpy())})
         return replace(self.visits, rows=rows.assign(duration=np.nan), has_durations=False, shape=None, example=None)
 
     def entries(self) -> Customers:

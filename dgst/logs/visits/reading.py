@@ -9,7 +9,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs import limits
 from dgst.logs.clock import Clock
-from dgst.logs.customers import CASE, LOST, STATION, Customers, Kind, labelled
+from dgst.logs.customers import CASE, LOST, STATION, Customers, Kind, labelled, sizes_of
 from dgst.logs.formats.layout import FormatLayout
 from dgst.logs.options import LISTS, Options
 from dgst.logs.roles.guessing import assign
@@ -24,7 +24,7 @@ from dgst.logs.visits.journeys import Journeys
 from dgst.logs.visits.stamps import take_rows
 
 FORMAT = "visits"
-_OWN_NAMES = ("case", STATION, "path")  # of columns in a simulation
+_RENAMED = {name: f"{name}_" for name in ("case", STATION, "path")}  # covariates with the name of a simulation's column
 
 
 def read_visits(table: Table, options: Options, new_customers: bool) -> Customers:
@@ -44,16 +44,17 @@ def read_visits(table: Table, options: Options, new_customers: bool) -> Customer
     log = _assembled(table, times, stamped.clock, options, faults, stamped.roles.get("station"))
 
     def labelled_rows(rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.rename(columns={name: f"{name}_" for name in _OWN_NAMES})
+        rows = rows.rename(columns=_RENAMED)
         rows.insert(3, STATION, station.take(rows.index).cat.set_categories(stations))
         return rows.assign(**{CASE: case.take(rows.index)})
 
     everyone = log.everyone()[0].rows
     stations = list(station.take(everyone.index).unique())
     kinds: dict[str, Kind] = {STATION: "categorical"}
-    kinds |= {f"{name}_" if name in _OWN_NAMES else name: kind for name, kind in log.kinds.items()}
+    kinds |= {_RENAMED.get(name, name): kind for name, kind in log.kinds.items()}
+    size = log.size and _RENAMED.get(log.size, log.size)
     abandoned = None if log.abandoned is None else labelled_rows(log.abandoned)
-    log = replace(log, rows=labelled_rows(log.rows), abandoned=abandoned, kinds=kinds)
+    log = replace(log, rows=labelled_rows(log.rows), abandoned=abandoned, kinds=kinds, size=size)
     others = {role: name for role, name in log.reading.roles.items() if role not in MOMENTS}
     log.reading.roles = stamped.roles | others
     log = replace(log, shape=stamped.shape, clock=stamped.clock, ids=None)
@@ -150,3 +151,11 @@ def _note_irregular(journeys: Journeys, table: Table) -> None:
         table.note(f"{under_way:,} cases were still under way when the export ended. Their last steps are not learned.")
     if begun := int(journeys.began_earlier.sum()):
         table.note(f"{begun:,} cases seem to have begun before the export did. They do not count as first arrivals.")
+    if (name := journeys.log.size) is not None:
+        sizes = sizes_of(journeys.visits.rows, name)
+        is_odd = (sizes > 1) & (sizes < sizes_of(journeys.cases.rows, name)[journeys.case])
+        if is_odd.any():
+            table.warn(
+                f"{is_odd.sum():,} visits have a {name!r} that is neither 1 nor the largest of their case, such as "
+                f"{table.place(journeys.visits.rows.index[is_odd][0])}. A simulated case has one size, the largest."
+            )

@@ -1,17 +1,19 @@
 """A log of visits as the two halves of a network's model read it: its first arrivals, and the work of its visits."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from dgst.errors import InputError
-from dgst.logs.customers import CASE, FOREVER, STATION, Customers, Kind
+from dgst.logs.customers import CASE, FOREVER, SERVER, STATION, Customers, Kind
 from dgst.logs.visits.journeys import Journeys
 from dgst.model.fitted import Fitted
 from dgst.model.routing.routes import OUTSIDE, Steps
 from dgst.model.routing.routing import Routing, at_stations
 from dgst.model.system.layout import Layout
+from dgst.model.system.work import with_work
 
 BEFORE, AGAIN = "(station before)", "(earlier visits there)"  # what the work depends on, besides the covariates
 
@@ -110,9 +112,14 @@ def work_inputs(cases: Customers, steps: Steps, stations: list[str], kinds: dict
     return Customers(rows.assign(**on_route), FOREVER, cases.clock, _visit_kinds(kinds), cases.reading)
 
 
-def work_log(model: Fitted, log: Customers, name: str) -> tuple[Customers, np.ndarray]:
-    """Return the ``served_work`` of a log of visits, which must suit the model."""
-    return served_work(model.network, *journeys_of(model, log, name), model.kinds)
+def work_log(model: Fitted, log: Customers, role: Literal["log", "history"]) -> tuple[Customers, np.ndarray]:
+    """Return the ``served_work`` of a log of visits, which must suit the model.
+
+    A "log" is to be drawn or scored, and keeps its recorded durations. A "history" shows the level of the work, so its
+    durations are those ``at_mean_speed``.
+    """
+    work, served = served_work(model.network, *journeys_of(model, log, role), model.kinds)
+    return at_mean_speed(work, model.network.layout) if role == "history" else work, served
 
 
 def served_work(
@@ -122,9 +129,26 @@ def served_work(
 
     A duration that was lost, or has not begun, is open with an age of zero, and so tells nothing.
     """
-    visits, served = journeys.visits, np.flatnonzero(~journeys.gave_up)
+    visits = journeys.visits
     log = work_inputs(journeys.cases, steps, routing.layout.stations, kinds)
     is_blank = visits.is_lost | (visits.is_open & (visits.limit > np.nanmax(visits.duration, initial=0)))
     start = np.where(is_blank, visits.until, np.minimum(visits.start, visits.until))
     rows = log.rows.assign(duration=np.where(is_blank, np.nan, visits.duration), wait=start - log.arrival)
+    if routing.layout.has_speeds and SERVER in visits.rows:
+        rows[SERVER] = visits.rows[SERVER].array
+    served = np.flatnonzero(~journeys.gave_up)
     return replace(log, rows=rows.iloc[served].reset_index(drop=True), until=visits.until), served
+
+
+def at_mean_speed(work: Customers, layout: Layout) -> Customers:
+    """Return ``served_work`` with each duration as long as a server of its pool's mean speed would have taken.
+
+    One model learns all stations, and takes one tick for them all. So the result is rounded to the log's, without bias.
+    """
+    if SERVER not in work.rows:
+        return work
+    speeds = layout.speed_of(work.rows, work.rows[STATION].cat.codes.to_numpy())
+    tick = work.duration_tick
+    ticks = np.floor(work.duration * speeds / tick + np.random.default_rng(0).random(len(work))).clip(min=1)
+    durations = np.where((speeds == 1) | (work.duration == 0), work.duration, ticks * tick)
+    return with_work(replace(work, rows=work.rows.drop(columns=SERVER)), durations)

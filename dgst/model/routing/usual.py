@@ -20,8 +20,8 @@ class Usual:
 
     Args:
         stay: The mean.
-        visits, wait, work: For each station: its visits for each case, and the mean wait and duration of one.
-        longest: For each station, the longest duration that may be drawn.
+        visits, wait, work: For each station: its visits for each case, and the mean wait and work of one.
+        longest: For each station, the most work that may be drawn.
         flows: Each step that was seen: from which station, to which, and how often for each case.
         column, labels, durations: Durations by station, and by the labels of the first covariate that has only a few.
     """
@@ -37,10 +37,13 @@ class Usual:
     durations: Distributions
 
     @classmethod
-    def of(cls, journeys: Journeys, steps: Steps) -> "Usual":
-        visits, cases = journeys.visits, len(journeys.firsts)
+    def of(cls, journeys: Journeys, steps: Steps, speeds: np.ndarray) -> "Usual":
+        """Summarise the training log. ``speeds`` are those of each visit's server."""
+        visits = journeys.visits
+        cases = len(journeys.firsts)
+        work = visits.duration * speeds
         is_done = ~visits.is_open & ~visits.is_lost & ~journeys.gave_up
-        times = pd.DataFrame({"wait": visits.start - visits.arrival, "work": visits.duration})[is_done]
+        times = pd.DataFrame({"wait": visits.start - visits.arrival, "work": work})[is_done]
         means = times.groupby(steps.station[is_done]).mean().reindex(range(steps.station.max() + 1), fill_value=0)
         exits = steps.station[journeys.lasts[~journeys.is_under_way]]
         pairs = pd.DataFrame({"from": [*steps.before, *exits], "to": [*steps.station, *[OUTSIDE] * len(exits)]})
@@ -51,7 +54,7 @@ class Usual:
             visits=(np.bincount(steps.station) / cases).tolist(),
             wait=means["wait"].tolist(),
             work=means["work"].tolist(),
-            longest=_longest(visits, steps.station),
+            longest=_longest(work, steps.station, visits.duration_tick),
             flows=(pairs.value_counts() / cases).reset_index().to_numpy().tolist(),
             column=column,
             labels=list(labels.categories),
@@ -65,11 +68,12 @@ class Usual:
         return self.durations.quantiles(places[:, None], rng.random((len(station), draws)))
 
 
-def _longest(visits: Customers, station: np.ndarray) -> list[float]:
-    """One network draws for all stations, so its rare draws would reach the longest of any, and block a quick one.
+def _longest(work: np.ndarray, station: np.ndarray, tick: float) -> list[float]:
+    """Return the most work that may be drawn at each station: a little more than any of its visits had.
 
+    One generator draws for all stations, so its rare draws would reach the longest of any, and block a quick one.
     A station whose visits all take no time, such as an automatic step, keeps to that.
     """
-    seen = pd.Series(visits.duration).groupby(station)
-    own = (seen.max() * (1 + _ROOM / np.sqrt(seen.count()))).fillna(np.nanmax(visits.duration))
-    return (own + visits.duration_tick * (own > 0)).tolist()
+    by_station = pd.Series(work).groupby(station)
+    longest = (by_station.max() * (1 + _ROOM / np.sqrt(by_station.count()))).fillna(np.nanmax(work))
+    return (longest + tick * (longest > 0)).tolist()

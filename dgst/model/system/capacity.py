@@ -65,19 +65,19 @@ def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return start, np.maximum(busy, 1), (start - log.arrival[begun]) > slack
 
 
-def read_capacity(log: Customers, everyone: Customers, concurrency: int = 1) -> Capacity:
-    """For one group. ``log`` has those who were served, and ``everyone`` also those who gave up."""
+def read_capacity(log: Customers, concurrency: int = 1) -> Capacity:
+    """Read off the usual number of servers of one group."""
     start, held, waited = in_service(log)
     if not len(start):
         return Capacity([1.0], "bound", 1.0)
     busy = -(-held // concurrency)
-    capacity = _usual(log, everyone, start, busy, waited, concurrency)
+    capacity = _usual(log, start, busy, waited, concurrency)
     most = Roster.on_duty(log).servers.max() if has_roster(log) else busy.max()
     return replace(capacity, most=float(max(most, *capacity.weekly)))
 
 
-def read_pool(log: Customers) -> Capacity:
-    """For one group whose customers hold several servers: the most that were held, but for a few faulty records."""
+def read_sized_capacity(log: Customers) -> Capacity:
+    """Read off one group's servers where customers hold several: the most held, but for a few faulty records."""
     sizes, begun = sizes_of(log.rows, log.size), log.start <= log.until
     slack = 1.01 * log.duration_tick + 8 * np.spacing(abs(log.until))
     held = np.append(held_at(log.start, log.departure, sizes, log.start[begun], slack), 1)
@@ -88,9 +88,8 @@ def read_pool(log: Customers) -> Capacity:
     return Capacity([most], "sizes" if (log.start > log.arrival).sum() >= _FEWEST_WAITS else "bound", most=most)
 
 
-def _usual(
-    log: Customers, everyone: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray, concurrency: int
-) -> Capacity:
+def _usual(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray, concurrency: int) -> Capacity:
+    """Return the simplest capacity that fits: a lower bound, a constant, a repeating roster, or a mean week."""
     if waited.sum() < _FEWEST_WAITS:
         named = log.rows[SERVER].nunique() if SERVER in log.rows and not has_roster(log) else 0
         if not has_roster(log):
@@ -108,7 +107,7 @@ def _usual(
         servers, is_exact = Roster.on_duty(log).at(edges[:-1]), np.ones(len(edges) - 1, bool)
     else:
         servers, is_exact = _most_in_service(log, edges, start, busy, waited, concurrency)
-    return _weekly(everyone, edges, servers, is_exact, "servers" if has_roster(log) else "waits")
+    return _weekly(log.everyone()[0], edges, servers, is_exact, "servers" if has_roster(log) else "waits")
 
 
 def _repeating(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray) -> Capacity | None:

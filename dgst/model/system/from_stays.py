@@ -8,12 +8,11 @@ import pandas as pd
 
 from dgst.logs.customers import Customers
 from dgst.model.system.capacity import Capacity
-from dgst.model.system.errors import paired_crps
 from dgst.model.system.mechanisms import ServerPool, SharedProcessor
 from dgst.model.system.roster import Roster
-from dgst.model.system.serving import Attributes, Queue, serve
+from dgst.model.system.serving import Queue
 from dgst.model.system.stay_likelihood import StayEvents
-from dgst.model.system.visits import Visits
+from dgst.model.system.trial import Replay, paired_crps
 from dgst.model.system.work import as_work, fifo_starts
 from dgst.utils.occupancy import number_present
 
@@ -172,9 +171,9 @@ def _error_in_number(
         arrival, stay = log.arrival[rows], drawn[:, rows]
         if mechanism is not None:
             roster = Roster.constant(mechanism.capacity(name).weekly[0]) if isinstance(mechanism, ServerPool) else None
-            visits, queues = Visits.repeated(log.rows[["arrival"]].iloc[rows], stay), [Queue(mechanism, roster)]
-            outcome = serve(visits, queues, Attributes.draw(visits, queues, rng))
-            stay = (outcome.wait + outcome.service).numpy().reshape(_PATHS, -1)
+            queue = Queue(mechanism, roster)
+            replayed = Replay(log.rows[["arrival"]].iloc[rows], stay, queue, rng).run(queue)
+            stay = replayed.wait + replayed.service
         moments = arrival[held[rows]]
         present = np.array([number_present(arrival, arrival + each, moments) for each in stay])
         total += paired_crps(present, number_present(arrival, log.departure[rows], moments)).sum()

@@ -1,6 +1,6 @@
 """The stations of a model, and the pools of servers that they share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import pandas as pd
 from dgst.errors import InputError
 from dgst.logs.customers import label, labelled
 from dgst.model.system.system import System
+from dgst.model.system.team import Team
 
 _ONLY_STATION = "service"  # the name of a single station that has no groups
 _NAMED, _IN_A_NAME = 30, 3  # stations in an error, and in a pool's name
@@ -63,6 +64,24 @@ class Layout:
 
     def name_of(self, pool: Pool) -> str:
         return pool_name(self.stations_of(pool))
+
+    @property
+    def has_speeds(self) -> bool:
+        """Whether the servers of some pool differ in speed."""
+        return any(pool.system.unequal_team for pool in self.pools)
+
+    def unequal_teams(self, station: np.ndarray) -> Iterator[tuple[Team, np.ndarray]]:
+        """Yield each team whose members differ in speed, with a mask of its visits. ``station`` numbers each visit's."""
+        for pool in self.pools:
+            if (team := pool.system.unequal_team) is not None:
+                yield team, np.isin(station, pool.stations)
+
+    def speed_of(self, visits: pd.DataFrame, station: np.ndarray) -> np.ndarray:
+        """Return the speed of each visit's server, which is 1 for one who is no member of a team."""
+        speeds = np.ones(len(visits))
+        for team, is_theirs in self.unequal_teams(station):
+            speeds[is_theirs] = team.speed_of(visits[is_theirs])
+        return speeds
 
     def station_named(self, name: Any, where: str) -> int:
         if (text := label(name)) not in self.stations:

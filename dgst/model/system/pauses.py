@@ -27,9 +27,9 @@ class _Loss:
 
     def __init__(self, server_pool: ServerPool, trials: list[Trial]) -> None:
         self.server_pool, self.trials = server_pool, trials
-        self.teams = np.concatenate([trial.teams for trial in trials])
-        self.team = float(max(np.median(self.teams), 1))
-        self.largest = float(max(np.quantile(self.teams, 0.95), self.team))
+        self.on_duty = np.concatenate([trial.on_duty for trial in trials])
+        self.team = float(max(np.median(self.on_duty), 1))
+        self.largest = float(max(np.quantile(self.on_duty, 0.95), self.team))
 
     def pause(self, point: np.ndarray) -> Pause:
         service = self.trials[0].mean_service
@@ -40,7 +40,7 @@ class _Loss:
     def __call__(self, point: np.ndarray) -> float:
         tried, patience = replace(self.server_pool, pause=self.pause(point)), math.exp(point[_PATIENCE])
         losses = [trial.loss(tried, patience) for trial in self.trials]
-        return float(np.average(losses, weights=[len(trial.teams) for trial in self.trials]))
+        return float(np.average(losses, weights=[len(trial.on_duty) for trial in self.trials]))
 
 
 class _PauseFit(NamedTuple):
@@ -52,17 +52,17 @@ class _PauseFit(NamedTuple):
 
 
 def with_pause(
-    server_pool: ServerPool, trials: list[Trial], learns_patience: bool = False, is_plain: bool = False
+    server_pool: ServerPool, trials: list[Trial], learns_patience: bool = False, mean_only: bool = False
 ) -> ServerPool:
     """The simplest pause that the periods call for.
 
     Args:
         learns_patience: Whether to fit the mean of an exponential one too.
-        is_plain: Whether the pause may have only a mean.
+        mean_only: Whether the pause may have only a mean.
     """
     loss, always = _Loss(server_pool, trials), [_PATIENCE] if learns_patience else []
     none = _PauseFit(*_search(loss, np.zeros(4), always), [])
-    best = _simplest(loss, none, always, is_plain)
+    best = _simplest(loss, none, always, mean_only)
     evidence = "none brings a replay clearly nearer to the log"
     if best.free:
         evidence = f"it lowers a replay's error by {1 - best.loss / none.loss:.0%}"
@@ -71,18 +71,20 @@ def with_pause(
         mean = server_pool.patience.exponential_mean * math.exp(best.point[_PATIENCE])
         server_pool = replace(server_pool, patience=Patience.exponential(mean))
     return (
-        replace(server_pool, allowances=_allowances(server_pool, trials)) if best.free and not is_plain else server_pool
+        replace(server_pool, allowances=_allowances(server_pool, trials))
+        if best.free and not mean_only
+        else server_pool
     )
 
 
-def _simplest(loss: _Loss, none: _PauseFit, always: list[int], is_plain: bool) -> _PauseFit:
+def _simplest(loss: _Loss, none: _PauseFit, always: list[int], mean_only: bool) -> _PauseFit:
     """Tries one mean, then an idle part too, then an exponent. Each must clearly improve on the best so far."""
 
     def fit(start: np.ndarray, free: list[int]) -> _PauseFit:
         return _PauseFit(*_search(loss, start, free + always), free)
 
     def better(best: _PauseFit, other: _PauseFit, gain: float) -> _PauseFit:
-        chance = _NOISE / len(loss.teams) if best.free else 0
+        chance = _NOISE / len(loss.on_duty) if best.free else 0
         return other if other.loss < (1 - gain) * best.loss - chance else best
 
     mean, idle = np.eye(4)[[_MEAN, _IDLE]]
@@ -91,10 +93,10 @@ def _simplest(loss: _Loss, none: _PauseFit, always: list[int], is_plain: bool) -
     )
     start = none.point + line.x * mean
     best = better(none, fit(start, [_MEAN]) if always else _PauseFit(start, line.fun, [_MEAN]), _LEAST_GAIN)
-    if is_plain:
+    if mean_only:
         return best
     best = better(best, fit(none.point + line.x * (mean / 4 + 2 * idle), [_MEAN, _IDLE]), _CLEAR_GAIN)
-    if best.free and len(np.unique(loss.teams)) >= 3:
+    if best.free and len(np.unique(loss.on_duty)) >= 3:
         best = better(best, fit(best.point, [*best.free, _EXPONENT]), _CLEAR_GAIN)
     return best
 

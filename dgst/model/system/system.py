@@ -10,7 +10,7 @@ from dgst.model.system.capacity import Capacity
 from dgst.model.system.mechanisms import ServerPool, SharedProcessor
 from dgst.model.system.order import STRICT, Order
 from dgst.model.system.team import Team
-from dgst.model.system.work import as_work, at_mean_speed
+from dgst.model.system.work import as_work, with_work
 
 USUAL_CROWDS = 0.999  # the share of customers whose crowds count as shown
 _MOST_NAMED = 8  # servers
@@ -52,22 +52,23 @@ class System:
         return self.server_pool is not None and self.server_pool.patience is not None
 
     @property
+    def unequal_team(self) -> Team | None:
+        """The pool's team if its members differ in speed, and otherwise None."""
+        team = self.server_pool and self.server_pool.team
+        return team if team is not None and team.has_speeds else None
+
+    @property
     def has_work(self) -> bool:
         """Whether the log's durations are not the work itself, which a second model then learns."""
-        return self.from_stays or (
-            self.server_pool is not None and self.server_pool.team is not None and self.server_pool.team.has_speeds
-        )
+        return self.from_stays or self.unequal_team is not None
 
     def work_of(self, log: Customers) -> Customers:
-        """``log`` with the work as its durations."""
+        """Return ``log`` with the work as its durations: what is left of a stay, or a service at the mean speed."""
         if self.from_stays and self.mechanism is not None:
             return as_work(log, self.mechanism)
-        is_named = self.has_work and "wait" in log.rows
-        return (
-            at_mean_speed(log, self.server_pool.team)
-            if is_named and self.server_pool and self.server_pool.team
-            else log
-        )
+        if self.unequal_team is not None and "wait" in log.rows:
+            return with_work(log, log.duration * self.unequal_team.speed_of(log.rows))
+        return log
 
     def __repr__(self) -> str:
         return " ".join(self.sentences())

@@ -81,6 +81,18 @@ class Team:
         """That of each row's server, or 1."""
         return np.append(self.speeds, 1)[_members(rows, self.names)]
 
+    def draw_speeds(self, rows: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the speed of each row's server, with the shape (rows, draws).
+
+        Where a row names no member, an able one is drawn, by the share of the work that each does.
+        """
+        member = _members(rows, self.names)[:, None].repeat(draws, 1)
+        kinds = np.where(member[:, 0] < 0, self.kinds(rows), -1)
+        for kind, is_able in enumerate(self.skills.T):
+            shares = np.multiply(self.speeds, self.duty) * (is_able | ~is_able.any())
+            member[kinds == kind] = rng.choice(len(shares), ((kinds == kind).sum(), draws), p=shares / shares.sum())
+        return np.take(self.speeds, member)
+
     def could_serve(self, rows: pd.DataFrame, server_of: np.ndarray, customer: np.ndarray) -> np.ndarray:
         """Whether the server of each of the rows ``server_of`` takes the kind of each of the rows ``customer``."""
         skills = np.vstack([self.skills, np.ones(1 + len(self.needs), bool)])

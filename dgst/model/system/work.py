@@ -6,7 +6,6 @@ import numpy as np
 
 from dgst.logs.customers import Customers
 from dgst.model.system.mechanisms import ServerPool, SharedProcessor
-from dgst.model.system.team import Team
 from dgst.queues.loops.fifo import invert
 
 
@@ -26,10 +25,8 @@ def shared_work(log: Customers, sharing: SharedProcessor) -> np.ndarray:
     return received[len(log) :] - received[: len(log)]
 
 
-def at_mean_speed(log: Customers, team: Team) -> Customers:
-    """With each duration as long as a server of the mean speed would have taken. Whoever was open stays so."""
-    work = log.duration * team.speed_of(log.rows)
-    # Each start is moved, so that its departure stays when it was.
+def with_work(log: Customers, work: np.ndarray) -> Customers:
+    """Return the log with ``work`` as its durations. Starts move so that departures do not, and the open stay open."""
     rows = log.rows.assign(
         duration=work, wait=np.where(log.is_open, log.rows["wait"], log.departure - log.arrival - work)
     )

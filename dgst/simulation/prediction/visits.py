@@ -107,10 +107,16 @@ def _longest(model: Fitted, work: Customers) -> np.ndarray:
 
 
 def _free_draws(model: Fitted, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield draws that know of no other visit, within what each station allows."""
-    longest = np.take(model.network.usual.longest, prepared.joined.rows[STATION].cat.codes)[prepared.rows]
-    for rows, block in model.worker.blocks(prepared, draws, seed):
-        yield rows, np.minimum(block, longest[rows, None])
+    """Yield durations that know of no other visit: work within what each station allows, over its server's speed."""
+    visits = prepared.joined.rows.iloc[prepared.rows]
+    station = visits[STATION].cat.codes.to_numpy()
+    longest = np.take(model.network.usual.longest, station)
+    rng = np.random.default_rng([seed, 18])
+    for rows, work in model.worker.blocks(prepared, draws, seed):
+        durations = np.minimum(work, longest[rows, None])
+        for team, is_theirs in model.network.layout.unequal_teams(station[rows]):
+            durations[is_theirs] /= team.draw_speeds(visits.iloc[rows[is_theirs]], draws, rng)
+        yield rows, durations
 
 
 def _scores(model: Fitted, prepared: Prepared, seed: int) -> np.ndarray:
