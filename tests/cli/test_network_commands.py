@@ -68,3 +68,13 @@ def test_a_log_of_completions_has_no_overlaps_and_its_report_trusts_no_what_if(c
     assert "began before" not in err and not any(map(any, ways.lengths.points))
     assert "the log shows no waits" in out and "cannot tell where one more server" in out
     assert "waits in a replay" not in out and not Path("run/waits.png").exists()
+
+
+@pytest.mark.slow
+def test_reports_name_the_planned_pool_and_any_what_if(department, cli):
+    department.save("model")
+    emergency_department(3, seed=3).to_parquet("visits.parquet")
+    brief = ("model", "visits.parquet", "paths=3")
+    assert "This plan is for scan," in cli("staff", *brief, "horizon=6h", "station=scan", "out=plan")[0]
+    assert "A what-if, with demand=1.2" in cli("bottlenecks", *brief, "horizon=6h", "demand=1.2", "out=rank")[0]
+    assert "A what-if, with speed={scan: 1.2}" in cli("replay", *brief, "speed={scan: 1.2}", "out=again")[0]
