@@ -7,7 +7,7 @@ from dgst.cli.inputs import history_log, open_model, read_aloud, what_if
 from dgst.cli.output import output_folder, with_text_cases
 from dgst.errors import InputError
 from dgst.evaluation.reports.replay import replay_page
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.utils.files import staged, write_json
 from dgst.utils.progress import progress_bar
 
@@ -23,7 +23,7 @@ def run(paths: list[str], config: dict[str, Any]) -> None:
     history = history_log(config, model)
     asked = {key: config[key] for key in ("within", "servers", "speed")}
     with progress_bar("replaying", None):
-        replay = Replay.of(model, log, history, config["paths"], config["seed"], **asked)
+        replay = ReplayScore.of(model, log, history, config["paths"], config["seed"], **asked)
     with staged(folder / "replayed.parquet") as scratch:
         with_text_cases(replay.simulation.replay_frame()).to_parquet(scratch, index=False)
     write_json(folder / "metrics.json", replay.metrics())

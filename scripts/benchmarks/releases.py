@@ -24,20 +24,20 @@ import json, sys, time, dgst
 sys.path.append(sys.argv[1])
 import pinned
 taxi, jobs = dgst.load("nyc-taxi"), {}
-trips = dgst.read_log(taxi.simulate("2d", 1).drop(columns="path"), unit="s", categorical=["PULocationID", "DOLocationID"])
+trips = taxi.generate("2d")
 jobs["taxi: simulate"] = lambda: taxi.simulate("7d", 30)
 jobs["taxi: simulate after a history"] = lambda: taxi.simulate("7d", 30, trips)
-for name, (read, _, servers, _) in pinned.CASES.items():
+for name, (read, *_) in pinned.CASES.items():
     model, (history, log) = dgst.load(pinned.FOLDER / name), read().split(0.5)
     jobs[f"{name}: simulate"] = lambda model=model: model.simulate("10d", 30)
     jobs[f"{name}: simulate after a history"] = lambda model=model, history=history: model.simulate("10d", 30, history)
     jobs[f"{name}: replay"] = lambda model=model, log=log, history=history: model.replay(log, history, paths=150)
     if name in ("centre", "network"):
         station = {"station": "doctor"} if name == "network" else {}
-        jobs[f"{name}: one short path"] = lambda model=model: [model.simulate("12h", 1, seed=seed) for seed in range(10)]
+        jobs[f"{name}: one short path"] = lambda model=model: [model.simulate("1d", 1, seed=n) for n in range(10)]
         jobs[f"{name}: generate"] = lambda model=model: model.generate("150d")
         jobs[f"{name}: workload"] = lambda model=model: model.workload("10d", 20)
-        jobs[f"{name}: staff"] = lambda model=model, station=station: dgst.staff(model, horizon="2d", paths=30, **station)
+        jobs[f"{name}: staff"] = lambda model=model, at=station: dgst.staff(model, horizon="2d", paths=30, **at)
 jobs["line: bottlenecks"] = lambda: dgst.bottlenecks(model, horizon="3d")
 seconds = {}
 for name, job in jobs.items():

@@ -10,7 +10,7 @@ from measure import calls, show
 import dgst
 from dgst.api import fitted_of
 from dgst.evaluation.scores.bands import EDGES, by_band
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.logs.customers import Customers
 from dgst.logs.log import customers_of
 from dgst.model.fitted import Fitted
@@ -70,7 +70,7 @@ for number, name in ((2, "February"), (3, "March"), (4, "April")):
     before, month = history.to_frame(abandoned=True), log.to_frame(abandoned=True)
     model = dgst.fit(history, progress=False)
     fitted = fitted_of(model)
-    replay = Replay.of(fitted, customers_of(log), customers_of(history), 20, 0, within=WITHIN)
+    replay = ReplayScore.of(fitted, customers_of(log), customers_of(history), 20, 0, within=WITHIN)
     periods.append(replay.periods)
     real, replayed = outcome(month), outcome(replay.simulation.new)
     formulas.append(textbook := erlang(customers_of(log), fitted))

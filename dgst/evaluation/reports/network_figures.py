@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from dgst.evaluation.reports.plotting import BASELINE, MODEL, OBSERVED, Picture, drawing, length_axis
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.logs.clock import Clock
 from dgst.model.routing.routes import OUTSIDE
 from dgst.model.routing.routing import Routing
@@ -115,7 +115,7 @@ def gains(ranking: pd.DataFrame, clock: Clock) -> Picture:
     return picture
 
 
-def stays(replay: Replay, clock: Clock) -> Picture:
+def stays(replay: ReplayScore, clock: Clock) -> Picture:
     picture = Picture("stays", "The share of cases that stayed at most so long.")
     levels = np.linspace(0.005, 0.995, 100)
     real = np.quantile(replay.real.stays, levels)
@@ -132,7 +132,7 @@ def stays(replay: Replay, clock: Clock) -> Picture:
     return picture
 
 
-def waits(replay: Replay, clock: Clock) -> Picture:
+def waits(replay: ReplayScore, clock: Clock) -> Picture:
     picture = Picture("waits", "The mean wait of a visit, at the stations where most time is waited.")
     table = replay.stations.fillna(0)
     table = table.loc[table.index.isin((table["real_wait"] * table["real_visits"]).nlargest(_MOST_BARS).index)][::-1]

@@ -12,7 +12,7 @@ from dgst.evaluation.reports.networks import station_rows
 from dgst.evaluation.reports.page import Check, Page, Section, log_section
 from dgst.evaluation.reports.plotting import MODEL, OBSERVED, Picture, drawing_grid, percent, time_axis
 from dgst.evaluation.reports.trust import replay_verdict
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.model.routing.words import NetworkSystem
 
 _ALIKE_ROUTES = 0.15
@@ -20,7 +20,7 @@ _ALIKE_ROUTES = 0.15
 Measures = dict[str, tuple[str, Callable[[Any], str]]]
 
 
-def _measures(replay: Replay) -> Measures:
+def _measures(replay: ReplayScore) -> Measures:
     """Return the title and the format of each column that means something for this log."""
     share, length = "{:.1%}".format, replay.log.clock.length
     measures: Measures = {}
@@ -35,7 +35,7 @@ def _measures(replay: Replay) -> Measures:
     return measures
 
 
-def _picture(replay: Replay, measures: Measures) -> Picture:
+def _picture(replay: ReplayScore, measures: Measures) -> Picture:
     real, simulated, clock = replay.over_time["real"], replay.over_time["simulated"], replay.log.clock
     caption = "The log's own arrivals with generated work, in the learned system, beside what happened."
     picture = Picture("replay", caption, wide=True)
@@ -59,7 +59,7 @@ def _picture(replay: Replay, measures: Measures) -> Picture:
     return picture
 
 
-def replay_sections(replay: Replay) -> list[Section]:
+def replay_sections(replay: ReplayScore) -> list[Section]:
     """Return the sections that hold a replay against the log. The first has the table that the console shows."""
     model = replay.model
     bands = [] if replay.periods is None or replay.periods.empty else [band_section(replay.periods)]
@@ -79,7 +79,7 @@ def replay_sections(replay: Replay) -> list[Section]:
     return [_stations_section(replay), over_time, *bands, Section("The pools", rows=pools)]
 
 
-def _stations_section(replay: Replay) -> Section:
+def _stations_section(replay: ReplayScore) -> Section:
     clock = replay.log.clock
     text = (
         f"The first arrivals of {len(replay.real.cases):,} real cases, sent through the learned network "
@@ -92,7 +92,7 @@ def _stations_section(replay: Replay) -> Section:
     return Section("Replayed beside real", text, header, rows, pictures)
 
 
-def replay_checks(replay: Replay) -> list[Check]:
+def replay_checks(replay: ReplayScore) -> list[Check]:
     """Return the rows that a report's opening table has on a replay."""
     summary, trust, notes = replay_verdict(replay)
     if replay.model.is_network:
@@ -105,7 +105,7 @@ def replay_checks(replay: Replay) -> list[Check]:
     ]
 
 
-def _network_checks(replay: Replay) -> Iterator[Check]:
+def _network_checks(replay: ReplayScore) -> Iterator[Check]:
     length = replay.log.clock.length
     titles = {"stay": "Mean stay in a replay"} | ({"wait": "A case's waits in a replay"} if replay.has_waits else {})
     for name, title in titles.items():
@@ -123,7 +123,7 @@ def _network_checks(replay: Replay) -> Iterator[Check]:
         yield Check("Stations", False, figure, "Train on the latest rows too")
 
 
-def replay_page(replay: Replay, warnings: list[str]) -> Page:
+def replay_page(replay: ReplayScore, warnings: list[str]) -> Page:
     """Return the report of ``dgst replay``. A network's what-if is not expected to match the log, and has no checks."""
     scenario = replay.simulation.scenario
     verdict = replay_verdict(replay)

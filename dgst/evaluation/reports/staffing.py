@@ -10,7 +10,7 @@ from dgst.evaluation.reports.page import Page, Section
 from dgst.evaluation.reports.replay import replay_sections
 from dgst.evaluation.reports.trust import replay_verdict
 from dgst.evaluation.scores.demand import DemandBackTest
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.logs.clock import DAY, WEEK
 from dgst.planning.staffing.plan import WHAT_IF, Staffing
 
@@ -122,7 +122,7 @@ def _shifts_section(result: Staffing) -> Section:
 
 
 def past_check(
-    replay: Replay | None, is_refitted: bool, demand_test: DemandBackTest | None, level: float
+    replay: ReplayScore | None, is_refitted: bool, demand_test: DemandBackTest | None, level: float
 ) -> tuple[str, list[Section]]:
     """Say how well the model replays the end of its history, or without a replay how well it forecasts that."""
     if replay is None:

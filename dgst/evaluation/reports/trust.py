@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dgst.evaluation.reports.bands import LEVEL_MISSES, USUAL_LEVEL, Trust, band_verdict, trust_after
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.model.system.logged import has_roster
 from dgst.model.system.system import System
 
@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
         return [self.summary, self.trust.words, *self.notes]
 
 
-def replay_verdict(replay: Replay, level: float = USUAL_LEVEL) -> Verdict:
+def replay_verdict(replay: ReplayScore, level: float = USUAL_LEVEL) -> Verdict:
     """Say how well it replayed, and what follows for a what-if that aims at the service ``level``."""
     if replay.log.interval is not None:
         return _reported_verdict(replay, level)
@@ -34,7 +34,7 @@ def replay_verdict(replay: Replay, level: float = USUAL_LEVEL) -> Verdict:
     return Verdict(summary, trust, _roster_note(replay))
 
 
-def _summary(replay: Replay) -> tuple[str, float, tuple[float, float]]:
+def _summary(replay: ReplayScore) -> tuple[str, float, tuple[float, float]]:
     """Return the replay's figures in a sentence, by how much the main one misses, and the limits for that."""
     real, simulated, length = replay.overall["real"], replay.overall["simulated"], replay.log.clock.length
     figures = []
@@ -60,7 +60,7 @@ def _summary(replay: Replay) -> tuple[str, float, tuple[float, float]]:
     return summary, miss, limits
 
 
-def _station_trust(replay: Replay, miss: float, limits: tuple[float, float], level: float) -> Trust:
+def _station_trust(replay: ReplayScore, miss: float, limits: tuple[float, float], level: float) -> Trust:
     system, real, simulated = replay.model.system, replay.overall["real"], replay.overall["simulated"]
     wait_ratio = simulated["wait"] / max(real["wait"], 1e-300) if replay.has_waits else 1.0
     if (objection := _objection(system, wait_ratio)) is not None:
@@ -76,7 +76,7 @@ def _station_trust(replay: Replay, miss: float, limits: tuple[float, float], lev
     return Trust(is_trusted, words)
 
 
-def _network_trust(replay: Replay) -> Trust:
+def _network_trust(replay: ReplayScore) -> Trust:
     """Trust a network whose replay has the real stays and waits, unless most of a stay is mere delays."""
     usual, layout = replay.model.network.usual, replay.model.network.layout
     unqueued = [station for pool in layout.pools if pool.system.mechanism is None for station in pool.stations]
@@ -96,7 +96,7 @@ def _network_trust(replay: Replay) -> Trust:
     return Trust(False, f"A what-if cannot be trusted, since {reason}.")
 
 
-def _reported_verdict(replay: Replay, level: float) -> Verdict:
+def _reported_verdict(replay: ReplayScore, level: float) -> Verdict:
     """Judge an interval report, which has no single waits but may have each period's service level."""
     summary = (
         f"Replaying the counts on their agents, {replay.simulation.new['abandoned'].mean():.0%} give up against "
@@ -107,7 +107,7 @@ def _reported_verdict(replay: Replay, level: float) -> Verdict:
     return Verdict(summary, band_verdict(replay.periods, level, replay.is_held_out))
 
 
-def _roster_note(replay: Replay) -> tuple[str, ...]:
+def _roster_note(replay: ReplayScore) -> tuple[str, ...]:
     server_pool = replay.model.system.server_pool
     if server_pool is None or replay.simulation.scenario.servers is not None or not has_roster(replay.log):
         return ()

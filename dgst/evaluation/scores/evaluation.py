@@ -12,7 +12,7 @@ from dgst.evaluation.scores.arrivals import score_arrivals
 from dgst.evaluation.scores.durations import Tally
 from dgst.evaluation.scores.inferred import Inferred
 from dgst.evaluation.scores.likeness import Likeness, likeness
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.evaluation.scores.rerun import rerun_arrivals
 from dgst.evaluation.scores.together import Together, compare_together, short_replay
 from dgst.logs.clock import WEEK
@@ -57,7 +57,7 @@ class Evaluation(ArrivalEvaluation):
     tally: Tally
     resample: Tally
     together: Together | None = None
-    replay: Replay | None = None
+    replay: ReplayScore | None = None
 
 
 def evaluate(
@@ -150,7 +150,7 @@ def _add_replays(result: Evaluation) -> None:
     result.replay = short_replay(model, log, history, seed)
     result.together = compare_together(result.replay, seed)
     if has_system_to_check(model) and len(result.replay.log) < len(known_cases(model, log) or log):
-        result.replay = Replay.for_report(model, log, history, seed)
+        result.replay = ReplayScore.for_report(model, log, history, seed)
     result.metrics |= {"together": result.together.metrics(seed), "replay": result.replay.metrics()}
 
 

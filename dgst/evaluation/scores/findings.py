@@ -7,7 +7,7 @@ import pandas as pd
 
 from dgst.evaluation.scores.demand import DemandBackTest, back_test
 from dgst.evaluation.scores.evaluation import ArrivalEvaluation, Evaluation
-from dgst.evaluation.scores.replay import Replay
+from dgst.evaluation.scores.replay import ReplayScore
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
 from dgst.model.routing.cases import known_cases
@@ -38,7 +38,7 @@ class Findings:
     initial: InitialConditions | None = None
     demand_test: DemandBackTest | None = None
     importance: pd.DataFrame | None = None
-    replay: Replay | None = None
+    replay: ReplayScore | None = None
     ranking: Ranking | None = None
 
     @classmethod
@@ -55,7 +55,7 @@ class Findings:
         findings.replay = result.replay
         if is_reported:
             if model.system.server_pool is not None and whole.service is not None:
-                findings.replay = Replay.for_report(model, whole.between(log.arrival[0], np.inf), None, seed)
+                findings.replay = ReplayScore.for_report(model, whole.between(log.arrival[0], np.inf), None, seed)
             return findings
         if ((result.tally.observed > 0) & ~result.tally.log.is_lost).sum() >= _FEWEST_FOR_IMPORTANCE:
             history = None if model.is_network else result.history  # a level is the same for all of a network's inputs

@@ -32,7 +32,7 @@ _NEGLIGIBLE = 0.02  # of the mean stay
 
 
 @dataclass(frozen=True)
-class Replay:
+class ReplayScore:
     """A simulation of a log's own arrivals with generated work, beside the log.
 
     If either side has unfinished cases, both are cut off where the log ends, so that they are measured alike.
@@ -62,7 +62,7 @@ class Replay:
         within: Any = None,
         servers: Any = None,
         speed: Any = None,
-    ) -> "Replay":
+    ) -> "ReplayScore":
         """Replay ``log``. The arguments are those of ``dgst replay``."""
         model.require_durations()
         if model.is_network:
@@ -76,7 +76,7 @@ class Replay:
     @classmethod
     def for_report(
         cls, model: Fitted, log: Customers, history: Customers | None, seed: int, within: Any = None
-    ) -> "Replay":
+    ) -> "ReplayScore":
         """Replay ``log``, or the beginning of a long one, on as many paths as take little time."""
         log = beginning(log, _REPLAYED // _FEWEST_PATHS)
         paths = int(np.clip(_REPLAYED // len(log), _FEWEST_PATHS, _MOST_PATHS))
@@ -216,14 +216,14 @@ def beginning(log: Customers, visits: int) -> Customers:
     return log.between(-np.inf, log.arrival[visits])
 
 
-def latest_replay(model: Fitted, log: Customers, within: float, seed: int) -> tuple[Replay, bool]:
+def latest_replay(model: Fitted, log: Customers, within: float, seed: int) -> tuple[ReplayScore, bool]:
     """Replay the end of ``log``. Also return whether a station's system had to be fitted again without those days."""
     history, latest = log.split(_LATEST_SHARE)
     has_queue = not model.is_network and not model.system.from_stays and ("wait" in log.rows or log.service is not None)
     if not (has_queue and model.memory.has_seen(latest)):
-        return Replay.for_report(model, latest, history, seed, within), False
+        return ReplayScore.for_report(model, latest, history, seed, within), False
     earlier = replace(model, system=learn_system(history, "fifo", model.features.never, seed))
-    return replace(Replay.for_report(earlier, latest, history, seed, within), is_held_out=True), True
+    return replace(ReplayScore.for_report(earlier, latest, history, seed, within), is_held_out=True), True
 
 
 def _path_measures(side: Outcomes) -> dict[str, np.ndarray]:
@@ -234,7 +234,7 @@ def _path_measures(side: Outcomes) -> dict[str, np.ndarray]:
 
 
 def _table(side: Outcomes, edges: np.ndarray, labels: np.ndarray, within: float) -> pd.DataFrame:
-    """Return one side's table of ``Replay.over_time``. ``labels`` has the row of each bin between the ``edges``."""
+    """Return one side's table of ``over_time``. ``labels`` has the row of each bin between the ``edges``."""
 
     def by_row(values: pd.DataFrame, times: Any) -> pd.DataFrame:
         row = labels[np.searchsorted(edges[1:-1], times, "right")]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgst.evaluation.scores.outcomes import Outcomes
-from dgst.evaluation.scores.replay import Replay, beginning
+from dgst.evaluation.scores.replay import ReplayScore, beginning
 from dgst.logs.customers import Customers
 from dgst.model.fitted import Fitted
 from dgst.utils.crps import crps
@@ -58,14 +58,14 @@ class Together:
         return {"rows": len(self.real), "autocorrelation": correlations, "block_means": blocks, "present": present}
 
 
-def short_replay(model: Fitted, log: Customers, history: Customers | None, seed: int) -> Replay:
+def short_replay(model: Fitted, log: Customers, history: Customers | None, seed: int) -> ReplayScore:
     """Replay the first rows of the largest groups of ``log``, on enough paths for bands."""
     if len(groups := sorted((rows for _, rows in log.sequences()), key=len)) > _MOST_GROUPS:
         log = log.take(np.sort(np.concatenate(groups[-_MOST_GROUPS:])))
-    return Replay.of(model, beginning(log, _MOST_ROWS), history, PATHS, seed)
+    return ReplayScore.of(model, beginning(log, _MOST_ROWS), history, PATHS, seed)
 
 
-def compare_together(replay: Replay, seed: int) -> Together:
+def compare_together(replay: ReplayScore, seed: int) -> Together:
     """Compare a replay, which was shown none of the log's durations, with that log."""
     rng = np.random.default_rng([seed, 11])
     arrival = replay.real_uncut.cases["arrival"].to_numpy()
@@ -86,7 +86,7 @@ def compare_together(replay: Replay, seed: int) -> Together:
     return Together(arrival[np.concatenate(groups)], observed, generated, resampled, real_present, simulated_present)
 
 
-def _log_durations(replay: Replay, order: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+def _log_durations(replay: ReplayScore, order: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Return the real, generated and resampled log durations of those who were served, in this ``order``."""
     model, log, rows = replay.model, replay.log, replay.simulation.new
     everyone, gave_up = log.everyone()
@@ -100,7 +100,7 @@ def _log_durations(replay: Replay, order: np.ndarray, rng: np.random.Generator) 
     return [np.log(np.maximum(values[..., scored], log.duration_tick / 2)) for values in sides]
 
 
-def _log_stays(replay: Replay, rng: np.random.Generator) -> list[np.ndarray]:
+def _log_stays(replay: ReplayScore, rng: np.random.Generator) -> list[np.ndarray]:
     """Return a network's real, generated and resampled log stays. With no history, generated ones are resampled."""
     generated, history = replay.simulated.stays, replay.history
     past = generated if history is None else Outcomes.of_log(history).until(history.until).stays

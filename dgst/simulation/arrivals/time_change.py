@@ -19,6 +19,7 @@ from dgst.simulation.limits import require_no_runaway
 from dgst.utils.kernels import inlined
 from dgst.utils.seeds import stream_seed
 
+_KNOTS_AT_ONCE = 500_000
 _SLACK = 8.0  # times a bin's variance over its mean: the arrivals within which a lag behind the plan is made up
 # Arrivals that are more regular than chance get more slack too, since every nudge spoils their regularity.
 
@@ -85,7 +86,10 @@ def planned_time_change(
         at_edges = passed[np.searchsorted(times, bins.edges)]
         shares = np.tile((passed - at_edges[place]) / np.diff(at_edges)[place], (len(outlooks), 1))
     else:
-        shares = np.array([_shares(outlook, bins, place, times) for outlook in outlooks])
+        shares = np.empty((len(outlooks), len(times)))
+        for first in range(0, len(times), _KNOTS_AT_ONCE):
+            part = slice(first, first + _KNOTS_AT_ONCE)
+            shares[:, part] = [_shares(outlook, bins, place[part], times[part]) for outlook in outlooks]
     return TimeChange(
         times=times,
         offsets=initial.clock.wall(times) - times,
