@@ -8,23 +8,26 @@ from dgst.model.routing.delays import Delays
 from dgst.model.routing.routing import Routing
 from dgst.nn.generator import Generator
 
-_NAMED = 4  # piles
+_NAMED = 4  # point masses
 _UNRECORDED = "saved by a release that kept no evidence"
 
 
 class Choice(NamedTuple):
+    """One choice that training made: what it is about, which way it went, and why."""
+
     about: str
     made: str
     evidence: str
 
 
 def choices(model: Fitted) -> list[Choice]:
+    """List a model's choices for its summary."""
     made = [_counts(model), _gaps(model), *_timetable(model)]
     if model.features.marks is not None:
         made += [_marks(model), *_presence(model)]
     if model.has_durations:
         worker = model.worker
-        made += [_work(worker if model.is_network else model), *_rules(worker), _resampling(worker)]
+        made += [_work(model), *_rules(worker), _resampling(worker)]
         made += [_dependence(worker), *_level(worker), *(_routing(model.routing) if model.routing else _system(model))]
     return made
 
@@ -37,7 +40,7 @@ def _counts(model: Fitted) -> Choice:
     if model.demand is None:
         return Choice("counts", "by the point process alone", "it was trained with no demand model")
     unit = "days" if model.demand.grid.has_calendar else "equal stretches of time"
-    known = max(len(each.arrivals) for each in model.demand.counts.values())
+    known = max(len(counts.arrivals) for counts in model.demand.counts.values())
     return Choice("counts", "by the demand model", f"from {known:,} {unit}, and any history")
 
 
@@ -49,6 +52,7 @@ def _gaps(model: Fitted) -> Choice:
 
 
 def _if_looked_for(model: Fitted, about: str, made: str) -> list[Choice]:
+    """Return the choice if training recorded evidence about it. ``about`` is a saved key: "piles" are point masses."""
     evidence = model.memory.evidence.get(about)
     return [] if evidence is None else [Choice(about, made or "none", evidence)]
 
@@ -64,16 +68,19 @@ def _presence(model: Fitted) -> list[Choice]:
 
 def _rules(worker: Fitted) -> list[Choice]:
     features = worker.features
-    rules, clock = features.rules, features.clock
-    piles = [f"a limit at {rules.limit.name(clock)}"] if rules.limit else []
+    rules = features.rules
+    clock = features.clock
+    masses = [f"a limit at {rules.limit.name(clock)}"] if rules.limit else []
     if others := [point_mass.name(clock) for point_mass in rules.piles if point_mass is not rules.limit]:
-        piles.append(f"piles at {', '.join(others[:_NAMED])}" + " and more" * (len(others) > _NAMED))
-    piles += [f"{share:.0%} rounded to {clock.length(step)}" for step, share in rules.heaps]
+        masses.append(f"piles at {', '.join(others[:_NAMED])}" + " and more" * (len(others) > _NAMED))
+    masses += [f"{share:.0%} rounded to {clock.length(step)}" for step, share in rules.heaps]
     if rules.values or rules.step:
-        piles.append(f"only {len(rules.values)} values" if rules.values else f"multiples of {clock.length(rules.step)}")
+        masses.append(
+            f"only {len(rules.values)} values" if rules.values else f"multiples of {clock.length(rules.step)}"
+        )
     copied = "" if rules.copied is None else " and ".join([[], *features.keyed][rules.copied]) or "queue"
     return [
-        *_if_looked_for(worker, "piles", "; ".join(piles)),
+        *_if_looked_for(worker, "piles", "; ".join(masses)),
         *_if_looked_for(worker, "departures", "by the clock and the week" if rules.departure_pace else "at any time"),
         *_if_looked_for(worker, "copies", copied and f"some repeat the last duration of their {copied}"),
     ]
@@ -95,33 +102,19 @@ def _marks(model: Fitted) -> Choice:
 def _work(model: Fitted) -> Choice:
     copies = sum(member.copies for member in model.worker.service)
     made = "one network" if copies == 1 else f"one of {copies} networks on each path"
-    if model.features.never:
+    if (model.worker if model.is_network else model).features.never:
         return Choice("work", f"{made}; some are never served", "rows stayed open far longer than the others took")
     if inferred := model.memory.inferred:
-        return Choice(
-            "work",
-            made,
-            f"learned through the queue, from {inferred['from']}. {inferred.get('remark', '')}".strip(". "),
-        )
-    return Choice(
-        "work",
-        made,
-        "learned from the "
-        + (
-            "log's durations"
-            if model.work is None
-            else "work within the stays"
-            if model.system.from_stays
-            else "durations at the mean speed"
-        ),
-    )
+        evidence = f"learned through the queue, from {inferred['from']}. {inferred.get('remark', '')}"
+        return Choice("work", made, evidence.strip(". "))
+    source = "durations at the mean speed" if model.layout().has_speeds else "log's durations"
+    return Choice("work", made, f"learned from the {'work within the stays' if model.system.from_stays else source}")
 
 
 def _resampling(worker: Fitted) -> Choice:
     members = zip(worker.service, worker.service.weights.tolist(), strict=True)
-    share = sum(
-        weight * float(each.resampled) for each, weight in members if isinstance(each, Generator) and each.resampling
-    )
+    generators = [(member, weight) for member, weight in members if isinstance(member, Generator)]
+    share = sum(weight * float(member.resampled) for member, weight in generators if member.resampling)
     made = f"{share:.0%} of draws come from the log's own durations" if share else "none"
     return Choice("resampling", made, _why(worker, "resampling"))
 
@@ -137,19 +130,20 @@ def _dependence(worker: Fitted) -> Choice:
 
 def _system(model: Fitted) -> list[Choice]:
     system = model.system
-    found = [Choice("system", system.headline(), system.remark.rstrip(".") or _UNRECORDED)]
+    listed = [Choice("system", system.headline(), system.remark.rstrip(".") or _UNRECORDED)]
     if system.server_pool is not None:
         pause = system.server_pool.pause
         length = system.clock.length
         made = f"{length(pause.mean)} after each service" if pause.mean or pause.idle else "none"
         if pause.idle:
             made += f", and {length(pause.idle)} more if nobody waits"
-        found.append(Choice("pause", made, pause.evidence or _why(model, "pause")))
-    return found
+        listed.append(Choice("pause", made, pause.evidence or _why(model, "pause")))
+    return listed
 
 
 def _routing(routing: Routing) -> list[Choice]:
-    layout, persistence = routing.layout, routing.persistence
+    layout = routing.layout
+    persistence = routing.persistence
     splits = (len(routing.routes.tree.clue) - len(layout.stations)) // 2
     alike = "tell of its next ones, in `sample`" if persistence else "tell nothing in `sample`"
     made = [

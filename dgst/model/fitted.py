@@ -30,14 +30,14 @@ from dgst.utils.devices import CPU, placed
 from dgst.utils.seeds import seeded
 from dgst.utils.threads import few_threads
 
-_FEW_SEEN = 0.05
+_LEAST_OVERLAP = 0.05
 _DRAWS_AT_ONCE, _DRAWS_ON_DEVICE = 16_384, 1_000_000
 # A block is padded to its full length, which would waste most of the time on a log of many short groups.
 _LONGEST_BLOCK, _LONGEST_GROUPED_BLOCK = 512, 64
 
 
 def traces_of(log: Customers) -> np.ndarray:
-    """A hash of each arrival's time and duration, from which neither can be read."""
+    """Return a hash of each arrival's time and duration, from which neither can be read."""
     return (
         pd.util.hash_pandas_object(log.rows[["arrival", "duration"]].round(3), index=False).to_numpy() >> 16
     ).astype(int)
@@ -45,7 +45,7 @@ def traces_of(log: Customers) -> np.ndarray:
 
 @dataclass
 class LearningCurve:
-    """How one stage of training went.
+    """The record of how one stage of training went.
 
     Args:
         stage, measure: The names of the stage and of its loss.
@@ -61,7 +61,7 @@ class LearningCurve:
 
 @dataclass
 class Memory:
-    """What a model remembers of its training log, for baselines and simulations.
+    """The facts that a model keeps about its training log, for baselines and simulations.
 
     Args:
         rows: How many customers it had.
@@ -77,10 +77,10 @@ class Memory:
         interval: The length of its intervals, if it was a report of counts.
         inferred: If durations were learned through the queue: ``from`` what, and the ``usual`` exponential mean.
         traces: Some of its ``traces_of``, by which it is recognised.
-        gaps: None before format 4.
+        gaps: Facts about the gaps between arrivals. None before format 4.
         form: How to write others like its rows. None before format 4, and for a report of counts.
         wander: The chance of each way in which the level of durations may wander. None before format 4.
-        step_chance: That of a lasting step in it, within the latest rows of a history. Learned from format 4 on.
+        step_chance: The chance of a lasting step in it, within the latest rows of a history. Learned from format 4 on.
         evidence: For each choice that training made, why, in a few words. Empty before format 4.
     """
 
@@ -113,7 +113,7 @@ class Memory:
         if self.traces is not None and log.interval is None:
             return bool(np.isin(self.traces, traces_of(log)).any())
         first, last = self.span
-        return log.clock.dated and bool(np.mean((log.arrival >= first) & (log.arrival <= last)) > _FEW_SEEN)
+        return log.clock.dated and bool(np.mean((log.arrival >= first) & (log.arrival <= last)) > _LEAST_OVERLAP)
 
     @property
     def has_waits(self) -> bool:
@@ -131,17 +131,17 @@ class Prepared:
 
 @dataclass(eq=False)
 class Fitted:
-    """The inside of a ``dgst.Model``.
+    """All that was learned from a log, which a ``dgst.Model`` wraps.
 
     Args:
-        service: It has no members in a network, or if the log had arrivals alone.
-        demand: None if the point process alone decides how many come.
+        service: The networks that draw durations. It has no members in a network, or if the log had arrivals alone.
+        demand: The model of counts. None if the point process alone decides how many come.
         system: The queue of a single station. Those of a network's pools are in ``routing``.
         work: A second model that draws the work, where the log's durations are not that: in a network, behind whole
             stays, and at servers of unequal speed.
         routing: The pools, routes and delays of a network, whose other parts are about each case's first arrival.
         noise: What makes simulated customers depend on each other; None if they do not.
-        correction: Of the durations in a simulation, in format 2 alone.
+        correction: A correction of simulated durations, which format 2 alone has.
         waits: The forecast of each customer's wait, if the log had waits.
         device: Where arrival states, draws and their scores are worked out. It is not saved.
     """
@@ -250,12 +250,14 @@ class Fitted:
 
     @property
     def own_tables(self) -> Own:
-        columns, options = in_log_order(self.memory.population), self.memory.options
+        """A description of this model's simulated tables, by which they can be read as logs."""
+        columns = in_log_order(self.memory.population)
+        options = self.memory.options
         kinds = {column.name: column.kind for column in columns if column.name not in ("group", "wait")}
         return Own(kinds, self.features.clock.seconds, "station" in options or "stations" in options)
 
     def counted_because(self) -> str | None:
-        """Why the times of its log show no more than counts do, if that is so."""
+        """Say why the times of the training log show no more than counts do, or return None if they do."""
         if self.demand is None:
             return None
         if self.memory.interval is not None:
@@ -272,7 +274,7 @@ class Fitted:
             )
 
     def prepare(self, log: Customers, history: Customers | None) -> Prepared:
-        """The networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""
+        """Build the networks' inputs for ``log``, and for as much of ``history`` as a recurrent generator reads."""
         self.require_durations()
         self.features.check(log)
         if history is not None:
@@ -282,10 +284,10 @@ class Fitted:
             if ("group" in history.rows) != ("group" in log.rows):
                 raise InputError("The log and its history must both have a `group`, or neither.")
         joined, rows = log.after(history)
-        is_own = np.zeros(len(joined), bool)
-        is_own[rows] = True
-        sequences = [sequence for _, sequence in joined.sequences() if is_own[sequence].any()]
-        first = min(sequence[max(is_own[sequence].argmax() - BURN_IN, 0)] for sequence in sequences)
+        is_in_log = np.zeros(len(joined), bool)
+        is_in_log[rows] = True
+        sequences = [sequence for _, sequence in joined.sequences() if is_in_log[sequence].any()]
+        first = min(sequence[max(is_in_log[sequence].argmax() - BURN_IN, 0)] for sequence in sequences)
         states = placed(self.arrivals, self.device).states(joined, first)
         inputs = self.features.inputs(joined, first) | {"state": states}
         return Prepared(joined.take(slice(first, None)), rows - first, inputs)
@@ -296,7 +298,7 @@ class Fitted:
             yield places, self.features.durations(values.cpu().numpy())
 
     def standardised_blocks(self, prepared: Prepared, draws: int, seed: int) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """The same as the networks give them, on the device."""
+        """Yield row numbers of the log with their standardised log durations, as tensors on the device."""
         service = placed(self.service, self.device)
         seed = whole_number("seed", seed)
         place_in_log = np.full(len(prepared.joined), -1)
@@ -314,8 +316,8 @@ class Fitted:
             for piece, count in chunks(rows, length):
                 with torch.no_grad(), few_threads():
                     inputs = gather(prepared.inputs, torch.from_numpy(piece)[:, None])
-                    inputs = {key: each.to(self.device) for key, each in inputs.items()}
+                    inputs = {key: tensor.to(self.device) for key, tensor in inputs.items()}
                     values, state = service.sample(inputs, draws, generator, state)
                 places = place_in_log[piece[:count]]
-                if len(own := np.flatnonzero(places >= 0)):
-                    yield places[own], values[:, 0].index_select(0, torch.from_numpy(own).to(self.device))
+                if len(in_log := np.flatnonzero(places >= 0)):
+                    yield places[in_log], values[:, 0].index_select(0, torch.from_numpy(in_log).to(self.device))

@@ -150,7 +150,8 @@ def _layout_json(routing: Routing) -> Json:
 
 
 def _routing(description: Json) -> Routing:
-    saved, usual = description["layout"], description["layout"]["usual"]
+    saved = description["layout"]
+    usual = saved["usual"]
     pools = [Pool(pool["stations"], _system(pool["system"]), pool["longest_hold"]) for pool in saved["pools"]]
     return Routing(
         layout=Layout(saved["stations"], pools),

@@ -30,12 +30,13 @@ def write_folder(path: Path, what: str, description: dict[str, Any], weights: di
 
 
 def places(path: Path, what: str) -> list[Path]:
-    own = [path.resolve(), path.resolve() / what]
-    return [*own, *(previous(each) for each in own if each.name and not each.exists())]
+    """Return where a model or policy saved at ``path`` may lie: there, in a run folder, or as a kill left it."""
+    folders = [path.resolve(), path.resolve() / what]
+    return [*folders, *(previous(folder) for folder in folders if folder.name and not folder.exists())]
 
 
 def read_folder(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Open the folder itself, or the run folder above it."""
+    """Read the description and the weights of a saved model or policy, from its folder or the run folder above."""
     name = f"{what}.json"
     folder = next((place for place in places(path, what) if (place / name).is_file()), None)
     if folder is None:

@@ -20,9 +20,11 @@ from dgst.utils.files import write_json
 
 
 class Comparison:
+    """The training and scoring of one model for each config, in ``folder``. ``reuse`` keeps the finished ones."""
+
     def __init__(self, first: Customers, last: Customers, configs: list[Config], folder: Path, reuse: bool) -> None:
         self.first, self.last = first, last
-        self.jobs = {folder / "models" / f"{each['model']['name']}-{each['seed']}": each for each in configs}
+        self.jobs = {folder / "models" / f"{job['model']['name']}-{job['seed']}": job for job in configs}
         self.done: dict[Path, dict[str, Any]] = {}
         for place, config in self.jobs.items():
             if reuse and (place / "result.json").is_file():
@@ -46,7 +48,7 @@ class Comparison:
         return fingerprint(self.last, self._shared(config), config["model"])
 
     def run(self, seed: int) -> list[dict[str, Any]]:
-        """For each model and seed: its ``metrics``, and its ``quantiles`` for the Q-Q plot."""
+        """Train what is left, and return for each model and seed its ``metrics`` and its Q-Q plot's ``quantiles``."""
         arrivals = fitted_of(load_model(self.source)).arrivals if self.source else None
         for place, config in self.jobs.items():
             if place not in self.done:

@@ -32,7 +32,7 @@ _STRUCTURE = (
 
 
 def earlier_model(config: Config, given: Any = None) -> Fitted | None:
-    """The model to go on from: ``given``, which may be a path too, or else the one that the key ``init`` names."""
+    """Return the model to go on from: ``given``, which may be a path, or else the one that the key ``init`` names."""
     given = config.get("init") if given is None else given
     if given is None:
         return None
@@ -88,6 +88,7 @@ def continued_settings(
 
 
 def _changed(group: str, before: Group, asked: Group, usual: Group) -> Group:
+    """Return ``before`` with the keys in which ``asked`` differs from ``usual``. Those of the structure are refused."""
     changes = {key: value for key, value in vars(asked).items() if value != getattr(usual, key)}
     for key in _STRUCTURE:
         if key in changes and changes[key] != getattr(before, key):
@@ -99,7 +100,7 @@ def _changed(group: str, before: Group, asked: Group, usual: Group) -> Group:
 
 @torch.no_grad()
 def take_over(network: Service, earlier: Service, covariates: Covariates, before: Covariates) -> None:
-    """Give ``network`` the weights of ``earlier``. A new label starts as the unseen one that it was."""
+    """Give ``network`` the weights of ``earlier``. A new label starts with those that all unknown ones had."""
     weights = copy.deepcopy(earlier.state_dict())
     if earlier.context.embed is not None:
         weights["context.embed.weight"] = weights["context.embed.weight"][covariates.codes_in(before)]
@@ -107,7 +108,7 @@ def take_over(network: Service, earlier: Service, covariates: Covariates, before
     if stale != earlier.context.stale:
         weights = _with_inputs(weights, stale, network)
     # The chance of never can be new, and Eqs. 5 to 7 can be gone.
-    network.load_state_dict({name: weights.get(name, own) for name, own in network.state_dict().items()})
+    network.load_state_dict({name: weights.get(name, fresh) for name, fresh in network.state_dict().items()})
     if isinstance(network, Generator):  # these are set anew after training
         network.stretch.fill_(1)
         if network.resampling:
@@ -115,13 +116,14 @@ def take_over(network: Service, earlier: Service, covariates: Covariates, before
 
 
 def _with_inputs(weights: dict[str, Tensor], columns: slice, network: Service) -> dict[str, Tensor]:
-    """With zeros for these new ``columns`` of the inputs, in every layer that reads them."""
+    """Return the weights with zeros for these new ``columns`` of the inputs, in every layer that reads them."""
 
     def widened(weight: Tensor) -> Tensor:
         zeros = weight.new_zeros(*weight.shape[:-1], columns.stop - columns.start)
         return torch.cat([weight[..., : columns.start], zeros, weight[..., columns.start :]], -1)
 
-    shapes = {name: each.shape for name, each in network.state_dict().items()}
+    shapes = {name: weight.shape for name, weight in network.state_dict().items()}
     return {
-        name: each if shapes.get(name, each.shape) == each.shape else widened(each) for name, each in weights.items()
+        name: weight if shapes.get(name, weight.shape) == weight.shape else widened(weight)
+        for name, weight in weights.items()
     }

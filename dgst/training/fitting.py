@@ -41,18 +41,20 @@ def fit(
         overrides: Hydra overrides, as on the command line: ``["trainer.max_epochs=5"]``.
         progress: Whether to show a bar for each stage on standard error.
         init: A model, or the path or name of one, to go on from. It is left unchanged, and decides the preset.
+            A network goes on with a network's log, and learns its routes, pools and delays anew from that.
         servers: For a log with waits and no durations, which are then learned through the queue: those on duty, as a
             number, or a table or file with ``start`` and ``servers``.
         observed: For the same without waits: a table or file with ``time`` and the number ``present``, or with each
             ``exit``.
     """
-    config, customers = training_config(model, seed, overrides), customers_of(log)
+    config = training_config(model, seed, overrides)
+    customers = customers_of(log)
     given = (config[key] if value is None else value for key, value in (("servers", servers), ("observed", observed)))
     clues = Clues.given(customers, *given)
-    seen = None if clues is None else clues.about(customers)
-    if seen is not None and seen.remark:
-        warnings.warn(seen.remark, stacklevel=2)
-    return train_with(customers, config, earlier_model(config, init), progress, seen)
+    observations = None if clues is None else clues.about(customers)
+    if observations is not None and observations.remark:
+        warnings.warn(observations.remark, stacklevel=2)
+    return train_with(customers, config, earlier_model(config, init), progress, observations)
 
 
 def train_with(
@@ -62,6 +64,7 @@ def train_with(
     progress: bool = True,
     observed: Observed | None = None,
 ) -> Model:
+    """Train a model with a composed ``config``, on as many processes as that asks for."""
     return together(config["trainer"], partial(_train_tracked, log, config, earlier, progress, observed))
 
 

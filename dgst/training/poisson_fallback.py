@@ -12,7 +12,7 @@ from dgst.training.data import Sequences
 _CAUTION = 2.0  # standard errors
 
 
-def set_plain(network: RPP, gaps: bool, marks: bool) -> None:
+def set_fallbacks(network: RPP, gaps: bool, marks: bool) -> None:
     """Make the arrivals Poisson on the weekly profile, and the marks independent, as asked and where possible."""
     if network.has_exponential:
         network.plain[0] = gaps
@@ -40,7 +40,7 @@ def leads(network: RPP, data: Sequences) -> dict[str, Lead]:
     if not network.has_exponential and network.marks is None:
         return {}
     reference = copy.deepcopy(network)
-    set_plain(reference, gaps=True, marks=True)
+    set_fallbacks(reference, gaps=True, marks=True)
     state: State | None = None
     gains = []
     for batch in data.validation_batches():

@@ -1,4 +1,4 @@
-"""From a log and settings to untrained networks and their batches, and from trained networks to a model."""
+"""A recipe turns a log and settings into untrained networks and their batches, and trained networks into a model."""
 
 import copy
 from collections.abc import Sequence
@@ -57,12 +57,12 @@ from dgst.utils.survival import survival_quantiles
 
 _QUANTILES, _TRACES = 1000, 200
 _ARRIVAL_ROWS = 1_000_000  # the latest, which are more than the point process can use
-_STALE_ROWS = 1_000_000
+_FROZEN_ROWS = 1_000_000
 _COUNTED_ROWS = 40_000  # of an interval report's made-up customers, which tell the networks no more when many
 
 
 def _for_counts(settings: Settings) -> Settings:
-    """An interval report shows how mean durations follow the calendar and covariates, and nothing of the load."""
+    """Return the settings for an interval report, which shows how mean durations vary, and nothing of the load."""
     model = replace(settings.model, load=False, arrival_state=False, queue_loss=0.0)
     if not model.dependence:
         model = replace(model, recurrent=False)
@@ -72,9 +72,9 @@ def _for_counts(settings: Settings) -> Settings:
 
 
 def work_settings(model: ServiceSettings) -> ServiceSettings:
-    """The networks of work see no load, since a system supplies that effect."""
+    """Return the settings for networks of work. They see no load, since a system supplies that effect."""
     model = replace(model, load=False, arrival_state=False, anchors=False, queue_loss=0.0)
-    model = replace(model, piles=False, departure_clock=False)  # those are rules of whole stays
+    model = replace(model, piles=False, departure_clock=False)  # point masses and the clock rule whole stays
     model = replace(model, members=1, kind=Generator.kind if model.kind == "blend" else model.kind)
     return replace(model, adversarial_steps=0) if model.warm_start and not model.dependence else model
 
@@ -118,7 +118,7 @@ class Recipe:
         is_on_cpu: bool = True,
         observed: Observed | None = None,
     ) -> "Recipe":
-        """The same from what is already unwrapped and checked. The networks start as those of ``earlier``."""
+        """Make a recipe from a log and settings that are unwrapped and checked. The networks start as ``earlier``'s."""
         recipe = cls.__new__(cls)
         recipe._start(log, settings, earlier, is_on_cpu, observed)  # noqa: SLF001
         return recipe
@@ -136,7 +136,8 @@ class Recipe:
         self.observed = observed
         if observed is not None:
             observed.require_windows()
-            log, settings = first_guess(observed), inferring_settings(settings, log)
+            settings = inferring_settings(settings, log)
+            log = first_guess(observed)
         if log.interval is not None:
             log = log.thinned(_COUNTED_ROWS) if observed is None else log
             settings = _for_counts(settings)
@@ -171,12 +172,13 @@ class Recipe:
 
     @cached_property
     def system(self) -> System:
+        """The station's mechanism, which is learned when it is first asked for."""
         if self.observed is not None:
             return inferred_system(self.observed, self.log)
         return learn_system(self.whole, self.settings.system, self.features.never, self.settings.seed)
 
     def of_work(self) -> "Recipe":
-        """The recipe for the work in the stays."""
+        """Return the recipe for the work behind the log's durations."""
         earlier = self.earlier and self.earlier.work
         recipe = Recipe.of(
             self.system.work_of(self.log), replace(self.settings, model=work_settings(self.settings.model)), earlier
@@ -185,11 +187,11 @@ class Recipe:
         return recipe
 
     def seed(self, *stream: str | int) -> int:
-        """The seed of one part's own random numbers."""
+        """Return the seed of one part's own random numbers."""
         return stream_seed(self.settings.seed, *stream)
 
     def arrival_data(self) -> Sequences:
-        """Batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for ``ArrivalsStage``."""
+        """Return batches of ``encoded``, ``low``, ``high`` and ``width``, and any marks, for ``ArrivalsStage``."""
         log = self.log.latest(_ARRIVAL_ROWS)
         tensors = self.arrivals.targets(log, with_last=True)
         known = tensors.pop("known").numpy()
@@ -212,7 +214,7 @@ class Recipe:
         )
 
     def service(self, kind: str | None = None, fold: int = 0) -> Service:
-        """A new service-time network.
+        """Build a new service-time network.
 
         Args:
             kind: "adversarial" for a generator, or "likelihood"; by default the preset's.
@@ -225,57 +227,59 @@ class Recipe:
         with seeded_globally(self.seed(kind, fold)):
             network = built(build_service, kind, self.settings.model, self.features, self.arrivals.hidden)
         if self.earlier is not None:
-            member = [each for each in self.earlier.service if each.kind == kind][fold]
+            member = [member for member in self.earlier.service if member.kind == kind][fold]
             take_over(network, member, self.features.covariates, self.earlier.features.covariates)
         return network
 
     def critic(self, fold: int = 0) -> Critic:
-        """A new critic, for ``Adversarial``."""
+        """Build a new critic, for ``Adversarial``."""
         with seeded_globally(self.seed("critic", fold)):
             return built(build_critic, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise(self) -> NoiseGenerator:
-        """A new generator of what customers share, for ``DependenceStage``."""
+        """Build a new generator of the noise that customers share, for ``DependenceStage``."""
         if self.earlier is not None and self.earlier.noise is not None:
             return copy.deepcopy(self.earlier.noise)
         with seeded_globally(self.seed("noise")):
             return built(build_noise, self.settings.model, self.features, self.arrivals.hidden)
 
     def noise_critic(self) -> NoiseCritic:
-        """A new critic, for ``DependenceStage``."""
+        """Build a new critic, for ``DependenceStage``."""
         with seeded_globally(self.seed("noise critic")):
             return built(build_noise_critic, self.settings.model, self.features)
 
     def dependence_data(self, network: Service) -> Sequences:
-        """Long stretches with their real ``score`` under the trained ``network``, for ``DependenceStage``."""
+        """Return long stretches with their real ``score`` under the trained ``network``, for ``DependenceStage``."""
         seed = self.seed("noise")
-        states, holder = self.service_tensors()["state"], self.holders(network)
+        states = self.service_tensors()["state"]
+        holder = self.holders(network)
         rows, tensors, window = real_noise(network, self.log, self.features, states, holder, seed)
         in_one_line = replace(self.log, rows=self.log.rows[["arrival"]].iloc[rows])
         return Stretches(in_one_line, tensors, window=window, seed=seed)
 
     def holders(self, network: Service, fold: int = 0) -> np.ndarray:
-        """For each row, the copy of ``network`` that is validated and not trained on it, or -1."""
+        """Return for each row the copy of ``network`` that is validated and not trained on it, or -1."""
         settings = self.settings.model
         return holders(len(self.log), network.copies, fold, settings.dependence and settings.kind != "blend")
 
     @property
-    def _stale_step(self) -> int:
-        """A long log keeps stale inputs for only some rows, which saves memory."""
-        return max(min(len(self.log) // _STALE_ROWS, int(1 / (self.settings.model.stale or 1))), 1)
+    def _frozen_step(self) -> int:
+        """The step between the rows that keep inputs of a frozen history. A long log skips some to save memory."""
+        return max(min(len(self.log) // _FROZEN_ROWS, int(1 / (self.settings.model.stale or 1))), 1)
 
     @cached_property
-    def _stale_tensors(self) -> Inputs | None:
+    def _frozen_tensors(self) -> Inputs | None:
         if not (self.settings.model.load and self.settings.model.stale):
             return None
         return randomly_frozen(
-            self.features, self.log, np.random.default_rng([self.settings.seed, 3]), self._stale_step
+            self.features, self.log, np.random.default_rng([self.settings.seed, 3]), self._frozen_step
         )
 
     def service_tensors(self) -> Inputs:
-        """Every customer's inputs and targets. The arrival states are those of the first call, and then stay frozen."""
+        """Return every customer's inputs and targets. The arrival states stay those of the first call."""
         if self._tensors is None:
-            log, features, seed = self.log, self.features, self.settings.seed
+            log, features = self.log, self.features
+            seed = self.settings.seed
             tensors = features.inputs(log) | {"state": placed(self.arrivals, self.device).states(log)}
             tensors |= features.targets(log, np.random.default_rng([seed, 1]))
             if self.settings.model.load:
@@ -284,13 +288,14 @@ class Recipe:
         return self._tensors
 
     def service_data(self, network: Service, fold: int = 0, *, times: bool = False) -> Sequences:
-        """Batches of inputs and targets for ``network``.
+        """Return batches of inputs and targets for ``network``.
 
         Args:
             times: Whether to add each customer's ``arrival`` and ``wait`` in float64, for a loss through a queue.
                 A batch then always holds windows of ``model.window`` consecutive customers.
         """
-        settings, log = self.settings.model, self.log
+        settings = self.settings.model
+        log = self.log
         tensors = self.service_tensors()
         if times:
             waits = log.rows["wait"].to_numpy() if "wait" in log.rows else np.zeros(len(log))
@@ -308,19 +313,19 @@ class Recipe:
             window=settings.window if network.recurrent or times or settings.critic_window > 1 else 1,
             batch_size=settings.batch_size,
             seed=self.seed(network.kind, fold),
-            stale=self._stale_tensors,
+            stale=self._frozen_tensors,
             stale_share=settings.stale or 0.0,
-            stale_step=self._stale_step,
+            stale_step=self._frozen_step,
         )
 
     def durations(self, standardised: Tensor) -> Tensor:
-        """A network's draws in the log's own unit, as float64 of the same shape, with their gradients."""
+        """Return a network's draws in the log's own unit, as float64 of the same shape, with their gradients."""
         return self.features.differentiable_durations(standardised)
 
     def model(
         self, service: Service | Blend, stages: Sequence[Stage] = (), noise: NoiseGenerator | None = None
     ) -> Model:
-        """A model of ``arrivals``, ``service`` and ``noise``. Its report shows the curves of ``stages``."""
+        """Assemble a model of ``arrivals``, ``service`` and ``noise``. Its report shows the curves of ``stages``."""
         if noise is not None and noise.copier is None:  # one of the user's own
             self.features.rules.copied = None
         blend = service if isinstance(service, Blend) else Blend([service])
@@ -336,6 +341,7 @@ class Recipe:
         system: System,
         work: Fitted | None = None,
     ) -> Fitted:
+        """Assemble the trained networks and ``system`` with all that is learned without training, such as demand."""
         if self.observed is not None:
             self.log = drawn_log(service[0], self.whole, self.features, self.service_tensors(), self.settings.seed)
         log, settings = self.log, self.settings
@@ -368,7 +374,7 @@ class Recipe:
     def networks_alone(
         self, service: Blend, noise: NoiseGenerator | None, curves: list[LearningCurve], offered: Customers
     ) -> Fitted:
-        """With no demand and no system. ``offered`` are the customers whose covariates it remembers."""
+        """Assemble a model with no demand and no system. ``offered`` are those whose covariates it remembers."""
         fitted = Fitted(
             self.settings, self.features, self.arrivals, service, self._memory(curves, offered), noise=noise
         )
@@ -382,7 +388,8 @@ class Recipe:
     def _memory(self, curves: list[LearningCurve], offered: Customers) -> Memory:
         log = self.log
         groups = dict(log.sequences())
-        quantiles, crowd = np.empty(0), np.zeros(2)
+        quantiles = np.empty(0)
+        crowd = np.zeros(2)
         if log.has_durations:
             quantiles = survival_quantiles(log.observed, log.is_open, _QUANTILES)
             if not self.features.never:

@@ -23,7 +23,7 @@ from dgst.training.data import Sequences, validation_rows
 from dgst.training.dependence import DependenceStage, dependence_of
 from dgst.training.held_out import blend_share, shrink, widen
 from dgst.training.likelihoods import ArrivalsStage, LikelihoodStage
-from dgst.training.poisson_fallback import leads, set_plain
+from dgst.training.poisson_fallback import leads, set_fallbacks
 from dgst.training.queue_loss import QueueLoss, QueueStage
 from dgst.training.recipe import Recipe
 from dgst.training.runner import Runner
@@ -47,7 +47,7 @@ def train(
     earlier: Fitted | None = None,
     observed: Observed | None = None,
 ) -> Fitted:
-    """This process's part in training the model of ``runner.config``.
+    """Do this process's part in training the station of ``runner.config``.
 
     Args:
         arrivals: A point process that was already fitted to this log.
@@ -78,13 +78,14 @@ def train(
 
 
 def train_work(recipe: Recipe, runner: Runner) -> Fitted:
-    """A model of durations alone, whose customers another model brings."""
+    """Train a model of durations alone, whose customers another model brings."""
     training = _Training(recipe, runner, prefix="work ")
     service = training.services()
     return recipe.networks_alone(service, training.noise(service), training.curves, training.log)
 
 
 def train_arrivals(log: Customers, runner: Runner) -> RPP:
+    """Train a point process alone, for several models to share."""
     return _Training(_recipe(log, runner.config, None), runner).arrivals()
 
 
@@ -98,6 +99,8 @@ def _recipe(log: Customers, config: Config, earlier: Fitted | None, observed: Ob
 
 
 class _Training:
+    """The stages of one recipe, with the learning curves of those that have run."""
+
     def __init__(self, recipe: Recipe, runner: Runner, prefix: str = "") -> None:
         self.recipe = recipe
         self.log = recipe.log
@@ -110,12 +113,12 @@ class _Training:
     def arrivals(self) -> RPP:
         recipe = self.recipe
         data = recipe.arrival_data()
-        set_plain(recipe.arrivals, gaps=False, marks=False)  # as an earlier model may have been
+        set_fallbacks(recipe.arrivals, gaps=False, marks=False)  # as an earlier model may have been
         stage = ArrivalsStage(recipe.arrivals, recipe.settings.arrivals, seed=data.seed, patience=self.patience)
         self._run(stage, data)
-        found = self.runner.agreed(leads(recipe.arrivals, data))
-        set_plain(recipe.arrivals, *(name in found and not found[name].is_clear for name in ("gaps", "marks")))
-        recipe.evidence |= {name: str(lead) for name, lead in found.items()}
+        gains = self.runner.agreed(leads(recipe.arrivals, data))
+        set_fallbacks(recipe.arrivals, *(name in gains and not gains[name].is_clear for name in ("gaps", "marks")))
+        recipe.evidence |= {name: str(lead) for name, lead in gains.items()}
         return recipe.arrivals
 
     def services(self) -> Blend:
@@ -139,8 +142,9 @@ class _Training:
         return Blend([*mixtures, *generators], weights)
 
     def noise(self, service: Blend) -> NoiseGenerator | None:
-        """What the customers share, or None if their real scores pass for independent."""
-        settings, recipe = self.settings, self.recipe
+        """Train the noise that customers share, or return None if their real scores pass for independent."""
+        settings = self.settings
+        recipe = self.recipe
         generators = [member for member in service if isinstance(member, Generator)]
         if not (generators and settings.dependence and settings.recurrent and settings.adversarial_steps):
             return None
@@ -154,12 +158,14 @@ class _Training:
         return stage.network
 
     def _inferred(self) -> Service:
-        network, loss = self.recipe.service(), QueueLoss(self.recipe)
+        network = self.recipe.service()
+        loss = QueueLoss(self.recipe)
         data = loss.data(self.recipe.seed("queue"))
         self._run(QueueStage(network, loss, self.settings, seed=data.seed, patience=2 * self.patience), data)
         return network
 
     def _family(self, kind: str, count: int) -> list[Service]:
+        """Train ``count`` networks of one kind, each on its own fold."""
         members = []
         for fold in range(count):
             suffix = f" {fold + 1}" if count > 1 else ""
@@ -176,7 +182,8 @@ class _Training:
         return members
 
     def _train_generator(self, network: Generator, data: Sequences, fold: int, suffix: str) -> None:
-        settings, seed = self.settings, data.seed
+        settings = self.settings
+        seed = data.seed
         validation = self.recipe.holders(network, fold) >= 0
         queue_loss = QueueLoss(self.recipe, settings.servers) if settings.queue_loss else None
         best = math.inf

@@ -1,4 +1,4 @@
-"""Whether a log has enough in it to learn from."""
+"""Checks that a log has enough in it to learn from."""
 
 from dgst.errors import InputError
 from dgst.logs.customers import CASE, Customers

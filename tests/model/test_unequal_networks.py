@@ -90,10 +90,6 @@ def server_pools(log):
     return {layout.name_of(pool): pool.system.server_pool for pool in layout.pools}
 
 
-def fit(log):
-    return dgst.fit(log, overrides=[*SMALL, "trainer.max_epochs=8"], progress=False)
-
-
 def mean_waits(rows, station, by):
     rows = rows[rows["station"] == station]
     return rows["wait"].groupby(np.asarray(rows[by])).mean()
@@ -102,10 +98,13 @@ def mean_waits(rows, station, by):
 @pytest.fixture(scope="module")
 def doctors(tmp_path_factory):
     folder = tmp_path_factory.mktemp("doctors")
-    fit(read_clinic(clinic(6000))).save(folder / "model")
+    dgst.fit(read_clinic(clinic(6000)), overrides=[*SMALL, "trainer.max_epochs=8"], progress=False).save(
+        folder / "model"
+    )
     return dgst.load(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("skill", "label"), [("kind", "foreign"), ("station", "review")])
 def test_a_pool_s_speeds_and_skills_are_found(skill, label):
     pools = server_pools(read_clinic(clinic(1500, skill=skill)))
@@ -115,6 +114,7 @@ def test_a_pool_s_speeds_and_skills_are_found(skill, label):
     assert dict(zip(pool.team.names, pool.team.speeds, strict=True)) == pytest.approx(SPEEDS, rel=0.08)
 
 
+@pytest.mark.slow
 def test_equal_servers_get_no_team():
     pools = server_pools(read_clinic(clinic(1500, speeds=dict.fromkeys(SPEEDS, 1), skill=None)))
     assert [pool.team for pool in pools.values()] == [None, None]
@@ -158,7 +158,7 @@ def test_the_work_is_at_the_mean_speed_and_draws_are_of_recorded_durations(docto
 
 @pytest.mark.parametrize(("size", "passing"), [("party", True), ("party", False), ("held", True)])
 def test_sizes_are_found_at_the_pool_where_they_hold(size, passing):
-    pools = server_pools(read(restaurant(1000, passing=passing), size=size))
+    pools = server_pools(read(restaurant(600, passing=passing), size=size))
     assert {name: (pool.size, pool.passing, pool.capacity("").weekly) for name, pool in pools.items()} == {
         "host": (None, False, [1]),
         "table": (size, passing, [16]),
@@ -169,7 +169,8 @@ def test_sizes_are_found_at_the_pool_where_they_hold(size, passing):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "passing"), [("party", False), ("held", True)])
 def test_the_waits_of_each_size_are_those_of_the_true_system(size, passing):
-    model = fit(read(restaurant(6000, passing=passing), size=size))
+    log = read(restaurant(6000, passing=passing), size=size)
+    model = dgst.fit(log, overrides=[*SMALL, "trainer.max_epochs=8"], progress=False)
     assert f"holds {size} servers at once" in str(model.system).splitlines()[1]
     for demand, seats in ((1, 16), (1.3, 20)):
         ours = model.simulate("30d", 10, demand=demand, servers={"table": seats})

@@ -119,7 +119,12 @@ def test_a_network_keeps_what_a_short_log_cannot_teach(department):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
-    [["train", "draws=5"], ["forecast", "horizon=4h"], ["staff", "horizon=2h", "paths=4"], ["bottlenecks", "paths=2"]],
+    [
+        ["train", "draws=5"],
+        ["forecast", "horizon=4h"],
+        ["staff", "station=scan", "horizon=2h"],
+        ["bottlenecks", "paths=2"],
+    ],
     ids=lambda words: words[0],
 )
 def test_every_command_that_trains_goes_on_from_a_network(cli, words):

@@ -1,4 +1,4 @@
-"""From the stamps of visits to a log, with each case's visits in turn and every irregular one counted."""
+"""Turns the stamps of visits into a log, with each case's visits in turn and every irregular one counted."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,17 +28,18 @@ _RENAMED = {name: f"{name}_" for name in ("case", STATION, "path")}  # covariate
 
 
 def read_visits(table: Table, options: Options, new_customers: bool) -> Customers:
-    """One customer for each visit. ``table`` is left with a row for each."""
+    """Read a network's log, with one customer for each visit. ``table`` is left with a row for each."""
     stamped = stamped_cases(table, options, new_customers) if options.stations else stamped_visits(table, options)
-    case, station = categories(stamped.case), pd.Series(labelled(categories(stamped.station)))
+    case = categories(stamped.case)
+    station = pd.Series(labelled(categories(stamped.station)))
     _check_limits(table, case, station)
     codes = case.cat.codes.to_numpy()
     order = _in_turn(codes, stamped.times)
     if misplaced := _misplaced(codes, order) * (not options.stations):
         table.note(f"{misplaced:,} visits were listed out of order, and were put in the order of their times.")
     take_rows(table, order)
-    case, station = (each.take(order).reset_index(drop=True) for each in (case, station))
-    times = _with_arrivals(codes[order], {role: each[order] for role, each in stamped.times.items()})
+    case, station = (labels.take(order).reset_index(drop=True) for labels in (case, station))
+    times = _with_arrivals(codes[order], {role: stamps[order] for role, stamps in stamped.times.items()})
     faults = {"visit with no case": case.isna().to_numpy(), "visit with no station": station.isna().to_numpy()}
     times["arrival"][stamped.unreadable[order]] = np.nan
     log = _assembled(table, times, stamped.clock, options, faults, stamped.roles.get("station"))
@@ -79,19 +80,19 @@ def _check_limits(table: Table, case: pd.Series, station: pd.Series) -> None:
 
 
 def _in_turn(case: np.ndarray, times: dict[str, np.ndarray]) -> np.ndarray:
-    """The rows by case, and then as they happened."""
+    """Return the order of the rows by case, and then as they happened."""
     begins = np.where(np.isnan(times["arrival"]), np.fmin(times["start"], times["departure"]), times["arrival"])
     return np.lexsort((times["departure"], times["start"], begins, case))
 
 
 def _misplaced(case: np.ndarray, order: np.ndarray) -> int:
-    """The visits listed before the one that they followed. A file that lists the newest first has none."""
+    """Count the visits listed before the one that they followed. A file that lists the newest first has none."""
     steps = np.diff(order)[np.diff(case[order]) == 0]
     return int(min((steps < 0).sum(), (steps > 0).sum()))
 
 
 def _with_arrivals(case: np.ndarray, times: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Where there is none: the end of the case's last visit, or for a first visit its start."""
+    """Fill in missing arrivals: the end of the case's last visit, or for a first visit its start."""
     latest = pd.Series(np.fmax.reduce(list(times.values()))).groupby(case).cummax()
     implied = np.fmin(latest.groupby(case).shift().to_numpy(), np.fmin(times["start"], times["departure"]))
     return times | {"arrival": np.where(np.isnan(times["arrival"]), implied, times["arrival"])}
@@ -105,14 +106,14 @@ def _assembled(
     faults: dict[str, np.ndarray],
     station: str | None,
 ) -> Customers:
-    """As if each visit were a customer, and these were the times in the table."""
+    """Assemble the log as if each visit were a customer, and these ``times`` were in the table."""
     names = {role: f"({role} of the visit)" for role in MOMENTS}
     for role, seconds in times.items():
         if clock.dated:
             table.frame[names[role]] = clock.stamps(np.nan_to_num(seconds)).mask(np.isnan(seconds))
         else:
             table.frame[names[role]] = pd.to_timedelta(seconds, "s") if clock.seconds else seconds
-    lists = {kind: [each for each in getattr(options, kind) or [] if key(each) != key(station or "")] for kind in LISTS}
+    lists = {kind: [name for name in getattr(options, kind) or [] if key(name) != key(station or "")] for kind in LISTS}
     unused: dict[str, Any] = dict.fromkeys(
         ("duration", "wait", "date", "id", "still_open", "unit", "station", "stations")
     )
@@ -127,7 +128,7 @@ def _assembled(
 
 
 def _with_lost_ends(log: Customers, table: Table) -> Customers:
-    """A visit with no end, after which its case went on, did end. It gets its station's usual time, and a mark."""
+    """Mark as lost each visit with no end whose case went on, and give it its station's usual duration."""
     rows = log.rows
     following = rows.groupby(CASE, observed=True)["arrival"].shift(-1)
     is_lost = rows["duration"].isna() & following.notna()

@@ -1,1 +1,1 @@
-"""What is learned of a network beyond its queues: pools, routes and delays."""
+"""Learning a network's pools, routes and delays."""

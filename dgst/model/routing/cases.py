@@ -48,7 +48,7 @@ def journeys_of(model: Fitted, log: Customers, name: str) -> tuple[Journeys, Ste
 
 
 def entries_of(model: Fitted, log: Customers) -> Customers:
-    """Return those who were seen to come from outside, which is whom the point process and demand are about."""
+    """Return those who were observed to come from outside, which is whom the point process and demand are about."""
     if not model.is_network:
         return log
     return Journeys(log).entries() if log.is_network else cases_of(model, log)

@@ -22,10 +22,10 @@ _ANY = -2
 
 @dataclass
 class Distributions:
-    """One for each station, and a finer one for each common pair of a station and some class, numbered from -1.
+    """Empirical distributions: one for each station, and one for each common pair of a station and a class.
 
     Args:
-        pairs: The station and the class of each.
+        pairs: The station and the class of each. Classes are numbered from -1.
         points: For each, the means of equally likely parts of its values, in order.
     """
 
@@ -34,23 +34,24 @@ class Distributions:
 
     @classmethod
     def fit(cls, station: np.ndarray, kind: np.ndarray, values: np.ndarray) -> "Distributions":
-        found = {(int(own), _ANY): part for own, part in pd.Series(values).groupby(station)}
-        for (own, other), part in pd.Series(values).groupby([station, kind]):
-            if _FEWEST <= len(part) < len(found[own, _ANY]):
-                found[int(own), int(other)] = part
-        return cls([list(pair) for pair in found], [_points(part.to_numpy()) for part in found.values()])
+        parts = {(int(place), _ANY): part for place, part in pd.Series(values).groupby(station)}
+        for (place, code), part in pd.Series(values).groupby([station, kind]):
+            if _FEWEST <= len(part) < len(parts[place, _ANY]):
+                parts[int(place), int(code)] = part
+        return cls([list(pair) for pair in parts], [_points(part.to_numpy()) for part in parts.values()])
 
     @cached_property
     def _arrays(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-        """The last distribution, for a station with none, is always zero."""
+        """The keys, each distribution's first point, and all points. One more, for a station with none, is zero."""
         points = [*self.points, [0.0]]
         pairs = np.array(self.pairs, int).reshape(-1, 2)
         return pd.Index(_key(*pairs.T)), np.cumsum([0, *map(len, points)]), np.concatenate(points)
 
     def places(self, station: np.ndarray, kind: np.ndarray) -> np.ndarray:
+        """Return the number of each visit's distribution: that of its station and class, or else of its station."""
         keys = self._arrays[0]
-        own, usual = (keys.get_indexer(_key(station, each)) for each in (kind, _ANY))
-        return np.where(own >= 0, own, usual % (len(keys) + 1))
+        of_pair, of_station = (keys.get_indexer(_key(station, code)) for code in (kind, _ANY))
+        return np.where(of_pair >= 0, of_pair, of_station % (len(keys) + 1))
 
     def quantiles(self, places: np.ndarray, level: np.ndarray) -> np.ndarray:
         _, starts, points = self._arrays
@@ -64,17 +65,18 @@ def _key(station: np.ndarray, kind: np.ndarray | int) -> np.ndarray:
 
 
 def _points(values: np.ndarray) -> list[float]:
-    """Means keep the mean of a long tail, which quantiles would miss."""
+    """Summarise values by the means of equal parts. These keep the mean of a long tail, which quantiles miss."""
     count = min(len(values), _POINTS) if np.ptp(values) else 1
     sums = np.interp(np.linspace(0, len(values), count + 1), range(len(values) + 1), np.cumsum([0, *np.sort(values)]))
-    return [float(f"{each:.7g}") for each in np.diff(sums) * count / len(values)]
+    return [float(f"{mean:.7g}") for mean in np.diff(sums) * count / len(values)]
 
 
 @dataclass
 class Delays:
-    """
+    """A model of one kind of delay, such as the way to a station.
+
     Args:
-        lengths: By a visit's station and the one before it.
+        lengths: Their distributions, by a visit's station and the one before it.
         pace: If delays end by the clock, as in an office: that of the operational time which ``lengths`` count in.
         persistence: The correlation between the normal scores of a case's successive delays.
     """
@@ -85,9 +87,10 @@ class Delays:
 
     @classmethod
     def fit(cls, steps: Steps, begins: np.ndarray, lengths: np.ndarray, clock: Clock) -> "Delays":
-        """From those ``lengths`` that are finite."""
+        """Fit the model to those ``lengths`` that are finite."""
         known = np.isfinite(lengths)
-        (case, station, before, _), begins, lengths = (each[known] for each in steps), begins[known], lengths[known]
+        case, station, before, _ = (column[known] for column in steps)
+        begins, lengths = begins[known], lengths[known]
         pace = _pace(begins[lengths > 0], lengths[lengths > 0], clock)
         if pace is not None:
             lengths = Profile(np.array(pace)).operational(clock.wall(begins), lengths) * (lengths > 0)
@@ -105,7 +108,7 @@ class Delays:
     def draw(
         self, steps: Steps, begins: np.ndarray, scores: np.ndarray, clock: Clock, rng: np.random.Generator
     ) -> np.ndarray:
-        """For one visit of each of some cases. ``scores`` has each case's last, which is renewed in place."""
+        """Draw a delay for one visit of each of some cases. Their last ``scores`` are renewed in place."""
         fresh = np.sqrt(1 - self.persistence**2) * rng.standard_normal(len(begins))
         scores[steps.case] = self.persistence * scores[steps.case] + fresh
         lengths = self.lengths.quantiles(self.lengths.places(steps.station, steps.before), ndtr(scores[steps.case]))
@@ -115,6 +118,7 @@ class Delays:
 
 
 def _pace(begins: np.ndarray, lengths: np.ndarray, clock: Clock) -> list[float] | None:
+    """Return the weekly pace by which delays end, or None if they do not follow the clock."""
     if len(begins) < _FEWEST_PACED:
         return None
     rows = pd.DataFrame({"arrival": begins, "duration": lengths.round(6)}).sort_values("arrival")

@@ -85,7 +85,7 @@ def learn_pool(log: Customers, stations: list[int], may_queue: bool | None, seed
 
 
 def _candidate(log: Customers, seed: int, team: Team | None = None, passing: bool | None = None) -> _Candidate:
-    """Split the waits into delays and queueing, and learn the queue. Visits hold their sizes if ``passing`` is given."""
+    """Split the waits into delays and queueing, and learn the queue. Sizes hold if ``passing`` is given."""
     rng = np.random.default_rng([seed, 13])
     waits = log.start - log.arrival
     met_no_queue = _met_no_queue(log, team, is_sized=passing is not None)
@@ -121,7 +121,7 @@ def _ends_as_a_server_comes(log: Customers, shift: float = 0.0) -> np.ndarray:
 
 
 def _met_no_queue(log: Customers, team: Team | None, is_sized: bool) -> np.ndarray:
-    """Mark the visits whose wait did not end as a server came free, if that shows, and else those who found one idle."""
+    """Mark the visits whose wait did not end as a server came free, if that shows, or else who found one idle."""
     waits = log.start - log.arrival
     crowd = number_present(log.arrival, log.departure, log.arrival)
     is_prompt = _ends_as_a_server_comes(log)

@@ -1,4 +1,4 @@
-"""Where a case goes next, given its covariates, its last stations and how often it has been to each."""
+"""Routes: where a case goes next, given its covariates, its last stations and how often it has been to each."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -29,12 +29,13 @@ class Steps(NamedTuple):
 
 @dataclass
 class Routes:
-    """
+    """A model of each case's next station.
+
     Args:
         counted: The stations whose visits the tree may ask about.
         labels, edges: For each covariate: its common labels, or for a number the edges of its bins.
         longest: The most visits of a case in the log.
-        tree: With a root for each station.
+        tree: The choice of the next station, with a root for each station.
     """
 
     stations: int
@@ -46,7 +47,8 @@ class Routes:
 
     @classmethod
     def fit(cls, journeys: Journeys, names: list[str]) -> "Routes":
-        station, cases = journeys.stations_among(names), journeys.cases
+        station = journeys.stations_among(names)
+        cases = journeys.cases
         labels, edges = {}, {}
         for name, kind in cases.kinds.items():
             if kind == "numeric":
@@ -70,26 +72,26 @@ class Routes:
         return cls(**saved | {"tree": Tree(**saved["tree"])})
 
     def steps_of(self, journeys: Journeys, station: np.ndarray) -> Steps:
-        """Those of real cases. ``station`` numbers each visit's."""
+        """Return the steps of real cases. ``station`` numbers each visit's."""
         again = pd.Series(station).groupby([journeys.case, station]).cumcount().to_numpy()
         before = np.where(journeys.is_first, OUTSIDE, np.roll(station, 1))
         return Steps(journeys.case, station, before, again.clip(max=_MOST_COUNTED - 1))
 
 
 def _shows_the_next(journeys: Journeys, station: np.ndarray) -> np.ndarray:
-    """Near the end of the export only the quick steps show. So none counts there, unless its station has no others."""
+    """Mark the visits whose next step counts. Near the export's end only quick ones show: a last resort."""
     is_known = ~journeys.gave_up & ~(journeys.is_last & journeys.is_under_way[journeys.case])
     is_early = is_known & ~journeys.is_recent
     return is_early | (is_known & (np.bincount(station, is_early) == 0)[station])
 
 
 def by_step(step: np.ndarray) -> list[np.ndarray]:
-    """The rows of all first visits, then those of all second ones, and so on."""
+    """Return the rows of all first visits, then those of all second ones, and so on."""
     return np.split(np.argsort(step, kind="stable"), np.bincount(step).cumsum()[:-1])
 
 
 class RouteSampler:
-    """Cases on their way, with what their routes depend on."""
+    """Draws the routes of some cases, and keeps for each what its next step depends on."""
 
     def __init__(self, routes: Routes, cases: Customers) -> None:
         self.routes = routes
@@ -104,6 +106,7 @@ class RouteSampler:
         self.steps = np.zeros(len(rows), int)
 
     def visit(self, who: np.ndarray, station: np.ndarray) -> Steps:
+        """Record that the cases ``who`` visit these stations, and return those steps."""
         steps = Steps(who, station, self.last[who, 0], self.counts[who, station].clip(max=_MOST_COUNTED - 1))
         self.last[who] = np.column_stack([station, self.last[who, :-1]])
         self.counts[who, station] = steps.again + 1
@@ -111,29 +114,31 @@ class RouteSampler:
         return steps
 
     def clues(self, who: np.ndarray) -> np.ndarray:
+        """Return what the tree may ask about each of the cases ``who``."""
         counts = self.counts[who, self.last[who, 0]], self.counts[who[:, None], self.routes.counted]
         return np.column_stack(
             [self.last[who, 1:] + 1, self.traits[who], *counts, self.steps[who].clip(max=_MOST_STEPS)]
         )
 
     def following(self, who: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A next station for each, or ``OUTSIDE``."""
+        """Draw the next station of each of the cases ``who``, or ``OUTSIDE``."""
         station = self.routes.tree.draw(self.last[who, 0].astype(int), self.clues(who), rng)
         return np.where(self.steps[who] < _BEYOND_LONGEST * self.routes.longest, station, OUTSIDE)
 
     def sample(self, station: np.ndarray, rng: np.random.Generator) -> Steps:
-        """All the visits that are left, by case. Each case begins with its ``station``, unless that is ``OUTSIDE``."""
-        who, parts = np.arange(len(station)), list[Steps]()
+        """Draw all remaining visits, case by case. Each begins with its ``station``, unless that is ``OUTSIDE``."""
+        who = np.arange(len(station))
+        parts: list[Steps] = []
         while len(who) or not parts:
             who, station = who[station != OUTSIDE], station[station != OUTSIDE]
             parts.append(self.visit(who, station))
             station = self.following(who, rng)
-        joined = [np.concatenate(each) for each in zip(*parts, strict=True)]
+        joined = [np.concatenate(column) for column in zip(*parts, strict=True)]
         order = np.argsort(joined[0], kind="stable")
-        return Steps(*(each[order] for each in joined))
+        return Steps(*(column[order] for column in joined))
 
 
 def _codes(column: pd.Series, known: list[str]) -> np.ndarray:
-    """0 for a rare or missing label."""
+    """Return each label's place in ``known``, counted from 1, or 0 for a rare or missing one."""
     labels = labelled(column)
     return np.append(pd.Index(known).get_indexer(labels.categories), -1)[labels.codes] + 1

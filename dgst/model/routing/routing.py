@@ -1,4 +1,4 @@
-"""What a network has beyond a single station: several pools, the routes between them, and delays."""
+"""Learning what a network has beyond a single station: several pools, the routes between them, and delays."""
 
 from dataclasses import dataclass, replace
 
@@ -97,6 +97,7 @@ def _check_sizes(journeys: Journeys, station: np.ndarray, layout: Layout) -> Non
 
 
 def _without_unused_stations(log: Customers) -> Customers:
+    """Return the log with only the stations that it visits as categories, in the order of their first visits."""
     used = list(log.everyone()[0].rows[STATION].unique())
 
     def kept(rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Which stations share their servers."""
+"""Finding the stations that share their servers."""
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,19 @@ _HANDED_OVER, _BEYOND_CHANCE = 0.05, 5.0  # of a station's waits end just as a v
 
 
 def shared_stations(log: Customers) -> list[list[int]]:
-    """The stations of each pool, numbered as the log's categories."""
+    """Return the stations of each pool, numbered as the log's categories."""
     done = log.take(np.flatnonzero(~log.is_open & ~log.is_lost))
-    station, count = done.rows[STATION].cat.codes.to_numpy(), len(log.rows[STATION].cat.categories)
+    station = done.rows[STATION].cat.codes.to_numpy()
+    count = len(log.rows[STATION].cat.categories)
     is_named = SERVER in done.rows and done.rows[SERVER].notna().any()
     links = _by_names(done, station) if is_named else _by_handovers(done, station)
     ends = np.array(links, int).reshape(-1, 2).T
     pool = connected_components(coo_array((np.ones(len(links)), tuple(ends)), (count, count)), directed=False)[1]
-    return [np.flatnonzero(pool == each).tolist() for each in range(pool.max() + 1)]
+    return [np.flatnonzero(pool == number).tolist() for number in range(pool.max() + 1)]
 
 
 def _by_names(log: Customers, station: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs between which a named server goes to and fro."""
+    """Return the pairs of stations between which a named server goes to and fro."""
     server = log.rows[SERVER].cat.codes.to_numpy()
     order = np.lexsort((log.start, server))
     first, then = order[:-1], order[1:]
@@ -42,24 +43,22 @@ def _by_names(log: Customers, station: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _by_handovers(log: Customers, station: np.ndarray) -> list[tuple[int, int]]:
-    """With no names: the pairs where waits at one end just when a visit to the other does, and none to their own."""
-    slack, order = slack_of(log), np.argsort(log.departure)
+    """Return the pairs of stations where waits at one end just as a visit to the other does, and no other visit."""
+    slack = slack_of(log)
+    order = np.argsort(log.departure)
     waited = np.flatnonzero(log.start - log.arrival > slack)
 
     def handovers(starts: np.ndarray) -> pd.Series:
         first, end = (np.searchsorted(log.departure[order], starts + side * slack) for side in (-1, 1))
         is_single = end - first == 1
-        return (
-            pd.Series(1, range(is_single.sum()))
-            .groupby([station[waited[is_single]], station[order[first[is_single]]]])
-            .size()
-        )
+        pairs = [station[waited[is_single]], station[order[first[is_single]]]]
+        return pd.Series(1, range(is_single.sum())).groupby(pairs).size()
 
-    seen, by_chance = (handovers(log.start[waited] + shift) for shift in (0, placebo_shift(log)))
+    observed, by_chance = (handovers(log.start[waited] + shift) for shift in (0, placebo_shift(log)))
     waits = np.bincount(station[waited], minlength=1)
     return [
         pair
-        for pair, count in seen.items()
+        for pair, count in observed.items()
         if pair[0] != pair[1]
         and count >= max(_HANDED_OVER * waits[pair[0]], _BEYOND_CHANCE * (by_chance.get(pair, 0) + 2))
     ]

@@ -13,7 +13,7 @@ _LEAF = -1
 
 @dataclass
 class Tree:
-    """It has a root for each of some classes, which are its first nodes. Clues are small whole numbers from 0.
+    """A decision tree with a root for each of some classes, as its first nodes. Clues are whole numbers from 0.
 
     Args:
         is_ordered: For each clue, whether a split asks "at most this value?", and not "this value?".
@@ -33,17 +33,17 @@ class Tree:
     def fit(
         cls, roots: int, root: np.ndarray, clues: np.ndarray, is_ordered: list[bool], outcome: np.ndarray
     ) -> "Tree":
-        """A root with no rows always gives -1."""
+        """Grow the tree from each row's ``root``, ``clues`` and ``outcome``. A root with no rows always gives -1."""
         tree = cls(is_ordered)
         rows_of = np.split(np.argsort(root, kind="stable"), np.bincount(root, minlength=roots).cumsum()[:-1])
         for rows in rows_of:  # it grows as nodes are split
-            seen, own = np.unique(outcome[rows], return_inverse=True)
-            clue, value = _best_split(clues[rows], is_ordered, own)
+            outcomes, codes = np.unique(outcome[rows], return_inverse=True)
+            clue, value = _best_split(clues[rows], is_ordered, codes)
             tree.clue.append(clue)
             tree.value.append(value)
             tree.yes.append(len(rows_of))
-            tree.outcomes.append((seen.tolist() or [-1]) if clue == _LEAF else [])
-            tree.counts.append((np.bincount(own).tolist() or [1]) if clue == _LEAF else [])
+            tree.outcomes.append((outcomes.tolist() or [-1]) if clue == _LEAF else [])
+            tree.counts.append((np.bincount(codes).tolist() or [1]) if clue == _LEAF else [])
             if clue != _LEAF:
                 is_yes = clues[rows, clue] <= value if is_ordered[clue] else clues[rows, clue] == value
                 rows_of += [rows[is_yes], rows[~is_yes]]
@@ -51,7 +51,7 @@ class Tree:
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        """The last two run through all leaves: a node's number plus its cumulative chances, and their outcomes."""
+        """The lists as arrays, then each leaf's number plus its cumulative chances, and then the leaves' outcomes."""
         ends = [node + np.cumsum(counts) / sum(counts) for node, counts in enumerate(self.counts) if counts]
         flat = np.concatenate(ends), np.concatenate(self.outcomes).astype(int)
         return *map(np.array, (self.is_ordered, self.clue, self.value, self.yes)), *flat
@@ -67,14 +67,16 @@ class Tree:
 
 
 def _likelihood(counts: np.ndarray) -> np.ndarray:
-    """Of each row of counts, under its own frequencies."""
+    """Return the log-likelihood of each row of counts, under its own frequencies."""
     totals = counts.sum(-1)
     return xlogy(counts, counts).sum(-1) - xlogy(totals, totals)
 
 
 def _best_split(clues: np.ndarray, is_ordered: list[bool], outcome: np.ndarray) -> tuple[int, int]:
+    """Return the clue and the value of the best split, or those of a leaf if none is beyond chance."""
     totals = np.bincount(outcome)
-    best, tried = (0.0, _LEAF, 0), 0
+    best = (0.0, _LEAF, 0)  # the gain, the clue and the value
+    tried = 0
     for clue, ordered in enumerate(is_ordered if len(totals) > 1 else []):
         values = clues[:, clue].astype(int)
         yes = np.bincount(values * len(totals) + outcome, minlength=(values.max() + 1) * len(totals))

@@ -1,4 +1,4 @@
-"""What usually happens in a network, which is what a user would expect without a model."""
+"""Summaries of a network's training log, which are what a user would expect without a model."""
 
 from dataclasses import dataclass
 
@@ -19,10 +19,10 @@ class Usual:
     """The means and the durations of the training log's cases.
 
     Args:
-        stay: The mean.
+        stay: A case's mean stay.
         visits, wait, work: For each station: its visits for each case, and the mean wait and work of one.
         longest: For each station, the most work that may be drawn.
-        flows: Each step that was seen: from which station, to which, and how often for each case.
+        flows: Each step that was observed: from which station, to which, and how often for each case.
         column, labels, durations: Durations by station, and by the labels of the first covariate that has only a few.
     """
 
@@ -62,7 +62,7 @@ class Usual:
         )
 
     def resampled(self, visits: Customers, station: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Durations of shape (visits, draws)."""
+        """Draw durations from those of the training log, by station and class, with the shape (visits, draws)."""
         labels = labels_of(visits.rows, self.column)
         places = self.durations.places(station, pd.Index(self.labels).get_indexer(labels.categories)[labels.codes])
         return self.durations.quantiles(places[:, None], rng.random((len(station), draws)))

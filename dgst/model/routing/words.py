@@ -8,7 +8,7 @@ from dgst.model.system.layout import Layout, Pool
 
 @dataclass(frozen=True, repr=False)
 class NetworkSystem:
-    """What was learned of each pool. ``print`` says it in words."""
+    """The learned systems of a network's pools. ``print`` says it in words."""
 
     layout: Layout
     clock: Clock
@@ -29,9 +29,11 @@ class NetworkSystem:
         return "\n".join(self.sentences())
 
     def sentences(self) -> list[str]:
+        """Describe each pool in a line."""
         return [f"{self.layout.name_of(pool)}: {self.words(pool)}" for pool in self.layout.pools]
 
     def words(self, pool: Pool) -> str:
+        """Describe one pool's queue, or say why it has none."""
         if pool.system.server_pool is None:
             return f"No queue, since {pool.system.remark}. Its waits are delays, which do not respond to demand."
         sentences = pool.system.sentences()

@@ -1,1 +1,1 @@
-"""How the work gets done: capacity, patience, the order of service, and speed under load."""
+"""Learning and running the system that does the work: capacity, patience, the order of service and speed."""

@@ -18,13 +18,14 @@ _RECENT = 6 * WEEK  # of the log, which the weekly roster is the mean of
 _FEWEST_WAITS = 5
 _CONSTANT = 0.9  # the share of waits that must end with one and the same number in service
 _WAITS_IN_SLOT, _OVERHANG = 10, 0.02  # on average, to show a roster; the share of starts with more busy than it has
-_FAULTY, _TAIL = 0.02, 0.05  # the share of starts at which too many may seem held, and their counts over a pile's
+_FAULTY, _TAIL = 0.02, 0.05  # the share of starts at which too many may seem held, and their counts over the mode's
 _WAITING = 0.3  # customers in the queue on average, who show that a closed half hour is waited through
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """
+    """The usual number of servers of one group, and what showed it.
+
     Args:
         weekly: One number of servers, or one for each half hour of the week from Monday.
         evidence: What showed it: the column of *servers*, the number in service during *waits*, or the *stays*. Where
@@ -45,19 +46,19 @@ class Capacity:
 
 
 def slack_of(log: Customers) -> float:
-    """How far apart a start and the departure that made room for it may be, as they round to neighbouring ticks."""
+    """Return how far apart a start and the departure that made room for it may be, once both are rounded."""
     tick = log.duration_tick
     is_fine = not log.is_open.all() and tick < np.nanmedian(log.duration) / 20
     return (1.01 if is_fine else 1e-9) * tick + 8 * float(np.spacing(abs(log.until)))
 
 
 def placebo_shift(log: Customers) -> float:
-    """Long enough to part a start from the departure that made room for it. What still meets then is chance."""
+    """Return a time that parts a start from the departure that made room for it. What still meets then is chance."""
     return 7 * slack_of(log) + log.duration_tick
 
 
 def in_service(log: Customers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each service that has begun: when, how many were then in service, and whether its customer had waited."""
+    """Return for each service that has begun its start, the number then in service, and whether it was waited for."""
     begun = log.start <= log.until
     start, end = log.start[begun], log.departure[begun]
     slack = slack_of(log)
@@ -78,11 +79,12 @@ def read_capacity(log: Customers, concurrency: int = 1) -> Capacity:
 
 def read_sized_capacity(log: Customers) -> Capacity:
     """Read off one group's servers where customers hold several: the most held, but for a few faulty records."""
-    sizes, begun = sizes_of(log.rows, log.size), log.start <= log.until
+    sizes = sizes_of(log.rows, log.size)
+    begun = log.start <= log.until
     slack = 1.01 * log.duration_tick + 8 * np.spacing(abs(log.until))
     held = np.append(held_at(log.start, log.departure, sizes, log.start[begun], slack), 1)
     values, counts = np.unique(held[held >= np.quantile(held, 1 - _FAULTY)], return_counts=True)
-    # A full pool is common, so faults show as a thin tail beyond a pile.
+    # A full pool is common, so faults show as a thin tail beyond a point mass.
     most = values[counts >= _TAIL * counts.max()].max() if counts.max() > _FAULTY * len(held) else values.max()
     most = float(max(most, sizes_of(log.everyone()[0].rows, log.size).max()))
     return Capacity([most], "sizes" if (log.start > log.arrival).sum() >= _FEWEST_WAITS else "bound", most=most)
@@ -111,7 +113,7 @@ def _usual(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarr
 
 
 def _repeating(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.ndarray) -> Capacity | None:
-    """A roster that is the same every day, or else every week, if nearly all waits end with just its number busy."""
+    """Return a roster that repeats every day, or else every week, if nearly all waits end with its number busy."""
     edges = slot_edges(log.clock, log.arrival[0], log.arrival[-1])
     waiting = pd.Series(mean_in_system(log.arrival, log.start, edges))
     for slots in (SLOTS_PER_WEEK // 7, SLOTS_PER_WEEK):
@@ -132,15 +134,15 @@ def _repeating(log: Customers, start: np.ndarray, busy: np.ndarray, waited: np.n
         is_closed = np.isnan(most) & (queue > _WAITING).to_numpy()
         servers = np.where(is_closed, 0, shown.fillna(pd.Series(np.fmax(nearby, most))))
         if np.mean(busy > servers[slot]) < _OVERHANG:
-            unseen = float(np.mean(shown.isna().to_numpy()[slot]))
-            return Capacity(np.resize(servers, SLOTS_PER_WEEK).tolist(), "waits", unseen)
+            bounded = float(np.mean(shown.isna().to_numpy()[slot]))
+            return Capacity(np.resize(servers, SLOTS_PER_WEEK).tolist(), "waits", bounded)
     return None
 
 
 def _most_in_service(
     log: Customers, edges: np.ndarray, start: np.ndarray, busy: np.ndarray, waited: np.ndarray, concurrency: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each half hour, the most that were in service, and whether a wait ended in it, so that those were all."""
+    """Return for each half hour the most in service, and whether a wait ended in it, so that those were all."""
     inside = (start >= edges[0]) & (start < edges[-1])
     slot = ((start[inside] - edges[0]) // SLOT).astype(int)
     most = np.zeros(len(edges) - 1)
@@ -153,6 +155,7 @@ def _most_in_service(
 def _weekly(
     everyone: Customers, edges: np.ndarray, servers: np.ndarray, is_exact: np.ndarray, evidence: Evidence
 ) -> Capacity:
+    """Average the ``servers`` of each half hour into one week. Where not ``is_exact``, they are a lower bound."""
     wall = everyone.clock.wall(edges[:-1])
     halves = pd.DataFrame({"slot": slot_of_week(wall), "servers": servers, "exact": is_exact})
     halves["arrivals"] = np.histogram(everyone.arrival, edges)[0]
@@ -170,9 +173,9 @@ def _weekly(
     usual = pd.Series(np.diff(np.floor(usual.cumsum() + 0.5), prepend=0), usual.index)
     # A stray arrival in a closed half hour must not wait until morning, unless the log's customers really do.
     usual = usual.where(by_slot["waiting"].mean() > _WAITING, usual.clip(lower=1))
-    unseen = by_slot["arrivals"].sum()[~is_known].sum() / max(halves["arrivals"].sum(), 1)
+    bounded = by_slot["arrivals"].sum()[~is_known].sum() / max(halves["arrivals"].sum(), 1)
     # A log of less than a week lends its days to the weekdays that it lacks.
     week = usual.reindex(range(SLOTS_PER_WEEK))
     time_of_day = week.index % (SLOTS_PER_WEEK // 7)
     week = week.fillna(week.groupby(time_of_day).transform("mean").round()).fillna(usual.median().round())
-    return Capacity(week.tolist() if week.any() else [1.0], evidence, float(unseen))
+    return Capacity(week.tolist() if week.any() else [1.0], evidence, float(bounded))

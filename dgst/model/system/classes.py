@@ -12,13 +12,13 @@ _PRIOR_ROWS = 20  # that shrink a category's mean
 
 
 def class_columns(log: Customers) -> list[str]:
-    """The log's ``priority`` first, if it names one."""
+    """Return the covariates with few enough values to be classes, and first the log's ``priority`` if it has one."""
     few = [name for name, kind in log.kinds.items() if kind != "tags" and 1 < log.rows[name].nunique() <= _MOST_CLASSES]
     return list(dict.fromkeys([log.priority, *few] if log.priority else few))
 
 
 def labels_of(rows: pd.DataFrame, column: str | None) -> pd.Categorical:
-    """Each row's class as text. It is empty where there is none."""
+    """Return each row's class in ``column`` as text, which is empty where there is none."""
     if column is None or column not in rows:
         return pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [""])
     labels = labelled(rows[column])
@@ -26,7 +26,7 @@ def labels_of(rows: pd.DataFrame, column: str | None) -> pd.Categorical:
 
 
 def predictors(log: Customers, training: np.ndarray) -> np.ndarray:
-    """Shape (customers, any): the calendar, each number's rank, and the mean log stay of each category."""
+    """Return standardised regressors for each customer: the calendar, numbers' ranks, and categories' mean log stay."""
     logs = pd.Series(np.log(np.maximum(log.observed, log.duration_tick / 4)))
     logs = (logs - logs.mean()).where(training)
     columns = [np.zeros(len(log))]
@@ -38,8 +38,9 @@ def predictors(log: Customers, training: np.ndarray) -> np.ndarray:
         else:
             # From other folds, or a rare category would give its stay away.
             codes = pd.factorize(log.rows[name])[0]
-            whole, own = logs.groupby(codes), logs.groupby([codes, np.arange(len(log)) % _FOLDS])
-            total, count = (whole.transform(each) - own.transform(each) for each in ("sum", "count"))
+            by_label = logs.groupby(codes)
+            by_fold = logs.groupby([codes, np.arange(len(log)) % _FOLDS])
+            total, count = (by_label.transform(how) - by_fold.transform(how) for how in ("sum", "count"))
             columns.append((total / (count + _PRIOR_ROWS)).to_numpy())
     table = np.column_stack(columns)
     table = table[:, table.std(0) > 0]

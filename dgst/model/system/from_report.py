@@ -12,7 +12,7 @@ from dgst.model.system.trial import trials_of
 
 
 def learn_from_report(log: Customers, seed: int) -> ServerPool | None:
-    """None unless it has agents, and a service level, a mean wait or some who gave up."""
+    """Learn a report's server pool. Return None unless it has agents, and a service level, mean wait or losses."""
     gave_up = log.abandoned is not None and not log.abandoned.empty
     if log.service is None or not (gave_up or log.service[["level", "wait"]].notna().any(axis=None)):
         return None

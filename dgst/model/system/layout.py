@@ -18,6 +18,7 @@ _NAMED, _IN_A_NAME = 30, 3  # stations in an error, and in a pool's name
 
 
 def pool_name(stations: list[str]) -> str:
+    """Name a pool by its stations, or by the first of many."""
     return " + ".join(stations if len(stations) <= _IN_A_NAME else [stations[0], f"{len(stations) - 1} more"])
 
 
@@ -71,7 +72,7 @@ class Layout:
         return any(pool.system.unequal_team for pool in self.pools)
 
     def unequal_teams(self, station: np.ndarray) -> Iterator[tuple[Team, np.ndarray]]:
-        """Yield each team whose members differ in speed, with a mask of its visits. ``station`` numbers each visit's."""
+        """Yield each team whose members differ in speed, with a mask of its visits, given each one's ``station``."""
         for pool in self.pools:
             if (team := pool.system.unequal_team) is not None:
                 yield team, np.isin(station, pool.stations)
@@ -84,6 +85,7 @@ class Layout:
         return speeds
 
     def station_named(self, name: Any, where: str) -> int:
+        """Return the place of a station, or refuse a name that the model lacks. ``where`` says who named it."""
         if (text := label(name)) not in self.stations:
             listed = ", ".join(map(repr, self.stations[:_NAMED])) + " and more" * (len(self.stations) > _NAMED)
             raise InputError(f"{where} names the station {text!r}, which the model does not know. It has {listed}.")

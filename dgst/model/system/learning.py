@@ -1,4 +1,4 @@
-"""Which system a log comes from."""
+"""Learning which system a single station's log comes from."""
 
 from dataclasses import replace
 
@@ -17,7 +17,8 @@ _MOST_OPEN = 0.1
 
 
 def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
-    """
+    """Learn a station's mechanism, and the largest crowds with which the log shows it.
+
     Args:
         kind: The key ``system``.
         never: Whether some customers are never served.
@@ -32,6 +33,8 @@ def learn_system(log: Customers, kind: str, never: bool, seed: int) -> System:
 
 
 def _learned(log: Customers, kind: str, never: bool, seed: int) -> System:
+    """Choose the mechanism from a report, from waits or from whole stays, whichever the log has."""
+
     def none(remark: str) -> System:
         return System(clock=log.clock, remark=remark)
 
@@ -59,7 +62,7 @@ def _learned(log: Customers, kind: str, never: bool, seed: int) -> System:
     is_telling = (~log.is_open).sum() >= _FEWEST_ROWS and log.is_open.mean() <= _MOST_OPEN
     kinds: tuple[str, ...] = ("shared", "fifo") if kind == "auto" else (kind,)
     if has_waits:  # all are zero, so there was no hidden queue
-        kinds = tuple(each for each in kinds if each != "fifo")
+        kinds = tuple(other for other in kinds if other != "fifo")
     evidence = "The log has too few finished stays to show whether customers hold each other up."
     if kinds and (is_telling or kind != "auto"):
         mechanism, evidence = learn_from_stays(log, kinds, kind != "auto", seed)
@@ -72,6 +75,7 @@ def _learned(log: Customers, kind: str, never: bool, seed: int) -> System:
 
 
 def _obstacle(log: Customers, never: bool) -> str | None:
+    """Say why no mechanism can be learned from this log, if that is so."""
     if not log.has_durations:
         return "The log has arrivals alone"
     if log.interval is not None:

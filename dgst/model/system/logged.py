@@ -1,4 +1,4 @@
-"""What a log says of its servers: who was on duty, and how many customers each held at once."""
+"""Reading what a log says of its servers: who was on duty, and how many customers each held at once."""
 
 import numpy as np
 import pandas as pd
@@ -21,28 +21,28 @@ def has_roster(log: Customers) -> bool:
 
 
 def logged_roster(log: Customers, is_constant: bool) -> Roster | None:
-    """One group's own roster, if it shows one. A number of servers that never changes is better known from training."""
+    """Return the roster that one group's log shows, if any. A constant one is better known from training."""
     if log.service is not None:
         return _reported_roster(log)
     return Roster.on_duty(log) if has_roster(log) and not is_constant else None
 
 
 def reported_service(log: Customers) -> pd.DataFrame:
-    """An interval report's rows for the groups of ``log``, as one for each start. Agents add up over its queues."""
+    """Return an interval report's rows for the groups of ``log``, one for each start. Agents add up over queues."""
     assert log.service is not None
     table = log.service
     if "group" in table:
         table = table[table["group"].isin(log.rows["group"].unique())]
     by_start = table.groupby("start")
-    found = pd.DataFrame({"length": by_start["length"].max(), "agents": by_start["agents"].sum(min_count=1)})
+    merged = pd.DataFrame({"length": by_start["length"].max(), "agents": by_start["agents"].sum(min_count=1)})
     for name in ("level", "wait"):
         weights = table["offered"].where(table[name].notna())
-        found[name] = (table[name] * weights).groupby(table["start"]).sum() / weights.groupby(table["start"]).sum()
-    return found
+        merged[name] = (table[name] * weights).groupby(table["start"]).sum() / weights.groupby(table["start"]).sum()
+    return merged
 
 
 def _reported_roster(log: Customers) -> Roster | None:
-    """Between its rows the last team stays on. Fractions of agents are rounded in a way that keeps their sum."""
+    """Return a report's agents as a roster. The last stay on between rows, and rounding keeps their sum."""
     agents = reported_service(log)["agents"].dropna()
     if not (agents > 0).any():
         return None
@@ -51,18 +51,17 @@ def _reported_roster(log: Customers) -> Roster | None:
 
 
 def read_concurrency(log: Customers) -> int:
-    """The customers that one named server holds at once, as in a chat."""
+    """Return the number of customers that one named server holds at once, as in a chat."""
     if SERVER not in log.rows:
         return 1
     known = log.rows[SERVER].notna().to_numpy() & ~log.is_open
     start, end = log.start[known], log.departure[known]
     margin = _OVERLAP * np.median(end - start) if known.any() else 0
     held = []
-    for own in (
-        pd.Series(start).groupby([log.group[known], log.rows[SERVER].cat.codes.to_numpy()[known]]).indices.values()
-    ):
-        own = own[end[own] > start[own] + margin]
-        begun, left = np.sort(start[own]), np.sort(end[own] - margin)
+    by_server = pd.Series(start).groupby([log.group[known], log.rows[SERVER].cat.codes.to_numpy()[known]])
+    for services in by_server.indices.values():
+        services = services[end[services] > start[services] + margin]
+        begun, left = np.sort(start[services]), np.sort(end[services] - margin)
         held.append(np.searchsorted(begun, begun, "right") - np.searchsorted(left, begun, "right"))
     counts = np.concatenate([np.ones(1, int), *held])
     return 1 if np.mean(counts <= 1) > _ONE_AT_A_TIME else int(np.quantile(counts, _USUAL, method="higher"))

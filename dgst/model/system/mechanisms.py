@@ -17,12 +17,12 @@ class Pause:
     """The time after a service in which the server takes no other customer. It is exponential.
 
     Args:
-        mean: With ``team`` servers on duty.
+        mean: Its mean with ``team`` servers on duty.
         exponent: With s on duty, all pauses are multiplied by (s / team) to this power.
         largest: The team beyond which the log shows nothing, and the mean changes no more.
         idle, fading: Servers work harder when customers wait. After a customer who waited w, the mean is longer by
             idle × exp(−w / fading).
-        evidence: For it, in a few words.
+        evidence: Why this pause was chosen, in a few words.
     """
 
     mean: float = 0.0
@@ -34,6 +34,7 @@ class Pause:
     evidence: str = field(default="", compare=False)
 
     def factors(self, on_duty: np.ndarray) -> np.ndarray:
+        """Return the factor on all pauses with so many servers on duty."""
         return (on_duty.clip(self.team / 4, self.largest) / self.team) ** self.exponent
 
     def means(self, on_duty: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ class ServerPool:
     """Servers who take customers from one queue.
 
     Args:
-        capacities: Each group's.
+        capacities: The usual servers of each group.
         concurrency: The customers that one server holds at once. Rosters count servers.
         allowances: For "erlang_c" and "erlang_a", the one pause with which that formula fitted the log best.
         team: The servers, if they differ.
@@ -64,6 +65,7 @@ class ServerPool:
     passing: bool = False
 
     def allowance(self, formula: str) -> float:
+        """Return the pause to add to a service in one of Erlang's formulas."""
         return self.allowances.get(formula, self.pause.mean)
 
     def capacity(self, group: str) -> Capacity:
@@ -90,11 +92,9 @@ class ServerPool:
     def require_room(self, sizes: np.ndarray, most: float, place: Callable[[int], str] | None = None) -> None:
         """Refuse customers who need more servers than the ``most`` that are ever on duty. ``place`` names a row."""
         if self.size is not None and len(wrong := np.flatnonzero(sizes > most)):
-            named = (
-                ""
-                if place is None
-                else f" Of {len(wrong):,} such rows, the first are {', '.join(map(place, wrong[:3]))}."
-            )
+            named = ""
+            if place is not None:
+                named = f" Of {len(wrong):,} such rows, the first are {', '.join(map(place, wrong[:3]))}."
             raise InputError(
                 f"By their {self.size}, customers need up to {sizes.max():,} servers at once, and there are "
                 f"{most:,.0f}, so they could never start.{named} Give servers={sizes.max()} or more, or leave them out "
@@ -122,15 +122,16 @@ class SharedProcessor:
         return cls([cores, 2 * cores], [1.0, 0.5], cores)
 
     def speed(self, present: np.ndarray) -> np.ndarray:
+        """Return g for each of these numbers present."""
         log_counts, log_speeds = np.log(self.counts), np.log(self.speeds)
-        # Beyond what was seen, one more customer neither speeds the others up nor lowers the total.
+        # Beyond what was observed, one more customer neither speeds the others up nor lowers the total.
         slope = np.clip((log_speeds[-1] - log_speeds[-2]) / (log_counts[-1] - log_counts[-2]), -1, 0)
         logs = np.log(np.maximum(present, 1))
         return np.exp(np.interp(logs, log_counts, log_speeds) + slope * np.maximum(logs - log_counts[-1], 0))
 
     @property
     def servers(self) -> float:
-        """The number of cores, or else the most work that was seen done at once."""
+        """The number of cores, or else the most work that was observed to be done at once."""
         return float(self.cores or np.max(np.multiply(self.counts, self.speeds)) / self.speeds[0])
 
     @property
@@ -140,7 +141,7 @@ class SharedProcessor:
         return float((present * self.speed(present)).max())
 
     def resized(self, servers: float) -> "SharedProcessor":
-        """Return the same with so many servers."""
+        """Return a processor of the same shape with so many servers."""
         if self.cores is not None:
             return SharedProcessor.of_cores(round(servers))
         return SharedProcessor([count * servers / self.servers for count in self.counts], self.speeds)

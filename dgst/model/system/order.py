@@ -1,4 +1,4 @@
-"""Whose turn it is, when several are waiting."""
+"""The order of service: whose turn it is when several are waiting."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,7 +20,8 @@ _NEITHER = (0.35, 0.65)  # where that share shows that the order of arrival hard
 
 @dataclass(frozen=True)
 class Order:
-    """
+    """The rule by which the next customer is chosen from a queue.
+
     Args:
         rule: First come, last come or any customer is served first.
         column, head_starts: With first come, each class of this covariate counts as having waited so much longer.
@@ -49,7 +50,7 @@ class Order:
 
 
 def read_order(log: Customers, had_choice: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Order:
-    """From the pairs of served customers who were waiting at the same time.
+    """Read off the order of service from the pairs of served customers who were waiting at the same time.
 
     Args:
         had_choice: For the rows who started first and the others, whether the latter could have started instead.
@@ -62,7 +63,8 @@ def read_order(log: Customers, had_choice: Callable[[np.ndarray, np.ndarray], np
         return Order()
     lead = log.arrival[later] - log.arrival[earlier]
     overtook = log.start[later] < log.start[earlier]
-    best, explained = Order(), 1 - overtook.mean()
+    best = Order()
+    explained = 1 - overtook.mean()
     needed = explained + max(_LEAST_GAIN, 3 * np.sqrt(overtook.sum()) / len(overtook))
     for column in class_columns(log):
         order, share = _by_column(log, column, earlier, later, lead, overtook)
@@ -74,15 +76,16 @@ def read_order(log: Customers, had_choice: Callable[[np.ndarray, np.ndarray], np
 
 
 def _pairs(log: Customers) -> tuple[np.ndarray, np.ndarray]:
-    found = []
+    """Return the earlier and the later rows of pairs who waited together, and whose order is clear."""
+    parts = []
     for _, rows in log.sequences():
         rows = rows[log.start[rows] <= log.until]
         for step in range(1, _NEIGHBOURS + 1):
             earlier, later = rows[:-step], rows[step:]
             both_waited = np.minimum(log.start[earlier], log.start[later]) > log.arrival[later]
             is_clear = (log.start[earlier] != log.start[later]) & (log.arrival[earlier] != log.arrival[later])
-            found.append(np.array([earlier, later])[:, both_waited & is_clear])
-    pairs = np.hstack(found)
+            parts.append(np.array([earlier, later])[:, both_waited & is_clear])
+    pairs = np.hstack(parts)
     earlier, later = pairs[:, :: pairs.shape[1] // _MOST_PAIRS + 1]
     return earlier, later
 
@@ -90,7 +93,7 @@ def _pairs(log: Customers) -> tuple[np.ndarray, np.ndarray]:
 def _by_column(
     log: Customers, column: str, earlier: np.ndarray, later: np.ndarray, lead: np.ndarray, overtook: np.ndarray
 ) -> tuple[Order, float]:
-    """The head starts that explain the most pairs, and the share that they explain."""
+    """Return the head starts by ``column`` that explain the most pairs, and the share that they explain."""
 
     def explained(gained: np.ndarray) -> float:
         return float(np.mean((gained > lead) == overtook))
@@ -114,13 +117,13 @@ def _by_column(
         )
         for value in np.unique(choices):
             tried = np.where(np.arange(len(starts)) == code, value, starts)
-            found = explained(tried[second] - tried[first])
+            tried_share = explained(tried[second] - tried[first])
             # A head start must earn its place, and a strict order is simpler than a very long one.
-            if found > share + _LEAST_GAIN / 10 or (found >= share > 0.999 and abs(value) > abs(starts[code]) > 0):
-                starts, share = tried, found
-    is_seen = np.bincount(np.append(first, second), minlength=len(starts)) > 0
-    starts = np.where(is_seen, starts - starts[is_seen].min(), 0)
-    return Order(
-        column=column,
-        head_starts={name: float(each) for name, each in zip(labels.categories, starts, strict=True) if each},
-    ), share
+            if tried_share > share + _LEAST_GAIN / 10 or (
+                tried_share >= share > 0.999 and abs(value) > abs(starts[code]) > 0
+            ):
+                starts, share = tried, tried_share
+    is_paired = np.bincount(np.append(first, second), minlength=len(starts)) > 0
+    starts = np.where(is_paired, starts - starts[is_paired].min(), 0)
+    head_starts = {name: float(start) for name, start in zip(labels.categories, starts, strict=True) if start}
+    return Order(column=column, head_starts=head_starts), share

@@ -1,4 +1,4 @@
-"""How long customers will wait before they give up."""
+"""Learning and drawing patience: how long customers will wait before they give up."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ class HazardCurve:
 
     @classmethod
     def fit(cls, waits: np.ndarray, gave_up: np.ndarray) -> "HazardCurve":
-        """By Kaplan-Meier: a customer who was served shows only that the patience was longer than the wait."""
+        """Fit by Kaplan-Meier: a customer who was served shows only that the patience was longer than the wait."""
         times, survival = kaplan_meier(waits, ~gave_up)
         end = np.sort(waits)[-min(_AT_RISK, len(waits))]
         usable = np.flatnonzero((times <= end) & (survival > 0))
@@ -59,7 +59,8 @@ class HazardCurve:
 
 @dataclass(frozen=True)
 class Patience:
-    """
+    """The distribution of how long customers wait before they give up.
+
     Args:
         overall: The curve of all customers together.
         column, by_class: The covariate that tells most about patience, and the curves of its common values.
@@ -77,7 +78,7 @@ class Patience:
 
     @classmethod
     def fit(cls, everyone: Customers, abandoned: np.ndarray) -> "Patience | None":
-        """None if nobody is known to have given up after some time."""
+        """Fit the curves, or return None if nobody is known to have given up after some time."""
         waits = np.minimum(everyone.start, everyone.until) - everyone.arrival
         gave_up = abandoned & (everyone.start <= everyone.until)
         telling = everyone.rows["wait"].notna().to_numpy() & ((waits > 0) | gave_up)
@@ -92,27 +93,27 @@ class Patience:
         if column is not None:
             labels = labels_of(rows, column)
             for label in labels.categories:
-                own = np.asarray(labels == label)
-                if gave_up[own].sum() >= _FEWEST:
-                    by_class[label] = HazardCurve.fit(waits[own], gave_up[own])
-                elif waits[own].sum() > _FEWEST * waits.sum() / gave_up.sum():  # they waited long, and few gave up
-                    by_class[label] = HazardCurve.exponential(waits[own].sum() / (gave_up[own].sum() + 0.5))
+                in_class = np.asarray(labels == label)
+                if gave_up[in_class].sum() >= _FEWEST:
+                    by_class[label] = HazardCurve.fit(waits[in_class], gave_up[in_class])
+                elif waits[in_class].sum() > _FEWEST * waits.sum() / gave_up.sum():  # they waited long, and few gave up
+                    by_class[label] = HazardCurve.exponential(waits[in_class].sum() / (gave_up[in_class].sum() + 0.5))
         return cls(HazardCurve.fit(waits, gave_up), column, by_class, float(waits.sum() / gave_up.sum()))
 
     def draw(self, rows: pd.DataFrame, waited: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each customer's patience, given that it has already ``waited`` so long."""
+        """Draw each customer's patience, given that it has already ``waited`` so long."""
         more = rng.standard_exponential(len(rows))
         labels = labels_of(rows, self.column)
-        out = np.empty(len(rows))
+        patience = np.empty(len(rows))
         for code, label in enumerate(labels.categories):
-            own = labels.codes == code
+            in_class = labels.codes == code
             curve = self.by_class.get(label, self.overall)
-            out[own] = curve.time(curve.hazard(waited[own]) + more[own])
-        return out
+            patience[in_class] = curve.time(curve.hazard(waited[in_class]) + more[in_class])
+        return patience
 
 
 def _gain(codes: np.ndarray, waits: np.ndarray, gave_up: np.ndarray) -> float:
-    """How much better one rate of giving up for each class fits than one for all, less what chance would give."""
+    """Return the nats by which a rate of giving up for each class beats one for all, less what chance would give."""
 
     def likelihood(codes: np.ndarray) -> float:
         events, exposure = np.bincount(codes, gave_up), np.bincount(codes, waits)

@@ -23,10 +23,11 @@ _FIRST_STEPS = np.array([0.1, 0.3, 0.3, 0.6])
 
 
 class _Loss:
-    """Of the trials at some parameters."""
+    """The mean loss of some trials, as a function of the four parameters."""
 
     def __init__(self, server_pool: ServerPool, trials: list[Trial]) -> None:
-        self.server_pool, self.trials = server_pool, trials
+        self.server_pool = server_pool
+        self.trials = trials
         self.on_duty = np.concatenate([trial.on_duty for trial in trials])
         self.team = float(max(np.median(self.on_duty), 1))
         self.largest = float(max(np.quantile(self.on_duty, 0.95), self.team))
@@ -38,13 +39,13 @@ class _Loss:
         return Pause(mean, self.team, exponent, self.largest, idle, _FADING * service)
 
     def __call__(self, point: np.ndarray) -> float:
-        tried, patience = replace(self.server_pool, pause=self.pause(point)), math.exp(point[_PATIENCE])
-        losses = [trial.loss(tried, patience) for trial in self.trials]
+        tried = replace(self.server_pool, pause=self.pause(point))
+        losses = [trial.loss(tried, math.exp(point[_PATIENCE])) for trial in self.trials]
         return float(np.average(losses, weights=[len(trial.on_duty) for trial in self.trials]))
 
 
 class _PauseFit(NamedTuple):
-    """The parameters, their loss, and those of the pause that were free."""
+    """A fitted point, with its loss and the parameters of the pause that were free."""
 
     point: np.ndarray
     loss: float
@@ -54,13 +55,14 @@ class _PauseFit(NamedTuple):
 def with_pause(
     server_pool: ServerPool, trials: list[Trial], learns_patience: bool = False, mean_only: bool = False
 ) -> ServerPool:
-    """The simplest pause that the periods call for.
+    """Return the server pool with the simplest pause that the periods of the ``trials`` call for.
 
     Args:
-        learns_patience: Whether to fit the mean of an exponential one too.
+        learns_patience: Whether to fit the mean of an exponential patience too.
         mean_only: Whether the pause may have only a mean.
     """
-    loss, always = _Loss(server_pool, trials), [_PATIENCE] if learns_patience else []
+    loss = _Loss(server_pool, trials)
+    always = [_PATIENCE] if learns_patience else []
     none = _PauseFit(*_search(loss, np.zeros(4), always), [])
     best = _simplest(loss, none, always, mean_only)
     evidence = "none brings a replay clearly nearer to the log"
@@ -70,15 +72,13 @@ def with_pause(
     if learns_patience and server_pool.patience is not None:
         mean = server_pool.patience.exponential_mean * math.exp(best.point[_PATIENCE])
         server_pool = replace(server_pool, patience=Patience.exponential(mean))
-    return (
-        replace(server_pool, allowances=_allowances(server_pool, trials))
-        if best.free and not mean_only
-        else server_pool
-    )
+    if best.free and not mean_only:
+        return replace(server_pool, allowances=_allowances(server_pool, trials))
+    return server_pool
 
 
 def _simplest(loss: _Loss, none: _PauseFit, always: list[int], mean_only: bool) -> _PauseFit:
-    """Tries one mean, then an idle part too, then an exponent. Each must clearly improve on the best so far."""
+    """Try one mean, then an idle part too, then an exponent. Each must clearly improve on the best so far."""
 
     def fit(start: np.ndarray, free: list[int]) -> _PauseFit:
         return _PauseFit(*_search(loss, start, free + always), free)
@@ -102,20 +102,20 @@ def _simplest(loss: _Loss, none: _PauseFit, always: list[int], mean_only: bool) 
 
 
 def _search(loss: Callable[[np.ndarray], float], start: np.ndarray, free: list[int]) -> tuple[np.ndarray, float]:
-    """The best point that differs from ``start`` in the ``free`` parameters, and its loss."""
+    """Return the best point that differs from ``start`` in the ``free`` parameters, and its loss."""
     if not free:
         return start, loss(start)
     directions = np.diag(_FIRST_STEPS)[free]
     simplex = np.vstack([np.zeros(len(free)), np.eye(len(free))])
     options = {"initial_simplex": simplex, "xatol": 0.04, "fatol": np.inf, "maxfev": 16 * len(free)}
-    found = scipy.optimize.minimize(
+    result = scipy.optimize.minimize(
         lambda steps: loss(start + steps @ directions), simplex[0], method="Nelder-Mead", options=options
     )
-    return start + found.x @ directions, found.fun
+    return start + result.x @ directions, result.fun
 
 
 def _allowances(server_pool: ServerPool, trials: list[Trial]) -> dict[str, float]:
-    """For each of Erlang's formulas, the one pause with which it fits the same periods best."""
+    """Return for each of Erlang's formulas the one pause with which it fits the same periods best."""
     cases = []
     for trial in trials:
         periods = trial.periods
@@ -139,7 +139,7 @@ def _allowances(server_pool: ServerPool, trials: list[Trial]) -> dict[str, float
             scipy.optimize.minimize_scalar(loss, bounds=(0, 3 * service), options={"xatol": 0.004 * service}).x
         )
 
-    found = {"erlang_c": allowance(math.inf)}
-    return found | (
-        {} if server_pool.patience is None else {"erlang_a": allowance(server_pool.patience.exponential_mean)}
-    )
+    allowances = {"erlang_c": allowance(math.inf)}
+    if server_pool.patience is not None:
+        allowances["erlang_a"] = allowance(server_pool.patience.exponential_mean)
+    return allowances

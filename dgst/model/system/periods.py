@@ -1,7 +1,7 @@
 """The real waits and losses of each half hour: what a replay is fitted to, and held against."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,10 @@ _ROUND_LENGTHS = np.concatenate(
 
 @dataclass(frozen=True)
 class Periods:
-    """Of one group. Each array but the first has an entry for each period, and NaN where the log does not tell.
+    """One group's service in each period. Each array but the first has an entry for each, or NaN if unknown.
 
     Args:
-        period: That of each of ``log.everyone()``, or -1 for one whose outcome is not known.
+        period: The period of each of ``log.everyone()``, or -1 for one whose outcome is not known.
         starts, lengths, customers: Its time, and the number whose outcome is known.
         within: The wait that ``level`` is the share served within.
         wait: The mean among the served.
@@ -42,7 +42,7 @@ class Periods:
 
     @classmethod
     def of(cls, log: Customers, within: float) -> "Periods":
-        """An interval report has its own periods, and may have its own ``within``."""
+        """Measure a log's periods. An interval report has its own, and may have its own ``within``."""
         everyone, gave_up = log.everyone()
         if log.service is not None:
             return cls._reported(log, everyone, gave_up, within)
@@ -54,27 +54,28 @@ class Periods:
         numbers, period[is_known] = np.unique(everyone.arrival[is_known] // length, return_inverse=True)
         counts = np.bincount(period[is_known])
         periods = cls(period, numbers * length, np.full(len(counts), length), counts, within, *np.empty((3, 0)))
-        found = periods.measures(waits[None], gave_up[None])
-        return cls(period, periods.starts, periods.lengths, counts, within, *found)
+        level, abandoned, wait = periods.measures(waits[None], gave_up[None])
+        return replace(periods, level=level, abandoned=abandoned, wait=wait)
 
     @classmethod
     def _reported(cls, log: Customers, everyone: Customers, gave_up: np.ndarray, within: float) -> "Periods":
         table = reported_service(log)
         period = np.searchsorted(table.index, everyone.arrival, "right") - 1
         used, period = np.unique(period, return_inverse=True)
-        table, counts = table.iloc[used], np.bincount(period)
+        table = table.iloc[used]
+        counts = np.bincount(period)
         abandoned = np.bincount(period, gave_up) / counts if log.abandoned is not None else np.full(len(counts), np.nan)
         lengths, level, wait = (table[name].to_numpy() for name in ("length", "level", "wait"))
         within = within if log.within is None else log.within
         return cls(period, table.index.to_numpy(), lengths, counts, within, level, abandoned, wait)
 
     def measures(self, wait: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
-        """The level, abandonment and wait of each period, over the paths of arrays of shape (paths, customers)."""
+        """Return each period's level, abandonment and wait, averaged over arrays of shape (paths, customers)."""
         is_known = self.period >= 0
         wait, served = wait[:, is_known], ~abandoned[:, is_known]
         in_time, answered, waited = (
-            np.bincount(self.period[is_known], each.mean(0))
-            for each in (served & (wait <= self.within), served, served * wait)
+            np.bincount(self.period[is_known], values.mean(0))
+            for values in (served & (wait <= self.within), served, served * wait)
         )
         return np.array([in_time / self.customers, 1 - answered / self.customers, waited / np.maximum(answered, 1e-9)])
 

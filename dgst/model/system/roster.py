@@ -1,4 +1,4 @@
-"""How many servers are on duty, and when."""
+"""Rosters: how many servers are on duty, and when."""
 
 import os
 import re
@@ -27,7 +27,7 @@ _MOST_REPEATS = 1_000_000  # periods
 
 
 def slot_edges(clock: Clock, first: float, last: float) -> np.ndarray:
-    """The starts of the half hours from the one that holds ``first`` to the one after ``last``."""
+    """Return the starts of the half hours from the one that holds ``first`` to the one after ``last``."""
     start = first - clock.wall(np.array([first]))[0] % SLOT
     return start + SLOT * np.arange(int((last - start) // SLOT) + 2)
 
@@ -38,9 +38,10 @@ def slot_of_week(wall: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Roster:
-    """``servers[k]`` are on duty from ``times[k]``. The first number also holds before, and the last afterwards.
+    """The number of servers on duty over time.
 
     Args:
+        times, servers: ``servers[k]`` are on duty from ``times[k]``. The first also holds before, and the last after.
         cycle: The length after which it all begins again instead, if it does.
         clock: Whose wall clock it repeats by.
     """
@@ -56,7 +57,7 @@ class Roster:
 
     @classmethod
     def weekly(cls, by_slot: list[float], clock: Clock, first: float, last: float) -> "Roster":
-        """From one number, or one for each half hour of the week from Monday."""
+        """Repeat a week's half hours, which begin on Monday, from ``first`` to ``last``. One number is a constant."""
         if len(by_slot) == 1:
             return cls.constant(by_slot[0])
         edges = slot_edges(clock, first, last)
@@ -64,7 +65,7 @@ class Roster:
 
     @classmethod
     def on_duty(cls, log: Customers) -> "Roster":
-        """Those who began a service in each half hour, or were busy with one all through it."""
+        """Count the named servers who began a service in each half hour, or were busy with one all through it."""
         known = log.rows[SERVER].notna().to_numpy() & (log.start <= log.until)
         start, end = log.start[known], np.minimum(log.departure, log.until)[known]
         edges = slot_edges(log.clock, log.arrival[0], start.max(initial=log.arrival[-1]))
@@ -78,7 +79,7 @@ class Roster:
 
     @classmethod
     def given(cls, servers: Any, clock: Clock, name: str = "servers") -> "Roster":
-        """From an argument: a number, or a table or file with the columns ``start`` and ``servers``."""
+        """Read a user's argument: a number, or a table or file with the columns ``start`` and ``servers``."""
         if isinstance(servers, Roster):
             return servers
         if isinstance(servers, str) and re.fullmatch(r"\d+", servers):
@@ -112,7 +113,7 @@ class Roster:
         return cls(times, counts, length if is_whole_days else None, clock)
 
     def between(self, first: float, last: float) -> "Roster":
-        """With its cycle written out from ``first`` to ``last``."""
+        """Return the roster with its cycle written out from ``first`` to ``last``."""
         if self.cycle is None:
             return self
         wall = self.clock.wall(self.times)
@@ -132,13 +133,13 @@ class Roster:
         return float(np.diff(self.server_time_until(np.array([first, last])))[0])
 
     def server_time_until(self, times: np.ndarray) -> np.ndarray:
-        """The same from its own first time to each of ``times``."""
+        """Return the total time on duty from the roster's first time to each of ``times``."""
         before = np.append(0, np.cumsum(np.diff(self.times) * self.servers[:-1]))
         place = np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
         return before[place] + (times - self.times[place]) * self.servers[place]
 
     def usual_week(self, clock: Clock, first: float, last: float) -> list[float]:
-        """Its mean from ``first`` to ``last``: in each half hour of the week, or one number if that says it all."""
+        """Return the mean on duty from ``first`` to ``last``: for each half hour of the week, or as one number."""
         if not np.ptp(self.servers) or not clock.dated:
             return [max(round(self.server_time(first, last) / (last - first)), 1)]
         starts = slot_edges(clock, first, last)[:-1]
@@ -148,7 +149,7 @@ class Roster:
         return week.round().tolist()
 
     def shifts(self, concurrency: int = 1) -> int | Shifts:
-        """Places for the queue layer. They never end with nobody on duty, so that every wait ends."""
+        """Return the places for the queue layer. They never end with nobody on duty, so that every wait ends."""
         servers = self.servers.copy()
         servers[-1] = max(servers[-1], 1)
         servers *= concurrency

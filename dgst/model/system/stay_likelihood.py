@@ -35,7 +35,7 @@ _KNOTS = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
 
 
 class LikelihoodFit(NamedTuple):
-    """Each row's log-likelihood, and the speed if it was fitted."""
+    """The result of a fit: each row's log-likelihood, and the speed if that was learned."""
 
     rows: np.ndarray
     sharing: SharedProcessor | None
@@ -59,7 +59,7 @@ class StayEvents:
     def fit(
         self, start: np.ndarray, speed: SharedProcessor | None = None, learn_speed: bool = False, lag: float = 0.0
     ) -> LikelihoodFit:
-        """With services that begin at ``start``, at a given ``speed`` or a learned one, or else at speed 1.
+        """Fit the stays if services begin at ``start``, at a given ``speed`` or a learned one, or else at speed 1.
 
         With a ``lag``, the speed depends on the crowd of so long before, which is a placebo.
         """
@@ -86,11 +86,9 @@ class StayEvents:
         def parameter(size: int) -> Tensor:
             return torch.zeros(size, dtype=torch.float64, device="cpu", requires_grad=True)
 
-        slopes, rhythm, effects = (
-            parameter(len(knots) - 1),
-            parameter(2 * HARMONICS + 7),
-            parameter(self.predictors.shape[1]),
-        )
+        slopes = parameter(len(knots) - 1)
+        rhythm = parameter(2 * HARMONICS + 7)
+        effects = parameter(self.predictors.shape[1])
         memory = parameter(len(_LAST))
         mixture = NormalMixture.initial(_COMPONENTS).double().requires_grad_()
 
@@ -129,7 +127,7 @@ class StayEvents:
             return LikelihoodFit(likelihood().nan_to_num(-1e3).numpy(), learned)
 
     def _events(self, start: np.ndarray, lag: float) -> tuple[np.ndarray, ...]:
-        """Each interval's length, number present and wall time, and the events that begin and end each service."""
+        """Return each interval's length, number present and wall time, and the events that bound each service."""
         log = self.log
         start = np.minimum(start, log.until)
         length = np.maximum(np.minimum(log.departure, log.until) - start, 0)
@@ -155,8 +153,9 @@ class StayEvents:
 
 
 def _company(log: Customers) -> np.ndarray:
-    """How many came at nearly the same time as each, as a standardised logarithm."""
-    reach, counts = _TOGETHER * np.nanmedian(log.observed), np.empty(len(log))
+    """Return the standardised logarithm of how many came at nearly the same time as each customer."""
+    reach = _TOGETHER * np.nanmedian(log.observed)
+    counts = np.empty(len(log))
     for _, rows in log.sequences():
         times = log.arrival[rows]
         counts[rows] = np.log(np.searchsorted(times, times + reach, "right") - np.searchsorted(times, times - reach))
@@ -164,14 +163,14 @@ def _company(log: Customers) -> np.ndarray:
 
 
 def _last_means(values: Tensor) -> Tensor:
-    """Shape (n, spans): the mean of each span of values before each."""
+    """Return the mean of the last few values before each, for every span of ``_LAST``: shape (n, spans)."""
     totals = torch.nn.functional.pad(values.cumsum(0), (_LAST[-1] + 1, 0))
     before = totals[_LAST[-1] : -1]
     return torch.stack([(before - totals[_LAST[-1] - span : -1 - span]) / span for span in _LAST], 1)
 
 
 def _knots(present: np.ndarray) -> np.ndarray:
-    """Numbers present at which log g may bend, within those that departures commonly saw."""
+    """Return the numbers present at which log g may bend, within those that departures commonly met."""
     low, high = np.quantile(present.clip(1), [0.002, 0.995]).round()
     if high > _KNOTS[-1]:
         return np.unique(np.geomspace(low, max(high, low + 1), len(_KNOTS) - 2).round())

@@ -1,4 +1,4 @@
-"""What a model knows of how the work gets done, and the same in words."""
+"""A learned system, which says how the work gets done, and its description in words."""
 
 from dataclasses import dataclass, field
 
@@ -7,8 +7,9 @@ import numpy as np
 from dgst.logs.clock import Clock
 from dgst.logs.customers import Customers
 from dgst.model.system.capacity import Capacity
-from dgst.model.system.mechanisms import ServerPool, SharedProcessor
+from dgst.model.system.mechanisms import Pause, ServerPool, SharedProcessor
 from dgst.model.system.order import STRICT, Order
+from dgst.model.system.patience import Patience
 from dgst.model.system.team import Team
 from dgst.model.system.work import as_work, with_work
 
@@ -19,7 +20,7 @@ _NOT_LEARNED = "None was looked for."
 
 @dataclass(frozen=True, repr=False)
 class System:
-    """What was learned of capacity, patience and speed. ``print`` says it in words.
+    """The learned capacity, patience and speed of a station or a pool. ``print`` says it in words.
 
     Attributes:
         mechanism: Servers with a queue, a speed that all present share, or None if nobody holds anybody up.
@@ -36,7 +37,7 @@ class System:
 
     @property
     def kind(self) -> str:
-        """none, fifo or shared. "fifo" stands for servers with one queue, whatever its order."""
+        """The mechanism's name: "none", "shared", or "fifo" for servers with one queue, whatever its order."""
         if self.mechanism is None:
             return "none"
         return "fifo" if isinstance(self.mechanism, ServerPool) else "shared"
@@ -54,7 +55,7 @@ class System:
     @property
     def unequal_team(self) -> Team | None:
         """The pool's team if its members differ in speed, and otherwise None."""
-        team = self.server_pool and self.server_pool.team
+        team = None if self.server_pool is None else self.server_pool.team
         return team if team is not None and team.has_speeds else None
 
     @property
@@ -74,11 +75,13 @@ class System:
         return " ".join(self.sentences())
 
     def headline(self) -> str:
+        """Name the mechanism in a few words."""
         if isinstance(self.mechanism, ServerPool):
             return f"a queue with {_capacity_amount(list(self.mechanism.capacities.values()))}"
         return "no contention" if self.mechanism is None else "a speed that all present share"
 
     def sentences(self) -> list[str]:
+        """Describe the system in full."""
         if self.shown is None:
             return self._mechanism_words()
         beyond = (
@@ -92,39 +95,38 @@ class System:
         if isinstance(self.mechanism, SharedProcessor):
             return [_sharing_words(self.mechanism)]
         server_pool = self.mechanism
-        length = self.clock.length
         sentences = _capacity_words(list(server_pool.capacities.values()))
         sentences.append(_order_words(server_pool.order, self.clock))
         if server_pool.team is not None:
             sentences += _team_words(server_pool.team)
         if server_pool.size is not None:
             rule = "is passed by those who do" if server_pool.passing else "holds up those behind"
-            sentences += [
-                f"A customer holds {server_pool.size} servers at once, and one who does not fit {rule}.",
-                self.remark,
-            ]
+            sentences.append(f"A customer holds {server_pool.size} servers at once, and one who does not fit {rule}.")
+            sentences.append(f"{self.remark[:1].upper()}{self.remark[1:].rstrip('.')}.")
         if server_pool.concurrency > 1:
             sentences.append(f"Each server holds up to {server_pool.concurrency} customers at once.")
-        pause = server_pool.pause
-        team = f", when {pause.team:g} are on duty" if pause.exponent else ""
-        if pause.idle:
-            sentences.append(
-                f"A server pauses for {length(pause.mean + pause.idle)} on average after a customer who had not "
-                f"waited, and for {length(pause.mean)} after one who had{team}."
-            )
-        elif pause.mean:
-            sentences.append(f"After each service a server pauses for {length(pause.mean)} on average{team}.")
+        if server_pool.pause.mean or server_pool.pause.idle:
+            sentences.append(_pause_words(server_pool.pause, self.clock))
         if server_pool.patience is not None:
-            medians = {label: curve.median for label, curve in server_pool.patience.by_class.items()}
-            ends = sorted(medians, key=lambda label: medians[label])
-            by_class = ""
-            if len(ends) > 1:
-                least, most = (f"{length(medians[label])} for {label or 'none'}" for label in (ends[0], ends[-1]))
-                by_class = f" (by {server_pool.patience.column}, from {least} to {most})"
-            sentences.append(
-                f"Half would give up after waiting {length(server_pool.patience.overall.median)}{by_class}."
-            )
+            sentences.append(_patience_words(server_pool.patience, self.clock))
         return sentences
+
+
+def _pause_words(pause: Pause, clock: Clock) -> str:
+    team = f", when {pause.team:g} are on duty" if pause.exponent else ""
+    if not pause.idle:
+        return f"After each service a server pauses for {clock.length(pause.mean)} on average{team}."
+    return (
+        f"A server pauses for {clock.length(pause.mean + pause.idle)} on average after a customer who had not "
+        f"waited, and for {clock.length(pause.mean)} after one who had{team}."
+    )
+
+
+def _patience_words(patience: Patience, clock: Clock) -> str:
+    labels = sorted(patience.by_class, key=lambda label: patience.by_class[label].median)
+    medians = [f"{clock.length(patience.by_class[label].median)} for {label or 'none'}" for label in labels]
+    by_class = f" (by {patience.column}, from {medians[0]} to {medians[-1]})" if len(medians) > 1 else ""
+    return f"Half would give up after waiting {clock.length(patience.overall.median)}{by_class}."
 
 
 def _servers(count: float) -> str:
@@ -145,9 +147,10 @@ def _sharing_words(sharing: SharedProcessor) -> str:
 
 
 def _capacity_amount(capacities: list[Capacity]) -> str:
-    low, high = min(min(each.weekly) for each in capacities), max(max(each.weekly) for each in capacities)
+    weeks = [capacity.weekly for capacity in capacities]
+    low, high = min(map(min, weeks)), max(map(max, weeks))
     amount = _servers(high) if low == high else f"{low:g} to {_servers(high)}"
-    if any(len(each.weekly) > 1 for each in capacities):
+    if any(len(week) > 1 for week in weeks):
         amount += " over the week"
     if len(capacities) > 1:
         amount += f" in each of {len(capacities)} groups"
@@ -156,7 +159,7 @@ def _capacity_amount(capacities: list[Capacity]) -> str:
 
 def _capacity_words(capacities: list[Capacity]) -> list[str]:
     amount = _capacity_amount(capacities)
-    evidence = {each.evidence for each in capacities}
+    evidence = {capacity.evidence for capacity in capacities}
     if evidence == {"bound"}:
         return [f"A queue with at least {amount}. Hardly anyone waited, so the log gives only this lower bound."]
     sources = {
@@ -168,8 +171,8 @@ def _capacity_words(capacities: list[Capacity]) -> list[str]:
     }
     source = next((sources[name] for name in sources if name in evidence), "the number in service while others wait")
     sentences = [f"A queue with {amount}, as {source} shows."]
-    if (unseen := np.mean([each.unseen for each in capacities])) > 0.1:
-        sentences.append(f"{unseen:.0%} come at times when nobody waited, for which that is only a lower bound.")
+    if (bounded := np.mean([capacity.unseen for capacity in capacities])) > 0.1:
+        sentences.append(f"{bounded:.0%} come at times when nobody waited, for which that is only a lower bound.")
     return sentences
 
 

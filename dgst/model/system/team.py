@@ -20,10 +20,10 @@ _STRETCH = 12  # services for each server, in which all of a steady team take pa
 
 @dataclass(frozen=True)
 class Team:
-    """Each list has an entry for each member.
+    """The named servers of one pool, who differ in speed or skills. Each list has an entry for each member.
 
     Args:
-        speeds: With a mean of 1.
+        speeds: Each one's speed, with a mean of 1.
         duty: The share of the time that each is on duty.
         column, lacks: The covariate whose classes need skills, and those that each does not take.
     """
@@ -36,19 +36,20 @@ class Team:
 
     @classmethod
     def fit(cls, log: Customers) -> Self | None:
-        """None unless the servers of one group clearly differ."""
+        """Learn the team from who served whom. Return None unless the servers of one group clearly differ."""
         if SERVER not in log.rows or len(np.unique(log.group)) > 1:
             return None
-        left = log.take(np.flatnonzero(~log.is_open & ~log.is_lost & (log.duration > 0)))
-        counts = pd.Series(labelled(left.rows[SERVER])).value_counts()
+        served = log.take(np.flatnonzero(~log.is_open & ~log.is_lost & (log.duration > 0)))
+        counts = pd.Series(labelled(served.rows[SERVER])).value_counts()
         names = sorted(counts.index[counts >= _FEWEST_SERVICES])
-        if not 2 <= len(names) <= _MOST_MEMBERS or counts[names].sum() < _NAMED * len(left):
+        if not 2 <= len(names) <= _MOST_MEMBERS or counts[names].sum() < _NAMED * len(served):
             return None
-        left = left.take(np.flatnonzero(_members(left.rows, names) >= 0))
-        member = _members(left.rows, names)
-        stretch = np.argsort(np.argsort(left.start)) // (_STRETCH * int(min(len(names), _at_once(left))))
+        served = served.take(np.flatnonzero(_members(served.rows, names) >= 0))
+        member = _members(served.rows, names)
+        stretch = np.argsort(np.argsort(served.start)) // (_STRETCH * int(min(len(names), _at_once(served))))
         taken = pd.crosstab(stretch, member).to_numpy()
-        speeds, (column, lacks) = _speeds(left, member), _skills(left, member, stretch)
+        speeds = _speeds(served, member)
+        column, lacks = _skills(served, member, stretch, taken)
         if column is None and not np.ptp(speeds):
             return None
         return cls(names, speeds.tolist(), (taken > 0).mean(0).tolist(), column, lacks)
@@ -69,16 +70,17 @@ class Team:
 
     @property
     def skills(self) -> np.ndarray:
-        """Shape (members, kinds). The first kind is all other classes."""
+        """Whether each member takes each kind, with the shape (members, kinds). Kind 0 is all that need no skill."""
         lacks = self.lacks or [[]] * len(self.names)
-        return np.array([[True, *(label not in own for label in self.needs)] for own in lacks])
+        return np.array([[True, *(label not in lacked for label in self.needs)] for lacked in lacks])
 
     def kinds(self, rows: pd.DataFrame) -> np.ndarray:
+        """Return each row's kind, which is its column in ``skills``."""
         labels = labels_of(rows, self.column)
         return 1 + pd.Index(self.needs, dtype=object).get_indexer(labels.categories)[labels.codes]
 
     def speed_of(self, rows: pd.DataFrame) -> np.ndarray:
-        """That of each row's server, or 1."""
+        """Return the speed of each row's server, or 1 for one who is no member."""
         return np.append(self.speeds, 1)[_members(rows, self.names)]
 
     def draw_speeds(self, rows: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -99,18 +101,19 @@ class Team:
         return skills[_members(rows, self.names)[server_of], self.kinds(rows)[customer]]
 
     def lineup(self, count: int) -> np.ndarray:
-        """So many members, each once before any comes again. Every first few are as like the whole team as can be."""
+        """Choose so many members, each once before any comes again. Any first few are as like the team as can be."""
         traits = np.column_stack([self.speeds, self.skills])
-        usual, total = np.average(traits, 0, self.duty), np.zeros(traits.shape[1])
-        turns, chosen = np.zeros(len(traits)), []
+        usual = np.average(traits, 0, self.duty)
+        chosen: list[int] = []
         for place in range(min(count, len(traits))):
-            misses = np.square(total + traits - (place + 1) * usual).sum(1) - 1e-6 * np.array(self.duty)
-            chosen.append(int(np.where(turns > 0, np.inf, misses).argmin()))
-            turns[chosen[-1]], total = 1, total + traits[chosen[-1]]
+            totals = traits[chosen].sum(0) + traits
+            misses = np.square(totals - (place + 1) * usual).sum(1) - 1e-6 * np.array(self.duty)
+            misses[chosen] = np.inf
+            chosen.append(int(misses.argmin()))
         return np.resize(chosen, count)
 
     def names_of(self, count: int) -> list[str]:
-        """Those of the ``lineup``. One who is like a member has that name and a number."""
+        """Return the names of the ``lineup``. A further server who is like a member has that name and a number."""
         rounds = np.arange(count) // len(self.names)
         return [
             self.names[member] + f" ({turn + 1})" * bool(turn)
@@ -118,7 +121,7 @@ class Team:
         ]
 
     def crew(self, on_duty: int | Shifts, concurrency: int = 1) -> Crew:
-        """For the queue layer, with the team's own mix of skills and its mean speed, however many are on duty."""
+        """Return the queue layer's crew, with the team's mix of skills and its mean speed, however many are on duty."""
         lineup = self.lineup(most_on_duty(on_duty) // concurrency).repeat(concurrency)
         counts = on_duty.servers[on_duty.servers > 0] if isinstance(on_duty, Shifts) else [on_duty]
         speeds, skills = np.array(self.speeds)[lineup], self.skills[lineup]
@@ -128,7 +131,7 @@ class Team:
 
 
 def _members(rows: pd.DataFrame, names: list[str]) -> np.ndarray:
-    """The place of each row's server among ``names``, or -1."""
+    """Return the place of each row's server among ``names``, or -1."""
     if SERVER not in rows:
         return np.full(len(rows), -1)
     labels = labelled(rows[SERVER])
@@ -136,15 +139,16 @@ def _members(rows: pd.DataFrame, names: list[str]) -> np.ndarray:
 
 
 def _at_once(log: Customers) -> int:
-    """The most that are in service."""
+    """Return the most customers that were in service at once."""
     return int(
         (np.arange(1, len(log) + 1) - np.searchsorted(np.sort(log.departure), np.sort(log.start), "right")).max()
     )
 
 
 def _speeds(log: Customers, member: np.ndarray) -> np.ndarray:
-    """Each one's effect on log durations, beside that of the covariates. It is shrunk where it served few."""
-    logs, counts = np.log(log.duration), np.bincount(member)
+    """Estimate each member's speed from log durations, given the covariates. It is shrunk where it served few."""
+    logs = np.log(log.duration)
+    counts = np.bincount(member)
     inputs = np.column_stack([np.ones(len(log)), predictors(log, np.ones(len(log), bool))])
     # Both are fitted at once, or a server who takes the hard cases would pass for slow.
     table = pd.DataFrame(np.column_stack([inputs, logs]))
@@ -159,14 +163,19 @@ def _speeds(log: Customers, member: np.ndarray) -> np.ndarray:
     return speeds / speeds.mean()
 
 
-def _skills(log: Customers, member: np.ndarray, stretch: np.ndarray) -> tuple[str | None, list[list[str]]]:
-    """A server lacks a class if it took next to none of the many that others served while it was on duty."""
-    found: list[tuple[float, str | None, list[list[str]]]] = [(0.0, None, [])]
-    taken = pd.crosstab(stretch, member).to_numpy()
+def _skills(
+    log: Customers, member: np.ndarray, stretch: np.ndarray, taken: np.ndarray
+) -> tuple[str | None, list[list[str]]]:
+    """Return the covariate whose classes need skills, if any, and the classes that each member lacks.
+
+    A server lacks a class if it took next to none of the many that others served while it was on duty. ``taken`` counts
+    the services of each member in each ``stretch`` of the log.
+    """
+    candidates: list[tuple[float, str | None, list[list[str]]]] = [(0.0, None, [])]
     for column in class_columns(log):
         labels = labels_of(log.rows, column).remove_unused_categories()
         expected = taken.T @ pd.crosstab(stretch, labels.codes, normalize="index").to_numpy()
         is_lacking = (expected >= _PASSED_OVER) & (pd.crosstab(member, labels.codes).to_numpy() <= _STRAYS * expected)
-        lacks = [list(labels.categories[own]) for own in is_lacking]
-        found.append((float(expected[is_lacking].sum()), column, lacks))
-    return max(found, key=lambda each: each[0])[1:]
+        lacks = [list(labels.categories[is_lacked]) for is_lacked in is_lacking]
+        candidates.append((float(expected[is_lacking].sum()), column, lacks))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]

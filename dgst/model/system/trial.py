@@ -41,19 +41,11 @@ class Replay:
     Args:
         rows, work: The customers, and their work with the shape (paths, customers).
         queue: It decides which attributes are drawn, such as patience and head starts.
-        holds: Delays before each customer joins the queue, shaped as ``work``. They count as waiting.
     """
 
-    def __init__(
-        self,
-        rows: pd.DataFrame,
-        work: np.ndarray,
-        queue: Queue,
-        rng: np.random.Generator,
-        holds: np.ndarray | None = None,
-    ) -> None:
+    def __init__(self, rows: pd.DataFrame, work: np.ndarray, queue: Queue, rng: np.random.Generator) -> None:
         self.paths = len(work)
-        self.visits = Visits.repeated(rows, work, **{} if holds is None else {"hold": holds.ravel()})
+        self.visits = Visits.repeated(rows, work)
         self.attributes = Attributes.draw(self.visits, [queue], rng)
 
     def run(self, queue: Queue, patience: float = 1.0) -> Replayed:
@@ -62,7 +54,7 @@ class Replay:
         if attributes.patience is not None:
             attributes = attributes._replace(patience=attributes.patience * patience)
         outcome = serve(self.visits, [queue], attributes)
-        arrays = self.visits.hold + outcome.wait.numpy(), outcome.service.numpy(), ~outcome.served
+        arrays = outcome.wait.numpy(), outcome.service.numpy(), ~outcome.served
         return Replayed(*(values.reshape(self.paths, -1) for values in arrays))
 
 
@@ -83,11 +75,18 @@ def replayed_waits(
     """Return the waits of served customers at the usual roster, given ``durations`` of shape (paths, customers).
 
     Nobody gives up, since these did not. Recorded durations hold their servers' speeds already, so those are left out.
+    ``holds``, shaped as ``durations``, are delays before each customer joins the queue. They count as waiting.
     """
     team = server_pool.team and replace(server_pool.team, speeds=[1.0] * len(server_pool.team.names))
     roster = Roster.weekly(server_pool.capacity(group).weekly, log.clock, log.arrival[0], log.until + WEEK)
     queue = Queue(replace(server_pool, patience=None, team=team), roster)
-    return Replay(log.rows, durations, queue, rng, holds).run(queue).wait
+    waits = np.zeros(durations.shape) if holds is None else holds.copy()
+    for path, work in enumerate(durations):  # each has its own order of joining the queue
+        joins = log.arrival + waits[path]
+        order = np.argsort(joins, kind="stable")
+        replay = Replay(log.rows.assign(arrival=joins).iloc[order], work[None, order], queue, rng)
+        waits[path, order] += replay.run(queue).wait[0]
+    return waits
 
 
 def shuffled(values: np.ndarray, classes: np.ndarray, paths: int, rng: np.random.Generator) -> np.ndarray:

@@ -22,13 +22,14 @@ _MOST_COLUMNS = 2
 
 @dataclass(frozen=True)
 class WaitTable:
-    """
+    """A forecast of each customer's wait: a regression for the index, and the past waits in each bin of that.
+
     Args:
         unit: A typical positive wait.
         classes: The labels of each covariate that the regression sees.
-        weights: Of the regression of log(1 + wait / unit).
+        weights: The coefficients of the regression of log(1 + wait / unit).
         edges, top: The index between the bins, and its mean in the last.
-        quantiles: Of the waits in each bin.
+        quantiles: The quantiles of the waits in each bin.
     """
 
     unit: float
@@ -40,7 +41,7 @@ class WaitTable:
 
     @classmethod
     def fit(cls, log: Customers) -> "WaitTable | None":
-        """From the customers who were served. None if too few of their waits are known."""
+        """Fit the table to the customers who were served, or return None if too few of their waits are known."""
         log = log.latest(_MOST_ROWS)
         known = (log.start <= log.until) & log.rows["wait"].notna().to_numpy()
         if known.sum() < _FEWEST_ROWS:
@@ -59,40 +60,44 @@ class WaitTable:
         edges = np.unique(np.quantile(index, np.linspace(0, 1, count + 1)[1:-1], method="lower"))
         edges = edges[edges < index.max()]
         place = np.searchsorted(edges, index)
-        quantiles = [np.quantile(waits[place == each], _LEVELS).tolist() for each in range(len(edges) + 1)]
+        quantiles = [np.quantile(waits[place == number], _LEVELS).tolist() for number in range(len(edges) + 1)]
         return cls(unit, classes, weights.tolist(), edges.tolist(), float(index[place == len(edges)].mean()), quantiles)
 
     def predict(self, log: Customers, levels: list[float]) -> np.ndarray:
-        """Shape (served customers, 1 + levels): the mean wait of each, then its quantiles."""
+        """Return each served customer's mean wait and then its quantiles, with the shape (customers, 1 + levels)."""
         index = _inputs(log, self.unit, self.classes) @ self.weights
         table = np.array(self.quantiles)
         means = np.trapezoid(table, _LEVELS, axis=1)
-        found = np.column_stack([means, [np.interp(levels, _LEVELS, row) for row in table]])
+        by_bin = np.column_stack([means, [np.interp(levels, _LEVELS, row) for row in table]])
         place = np.searchsorted(self.edges, index)
         # The last bin has no upper end, so its waits grow with the index.
         growth = np.expm1(index.clip(1e-9, self.top + 3)) / np.expm1(max(self.top, 1e-9))
         is_open_ended = (place == len(self.edges)) & (self.top > 0) & (len(self.edges) > 0)
-        return found[place] * np.where(is_open_ended, growth, 1)[:, None]
+        return by_bin[place] * np.where(is_open_ended, growth, 1)[:, None]
 
 
 def _inputs(log: Customers, unit: float, classes: dict[str, list[str]]) -> np.ndarray:
-    """For each served customer, what it saw, the products of those, and their main ones again for each class."""
+    """Return the served customers' regressors: products of what each observed, and the main ones for each class."""
     everyone, abandoned = log.everyone()
-    seen = np.empty((len(everyone), 8))
+    observed = np.empty((len(everyone), 8))
     for _, rows in everyone.sequences():
-        seen[rows] = _seen(everyone.take(rows), abandoned[rows], unit)
-    seen = np.column_stack([np.ones(len(log)), seen[~abandoned]])
-    first, second = np.triu_indices(seen.shape[1])
-    columns = [seen[:, first] * seen[:, second]]
+        observed[rows] = _observations(everyone.take(rows), abandoned[rows], unit)
+    observed = np.column_stack([np.ones(len(log)), observed[~abandoned]])
+    first, second = np.triu_indices(observed.shape[1])
+    columns = [observed[:, first] * observed[:, second]]
     for name, labels in classes.items():
-        own = labels_of(log.rows, name)
-        columns += [seen[:, :5] * np.asarray(own == label)[:, None] for label in labels if label in own.categories]
-        columns += [np.zeros((len(log), 5)) for label in labels if label not in own.categories]
+        classes_here = labels_of(log.rows, name)
+        columns += [
+            observed[:, :5] * np.asarray(classes_here == label)[:, None]
+            for label in labels
+            if label in classes_here.categories
+        ]
+        columns += [np.zeros((len(log), 5)) for label in labels if label not in classes_here.categories]
     return np.hstack(columns)
 
 
-def _seen(log: Customers, abandoned: np.ndarray, unit: float) -> np.ndarray:
-    """Shape (customers, 8), for one group. Only what happened strictly before each arrival counts."""
+def _observations(log: Customers, abandoned: np.ndarray, unit: float) -> np.ndarray:
+    """Return eight observations of the queue for each of one group's customers, from strictly before its arrival."""
     arrival = log.arrival
     left_queue = np.where(log.start <= log.until, log.start, np.inf)
     waiting = np.arange(len(log)) - np.searchsorted(np.sort(left_queue), arrival)

@@ -10,13 +10,13 @@ from dgst.queues.loops.fifo import invert
 
 
 def fifo_starts(log: Customers, servers: int) -> np.ndarray:
-    """When each service of one group began, if so many servers took its customers in order. ``inf`` for not yet."""
+    """Return when each of one group's services began, if so many servers took them in order, or ``inf`` if not yet."""
     origin = log.arrival[0]
     return origin + invert(log.arrival - origin, log.departure - origin, min(servers, len(log)))
 
 
 def shared_work(log: Customers, sharing: SharedProcessor) -> np.ndarray:
-    """The integral of g(n) over each stay of one group, so far."""
+    """Return the work that each of one group's customers has had so far: the integral of g(n) over its stay."""
     times = np.concatenate([log.arrival, np.minimum(log.departure, log.until)])
     order = np.argsort(times, kind="stable")
     present = np.cumsum(np.where(order < len(log), 1, -1))
@@ -34,7 +34,7 @@ def with_work(log: Customers, work: np.ndarray) -> Customers:
 
 
 def as_work(log: Customers, mechanism: ServerPool | SharedProcessor) -> Customers:
-    """A log of stays with each split into its work, as ``duration``, and the time lost to others, as ``wait``."""
+    """Split each stay of a log into its work, as ``duration``, and the time lost to others, as ``wait``."""
     stays = np.minimum(log.departure, log.until) - log.arrival
     lost = np.empty(len(log))
     for name, rows in log.sequences():

@@ -41,7 +41,7 @@ class VisitDraws:
 
     @classmethod
     def after(cls, model: Fitted, history: Customers | None, work: Customers) -> "VisitDraws":
-        """Draw for ``work``, knowing what ``history`` showed before its first case came."""
+        """Prepare to draw for ``work``, knowing what ``history`` showed before its first case came."""
         past = None
         if history is not None:
             require_visits(history, "history")
@@ -63,18 +63,15 @@ class VisitDraws:
         shared, weight, factor = self._level(work, draws, seed)
         point = (np.arange(len(work)) * shared.shape[1]) // len(work)
         longest = _longest(self.model, work)
-        rng, size = np.random.default_rng([seed, 17]), max(_POOL, _SPARE * draws)
+        rng = np.random.default_rng([seed, 17])
+        size = max(_POOL, _SPARE * draws)
         for rows, pool in _free_draws(self.model, prepared, size, seed):
             score = mean[rows, None] + np.sqrt(variance[rows, None]) * rng.standard_normal((len(rows), draws))
             score = np.sqrt(1 - weight**2) * score + weight * shared[:, point[rows]].T
             places = np.minimum(ndtr(score) * size, size - 1).astype(int)
             pool.sort()
-            yield (
-                rows,
-                np.minimum(
-                    np.take_along_axis(pool, places, 1) * factor, np.maximum(longest[rows], pool[:, -1])[:, None]
-                ),
-            )
+            ceiling = np.maximum(longest[rows], pool[:, -1])[:, None]
+            yield rows, np.minimum(np.take_along_axis(pool, places, 1) * factor, ceiling)
 
     @torch.no_grad()
     def _level(self, work: Customers, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,7 +93,7 @@ def persistence_of(model: Fitted, work: Customers, seed: int) -> float:
         mean, variance = _next_score(count, total, correlation)
         return -0.5 * np.nansum((scores - mean) ** 2 / variance + np.log(variance))
 
-    likelihoods = np.array([likelihood(each) for each in _CORRELATIONS])
+    likelihoods = np.array([likelihood(correlation) for correlation in _CORRELATIONS])
     return float(_CORRELATIONS[likelihoods.argmax()]) if likelihoods.max() > likelihoods[0] + _BEYOND_CHANCE else 0.0
 
 
@@ -122,7 +119,9 @@ def _free_draws(model: Fitted, prepared: Prepared, draws: int, seed: int) -> Ite
 def _scores(model: Fitted, prepared: Prepared, seed: int) -> np.ndarray:
     """Return each visit's score, or NaN for one that has not ended."""
     work = prepared.joined.take(prepared.rows)
-    rng, levels, half_tick = np.random.default_rng([seed, 16]), np.empty(len(work)), work.duration_tick / 2
+    rng = np.random.default_rng([seed, 16])
+    levels = np.empty(len(work))
+    half_tick = work.duration_tick / 2
     for rows, draws in _free_draws(model, prepared, _RANKED_AMONG, seed + 1):
         below, up_to = ((draws < work.duration[rows, None] + side * half_tick).sum(1) for side in (-1, 1))
         levels[rows] = rng.uniform(below, up_to + 1) / (_RANKED_AMONG + 1)
@@ -131,9 +130,10 @@ def _scores(model: Fitted, prepared: Prepared, seed: int) -> np.ndarray:
 
 def _earlier(work: Customers, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the number and the sum of the case's earlier scores. None count while one of those visits is under way."""
-    case, is_known = work.rows[CASE].to_numpy(), np.isfinite(scores)
-    own = pd.DataFrame({"count": is_known.astype(float), "total": np.nan_to_num(scores)})
-    before = own.groupby(case).cumsum() - own
+    case = work.rows[CASE].to_numpy()
+    is_known = np.isfinite(scores)
+    terms = pd.DataFrame({"count": is_known.astype(float), "total": np.nan_to_num(scores)})
+    before = terms.groupby(case).cumsum() - terms
     ended = pd.Series(np.where(is_known, work.departure, -np.inf)).groupby(case).cummax().groupby(case).shift()
     is_over = ended.to_numpy() <= work.start + work.duration_tick / 2
     return before["count"].to_numpy() * is_over, before["total"].to_numpy() * is_over
