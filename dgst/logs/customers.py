@@ -340,22 +340,34 @@ def sizes_of(rows: pd.DataFrame, column: str | None) -> np.ndarray:
 
 def stack_frames(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate rows under the columns of the last part, matching categories by their labels."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, dtype in parts[-1].dtypes.items():
         pieces = [part[name] if name in part else pd.Series(np.nan, part.index) for part in parts]
-        if not isinstance(dtype, pd.CategoricalDtype):
+        if isinstance(dtype, pd.CategoricalDtype):
+            columns[name] = _stacked_labels(pieces)
+        elif isinstance(dtype, np.dtype) and dtype.kind in "biuf" and all(piece.dtype == dtype for piece in pieces):
+            columns[name] = np.concatenate([piece.to_numpy() for piece in pieces])
+        else:
             columns[name] = pd.concat(pieces, ignore_index=True)
-            continue
-        labels = [piece.cat.categories for piece in pieces if isinstance(piece.dtype, pd.CategoricalDtype)]
-        are_categorical = len(labels) == len(pieces)
-        if are_categorical and all(index.equals(dtype.categories) for index in labels):
-            codes = np.concatenate([piece.array.codes for piece in pieces])
-            columns[name] = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype, validate=False))
-            continue
-        if not are_categorical or any(index.dtype != dtype.categories.dtype for index in labels):
-            pieces = list(map(labelled, pieces))
-        columns[name] = pd.Series(pd.api.types.union_categoricals(pieces))
     return pd.DataFrame(columns, copy=False)
+
+
+def _stacked_labels(pieces: list[pd.Series]) -> pd.Categorical:
+    """Concatenate categories. Their labels come in the order of first mention, and as text if their types differ."""
+    arrays = [piece.array for piece in pieces]
+    if len({array.categories.dtype if isinstance(array, pd.Categorical) else None for array in arrays}) > 1:
+        arrays = list(map(labelled, pieces))
+    dtype, codes = arrays[0].dtype, []
+    for array in arrays:
+        if array.categories is dtype.categories or array.categories.equals(dtype.categories):
+            codes.append(array.codes)
+            continue
+        places = dtype.categories.get_indexer(array.categories)
+        if (is_new := places < 0).any():
+            places[is_new] = len(dtype.categories) + np.arange(is_new.sum())
+            dtype = pd.CategoricalDtype(dtype.categories.append(array.categories[is_new]))
+        codes.append(np.append(places, -1).astype(np.int32)[array.codes])
+    return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype, validate=False)
 
 
 def label(value: Any) -> str:

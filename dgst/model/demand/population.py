@@ -279,11 +279,15 @@ def _draw_codes(column: Column, given: np.ndarray, period: np.ndarray, rng: np.r
     code = np.empty(len(given), int)
     level = rng.random(len(given))
     # The cells are sorted by parent. A parent that training never saw takes all of them.
-    first, last = (np.searchsorted(parents, given, side) for side in ("left", "right"))
-    first, last = np.where(first == last, 0, first), np.where(first == last, len(parents), last)
-    for hour in np.unique(period):
-        rows = np.flatnonzero(period == hour)
+    bounds = np.searchsorted(parents, np.arange(given.max(initial=0) + 2))
+    first, last = bounds[:-1], bounds[1:]
+    first, last = np.where(first == last, 0, first)[given], np.where(first == last, len(parents), last)[given]
+    by_period = np.split(np.argsort(period.astype(np.int8), kind="stable"), np.bincount(period).cumsum()[:-1])
+    for hour, rows in enumerate(by_period):
+        if not len(rows):
+            continue
         mass = np.append(0, np.cumsum(counts * tilt[hour, children]))
-        spot = mass[first[rows]] + level[rows] * (mass[last[rows]] - mass[first[rows]])
-        code[rows] = children[np.clip(np.searchsorted(mass, spot, "right") - 1, first[rows], last[rows] - 1)]
+        begin, end = first[rows], last[rows]
+        spot = mass[begin] + level[rows] * (mass[end] - mass[begin])
+        code[rows] = children[np.searchsorted(mass, spot, "right").clip(begin + 1, end) - 1]
     return code

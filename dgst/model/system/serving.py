@@ -167,15 +167,16 @@ def serve(visits: Visits, queues: Sequence[Queue], attributes: Attributes, work:
 def _pool_by_pool(visits: Visits, queues: Sequence[Queue], attributes: Attributes, work: Tensor) -> Outcome:
     """Serve pools that do not feed each other one by one, so that each can take a fast path."""
     order = np.argsort(visits.pool, kind="stable")
-    parts = []
+    timed, parts = replace(visits, cases=visits.cases[["path", "arrival"]], work=work), []
     for queue, rows in zip(queues, np.split(order, np.bincount(visits.pool).cumsum()[:-1]), strict=False):
-        alone = replace(visits.take(rows), pool=np.zeros(len(rows), np.int16))
-        parts.append(serve(alone, [queue], attributes.take(rows), work[rows]))
-    back = np.argsort(order)
+        alone = replace(timed.take(rows), pool=np.zeros(len(rows), np.int16))
+        parts.append(serve(alone, [queue], attributes.take(rows)))
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
     servers = [np.full(len(part.served), -1) if part.server is None else part.server for part in parts]
     return Outcome(
-        wait=torch.cat([part.wait for part in parts])[back],
-        service=torch.cat([part.service for part in parts])[back],
+        wait=torch.cat([part.wait for part in parts]).index_select(0, torch.from_numpy(back)),
+        service=torch.cat([part.service for part in parts]).index_select(0, torch.from_numpy(back)),
         served=np.concatenate([part.served for part in parts])[back],
         server=np.concatenate(servers)[back] if any(part.server is not None for part in parts) else None,
     )

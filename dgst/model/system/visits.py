@@ -149,8 +149,24 @@ class Visits:
             visits = np.repeat(self.firsts[cases] - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
         arrays: dict[str, Any] = {name: _taken(getattr(self, name), cases) for name in _OF_CASES}
         arrays |= {name: _taken(getattr(self, name), visits) for name in _OF_VISITS}
-        rows = self.cases.iloc[cases].reset_index(drop=True)
-        return replace(self, cases=rows, work=self.work[torch.from_numpy(visits)], **arrays)
+        work = self.work[visits] if self.work.requires_grad else torch.from_numpy(self.work.numpy()[visits])
+        return replace(self, cases=self.cases.take(cases).reset_index(drop=True), work=work, **arrays)
+
+    def with_earlier(self, earlier: "Visits") -> "Visits":
+        """Return single visits with those of ``earlier``, which has the same columns, first on each path."""
+        places = np.searchsorted(self.cases["path"].to_numpy(), earlier.cases["path"].to_numpy())
+        order = np.insert(np.arange(len(self)), places, len(self) + np.arange(len(earlier)))
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(earlier, name)])[order]
+            for name in (*_OF_CASES, *_OF_VISITS)
+        }
+        cases = stack_frames([self.cases, earlier.cases]).take(order).reset_index(drop=True)
+        return replace(
+            self,
+            cases=cases,
+            work=torch.cat([self.work, earlier.work]).index_select(0, torch.from_numpy(order)),
+            **arrays,
+        )
 
     def __len__(self) -> int:
         return len(self.work)

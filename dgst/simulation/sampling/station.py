@@ -1,5 +1,6 @@
 """The sampler of a single station, whose work may depend on the point process's state and on the load."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,12 @@ class StationSampler(Sampler):
                 self.in_progress = rows.assign(duration=done + left.numpy())
 
     def block(self, paths: range) -> Visits:
-        present = self.in_progress
-        if present is not None:
-            present = present.iloc[slice(*np.searchsorted(present["path"], [paths.start, paths.stop]))]
-        rows, work = self._newcomers(paths, present)
-        new = self._visits(rows, paths, work, np.zeros(len(rows)))
-        if present is None or present.empty:
-            return new
-        return Visits.joined([new, self._visits_in_progress(present, new.cases.columns, paths)]).in_order()
+        if self.in_progress is None or self.in_progress.empty:
+            rows, work = self._newcomers(paths, None)
+            return self._visits(rows, paths, work)
+        first, end = np.searchsorted(self.in_progress["path"].to_numpy(), [paths.start, paths.stop])
+        rows, work = self._newcomers(paths, self.in_progress.iloc[first:end])
+        return self._visits(rows, paths, work).with_earlier(self._visits_in_progress.take(np.arange(first, end)))
 
     def _newcomers(self, paths: range, present: pd.DataFrame | None) -> tuple[pd.DataFrame, Tensor]:
         """Return the rows of those who come on these paths, and their work. Without durations that is NaN."""
@@ -61,42 +60,45 @@ class StationSampler(Sampler):
             frames.append(new.log.rows)
             lanes.append(new.lane)
             works.append(work)
-        rows, lane, work = (
-            frames[0] if len(frames) == 1 else stack_frames(frames),
-            np.concatenate(lanes),
-            torch.cat(works),
-        )
+        rows = frames[0] if len(frames) == 1 else stack_frames(frames)
+        lane, work = np.concatenate(lanes), torch.cat(works)
         order = self.source.order(lane, rows["arrival"].to_numpy())
         if (np.diff(order) < 0).any():
             rows, lane, work = rows.iloc[order].reset_index(drop=True), lane[order], work[order]
         return rows.assign(path=lane // groups), work
 
-    def _visits_in_progress(self, present: pd.DataFrame, columns: pd.Index, paths: range) -> Visits:
-        begin, is_waiting = self.scenario.begin, present[WAITING].to_numpy(bool)
+    @cached_property
+    def _visits_in_progress(self) -> Visits:
+        """The visits of ``in_progress`` on all paths."""
+        present, begin = self.in_progress, self.scenario.begin
+        assert present is not None
+        is_waiting = present[WAITING].to_numpy(bool)
         done, so_far = work_done(present, begin), begin - present["arrival"].to_numpy()
         waited = np.where(is_waiting, so_far, np.minimum(np.asarray(present.get("wait", 0.0)), so_far))
-        rows = present.reindex(columns=[*columns, "wait"]).fillna({"wait": 0})
+        rows = present.copy()
         for name in rows.select_dtypes("category"):
             rows[name] = rows[name].cat.remove_unused_categories()
         left = torch.from_numpy(present["duration"].to_numpy() - done)
-        return self._visits(
-            rows, paths, left, waited, is_in_progress=np.ones(len(rows), bool), in_service=~is_waiting, done=done
-        )
+        state = {"is_in_progress": np.ones(len(rows), bool), "in_service": ~is_waiting, "waited": waited, "done": done}
+        return self._visits(rows, range(self.paths), left, **state).in_order()
 
-    def _visits(self, rows: pd.DataFrame, paths: range, work: Tensor, waited: np.ndarray, **given: Any) -> Visits:
+    def _visits(self, rows: pd.DataFrame, paths: range, work: Tensor, **given: Any) -> Visits:
         """Return ``rows`` as visits. Their drawn waits stand as delays where there is no queue to work them out."""
         layout, station = self.scenario.layout, self._station_of(rows)
         has_no_queue = np.full(len(layout.pools), self.model.system.mechanism is None)
         has_no_queue[list(self.scenario.given_rosters)] = False
         if "wait" in rows and has_no_queue.any():
-            given["hold"] = (rows["wait"].to_numpy() - waited).clip(min=0) * has_no_queue[station]
-        cases = rows.drop(columns=["duration", "wait"], errors="ignore")
-        given |= {"waited": waited, "stations": layout.stations, "station": station, "pool": station}
-        return Visits.of(cases, paths, self.scenario.begin, work, **given)
+            given["hold"] = (rows["wait"].to_numpy() - given.get("waited", 0)).clip(min=0) * has_no_queue[station]
+        cases = rows[[name for name in ("path", "arrival", "group", *self.model.kinds) if name in rows]]
+        return Visits.of(
+            cases, paths, self.scenario.begin, work, stations=layout.stations, station=station, pool=station, **given
+        )
 
     def _station_of(self, rows: pd.DataFrame) -> np.ndarray:
         dtype = self.scenario.layout.pool_of.dtype
         if "group" not in rows or len(self.source.groups) == 1:
             return np.zeros(len(rows), dtype)
+        if rows["group"].cat.categories.tolist() == self.source.groups:
+            return rows["group"].array.codes.astype(dtype)
         groups = labelled(rows["group"])
         return pd.Index(self.source.groups).get_indexer(groups.categories).astype(dtype)[groups.codes]
