@@ -9,7 +9,18 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from dgst.control import loops, reference
-from dgst.control.loops import GREEDY, SAMPLE, SHARE, Classes, Controller, Cuts, Draws, PathGradients, StateTape, Totals
+from dgst.control.loops import (
+    GREEDY,
+    SAMPLE,
+    SHARE,
+    Classes,
+    Controller,
+    Cuts,
+    Draws,
+    PathGradients,
+    RunSums,
+    StateTape,
+)
 from dgst.control.networks import ControlledNetwork
 from dgst.control.perceptron import Perceptron
 from dgst.control.policies import RULES, Layers, Policy, shares
@@ -125,7 +136,7 @@ def _copy(values: Tensor) -> np.ndarray:
     return values.detach().numpy().copy()
 
 
-def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool) -> tuple[Totals, StateTape]:
+def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool) -> tuple[RunSums, StateTape]:
     paths, clocks, length = drawn.noise.shape
     steps = length - 1 if taped else 0
     tape = StateTape(
@@ -134,7 +145,7 @@ def forward(classes: Classes, controller: Controller, drawn: Draws, taped: bool)
         clocks=np.empty((paths, steps, clocks)),
         events=np.empty((paths, steps), np.int32),
     )
-    totals = Totals(cost=np.empty(paths), time=np.empty(paths), rejected=np.empty(paths))
+    totals = RunSums(cost=np.empty(paths), time=np.empty(paths), rejected=np.empty(paths))
     across(
         loops.forward, paths, _EVENT_COST * length, torch.get_num_threads(), classes, controller, drawn, tape, totals
     )
@@ -164,7 +175,7 @@ class _Episode(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, to_cost: Tensor, to_time: Tensor) -> tuple[Tensor | None, ...]:
         paths, steps = ctx.tape.events.shape
-        to_totals = Totals(cost=_copy(to_cost), time=_copy(to_time), rejected=np.zeros(paths))
+        to_totals = RunSums(cost=_copy(to_cost), time=_copy(to_time), rejected=np.zeros(paths))
         gradients = PathGradients(*(np.zeros((paths, *shape)) for shape in ctx.shapes))
         arguments = (ctx.classes, ctx.controller, ctx.cuts, ctx.tape, to_totals, gradients)
         across(loops.backward, paths, _EVENT_COST * steps, torch.get_num_threads(), *arguments)

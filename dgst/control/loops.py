@@ -83,7 +83,7 @@ class StateTape(NamedTuple):
     events: np.ndarray
 
 
-class Totals(NamedTuple):
+class RunSums(NamedTuple):
     """The cost, the duration and the number of jobs turned away of each path, shape (paths,)."""
 
     cost: np.ndarray
@@ -136,7 +136,7 @@ def _gap(rates: np.ndarray, j: int, period: float, now: float, mass: float) -> f
 
 @kernel
 def forward(
-    first: int, last: int, classes: Classes, controller: Controller, draws: Draws, tape: StateTape, totals: Totals
+    first: int, last: int, classes: Classes, controller: Controller, draws: Draws, tape: StateTape, totals: RunSums
 ) -> None:
     """Run the paths from empty, and fill in ``tape`` and ``totals``."""
     server = classes.server
@@ -251,7 +251,7 @@ def backward(
     controller: Controller,
     cuts: Cuts,
     tape: StateTape,
-    to_totals: Totals,
+    to_totals: RunSums,
     gradients: PathGradients,
 ) -> None:
     """Undo each event in turn, and add to ``gradients``. The number rejected has no derivative."""

@@ -108,7 +108,7 @@ class Memory:
         """The quantiles as numbers. Drawing from them is the trivial baseline, resampling."""
         return np.array([np.inf if value is None else value for value in self.quantiles])
 
-    def has_seen(self, log: Customers) -> bool:
+    def overlaps_training(self, log: Customers) -> bool:
         """Whether ``log`` shares customers with the training log. Without traces, whether it shares its time."""
         if self.traces is not None and log.interval is None:
             return bool(np.isin(self.traces, traces_of(log)).any())

@@ -24,7 +24,7 @@ from dgst.simulation.cautions import simulation_warnings
 from dgst.simulation.sampling import sample
 from dgst.simulation.sampling.sampler import Sampler
 from dgst.simulation.scenario import Scenario
-from dgst.simulation.timeline import Timeline
+from dgst.simulation.timeline import VisitTimes
 from dgst.simulation.totals import Totals
 
 _STEP = 0.05  # the share by which a pool's work is raised and lowered
@@ -153,7 +153,9 @@ def _try_pools(sampler: Sampler, visits: Visits, is_smooth: np.ndarray) -> tuple
             larger = serve(visits, [*queues[:number], _with_one_more(queue), *queues[number + 1 :]], attributes)
             gains[number], saved[number] = stays(unchanged) - stays(larger), losses(unchanged) - losses(larger)
     sums = _Sums(np.bincount(visits.path, is_new, paths), stays(unchanged), gains, saved, slopes)
-    return Totals.of(sampler.scenario, visits, Timeline.of(visits, unchanged), unchanged.served, attributes.sizes), sums
+    return Totals.of(
+        sampler.scenario, visits, VisitTimes.of(visits, unchanged), unchanged.served, attributes.sizes
+    ), sums
 
 
 def _with_one_more(queue: Queue) -> Queue:

@@ -11,7 +11,7 @@ from dgst.model.system.serving import serve
 from dgst.model.system.visits import Visits
 from dgst.simulation.sampling.sampler import Sampler
 from dgst.simulation.scenario import Scenario
-from dgst.simulation.timeline import Timeline
+from dgst.simulation.timeline import VisitTimes
 from dgst.simulation.totals import Totals
 
 
@@ -20,7 +20,7 @@ class ServedBlock:
     """The columns of a served block, still case by case. It holds no ``Visits``, which a long path has no room for.
 
     Args:
-        columns: Those of ``Simulation.new`` but ``path``, with an entry for each visit, also for one that was never made.
+        columns: Those of ``Simulation.new`` but ``path``, with an entry for each visit, even one never made.
         is_new, is_in_progress: Which visits were made, by a new case and by one of the history.
         path_ends: Where the visits of each of ``paths`` end.
         is_direct: Whether each case makes one visit, so that the visits are in order of arrival already.
@@ -40,7 +40,7 @@ class ServedBlock:
         attributes = sampler.attributes(visits)
         outcome, sizes = serve(visits, scenario.queues, attributes), attributes.sizes
         del attributes
-        timeline, served, slots = Timeline.of(visits, outcome), outcome.served, outcome.server
+        timeline, served, slots = VisitTimes.of(visits, outcome), outcome.served, outcome.server
         del outcome
         totals = Totals.of(scenario, visits, timeline, served, sizes)
 
@@ -91,7 +91,7 @@ class ServedBlock:
         return np.searchsorted(places, self.path_ends.astype(np.int32))
 
 
-def _times(scenario: Scenario, timeline: Timeline, covariates: dict[str, Any]) -> dict[str, np.ndarray]:
+def _times(scenario: Scenario, timeline: VisitTimes, covariates: dict[str, Any]) -> dict[str, np.ndarray]:
     """Return the columns of times as the model's log had them. Where it had whole stays, a wait is part of those."""
     model, wait, duration = scenario.model, timeline.wait, timeline.duration
     if model.is_network:

@@ -9,7 +9,7 @@ from dgst.model.system.serving import Outcome
 from dgst.model.system.visits import Visits
 
 
-class Timeline(NamedTuple):
+class VisitTimes(NamedTuple):
     """The times of each visit, with whatever lay before the start of the run.
 
     Args:
@@ -23,7 +23,7 @@ class Timeline(NamedTuple):
     duration: np.ndarray
 
     @classmethod
-    def of(cls, visits: Visits, outcome: Outcome) -> "Timeline":
+    def of(cls, visits: Visits, outcome: Outcome) -> "VisitTimes":
         wait, duration = outcome.wait.detach().numpy(), outcome.service.detach().numpy()
         arrival = _arrivals(visits, wait, duration)
         wait = wait + visits.hold

@@ -8,7 +8,7 @@ import pandas as pd
 from dgst.model.system.mechanisms import SharedProcessor
 from dgst.model.system.visits import Visits
 from dgst.simulation.scenario import Scenario
-from dgst.simulation.timeline import Timeline
+from dgst.simulation.timeline import VisitTimes
 
 _AT_ONCE = 2**17  # visits
 
@@ -40,7 +40,7 @@ class Totals:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, visits: Visits, timeline: Timeline, served: np.ndarray, sizes: np.ndarray | None
+        cls, scenario: Scenario, visits: Visits, timeline: VisitTimes, served: np.ndarray, sizes: np.ndarray | None
     ) -> "Totals":
         """Sum one served block, a stretch at a time so as to take little room."""
         is_new, all_work = ~visits.at_all_visits(visits.is_in_progress), visits.work.detach().numpy()

@@ -34,7 +34,7 @@ def _cautions(result: ArrivalEvaluation, whole: Customers) -> list[str]:
     sentences = []
     if len(log) < _FEW_CUSTOMERS:
         sentences.append("With so few customers, all these scores are rough.")
-    if result.model.memory.has_seen(entries_of(result.model, log)):
+    if result.model.memory.overlaps_training(entries_of(result.model, log)):
         sentences.append("This log overlaps the training period. If the model saw these customers, it looks too good.")
     if lost := int(whole.is_lost.sum()):
         sentences.append(

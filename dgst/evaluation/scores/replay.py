@@ -71,7 +71,9 @@ class ReplayScore:
         known = known_cases(model, log) or log  # with no case left, the error lists the known stations
         left_out = 0 if known is log else len(Journeys(log).firsts) - len(Journeys(known).firsts)
         simulation = simulate(Scenario.replay(model, known, history, servers=servers, speed=speed), paths, seed)
-        return cls(simulation, known, history, within, not model.memory.has_seen(entries_of(model, known)), left_out)
+        return cls(
+            simulation, known, history, within, not model.memory.overlaps_training(entries_of(model, known)), left_out
+        )
 
     @classmethod
     def for_report(
@@ -220,7 +222,7 @@ def latest_replay(model: Fitted, log: Customers, within: float, seed: int) -> tu
     """Replay the end of ``log``. Also return whether a station's system had to be fitted again without those days."""
     history, latest = log.split(_LATEST_SHARE)
     has_queue = not model.is_network and not model.system.from_stays and ("wait" in log.rows or log.service is not None)
-    if not (has_queue and model.memory.has_seen(latest)):
+    if not (has_queue and model.memory.overlaps_training(latest)):
         return ReplayScore.for_report(model, latest, history, seed, within), False
     earlier = replace(model, system=learn_system(history, "fifo", model.features.never, seed))
     return replace(ReplayScore.for_report(earlier, latest, history, seed, within), is_held_out=True), True

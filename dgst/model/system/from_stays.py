@@ -12,7 +12,7 @@ from dgst.model.system.mechanisms import ServerPool, SharedProcessor
 from dgst.model.system.roster import Roster
 from dgst.model.system.serving import Queue
 from dgst.model.system.stay_likelihood import StayEvents
-from dgst.model.system.trial import Replay, paired_crps
+from dgst.model.system.trial import FixedCustomers, paired_crps
 from dgst.model.system.work import as_work, fifo_starts
 from dgst.utils.occupancy import number_present
 
@@ -182,7 +182,7 @@ def _error_in_number(
         if mechanism is not None:
             roster = Roster.constant(mechanism.capacity(name).weekly[0]) if isinstance(mechanism, ServerPool) else None
             queue = Queue(mechanism, roster)
-            replayed = Replay(log.rows[["arrival"]].iloc[rows], stay, queue, rng).run(queue)
+            replayed = FixedCustomers(log.rows[["arrival"]].iloc[rows], stay, queue, rng).run(queue)
             stay = replayed.wait + replayed.service
         moments = arrival[held[rows]]
         present = np.array([number_present(arrival, arrival + path, moments) for path in stay])

@@ -1,6 +1,6 @@
 """Judging a mechanism by a replay: a log's own customers run through it, and their waits are held against the real.
 
-``Replay`` is the one way in which learning runs a queue, and ``wait_error`` the one measure of how far it is off.
+Learning runs a queue only through ``FixedCustomers``, and measures how far it is off only with ``wait_error``.
 """
 
 from dataclasses import replace
@@ -35,7 +35,7 @@ class Replayed(NamedTuple):
     gave_up: np.ndarray
 
 
-class Replay:
+class FixedCustomers:
     """Some customers on several paths, with common random numbers for every queue that they are run through.
 
     Args:
@@ -84,7 +84,7 @@ def replayed_waits(
     for path, work in enumerate(durations):  # each has its own order of joining the queue
         joins = log.arrival + waits[path]
         order = np.argsort(joins, kind="stable")
-        replay = Replay(log.rows.assign(arrival=joins).iloc[order], work[None, order], queue, rng)
+        replay = FixedCustomers(log.rows.assign(arrival=joins).iloc[order], work[None, order], queue, rng)
         waits[path, order] += replay.run(queue).wait[0]
     return waits
 
@@ -134,7 +134,7 @@ class Trial:
         # Real durations would know how busy their half hour was, which generated ones will not.
         near = np.searchsorted(log.arrival[~log.is_open], everyone.arrival)
         near = near + rng.integers(-_NEIGHBOURS, _NEIGHBOURS + 1, (paths, len(everyone)))
-        self.replay = Replay(everyone.rows, work[near % len(work)], Queue(server_pool), rng)
+        self.replay = FixedCustomers(everyone.rows, work[near % len(work)], Queue(server_pool), rng)
         weekly = Roster.weekly(server_pool.capacity(group).weekly, log.clock, log.arrival[0], log.arrival[-1] + WEEK)
         self.roster = logged_roster(log, server_pool.is_constant(group)) or weekly
         self.on_duty = self.roster.at(everyone.arrival)

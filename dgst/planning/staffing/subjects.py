@@ -16,7 +16,7 @@ from dgst.planning.staffing.cautions import model_cautions, require_staffable
 from dgst.simulation.cautions import count_unusual, unusual_load
 from dgst.simulation.sampling import sample
 from dgst.simulation.scenario import Scenario
-from dgst.simulation.timeline import Timeline
+from dgst.simulation.timeline import VisitTimes
 from dgst.utils.seeds import stream_seed
 
 
@@ -66,7 +66,7 @@ class Subject:
             return replace(block, hold=np.zeros(len(block)))
         queues = [Queue() if number == self.pool else queue for number, queue in enumerate(scenario.queues)]
         rng = np.random.default_rng(stream_seed(seed, "serve", block.paths.start))
-        timeline = Timeline.of(block, serve(block, queues, Attributes.draw(block, queues, rng)))
+        timeline = VisitTimes.of(block, serve(block, queues, Attributes.draw(block, queues, rng)))
         is_here = timeline.reached & (block.pool == self.pool)
         in_service = block.at_first_visits(block.in_service)[is_here]
         joins = timeline.arrival[is_here] + timeline.wait[is_here] * ~in_service
