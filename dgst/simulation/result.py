@@ -106,8 +106,9 @@ def serve_block(sampler: Sampler, visits: Visits) -> Simulation:
 @torch.no_grad()
 def simulate_in_parts(scenario: Scenario, paths: int, seed: int) -> Iterator[Simulation]:
     """Return an iterator that gives a few paths at a time, as they are ready. Mistakes are refused at once."""
-    _ = scenario.queues
-    return _served_blocks(sample(scenario, paths, seed))
+    sampler = sample(scenario, paths, seed)
+    _ = scenario.queues  # checks `servers`, once the size is known to be within the limit
+    return _served_blocks(sampler)
 
 
 @torch.no_grad()
