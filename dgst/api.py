@@ -76,7 +76,7 @@ class Model:
 
     @property
     def system(self) -> System | NetworkSystem:
-        """What was learned of capacity, patience and speed. It prints in words, and ``system.kind`` names it.
+        """The learned capacity, patience and speed. It prints in words, and ``system.kind`` names it.
 
         That of a network lists its ``pools``, and the stations whose waits are only ``delays``.
         """
@@ -210,7 +210,8 @@ class Model:
             include_abandoned: Whether those who gave up in ``log`` come too. In a future everyone comes, since only a
                 queue decides who gives up.
         """
-        fitted, past = self._fitted, self._history(history)
+        fitted = self._fitted
+        past = self._history(history)
         require_workload(fitted)
         if log is None:
             scenario = Scenario.future(
@@ -261,10 +262,8 @@ class Model:
             include_abandoned: Whether to list those who give up too, with a column ``abandoned`` and a duration of 0.
             speed: How fast the servers work: with 1.2, all work takes 1 / 1.2 of its time.
         """
-        changes = {"demand": demand, "servers": servers, "speed": speed}
-        scenario = Scenario.future(
-            self._fitted, self._history(history), horizon, start=start, holidays=holidays, **changes
-        )
+        changes = {"start": start, "holidays": holidays, "demand": demand, "servers": servers, "speed": speed}
+        scenario = Scenario.future(self._fitted, self._history(history), horizon, **changes)
         simulation = simulate(scenario, paths, seed)
         _warn(simulation.warnings())
         return simulation.user_frame(include_open, include_abandoned)
@@ -289,10 +288,8 @@ class Model:
         Args:
             anonymous: Whether to replace every label with a made-up one. That is no formal guarantee of privacy.
         """
-        changes = {"demand": demand, "servers": servers, "speed": speed}
-        scenario = Scenario.future(
-            self._fitted, self._history(history), horizon, start=start, holidays=holidays, **changes
-        )
+        changes = {"start": start, "holidays": holidays, "demand": demand, "servers": servers, "speed": speed}
+        scenario = Scenario.future(self._fitted, self._history(history), horizon, **changes)
         generated = GeneratedLog.of(scenario, seed, anonymous)
         _warn(generated.warnings)
         return generated.table()

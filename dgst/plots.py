@@ -6,7 +6,7 @@ Every function returns the axes that it drew on. They share their arguments:
     log: The customers to show: a ``Log``, or a table or path that is read as the training log was.
     history: What happened before ``log``. Without it the system starts empty.
     ax: Where to draw; by default on a new pyplot figure.
-    draws: Generated durations for each customer.
+    draws: Generated durations for each customer. ``arrivals`` and ``rescaling`` take it too, but show no durations.
     seed: The same seed gives the same figure.
 
 "Resampling" in a legend is the baseline that draws durations from the training log at random.
@@ -30,7 +30,7 @@ __all__ = ["arrivals", "calibration", "histogram", "in_system", "intensity", "qq
 
 
 def intensity(model: Model, log: Log | Source, history: Log | Source | None = None, *, ax: Axes | None = None) -> Axes:
-    """The model's rate of arrivals at each moment, given those before, over the observed rate. Nothing is random."""
+    """Plot the model's rate of arrivals at each moment, given those before, over the observed. Nothing is random."""
     fitted = fitted_of(model)
     customers = read_for(fitted, log, new_customers=True)
     past = read_history(fitted, history)
@@ -49,7 +49,7 @@ def qq(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """A Q-Q plot: generated against observed quantiles, from 0.5% to 99.5%. A true model lies on the diagonal."""
+    """Plot generated against observed quantiles, from 0.5% to 99.5%. A true model lies on the diagonal."""
     return _draw(panels.qq, model, log, history, ax, draws, seed)
 
 
@@ -62,7 +62,7 @@ def histogram(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """The observed durations, and those generated for the same customers."""
+    """Plot the observed durations, and those generated for the same customers."""
     return _draw(panels.histogram, model, log, history, ax, draws, seed)
 
 
@@ -75,7 +75,7 @@ def tail(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """The share of customers who stay longer than each duration. The observed curve counts open customers too."""
+    """Plot the share of customers who stay longer than each duration. The observed curve counts open ones too."""
     return _draw(panels.tail, model, log, history, ax, draws, seed)
 
 
@@ -88,7 +88,7 @@ def calibration(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """Where each duration fell among its own draws. Flat is right, a U is overconfident, and a slope is biased."""
+    """Plot where each duration fell among its draws. Flat is right, a U is overconfident, and a slope is biased."""
     return _draw(panels.calibration, model, log, history, ax, draws, seed)
 
 
@@ -101,7 +101,7 @@ def in_system(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """The number present over time, with observed and with generated durations. The band holds 90% of draws."""
+    """Plot the number present over time, with observed and with generated durations. The band holds 90% of draws."""
     return _draw(panels.in_system, model, log, history, ax, draws, seed)
 
 
@@ -114,7 +114,7 @@ def arrivals(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """Observed and simulated arrivals by hour of the day, or over time where the log has no time of day."""
+    """Plot observed and simulated arrivals by hour of the day, or over time where the log has no time of day."""
     return _draw(panels.arrivals, model, log, history, ax, draws, seed)
 
 
@@ -127,7 +127,7 @@ def rescaling(
     draws: int = 100,
     seed: int = 0,
 ) -> Axes:
-    """The share of gaps below each predicted quantile, less its level. A true model stays within the band."""
+    """Plot the share of gaps below each predicted quantile, less its level. A true model stays within the band."""
     return _draw(panels.rescaling, model, log, history, ax, draws, seed)
 
 

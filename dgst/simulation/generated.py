@@ -55,23 +55,23 @@ class GeneratedLog:
     @classmethod
     @torch.no_grad()
     def of(cls, scenario: Scenario, seed: int, anonymous: Any, format: str = "csv") -> "GeneratedLog":
-        """Generate it. See ``dgst.Model.generate``."""
-        model, form = scenario.model, _form(scenario)
-        _check(model, anonymous, format)
-        features = model.worker.features
-        rounding = Rounding.of(form, model.features.arrival_tick, features.duration_tick)
+        """Simulate one path and round its times. The arguments are those of ``dgst.Model.generate``."""
+        model = scenario.model
+        _require_writable(model, anonymous, format)
+        form = _form(scenario)
+        rounding = Rounding.of(form, model.features.arrival_tick, model.worker.features.duration_tick)
         if format == "swf" and scenario.initial.clock.seconds and model.has_durations and model.mean_work >= 1:
             rounding = _WHOLE_SECONDS
-        _ = scenario.queues  # a mistake in `servers` is refused before anything is drawn
-        sampler = sample(scenario, 1, seed)
+        sampler = sample(scenario, 1, seed)  # it refuses a huge horizon, before a roster is laid out over that
+        _ = scenario.queues  # a mistake in `servers` is refused before any visit is drawn
         simulation = serve_block(sampler, _in_whole_steps(sampler.whole(), scenario, rounding.end.step))
 
         rows = simulation.new.drop(columns="path")
         pools = _served_by_pool(scenario, rows)
-        with_servers = [served for served, queue in zip(pools, scenario.queues, strict=True) if queue.server_pool]
-        rows = rounding.apply(
-            rows, with_servers if model.shows_waits and not model.system.from_stays else [], scenario.shown_clock
-        )
+        with_servers = []
+        if model.shows_waits and not model.system.from_stays:  # whole stays do not show who is in service
+            with_servers = [served for served, queue in zip(pools, scenario.queues, strict=True) if queue.server_pool]
+        rows = rounding.apply(rows, with_servers, scenario.shown_clock)
         if any(field.holds == "server" for field in form.fields):
             rows[SERVER] = _servers(scenario, rows, pools)
         if CASE in rows:
@@ -86,12 +86,13 @@ class GeneratedLog:
         tags = [name for name, kind in model.kinds.items() if kind == "tags"]
         rows = self.rows.assign(**{name: self.rows[name].astype(object).map(split_tags) for name in tags})
         has_day_order = "dayfirst" in model.memory.options or "time_format" in model.memory.options
-        return (model.routing.form if model.routing else self.form).table(
-            rows, self.scenario.shown_clock, has_day_order
-        )
+        form = model.routing.form if model.routing else self.form
+        return form.table(rows, self.scenario.shown_clock, has_day_order)
 
     def write(self, folder: Path) -> Path:
-        path, model = folder / f"generated.{self.format}", self.scenario.model
+        """Write the log into ``folder`` in its ``format``, and return the file."""
+        path = folder / f"generated.{self.format}"
+        model = self.scenario.model
         if self.format == "swf":
             write_text(path, swf_text(self.rows, self.scenario.shown_clock, _requests(model, self.rows)))
             return path
@@ -111,7 +112,7 @@ class GeneratedLog:
         return path
 
 
-def _check(model: Fitted, anonymous: Any, format: str) -> None:
+def _require_writable(model: Fitted, anonymous: Any, format: str) -> None:
     if model.memory.interval is not None:
         raise InputError(
             "This model learned from a report of counts, which has no row for a customer. `forecast` gives counts "
@@ -124,7 +125,7 @@ def _check(model: Fitted, anonymous: Any, format: str) -> None:
 
 
 def _form(scenario: Scenario) -> Form:
-    """Return the training log's. A model from before format 4 does not know it, and takes that of ``Log.to_frame``."""
+    """Return the training log's form, or that of ``Log.to_frame`` for a model from before format 4, which lacks it."""
     model = scenario.model
     if form := model.routing.form.form if model.routing else model.memory.form:
         return form
@@ -134,17 +135,20 @@ def _form(scenario: Scenario) -> Form:
 
 def _in_whole_steps(visits: Visits, scenario: Scenario, step: float) -> Visits:
     """Round the work before it is served, so that the queue makes room for each duration as it will be written."""
-    model, work = scenario.model, snap(visits.work.numpy(), step)
+    model = scenario.model
+    work = snap(visits.work.numpy(), step)
     if model.has_durations and model.worker.memory.durations.min() > 0:  # the real log has no zeros
         teams = [queue.server_pool.team for queue in scenario.queues if queue.server_pool and queue.server_pool.team]
-        work = work.clip(min=step * np.ceil(max((max(team.speeds) for team in teams), default=1)))
-    return replace(
-        visits, work=torch.from_numpy(np.where(visits.at_first_visits(visits.in_service), visits.work, work))
-    )
+        fastest = max((max(team.speeds) for team in teams), default=1)
+        work = work.clip(min=step * np.ceil(fastest))
+    is_begun = visits.at_first_visits(visits.in_service)
+    return replace(visits, work=torch.from_numpy(np.where(is_begun, visits.work, work)))
 
 
 def _served_by_pool(scenario: Scenario, rows: pd.DataFrame) -> list[np.ndarray]:
-    layout, station = scenario.layout, np.zeros(len(rows), int)
+    """Return for each pool the places of the rows that it served."""
+    layout = scenario.layout
+    station = np.zeros(len(rows), int)
     if len(layout.pools) > 1:
         station = layout.numbers_of(rows[STATION if scenario.model.is_network else "group"], "A simulation")
     pool = np.where(rows["abandoned"], -1, layout.pool_of[station])
@@ -155,24 +159,25 @@ def _servers(scenario: Scenario, rows: pd.DataFrame, pools: list[np.ndarray]) ->
     """Name who served each row. Members of a team are known, and equal servers are numbered."""
     names = np.asarray(labelled(rows[SERVER]), object) if SERVER in rows else np.full(len(rows), None)
     start, end = (rows["arrival"] + rows.get("wait", 0)).to_numpy(), departures(rows)
-    numbered = 0  # at the groups so far
+    numbered = 0  # the servers of the groups so far; each pool of a network counts from 1
     for served, pool, queue in zip(pools, scenario.layout.pools, scenario.queues, strict=True):
         if queue.server_pool is not None and queue.server_pool.team is not None:
             continue
-        numbers = _first_free(start[served], end[served]) // (queue.server_pool.concurrency if queue.server_pool else 1)
-        word, first = (
-            (scenario.layout.stations[pool.stations[0]], 0) if scenario.model.is_network else ("server", numbered)
-        )
+        concurrency = queue.server_pool.concurrency if queue.server_pool else 1
+        numbers = _first_free(start[served], end[served]) // concurrency
+        word = scenario.layout.stations[pool.stations[0]] if scenario.model.is_network else "server"
         count = numbers.max(initial=-1) + 1
-        names[served] = np.array([f"{word} {first + number + 1}" for number in range(count)], object)[numbers]
-        numbered += count
+        names[served] = np.array([f"{word} {numbered + number + 1}" for number in range(count)], object)[numbers]
+        if not scenario.model.is_network:
+            numbered += count
     return pd.Categorical(names)
 
 
 def _first_free(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Give each service to whoever has been free the longest, or else to one more, and return their numbers."""
     end = end - 16 * np.spacing(np.abs(start))  # a tie is no overlap, whatever its last bits
-    takers, free_at = np.empty(len(start), int), list[tuple[float, int]]()
+    takers = np.empty(len(start), int)
+    free_at: list[tuple[float, int]] = []
     for row in np.lexsort((end, start)).tolist():
         takers[row] = heapq.heappop(free_at)[1] if free_at and free_at[0][0] <= start[row] else len(free_at)
         heapq.heappush(free_at, (end[row], takers[row]))
@@ -181,7 +186,8 @@ def _first_free(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 def _requests(model: Fitted, rows: pd.DataFrame) -> dict[str, np.ndarray]:
     """Return the fields of SWF that the model knows better than a column's name tells."""
-    limit, server_pool = model.features.rules.limit, model.system.server_pool
+    limit = model.features.rules.limit
+    server_pool = model.system.server_pool
     known = {} if limit is None else {"requested_time": limit.lengths(rows)}
     if server_pool is not None and server_pool.size is not None:
         known["requested_processors"] = sizes_of(rows, server_pool.size)
@@ -201,7 +207,8 @@ def anonymised(rows: pd.DataFrame, kinds: dict[str, Kind], rng: np.random.Genera
     """
     rows = rows.copy()
     for name in [name for name in rows.select_dtypes("category") if name != STATION or name in kinds]:
-        labels, word = rows[name].cat.categories, name.strip("()")
+        labels = rows[name].cat.categories
+        word = name.strip("()")
         if kinds.get(name) == "tags":
             tags = sorted({tag for joined in labels for tag in split_tags(joined)})
             made_up = dict(zip(tags, rng.permutation(len(tags)) + 1, strict=True))

@@ -24,6 +24,7 @@ from dgst.nn.features.marks import RECENT
 USUAL_ARRIVALS = 2000  # the default horizon, where the log has no dates
 _NAMED_DAYS = 3
 _STEEP_GROWTH = 2.0
+_MIDPOINTS = (0.125, 0.375, 0.625, 0.875)  # of a horizon, at which its rate of arrivals is read
 
 
 @dataclass(frozen=True)
@@ -91,16 +92,14 @@ class InitialConditions:
 
     @property
     def lacks_abandoned(self) -> bool:
+        """Whether the model counts those who gave up as demand, but the history does not list them."""
         history = self.history
-        return (
-            self.model.memory.counts_abandoned
-            and history is not None
-            and history.has_durations
-            and history.abandoned is None
-        )
+        has_only_served = history is not None and history.has_durations and history.abandoned is None
+        return self.model.memory.counts_abandoned and has_only_served
 
     @cached_property
     def pasts(self) -> dict[str, Customers]:
+        """Each group's part of the history."""
         history = self.history
         return {} if history is None else {name: history.take(rows) for name, rows in history.sequences()}
 
@@ -114,6 +113,7 @@ class InitialConditions:
 
     @cached_property
     def outlooks(self) -> dict[str, Outlook]:
+        """Each group's coming demand, given the history. The model must have a demand model."""
         assert self.demand is not None
         # A log that ends with an arrival has seen the whole tick of that arrival.
         origin = self.begin + self.demand.tick if self.origin is None else self.origin
@@ -123,14 +123,22 @@ class InitialConditions:
         """Return the rate of all groups' arrivals on a mean day then, if the latest trend goes on."""
         assert self.demand is not None
         day = self.demand.grid.day_length
-        return sum(each.daily * each.level.growth((moment - self.begin) / day) for each in self.outlooks.values()) / day
+        days = (moment - self.begin) / day
+        return sum(outlook.daily * outlook.level.growth(days) for outlook in self.outlooks.values()) / day
 
     def expected_arrivals(self, length: float) -> float:
         """Guess the arrivals within ``length``, by the mean rate so far or by the latest trend if that gives more."""
         rate = sum(self.rates.values())
         if self.demand is not None:
-            rate = max(rate, float(np.mean([self._rate_at(self.begin + length * part) for part in (0, 0.5, 1)])))
-        return rate * length
+            rate = max(rate, float(np.mean([self._rate_at(self.begin + length * share) for share in _MIDPOINTS])))
+        return float(rate) * length
+
+    @cached_property
+    def in_progress_count(self) -> int:
+        """The number of the history's customers or visits that are present at the start, as far as it shows."""
+        if self.log is None or not self.log.has_durations:
+            return 0
+        return int(np.sum((self.log.arrival <= self.begin) & (self.log.departure > self.begin)))
 
     def shortened(self, length: float, most: float) -> float:
         """Return ``length``, halved until the ``most`` arrivals are no longer expected within it."""
@@ -152,11 +160,12 @@ class InitialConditions:
         if self.demand is None or not self.demand.holidays.country:
             return []
         outlooks = self.outlooks.values()
-        empty = {day.day for each in outlooks for day in each.special_days if day.kind == "missing"}
-        busy = {int(day) for each in outlooks for day in each.history.numbers[each.history.totals > 0]} - empty
-        if (found := self.demand.holidays.better_region(empty, busy)) is None:
+        empty = {day.day for outlook in outlooks for day in outlook.special_days if day.kind == "missing"}
+        histories = [outlook.history for outlook in outlooks]
+        busy = {int(day) for history in histories for day in history.numbers[history.totals > 0]} - empty
+        if (better := self.demand.holidays.better_region(empty, busy)) is None:
             return []
-        region, days = found
+        region, days = better
         return [
             f"The log is empty on {', '.join(str(date_of(day)) for day in days[-_NAMED_DAYS:])}, which the calendar of "
             f"{self.demand.holidays.country} lacks and that of {region} has. Try holidays={shlex.quote(region)}."
@@ -171,7 +180,7 @@ class InitialConditions:
             return trained
         if self.demand is None or len(history) < FEWEST_ROWS // 2:
             latest = history.rows[-RECENT:]
-            return [each if each.name == "group" else each.including(latest[each.name]) for each in trained]
+            return [column if column.name == "group" else column.including(latest[column.name]) for column in trained]
         kinds = {column.name: column.kind for column in in_log_order(trained) if column.name in history.kinds}
         rows = history.rows[["arrival", "duration", *names]]
         recent = recent_customers(replace(history, rows=rows, kinds=kinds, clock=self.clock))
@@ -200,6 +209,7 @@ def _offered(model: Fitted, history: Customers | None) -> Customers | None:
 
 
 def _end_of(model: Fitted, history: Customers | None) -> float:
+    """Return the moment after which nothing is known: the end of the history, or else of the training log."""
     if history is None:
         return model.memory.span[1] if model.features.clock.dated else 0.0
     # An export often holds the departures, but not the arrivals, that came after its last arrival.

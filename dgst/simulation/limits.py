@@ -1,31 +1,38 @@
 """The largest simulation that is begun. A larger one is refused at once, with the size that would do."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 from dgst.errors import InputError
-from dgst.logs.clock import DAY, HOUR, MINUTE
+from dgst.logs.clock import DAY, HOUR, MINUTE, Clock
 from dgst.simulation.scenario import Scenario
 
 MAX_VISITS = 50_000_000  # over all paths
-_PATH_COST, _HOUR_COST = 20, 0.5  # the visits that take as much room as one group's path, and as an hour of that
+_PATH_COST, _HOUR_COST = 5, 0.5  # the visits that take as much room as one group's path, and as an hour of that
+_MARGIN = 0.9  # of the limit, that a proposal keeps within, since a horizon may be rounded up to whole periods
+_FEWEST_PATHS = 2  # that are proposed, since an interval needs two
 
 
-def require_size(scenario: Scenario, paths: int) -> None:
-    """Refuse so many ``paths`` if they would pass the limit."""
-    each_path = _size_of_path(scenario, scenario.length)
-    if each_path * paths <= MAX_VISITS:
+def require_size(scenario: Scenario, paths: int, can_choose_paths: bool = True) -> None:
+    """Refuse ``paths`` of this scenario if they would pass the limit, and name the arguments that would do."""
+    most_paths = MAX_VISITS / _size_of_path(scenario)
+    if paths <= most_paths:
         return
-    mends = [f"paths={int(MAX_VISITS / each_path)} or fewer"] if each_path <= MAX_VISITS else []
+    mends = []
+    if can_choose_paths and most_paths >= _FEWEST_PATHS:
+        mends.append(f"paths={int(most_paths)} or fewer")
     if scenario.cases is not None:
         mends.append("a shorter log")
-    elif horizon := _longest_horizon(scenario, paths):
-        mends.append(f"horizon={horizon} or less")
-    elif not mends:
-        mends.append(f"paths=1 and horizon={_longest_horizon(scenario, 1)}")
+    else:
+        mends += _smaller_futures(scenario, paths)
+    if not mends and can_choose_paths:
+        mends = [f"paths={_FEWEST_PATHS} and {mend}" for mend in _smaller_futures(scenario, _FEWEST_PATHS)]
     unit = "visits" if scenario.model.is_network else "customers"
     raise InputError(
-        f"That is about {_visits(scenario, scenario.length) * paths:,.0f} {unit} on {paths:,} path{'s' * (paths > 1)}, "
-        f"past the limit of {MAX_VISITS:,}, in which paths and their hours count too. Use {', or '.join(mends)}."
+        f"That is {paths:,} path{'s' * (paths > 1)} of about {amount_text(_visits(scenario))} {unit}, past the limit "
+        f"of {MAX_VISITS:,} in all. A path and its hours count even if nobody comes. "
+        f"Use {', or '.join(mends) or 'a shorter `horizon` and a lower `demand`'}."
     )
 
 
@@ -38,24 +45,64 @@ def require_no_runaway(arrivals: float) -> None:
         )
 
 
-def _visits(scenario: Scenario, length: float) -> float:
-    cases = len(scenario.cases) if scenario.cases else scenario.demand * scenario.initial.expected_arrivals(length)
-    return cases * scenario.model.visits_per_case
+def amount_text(amount: float) -> str:
+    """Write a count in full, unless it is too long to read."""
+    return f"{amount:,.0f}" if amount < 1e15 else f"{amount:.1e}"
 
 
-def _size_of_path(scenario: Scenario, length: float) -> float:
+def horizon_text(length: float, clock: Clock) -> str:
+    """Write a horizon of at most ``length`` as a user would type it."""
+    units = {"d": DAY, "h": HOUR, "min": MINUTE} if clock.seconds else {}
+    for name, size in units.items():
+        if length >= 2 * size:
+            return f"{math.floor(length / size)}{name}"
+    return _rounded_down(length) + "s" * clock.seconds
+
+
+def _rounded_down(value: float) -> str:
+    """Write a positive number that is at most ``value``: a whole one, or else one with two digits."""
+    step = 1 if value >= 10 else 10 ** (math.floor(math.log10(value)) - 1)
+    return f"{math.floor(value / step) * step:.15g}"
+
+
+def _visits(scenario: Scenario) -> float:
+    """Estimate the visits on one path, with those of the cases that are in progress at the start."""
+    initial = scenario.initial
+    if scenario.cases is None:
+        new_cases = scenario.demand * float(initial.expected_arrivals(scenario.length))
+    else:
+        new_cases = len(scenario.cases)
+    return new_cases * float(scenario.model.visits_per_case) + initial.in_progress_count
+
+
+def _size_of_path(scenario: Scenario) -> float:
+    """Return the visits on one path, or as many as would take the room of its groups' hours if that is more."""
     demand = scenario.initial.demand
-    hours = 0 if demand is None or scenario.cases is not None else length / demand.grid.hour_length
-    return _visits(scenario, length) + len(scenario.groups) * (_PATH_COST + _HOUR_COST * hours)
+    hours = 0 if demand is None or scenario.cases is not None else scenario.length / demand.grid.hour_length
+    return max(_visits(scenario), len(scenario.groups) * max(_PATH_COST, _HOUR_COST * hours))
 
 
-def _longest_horizon(scenario: Scenario, paths: int) -> str | None:
-    """Return a horizon that keeps within the limit, as a user would type it. None if there is none."""
-    length = scenario.length
-    if _size_of_path(scenario, 0) * paths >= MAX_VISITS / 2:
+def _smaller_futures(scenario: Scenario, paths: int) -> list[str]:
+    """Return the horizon that keeps so many ``paths`` within the limit, and the demand, each where one does."""
+    initial, mends = scenario.initial, []
+    # A plan's simulation begins before its horizon, so that the system has filled by then.
+    warm_up = 0 if initial.origin is None else max(initial.origin - initial.begin, 0)
+    horizon = _largest(scenario.length, paths, lambda length: replace(scenario, length=warm_up + length))
+    demand = _largest(scenario.demand, paths, lambda demand: replace(scenario, demand=demand))
+    can_lower_demand = demand is not None and demand >= 1
+    # A horizon that is a sliver of the one asked for is no advice where the demand is at fault.
+    if horizon is not None and not (can_lower_demand and horizon < scenario.length / 10):
+        mends.append(f"horizon={horizon_text(horizon, initial.clock)} or less")
+    if demand is not None and can_lower_demand:
+        mends.append(f"demand={_rounded_down(demand)} or less")
+    return mends
+
+
+def _largest(value: float, paths: int, scenario_with: Callable[[float], Scenario]) -> float | None:
+    """Lower ``value`` until so many ``paths`` of its scenario fit. Return None if they never do."""
+    if paths >= _MARGIN**2 * MAX_VISITS / _size_of_path(scenario_with(0)):
         return None
-    while (excess := _size_of_path(scenario, length) * paths / MAX_VISITS) > 1:
-        length /= min(max(excess, 1.02), 2)
-    units = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 1.0} if scenario.initial.clock.seconds else {"": 1.0}
-    name, size = next(((name, size) for name, size in units.items() if length >= 2 * size), list(units.items())[-1])
-    return f"{math.floor(length / size)}{name}" if length >= size else f"{0.9 * length:.2g}{name}"
+    while (excess := _size_of_path(scenario_with(value)) * paths / (_MARGIN * MAX_VISITS)) > 1:
+        # The size grows in proportion, but for a trend, which can only matter when the excess is moderate.
+        value /= 1e6 if excess > 1e12 else min(max(excess, 1.02), 2)
+    return value

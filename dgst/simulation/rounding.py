@@ -33,7 +33,7 @@ class Rounding(NamedTuple):
 
     @classmethod
     def of(cls, form: Form, arrival_tick: float, duration_tick: float) -> "Rounding":
-        """Read it off the columns of ``form``. The ticks stand in where a column is missing or continuous."""
+        """Read the resolutions off ``form``. The ticks stand in where a column is missing or continuous."""
         steps = {field.holds: field.spelling.step * field.spelling.size for field in form.fields if field.spelling}
 
         def of_time(moment: str, length: str) -> Resolution:
@@ -71,7 +71,8 @@ class Rounding(NamedTuple):
     ) -> np.ndarray:
         """Return each rounded ``end``, but no later than the rounded start of any service that really began after it.
 
-        That takes nothing off where starts and ends have one resolution, unless floats put a tie on both sides.
+        That takes nothing off where starts and ends lie on one grid, unless floats put a tie on both sides. Where they
+        do not, as with starts in seconds and ends in minutes, a busy pool's services lose a part of the coarser step.
         """
         order = np.argsort(began)
         earliest = np.minimum.accumulate(start[order][::-1])[::-1]

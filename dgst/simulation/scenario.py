@@ -21,7 +21,8 @@ from dgst.model.system.roster import Roster
 from dgst.model.system.serving import Queue
 from dgst.simulation.initial import InitialConditions
 
-_DRAIN, _DRAINED_STAYS = 4 * WEEK, 10  # of roster after the horizon: so long, and so many usual stays more
+# A roster goes on after the horizon, so that those still there are served: for this long, and so many usual stays more.
+_DRAIN, _DRAINED_STAYS = 4 * WEEK, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,7 @@ class Scenario:
 
     @cached_property
     def groups(self) -> list[str]:
+        """The names of the groups that customers come to. Without groups there is one, with an empty name."""
         return list(self.initial.rates) if self.cases is None else [name for name, _ in self.cases.sequences()]
 
     @cached_property
@@ -106,7 +108,7 @@ class Scenario:
 
     @cached_property
     def speeds(self) -> np.ndarray:
-        """How fast the work goes at each station."""
+        """The factor on the speed of work at each station."""
         speeds = np.ones(len(self.layout.pools))
         for pool, factor in self._by_pool("speed", self.speed).items():
             speeds[pool] = positive_number("speed", factor)
@@ -116,13 +118,13 @@ class Scenario:
     def given_rosters(self) -> dict[int, Roster]:
         """The rosters that ``servers`` puts in place of the learned ones, by the number of their pool."""
         given = self._by_pool("servers", self.servers)
-        read = {id(servers): servers for servers in given.values()}  # all groups may share one file
-        rosters = {key: Roster.given(servers, self.initial.clock) for key, servers in read.items()}
+        distinct = {id(servers): servers for servers in given.values()}  # all groups may share one file
+        rosters = {key: Roster.given(servers, self.initial.clock) for key, servers in distinct.items()}
         return {pool: rosters[id(servers)] for pool, servers in given.items()}
 
     @cached_property
     def queues(self) -> list[Queue]:
-        """Each pool as it runs in this scenario."""
+        """The mechanism and the roster of each pool, as it runs in this scenario."""
         queues = [self._queue(pool, self.given_rosters.get(number)) for number, pool in enumerate(self.layout.pools)]
         if self.cases is not None and not self.model.is_network:  # only a log's own rows can be named
             for queue, customers in zip(queues, self.cases.by_group().values(), strict=True):
@@ -131,7 +133,9 @@ class Scenario:
         return queues
 
     def _queue(self, pool: Pool, roster: Roster | None) -> Queue:
-        mechanism, clock = pool.system.mechanism, self.initial.clock
+        """Return the pool with the given ``roster``, or else with a replayed log's own, or else the learned one."""
+        mechanism = pool.system.mechanism
+        clock = self.initial.clock
         if mechanism is None and roster is None:
             return Queue()
         if self.model.features.never:
@@ -153,7 +157,7 @@ class Scenario:
         return {} if self.log is None or self.model.is_network else self.log.by_group()
 
     def _by_pool(self, name: str, given: Any) -> dict[int, Any]:
-        """Read an argument that has one value, or one for each of some stations."""
+        """Return an argument's values by the number of their pool. It has one value, or one for some stations."""
         if given is None:
             return {}
         self.model.require_durations()

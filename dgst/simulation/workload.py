@@ -1,4 +1,4 @@
-"""A workload as tensors, which is what users get of one."""
+"""A sampled workload as padded tensors, for users to serve by the learned queues or by their own."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -36,11 +36,14 @@ class Workload:
     """
 
     def __init__(self, sampler: Sampler, include_open: bool) -> None:
-        self._sampler, self._kinds = sampler, sampler.model.kinds
+        self._sampler = sampler
+        self._kinds = sampler.model.kinds
         self._blocks = list(sampler.blocks(lambda visits: visits))
         visits = Visits.joined(self._blocks)
         self._is_kept = include_open | ~visits.is_in_progress
-        self._visits = visits = visits if self._is_kept.all() else visits.take(np.flatnonzero(self._is_kept))
+        if not self._is_kept.all():
+            visits = visits.take(np.flatnonzero(self._is_kept))
+        self._visits = visits
         self.stations = list(visits.stations)
         self.lengths = torch.from_numpy(visits.case_padding.lengths)
         self.arrivals = torch.from_numpy(np.maximum.accumulate(visits.case_padding.pad(visits.entry, visits.begin), 1))
@@ -59,6 +62,7 @@ class Workload:
 
     @property
     def _names(self) -> list[str]:
+        """The names of the group, if there is one, and of the covariates."""
         return [name for name in ("group", *self._kinds) if name in self._visits.cases]
 
     def _by_case(self, values: np.ndarray, filler: float) -> Tensor:
@@ -113,35 +117,30 @@ class Workload:
         return Attributes.joined([self._sampler.attributes(block) for block in self._blocks]).take(is_kept)
 
     def run(self, servers: Any = None, work: Tensor | None = None) -> Run | NetworkRun:
-        """Serve it by the learned system. The result has gradients, and is a ``NetworkRun`` for a network.
+        """Serve the workload by the learned system. The result has gradients, and is a ``NetworkRun`` for a network.
 
         Args:
             servers: As in ``dgst.Model.simulate``.
             work: In place of the workload's own, and of the same shape.
         """
-        visits, work = self._visits, self.work if work is None else torch.as_tensor(work)
+        visits = self._visits
+        work = self.work if work is None else torch.as_tensor(work)
         if work.shape != self.work.shape or not (work >= 0).all():
             raise InputError(f"`work` must have the shape {tuple(self.work.shape)}, and be a length at every visit.")
         scenario = replace(self._sampler.scenario, servers=servers)
         if not self._is_network:  # a queue works out the waits that were only drawn
             visits = replace(visits, hold=visits.hold * ~np.isin(visits.pool, list(scenario.given_rosters)))
-        outcome = serve(
-            visits, scenario.queues, self._attributes, work.reshape(self._is_made.shape)[self._is_made].double()
-        )
-        reached, served = outcome.reached(visits), self._by_visit(outcome.served)
-        delays, wait = self._by_visit((visits.way + visits.hold) * reached), self._by_visit(outcome.wait)
-        is_real, service = torch.from_numpy(visits.case_padding.is_real), self._by_visit(outcome.service)
+        work_of_visits = work.reshape(self._is_made.shape)[self._is_made].double()
+        outcome = serve(visits, scenario.queues, self._attributes, work_of_visits)
+        reached = outcome.reached(visits)
+        wait = self._shaped(outcome.wait)
+        service = self._shaped(outcome.service)
+        served = self._shaped(outcome.served)
+        delays = self._shaped((visits.way + visits.hold) * reached)
+        is_real = torch.from_numpy(visits.case_padding.is_real)
         if not self._is_network:
-            (queue,) = scenario.queues if len(scenario.queues) == 1 else [Queue()]
-            return Run(
-                self.arrivals,
-                (delays + wait)[..., 0],
-                service[..., 0],
-                work * served[..., 0],
-                _capacity(queue),
-                is_real,
-                served[..., 0],
-            )
+            servers = _capacity(scenario.queues[0]) if len(scenario.queues) == 1 else np.inf
+            return Run(self.arrivals, delays + wait, service, work * served, servers, is_real, served)
         routes = self._by_visit((visits.station.astype(int) + 1) * reached) - 1
         stations = [_station(scenario.queues[pool]) for pool in scenario.layout.pool_of]
         is_completed = (served | ~self._is_made).all(-1) & is_real
@@ -155,8 +154,10 @@ class Workload:
         """
         visits = self._visits
         rows = visits.rows(slice(None), ["path", *[CASE, STATION] * self._is_network, *self._names])
-        times = {"arrival": visits.at_all_visits(visits.entry), "delay": visits.way + visits.hold}
-        times = (times if self._is_network else {"arrival": times["arrival"]}) | {"work": visits.work.detach().numpy()}
+        times = {"arrival": visits.at_all_visits(visits.entry)}
+        if self._is_network:
+            times["delay"] = visits.way + visits.hold
+        times["work"] = visits.work.detach().numpy()
         for place, (name, values) in enumerate(times.items(), 3 if self._is_network else 1):
             rows.insert(place, name, values, allow_duplicates=True)
         if self._is_network:
@@ -175,11 +176,9 @@ def _capacity(queue: Queue) -> Any:
     """Return the servers that a ``Run`` counts its utilisation by."""
     if isinstance(queue.mechanism, SharedProcessor):
         return queue.mechanism.capacity
-    return (
-        np.inf
-        if queue.roster is None or queue.server_pool is None
-        else queue.roster.shifts(queue.server_pool.concurrency)
-    )
+    if queue.roster is None or queue.server_pool is None:
+        return np.inf
+    return queue.roster.shifts(queue.server_pool.concurrency)
 
 
 def _station(queue: Queue) -> Station:
@@ -188,6 +187,7 @@ def _station(queue: Queue) -> Station:
 
 
 def require_workload(model: Fitted) -> None:
+    """Refuse a model whose customers have no work, or endless work."""
     if not model.has_durations:
         raise InputError(
             "A workload needs durations, and this model was trained on arrivals alone. `simulate` gives its arrivals. "

@@ -12,13 +12,15 @@ from dgst.simulation.prediction.visits import VisitDraws
 
 def sample_durations(model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int) -> np.ndarray:
     """Return the array of ``dgst.Model.sample``."""
-    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed)
+    draws = whole_number("draws", draws, 1)
+    seed = whole_number("seed", seed)
     if model.is_network:
         work, served = work_log(model, log, "log")
         places = np.argsort(np.argsort(Journeys(log).place[served]))
         blocks = VisitDraws.after(model, history, work).blocks(model.worker.prepare(work, None), draws, seed)
     else:
-        places, blocks = np.arange(len(log)), model.blocks(model.prepare(log, history), draws, seed)
+        places = np.arange(len(log))
+        blocks = model.blocks(model.prepare(log, history), draws, seed)
     durations = np.empty((len(places), draws))
     for rows, block in blocks:
         durations[places[rows]] = block

@@ -63,7 +63,7 @@ def importance(model: Fitted, log: Customers, history: Customers | None, draws: 
 
 
 def _scored(model: Fitted, blocks: Blocks, prepared: Prepared, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's log-CRPS, and the mean logarithm of its draws."""
+    """Return each row's log-CRPS, and the mean logarithm of its draws."""
     log, rows = prepared.joined, prepared.rows
     drawn = np.empty((len(rows), draws))
     for places, block in blocks(prepared, draws, seed):
@@ -77,6 +77,7 @@ def _scored(model: Fitted, blocks: Blocks, prepared: Prepared, draws: int, seed:
 def _shuffles(
     model: Fitted, log: Customers, rows: np.ndarray, inputs: Inputs, rng: np.random.Generator
 ) -> Iterator[Shuffled]:
+    """Yield each input in turn, shuffled among ``rows``."""
     features, settings = model.features, model.settings.model
     order = np.arange(len(log))
     order[rows] = rng.permutation(rows)
@@ -115,7 +116,7 @@ def _shuffles(
 
 
 def _direction(values: pd.Series, effects: np.ndarray) -> str:
-    """In words. ``effects`` is how much longer each customer's draws are for having its own value."""
+    """Describe an input's effect in words. ``effects`` is how much longer each customer's draws are for its value."""
     table = pd.DataFrame({"value": values.to_numpy(), "effect": effects}).dropna()
     if table["value"].nunique() < 2:
         return "mixed"

@@ -15,14 +15,14 @@ _STEP = 1e-6  # the hazard is taken over this share of the time since the last a
 
 @torch.no_grad()
 def intensity(model: Fitted, log: Customers, times: Any, history: Customers | None) -> np.ndarray:
-    """See ``dgst.Model.intensity``. Up to a group's first arrival, its rate is the mean of the training log."""
+    """Return the rates of ``dgst.Model.intensity``. Up to a group's first arrival, its rate is the training log's."""
     network = model.arrivals
     model.features.check_clock(log)
     joined, _ = entries_of(model, log).after(None if history is None else entries_of(model, history))
     moments = moments_of("times", times, joined.clock)
     states = network.states(joined).float()
     walls = joined.wall(network.clock)
-    usual = model.memory.rates
+    mean_rates = model.memory.rates
     total = np.zeros(len(moments))
     for name, rows in joined.sequences():
         earlier = np.searchsorted(joined.arrival[rows], moments)
@@ -34,5 +34,7 @@ def intensity(model: Fitted, log: Customers, times: Any, history: Customers | No
             law.log_survival(torch.from_numpy(network.profile.operational(walls[latest], gap) / network.unit)).numpy()
             for gap in (elapsed, elapsed + step)
         )
-        total += np.where(earlier > 0, (before - after) / step, usual.get(name, np.mean(list(usual.values()))))
+        total += np.where(
+            earlier > 0, (before - after) / step, mean_rates.get(name, np.mean(list(mean_rates.values())))
+        )
     return total

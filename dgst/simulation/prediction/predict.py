@@ -37,9 +37,9 @@ def predict(
     names = ["mean", *map(quantile_name, levels)]
     if never:
         names.append("never")
-    new = not {"departure", "duration"} & set(log.reading.roles) and bool(log.is_open.all())
+    are_new = not {"departure", "duration"} & set(log.reading.roles) and bool(log.is_open.all())
     prepared = model.prepare(log, history)
-    if new and model.features.followed is not None:
+    if are_new and model.features.followed is not None:
         blocks = _new_customers(model, log, history, draws, seed)
     else:
         blocks = model.blocks(prepared, draws, seed)
@@ -47,13 +47,13 @@ def predict(
     total, left = np.full((2, len(log), len(names)), np.nan)
     for rows, block in blocks:
         total[rows] = _describe(block, levels, never)
-        if not new and (waiting := log.is_open[rows]).any():
+        if not are_new and (waiting := log.is_open[rows]).any():
             age = log.limit[rows[waiting]]
             longer = beyond(block[waiting], age, draws, model.features.duration_tick, rng)
             left[rows[waiting]] = _describe(longer - age[:, None], levels, never)
     frame = pd.DataFrame(total, columns=names)
     frame.insert(0, "arrival", log.clock.stamps(log.arrival))
-    if not new:
+    if not are_new:
         frame["open"] = log.is_open | log.is_lost
         frame["age"] = np.where(frame["open"], log.limit, np.nan)
         frame[[f"remaining_{name}" for name in names]] = left
@@ -62,7 +62,7 @@ def predict(
         if "wait" in log.rows:
             joined, rows = log.after(history)
             frame[columns] = model.waits.predict(joined, levels)[rows]
-        elif new:
+        elif are_new:
             frame[columns] = _new_waits(model, log, history, levels, seed)
     if log.ids is not None and log.ids.name != "arrival":
         name = f"{log.ids.name}_" if log.ids.name in frame else log.ids.name
@@ -71,16 +71,16 @@ def predict(
 
 
 def _describe(draws: np.ndarray, levels: list[float], never: bool) -> np.ndarray:
-    """The mean among those who are served, the quantiles, and the chance of never being served."""
+    """Return the mean among those who are served, the quantiles, and the chance of never being served."""
     served = np.isfinite(draws)
     with np.errstate(invalid="ignore"):
         mean = np.where(served.any(1), np.where(served, draws, 0).sum(1) / served.sum(1), np.inf)
-    found = np.sort(draws, axis=1)[:, (np.array(levels) * draws.shape[1]).astype(int)]
-    return np.column_stack([mean, found, 1 - served.mean(1)] if never else [mean, found])
+    quantiles = np.sort(draws, axis=1)[:, (np.array(levels) * draws.shape[1]).astype(int)]
+    return np.column_stack([mean, quantiles, 1 - served.mean(1)] if never else [mean, quantiles])
 
 
 def _new_waits(model: Fitted, log: Customers, history: Customers | None, levels: list[float], seed: int) -> np.ndarray:
-    """The queue that each will meet is not in the log, so it is simulated. Paths on which it gives up do not count."""
+    """Return the mean and quantiles of each new customer's wait, over the simulated paths on which it is served."""
     paths = int(np.clip(_REPLAYED // len(log), _PATHS, 200))
     rows = simulate(Scenario.replay(model, log, history, include_abandoned=False), paths, seed).new
     waits = rows["wait"].to_numpy().reshape(paths, -1).T
@@ -92,16 +92,16 @@ def _new_waits(model: Fitted, log: Customers, history: Customers | None, levels:
 def _new_customers(
     model: Fitted, log: Customers, history: Customers | None, draws: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Nobody in ``log`` is known to have left, so the load that each will meet is simulated, along several paths."""
+    """Yield draws for customers who have yet to come. The load that each will meet is simulated on several paths."""
     with torch.no_grad():  # of whole stays, since those are what the load inputs count
         scenario = Scenario.replay(replace(model, work=None, system=System()), log, history, include_abandoned=False)
         visits = sample(scenario, _PATHS, seed).whole()
     durations = visits.work[~visits.is_in_progress].view(_PATHS, -1).numpy()
-    filled = (replace(log, rows=log.rows.assign(duration=each), until=FOREVER) for each in durations)
+    filled = (replace(log, rows=log.rows.assign(duration=of_path), until=FOREVER) for of_path in durations)
     streams = np.random.SeedSequence(seed).generate_state(_PATHS).tolist()
     blocks = [
-        model.blocks(model.prepare(each, history), math.ceil(draws / _PATHS), stream)
-        for each, stream in zip(filled, streams, strict=True)
+        model.blocks(model.prepare(filled_log, history), math.ceil(draws / _PATHS), stream)
+        for filled_log, stream in zip(filled, streams, strict=True)
     ]
     for parts in zip(*blocks, strict=True):
         yield parts[0][0], np.hstack([block for _, block in parts])

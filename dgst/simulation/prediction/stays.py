@@ -24,7 +24,8 @@ def predict_stays(
 ) -> pd.DataFrame:
     """Return a network's table of ``dgst.Model.predict``."""
     replay = Scenario.replay(model, log, history)
-    cases, names = replay.cases, ["mean", *map(quantile_name, levels)]
+    cases = replay.cases
+    names = ["mean", *map(quantile_name, levels)]
     assert cases is not None
     paths = int(np.clip(_MOST_VISITS / len(cases) / model.visits_per_case, _FEWEST_PATHS, draws))
     stays = _stays(replay, paths, seed, is_in_progress=False)["time"].to_numpy().reshape(paths, -1)
@@ -36,7 +37,8 @@ def predict_stays(
     known = replace(log.after(history)[0], until=log.until, cut=True)
     future = replace(Scenario.future(model, known), length=_NEWCOMERS * model.usual_stay)
     left = _stays(future, paths, seed, is_in_progress=True)
-    by_case, case = left["time"].groupby(np.asarray(labelled(left[CASE]))), np.asarray(labelled(frame["case"]))
+    by_case = left["time"].groupby(np.asarray(labelled(left[CASE])))
+    case = np.asarray(labelled(frame["case"]))
     frame["open"] = Journeys(log).is_under_way | (by_case.size().reindex(case).to_numpy() > paths / 2)
     frame["age"] = np.where(frame["open"], log.until - cases.arrival, np.nan)
     for name, times in zip(names, [by_case.mean(), *map(by_case.quantile, levels)], strict=True):
