@@ -233,7 +233,7 @@ FUTURES = "simulate workload generate forecast staff bottlenecks"
 
 @covers("simulate workload generate", "horizon start", quick="simulate workload")
 def test_arrivals_fill_the_horizon_from_the_start(ask, subject):
-    start = subject.start + pd.Timedelta("1d")
+    start = subject.start + pd.Timedelta("1D")
     for hours in (2, 5):
         elapsed = (arrivals_of(ask.rows(horizon=f"{hours}h", start=start)) - start) / pd.Timedelta("1h")
         assert 0 <= elapsed.min() < 1 and hours - 1 < elapsed.max() <= hours
@@ -242,7 +242,7 @@ def test_arrivals_fill_the_horizon_from_the_start(ask, subject):
 
 @covers("forecast staff", "horizon start period", quick="forecast")
 def test_periods_fill_the_horizon_from_the_start(ask, subject):
-    start = subject.start + pd.Timedelta("1d")
+    start = subject.start + pd.Timedelta("1D")
     result = ask(horizon="2h", start=start, period="20min")
     assert list(getattr(result, "schedule", result)["start"]) == list(pd.date_range(start, periods=6, freq="20min"))
 
@@ -268,7 +268,7 @@ def test_a_quiet_history_is_followed_by_a_quiet_future(ask, subject):
 def test_a_holiday_is_as_quiet_as_the_history_s_holiday(ask, subject):
     rows = subject.whole.to_frame(abandoned=True)
     came = rows.groupby("case", observed=True)["arrival"].transform("min") if subject.is_network else rows["arrival"]
-    closed = came.min().normalize() + pd.Timedelta("1d")
+    closed = came.min().normalize() + pd.Timedelta("1D")
     history, days = subject.read(rows[came.dt.normalize() != closed]), [str(closed.date()), str(subject.start.date())]
     asked = {"history": history, "horizon": "6h"}
     if ask.function == "generate":  # an empty log cannot be read back
@@ -469,7 +469,7 @@ def test_importance_is_that_of_the_log_after_its_history(ask, subject):
 
 @covers("intensity", "log times history", quick="intensity")
 def test_the_intensity_follows_the_day_and_the_arrivals_before(ask, subject):
-    first = subject.history.to_frame()["arrival"].min().normalize() + pd.Timedelta("1d")
+    first = subject.history.to_frame()["arrival"].min().normalize() + pd.Timedelta("1D")
     times = [first + pd.Timedelta(hours=hour) for hour in (3, 11)]
     night, day = ask(log=subject.history, times=times)
     assert night < 0.8 * day

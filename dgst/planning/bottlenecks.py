@@ -77,8 +77,8 @@ class Ranking:
         if scenario.model.features.never:
             raise InputError("In this model some customers are never served, so no server would shorten a mean stay.")
         layout = scenario.layout
-        is_smooth = np.array([_is_smooth(scenario, number) for number in range(len(layout.pools))])
         sampler = sample(scenario, whole_number("paths", paths, 2), seed)
+        is_smooth = np.array([_is_smooth(scenario, number) for number in range(len(layout.pools))])
         totals, sums = zip(*sampler.blocks(lambda visits: _try_pools(sampler, visits, is_smooth)), strict=True)
         total = reduce(add, totals)
         by_path = _Sums(*(np.concatenate(parts, -1) for parts in zip(*sums, strict=True)))

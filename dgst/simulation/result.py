@@ -67,18 +67,18 @@ class Simulation:
     def frame(self, rows: pd.DataFrame, include_abandoned: bool = False) -> pd.DataFrame:
         """Return ``rows`` as users see them."""
         if not include_abandoned:
-            rows = (rows[~rows["abandoned"]] if rows["abandoned"].any() else rows).drop(columns="abandoned")
+            rows = _take_served(rows.copy(deep=False))
         return shown(rows, self.scenario.shown_clock, self.scenario.model.kinds)
 
     def user_frame(self, include_open: bool, include_abandoned: bool) -> pd.DataFrame:
-        """Return the table of ``dgst.Model.simulate``."""
+        """Return the table of ``dgst.Model.simulate``. It may use up ``new``, to save room."""
         rows = self.new
         if include_open and len(self.in_progress):
             as_labels = {CASE: "category"} if CASE in rows else {}
             rows = stack_frames([self.in_progress, rows.astype(as_labels)]).sort_values(
                 ["path", "arrival"], kind="stable"
             )
-        return self.frame(rows, include_abandoned)
+        return self.frame(rows if include_abandoned else _take_served(rows), include_abandoned=True)
 
     def replay_frame(self) -> pd.DataFrame:
         """Return the table of ``dgst.Model.replay``. A single station's rows are the log's, so it has no covariates."""
@@ -89,13 +89,21 @@ class Simulation:
         return shown(rows[names], self.scenario.shown_clock, {})
 
 
+def _take_served(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of those who did not give up. Each column leaves ``rows`` as it is copied, to save room."""
+    is_served = ~rows.pop("abandoned").to_numpy()
+    if is_served.all():
+        return rows
+    return pd.DataFrame({name: rows.pop(name).array[is_served] for name in list(rows)}, copy=False)
+
+
 def shown(rows: pd.DataFrame, clock: Clock, kinds: dict[str, Kind]) -> pd.DataFrame:
     """Return ``rows`` with time stamps for numbers, and with lists of tags."""
     rows = rows.reset_index(drop=True).drop(columns=SERVER, errors="ignore").rename(columns={CASE: "case"})
     rows["arrival"] = clock.stamps(rows["arrival"].to_numpy())
     for name, kind in kinds.items():
         if kind == "tags":
-            rows[name] = [split_tags(joined) for joined in rows[name]]
+            rows[name] = pd.Series([split_tags(joined) for joined in rows[name]], dtype=object)
     return rows
 
 

@@ -85,7 +85,7 @@ class Workload:
     @cached_property
     def delays(self) -> Tensor:
         """The time before each visit joins its queue, in the shape of ``work``. It needs no server."""
-        return self._shaped(self._visits.way + self._visits.hold)
+        return self._shaped(self._visits.delays)
 
     @cached_property
     def categories(self) -> dict[str, list]:
@@ -136,7 +136,7 @@ class Workload:
         wait = self._shaped(outcome.wait)
         service = self._shaped(outcome.service)
         served = self._shaped(outcome.served)
-        delays = self._shaped((visits.way + visits.hold) * reached)
+        delays = self._shaped(visits.delays * reached)
         is_real = torch.from_numpy(visits.case_padding.is_real)
         if not self._is_network:
             servers = _capacity(scenario.queues[0]) if len(scenario.queues) == 1 else np.inf
@@ -156,7 +156,7 @@ class Workload:
         rows = visits.rows(slice(None), ["path", *[CASE, STATION] * self._is_network, *self._names])
         times = {"arrival": visits.at_all_visits(visits.entry)}
         if self._is_network:
-            times["delay"] = visits.way + visits.hold
+            times["delay"] = visits.delays
         times["work"] = visits.work.detach().numpy()
         for place, (name, values) in enumerate(times.items(), 3 if self._is_network else 1):
             rows.insert(place, name, values, allow_duplicates=True)

@@ -18,9 +18,6 @@ LIMIT, USUAL = 600, 240  # seconds: no job of the invented log takes longer, and
 # The steps in seconds of the arrivals, of the starts or waits, and of the ends or durations. 0 is continuous.
 STEPS = [(1, 1, 1), (60, 60, 60), (0.1, 0.1, 0.1), (0, 0, 0), (60, 1, 1), (1, 60, 60), (1, 1, 60), (1, 60, 1)]
 STEPS += [(0, 1, 1), (1, 0, 0)]
-OFF_THE_GRID = pytest.param(
-    (0, 1, 1), marks=pytest.mark.xfail(strict=True, reason="an end gives way to the next start")
-)
 COLUMNS = [("start", "departure"), ("wait", "duration"), ("start", "duration")]
 
 
@@ -90,14 +87,19 @@ def test_no_rounding_overfills_the_servers_or_moves_the_means(steps, columns):
 
 @slow
 @pytest.mark.parametrize("columns", COLUMNS[:2], ids="-".join)
-@pytest.mark.parametrize("steps", [(1, 1, 1), (60, 1, 1), (0.1, 0.1, 0.1), (60, 60, 60), OFF_THE_GRID], ids=str)
-def test_point_masses_are_kept_exactly(steps, columns):
+@pytest.mark.parametrize("steps", [(1, 1, 1), (60, 1, 1), (0.1, 0.1, 0.1), (60, 60, 60), (0, 1, 1)], ids=str)
+def test_point_masses_are_kept(steps, columns):
     model = desk_model(steps, columns, ("ras", "model.adversarial_steps=0", "model.ensemble=1"))
     exact = model.simulate("3d", 1, servers=3)["duration"].round(6).to_numpy()
     start, end = services(model.generate("3d", servers=3))
     for length in (USUAL, LIMIT):
         is_at = abs(exact - length) < steps[2] / 2
-        assert is_at.mean() > 0.02 and ((end - start)[is_at] == length * 10**9).all()
+        lost = length - (end - start)[is_at] / 1e9
+        assert is_at.mean() > 0.02
+        if steps[0]:
+            assert (lost == 0).all()
+        else:  # starts that lie on no grid: an end may give way to the next start, by one step at most
+            assert (lost >= 0).all() and (lost <= steps[2]).all() and (lost == 0).mean() > 0.9
 
 
 @cache

@@ -47,7 +47,8 @@ class ArrivalEvaluation:
     @cached_property
     def rerun_arrivals(self) -> tuple[np.ndarray, np.ndarray]:
         """The observed and the simulated arrival times over the same stretches of the log."""
-        return rerun_arrivals(self.model, entries_of(self.model, self.log), self.seed)
+        history = self.history and entries_of(self.model, self.history)
+        return rerun_arrivals(self.model, entries_of(self.model, self.log), history, self.seed)
 
 
 @dataclass

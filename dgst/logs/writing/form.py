@@ -119,7 +119,8 @@ class Form:
 
 def _plain_cells(column: Field, rows: pd.DataFrame) -> pd.Series:
     if column.outcomes:
-        return pd.Series(np.array(column.outcomes, object)[rows["abandoned"].to_numpy(int)]).infer_objects()
+        outcomes = pd.Series(column.outcomes, dtype=object).infer_objects()
+        return outcomes.take(rows["abandoned"].to_numpy(int)).reset_index(drop=True)
     if column.holds in rows:
         cells = rows[column.holds]
         is_whole = cells.dtype.kind == "f" and (cells.dropna() % 1 == 0).all() and not cells.abs().max() > 2**53

@@ -76,7 +76,8 @@ class Attributes(NamedTuple):
     def draw(cls, visits: Visits, queues: Sequence[Queue], rng: np.random.Generator) -> "Attributes":
         """Draw them for these ``queues``. A lone pool always gets pauses, since it may be tried with other ones."""
         has_pauses = len(queues) == 1 or any(queue.has_pauses for queue in queues)
-        pauses = rng.standard_exponential(len(visits)) if has_pauses else np.zeros(len(visits))
+        precision = np.float64 if visits.is_direct else np.float32  # as for a network's delays
+        pauses = rng.standard_exponential(len(visits), precision) if has_pauses else np.zeros(len(visits))
         drawn: dict[str, np.ndarray] = {}
         neutral = {"patience": np.inf, "head_starts": 0.0, "sizes": 1, "kinds": 0}
         # The groups of a station share one mechanism, and are drawn together.
@@ -205,6 +206,7 @@ def _by_events(visits: Visits, queues: Sequence[Queue], attributes: Attributes, 
     routes = padding.pad(visits.pool.astype(np.int16, copy=False), -1)
     plan = functions.Plan(visits.case_padding.lengths, routes, padding.pad(visits.is_first))
     result = functions.serve(arrivals, held, plan, specs, needs)
+    del needs  # a long path needs the room
     served = padding.strip(result.served)
     service = work if result.speed is None else work / padding.strip(result.speed)
     server = None if result.server is None else padding.strip(result.server).numpy()

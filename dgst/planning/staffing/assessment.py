@@ -81,7 +81,9 @@ def idle(trials: Trials, servers: np.ndarray, terms: Terms) -> Staffing:
         table[f"{name}_service_level"] = np.nan
     metrics |= dict.fromkeys(["service_level", "mean_wait", "unserved", "abandoned", "occupancy"], np.nan)
     metrics["service_level_95"] = [np.nan, np.nan]
-    return Staffing(table.assign(**columns), metrics, pd.DataFrame(columns=COLUMNS), notes, clock, trials.edges, shifts)
+    elasticities = pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
+    curve = pd.DataFrame(columns=["demand", "hours", "service_level"], dtype=float)
+    return Staffing(table.assign(**columns), metrics, elasticities, notes, clock, trials.edges, shifts, curve)
 
 
 def assess(trials: Trials, servers: np.ndarray, terms: Terms, seed: int) -> Staffing:

@@ -14,7 +14,7 @@ from dgst.queues.stations import needs_of
 
 INPUTS = ("arrival rate", "mean service time", "service variability", "patience")
 OUTPUTS = ("mean wait", "time in system", "queue length", "utilisation")
-COLUMNS = ["output", "input", "elasticity", "low", "high", "case"]
+COLUMNS = {"output": str, "input": str, "elasticity": float, "low": float, "high": float, "case": int}
 _CASE_EDGES = (0.8, 1.25)  # the sizes of an elasticity at which one case gives way to the next
 _STEP = 0.02  # of the finite differences
 
@@ -72,4 +72,4 @@ def sensitivity(
             margin = queues.Estimate((slope - ratio * values) / values.mean().clamp(min=1e-300)).margin
             case = 1 + int(np.searchsorted(_CASE_EDGES, abs(ratio)))
             rows.append((output, name, ratio, ratio - margin, ratio + margin, case))
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return pd.DataFrame(rows, columns=list(COLUMNS))
