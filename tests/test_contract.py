@@ -675,9 +675,19 @@ def test_the_number_present_is_drawn_for_one_station(ask, subject):
     assert hasty.sum() < usual.sum() and numbers(ask(draws=4)) != numbers(ask()) != numbers(ask(seed=1))
 
 
-@covers("plots.intensity plots.arrivals plots.rescaling", "history")
+@covers("plots.intensity plots.rescaling", "history")
 def test_a_plot_of_arrivals_follows_its_history(ask, subject):
     assert numbers(ask(history=subject.history)) != numbers(ask())
+
+
+@covers("plots.arrivals", "history")
+def test_rerun_arrivals_follow_their_history_unless_they_are_a_poisson_process(ask, subject):
+    assert numbers(ask(history=subject.history)) == numbers(ask())
+    model = dgst.load(FOLDER / subject.name)
+    model.networks["arrivals"].plain[0] = 0  # lets the recurrent network draw the gaps
+    history, log = subject.history.split(0.5)
+    alone, after = (numbers(plots.arrivals(model, log, past, ax=Figure().add_subplot())) for past in (None, history))
+    assert alone != after
 
 
 @covers("plots.arrivals plots.rescaling", "draws")

@@ -380,7 +380,9 @@ def labelled(column: pd.Series) -> pd.Categorical:
     values = pd.Categorical(column)
     if len(values.categories) > len(values):
         values = values.remove_unused_categories()
-    if values.categories.dtype == TEXT or values.categories.dtype.kind == "i":
+    if values.categories.dtype == TEXT:
+        return values
+    if values.categories.dtype.kind == "i":
         return values.rename_categories(values.categories.astype(TEXT))
     codes, names = pd.Index([label(value) for value in values.categories], dtype=TEXT).factorize()
     return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], names)

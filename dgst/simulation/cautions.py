@@ -1,7 +1,5 @@
 """Reasons to doubt a simulation, such as a system that is overloaded, or a load that training never saw."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -23,8 +21,9 @@ def simulation_warnings(sampler: Sampler, totals: Totals) -> list[str]:
     """Return as sentences all that a user should know about a simulation with these ``totals``."""
     scenario, model, layout = sampler.scenario, sampler.model, sampler.scenario.layout
     names = [layout.name_of(pool) if len(layout.pools) > 1 else "The system" for pool in layout.pools]
-    loads = zip(names, totals.by_pool(scenario).itertuples(), strict=True)
-    warnings = [text for name, pool in loads if (text := _overload(name, pool, totals.paths))][:_NAMED]
+    pools = totals.by_pool(scenario)
+    full = np.flatnonzero(pools["load"].to_numpy() >= 1)
+    warnings = [text for place in full if (text := _overload(names[place], pools.iloc[place], totals.paths))][:_NAMED]
     changed = {names[number]: layout.pools[number].system for number in scenario.given_rosters}
     added = [name for name, system in changed.items() if system.mechanism is None]
     if model.is_network:
@@ -54,10 +53,8 @@ def simulation_warnings(sampler: Sampler, totals: Totals) -> list[str]:
     return [*sampler.warnings, *(warnings or unusual_load(scenario, totals.unusual))]
 
 
-def _overload(name: str, pool: Any, paths: int) -> str | None:
-    """Return a warning if a row of ``Totals.by_pool`` has more work than its servers can do."""
-    if not pool.load >= 1:
-        return None
+def _overload(name: str, pool: pd.Series, paths: int) -> str | None:
+    """Return a warning for a row of ``Totals.by_pool`` with more work than its servers can do, if that shows."""
     gave_up = pool.gave_up / pool.visits
     amount = f"the work is {pool.load:.0%} of what the servers can do" if pool.servers else "nobody is on duty"
     if gave_up > _MANY_GIVE_UP or (gave_up and pool.load > 1 + _BACKLOG):

@@ -78,6 +78,7 @@ class Rounding(NamedTuple):
         earliest = np.minimum.accumulate(start[order][::-1])[::-1]
         following = np.searchsorted(began[order], ended - 16 * np.spacing(np.abs(ended)))
         limit = np.append(earliest, end.max(initial=0) + 2 * self.end.step)[following]
-        if self.end.step <= _CONTINUOUS:  # a reader's sums of floats could not tell a tie from an overlap
-            limit = limit - 2 * self.end.step
+        finest = min(self.end.step, self.start.step, self.arrival.step if self.start.is_length else np.inf)
+        if finest <= _CONTINUOUS:  # a reader's sums of floats could not tell a tie from an overlap
+            limit = limit - 2 * finest - _FUZZ * self.end.step
         return np.minimum(end, self.end.written(limit, start, clock, up_from=1))

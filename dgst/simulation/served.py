@@ -60,23 +60,21 @@ class ServedBlock:
 
     def tables(self, sampler: Sampler) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the rows of the new cases and of those in progress. The ``columns`` are used up, one at a time."""
-        places = {False: self._in_order(self.is_new), True: self._in_order(self.is_in_progress)}
-        tables: dict[bool, dict[str, Any]] = {False: {}, True: {}}
+        new_places, earlier_places = self._in_order(self.is_new), self._in_order(self.is_in_progress)
+        is_all_new = self.is_direct and len(new_places) == len(self.is_new)
+        new, earlier = {}, {}
         for name in list(self.columns):
             column = self.columns.pop(name)
-            for is_in_progress, table in tables.items():
-                table[name] = (
-                    column
-                    if len(places[is_in_progress]) == len(column) and self.is_direct
-                    else column[places[is_in_progress]]
-                )
-        frames = []
-        for is_in_progress, table in tables.items():
-            if CASE in table:
-                table[CASE] = sampler.case_names(table[CASE], is_in_progress)
-            counts = np.diff(self._ends_among(places[is_in_progress]), prepend=0)
-            frames.append(pd.DataFrame({"path": np.repeat(self.paths, counts)} | table, copy=False))
-        return frames[0], frames[1]
+            new[name] = column if is_all_new else column[new_places]
+            earlier[name] = column[earlier_places]
+        if CASE in new:
+            new[CASE] = sampler.case_names(new[CASE], is_in_progress=False)
+            earlier[CASE] = sampler.case_names(earlier[CASE], is_in_progress=True)
+        return self._table(new, new_places), self._table(earlier, earlier_places)
+
+    def _table(self, columns: dict[str, Any], places: np.ndarray) -> pd.DataFrame:
+        counts = np.diff(self._ends_among(places), prepend=0)
+        return pd.DataFrame({"path": np.repeat(self.paths, counts)} | columns, copy=False)
 
     def _in_order(self, is_chosen: np.ndarray) -> np.ndarray:
         """Return the places of the chosen visits, path by path and in order of arrival."""

@@ -84,8 +84,8 @@ class Totals:
         their ``utilisation``. Both count the pauses.
         """
         names = ("visits", "gave_up", "waits", "offered", "held", "backlog")
-        table = pd.DataFrame({name: np.bincount(scenario.layout.pool_of, getattr(self, name)) for name in names})
-        servers, places, pauses = np.full((3, len(table)), np.nan)
+        sums = {name: np.bincount(scenario.layout.pool_of, getattr(self, name)) for name in names}
+        servers, places, pauses = np.full((3, len(scenario.queues)), np.nan)
         for number, queue in enumerate(scenario.queues):
             if isinstance(queue.mechanism, SharedProcessor):
                 servers[number], places[number], pauses[number] = queue.mechanism.servers, queue.mechanism.capacity, 0
@@ -94,8 +94,6 @@ class Totals:
                 places[number] = servers[number] * queue.server_pool.concurrency
                 pauses[number] = queue.server_pool.pause.means(servers[number])
         capacity = np.maximum(places * scenario.length * self.paths, 1e-300)
-        return table.assign(
-            servers=servers.round(6),
-            load=(table["offered"] + table["visits"] * pauses) / capacity,
-            utilisation=(table["held"] + (table["visits"] - table["gave_up"]) * pauses) / capacity,
-        )
+        load = (sums["offered"] + sums["visits"] * pauses) / capacity
+        utilisation = (sums["held"] + (sums["visits"] - sums["gave_up"]) * pauses) / capacity
+        return pd.DataFrame(sums | {"servers": servers.round(6), "load": load, "utilisation": utilisation})

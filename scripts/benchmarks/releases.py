@@ -18,9 +18,12 @@ from measure import calls, real, show
 
 ROOT = Path(__file__).resolve().parents[2]
 LAST_RELEASE = "d86e56a"
+TURNS = 3
 # The tests' saved models are tiny, so whatever the simulator adds to their networks' time shows in full.
 SPEED = """
-import json, sys, time, dgst
+import json, os, sys, time, dgst
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 sys.path.append(sys.argv[1])
 import pinned
 taxi, jobs = dgst.load("nyc-taxi"), {}
@@ -39,13 +42,11 @@ for name, (read, *_) in pinned.CASES.items():
         jobs[f"{name}: workload"] = lambda model=model: model.workload("10d", 20)
         jobs[f"{name}: staff"] = lambda model=model, at=station: dgst.staff(model, horizon="2d", paths=30, **at)
 jobs["line: bottlenecks"] = lambda: dgst.bottlenecks(model, horizon="3d")
-seconds = {}
-for name, job in jobs.items():
-    for _ in range(3):  # the first run compiles
-        start = time.process_time()
-        job()
-        seconds[name] = min(time.process_time() - start, seconds.get(name, float("inf")))
-print(json.dumps(seconds))
+print(json.dumps(list(jobs)), flush=True)
+for name in sys.stdin:
+    start = time.process_time()
+    jobs[name.strip()]()
+    print(time.process_time() - start, flush=True)
 """
 MEMORY = """
 import resource, sys, dgst
@@ -74,21 +75,34 @@ def unpacked(commit: str, scratch: Path) -> Path:
     return scratch / commit
 
 
-def run(release: Path, program: str, *arguments: object) -> Any:
+def started(release: Path, program: str, *arguments: object) -> subprocess.Popen:
     command = [sys.executable, "-W", "ignore", "-c", program, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(release)}
-    done = subprocess.run(command, cwd=release, env=environment, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=release, env=environment, **pipes)
+
+
+def run(release: Path, program: str, *arguments: object) -> Any:
+    return json.loads(started(release, program, *arguments).communicate()[0].splitlines()[-1])
+
+
+def seconds_for(job: str, *processes: subprocess.Popen) -> list[float]:
+    """Run the job in all processes at once. They share one core, so a drift in its speed hits all alike."""
+    for process in processes:
+        print(job, file=process.stdin, flush=True)
+    return [float(process.stdout.readline()) for process in processes]
 
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
     last = unpacked(LAST_RELEASE, scratch)
     if "speed" in sys.argv or not sys.argv[1:]:
-        rounds = [[run(release, SPEED, ROOT / "tests") for release in (last, ROOT)] for _ in range(2)]
-        for name in rounds[0][0]:
-            old, new = np.min([[seconds[name] for seconds in pair] for pair in rounds], 0)
-            show(f"{name}: CPU time over {LAST_RELEASE}'s {old:.2f} s", new / old, most=1)
+        with started(last, SPEED, ROOT / "tests") as before, started(ROOT, SPEED, ROOT / "tests") as now:
+            jobs, _ = (json.loads(process.stdout.readline()) for process in (before, now))
+            for job in jobs:
+                seconds_for(job, before, now)  # compiles
+                old, new = np.transpose([seconds_for(job, before, now) for _ in range(TURNS)])
+                show(f"{job}: CPU time over {LAST_RELEASE}'s {np.median(old):.2f} s", np.median(new / old), most=1)
     if "memory" in sys.argv or not sys.argv[1:]:
         for name in ("network", "line"):
             old, (peak, cases, visits) = (

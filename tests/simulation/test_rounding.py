@@ -98,8 +98,8 @@ def test_point_masses_are_kept(steps, columns):
         assert is_at.mean() > 0.02
         if steps[0]:
             assert (lost == 0).all()
-        else:  # starts that lie on no grid: an end may give way to the next start, by one step at most
-            assert (lost >= 0).all() and (lost <= steps[2]).all() and (lost == 0).mean() > 0.9
+        else:  # where starts lie on no grid, an end is rounded or gives way to the next start
+            assert (abs(lost) <= steps[2] + 1e-3).all()
 
 
 @cache

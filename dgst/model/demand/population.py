@@ -266,7 +266,7 @@ def draw_population(
             names = [int(label) for label in levels[:-1]] if column.integers else levels[:-1]
             drawn[column.name] = pd.Categorical.from_codes(np.where(code < len(names), code, -1), names)
     ordered = [column.name for column in in_log_order(population) if column.name in drawn]
-    return pd.DataFrame({name: drawn[name] for name in ordered}, range(len(wall)))
+    return pd.DataFrame({name: drawn[name] for name in ordered}, range(len(wall)), copy=False)
 
 
 def in_log_order(population: list[Column]) -> list[Column]:
@@ -282,7 +282,7 @@ def _draw_codes(column: Column, given: np.ndarray, period: np.ndarray, rng: np.r
     bounds = np.searchsorted(parents, np.arange(given.max(initial=0) + 2))
     first, last = bounds[:-1], bounds[1:]
     first, last = np.where(first == last, 0, first)[given], np.where(first == last, len(parents), last)[given]
-    by_period = np.split(np.argsort(period.astype(np.int8), kind="stable"), np.bincount(period).cumsum()[:-1])
+    by_period = np.split(np.argsort(period.astype(np.uint8), kind="stable"), np.bincount(period).cumsum()[:-1])
     for hour, rows in enumerate(by_period):
         if not len(rows):
             continue

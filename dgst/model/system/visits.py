@@ -154,19 +154,16 @@ class Visits:
 
     def with_earlier(self, earlier: "Visits") -> "Visits":
         """Return single visits with those of ``earlier``, which has the same columns, first on each path."""
+        if earlier.cases.empty:
+            return self
         places = np.searchsorted(self.cases["path"].to_numpy(), earlier.cases["path"].to_numpy())
         order = np.insert(np.arange(len(self)), places, len(self) + np.arange(len(earlier)))
         arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(self, name), getattr(earlier, name)])[order]
-            for name in (*_OF_CASES, *_OF_VISITS)
+            name: _inserted(getattr(self, name), places, getattr(earlier, name)) for name in (*_OF_CASES, *_OF_VISITS)
         }
         cases = stack_frames([self.cases, earlier.cases]).take(order).reset_index(drop=True)
-        return replace(
-            self,
-            cases=cases,
-            work=torch.cat([self.work, earlier.work]).index_select(0, torch.from_numpy(order)),
-            **arrays,
-        )
+        work = torch.cat([self.work, earlier.work]).index_select(0, torch.from_numpy(order))
+        return replace(self, cases=cases, work=work, **arrays)
 
     def __len__(self) -> int:
         return len(self.work)
@@ -274,3 +271,12 @@ class _GrowingArray:
 
 def _taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return values[places] if values.any() else np.zeros(len(places), values.dtype)
+
+
+def _inserted(values: np.ndarray, places: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return ``np.insert`` of the same, for sorted ``places``. It is quicker where all ``values`` are zero."""
+    if values.any():
+        return np.insert(values, places, others)
+    joined = np.zeros(len(values) + len(others), values.dtype)
+    joined[places + np.arange(len(places))] = others
+    return joined

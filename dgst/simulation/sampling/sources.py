@@ -1,7 +1,7 @@
 """Who comes from outside: those whom the point process draws, or a log's own customers."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -54,12 +54,13 @@ class DrawnArrivals:
         for lane, time, marks, states, leave in self.process.run(paths, rng, self._labels_of(present)):
             group = lane % len(self.groups)
             drawn = draw_population(self.population, self.initial.clock.wall(time), self.levels[group], rng, marks)
-            rows = pd.DataFrame({"arrival": time, "duration": np.nan})
+            columns: dict[str, Any] = {"arrival": time, "duration": np.full(len(time), np.nan)}
             if "wait" in drawn:
-                rows["wait"] = drawn.pop("wait").fillna(0)
+                columns["wait"] = np.nan_to_num(drawn.pop("wait").to_numpy(), posinf=np.inf)
             if self.has_groups:
-                rows["group"] = pd.Categorical.from_codes(group, self.groups)
-            yield Newcomers(_as_log(self.initial, rows.join(drawn)), lane, states, leave)
+                columns["group"] = pd.Categorical.from_codes(group, self.groups, validate=False)
+            rows = pd.DataFrame(columns | {name: column.array for name, column in drawn.items()}, copy=False)
+            yield Newcomers(_as_log(self.initial, rows), lane, states, leave)
         if len(paths) == self.paths:  # all have come, and over a long horizon their demand takes much room
             del self.process
 
@@ -91,6 +92,7 @@ class LoggedArrivals:
         self.rows = log.rows[["arrival", *known, *initial.model.kinds]].iloc[self.by_group].reset_index(drop=True)
         self.rows.insert(1, "duration", np.nan)
         self.population = initial.population if initial.model.memory.has_waits else None
+        self.wall = None if self.population is None else initial.clock.wall(self.rows["arrival"].to_numpy())
         self.states = self._states()[self.by_group]
 
     def _states(self) -> Tensor:
@@ -108,13 +110,10 @@ class LoggedArrivals:
         count = len(self.rows)
         for first in range(0, count * len(paths), _PIECE):
             path, row = np.divmod(np.arange(first, min(first + _PIECE, count * len(paths))), count)
-            rows, group = self.rows.iloc[row].reset_index(drop=True), self.group[row]
-            if self.population is not None:
-                wall, levels = (
-                    self.initial.clock.wall(rows["arrival"].to_numpy()),
-                    group_levels(self.population, self.groups),
-                )
-                rows.insert(2, "wait", draw_population(self.population, wall, levels[group], rng)["wait"].fillna(0))
+            rows, group = self.rows.take(row).reset_index(drop=True), self.group[row]
+            if self.population is not None and self.wall is not None:
+                levels = group_levels(self.population, self.groups)[group]
+                rows.insert(2, "wait", draw_population(self.population, self.wall[row], levels, rng)["wait"].fillna(0))
             lane = (paths.start + path) * len(self.groups) + group
             yield Newcomers(_as_log(self.initial, rows), lane, self.states[row])
 

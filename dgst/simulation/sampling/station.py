@@ -88,8 +88,9 @@ class StationSampler(Sampler):
         has_no_queue = np.full(len(layout.pools), self.model.system.mechanism is None)
         has_no_queue[list(self.scenario.given_rosters)] = False
         if "wait" in rows and has_no_queue.any():
-            given["hold"] = (rows["wait"].to_numpy() - given.get("waited", 0)).clip(min=0) * has_no_queue[station]
-        cases = rows[[name for name in ("path", "arrival", "group", *self.model.kinds) if name in rows]]
+            given["hold"] = (rows["wait"].to_numpy() - given.get("waited", 0)).clip(min=0) * has_no_queue.take(station)
+        names = [name for name in ("path", "arrival", "group", *self.model.kinds) if name in rows]
+        cases = pd.DataFrame({name: rows[name].array for name in names}, copy=False)
         return Visits.of(
             cases, paths, self.scenario.begin, work, stations=layout.stations, station=station, pool=station, **given
         )
