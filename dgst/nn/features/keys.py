@@ -12,6 +12,7 @@ from dgst.utils.kernels import kernel
 _MOST_KEYED = 4
 _REPEATS = 20  # a number is a key like a category if each of its values comes this often on average
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose multiples spread evenly
+_NO_GROUP = pd.util.hash_array(np.array([""], object), categorize=False)  # the hash of an empty label
 
 
 def keyed_columns(log: Customers) -> list[list[str]]:
@@ -27,7 +28,7 @@ def keyed_columns(log: Customers) -> list[list[str]]:
 
 def key_names(rows: pd.DataFrame, keyed: list[list[str]], kinds: dict[str, Kind]) -> Iterator[np.ndarray]:
     """Yield a hash of each row's key, for the group and then for each of ``keyed``. It is the same in every log."""
-    group = _hashed(rows["group"] if "group" in rows else pd.Series([""]), "categorical")
+    group = _hashed(rows["group"], "categorical") if "group" in rows else _NO_GROUP
     group = np.broadcast_to(group, len(rows))
     hashes = {
         name: _hashed(rows[name], kinds.get(name, "numeric")) for name in {name for names in keyed for name in names}
