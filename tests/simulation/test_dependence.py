@@ -209,7 +209,7 @@ def test_a_model_of_format_2_gains_the_critic_by_going_on():
 
 
 def test_a_long_log_keeps_stale_inputs_for_some_rows_and_trains_on_as_many(monkeypatch):
-    monkeypatch.setattr("dgst.training.recipe._STALE_ROWS", 1000)
+    monkeypatch.setattr("dgst.training.recipe._FROZEN_ROWS", 1000)
     recipe = Recipe(read_shop(shop(4001)))
     data = recipe.service_data(recipe.service(), times=True)
     assert len(data.stale["stale"]) == 1001
