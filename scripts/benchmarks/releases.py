@@ -102,7 +102,7 @@ with tempfile.TemporaryDirectory() as folder:
             for job in jobs:
                 seconds_for(job, before, now)  # compiles
                 old, new = np.transpose([seconds_for(job, before, now) for _ in range(TURNS)])
-                show(f"{job}: CPU time over {LAST_RELEASE}'s {np.median(old):.2f} s", np.median(new / old), most=1)
+                show(f"{job}: {np.median(new):.2f} CPU s, over {LAST_RELEASE}'s", np.median(new / old), most=1)
     if "memory" in sys.argv or not sys.argv[1:]:
         for name in ("network", "line"):
             old, (peak, cases, visits) = (

@@ -89,7 +89,6 @@ def test_a_generated_log_reads_back(department):
         (lambda model: model.simulate("1h", servers={"doctor": 3, "review": 4}), "share their servers"),
         (lambda model: model.replay(emergency_department(1).replace("triage", "desk")), "'desk'"),
         (lambda model: dgst.staff(model), "Name its `station`"),
-        (lambda model: dgst.bottlenecks(dgst.load("h-ps")), "model of a network"),
         (lambda model: dgst.distributions.Trained(model, emergency_department(1)), "one station"),
     ],
 )

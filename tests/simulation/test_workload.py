@@ -144,7 +144,7 @@ def test_a_simulation_draws_from_the_distributions_that_sample_has_for_the_same_
     """With all noise fixed, each simulated duration is that quantile of the networks' own draws."""
     fitted, (past, _) = trained._fitted, halves
     monkeypatch.setattr(fitted, "noise", None)
-    monkeypatch.setattr(fitted.service[0], "resampled", torch.zeros(()))
+    monkeypatch.setitem(fitted.service[0]._buffers, "resampled", torch.zeros(()))
     monkeypatch.setattr(fitted, "demand", None)
     monkeypatch.setattr("dgst.simulation.work.level.Scored.of", lambda *_: None)
     with monkeypatch.context() as patch:
