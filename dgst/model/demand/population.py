@@ -79,8 +79,8 @@ class ColumnDraws(NamedTuple):
 
 
 def periods(wall: np.ndarray) -> np.ndarray:
-    day, hour = np.divmod(hour_of_week(wall), 24)
-    return np.where(day >= 5, 24 + hour, hour)
+    day, hour = np.divmod(np.arange(7 * 24), 24)
+    return np.where(day >= 5, 24 + hour, hour)[hour_of_week(wall)]
 
 
 def fit_population(

@@ -109,7 +109,9 @@ class LoggedArrivals:
     def newcomers(self, paths: range, present: pd.DataFrame | None, rng: np.random.Generator) -> Iterator[Newcomers]:
         count = len(self.rows)
         for first in range(0, count * len(paths), _PIECE):
-            path, row = np.divmod(np.arange(first, min(first + _PIECE, count * len(paths))), count)
+            places = np.arange(first, min(first + _PIECE, count * len(paths)))
+            path = places // count
+            row = places - path * count
             rows, group = self.rows.take(row).reset_index(drop=True), self.group[row]
             if self.population is not None and self.wall is not None:
                 levels = group_levels(self.population, self.groups)[group]
