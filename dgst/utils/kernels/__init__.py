@@ -36,6 +36,7 @@ class kernel:
         """A hash of the function's code, and of every constant and kernel that it uses, in whichever file."""
         code = self.function.__code__
         parts: list[Any] = [code.co_code, code.co_names, [item for item in code.co_consts if _is_constant(item)]]
+        parts.append(self.function.__annotations__)  # numba cannot read an entry that names a class since renamed
         for name in code.co_names:
             value = self.function.__globals__.get(name)
             if isinstance(value, kernel) and value is not self:
